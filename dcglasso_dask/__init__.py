@@ -1,0 +1,43 @@
+"""Group-lasso regression on data larger than memory."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from ._version import __version__
+
+if TYPE_CHECKING:
+    from .estimators import (
+        DCGroupLasso,
+        DCLogisticGroupLasso,
+        GroupLasso,
+        LogisticGroupLasso,
+        PoissonGroupLasso,
+        group_lasso_path,
+        load_model,
+    )
+    from .io.design import open_design, write_design
+
+__all__ = [
+    "DCGroupLasso",
+    "DCLogisticGroupLasso",
+    "GroupLasso",
+    "LogisticGroupLasso",
+    "PoissonGroupLasso",
+    "__version__",
+    "group_lasso_path",
+    "load_model",
+    "open_design",
+    "write_design",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # Imported on first use, so that `dcglasso --help` does not wait for Dask and Numba.
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    home = ".io.design" if name.endswith("_design") else ".estimators"
+    return getattr(import_module(home, __name__), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,0 +1,30 @@
+"""The package's exceptions and warnings, and the wording that their messages share."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """The data or a setting cannot be used. The message names the cause."""
+
+
+class DataWarning(UserWarning):
+    """The data was used, but not quite as given: rows dropped, an unseen level."""
+
+
+class FitWarning(UserWarning):
+    """The fit finished, but there is a reason to doubt it."""
+
+
+def list_some(items: Iterable[object], limit: int = 8) -> str:
+    """List the first few items and count the rest."""
+    shown = [repr(str(item)) if isinstance(item, str) else str(item) for item in items]
+    rest = f" and {len(shown) - limit:,} more" if len(shown) > limit else ""
+    return ", ".join(shown[:limit]) + rest
+
+
+def suggest(name: object, known: Iterable[object]) -> str:
+    """Return `` Did you mean 'x'?`` for the known name nearest to a mistyped one, or nothing."""
+    by_folded = {str(item).casefold(): str(item) for item in known}
+    close = difflib.get_close_matches(str(name).casefold(), by_folded, n=1)
+    return f" Did you mean {by_folded[close[0]]!r}?" if close else ""

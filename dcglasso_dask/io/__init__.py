@@ -1,0 +1,1 @@
+"""Files: design stores, model stores, tables and the terms that expand them."""

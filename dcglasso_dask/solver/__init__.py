@@ -1,0 +1,1 @@
+"""The numerics of the group lasso, on NumPy, SciPy and Numba alone."""
