@@ -1,0 +1,64 @@
+"""pandas and Dask dataframes as tables."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import dask
+import pandas as pd
+import pyarrow as pa
+
+from .names import column_names
+from .table import PARTITION_BYTES, Block, Partition, Table, opaque
+
+_NAME = "the dataframe"
+
+
+@dataclass(eq=False)
+class FramePartition(Partition):
+    frame: pd.DataFrame
+    positions: Mapping[str, int]
+    name: str
+
+    def read(self, columns: Mapping[str, str]) -> Block:
+        arrays = {
+            name: _to_arrow(self.frame.iloc[:, self.positions[column]])
+            for name, column in columns.items()
+        }
+        return Block(arrays, len(self.frame), self._where)
+
+    def _where(self, row: int) -> str:
+        return f"index {self.frame.index[row]} of {self.name}"
+
+
+def _to_arrow(column: pd.Series) -> pa.Array:
+    if isinstance(column.dtype, pd.SparseDtype):
+        column = column.sparse.to_dense()
+    try:
+        array = pa.array(column, from_pandas=True)
+    except (pa.ArrowException, OverflowError):
+        # Mixed objects, such as one word among numbers, are judged as a text file's cells are.
+        array = pa.array(column.astype(object).map(str).mask(column.isna()), from_pandas=True)
+    return array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
+
+
+def frame_table(frame: Any) -> Table:
+    """Wrap a pandas or Dask dataframe. Its index is not a column."""
+    columns = column_names(frame.columns, _NAME)
+    positions = {name: position for position, name in enumerate(columns)}
+
+    def slices() -> list[Partition]:
+        step = max(1, PARTITION_BYTES // (8 * max(1, len(columns))))
+        starts = range(0, max(1, len(frame)), step)
+        return [FramePartition(frame.iloc[i : i + step], positions, _NAME) for i in starts]
+
+    def tasks() -> list[Any]:
+        wrap, shared = dask.delayed(FramePartition), opaque(positions)
+        return [
+            wrap(part, shared, f"partition {number} of {_NAME}")
+            for number, part in enumerate(frame.to_delayed())
+        ]
+
+    if isinstance(frame, pd.DataFrame):
+        return Table(_NAME, columns, slices, in_memory=True)
+    return Table(_NAME, columns, tasks, lazy=True)

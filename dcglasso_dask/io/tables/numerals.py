@@ -1,0 +1,97 @@
+"""Numbers written as text, with decimal commas and thousands separators."""
+
+import re
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from .options import ReadOptions
+
+_SPACERS = " '\u2019\u00a0\u202f\u2009"  # These never mark decimals, so they need no option.
+_OTHER_MARK = {".": ",", ",": "."}
+
+
+def _pattern(decimal: str) -> str:
+    separator = f"[{_OTHER_MARK[decimal]}{_SPACERS}]"
+    whole = f"[0-9]+|[1-9][0-9]{{0,2}}(?:{separator}[0-9]{{3}})+"
+    digits = f"(?:{whole})(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+"
+    return f"^[-+\u2212]?(?:(?:{digits})(?:[eE][-+]?[0-9]+)?|(?i:inf|infinity|nan))$"
+
+
+_NUMBER = {decimal: re.compile(_pattern(decimal)) for decimal in ".,"}
+
+
+def looks_numeric(cell: str) -> bool:
+    """Whether a cell is a number under either decimal mark."""
+    return any(pattern.match(cell) for pattern in _NUMBER.values())
+
+
+@dataclass(frozen=True)
+class Numerals:
+    """How a file writes numbers.
+
+    ``doubtful`` holds the marks whose meaning the file leaves open, as that of the comma in
+    ``1,234`` when no other number shows whether it separates thousands or decimals.
+    """
+
+    decimal: str = "."
+    doubtful: str = ""
+
+    def parse_plain(self, text: pa.Array) -> np.ndarray | None:
+        """Parse a column of nothing but numbers without separators; ``None`` for any other."""
+        if any(_contains(text, mark) for mark in {*self.doubtful} - {","}):
+            return None
+        if self.decimal == ",":
+            if _contains(text, "."):
+                return None
+            text = pc.replace_substring(text, ",", ".")
+        with suppress(pa.ArrowInvalid):
+            text[:16].cast(pa.float64())  # A cast that fails on every cell is slow to say so.
+            return text.cast(pa.float64()).to_numpy(zero_copy_only=False)
+        return None
+
+    def parse(self, text: pa.Array) -> tuple[np.ndarray, np.ndarray]:
+        """Return each cell's value, NaN where it has none, and a mask of the cells that parsed."""
+        parsed = pc.match_substring_regex(text, _NUMBER[self.decimal].pattern)
+        digits = pc.if_else(parsed, text, None)
+        digits = pc.replace_substring_regex(digits, f"[{_OTHER_MARK[self.decimal]}{_SPACERS}]", "")
+        digits = pc.replace_substring(pc.replace_substring(digits, ",", "."), "\u2212", "-")
+        values = digits.cast(pa.float64()).to_numpy(zero_copy_only=False)
+        return values, parsed.to_numpy(zero_copy_only=False)
+
+    def ambiguous(self, text: pa.Array) -> np.ndarray:
+        """Mask of the cells that would be different numbers under the two decimal marks."""
+        if not self.doubtful:
+            return np.zeros(len(text), dtype=bool)
+        pattern = f"^[-+\u2212]?[1-9][0-9]{{0,2}}[{self.doubtful}][0-9]{{3}}$"
+        return pc.match_substring_regex(text, pattern).to_numpy(zero_copy_only=False)
+
+
+def _contains(text: pa.Array, mark: str) -> bool:
+    return bool(pc.any(pc.match_substring(text, mark)).as_py())
+
+
+def stated_decimal(options: ReadOptions) -> str | None:
+    """The decimal mark that the options state or imply."""
+    return options.decimal or _OTHER_MARK.get(options.thousands or "")
+
+
+def detect_numerals(rows: Iterable[Sequence[str]], delimiter: str) -> Numerals:
+    """Tell the decimal mark from the cells that are numbers under only one of the two."""
+    votes = {".": 0, ",": 0}
+    for row in rows:
+        for cell in row:
+            if "." in cell or "," in cell:
+                marks = [mark for mark in votes if _NUMBER[mark].match(cell)]
+                if len(marks) == 1:
+                    votes[marks[0]] += 1
+        if sum(votes.values()) > 2000:
+            break
+    if any(votes.values()):
+        return Numerals("," if votes[","] > votes["."] else ".")
+    # Semicolons come from the locales in which 1.234 is more than a thousand.
+    return Numerals(".", doubtful=".," if delimiter == ";" else ",")

@@ -1,0 +1,153 @@
+"""Opening whatever the user calls their data as a `Table`."""
+
+import os
+import sys
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import dask
+import pandas as pd
+import pyarrow as pa
+
+from ...errors import InputError, list_some
+from .delimited import DelimitedFile, warn_of_guesses
+from .files import TABLE_SUFFIXES, File, find_files, scratch_folder, suffix_of
+from .frames import frame_table
+from .names import Names, is_unnamed
+from .options import ReadOptions
+from .parquet import ParquetFile
+from .table import Block, Partition, Table, attempt, opaque, unwrap
+
+_ARRAY_SUFFIXES = {".zarr", ".npy", ".npz", ".nc"}
+_HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
+
+
+def _is_frame(source: Any) -> bool:
+    # Importing dask.dataframe is slow, and whoever holds a Dask dataframe has done it already.
+    dd = sys.modules.get("dask.dataframe")
+    return isinstance(source, pd.DataFrame) or (dd is not None and isinstance(source, dd.DataFrame))
+
+
+def _as_paths(source: Any) -> list[str]:
+    """The paths that a source consists of; none if it is something else."""
+    items = source if isinstance(source, list | tuple) else [source]
+    return [*map(os.fspath, items)] if all(isinstance(i, str | os.PathLike) for i in items) else []
+
+
+def is_table(source: Any) -> bool:
+    """Whether a source is a dataframe or names table files, rather than arrays or a store."""
+    if isinstance(source, Table) or _is_frame(source):
+        return True
+    paths = _as_paths(source)
+    return bool(paths) and all(map(_names_tables, paths))
+
+
+def _names_tables(path: str) -> bool:
+    suffix = suffix_of(path.rstrip("/"))
+    if suffix in TABLE_SUFFIXES or suffix in _ARRAY_SUFFIXES:
+        return suffix in TABLE_SUFFIXES
+    try:
+        return not any(suffix_of(file.path) in _ARRAY_SUFFIXES for file in find_files(path))
+    except InputError:
+        return False
+
+
+def open_table(source: Any, options: ReadOptions | None = None) -> Table:
+    """Open a table, reading no more than each file's header.
+
+    Parameters
+    ----------
+    source
+        A path, fsspec URL, glob or folder of CSV, TSV, Parquet or ``.xlsx`` files, a list of
+        those, or a pandas or Dask dataframe.
+    options
+        Whatever cannot be detected about text files and workbooks.
+    """
+    if isinstance(source, Table):
+        return source
+    if _is_frame(source):
+        return frame_table(source)
+    paths = _as_paths(source)
+    if not paths:
+        raise InputError(
+            f"Expected a dataframe or the paths of table files; got {type(source).__name__}."
+        )
+    files = [file for path in paths for file in find_files(path)]
+    readers = [inspect_file(file, options or ReadOptions()) for file in files]
+    keys = [
+        {key: value for key, value in file.keys if key not in reader.columns}
+        for file, reader in zip(files, readers, strict=True)
+    ]
+    headers = [[*reader.columns, *extra] for reader, extra in zip(readers, keys, strict=True)]
+    columns, renames = _align(files, headers)
+
+    def split() -> list[Partition]:
+        scratch = scratch_folder()
+        tasks = [opaque(partial(attempt, reader.split))(scratch) for reader in readers]
+        by_file = [unwrap(parts) for parts in dask.compute(*tasks)]
+        warn_of_guesses([parts[0] for parts in by_file])
+        return [
+            _Aligned(part, rename, extra)
+            for parts, rename, extra in zip(by_file, renames, keys, strict=True)
+            for part in parts
+        ]
+
+    name = paths[0] + (f" and {len(paths) - 1} more" if len(paths) > 1 else "")
+    return Table(name, columns, split, index_columns=readers[0].index_columns)
+
+
+def inspect_file(
+    file: File, options: ReadOptions, known: Sequence[str] = ()
+) -> DelimitedFile | ParquetFile:
+    """Choose a reader by the file's content. ``known`` names help to find a header."""
+    container = file.container()
+    if container == "xls":
+        raise InputError(
+            f"{file.name} is an old or password-protected workbook. Save it as .xlsx or CSV."
+        )
+    if container == "parquet" or suffix_of(file.path) in (".parquet", ".parq", ".pq"):
+        return ParquetFile.inspect(file)
+    return DelimitedFile.inspect(file, options, known)
+
+
+def _align(
+    files: Sequence[File], headers: Sequence[list[str]]
+) -> tuple[list[str], list[dict[str, str]]]:
+    """The table's columns, and for each file those that it spells in another way."""
+    everywhere = set(headers[0]).intersection(*headers)
+    columns = [name for name in headers[0] if name in everywhere or not is_unnamed(name)]
+    renames = []
+    for file, header in zip(files, headers, strict=True):
+        found = Names(header, file.name).match(columns)
+        matched = set(found.values())
+        lacks = [name for name in columns if name not in found]
+        adds = [name for name in header if name not in matched and not is_unnamed(name)]
+        if lacks or adds:
+            faults = [f"lacks {list_some(lacks)}"] * bool(lacks)
+            faults += [f"adds {list_some(adds)}"] * bool(adds)
+            raise InputError(
+                f"The files have different columns: compared with {files[0].name}, "
+                f"{file.name} {' and '.join(faults)}."
+            )
+        renames.append({name: own for name, own in found.items() if name != own})
+    return columns, renames
+
+
+@dataclass(frozen=True)
+class _Aligned(Partition):
+    """A file's partition under the table's names, with the columns that its folders spell out."""
+
+    partition: Partition
+    rename: Mapping[str, str]
+    keys: Mapping[str, str]
+
+    def read(self, columns: Mapping[str, str]) -> Block:
+        own = {name: self.rename.get(column, column) for name, column in columns.items()}
+        block = self.partition.read({n: c for n, c in own.items() if c not in self.keys})
+        for name, column in own.items():
+            if column in self.keys:
+                value = self.keys[column].replace(_HIVE_NULL, "")
+                block.arrays[name] = pa.repeat(value, block.n_rows)
+        return block

@@ -1,0 +1,41 @@
+"""What was understood of a table, as plain data for printing."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class ColumnSummary:
+    """A predictor: its type (numeric, boolean or categorical) and the groups it enters."""
+
+    name: str
+    type: str
+    groups: list[str]
+    n_levels: int | None = None
+
+
+@dataclass(frozen=True)
+class Summary:
+    """The training table as it was read.
+
+    Attributes
+    ----------
+    n_rows, rows_dropped
+        The rows used, and those left out for a missing value.
+    columns
+        The predictors.
+    roles
+        The column that serves as ``"target"``, ``"weight"`` and ``"offset"``, where one does.
+    left_out
+        The reason for each column that is not used.
+    cells_imputed
+        The number of values filled in, by column.
+    """
+
+    n_rows: int
+    n_features: int
+    n_groups: int
+    columns: list[ColumnSummary]
+    roles: dict[str, str]
+    left_out: dict[str, str]
+    rows_dropped: int
+    cells_imputed: dict[str, int]
