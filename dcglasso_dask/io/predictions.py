@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -9,13 +10,15 @@ from functools import partial
 from pathlib import PurePosixPath
 from typing import Any
 
-import dask
 import dask.array as da
 import fsspec
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
+from dask.base import get_scheduler
+from dask.highlevelgraph import HighLevelGraph
+from dask.optimization import cull
 from dask.system import CPU_COUNT
 from pyarrow import csv
 
@@ -82,16 +85,19 @@ def _batches(arrays: Mapping[str, Any]) -> Iterator[pa.Table]:
     """Yield at least one table of the next rows, refilling each column as it runs out."""
     lazy = {name: array for name, array in arrays.items() if isinstance(array, da.Array)}
     ready = {k: np.empty(0, v.dtype) if k in lazy else v for k, v in arrays.items()}
-    done = dict.fromkeys(lazy, 0)
+    pending = {name: deque(array.__dask_keys__()) for name, array in lazy.items()}
+    # Slicing the arrays instead would optimise their whole graph again for every window.
+    graph = dict(HighLevelGraph.merge(*(array.dask for array in lazy.values())))
     window = _window() if lazy else 0
     started = False
     while True:
-        due = [k for k in lazy if not len(ready[k]) and done[k] < lazy[k].npartitions]
+        due = {
+            name: [keys.popleft() for _ in range(min(window, len(keys)))]
+            for name, keys in pending.items()
+            if keys and not len(ready[name])
+        }
         if due:
-            # Computed together, columns that come from the same rows share that work.
-            blocks = [lazy[name].blocks[done[name] : done[name] + window] for name in due]
-            ready.update(zip(due, dask.compute(*blocks), strict=True))
-            done.update({name: done[name] + window for name in due})
+            ready.update(_compute_blocks(graph, due))
             continue
         n_rows = min(_BATCH_ROWS, *map(len, ready.values()))
         if not n_rows and (longer := [name for name in ready if len(ready[name])]):
@@ -101,6 +107,14 @@ def _batches(arrays: Mapping[str, Any]) -> Iterator[pa.Table]:
         yield pa.table({name: _to_arrow(values[:n_rows]) for name, values in ready.items()})
         ready = {name: values[n_rows:] for name, values in ready.items()}
         started = True
+
+
+def _compute_blocks(graph: dict[Any, Any], keys: Mapping[str, list[Any]]) -> dict[str, np.ndarray]:
+    """Compute blocks of several columns at once, so that they share their common work."""
+    needed, _ = cull(graph, list(keys.values()))
+    get = get_scheduler(cls=da.Array)
+    blocks = get(needed, list(keys.values()))
+    return dict(zip(keys, map(np.concatenate, blocks), strict=True))
 
 
 def _to_arrow(values: np.ndarray) -> pa.Array:

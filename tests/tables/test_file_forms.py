@@ -139,6 +139,14 @@ def test_an_ambiguous_mark_needs_an_option(mark, write, design):
         design(path)
     assert design(path, options={"decimal": mark}).y[1] == 1.234
     assert design(path, options={"thousands": mark}).y[1] == 1234
+    assert design(path, options={"thousands": " "}).y[1] == 1.234
+
+
+def test_labels_that_look_alike_stay_apart_with_a_warning(gems, write, design):
+    with pytest.warns(DataWarning, match="'Age', 'age' count as different groups"):
+        assert len(read_groups(write("feature,group\na,Age\nb,age\n"))) == 2
+    with pytest.warns(DataWarning, match="'D', 'd' count as different levels of 'color'"):
+        assert len(design(gems.replace("E", "d")).encoding.groups["color"]) == 3
 
 
 def test_another_letter_case_is_matched_unless_ambiguous(gems, write, design):

@@ -38,6 +38,7 @@ def test_a_stray_word_in_a_dataframe(column, gems, design):
     [
         ([f"S{i}" for i in range(60)], "looks like an id.* --drop odd"),
         (pd.date_range("2024-01-01", periods=60), "dates.* --drop odd"),
+        (pd.period_range("2024-01", periods=60, freq="M"), "dates"),
         (["2024-01-31", "2024-02-29"] * 30, "dates"),
         (["31/01/2024 10:00", "1/2/24"] * 30, "dates"),
         (["5 Jan 2024", "March 3, 2024"] * 30, "dates"),

@@ -1,4 +1,5 @@
 import dask.array as da
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
@@ -51,6 +52,16 @@ def test_a_failed_write_leaves_the_old_file(write, tmp_path):
     with pytest.raises(InputError, match=r"'\.parquet'"):
         write_predictions(tmp_path / "out.json", {"a": np.ones(2)}, overwrite=True)
     assert (list(tmp_path.iterdir()), path.read_text()) == ([path], "old")
+
+
+def test_persisted_arrays_and_dataframe_columns_on_a_cluster(client, tmp_path):
+    frame = pd.DataFrame({"a": np.arange(40), "b": np.arange(40) / 2})
+    columns = {
+        "a": da.arange(40, chunks=3).persist(),
+        "b": dd.from_pandas(frame, 3).persist()["b"].to_dask_array(),
+    }
+    write_predictions(tmp_path / "out.parquet", columns, overwrite=False)
+    pd.testing.assert_frame_equal(pd.read_parquet(tmp_path / "out.parquet"), frame)
 
 
 def test_columns_share_the_work_they_have_in_common(tmp_path):

@@ -33,6 +33,11 @@ def test_categories_that_are_numbers_survive_parquet(gems, write, design):
     design(write(gems.to_parquet())).assert_equals(design(gems))
 
 
+def test_binned_numbers_are_a_factor(gems, design):
+    found = design(gems[["price"]].assign(size=pd.cut(gems["carat"], [0, 1, 3])))
+    assert found.encoding.feature_names == ["size=(0, 1]", "size=(1, 3]"]
+
+
 def test_a_level_has_one_spelling(write, design):
     found = design(write("a,price\n2,1\n2.0,1\n02,1\n0.50,1\n"), terms=["factor(a)"])
     assert set(found.encoding.feature_names) == {"a=2", "a=02", "a=0.5"}

@@ -86,7 +86,8 @@ def warn_of_guesses(partitions: Sequence[Partition]) -> None:
         if not stream.options.encoding and not stream.encoding.startswith("utf"):
             warnings.warn(
                 f"{stream.file.name} is not UTF-8 and was read as {stream.encoding}. If its text "
-                f"looks wrong, name the encoding, as in {option('encoding', stream.encoding)}.",
+                "looks wrong, save it as UTF-8, or name the data's encoding, as in "
+                f"{option('encoding', stream.encoding)}.",
                 DataWarning,
                 stacklevel=2,
             )

@@ -34,6 +34,10 @@ class FramePartition(Partition):
 def _to_arrow(column: pd.Series) -> pa.Array:
     if isinstance(column.dtype, pd.SparseDtype):
         column = column.sparse.to_dense()
+    if isinstance(column.dtype, pd.PeriodDtype):
+        column = column.dt.to_timestamp()
+    if isinstance(getattr(column.dtype, "categories", None), pd.IntervalIndex | pd.PeriodIndex):
+        column = column.cat.rename_categories(str)  # What pandas.cut makes.
     try:
         array = pa.array(column, from_pandas=True)
     except (pa.ArrowException, OverflowError):

@@ -5,7 +5,7 @@ import os
 from ...errors import InputError
 from .delimited import warn_of_guesses
 from .files import find_files, scratch_folder
-from .names import Names, tidy
+from .names import Names, tidy, warn_of_lookalikes
 from .options import ReadOptions
 from .sources import inspect_file
 
@@ -36,4 +36,5 @@ def read_groups(path: str | os.PathLike[str]) -> dict[str, list[str]]:
                 groups.setdefault(group, {})[feature] = None
     if not groups:
         raise InputError(f"{os.fspath(path)} lists no features.")
+    warn_of_lookalikes(groups, f"groups in {os.fspath(path)}")
     return {group: list(features) for group, features in groups.items()}

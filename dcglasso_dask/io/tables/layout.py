@@ -13,7 +13,7 @@ from typing import NamedTuple
 from ...errors import DataWarning, InputError
 from .cells import NA_VALUES, Spelling
 from .names import column_names
-from .numerals import Numerals, detect_numerals, looks_numeric, stated_decimal
+from .numerals import detect_numerals, looks_numeric
 from .options import ReadOptions, option
 
 _DELIMITERS = "\t;|,"  # On a tie the comma loses, as it also occurs inside numbers and names.
@@ -72,9 +72,8 @@ def detect_layout(text: str, name: str, options: ReadOptions, known: Sequence[st
     columns = column_names(_fit_header(header, body, name), f"{name} (line {header.line})")
     _warn_of_unnamed(header, body, name)
 
-    decimal = stated_decimal(options)
     cells = (row.cells for row in records(text, delimiter) if row.line > header.line)
-    numerals = Numerals(decimal) if decimal else detect_numerals(cells, delimiter)
+    numerals = detect_numerals(cells, delimiter, options)
     na_values = NA_VALUES if options.na_values is None else options.na_values
     return Layout(delimiter, columns, header.last_line, Spelling(numerals, na_values))
 

@@ -2,10 +2,11 @@
 
 import re
 import unicodedata
+import warnings
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 
-from ...errors import InputError, list_some, suggest
+from ...errors import DataWarning, InputError, list_some, suggest
 
 _UNNAMED = re.compile(r"Unnamed: \d+(\.\d+)?|__index_level_\d+__|__null_dask_index__")
 
@@ -34,6 +35,19 @@ def column_names(header: Iterable[object], source: str) -> list[str]:
 def is_unnamed(name: str) -> bool:
     """Whether a name is a placeholder, such as pandas gives to a saved index."""
     return _UNNAMED.fullmatch(name) is not None
+
+
+def warn_of_lookalikes(labels: Iterable[str], what: str) -> None:
+    """Point out labels such as 'Age' and 'age.', which may be a slip or may truly differ."""
+    spellings = defaultdict(list)
+    for label in labels:
+        spellings[unicodedata.normalize("NFKC", label).casefold().rstrip(".")].append(label)
+    if alike := next((same for same in spellings.values() if len(same) > 1), None):
+        warnings.warn(
+            f"{list_some(alike)} count as different {what}. If they are one, spell them alike.",
+            DataWarning,
+            stacklevel=3,
+        )
 
 
 class Names:

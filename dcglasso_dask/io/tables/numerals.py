@@ -80,13 +80,19 @@ def stated_decimal(options: ReadOptions) -> str | None:
     return options.decimal or _OTHER_MARK.get(options.thousands or "")
 
 
-def detect_numerals(rows: Iterable[Sequence[str]], delimiter: str) -> Numerals:
+def detect_numerals(
+    rows: Iterable[Sequence[str]], delimiter: str, options: ReadOptions
+) -> Numerals:
     """Tell the decimal mark from the cells that are numbers under only one of the two."""
+    if decimal := stated_decimal(options):
+        return Numerals(decimal)
     votes = {".": 0, ",": 0}
     for row in rows:
         for cell in row:
             if "." in cell or "," in cell:
                 marks = [mark for mark in votes if _NUMBER[mark].match(cell)]
+                if options.thousands:  # A space or an apostrophe, so any mark is a decimal one.
+                    marks = [mark for mark in marks if mark in cell]
                 if len(marks) == 1:
                     votes[marks[0]] += 1
         if sum(votes.values()) > 2000:

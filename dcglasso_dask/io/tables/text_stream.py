@@ -134,6 +134,7 @@ def _last_row_end(data: bytes, delimiter: str) -> int:
     # Counting quotes is not enough: one in the middle of a cell, as in 5" disk, opens nothing.
     mark = re.escape(delimiter.encode())
     opens = rb"(?:(?<![^%b\r\n])|(?<=%b ))" % (mark, mark)
-    rows = re.compile(rb'(?:(?:[^"\r\n]++|%b%b|(?!%b)")*+[\r\n])*+' % (opens, QUOTED, opens))
-    match = rows.match(data, 0, end)
-    return match.end() if match else 0
+    closed = re.compile(rb'(?:[^"]*+(?:%b%b|(?!%b)"))*+[^"]*+' % (opens, QUOTED, opens))
+    while (match := closed.match(data, 0, end)) and match.end() < end:
+        end = _last_line_end(data[: match.end() + 1])  # Back off from the quote left open.
+    return end

@@ -5,6 +5,7 @@ from math import prod
 
 from ...errors import InputError, list_some
 from ..tables import Table
+from ..tables.names import warn_of_lookalikes
 from ..tables.options import option
 from .bases import Basis, Boolean, Factor, Numeric, Polynomial, Spline
 from .encoding import Encoding
@@ -126,4 +127,5 @@ def _learn_basis(part: Part, profile: Profile, impute: bool) -> Basis:
             f"Column {column!r} has {len(factor.levels):,} levels, and each would become a "
             f"feature. Say how many you want, as in {capped}."
         )
+    warn_of_lookalikes(factor.levels, f"levels of {column!r}")
     return factor

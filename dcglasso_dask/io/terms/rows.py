@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 from math import prod
 
 import numpy as np
@@ -123,7 +124,11 @@ class RowEncoder:
         X = np.zeros((len(inputs[0]), self.n_features), self.dtype) if out is None else out
         if not len(X):
             return X
-        expanded: dict[int, np.ndarray] = {}
+
+        @cache
+        def expanded(i: int) -> np.ndarray:
+            return self.bases[i].expand(inputs[i])
+
         start = 0
         for term in self.terms:
             bases = [self.bases[i] for i in term]
@@ -131,9 +136,7 @@ class RowEncoder:
             if all(isinstance(basis, Factor) for basis in bases):
                 _set_dummies(X[:, start:stop], bases, [inputs[i] for i in term])
             else:
-                for i in set(term) - expanded.keys():
-                    expanded[i] = self.bases[i].expand(inputs[i])
-                X[:, start:stop] = _row_products([expanded[i] for i in term])
+                X[:, start:stop] = _row_products([expanded(i) for i in term])
             start = stop
         if not self.training and self.spec.missing == "drop":
             X[~rows.complete[span]] = np.nan
