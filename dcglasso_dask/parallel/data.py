@@ -1,0 +1,212 @@
+"""The rows to fit, in memory or in Dask chunks, and passes over them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask import delayed
+from dask.delayed import Delayed
+from scipy import sparse
+
+from ..errors import InputError
+from ..solver.blocks import Block, Rows, Total, count_bytes, row_slices
+from ..solver.coordinates import NonFiniteError
+from .cluster import Resources, active_client
+from .graphs import Call, gather, run, run_and_keep, scatter, tree_sum, unique
+
+# Rows are read, and stored, in chunks of about this size.
+CHUNK_BYTES = 32 * 2**20
+VECTORS = ("y", "weight", "offset")
+
+
+def is_lazy(array: Any) -> bool:
+    return isinstance(array, da.Array)
+
+
+def chunk_rows(n_features: int, dtype: np.dtype) -> int:
+    return max(1, CHUNK_BYTES // (max(n_features, 8) * np.dtype(dtype).itemsize))
+
+
+@dataclass(frozen=True)
+class Data:
+    """X with its vectors: all in memory, or all dask arrays with the same row chunks."""
+
+    X: Any
+    y: Any
+    weight: Any = None
+    offset: Any = None
+    feature_names: Sequence[Hashable] | None = None
+    # The rows are in random order already.
+    shuffled: bool = False
+    # Set only where it is sure to change whenever the values do.
+    fingerprint: str | None = None
+
+    @property
+    def in_memory(self) -> bool:
+        return not is_lazy(self.X)
+
+    @property
+    def n_rows(self) -> int:
+        return int(self.X.shape[0])
+
+    @property
+    def n_features(self) -> int:
+        return int(self.X.shape[1])
+
+    @property
+    def n_bytes(self) -> int:
+        return count_bytes(self.X)
+
+    @property
+    def chunk_starts(self) -> np.ndarray:
+        """The first row of each chunk, then the number of rows."""
+        return np.cumsum([0, *self.X.chunks[0]])
+
+    @property
+    def block(self) -> Block:
+        """All rows, which must be in memory."""
+        return make_block(self.X, self.y, self.weight, self.offset)
+
+    def aligned(self) -> Data:
+        """Bring the vectors to the length, the kind and the chunks of X."""
+        X = whole_rows(with_known_chunks(self.X)) if is_lazy(self.X) else self.X
+        if X.shape[0] == 0 or X.shape[1] == 0:
+            raise InputError(f"X is empty: its shape is {X.shape}.")
+        vectors = {}
+        for name in VECTORS:
+            vector = getattr(self, name)
+            if vector is None:
+                continue
+            vector = with_known_chunks(vector) if is_lazy(vector) else vector
+            if len(vector) != X.shape[0]:
+                shown = "sample_weight" if name == "weight" else name
+                raise InputError(f"X has {X.shape[0]:,} rows, but {shown} has {len(vector):,}.")
+            vectors[name] = chunked_like(vector, X) if is_lazy(X) else np.asarray(vector)
+        return replace(self, X=X, **vectors)
+
+    def map(self, label: str, call: Call) -> list[Delayed]:
+        """A task for each chunk that reads it and gives ``call(block, first row)``."""
+        if self.in_memory:
+            return [delayed(Call(call, self.block, 0), name=unique(label))(dask_key_name=unique(label))]
+        starts = self.chunk_starts[:-1]
+        arguments = [call.shared(), None, self.X, "ij", da.from_array(starts, chunks=1), "i"]
+        for name in VECTORS:
+            vector = getattr(self, name)
+            arguments += [vector, None if vector is None else "i"]
+        results = da.blockwise(
+            _on_chunk, "ij", *arguments,
+            align_arrays=False, name=unique(label), meta=np.empty((0, 0), dtype=object),
+        )  # fmt: skip
+        # Optimising here fuses each read with its task, so that chunks never wait in memory.
+        return list(results.to_delayed().ravel())
+
+    def sum(self, function: Callable[..., Total], *args: Any) -> Total:
+        label = function.__name__.strip("_").replace("_", "-")
+        terms = self.map(label, Call(_without_start, function, *args))
+        return run(label.replace("-", " "), tree_sum("add-up", terms))
+
+    def rows(self) -> Rows:
+        return self.block.compacted() if self.in_memory else self
+
+    def kept_if_small(self, available: Resources) -> Data:
+        """Persist rows that will be read again, if that leaves the workers room."""
+        if self.in_memory or not available.can_keep(self.n_bytes):
+            return self
+        names = [name for name in ("X", *VECTORS) if getattr(self, name) is not None]
+        _, *arrays = run_and_keep("read", gather("read"), *(getattr(self, name) for name in names))
+        return replace(self, **dict(zip(names, arrays, strict=True)))
+
+    @contextmanager
+    def naming_bad_values(self) -> Iterator[None]:
+        """Say where NaN or infinity is. Only a fit that met one pays for the search."""
+        try:
+            yield
+        except NonFiniteError:
+            found = run("find bad values", gather("first", self.map("find", Call(first_bad_value))))
+            row, where, value = min(filter(None, found[0]), default=(None, None, None))
+            if row is None:
+                raise
+            if isinstance(where, int):
+                name = where if self.feature_names is None else self.feature_names[where]
+                where = f"Column {name!r} of X"
+            kind = "NaN" if np.isnan(value) else "infinity"
+            raise InputError(
+                f"{where} contains {kind}, first at row {row} (counting from 0). "
+                "Remove or replace such values."
+            ) from None
+
+
+def make_block(X: Any, *vectors: Any) -> Block:
+    if hasattr(X, "tocsr"):
+        X = sparse.csr_array(X.tocsr())
+        if not X.has_canonical_format:
+            X = X.copy()
+            X.sum_duplicates()
+    else:
+        X = np.asarray(X)
+    y, weight, offset = (None if v is None else np.asarray(v, dtype=np.float64) for v in vectors)
+    assert y is not None
+    if weight is not None and (weight < 0).any():
+        raise InputError(f"sample_weight must not be negative; found {weight.min():g}.")
+    return Block(X, y, weight, offset)
+
+
+def _on_chunk(call: Call, X: Any, start: np.ndarray, *vectors: Any) -> Any:
+    return call(make_block(X, *vectors), int(start[0]))
+
+
+def _without_start(block: Block, start: int, function: Callable[..., Any], *args: Any) -> Any:
+    return function(block, *args)
+
+
+def first_bad_value(block: Block, start: int) -> tuple[int, int | str, float] | None:
+    """The row of the first NaN or infinity, its column or vector, and the value."""
+    names = ("y", "sample_weight", "offset")
+    vectors = {name: v for name, v in zip(names, block.parts[1:], strict=True) if v is not None}
+    for rows in row_slices(*block.X.shape):
+        X = block.X[rows]
+        X = X.toarray() if sparse.issparse(X) else X
+        values = np.column_stack([X, *(vector[rows] for vector in vectors.values())])
+        if not np.isfinite(values).all():
+            row, column = map(int, np.argwhere(~np.isfinite(values))[0])
+            where = column if column < X.shape[1] else list(vectors)[column - X.shape[1]]
+            return start + rows.start + row, where, float(values[row, column])
+    return None
+
+
+def with_known_chunks(array: da.Array) -> da.Array:
+    """The array with its chunk sizes counted if need be, and without its empty chunks."""
+    if np.isnan(array.shape).any():
+        array = array.copy().compute_chunk_sizes()
+    if 0 in array.chunks[0] and len(array):
+        array = array.blocks[np.flatnonzero(array.chunks[0])]
+    return array
+
+
+def whole_rows(X: da.Array) -> da.Array:
+    """X with one chunk across the columns."""
+    if X.numblocks[1] == 1:
+        return X
+    if np.isnan(X.shape[0]):
+        return X.rechunk({1: -1})
+    limit = chunk_rows(X.shape[1], X.dtype)
+    parts = [(size, -(-size // limit)) for size in X.chunks[0]]
+    rows = [size // count + (k < size % count) for size, count in parts for k in range(count)]
+    return X.rechunk((tuple(rows), -1), method="tasks")
+
+
+def chunked_like(vector: Any, X: da.Array) -> da.Array:
+    if is_lazy(vector):
+        return vector.rechunk((X.chunks[0],), method="tasks")
+    client, vector = active_client(), np.asarray(vector)
+    if client is None or vector.nbytes < 2**20:
+        return da.from_array(vector, chunks=(X.chunks[0],), name=unique("input"))
+    pieces = np.split(vector, np.cumsum(X.chunks[0])[:-1])
+    return da.concatenate(
+        [da.from_delayed(scatter(client, piece), piece.shape, piece.dtype) for piece in pieces]
+    )

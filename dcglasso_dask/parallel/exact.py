@@ -1,0 +1,161 @@
+"""The group lasso on all rows: its path, and the choice of alpha on it."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, replace
+from functools import reduce
+
+import dask.array as da
+import numpy as np
+
+from ..errors import InputError
+from ..groups import Groups
+from ..solver.blocks import Block, slabs
+from ..solver.criteria import Selector
+from ..solver.families import Family
+from ..solver.losses import NARROW, Loss, MomentLoss, RowLoss
+from ..solver.moments import Moments, block_moments
+from ..solver.path import solve_path
+from ..solver.progress import Path
+from ..solver.settings import SolverSettings
+from .blas import one_blas_thread
+from .cluster import Resources, local_resources, resources
+from .data import Data
+from .graphs import run
+from .shards import moments_by_shard
+from .split import Split, make_split
+
+# On fewer values than this, waking BLAS's threads costs more than they save.
+SMALL = 1_000_000
+
+
+@dataclass(frozen=True)
+class Choice:
+    path: Path
+    step: int
+    passes: int
+    scores: np.ndarray | None = None  # (alpha,) of a criterion, or (fold, alpha) of held-out losses
+
+
+@dataclass(frozen=True)
+class _Problem:
+    data: Data
+    groups: Groups
+    settings: SolverSettings
+    available: Resources
+
+    def has_room_for_moments(self, copies: int) -> bool:
+        widest = NARROW if self.data.in_memory and copies == 1 else self.available.max_columns
+        return self.settings.family.quadratic and self.data.n_features * np.sqrt(copies) <= widest
+
+    def loss(self) -> Loss:
+        if not self.has_room_for_moments(1):
+            return RowLoss(self.data.kept_if_small(self.available).rows(), self.settings)
+        rows = self.data.block if self.data.in_memory else self.data
+        loss = MomentLoss(rows.sum(block_moments, True), self.settings)
+        loss.passes = 1
+        return loss
+
+
+@contextmanager
+def _problem(data: Data, groups: Groups, settings: SolverSettings) -> Iterator[_Problem]:
+    available = local_resources() if data.in_memory else resources()
+    small = data.in_memory and data.n_rows * data.n_features < SMALL
+    with data.naming_bad_values(), one_blas_thread() if small else nullcontext():
+        yield _Problem(data, groups, replace(settings, max_columns=available.max_columns), available)
+
+
+def exact_path(
+    data: Data, groups: Groups, settings: SolverSettings, alphas: np.ndarray | float | None
+) -> Choice:
+    """The path, ending on the last of ``alphas``."""
+    with _problem(data, groups, settings) as problem:
+        path = solve_path(problem.loss(), groups, alphas)
+    return Choice(path, len(path.alphas) - 1, path.loss.passes)
+
+
+def choose_by_criterion(data: Data, groups: Groups, settings: SolverSettings) -> Choice:
+    whole_path_is_cheap = settings.family.quadratic and data.n_features <= NARROW
+    selector = Selector(stop_early=not whole_path_is_cheap)
+    with _problem(data, groups, settings) as problem:
+        path = solve_path(problem.loss(), groups, watcher=selector)
+    return Choice(path, selector.best, path.loss.passes, np.array(selector.scores))
+
+
+def choose_by_cross_validation(
+    data: Data, groups: Groups, settings: SolverSettings, n_folds: int, seed: int, rarest: int
+) -> Choice:
+    """Folds are the shards of a random split. Least squares needs only each fold's moments."""
+    if n_folds > rarest:
+        rows = f"the rarer class has {rarest}" if rarest < data.n_rows else f"n_samples={rarest}"
+        raise InputError(f"Cross-validation in {n_folds} folds needs as many rows, but {rows}.")
+    with _problem(data, groups, settings) as problem:
+        split = make_split(data, n_folds, seed, stratify=settings.family.classifies)
+        validate = _folds_from_moments if problem.has_room_for_moments(n_folds) else _folds_from_rows
+        path, scores, weights, passes = validate(problem, split)
+    return Choice(path, int(np.argmin(np.average(scores, axis=0, weights=weights))), passes, scores)
+
+
+_Validation = tuple[Path, np.ndarray, list[float], int]
+
+
+def _folds_from_moments(problem: _Problem, split: Split) -> _Validation:
+    def fit(folds: list[Moments], alphas: np.ndarray | None) -> Path:
+        loss = MomentLoss(reduce(operator.add, folds), problem.settings)
+        return solve_path(loss, problem.groups, alphas)
+
+    folds = list(run("fold moments", moments_by_shard(problem.data, split)).values())
+    path = fit(folds, None)
+    scores = np.empty((len(folds), len(path.alphas)))
+    for k, fold in enumerate(folds):
+        intercept, coef = fit(folds[:k] + folds[k + 1 :], path.alphas).on_user_scale()
+        residual = np.column_stack([-coef, np.ones(len(coef))])
+        variance = np.einsum("ij,ij->i", residual @ fold.scatter, residual) / (fold.weight or 1.0)
+        scores[k] = variance + (residual @ fold.mean - intercept) ** 2
+    return path, scores, [fold.weight for fold in folds], 1
+
+
+def _folds_from_rows(problem: _Problem, split: Split) -> _Validation:
+    data, settings = problem.data.kept_if_small(problem.available), problem.settings
+    path = solve_path(RowLoss(data.rows(), settings), problem.groups)
+    if data.in_memory:
+        fold_of = split.assign(data.y, 0)
+    else:
+        starts = da.from_array(data.chunk_starts[:-1], chunks=1)
+        fold_of = da.blockwise(
+            _assign, "i", data.y, "i", starts, "i", split=split, align_arrays=False,
+            adjust_chunks={"i": data.y.chunks[0]}, meta=np.empty(0, dtype=np.int64),
+        )  # fmt: skip
+    weight = 1.0 if data.weight is None else data.weight
+    scores, weights, passes = [], [], path.loss.passes
+    for k in range(split.n_shards):
+        training = RowLoss(replace(data, weight=weight * (fold_of != k)).rows(), settings)
+        intercept, coef = solve_path(training, problem.groups, path.alphas).on_user_scale()
+        used = np.flatnonzero(coef.any(axis=0))
+        held_out = replace(data, weight=weight * (fold_of == k)).rows()
+        sums = held_out.sum(held_out_deviance, settings.family, intercept, used, coef[:, used])
+        scores.append(sums[1:] / (sums[0] or 1.0))
+        weights.append(sums[0])
+        passes += training.passes + 1
+    return path, np.array(scores), weights, passes
+
+
+def _assign(y: np.ndarray, start: np.ndarray, split: Split) -> np.ndarray:
+    return split.assign(y, int(start[0]))
+
+
+def held_out_deviance(
+    block: Block, family: Family, intercept: np.ndarray, columns: np.ndarray, coef: np.ndarray
+) -> np.ndarray:
+    """The total weight, then the weighted deviance of each row of ``coef``."""
+    block = block[np.flatnonzero(block.weights)]
+    total, weights = np.zeros(len(intercept)), block.weights
+    for rows, slab in slabs(block.X, columns, None, width=8 * len(intercept)):
+        eta = (slab @ coef.T + intercept).T
+        if block.offset is not None:
+            eta += block.offset[rows]
+        total += 2 * family.terms(block.y[rows], eta)[0] @ weights[rows]
+    return np.append(weights.sum(), total)

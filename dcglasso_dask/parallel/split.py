@@ -1,0 +1,94 @@
+"""Which row goes to which shard: a rule that any chunk can apply to its own rows.
+
+Each row has a *position*: its place in a seeded random order, or on disk. A shard is a range of
+positions. So the split depends on the number of rows, the number of shards and the seed alone.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..solver.blocks import Block
+from .data import Data
+from .graphs import Call, run, tree_sum
+
+# Stratified cuts are placed to within this share of the rows.
+BINS = 2**14
+
+
+def random_positions(rows: np.ndarray, n_rows: int, seed: int) -> np.ndarray:
+    """The places of ``rows`` in a random permutation of ``n_rows``, which is never built.
+
+    A Feistel network permutes the next power of four. Applying it again to the values that land
+    beyond ``n_rows`` makes it a permutation of ``n_rows``.
+    """
+    half = max(((n_rows - 1).bit_length() + 1) // 2, 3)
+    keys = np.random.SeedSequence(seed).generate_state(6, np.uint64)
+    positions = rows.astype(np.uint64)
+    pending = np.arange(len(rows))
+    while pending.size:
+        left, right = positions[pending] >> half, positions[pending] & ((1 << half) - 1)
+        for key in keys:
+            mixed = (right + key) * 0x9E3779B97F4A7C15
+            mixed = (mixed ^ (mixed >> 32)) * 0xBF58476D1CE4E5B9
+            left, right = right, left ^ (mixed >> (64 - half))
+        positions[pending] = (left << half) | right
+        pending = pending[positions[pending] >= n_rows]
+    return positions.astype(np.int64)
+
+
+def _even_cuts(count: int, n_shards: int) -> np.ndarray:
+    """Where shards 1, 2, ... begin, as `numpy.array_split` has it."""
+    shards = np.arange(1, n_shards)
+    return shards * (count // n_shards) + np.minimum(shards, count % n_shards)
+
+
+@dataclass(frozen=True)
+class Split:
+    n_rows: int
+    # None takes the rows in their order.
+    seed: int | None
+    # The positions at which shards 1, 2, ... begin: one row, or one for each class.
+    cuts: np.ndarray
+
+    @property
+    def n_shards(self) -> int:
+        return self.cuts.shape[1] + 1
+
+    def positions(self, start: int, count: int) -> np.ndarray:
+        rows = np.arange(start, start + count)
+        return rows if self.seed is None else random_positions(rows, self.n_rows, self.seed)
+
+    def assign(self, y: np.ndarray, start: int) -> np.ndarray:
+        """The shard of each of the rows from ``start`` on, whose responses are ``y``."""
+        positions = self.positions(start, len(y))
+        shards = [np.searchsorted(cuts, positions, side="right") for cuts in self.cuts]
+        return shards[0] if len(shards) == 1 else np.where(y > 0, shards[1], shards[0])
+
+    def reached_by(self, start: int, stop: int) -> range:
+        """The shards that may get some of these rows."""
+        if self.seed is not None:
+            return range(self.n_shards)
+        first = (self.cuts <= start).sum(axis=1).min()
+        return range(first, (self.cuts < stop).sum(axis=1).max() + 1)
+
+
+def make_split(data: Data, n_shards: int, seed: int | None, *, stratify: bool) -> Split:
+    """Cut the rows evenly, at random unless ``seed`` is None; each class apart if ``stratify``."""
+    cuts = _even_cuts(data.n_rows, n_shards)[None]
+    split = Split(data.n_rows, None if data.shuffled or n_shards == 1 else seed, cuts)
+    if not stratify or seed is None or n_shards == 1:
+        return split
+    width = -(-data.n_rows // max(BINS, 16 * n_shards))
+    labels = Data(data.y[:, None], data.y)
+    counts = labels.map("stratify", Call(_count_by_position, split, width))
+    running = run("stratify", tree_sum("add-up", counts)).cumsum(axis=1)
+    last_bins = [np.searchsorted(row, _even_cuts(row[-1], n_shards)) for row in running]
+    return replace(split, cuts=(np.array(last_bins) + 1) * width)
+
+
+def _count_by_position(block: Block, start: int, split: Split, width: int) -> np.ndarray:
+    bins, n_bins = split.positions(start, len(block)) // width, -(-split.n_rows // width)
+    return np.bincount(bins + n_bins * (block.y > 0), minlength=2 * n_bins).reshape(2, n_bins)

@@ -1,0 +1,74 @@
+"""Information criteria, and the choice of one solution on a path by them."""
+
+import numpy as np
+from scipy.special import gammaln
+
+from ..groups import Groups
+from .losses import Loss
+from .progress import Path
+from .refit import Refit, refit
+
+CRITERIA = ("bic", "aic", "ebic")
+EBIC_GAMMA = 0.5
+
+
+def complexity(loss: Loss, groups: Groups, df: float, n_groups: float) -> float:
+    """What the criterion charges for ``df`` degrees of freedom in ``n_groups`` groups."""
+    criterion = loss.settings.criterion
+    charge = df * (2.0 if criterion == "aic" else np.log(loss.n))
+    if criterion == "ebic":
+        total = len(groups)
+        ways = gammaln(total + 1) - gammaln(n_groups + 1) - gammaln(total - n_groups + 1)
+        charge += 2 * EBIC_GAMMA * ways
+    return charge
+
+
+class Selector:
+    """Scores each solution as the path grows, and ends the path once the best is well behind.
+
+    With ``judge_refits`` a solution is scored by the unpenalised fit of its support.
+    """
+
+    def __init__(self, *, judge_refits: bool = False, stop_early: bool = True) -> None:
+        self.judge_refits, self.stop_early = judge_refits, stop_early
+        self.scores: list[float] = []
+        self.best = 0
+        self._df: list[float] = []
+        self._refit: Refit | None = None
+
+    def __call__(self, path: Path) -> None:
+        loss, groups = path.loss, path.groups
+        for step in range(len(self.scores), path.done):
+            active = groups.norms(path.latent[step]) > 0
+            value, df = path.losses[step], path.df[step]
+            if self.judge_refits:
+                value, df = self._refit_of(loss, np.flatnonzero(groups.union(active)))
+            # Near saturation the misfit falls without bound, whatever the columns are.
+            saturated = step > 0 and df > loss.n / 2 and loss.n < 2 * loss.n_features
+            misfit = loss.family.misfit(value, path.null_loss, loss.n)
+            score = float(misfit + complexity(loss, groups, df, active.sum()))
+            self.scores.append(np.nan if saturated else score)
+            self._df.append(df)
+            if self.scores[step] < self.scores[self.best]:
+                self.best = step
+            best_df = self._df[self.best]
+            if self.stop_early and (saturated or df - best_df > max(50.0, 0.5 * best_df)):
+                path.truncate(step + 1)
+                return
+
+    def sparsest_near_best(self, path: Path) -> int:
+        """The first step that scores about as well as the best, for a shard's ballot.
+
+        Shrunken degrees of freedom charge nearly nothing for a group that has just entered, so
+        the criterion is flat around its minimum while false groups stream in. "About as well" is
+        within the charge for three degrees of freedom, and within 2 % of the criterion's fall.
+        """
+        scores = np.array(self.scores)
+        best = scores[self.best]
+        slack = min(complexity(path.loss, path.groups, 3, 0), 0.02 * (scores[0] - best))
+        return self.best if self.judge_refits else int(np.argmax(scores <= best + slack))
+
+    def _refit_of(self, loss: Loss, columns: np.ndarray) -> tuple[float, float]:
+        if self._refit is None or not np.array_equal(columns, self._refit.columns):
+            self._refit = refit(loss, columns, self._refit)
+        return self._refit.loss, self._refit.rank

@@ -1,0 +1,117 @@
+"""Weighted means and centred second moments, which add up stably across blocks of rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .blocks import Block, gram_slab_rows, slabs, weighted_gram
+
+# A column whose mean is more than this many standard deviations from zero is shifted before any
+# product. For the others, centring afterwards loses at most three digits and spares a copy.
+FAR_FROM_ZERO = 30.0
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Moments of the columns of X followed by y.
+
+    ``scatter`` is the weighted sum of centred products: the full matrix, or its diagonal alone.
+    """
+
+    count: int
+    weight: float
+    mean: np.ndarray
+    scatter: np.ndarray
+    offset_sum: float = 0.0
+
+    def __add__(self, other: Moments) -> Moments:
+        if self.weight == 0 or other.weight == 0:
+            kept, empty = (other, self) if self.weight == 0 else (self, other)
+            # Rows of no weight count for nothing, but a NaN among them must still be found.
+            return replace(kept, mean=kept.mean + 0 * empty.mean)
+        weight = self.weight + other.weight
+        apart = other.mean - self.mean
+        rooted = apart * np.sqrt(self.weight * other.weight / weight)
+        scatter = np.outer(rooted, rooted) if self.scatter.ndim == 2 else rooted**2
+        scatter += self.scatter
+        scatter += other.scatter
+        mean = self.mean + apart * (other.weight / weight)
+        offset_sum = self.offset_sum + other.offset_sum
+        return Moments(self.count + other.count, weight, mean, scatter, offset_sum)
+
+    def __sizeof__(self) -> int:
+        return self.mean.nbytes + self.scatter.nbytes
+
+    @property
+    def n(self) -> float:
+        """The sample size: weights count as repeated rows, but a row never counts below one."""
+        return max(float(self.count), self.weight)
+
+    def select(self, columns: np.ndarray) -> Moments:
+        """The moments of some columns of X, and y."""
+        kept = np.append(columns, len(self.mean) - 1)
+        scatter = self.scatter[np.ix_(*[kept] * self.scatter.ndim)]
+        return replace(self, mean=self.mean[kept], scatter=scatter)
+
+    def diagonal(self) -> Moments:
+        if self.scatter.ndim == 1:
+            return self
+        return replace(self, scatter=self.scatter.diagonal().copy())
+
+    @property
+    def spread(self) -> np.ndarray:
+        """Standard deviations, with exact zeros for columns that are constant but for rounding."""
+        spread = np.sqrt(np.maximum(self.diagonal().scatter, 0) / self.weight)
+        return np.where(spread > 1e-14 * np.abs(self.mean), spread, 0.0)
+
+
+def _typical_values(X: Any, rows: np.ndarray) -> np.ndarray:
+    """For each column a value of its own if it lies far from zero, else zero."""
+    sample = X[rows].toarray() if sparse.issparse(X) else X[rows]
+    sample = sample.astype(np.float64)
+    far = np.abs(sample[0]) > FAR_FROM_ZERO * sample.std(axis=0)
+    return np.where(far, sample[0], 0.0)
+
+
+def block_moments(block: Block, full: bool) -> Moments:
+    """The `Moments` of a block: the whole scatter matrix if ``full``, else its diagonal."""
+    p = block.X.shape[1]
+    scatter = np.zeros((p + 1, p + 1) if full else p + 1)
+    if not len(block):
+        return Moments(0, 0.0, np.zeros(p + 1), scatter)
+    weights = block.weights
+    counted = np.arange(len(block)) if block.weight is None else np.flatnonzero(weights)
+    sampled = counted[:: max(1, len(counted) // 32)] if len(counted) else np.zeros(1, dtype=int)
+    sums = np.zeros(p + 1)
+
+    # NaN and infinity pass through silently: the caller finds them in the result.
+    with np.errstate(invalid="ignore", over="ignore"):
+        shift = np.append(_typical_values(block.X, sampled), block.y[sampled[0]])
+        y = block.y - shift[p]
+        sides = np.stack([weights, weights * y])
+        for rows, slab in slabs(block.X, None, shift[:p], min_rows=gram_slab_rows(p * full)):
+            weight = None if block.weight is None else weights[rows]
+            if full:
+                scatter[:p, :p] += weighted_gram(slab, weight)
+                scatter[p, :p] += sides[1, rows] @ slab
+            elif weight is None and not sparse.issparse(slab):
+                scatter[:p] += np.einsum("ij,ij->j", slab, slab)
+            else:
+                scatter[:p] += weights[rows] @ (slab * slab)
+            sums[:p] += weights[rows] @ slab
+        total = float(weights.sum())
+        sums[p] = sides[1].sum()
+        centre = sums / (total or 1.0)
+        if full:
+            scatter[:p, p] = scatter[p, :p]
+            scatter[p, p] = sides[1] @ y
+            scatter -= np.outer(sums, centre)
+        else:
+            scatter[p] = sides[1] @ y
+            scatter -= sums * centre
+        offset_sum = 0.0 if block.offset is None else float(weights @ block.offset)
+        return Moments(len(counted), total, shift + centre, scatter, offset_sum)

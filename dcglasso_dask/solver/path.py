@@ -1,0 +1,76 @@
+"""The regularisation path: its alphas, its start, and the solver that follows it."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..groups import Groups
+from .least_squares import follow_least_squares
+from .losses import Loss
+from .progress import Path
+from .proximal_newton import follow_proximal_newton
+from .quadratic import WorkingSet
+from .refit import refit
+
+
+def solve_path(
+    loss: Loss,
+    groups: Groups,
+    alphas: np.ndarray | float | None = None,
+    watcher: Callable[[Path], None] | None = None,
+) -> Path:
+    """Solve the group lasso for decreasing ``alphas``.
+
+    By default they fall geometrically from the smallest that zeroes every penalised group. One
+    number gives that grid down to the number. ``watcher`` may end the path early.
+    """
+    settings = loss.settings
+    intercept, coef = loss.first_intercept, np.zeros(loss.n_features)
+    free = np.flatnonzero(groups.union(groups.unpenalised))
+    needs_refit = free.size or (settings.fit_intercept and loss.moments.offset_sum)
+    if needs_refit and not loss.constant_response:
+        fit = refit(loss, free)
+        intercept, coef = fit.intercept, fit.coef
+    null = loss.evaluate(np.array([intercept]), coef[None])
+
+    penalised = ~groups.unpenalised
+    scores = groups.column_norms(null.pull[0])[penalised] / groups.weights[penalised]
+    largest = scores.max(initial=0.0) / settings.l1_ratio
+    # A pull at the level of rounding error means that there is nothing left to explain.
+    response_size = np.sqrt(2 * null.pearson[0] * null.level[0]) + loss.moments.spread[-1]
+    if loss.constant_response or largest <= 1e-13 * response_size * loss.size.max():
+        largest = 0.0
+    if not isinstance(alphas, np.ndarray):
+        grid = _grid(loss, largest)
+        alphas = grid if alphas is None else np.append(grid[grid > alphas], alphas)
+
+    path = Path(loss, groups, alphas, _null_loss(loss, null.loss[0]), watcher)
+    path.intercept[:] = intercept
+    # A column in several unpenalised groups is given to the first of them.
+    positions = groups.latent_positions(np.flatnonzero(groups.unpenalised))
+    positions = positions[np.unique(groups.columns[positions], return_index=True)[1]]
+    path.latent[:, positions] = coef[free]
+
+    n_null = int(np.count_nonzero(alphas >= largest * (1 - 1e-12)))
+    if n_null:
+        path.certify(np.array([0]), null)
+        for values in (path.losses, path.gap, path.df):
+            values[:n_null] = values[0]
+        path.converged[:n_null] = True
+        path.advance(n_null)
+    if not path.finished:
+        follow = follow_least_squares if loss.family.quadratic else follow_proximal_newton
+        follow(path, null, WorkingSet(groups, settings.max_columns))
+    return path
+
+
+def _grid(loss: Loss, largest: float) -> np.ndarray:
+    ratio = loss.settings.alpha_min_ratio or (1e-4 if loss.n > loss.n_features else 1e-2)
+    return (largest or 1.0) * ratio ** np.linspace(0, 1, loss.settings.n_alphas)
+
+
+def _null_loss(loss: Loss, at_start: float) -> float:
+    """The scale of the loss, against which rounding error is judged."""
+    if loss.family.quadratic:
+        return max(at_start, 0.5 * float(loss.moments.spread[-1]) ** 2)
+    return at_start

@@ -1,0 +1,94 @@
+"""A path under construction: its solutions so far, and the certificates for them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..groups import Groups
+from . import kernels
+from .losses import Evaluation, Loss
+
+
+@dataclass
+class Path:
+    """Solutions for decreasing alphas, in the coordinates of ``loss``. ``done`` are final."""
+
+    loss: Loss
+    groups: Groups
+    alphas: np.ndarray
+    null_loss: float
+    # Told of each advance. It ends the path early by calling `truncate`.
+    watcher: Callable[[Path], None] | None = None
+    done: int = 0
+    latent: np.ndarray = field(init=False)
+    intercept: np.ndarray = field(init=False)
+    losses: np.ndarray = field(init=False)
+    gap: np.ndarray = field(init=False)
+    df: np.ndarray = field(init=False)
+    sweeps: np.ndarray = field(init=False)
+    converged: np.ndarray = field(init=False)
+
+    def __post_init__(self) -> None:
+        count, ratio = len(self.alphas), self.loss.settings.l1_ratio
+        self.latent = np.zeros((count, len(self.groups.columns)))
+        self.intercept, self.losses, self.gap, self.df = np.zeros((4, count))
+        self.sweeps = np.zeros(count, dtype=np.int64)
+        self.converged = np.zeros(count, dtype=bool)
+        self.l1, self.l2 = ratio * self.groups.weights, (1 - ratio) * self.groups.weights
+
+    @property
+    def finished(self) -> bool:
+        return self.done == len(self.alphas)
+
+    def advance(self, done: int) -> None:
+        self.done = done
+        if self.watcher is not None:
+            self.watcher(self)
+
+    def truncate(self, count: int) -> None:
+        for name in ("alphas", "latent", "intercept", "losses", "gap", "df", "sweeps", "converged"):
+            setattr(self, name, getattr(self, name)[:count])
+        self.done = count
+
+    def on_user_scale(self, steps: slice = slice(None)) -> tuple[np.ndarray, ...]:
+        """The intercepts and coefficients."""
+        coef = self.groups.collapse(self.latent[steps])
+        return self.loss.on_user_scale(self.intercept[steps], coef)
+
+    def pressure(self, pull: np.ndarray, alpha: float | np.ndarray) -> np.ndarray:
+        """Each group's gradient over its penalty; zero for unpenalised groups."""
+        return self.groups.column_norms(pull) / (alpha * np.where(self.l1 > 0, self.l1, np.inf))
+
+    def certify(self, steps: np.ndarray, at: Evaluation) -> tuple[np.ndarray, np.ndarray]:
+        """Record the evaluation of ``steps``; return their objectives and the gaps to reach."""
+        groups, tol = self.groups, self.loss.settings.tol
+        penalties = np.empty(len(steps))
+        l1, l2 = self.alphas[steps, None] * self.l1, self.alphas[steps, None] * self.l2
+        for row, step in enumerate(steps.tolist()):
+            self.gap[step], penalties[row] = kernels.gap_and_penalty(
+                self.latent[step], at.pull[row], groups.columns, groups.starts,
+                l1[row], l2[row], at.loss[row], at.pearson[row],
+            )  # fmt: skip
+        if not self.loss.family.quadratic:
+            self.gap[steps] += np.abs(at.intercept_pull)
+        targets = kernels.gap_target.py_func(tol, at.loss, penalties)
+        targets += 10 * kernels.ROUNDING * self.null_loss
+        self.converged[steps] = self.gap[steps] <= targets
+        self.losses[steps] = at.loss
+        self.df[steps] = self._degrees_of_freedom(self.latent[steps], at)
+        return at.loss + penalties, targets
+
+    def _degrees_of_freedom(self, latent: np.ndarray, at: Evaluation) -> np.ndarray:
+        """Breheny and Huang's estimate: each group's size, times how little it was shrunk."""
+        groups = self.groups
+        size = self.loss.size[groups.columns]
+        inverse = np.divide(1.0, size, out=np.zeros_like(size), where=size > 0)
+        shrunk = latent * size
+        level = np.maximum(at.level, 1e-100)[:, None]
+        unshrunk = shrunk + at.pull[:, groups.columns] * inverse / level
+        kept = groups.norms(shrunk) / np.maximum(groups.norms(unshrunk), np.finfo(float).tiny)
+        varying = np.add.reduceat(size > 0, groups.starts[:-1], dtype=float)
+        return np.minimum(kept, 1.0) @ varying

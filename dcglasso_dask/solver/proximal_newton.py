@@ -1,0 +1,170 @@
+"""The path for other families: proximal Newton steps on many alphas in each pass.
+
+Several alphas are under way at once. A pass evaluates them all, and forms the Hessian on the
+working set at a few. Each alpha then steps with the nearest Hessian and its own exact gradient,
+and the next alphas start from the last one.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..groups import Groups
+from .losses import Curvature, Evaluation
+from .progress import Path
+from .quadratic import Iterate, Quadratic, WorkingSet
+
+MAX_STEPS = 200
+# A Hessian is formed anew when a step with it leaves more than this share of the gap.
+SLOW = 0.4
+
+
+@dataclass(frozen=True)
+class _Point:
+    """An evaluated point that the next step starts from."""
+
+    latent: np.ndarray
+    intercept: float
+    loss: float
+    level: float
+    pull: np.ndarray
+    intercept_pull: float
+    objective: float = np.inf
+    excess: float = np.inf  # the gap over its target
+
+    @classmethod
+    def at(cls, path: Path, step: int, evaluation: Evaluation, row: int) -> _Point:
+        return cls(
+            path.latent[step].copy(), path.intercept[step], evaluation.loss[row],
+            evaluation.level[row], evaluation.pull[row], evaluation.intercept_pull[row],
+        )  # fmt: skip
+
+
+class _Model:
+    """A Hessian on the working set as it stood, formed at one alpha."""
+
+    def __init__(self, step: int, curvature: Curvature, working: WorkingSet) -> None:
+        self.step, self.curvature = step, curvature
+        self.features, self.positions = working.features, working.positions
+        self.chosen = working.chosen
+        self.local: Groups = working.local
+        self.quadratic = Quadratic(curvature.hessian, working.local)
+
+    def step_from(self, point: _Point, path: Path, step: int, tol: float) -> None:
+        """Write the minimum of the model around ``point`` into the path."""
+        curvature, settings = self.curvature, path.loss.settings
+        level = max(point.level, 1e-100)
+        scale = curvature.level / level
+        latent = point.latent[self.positions]
+        before = self.local.collapse(latent[None])[0]
+        pull = scale * (point.pull[self.features] - curvature.centre * point.intercept_pull)
+        pull_at_zero = pull + self.quadratic.gram @ before
+        loss_at_zero = scale * point.loss + 0.5 * before @ (pull + pull_at_zero)
+        alpha = scale * path.alphas[step]
+        path.sweeps[step] += self.quadratic.minimise(
+            Iterate(latent, pull, pull_at_zero, loss_at_zero),
+            alpha * path.l1[self.chosen], alpha * path.l2[self.chosen],
+            tol, max(settings.max_iter - int(path.sweeps[step]), 1),
+        )  # fmt: skip
+        change = self.local.collapse(latent[None])[0] - before
+        path.latent[step, self.positions] = latent
+        path.intercept[step] = (
+            point.intercept + point.intercept_pull / level - curvature.centre @ change
+        )
+
+
+class _Follower:
+    def __init__(self, path: Path, null: Evaluation, working: WorkingSet) -> None:
+        self.path, self.working = path, working
+        self.in_memory = path.loss.in_memory
+        self.front = _Point.at(path, 0, null, 0)
+        self.pressure = path.pressure(null.pull[0], path.alphas[path.done])
+        self.models: list[_Model] = []
+        self.stale = True
+        # The alphas under way, with the last point accepted for each and its age in passes.
+        self.points: dict[int, _Point] = {path.done: self.front}
+        self.ages = np.zeros(len(path.alphas), dtype=int)
+        self.started = path.done + 1
+
+    def run(self) -> None:
+        while not self.path.finished:
+            self._judge(*self._evaluate())
+            self._start_more()
+            self.path.advance(min(self.points, default=self.started))
+
+    def _evaluate(self) -> tuple[np.ndarray, Evaluation]:
+        path, working = self.path, self.working
+        steps = np.array(list(self.points))
+        anchors: list[int] = []
+        if self.stale or not self.in_memory:
+            working.grow(self.pressure, 0.7, 128 if self.in_memory else 512)
+            # As many Hessians as cost about what reading the rows does.
+            affordable = 1000 * path.groups.n_features // max(len(working.features), 1) ** 2
+            count = 1 if self.in_memory else int(np.clip(affordable, 1, 8))
+            anchors = sorted({len(steps) * k // count for k in range(count)})
+        coef = path.groups.collapse(path.latent[steps])
+        at = path.loss.evaluate(path.intercept[steps], coef, working.features, anchors)
+        if anchors:
+            pairs = zip(steps[anchors], at.curvatures, strict=True)
+            self.models = [_Model(step, curvature, working) for step, curvature in pairs]
+        return steps, at
+
+    def _judge(self, steps: np.ndarray, at: Evaluation) -> None:
+        """Retire each alpha that is solved, take back steps that failed, and step the others."""
+        path, max_iter = self.path, self.path.loss.settings.max_iter
+        objectives, targets = path.certify(steps, at)
+        self.ages[steps] += 1
+        was_fresh, self.stale = bool(at.curvatures), False
+        pressures = path.pressure(at.pull, path.alphas[steps, None])
+        for row, step in enumerate(steps.tolist()):
+            last = self.points[step]
+            exhausted = path.sweeps[step] >= max_iter or self.ages[step] >= MAX_STEPS
+            finished = path.converged[step] or exhausted
+            if objectives[row] > last.objective * (1 + 1e-12) and not finished:
+                path.latent[step] = (path.latent[step] + last.latent) / 2
+                path.intercept[step] = (path.intercept[step] + last.intercept) / 2
+                pressures[row], self.stale = 0.0, True
+                continue
+            excess = path.gap[step] / targets[row]
+            point = replace(_Point.at(path, step, at, row), objective=objectives[row], excess=excess)
+            if step == self.started - 1:
+                self.front = point
+            if finished:
+                del self.points[step]
+                continue
+            self.stale |= excess > SLOW * last.excess and not was_fresh
+            self.points[step] = point
+            self._step(point, step, excess * path.loss.settings.tol)
+        self.pressure = pressures.max(axis=0)
+        self.stale |= bool((self.pressure[~self.working.holds] > 1).any())
+
+    def _start_more(self) -> None:
+        path = self.path
+        # In memory a pass is cheap, and a poor start is not.
+        stride, most = (1, 4) if self.in_memory else (10, 50)
+        if self.points and self.front is not self.points.get(self.started - 1, self.front):
+            return
+        stop = min(self.started + min(stride, most - len(self.points)), len(path.alphas))
+        for step in range(self.started, stop):
+            self.points[step] = replace(self.front, excess=np.inf, objective=self._objective(step))
+            self._step(self.front, step, 1 - path.alphas[step] / path.alphas[step - 1])
+        if stop > self.started:
+            self.pressure = self.pressure * path.alphas[self.started - 1] / path.alphas[stop - 1]
+            self.started = stop
+
+    def _objective(self, step: int) -> float:
+        """The objective of ``step`` at the front point."""
+        path = self.path
+        norms = path.groups.norms(self.front.latent)
+        return self.front.loss + path.alphas[step] * norms @ (path.l1 + 0.5 * path.l2 * norms)
+
+    def _step(self, point: _Point, step: int, relative_gap: float) -> None:
+        model = min(self.models, key=lambda model: abs(model.step - step))
+        tol = max(0.05 * min(relative_gap, 0.2), 0.3 * self.path.loss.settings.tol)
+        model.step_from(point, self.path, step, tol)
+
+
+def follow_proximal_newton(path: Path, null: Evaluation, working: WorkingSet) -> None:
+    _Follower(path, null, working).run()

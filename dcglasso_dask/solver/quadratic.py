@@ -1,0 +1,151 @@
+"""The group lasso with a quadratic loss, restricted to a working set of groups."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import LinAlgError, cho_factor, cho_solve
+
+from ..errors import InputError
+from ..groups import Groups
+from . import kernels
+
+# Directions of a block with less than this share of its largest curvature count as flat.
+FLAT = 1e-12
+
+
+class WorkingSet:
+    """The groups that a solver lets be nonzero. It only grows, and keeps its order."""
+
+    def __init__(self, groups: Groups, max_columns: int) -> None:
+        self.groups = groups
+        self.max_columns = max_columns
+        self.chosen = self.features = np.zeros(0, dtype=np.int64)
+        self.holds = np.zeros(len(groups), dtype=bool)
+        self._place = np.full(groups.n_features, -1)
+        self.add(np.flatnonzero(groups.unpenalised))
+
+    def add(self, new: np.ndarray) -> None:
+        groups = self.groups
+        self.holds[new] = True
+        self.chosen = np.concatenate([self.chosen, new])
+        self.positions = groups.latent_positions(self.chosen)
+        columns = groups.columns[self.positions]
+        unseen = np.unique(columns[self._place[columns] < 0])
+        self._place[unseen] = len(self.features) + np.arange(len(unseen))
+        self.features = np.concatenate([self.features, unseen])
+        if len(self.features) > self.max_columns:
+            raise InputError(
+                f"The path needs a Gram matrix of {len(self.features):,} columns, but memory "
+                f"allows {self.max_columns:,}. Raise alpha_min_ratio (or alpha), or give the "
+                "workers more memory."
+            )
+        starts = np.concatenate([[0], np.cumsum(groups.sizes[self.chosen])])
+        # The chosen groups, numbered among themselves and over `features`.
+        self.local = Groups(
+            (), self._place[columns], starts, groups.weights[self.chosen], len(self.features)
+        )
+
+    def grow(self, pressure: np.ndarray, threshold: float, least: int) -> None:
+        """Add the groups of most pressure above ``threshold``: ``least`` columns, or as many again.
+
+        Pressure is a group's gradient over its penalty; above 1 the group would be nonzero.
+        """
+        outside = np.flatnonzero(~self.holds & (pressure > threshold))
+        outside = outside[np.argsort(-pressure[outside], kind="stable")]
+        room = min(max(least, len(self.positions)), (self.max_columns - len(self.features)) // 2)
+        count = np.searchsorted(np.cumsum(self.groups.sizes[outside]), room) + 1
+        self.add(np.sort(outside[:count]))
+
+
+@dataclass
+class Iterate:
+    """A latent vector and the pull there, on a loss given by its value and pull at zero."""
+
+    latent: np.ndarray
+    pull: np.ndarray
+    pull_at_zero: np.ndarray
+    loss_at_zero: float
+
+
+class Quadratic:
+    """A Gram matrix, with each group's diagonal block in its eigenbasis."""
+
+    def __init__(self, gram: np.ndarray, groups: Groups) -> None:
+        self.gram = np.ascontiguousarray(gram)
+        self.groups = groups
+        vector_starts = np.concatenate([[0], np.cumsum(groups.sizes**2)])
+        values, vectors = np.empty(len(groups.columns)), np.empty(vector_starts[-1])
+        for size in np.unique(groups.sizes):
+            alike = np.flatnonzero(groups.sizes == size)
+            positions = groups.starts[alike, None] + np.arange(size)
+            columns = groups.columns[positions]
+            found, basis = np.linalg.eigh(gram[columns[:, :, None], columns[:, None, :]])
+            values[positions] = np.where(found > FLAT * found[:, -1:], found, 0.0)
+            slots = vector_starts[alike, None] + np.arange(size**2)
+            vectors[slots] = basis.transpose(0, 2, 1).reshape(len(alike), -1)
+        self._arrays = (self.gram, groups.columns, groups.starts, values, vectors, vector_starts)
+
+    def minimise(
+        self, at: Iterate, l1: np.ndarray, l2: np.ndarray, tol: float, max_sweeps: int
+    ) -> int:
+        """Move ``at`` to the optimum, and return the number of sweeps.
+
+        Block descent crawls where groups are nearly collinear with each other. So whenever the
+        sweeps have cost about as much as a Newton step, one is taken.
+        """
+        between_steps = 25 + len(at.latent) // 12
+        used = 0
+        while True:
+            sweeps, done = kernels.descend(
+                *self._arrays, l1, l2, at.latent, at.pull, at.pull_at_zero, at.loss_at_zero,
+                tol, min(between_steps, max_sweeps - used),
+            )  # fmt: skip
+            used += sweeps
+            if done or used >= max_sweeps:
+                return used
+            for _ in range(5):
+                if not self._newton_step(at, l1, l2):
+                    break
+
+    def _newton_step(self, at: Iterate, l1: np.ndarray, l2: np.ndarray) -> bool:
+        """Step on the nonzero groups. Return whether it stopped short to set a group to zero."""
+        groups = self.groups
+        all_norms = groups.norms(at.latent)
+        active = np.flatnonzero(all_norms)
+        if not active.size:
+            return False
+        positions = groups.latent_positions(active)
+        sizes, norms, l1, l2 = groups.sizes[active], all_norms[active], l1[active], l2[active]
+        firsts = np.cumsum(sizes) - sizes
+        columns, latent = groups.columns[positions], at.latent[positions]
+        gram = self.gram[columns].take(columns, axis=1)
+        pull = at.pull[columns]
+
+        shrink = np.repeat(l1 / norms + l2, sizes)
+        hessian = gram.copy()
+        hessian[np.diag_indices_from(hessian)] += shrink + 1e-12 * gram.diagonal()
+        for first, size, scale in zip(firsts, sizes, l1 / norms**3, strict=True):
+            part = slice(first, first + size)
+            hessian[part, part] -= scale * np.outer(latent[part], latent[part])
+        try:
+            factor = cho_factor(hessian.T, overwrite_a=True, check_finite=False)
+        except LinAlgError:
+            return False
+        direction = cho_solve(factor, pull - shrink * latent, check_finite=False)
+
+        # The step length at which each penalised group would pass through zero.
+        inward = -np.add.reduceat(direction * latent, firsts) * (l1 > 0)
+        crossing = np.divide(norms**2, inward, out=np.full(len(norms), np.inf), where=inward > 0)
+        for length in [1.0, *(min(crossing.min(), 0.5) * 0.5 ** np.arange(8))]:
+            zeroed = crossing <= length
+            change = np.where(np.repeat(zeroed, sizes), -latent, length * direction)
+            new_norms = np.sqrt(np.add.reduceat((latent + change) ** 2, firsts))
+            rise = change @ (0.5 * (gram @ change) - pull)
+            rise += (new_norms - norms) @ (l1 + 0.5 * l2 * (new_norms + norms))
+            if rise < 1e-15 * (l1 @ norms):
+                at.latent[positions] += change
+                at.pull[:] = at.pull_at_zero - self.gram @ groups.collapse(at.latent[None])[0]
+                return bool(zeroed.any())
+        return False

@@ -1,0 +1,144 @@
+"""The unpenalised fit on chosen columns: least squares, or maximum likelihood by Newton steps."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.linalg.lapack import dpstrf
+
+from .losses import Loss
+
+# A column is redundant when the others explain all but this share of its variance.
+REDUNDANT = 1e-10
+MAX_NEWTON_STEPS = 60
+
+
+class Factor:
+    """A pivoted Cholesky factor of a positive semi-definite matrix, which reveals its rank.
+
+    Redundancy is judged against ``diagonal``, by default the matrix's own.
+    """
+
+    def __init__(self, matrix: np.ndarray, diagonal: np.ndarray | None = None) -> None:
+        diagonal = matrix.diagonal() if diagonal is None else diagonal
+        root = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
+        scaled = matrix / root / root[:, None]
+        upper, order, self.rank = scaled, np.arange(len(root)), 0
+        # LAPACK takes the first pivot whatever its size.
+        if scaled.diagonal().max(initial=0.0) > REDUNDANT:
+            upper, order, self.rank, _ = dpstrf(scaled.T, tol=REDUNDANT, overwrite_a=True)
+            order = order - 1
+        self.kept, self.dropped = order[: self.rank], order[self.rank :]
+        self._upper = np.triu(upper[: self.rank]) * root[order]
+
+    def _triangular(self, right: np.ndarray, trans: int) -> np.ndarray:
+        if not self.rank:
+            return right
+        return solve_triangular(self._upper[:, : self.rank], right, trans, check_finite=False)
+
+    def whiten(self, right: np.ndarray) -> np.ndarray:
+        """Return ``W`` such that ``W.T @ W = right.T @ inverse @ right``."""
+        return self._triangular(right[self.kept], 1)
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        """The solution that is zero on the redundant columns."""
+        solution = np.zeros(right.shape)
+        solution[self.kept] = self._triangular(self.whiten(right), 0)
+        return solution
+
+    @cached_property
+    def null_space(self) -> np.ndarray:
+        basis = np.zeros((self.rank + len(self.dropped), len(self.dropped)))
+        basis[self.kept] = -self._triangular(self._upper[:, self.rank :], 0)
+        basis[self.dropped, np.arange(len(self.dropped))] = 1.0
+        return basis
+
+
+@dataclass(frozen=True)
+class Refit:
+    """An unpenalised fit, in the coordinates of its `Loss`."""
+
+    columns: np.ndarray
+    intercept: float
+    coef: np.ndarray  # one for every feature, zero outside `columns`
+    loss: float
+    rank: int
+    null_space: np.ndarray  # directions, on `columns`, that the rows say nothing about
+    separated: bool = False
+    converged: bool = True
+
+
+def refit(loss: Loss, columns: np.ndarray, start: Refit | None = None) -> Refit:
+    """Fit ``columns`` with no penalty. Of equal fits, the shortest on standardised columns.
+
+    If the likelihood has no maximum (separation), a standard normal prior on the standardised
+    coefficients keeps them finite, and the result says so.
+    """
+    intercept, coef = loss.first_intercept, np.zeros(loss.n_features)
+    if start is not None:
+        intercept, coef[columns] = start.intercept, start.coef[columns]
+    fit = _newton(loss, columns, intercept, coef, ridge=0.0)
+    if fit.separated:
+        fit = _newton(loss, columns, intercept, coef, ridge=1 / loss.n)
+    return fit
+
+
+def shortest(coef: np.ndarray, null_space: np.ndarray, size: np.ndarray) -> np.ndarray:
+    """Move ``coef`` within the null space to where ``size * coef`` is shortest."""
+    if not null_space.shape[1]:
+        return coef
+    size = np.where(size > 0, size, 1.0)
+    basis = np.linalg.qr(null_space * size[:, None]).Q
+    return coef - basis @ (basis.T @ (coef * size)) / size
+
+
+def _newton(
+    loss: Loss, columns: np.ndarray, intercept: float, coef: np.ndarray, ridge: float
+) -> Refit:
+    size = loss.size[columns]
+    prior = ridge * size**2
+    coef = coef.copy()
+    first: Factor | None = None
+    objective, last_length = np.inf, np.inf
+    step, intercept_step = np.zeros(len(columns)), 0.0
+    separated, converged = ridge > 0, False
+    for _ in range(MAX_NEWTON_STEPS):
+        at = loss.evaluate(np.array([intercept]), coef[None], columns, [0])
+        value = float(at.loss[0])
+        penalised = value + 0.5 * prior @ coef[columns] ** 2
+        if penalised > objective * (1 + 1e-12):
+            step, intercept_step = step / 2, intercept_step / 2
+            coef[columns] -= step
+            intercept -= intercept_step
+            continue
+        objective, curvature, intercept_pull = penalised, at.curvatures[0], at.intercept_pull[0]
+        factor = Factor(curvature.hessian + np.diag(prior) if ridge else curvature.hessian)
+        first = first or (Factor(curvature.hessian) if ridge else factor)
+        pull = at.pull[0, columns] - curvature.centre * intercept_pull - prior * coef[columns]
+        step = factor.solve(pull)
+        own_step = intercept_pull / max(curvature.level, 1e-100)
+        intercept_step = own_step - curvature.centre @ step
+        coef[columns] += step
+        intercept += intercept_step
+
+        gain = 0.5 * (pull @ step + intercept_pull * own_step)
+        length = max(np.abs(step * size).max(initial=0.0), abs(own_step))
+        # The error after a Newton step is about the square of its length.
+        converged = loss.family.quadratic or length < 1e-5
+        if converged:
+            value = max(value - gain, 0.0)
+            break
+        # Steps that stay long while the likelihood stops rising are heading for infinity.
+        stalled = loss.n * gain < 1e-2 and length > 0.5 * last_length
+        if len(columns) and not ridge and (stalled or factor.rank < first.rank):
+            separated = True
+            break
+        last_length = length
+    assert first is not None
+    coef[columns] = shortest(coef[columns], first.null_space, size)
+    return Refit(
+        columns, float(intercept), coef, value, first.rank, first.null_space, separated, converged
+    )

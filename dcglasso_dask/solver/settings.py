@@ -1,0 +1,20 @@
+"""The settings of a group-lasso fit."""
+
+from dataclasses import dataclass
+
+from .families import Family, Gaussian
+
+
+@dataclass(frozen=True)
+class SolverSettings:
+    family: Family = Gaussian()  # noqa: RUF009 (families hold no state)
+    standardize: bool = True
+    fit_intercept: bool = True
+    n_alphas: int = 100
+    alpha_min_ratio: float | None = None
+    l1_ratio: float = 1.0
+    tol: float = 1e-4
+    max_iter: int = 10_000
+    criterion: str = "bic"
+    # The widest working set whose Gram matrix fits in memory.
+    max_columns: int = 20_000
