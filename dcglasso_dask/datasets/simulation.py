@@ -1,0 +1,147 @@
+"""The paper's simulated data sets, in memory or chunk by chunk."""
+
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+
+from ..errors import InputError, list_some
+from .models import CubicModel, Factors, OverlapModel
+
+# The factors, and the spacing of the true ones.
+CUBIC_SCENARIOS = {
+    1: (Factors(100, 0.5), 10),
+    2: (Factors(100, 0.5), 20),
+    3: (Factors(1000, 0.5), 10),
+    4: (Factors(1000, 0.5), 20),
+    5: (Factors(1000, 0.0), 10),
+    6: (Factors(1000, 0.0), 20),
+}
+OVERLAP_FEATURES = 1000
+SCENARIOS: tuple[int | str, ...] = (*CUBIC_SCENARIOS, "overlap")
+SCALINGS = ("rms", "norm")
+
+# Each block of rows has its own random streams, so no value depends on the chunks.
+BLOCK_ROWS = 1000
+CHUNK_BYTES = 64 * 2**20
+COEFFICIENTS, FEATURES, NOISE = range(3)
+
+Model = CubicModel | OverlapModel
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """Simulated rows and the truth behind them.
+
+    ``true_groups`` names the groups all of whose coefficients are nonzero. With overlap that
+    includes a group that its two neighbours cover.
+    """
+
+    X: Any
+    y: Any
+    groups: dict[str, list[int]]
+    true_groups: list[str]
+    coef: np.ndarray
+
+
+def simulate(
+    scenario: int | str, n_rows: int, *, seed: int = 0, scaling: str = "rms", lazy: bool = False
+) -> Simulation:
+    """Draw a data set of Chen and Zhu (2016), section 5.1.
+
+    Parameters
+    ----------
+    scenario : 1 to 6, or "overlap"
+    n_rows : int
+    seed : int
+        Fixes the coefficients, whatever ``n_rows`` is, and the rows.
+    scaling : "rms" or "norm"
+        In scenarios 1 to 6, each square and cube has unit root mean square, or unit Euclidean
+        norm as the paper's text says. The latter leaves them almost no part in ``y``.
+        The overlap design has neither squares nor cubes.
+    lazy : bool
+        Return dask arrays with the same values. No rows are kept in memory, but the call draws
+        the factors of scenarios 1 to 6 once, to find their scale.
+    """
+    scenario = _checked(scenario, n_rows, seed, scaling)
+    blocks = [(first, min(BLOCK_ROWS, n_rows - first)) for first in range(0, n_rows, BLOCK_ROWS)]
+    model: Model
+    if scenario == "overlap":
+        model = OverlapModel.draw(_stream(seed, COEFFICIENTS), OVERLAP_FEATURES)
+        members = OverlapModel.members(OVERLAP_FEATURES)
+    else:
+        model = _cubic_model(int(scenario), seed, blocks, scaling, lazy)
+        members = [range(first, first + 3) for first in range(0, len(model.coef), 3)]
+
+    X, y = _lazy_rows(model, seed, blocks) if lazy else _rows(model, seed, blocks)
+    groups = {f"g{number}": list(columns) for number, columns in enumerate(members, 1)}
+    true_groups = [name for name, columns in groups.items() if model.coef[columns].all()]
+    return Simulation(X, y, groups, true_groups, model.coef.copy())
+
+
+def _checked(scenario: int | str, n_rows: int, seed: int, scaling: str) -> int | str:
+    known = {str(name): name for name in SCENARIOS}
+    if str(scenario) not in known:
+        raise InputError(f"scenario must be one of {list_some(SCENARIOS)}; got {scenario!r}.")
+    if scaling not in SCALINGS:
+        raise InputError(f"scaling must be one of {list_some(SCALINGS)}; got {scaling!r}.")
+    for name, value, least in [("n_rows", n_rows, 1), ("seed", seed, 0)]:
+        if not isinstance(value, Integral) or value < least:
+            raise InputError(f"{name} must be a whole number of at least {least}; got {value!r}.")
+    return known[str(scenario)]
+
+
+def _stream(seed: int, purpose: int, first_row: int = 0) -> np.random.Generator:
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(purpose, first_row)))
+
+
+def _chunks(blocks: list[tuple[int, int]], n_features: int) -> list[list[tuple[int, int]]]:
+    length = max(CHUNK_BYTES // (8 * BLOCK_ROWS * n_features), 1)
+    return [blocks[start : start + length] for start in range(0, len(blocks), length)]
+
+
+def _cubic_model(
+    scenario: int, seed: int, blocks: list[tuple[int, int]], scaling: str, lazy: bool
+) -> CubicModel:
+    factors, spacing = CUBIC_SCENARIOS[scenario]
+    task = dask.delayed(_squared_norms) if lazy else _squared_norms
+    parts = [task(factors, seed, chunk) for chunk in _chunks(blocks, 3 * factors.count)]
+    squared_norms = np.concatenate(dask.compute(*parts) if lazy else parts).sum(axis=0)
+    wanted = sum(rows for _, rows in blocks) if scaling == "rms" else 1
+    scale = np.column_stack([np.ones(factors.count), *np.sqrt(wanted / squared_norms)])
+    coef = CubicModel.draw_coef(_stream(seed, COEFFICIENTS), factors.count, spacing)
+    return CubicModel(factors, scale, coef)
+
+
+def _squared_norms(factors: Factors, seed: int, blocks: list[tuple[int, int]]) -> np.ndarray:
+    return np.array(
+        [factors.squared_norms(_stream(seed, FEATURES, first), rows) for first, rows in blocks]
+    )
+
+
+def _rows(model: Model, seed: int, blocks: list[tuple[int, int]]) -> tuple[np.ndarray, np.ndarray]:
+    n_rows = sum(rows for _, rows in blocks)
+    X, y = np.empty((n_rows, len(model.coef))), np.empty(n_rows)
+    support = np.flatnonzero(model.coef)
+    for first, rows in blocks:
+        here = slice(first - blocks[0][0], first - blocks[0][0] + rows)
+        X[here] = model.draw_features(_stream(seed, FEATURES, first), rows)
+        # Not a BLAS product, whose rounding may depend on its threads.
+        y[here] = (X[here, support] * model.coef[support]).sum(axis=1)
+        y[here] += model.noise * _stream(seed, NOISE, first).standard_normal(rows)
+    return X, y
+
+
+def _lazy_rows(model: Model, seed: int, blocks: list[tuple[int, int]]) -> tuple[da.Array, da.Array]:
+    width = len(model.coef)
+    shared_model = dask.delayed(model, traverse=False, pure=True)
+    X_parts, y_parts = [], []
+    for chunk in _chunks(blocks, width):
+        n_rows = sum(rows for _, rows in chunk)
+        X, y = dask.delayed(_rows, pure=True, nout=2)(shared_model, seed, chunk)
+        X_parts.append(da.from_delayed(X, (n_rows, width), float))
+        y_parts.append(da.from_delayed(y, (n_rows,), float))
+    return da.concatenate(X_parts), da.concatenate(y_parts)
