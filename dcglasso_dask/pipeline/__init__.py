@@ -1,0 +1,1 @@
+"""Pipeline files, and the steps that they share with the command line."""
