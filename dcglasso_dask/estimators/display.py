@@ -1,0 +1,101 @@
+"""How a fitted model shows itself: as HTML, as a table and in plots.
+
+Matplotlib and the report package are imported on first use, so that fitting needs neither.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable
+from typing import TYPE_CHECKING, Any
+
+from sklearn.utils.validation import check_is_fitted
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+    from matplotlib.axes import Axes
+
+    from ..io.terms import Encoding
+
+
+class Display:
+    """A mixin that must come before scikit-learn's ``BaseEstimator``, whose display it extends.
+
+    Every plot draws on ``ax``, or on a new pyplot figure, and returns the axes.
+    """
+
+    result_: xr.Dataset
+    encoding_: Encoding | None
+
+    def summary(self) -> pd.DataFrame:
+        """A table with a row for each group, in the model's order, indexed by its label.
+
+        The columns are ``selected``, ``status``, ``size``, ``weight`` and ``norm`` (of the
+        coefficients of standardised columns). Divide and conquer adds ``votes``; an exact fit
+        adds ``entry_alpha``, the largest alpha of the path at which the group is nonzero.
+        """
+        from ..report import summary_table
+
+        return summary_table(self._fitted_result())
+
+    def plot_votes(self, ax: Axes | None = None) -> Axes:
+        """Which shard voted for which group, beside each group's count and the threshold."""
+        from ..report.plots import plot_votes
+
+        return plot_votes(self._fitted_result(), ax)
+
+    def plot_path(self, ax: Axes | None = None, *, shard: int | None = None) -> Axes:
+        """Each group's norm as alpha falls.
+
+        Divide and conquer keeps the paths of its first few shards, of which ``shard`` picks one.
+        The default is the first.
+        """
+        from ..report.plots import plot_path
+
+        return plot_path(self._fitted_result(), ax, shard=shard)
+
+    def plot_criterion(self, ax: Axes | None = None) -> Axes:
+        """The curve that chose alpha: an information criterion, or the held-out loss."""
+        from ..report.plots import plot_criterion
+
+        return plot_criterion(self._fitted_result(), ax)
+
+    def plot_coefficients(
+        self, ax: Axes | None = None, *, groups: Iterable[Hashable] | None = None
+    ) -> Axes:
+        """Coefficients of standardised columns, with their spread if shards were averaged.
+
+        Shows the 40 largest in ``groups``, which defaults to the selected ones.
+        """
+        from ..report.plots import plot_coefficients
+
+        return plot_coefficients(self._fitted_result(), ax, groups=groups)
+
+    def plot_effect(self, term: Hashable, ax: Axes | None = None) -> Axes:
+        """What a column, or a pair such as ``"carat:cut"``, adds to the linear predictor.
+
+        The effect includes every term that uses the columns, with other numeric columns at their
+        mean and other factors averaged over their levels. For any other group, and for a model
+        fitted on arrays, the plot shows the group's coefficients.
+        """
+        from ..report.plots import plot_effect
+
+        return plot_effect(self._fitted_result(), self.encoding_, term, ax)
+
+    def _fitted_result(self) -> xr.Dataset:
+        check_is_fitted(self, "result_")
+        return self.result_
+
+    # scikit-learn has two ways to HTML: this, behind ``_repr_html_``, and the bundle for Jupyter.
+    def _repr_html_inner(self) -> str:
+        if not hasattr(self, "result_"):
+            return super()._repr_html_inner()  # type: ignore[misc]
+        from ..report import model_card
+
+        return model_card(self.result_, title=type(self).__name__)
+
+    def _repr_mimebundle_(self, **kwargs: Any) -> dict[str, str]:
+        bundle = {"text/plain": repr(self)}
+        if hasattr(self, "_repr_html_"):  # Not after set_config(display="text").
+            bundle["text/html"] = self._repr_html_inner()
+        return bundle

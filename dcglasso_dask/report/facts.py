@@ -1,0 +1,77 @@
+"""A fit in a few labelled lines, for a terminal, a notebook or a page."""
+
+import numpy as np
+import xarray as xr
+
+from .summary import is_sharded
+
+Fact = tuple[str, str]
+
+
+def overview(result: xr.Dataset) -> list[Fact]:
+    """Pairs of a label and a value, as plain text."""
+    method = "divide and conquer" if is_sharded(result) else "exact"
+    groups = f"{int(result['selected'].sum()):,} of {count(result.sizes['group'], 'group')}"
+    columns = f"{int(result['support'].sum()):,} of {count(result.sizes['feature'], 'column')}"
+    if result.sizes["member"] > result.sizes["feature"]:
+        columns += " (groups overlap)"
+    return [
+        ("Method", f"{method}, {result.attrs['family']}"),
+        ("Rows", f"{result.attrs['n_rows']:,}"),
+        ("Selected", f"{groups}, {columns}"),
+        *(_of_shards(result) if is_sharded(result) else _of_path(result)),
+        ("Intercept", f"{float(result['intercept']):.6g}"),
+    ]
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def deviance_name(result: xr.Dataset) -> str:
+    return "mean squared error" if result.attrs["family"] == "gaussian" else "mean deviance"
+
+
+def chosen_step(result: xr.Dataset) -> int:
+    """Where on its path an exact fit's alpha lies."""
+    return int(np.argmin(np.abs(result["alpha"].values - result.attrs["alpha"])))
+
+
+def _of_shards(result: xr.Dataset) -> list[Fact]:
+    n_shards, rows = result.sizes["shard"], result["shard_rows"].values
+    spread = f"{rows.min():,} to " if rows.min() < rows.max() else ""
+    criterion, needed = result.attrs["criterion"].upper(), result.attrs["votes_needed"]
+    return [
+        ("Shards", f"{n_shards:,} of {spread}{count(rows.max(), 'row')}"),
+        ("Vote", f"by {criterion}, {needed:,} of {count(n_shards, 'vote')} needed"),
+        ("Estimate", _estimate(result)),
+        ("Converged", f"{int(result['converged'].sum()):,} of {count(n_shards, 'shard')}"),
+    ]
+
+
+def _estimate(result: xr.Dataset) -> str:
+    if "shard_coef" in result:
+        return "average of the shards' refits"
+    if "round" not in result.dims:
+        return "refit on all rows"
+    selected, voted = result["selected"].values, result["voted"].values
+    added, dropped = np.sum(selected & ~voted), np.sum(voted & ~selected)
+    return f"refit on all rows; refinement added {count(added, 'group')} and dropped {dropped:,}"
+
+
+def _of_path(result: xr.Dataset) -> list[Fact]:
+    chosen, criterion = result.isel(alpha=chosen_step(result)), result.attrs["criterion"]
+    how, name = "as given", deviance_name(result)
+    fit = f"{name} {2 * float(chosen['loss']):.4g} in training"
+    if "cv_loss" in result:
+        how = f"by {result.sizes['fold']}-fold cross-validation"
+        fit += f", {float(chosen['cv_loss'].mean()):.4g} held out"
+    elif "criterion" in result:
+        how = f"by {criterion.upper()}"
+    converged = "yes" if chosen["converged"] else "no"
+    return [
+        ("Alpha", f"{result.attrs['alpha']:.4g}, {how}"),
+        ("Fit", fit),
+        ("Degrees of freedom", f"{float(chosen['df']):,.1f}"),
+        ("Converged", f"{converged}, duality gap {float(chosen['dual_gap']):.1e}"),
+    ]

@@ -1,0 +1,101 @@
+"""A result as HTML: a card for notebooks, and a page that stands alone."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cache
+from typing import TYPE_CHECKING, Any
+
+import jinja2
+import numpy as np
+import xarray as xr
+
+from .._version import __version__
+from ..io.atomic import Location, refuse_existing, resolve, staged
+from .facts import overview
+from .summary import Status, is_sharded, strongest_first, summary_table
+
+if TYPE_CHECKING:
+    from ..io.terms import Encoding
+
+# The most rows of a table. Beyond a few thousand a browser is slow and a reader lost.
+CARD_ROWS = 10
+PAGE_ROWS = 2000
+
+
+def model_card(result: xr.Dataset, *, title: str) -> str:
+    """The fit, its warnings and its strongest groups, in the colours of the page around them."""
+    return _render("card.html", result, title=title, limit=CARD_ROWS)
+
+
+def write_page(
+    path: Location,
+    result: xr.Dataset,
+    encoding: Encoding | None = None,
+    *,
+    title: str,
+    metrics: Mapping[str, float] | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Write the tables and plots of a fit as one HTML file that needs no other, and no network."""
+    from .figures import effect_figures, fit_figures
+
+    refuse_existing(path, overwrite=overwrite)
+    page = _render(
+        "page.html",
+        result,
+        title=title,
+        limit=PAGE_ROWS,
+        metrics=metrics or {},
+        figures=fit_figures(result),
+        effects=effect_figures(result, encoding) if encoding else [],
+        coefficients=_coefficients(result),
+        data=encoding.describe() if encoding else None,
+        version=__version__,
+    )
+    with staged(path, overwrite=overwrite) as partial:
+        fs, name = resolve(partial)
+        # A file name that is not UTF-8 may have reached the title as surrogates.
+        fs.pipe_file(name, page.encode(errors="replace"))
+
+
+def _render(template: str, result: xr.Dataset, **context: Any) -> str:
+    table = summary_table(result).reset_index()
+    left_out = table[~table["selected"]]
+    nearest = left_out["votes" if is_sharded(result) else "entry_alpha"]
+    left_out = left_out.loc[nearest.sort_values(ascending=False, kind="stable").index]
+    shared = {
+        "facts": overview(result),
+        "warnings": result.attrs["warnings"],
+        "n_shards": result.sizes["shard"] if is_sharded(result) else None,
+        "selected": table.iloc[strongest_first(result)].to_dict("records"),
+        "left_out": left_out.to_dict("records"),
+        "ordinary": (Status.SELECTED, Status.LEFT_OUT),
+    }
+    return _templates().get_template(template).render(shared | context)
+
+
+def _coefficients(result: xr.Dataset) -> list[tuple[Any, float, float]]:
+    """The name, coefficient and standardised coefficient of each column in the model."""
+    used = result[["coef", "feature_scale"]].isel(feature=result["support"].values)
+    coef, scale = used["coef"].values, used["feature_scale"].values
+    return list(zip(used["feature"].values.tolist(), coef, coef * scale, strict=True))
+
+
+def _number(value: float | None, digits: int = 4) -> str:
+    if value is None or np.isnan(value):
+        return "–"
+    return f"{value:,.0f}" if 10**digits <= abs(value) < 1e12 else f"{value:.{digits}g}"
+
+
+@cache
+def _templates() -> jinja2.Environment:
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    templates.filters.update(number=_number, commas="{:,}".format)
+    return templates

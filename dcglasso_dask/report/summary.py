@@ -1,0 +1,84 @@
+"""What a result says about each group."""
+
+from collections.abc import Hashable
+from enum import StrEnum
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..errors import InputError, suggest
+
+
+class Status(StrEnum):
+    """Why a group is in the model, or is not."""
+
+    SELECTED = "selected"
+    KEPT = "always kept"
+    ADDED = "added by refinement"
+    DROPPED = "dropped by refinement"
+    MISSED = "missed by the vote"
+    LEFT_OUT = "left out"
+
+
+def is_sharded(result: xr.Dataset) -> bool:
+    return result.attrs["method"] == "dc"
+
+
+def summary_table(result: xr.Dataset) -> pd.DataFrame:
+    """A row for each group, in the model's order, indexed by the user's labels."""
+    columns = {
+        "selected": result["selected"].values,
+        "status": statuses(result),
+        "size": result["group_size"].values,
+        "weight": result["group_weight"].values,
+        "norm": result["group_norm"].values,
+    }
+    if is_sharded(result):
+        columns["votes"] = result["vote_count"].values
+    else:
+        nonzero = result["path_norm"].values > 0
+        first = result["alpha"].values[nonzero.argmax(axis=0)]
+        columns["entry_alpha"] = np.where(nonzero.any(axis=0), first, np.nan)
+    return pd.DataFrame(columns, index=pd.Index(labels(result), name="group", tupleize_cols=False))
+
+
+def labels(result: xr.Dataset) -> list[Hashable]:
+    return result["group"].values.tolist()
+
+
+def statuses(result: xr.Dataset) -> np.ndarray:
+    selected = result["selected"].values
+    status = np.full(len(selected), Status.LEFT_OUT.value, dtype=object)
+    status[selected] = Status.SELECTED.value
+    if is_sharded(result):
+        voted = result["voted"].values
+        status[selected & ~voted] = Status.ADDED.value
+        status[voted & ~selected] = Status.DROPPED.value
+        status[result["missed"].values] = Status.MISSED.value
+    status[selected & (result["group_weight"].values == 0)] = Status.KEPT.value
+    return status
+
+
+def strongest_first(result: xr.Dataset) -> np.ndarray:
+    """The positions of the selected groups, by falling norm."""
+    selected = np.flatnonzero(result["selected"].values)
+    return selected[np.argsort(-result["group_norm"].values[selected], kind="stable")]
+
+
+def features_of(result: xr.Dataset, group: int) -> np.ndarray:
+    """The positions of the features in the group at this position."""
+    return result["member_feature"].values[result["member_group"].values == group]
+
+
+def find_group(result: xr.Dataset, label: Hashable) -> int:
+    """The position of the group with this label."""
+    known = labels(result)
+    if not isinstance(label, Hashable) or label not in known:
+        raise InputError(f"The model has no group {label!r}.{_hint(label, known)}")
+    return known.index(label)
+
+
+def _hint(label: object, known: list[Hashable]) -> str:
+    alike = [other for other in known if str(other) == str(label)]  # 3 for "3"
+    return f" Did you mean {alike[0]!r}?" if alike else suggest(label, known)
