@@ -92,7 +92,9 @@ class Data:
     def map(self, label: str, call: Call) -> list[Delayed]:
         """A task for each chunk that reads it and gives ``call(block, first row)``."""
         if self.in_memory:
-            return [delayed(Call(call, self.block, 0), name=unique(label))(dask_key_name=unique(label))]
+            return [
+                delayed(Call(call, self.block, 0), name=unique(label))(dask_key_name=unique(label))
+            ]
         starts = self.chunk_starts[:-1]
         arguments = [call.shared(), None, self.X, "ij", da.from_array(starts, chunks=1), "i"]
         for name in VECTORS:
@@ -128,17 +130,21 @@ class Data:
             yield
         except NonFiniteError:
             found = run("find bad values", gather("first", self.map("find", Call(first_bad_value))))
-            row, where, value = min(filter(None, found[0]), default=(None, None, None))
-            if row is None:
+            first = min(filter(None, found[0]), default=None)
+            if first is None:
                 raise
-            if isinstance(where, int):
-                name = where if self.feature_names is None else self.feature_names[where]
-                where = f"Column {name!r} of X"
-            kind = "NaN" if np.isnan(value) else "infinity"
-            raise InputError(
-                f"{where} contains {kind}, first at row {row} (counting from 0). "
-                "Remove or replace such values."
-            ) from None
+            raise bad_value_error(*first, self.feature_names) from None
+
+
+def bad_value_error(
+    row: int | str, where: int | str, value: float, names: Sequence[Hashable] | None
+) -> InputError:
+    if isinstance(where, int):
+        where = f"Column {where if names is None else names[where]!r} of X"
+    return InputError(
+        f"{where} contains {'NaN' if np.isnan(value) else 'infinity'}, first at row {row} "
+        "(counting from 0). Remove or replace such values."
+    )
 
 
 def make_block(X: Any, *vectors: Any) -> Block:

@@ -65,7 +65,9 @@ def _problem(data: Data, groups: Groups, settings: SolverSettings) -> Iterator[_
     available = local_resources() if data.in_memory else resources()
     small = data.in_memory and data.n_rows * data.n_features < SMALL
     with data.naming_bad_values(), one_blas_thread() if small else nullcontext():
-        yield _Problem(data, groups, replace(settings, max_columns=available.max_columns), available)
+        yield _Problem(
+            data, groups, replace(settings, max_columns=available.max_columns), available
+        )
 
 
 def exact_path(
@@ -94,7 +96,9 @@ def choose_by_cross_validation(
         raise InputError(f"Cross-validation in {n_folds} folds needs as many rows, but {rows}.")
     with _problem(data, groups, settings) as problem:
         split = make_split(data, n_folds, seed, stratify=settings.family.classifies)
-        validate = _folds_from_moments if problem.has_room_for_moments(n_folds) else _folds_from_rows
+        validate = (
+            _folds_from_moments if problem.has_room_for_moments(n_folds) else _folds_from_rows
+        )
         path, scores, weights, passes = validate(problem, split)
     return Choice(path, int(np.argmin(np.average(scores, axis=0, weights=weights))), passes, scores)
 

@@ -41,7 +41,9 @@ class ProgressLine:
         share = done / max(total, 1)
         figures = f"{share:4.0%}  {now - self._started:.0f} s"
         if self._notebook:
-            self._display(f'{html.escape(self.label)} <progress value="{share:.3f}"></progress> {figures}')
+            self._display(
+                f'{html.escape(self.label)} <progress value="{share:.3f}"></progress> {figures}'
+            )
         elif self._terminal:
             bar = ("#" * round(WIDTH * share)).ljust(WIDTH, "-")
             print(f"\r{self.label} [{bar}] {figures}\x1b[K", end="", file=sys.stderr, flush=True)

@@ -7,15 +7,31 @@ positions. So the split depends on the number of rows, the number of shards and 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any
 
 import numpy as np
 
+from ..errors import InputError
 from ..solver.blocks import Block
 from .data import Data
 from .graphs import Call, run, tree_sum
 
 # Stratified cuts are placed to within this share of the rows.
 BINS = 2**14
+
+
+def as_seed(random_state: Any) -> int:
+    """A seed from a number, a NumPy random generator, or ``None`` for a fresh one."""
+    if isinstance(random_state, Integral) and int(random_state) >= 0:
+        return int(random_state)
+    if random_state is None or isinstance(
+        random_state, np.random.RandomState | np.random.Generator
+    ):
+        return int.from_bytes((random_state or np.random).bytes(4), "little")
+    raise InputError(
+        f"random_state must be a whole number of at least 0, a generator or None; got {random_state!r}."
+    )
 
 
 def random_positions(rows: np.ndarray, n_rows: int, seed: int) -> np.ndarray:

@@ -31,6 +31,7 @@ class Ballot:
     entered: np.ndarray  # the groups that were nonzero anywhere on the path
     norms: np.ndarray  # (step, entered group)
     converged: bool
+    sweeps: int
     moments: Moments
 
 
@@ -56,6 +57,7 @@ def local_fit(shard: Shard, groups: Groups, settings: SolverSettings) -> Ballot:
         entered=entered,
         norms=norms[:, entered].astype(np.float32),
         converged=bool(path.converged.all()),
+        sweeps=int(path.sweeps.max()),
         moments=loss.moments,
     )
 

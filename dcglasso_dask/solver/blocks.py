@@ -153,7 +153,9 @@ def weighted_gram(slab: Any, weight: np.ndarray | None) -> np.ndarray:
         return sum(grams, start=np.zeros((slab.shape[1],) * 2))
     out = np.zeros((slab.shape[1],) * 2)
     weight = np.ones(slab.shape[0]) if weight is None else np.ascontiguousarray(weight)
-    sparse_gram(slab.indptr.astype(np.int64), slab.indices.astype(np.uint32), slab.data, weight, out)
+    sparse_gram(
+        slab.indptr.astype(np.int64), slab.indices.astype(np.uint32), slab.data, weight, out
+    )
     return out
 
 

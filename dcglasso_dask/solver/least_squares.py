@@ -26,7 +26,9 @@ def follow_least_squares(path: Path, null: Evaluation, working: WorkingSet) -> N
         at_zero = loss.evaluate(path.intercept[:1], np.zeros((1, groups.n_features)))
 
     gram, model = np.zeros((0, 0)), None
-    pressure = path.pressure(null.pull[0], path.alphas[min(path.done + batch, len(path.alphas)) - 1])
+    pressure = path.pressure(
+        null.pull[0], path.alphas[min(path.done + batch, len(path.alphas)) - 1]
+    )
     tried = path.done
     while not path.finished:
         n_chosen = len(working.chosen)

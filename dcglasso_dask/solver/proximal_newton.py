@@ -128,7 +128,9 @@ class _Follower:
                 pressures[row], self.stale = 0.0, True
                 continue
             excess = path.gap[step] / targets[row]
-            point = replace(_Point.at(path, step, at, row), objective=objectives[row], excess=excess)
+            point = replace(
+                _Point.at(path, step, at, row), objective=objectives[row], excess=excess
+            )
             if step == self.started - 1:
                 self.front = point
             if finished:

@@ -179,7 +179,9 @@ def search(model: QuadraticModel, selected: np.ndarray) -> Candidate:
         moved = _take_many(current, drops, adding=False)
         if moved is None:
             room = model.loss.n / 2 - current.factor.rank
-            adds = [move for move in current.additions() if move.score < -1e-6 and 0 < move.df <= room]
+            adds = [
+                move for move in current.additions() if move.score < -1e-6 and 0 < move.df <= room
+            ]
             adds.sort(key=lambda move: move.misfit / move.df)
             fitting = np.searchsorted(np.cumsum([move.df for move in adds]), room, side="right")
             moved = _take_many(current, adds[:fitting], adding=True)

@@ -9,6 +9,7 @@ from itertools import product
 from typing import Any
 
 from ...errors import InputError
+from ..plain import from_plain, to_plain
 from .bases import BASES, Basis, Boolean, Factor
 from .spec import TableSpec, roles_of
 from .summary import ColumnSummary, Summary
@@ -112,7 +113,7 @@ class Encoding:
             "spec": self.spec.model_dump(mode="json"),
             "bases": [_basis_to_dict(basis) for basis in self.bases],
             # Pairs, because a store need not keep the order of an object's keys.
-            "groups": [[name, features] for name, features in self.groups.items()],
+            "groups": [[to_plain(name), features] for name, features in self.groups.items()],
         }
 
     @classmethod
@@ -127,7 +128,7 @@ class Encoding:
             values = {f.name: data[f.name] for f in fields(cls) if f.compare}
             values["spec"] = TableSpec.model_validate(data["spec"])
             values["bases"] = [_basis_from_dict(**basis) for basis in data["bases"]]
-            values["groups"] = dict(data["groups"])
+            values["groups"] = dict(from_plain(data["groups"]))
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(f"The stored encoding is damaged: {error!r}") from error
         return cls(**values)

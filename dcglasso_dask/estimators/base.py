@@ -1,0 +1,107 @@
+"""What all five estimators share: reading input, the fitted attributes, and saving."""
+
+from __future__ import annotations
+
+import warnings
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import xarray as xr
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted
+
+from ..errors import FitWarning
+from ..groups import Groups
+from ..io.atomic import Location
+from ..io.inputs import Layout, read_rows, read_training
+from ..io.models import StoredModel, write_model
+from ..io.stores import fingerprint
+from ..parallel.data import Data
+from ..parallel.predict import predict_linear
+from ..solver.families import Family
+from ..solver.settings import SolverSettings
+from .display import Display
+from .parameters import solver_settings
+from .response import Response, prepare_response
+
+
+class GroupLassoModel(Display, BaseEstimator, ABC):
+    _family: ClassVar[Family]
+
+    @abstractmethod
+    def _solve(self, response: Response, groups: Groups, settings: SolverSettings) -> xr.Dataset:
+        """Fit, and return what becomes ``result_``."""
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Fit on the active Dask client, or on local threads if there is none.
+
+        Parameters
+        ----------
+        X : array, dataframe, design or path
+            NumPy, SciPy sparse, pandas, Dask, xarray or Zarr, or the path of a table or a store.
+            A design from `open_design` brings its own y, weights and groups.
+        y : array of shape (n_samples,), or a column's name
+        sample_weight : array of shape (n_samples,), or a column's name
+            A weight of 2 counts as a repeated row, and 0 as a removed one.
+        """
+        return self._fit(X, y, sample_weight, None)
+
+    def _fit(self, X: Any, y: Any, weight: Any, offset: Any) -> Self:
+        params = self.get_params(deep=False)
+        settings = solver_settings(params, self._family)
+        reading = {name: params[name] for name in ("groups", "terms", "missing")}
+        given = read_training(X, y, weight, offset, **reading)
+        groups, data = given.make_groups(params["group_weights"]), given.data
+        if params.get("checkpoint") is not None:
+            data = replace(data, fingerprint=fingerprint(data.X, data.y, data.weight, data.offset))
+        response = prepare_response(data, self._family)
+        self._adopt(self._solve(response, groups, settings), given.layout, response.classes)
+        for message in self.result_.attrs["warnings"]:
+            warnings.warn(message, FitWarning, stacklevel=3)
+        return self
+
+    def _adopt(self, result: xr.Dataset, layout: Layout, classes: np.ndarray | None) -> None:
+        """Set the fitted attributes, after a fit or from a store."""
+        self.result_, self._layout, self.encoding_ = result, layout, layout.encoding
+        coef, intercept = result["coef"].values.copy(), float(result["intercept"])
+        self.coef_: np.ndarray = coef if classes is None else coef[None]
+        self.intercept_: Any = intercept if classes is None else np.array([intercept])
+        if classes is not None:
+            self.classes_ = classes
+        self.support_ = result["support"].values.copy()
+        self.selected_groups_ = result["group"].values[result["selected"].values].tolist()
+        self.n_iter_ = result.attrs["sweeps"]
+        names = layout.encoding.input_columns if layout.encoding else layout.feature_names
+        self.n_features_in_ = layout.n_features if names is None else len(names)
+        vars(self).pop("feature_names_in_", None)
+        if names is not None:
+            self.feature_names_in_ = np.array(names, dtype=object)
+
+    def _read(self, X: Any, offset: Any = None, scored: tuple[Any, Any] | None = None) -> Data:
+        check_is_fitted(self)
+        data = read_rows(X, self._layout, type(self).__name__, offset, scored)
+        return data.aligned() if scored or data.offset is not None else data
+
+    def _linear(self, data: Data) -> Any:
+        encoding = self.encoding_
+        allow_nan = encoding is not None and encoding.spec.missing == "drop"
+        return predict_linear(data, self.coef_.ravel(), np.ravel(self.intercept_)[0], allow_nan)
+
+    def save(self, path: Location, *, overwrite: bool = False) -> None:
+        """Write the fitted model to a Zarr store, at a path or fsspec URL, for `load_model`."""
+        check_is_fitted(self)
+        params = self.get_params(deep=False)
+        if isinstance(params["random_state"], np.random.RandomState | np.random.Generator):
+            params["random_state"] = None
+        own = next(kind for kind in type(self).__mro__ if kind.__module__.startswith(__package__))
+        model = StoredModel(
+            own.__name__, params, self.result_, self._layout, getattr(self, "classes_", None)
+        )
+        write_model(path, model, overwrite=overwrite)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags

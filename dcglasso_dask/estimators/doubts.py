@@ -1,0 +1,55 @@
+"""The reasons to doubt a fit, in words for its warnings."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..errors import list_some
+from ..groups import Groups
+from ..parallel.divide_and_conquer import Outcome
+from ..solver.progress import Path
+
+_MORE_SWEEPS = "Raise max_iter or tol."
+_PRIOR = "a weak prior keeps the coefficients finite, so their size means little"
+
+
+def _shards(flags: list[bool]) -> str:
+    numbers = np.flatnonzero(flags).tolist()
+    return f"shard{'s' * (len(numbers) > 1)} {list_some(numbers)}" if numbers else ""
+
+
+def doubts_of_vote(outcome: Outcome, groups: Groups) -> Iterator[str]:
+    estimate, refits = outcome.estimate, outcome.estimate.refits
+    if shards := _shards([not ballot.converged for ballot in outcome.ballots]):
+        yield f"The solver did not converge in {shards}. {_MORE_SWEEPS}"
+    if not estimate.selected.any():
+        yield "No group won the vote, so the model is the intercept alone."
+    if outcome.missed.size:
+        names = list_some(groups.names[group] for group in outcome.missed)
+        yield (
+            f"The vote left out groups that clearly matter on all rows: {names}. "
+            "Use refine=True (--refine), or fewer shards."
+        )
+    if shards := _shards([refit.too_few_rows for refit in refits]):
+        yield (
+            f"There are fewer rows than selected columns in {shards}, so the average is "
+            'unreliable. Use combine="pooled" (--combine pooled).'
+        )
+    if shards := _shards([refit.separated for refit in refits]):
+        yield (
+            f"The selected columns separate the classes, wholly or in part, in {shards}: {_PRIOR}. "
+            'With combine="pooled" (--combine pooled) the separation may disappear.'
+        )
+    if estimate.separated:
+        yield f"The selected columns separate the classes, wholly or in part: {_PRIOR}."
+    shards = _shards([not refit.converged for refit in refits])
+    if shards or not estimate.converged:
+        yield f"The refit did not converge in {shards or 'the pooled rows'}."
+
+
+def doubts_of_path(path: Path) -> Iterator[str]:
+    if count := int(np.count_nonzero(~path.converged)):
+        yield (
+            f"The solver did not converge for {count} of {len(path.alphas)} alphas; the largest "
+            f"duality gap is {path.gap[~path.converged].max():.2g}. {_MORE_SWEEPS}"
+        )

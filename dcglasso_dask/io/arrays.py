@@ -1,0 +1,233 @@
+"""Matrices and vectors from any array library, as NumPy, SciPy or dask arrays."""
+
+from __future__ import annotations
+
+import os
+import sys
+from collections import Counter
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from itertools import product
+from numbers import Real
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import xarray as xr
+import zarr
+from scipy import sparse
+
+from ..errors import InputError, list_some
+from ..parallel.data import chunk_rows, is_lazy
+from ..parallel.graphs import unique
+
+
+@dataclass(frozen=True)
+class Matrix:
+    values: Any
+    names: list[str] | None = None
+
+
+def is_dask_frame(value: Any, kind: str = "DataFrame") -> bool:
+    # Importing dask.dataframe is slow, and whoever holds one of its objects has done it already.
+    dd = sys.modules.get("dask.dataframe")
+    return dd is not None and isinstance(value, getattr(dd, kind))
+
+
+def is_frame(value: Any) -> bool:
+    return isinstance(value, pd.DataFrame) or is_dask_frame(value)
+
+
+def is_numeric_frame(value: Any) -> bool:
+    return is_frame(value) and all(map(pd.api.types.is_numeric_dtype, value.dtypes))
+
+
+def as_matrix(X: Any) -> Matrix:
+    """X without a copy where possible. An `xarray.DataArray` must have its rows first."""
+    names = None
+    if isinstance(X, xr.DataArray):
+        names = _names(X.coords[X.dims[1]].values.tolist()) if X.ndim == 2 else None
+        X = _unlabelled(X)
+    elif hasattr(X, "columns"):
+        names = _names(list(X.columns))
+    if is_dask_frame(X):
+        plain = all(isinstance(dtype, np.dtype) for dtype in X.dtypes) and X.dtypes.nunique() == 1
+        X = (X if plain else X.astype(np.float64)).to_dask_array()
+    elif isinstance(X, zarr.Array | NpyFile):
+        X = _read_lazily(X)
+    return Matrix(_checked_lazy(X) if is_lazy(X) else _checked_in_memory(X), names)
+
+
+def as_vector(vector: Any, name: str) -> Any:
+    """One value a row, of any type."""
+    if isinstance(vector, xr.DataArray):
+        vector = _unlabelled(vector)
+    elif is_dask_frame(vector, "Series") or is_dask_frame(vector):
+        vector = vector.map_partitions(np.asarray)
+    elif isinstance(vector, zarr.Array | NpyFile):
+        vector = _read_lazily(vector)
+    elif sparse.issparse(vector):
+        raise InputError(f"{name} must be dense; got a sparse matrix.")
+    if not is_lazy(vector):
+        vector = np.asarray(_unmasked(vector))
+    if vector.ndim == 2 and vector.shape[1] == 1 and name == "y":
+        from sklearn.utils.validation import column_or_1d
+
+        return vector[:, 0] if is_lazy(vector) else column_or_1d(vector, warn=True)
+    if vector.ndim != 1:
+        raise InputError(f"{name} should be a 1d array, one value a row; got shape {vector.shape}.")
+    if vector.dtype.kind == "c":
+        raise InputError(f"Complex data not supported: {name} has dtype {vector.dtype}.")
+    return vector
+
+
+def as_numbers(vector: Any, name: str, X: Any) -> Any:
+    """A vector of weights or offsets, which may be given as one number for all rows of X."""
+    if vector is None:
+        return None
+    if isinstance(vector, Real):
+        if is_lazy(X):
+            return da.full_like(X[:, 0], vector, dtype=np.float64)
+        return np.full(X.shape[0], vector, dtype=np.float64)
+    return numeric(as_vector(vector, name), name)
+
+
+def numeric(vector: Any, name: str, advice: str = "") -> Any:
+    if vector.dtype.kind in "biuf":
+        return vector
+    if is_lazy(vector):
+        return vector.map_blocks(_to_float, name, advice, meta=np.empty(0))
+    return _to_float(vector, name, advice)
+
+
+def _to_float(vector: np.ndarray, name: str, advice: str) -> np.ndarray:
+    try:
+        if vector.dtype.kind in "mM":
+            raise TypeError("it holds dates or durations")
+        return np.where(pd.isna(vector), np.nan, vector.astype(object)).astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be numeric, but {error}.{advice}") from None
+
+
+def _names(labels: list[Any]) -> list[str] | None:
+    if not all(isinstance(label, str) for label in labels):
+        return None
+    if len(set(labels)) < len(labels):
+        repeated = [name for name, count in Counter(labels).items() if count > 1]
+        raise InputError(f"More than one column of X is named {list_some(repeated)}.")
+    return [*map(str, labels)]
+
+
+def _unlabelled(array: xr.DataArray) -> Any:
+    # A variable that xarray opened without chunks would otherwise be loaded whole.
+    on_disk = array.chunks is None and not getattr(array.variable, "_in_memory", True)
+    return (array.chunk("auto") if on_disk else array).data
+
+
+def _unmasked(array: Any) -> Any:
+    return array.astype(np.float64).filled(np.nan) if np.ma.is_masked(array) else array
+
+
+def _checked_in_memory(X: Any) -> Any:
+    if type(X) is np.ndarray and X.ndim == 2 and X.size and X.dtype.kind in "biuf":
+        return X
+    from sklearn.utils import check_array
+
+    return check_array(_unmasked(X), accept_sparse="csr", ensure_all_finite=False, input_name="X")
+
+
+def _checked_lazy(X: da.Array) -> da.Array:
+    if X.ndim != 2:
+        raise InputError(
+            f"X must have two dimensions; got shape {X.shape} in chunks {X.chunksize}."
+        )
+    if X.dtype.kind not in "biufO":
+        raise InputError(f"X must hold real numbers; got dtype {X.dtype}.")
+    return X.astype(np.float64) if X.dtype.kind == "O" else X
+
+
+def _read_lazily(array: zarr.Array | NpyFile) -> da.Array:
+    """Whole rows, in runs of whole stored chunks."""
+    if array.ndim not in (1, 2):
+        raise InputError(f"Expected an array of one or two dimensions; got shape {array.shape}.")
+    stored = getattr(array, "chunks", (1,))[0]
+    wanted = chunk_rows(array.shape[-1] if array.ndim == 2 else 1, array.dtype)
+    rows = wanted // stored * stored or (stored if stored < 4 * wanted else wanted)
+    chunks, meta = (rows, -1)[: array.ndim], np.empty((0,) * array.ndim, array.dtype)
+    return da.from_array(array, chunks, name=unique("read"), meta=meta, fancy=False)
+
+
+class NpyFile:
+    """A ``.npy`` file that is mapped only while it is read, and travels as its path."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = os.path.abspath(path)
+        try:
+            mapped = self._map()
+        except (OSError, ValueError, EOFError) as error:
+            raise InputError(
+                f"Cannot read {path} as a local .npy file of numbers: {error}"
+            ) from None
+        self.shape, self.ndim, self.dtype = (
+            mapped.shape,
+            mapped.ndim,
+            mapped.dtype.newbyteorder("="),
+        )
+
+    def _map(self) -> np.ndarray:
+        return np.lib.format.open_memmap(self.path, mode="r")
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        return np.array(self._map()[index], dtype=self.dtype, order="C")
+
+
+def feature_dimensions(
+    X: xr.DataArray, y: Any = None, known: Sequence[Hashable] = ()
+) -> list[Hashable]:
+    """Which dimensions of X run over features. ``known`` are those of the training data."""
+    dims = list(X.dims)
+    if known and set(known) < set(dims):
+        return list(known)
+    if isinstance(y, xr.DataArray) and set(y.dims) < set(dims):
+        return [dim for dim in dims if dim not in y.dims]
+    if "feature" in dims:
+        return ["feature"]
+    if "sample" in dims:
+        return [dim for dim in dims if dim != "sample"]
+    n_rows = getattr(y, "shape", (None,))[0]
+    samples = next((dim for dim in dims if X.sizes[dim] == n_rows), dims[0])
+    return [dim for dim in dims if dim != samples]
+
+
+def flatten(X: xr.DataArray, features: Sequence[Hashable], *vectors: Any) -> list[Any]:
+    """X as (sample, feature), then the labelled ones of ``vectors`` in the same row order."""
+    samples = [dim for dim in X.dims if dim not in features]
+    if not samples or not features:
+        raise InputError(f"X needs dimensions for rows and for features; it has {X.dims}.")
+    X = X.transpose(*samples, *features)
+    flat = [_like_rows(vector, X, samples) for vector in vectors]
+    if X.ndim == 2:
+        return [X, *flat]
+    labels = product(*(X[dim].values.tolist() for dim in features))
+    coords: dict[str, Any] = {"feature": [":".join(map(str, label)) for label in labels]}
+    if "group" in X.coords and set(X.coords["group"].dims) <= set(features):
+        sizes = {dim: X.sizes[dim] for dim in features}
+        coords["group"] = ("feature", X.coords["group"].variable.set_dims(sizes).values.ravel())
+    values = _unlabelled(X).reshape(-1, len(coords["feature"]))
+    return [xr.DataArray(values, dims=("sample", "feature"), coords=coords), *flat]
+
+
+def _like_rows(vector: Any, X: xr.DataArray, samples: list[Hashable]) -> Any:
+    if not isinstance(vector, xr.DataArray) or not set(vector.dims) <= set(samples):
+        return vector
+    for dim in vector.dims:
+        labelled = dim in vector.indexes and dim in X.indexes
+        if vector.sizes[dim] != X.sizes[dim] or (
+            labelled and not vector.indexes[dim].equals(X.indexes[dim])
+        ):
+            name = vector.name or "a vector"
+            raise InputError(f"X and {name} differ along {dim!r}. Match them with xarray.align.")
+    if len(samples) == 1:
+        return vector
+    return vector.variable.set_dims({dim: X.sizes[dim] for dim in samples}).data.reshape(-1)

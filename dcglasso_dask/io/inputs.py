@@ -1,0 +1,258 @@
+"""Whatever is passed to ``fit``, ``predict`` or ``write_design``, as arrays with their names."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..errors import InputError, list_some, suggest
+from ..groups import Groups, make_groups
+from ..parallel.data import Data, chunked_like, is_lazy, with_known_chunks
+from .arrays import (
+    as_matrix,
+    as_numbers,
+    as_vector,
+    feature_dimensions,
+    flatten,
+    is_frame,
+    is_numeric_frame,
+)
+from .labelled import carried_encoding, carried_groups, in_random_order
+from .sources import encoded_labels, open_arrays
+from .tables import Table, is_table, open_table
+from .terms import Encoded, Encoding, TableSpec, encode, learn_encoding
+from .terms.bases import Numeric, Polynomial, Spline
+
+ROLES = {"target": "y", "weight": "sample_weight", "offset": "offset"}
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What a model remembers of its training input, to read new rows alike."""
+
+    n_features: int
+    feature_names: list[str] | None = None
+    encoding: Encoding | None = None
+    feature_dims: Sequence[Hashable] = ()
+
+
+@dataclass(frozen=True)
+class Training:
+    data: Data
+    layout: Layout
+    groups: Any  # as `make_groups` takes them
+    always_kept: Sequence[Hashable] = ()
+
+    def make_groups(self, group_weights: Any = None) -> Groups:
+        layout = self.layout
+        groups = make_groups(self.groups, layout.n_features, layout.feature_names, group_weights)
+        kept = np.array([name in self.always_kept for name in groups.names])
+        return replace(groups, weights=np.where(kept, 0.0, groups.weights))
+
+
+def read_training(
+    X: Any,
+    y: Any,
+    weight: Any = None,
+    offset: Any = None,
+    *,
+    groups: Any = None,
+    terms: Sequence[str] | None = None,
+    missing: Any = "error",
+) -> Training:
+    vectors = {"target": y, "weight": weight, "offset": offset}
+    expands = bool(terms) or missing != "error"
+    if _is_table(X) and (expands or _named(vectors) or not is_numeric_frame(X)):
+        spec = TableSpec(**_named(vectors), terms=terms or (), missing=missing)
+        return _training_from_table(open_table(X), vectors, spec, groups)
+    if expands:
+        raise InputError("terms and missing apply to tables and dataframes, but X is an array.")
+    X, vectors, dims = _unpack(X, vectors, ())
+    _require_target(vectors)
+    data = _as_data(X, vectors).aligned()
+    encoding, kept = None, []
+    if isinstance(X, xr.DataArray):
+        encoding = carried_encoding(X)
+        if groups is None:
+            groups, kept = carried_groups(X), encoding.always_kept if encoding else []
+        if encoding is not None and encoding.feature_names != data.feature_names:
+            encoding = None
+    names = None if data.feature_names is None else [*map(str, data.feature_names)]
+    layout = Layout(data.n_features, names, encoding, dims)
+    return Training(replace(data, shuffled=in_random_order(X)), layout, groups, kept)
+
+
+def read_rows(
+    X: Any, layout: Layout, model: str, offset: Any = None, scored: tuple[Any, Any] | None = None
+) -> Data:
+    """New rows with the training columns. ``scored`` is ``y`` and the weights, if they are needed."""
+    vectors = dict(zip(ROLES, (*(scored or (None, None)), offset), strict=True))
+    plain = is_numeric_frame(X) and layout.encoding is None and not _named(vectors)
+    if _is_table(X) and not plain:
+        data = _rows_from_table(open_table(X), vectors, layout, scored is not None)
+    else:
+        X, vectors, _ = _unpack(X, vectors, layout.feature_dims)
+        if isinstance(X, xr.DataArray):
+            _require_same_curves(carried_encoding(X), layout.encoding)
+        data = _by_name(_as_data(X, vectors if scored else {"offset": vectors["offset"]}), layout)
+    if data.n_features != layout.n_features:
+        raise InputError(
+            f"X has {data.n_features} features, but {model} is expecting {layout.n_features} "
+            "features as input."
+        )
+    if scored:
+        _require_target({"target": data.y})
+    return data
+
+
+def _is_table(X: Any) -> bool:
+    paths = isinstance(X, list | tuple) and bool(X) and isinstance(X[0], str | os.PathLike)
+    return (paths or is_frame(X) or isinstance(X, str | os.PathLike | Table)) and is_table(X)
+
+
+def _named(vectors: Mapping[str, Any]) -> dict[str, Any]:
+    return {role: name for role, name in vectors.items() if isinstance(name, str)}
+
+
+def _require_target(vectors: Mapping[str, Any]) -> None:
+    if vectors["target"] is None:
+        raise InputError(
+            "This step requires y to be passed, but the target y is None. With a table, y may "
+            "be a column's name."
+        )
+
+
+def _unpack(
+    X: Any, vectors: dict[str, Any], known_dims: Sequence[Hashable]
+) -> tuple[Any, dict[str, Any], Sequence[Hashable]]:
+    """Open paths, take a Dataset apart, and bring labelled arrays into rows and columns."""
+    if isinstance(X, str | os.PathLike):
+        X = open_arrays(X)
+    if isinstance(X, xr.Dataset):
+        dataset, taken = X, {}
+        for role, given in vectors.items():
+            own = "y" if role == "target" else role
+            name = own if given is None and own in dataset.data_vars else given
+            if isinstance(name, str):
+                if name not in dataset:
+                    raise InputError(f"There is no variable {name!r}.{suggest(name, dataset)}")
+                taken[role] = name
+        vectors = vectors | {role: dataset[name] for role, name in taken.items()}
+        if "X" in dataset and dataset["X"].ndim > 1:
+            X = dataset["X"]
+        else:
+            X = dataset.drop_vars(taken.values()).to_dataarray("feature")
+    elif names := _named(vectors):
+        role, name = next(iter(names.items()))
+        raise InputError(f"{ROLES[role]}={name!r} names a column, but X is not a table.")
+    if not isinstance(X, xr.DataArray):
+        return X, vectors, ()
+    dims = feature_dimensions(X, vectors["target"], known_dims)
+    X, *flat = flatten(X, dims, *vectors.values())
+    return X, dict(zip(vectors, flat, strict=True)), dims
+
+
+def _as_data(X: Any, vectors: Mapping[str, Any]) -> Data:
+    matrix = as_matrix(X)
+    y = vectors.get("target")
+    weight, offset = (
+        as_numbers(vectors.get(r), ROLES[r], matrix.values) for r in ("weight", "offset")
+    )
+    return Data(matrix.values, y if y is None else as_vector(y, "y"), weight, offset, matrix.names)
+
+
+def _by_name(data: Data, layout: Layout) -> Data:
+    wanted, names = layout.feature_names, data.feature_names
+    if wanted is None or names is None or wanted == names:
+        return data
+    position = {name: j for j, name in enumerate(names)}
+    if absent := [name for name in wanted if name not in position]:
+        hint = suggest(absent[0], set(names) - set(wanted))
+        raise InputError(f"The model needs the columns {list_some(absent)}, which X lacks.{hint}")
+    return replace(data, X=data.X[:, [position[name] for name in wanted]], feature_names=wanted)
+
+
+def _require_same_curves(given: Encoding | None, trained: Encoding | None) -> None:
+    """Splines of two tables have the same names, but not the same knots."""
+    if given is None or trained is None:
+        return
+    curves = [basis for basis in trained.bases if isinstance(basis, Polynomial | Spline)]
+    if other := [basis.column for basis in curves if basis not in given.bases]:
+        raise InputError(
+            f"This design expands {list_some(other)} differently from the model's training data. "
+            "Predict from the raw table."
+        )
+
+
+def _training_from_table(
+    table: Table, vectors: dict[str, Any], spec: TableSpec, groups: Any
+) -> Training:
+    _require_target(vectors)
+    if groups is not None:
+        groups = _groups_by_name(
+            groups, [c for c in table.columns if c not in _named(vectors).values()]
+        )
+    encoding = learn_encoding(table, spec, groups)
+    data = _with_vectors(encode(table, encoding, training=True), encoding, vectors).aligned()
+    layout = Layout(data.n_features, encoding.feature_names, encoding)
+    return Training(data, layout, encoding.groups, encoding.always_kept)
+
+
+def _groups_by_name(groups: Any, columns: list[str]) -> dict[Any, list[str]]:
+    """Labels and positions refer to a table's raw predictors."""
+    if not isinstance(groups, Mapping):
+        groups = make_groups(groups, len(columns), columns).as_mapping()
+
+    def named(member: Any) -> str:
+        in_range = isinstance(member, int | np.integer) and 0 <= member < len(columns)
+        return columns[member] if in_range else member
+
+    return {
+        name: [*map(named, np.atleast_1d(np.array(members, dtype=object)))]
+        for name, members in groups.items()
+    }
+
+
+def _rows_from_table(table: Table, vectors: dict[str, Any], layout: Layout, scored: bool) -> Data:
+    encoding = layout.encoding or _numeric_encoding(layout.feature_names or table.columns)
+    roles = {
+        role: given if isinstance(given, str) else None
+        for role, given in vectors.items()
+        if given is not None
+    }
+    spec = encoding.spec.model_copy(update=roles)
+    encoding = replace(encoding, spec=spec, learned_from=None)
+    return _with_vectors(encode(table, encoding, training=scored), encoding, vectors)
+
+
+def _numeric_encoding(names: list[str]) -> Encoding:
+    bases, terms = [Numeric(name, None) for name in names], [[j] for j in range(len(names))]
+    return Encoding(TableSpec(), [*bases], terms, {}, [], None, 0, 0, {}, {})
+
+
+def _with_vectors(encoded: Encoded, encoding: Encoding, vectors: Mapping[str, Any]) -> Data:
+    """Join a table's features with the vectors that came beside it, less any dropped rows."""
+    own = {
+        "target": encoded_labels(encoded.y, encoding),
+        "weight": encoded.weight,
+        "offset": encoded.offset,
+    }
+    for role, given in vectors.items():
+        if given is None or isinstance(given, str):
+            continue
+        if encoded.kept is not None and not np.isscalar(given):
+            given = _kept_rows(as_vector(given, ROLES[role]), encoded.kept, ROLES[role])
+        own[role] = given
+    return replace(_as_data(encoded.X, own), feature_names=encoding.feature_names)
+
+
+def _kept_rows(vector: Any, kept: Any, name: str) -> Any:
+    vector = with_known_chunks(vector) if is_lazy(vector) else vector
+    if len(vector) != len(kept):
+        raise InputError(f"X has {len(kept):,} rows, but {name} has {len(vector):,}.")
+    return chunked_like(vector, kept)[kept] if is_lazy(kept) else np.asarray(vector)[kept]

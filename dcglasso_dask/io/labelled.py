@@ -1,0 +1,102 @@
+"""A design as an `xarray.Dataset`, and what its X carries along: groups, encoding, row order."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from ..groups import Groups, make_groups
+from ..parallel.split import random_positions
+from .plain import from_plain, label_array, to_plain
+from .stores import stored_array
+from .terms import Encoding
+
+
+def make_design(
+    X: Any,
+    y: Any,
+    *,
+    weight: Any = None,
+    offset: Any = None,
+    feature_names: Sequence[Hashable] | None = None,
+    groups: Groups | None = None,
+    encoding: Encoding | None = None,
+    classes: Sequence[Any] | None = None,
+) -> xr.Dataset:
+    """Label NumPy or dask arrays. ``classes`` lists the labels that ``y`` holds."""
+    if encoding is not None:
+        feature_names = encoding.feature_names
+        groups = groups or make_groups(encoding.groups, X.shape[1])
+    coords, attrs = describe_features(X.shape[1], feature_names, groups, encoding)
+    vectors = {"y": y, "weight": weight, "offset": offset}
+    design = xr.Dataset(
+        {"X": (("sample", "feature"), X, attrs)}
+        | {name: ("sample", vector) for name, vector in vectors.items() if vector is not None},
+        coords={name: ("feature", values) for name, values in coords.items()},
+    )
+    if classes is not None:
+        design.y.attrs["classes"] = list(classes)
+    return design
+
+
+def describe_features(
+    n_features: int,
+    feature_names: Sequence[Hashable] | None,
+    groups: Groups | None,
+    encoding: Encoding | None,
+) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+    """The coordinates along the features, and the attributes of X."""
+    features = label_array(range(n_features) if feature_names is None else feature_names)
+    coords, attrs = {"feature": features}, {}
+    if groups is not None:
+        # By feature name, which stays true when columns are selected or reordered.
+        members = {name: features[groups[g]].tolist() for g, name in enumerate(groups.names)}
+        attrs["groups"] = json.dumps(to_plain(members))
+        if not groups.overlap and {*map(type, groups.names)} in ({int}, {str}):
+            labels = np.repeat(label_array(groups.names), groups.sizes)
+            coords["group"] = labels[np.argsort(groups.columns)]
+    if encoding is not None:
+        attrs["encoding"] = json.dumps(encoding.to_dict())
+    return coords, attrs
+
+
+def carried_groups(X: xr.DataArray) -> dict[Hashable, list[int]] | None:
+    """The groups of a design's X, as positions among the features that it still has."""
+    groups = None
+    if "groups" in X.attrs and "feature" in X.coords:
+        position = {name: j for j, name in enumerate(X.feature.values.tolist())}
+        stored = from_plain(json.loads(X.attrs["groups"])).items()
+        found = {
+            name: [position[f] for f in features if f in position] for name, features in stored
+        }
+        groups = {name: sorted(columns) for name, columns in found.items() if columns}
+    if "group" in X.coords and X.coords["group"].ndim == 1:
+        labels = X.coords["group"].values
+        by_coordinate = make_groups(labels, len(labels)).as_mapping()
+        # The user may have assigned other groups since.
+        return groups if groups == by_coordinate else by_coordinate
+    return groups
+
+
+def carried_encoding(X: xr.DataArray) -> Encoding | None:
+    return Encoding.from_dict(json.loads(X.attrs["encoding"])) if "encoding" in X.attrs else None
+
+
+def in_random_order(X: Any) -> bool:
+    """Whether X comes from a shuffled store, and its rows have not been reordered since."""
+    if stored := stored_array(X.data if isinstance(X, xr.DataArray) else X):
+        return "shuffle" in stored.array.attrs
+    if not isinstance(X, xr.DataArray) or "shuffle" not in X.attrs or "row" not in X.coords:
+        return False
+    rows, (n_rows, seed) = X.coords["row"].data, X.attrs["shuffle"]
+    if rows.ndim != 1 or not len(rows):
+        return False
+    if not isinstance(rows, da.Array):
+        return bool((np.diff(random_positions(rows, n_rows, seed)) > 0).all())
+    positions = rows.map_blocks(random_positions, n_rows, seed, dtype=np.int64)
+    return bool((positions[1:] > positions[:-1]).all())

@@ -1,0 +1,226 @@
+"""What design stores and model stores share: a versioned root, and chunks that cannot go missing.
+
+A store is a Zarr group. Its root is written last, so a store without one was cut short.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import uuid
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+from weakref import WeakValueDictionary
+
+import dask.array as da
+import numpy as np
+import zarr
+from zarr.abc.store import Store
+from zarr.codecs import BloscCodec, Crc32cCodec
+from zarr.storage import FsspecStore, LocalStore, WrapperStore
+
+from .._version import __version__
+from ..errors import DataWarning, InputError
+from ..parallel.graphs import unique
+from .atomic import ROOT_METADATA, Location, full_name, resolve, staged, staged_copies
+
+KEY = "dcglasso"
+FORMATS = {"design": 1, "model": 1}
+_ROOTS = (ROOT_METADATA, ".zgroup", ".zarray")
+
+
+@dataclass
+class NewStore:
+    path: str
+    header: dict[str, Any] = field(default_factory=dict)
+
+    def create(
+        self,
+        name: str,
+        dims: Sequence[Any],
+        shape: tuple[int, ...],
+        dtype: np.dtype,
+        chunks: tuple[int, ...] | None = None,
+        attrs: Mapping[str, Any] | None = None,
+    ) -> zarr.Array:
+        text = dtype.kind in "OUT"
+        # Each array is the root of a store of its own, or Zarr would write the group's root now.
+        return zarr.create_array(
+            f"{self.path}/{name}",
+            shape=shape,
+            dtype=str if text else dtype,
+            chunks=chunks or tuple(max(size, 1) for size in shape),
+            compressors=[BloscCodec(cname="lz4", clevel=5), Crc32cCodec()],
+            dimension_names=dims,
+            attributes=dict(attrs or {}),
+            config={"write_empty_chunks": True},
+        )
+
+    def write(self, name: str, dims: Sequence[Any], values: np.ndarray) -> None:
+        self.create(name, dims, values.shape, values.dtype)[...] = values
+
+
+@contextmanager
+def new_store(location: Location, kind: str, *, overwrite: bool) -> Iterator[NewStore]:
+    """Yield a store to fill. It appears at ``location`` once it is whole."""
+    fs, path = resolve(location)
+    if overwrite and fs.exists(path) and not _has_root(location):
+        others = fs.ls(path, detail=False) if fs.isdir(path) else [path]
+        if not all(fs.exists(f"{other}/{ROOT_METADATA}") for other in others):
+            raise InputError(f"{location} exists and is not a Zarr store, so it is not replaced.")
+    with staged(location, overwrite=overwrite) as temporary:
+        store = NewStore(temporary)
+        yield store
+        about = {"kind": kind, "format": FORMATS[kind], "written_by": __version__}
+        zarr.create_group(
+            temporary, attributes={KEY: about | {"id": uuid.uuid4().hex} | store.header}
+        )
+        # xarray looks for consolidated metadata; Zarr warns that format 3 has yet to specify it.
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            zarr.consolidate_metadata(temporary)
+
+
+def _has_root(location: Location) -> bool:
+    fs, path = resolve(location)
+    return any(fs.exists(f"{path}/{name}") for name in _ROOTS)
+
+
+def _whole_copy(location: Location) -> str:
+    """The store itself or, if its replacement was cut short at the very end, the new copy."""
+    fs, path = resolve(location)
+    if _has_root(location):
+        return full_name(fs, path)
+    for copy in staged_copies(fs, path):
+        if fs.exists(f"{copy}/{ROOT_METADATA}"):
+            message = f"A write to {location} was interrupted. Reading the whole copy {copy}."
+            warnings.warn(message, DataWarning, stacklevel=2)
+            return full_name(fs, copy)
+    if not fs.exists(path):
+        cut = " A write to it was cut short." if staged_copies(fs, path) else ""
+        raise InputError(f"{location} does not exist.{cut}")
+    raise InputError(
+        f"{location} is not a Zarr store, or its writing was cut short: it has no {ROOT_METADATA}."
+    )
+
+
+class _NoMissingChunks(WrapperStore):
+    """Zarr reads a missing chunk as fill values. We write every chunk, so it is an error."""
+
+    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+        value = await self._store.get(key, prototype, byte_range)
+        if value is None and "c" in key.split("/")[1:2]:
+            raise LookupError("it is missing")
+        return value
+
+
+@dataclass(eq=False)
+class StoredArray:
+    """An array of one of our stores, whose errors name the chunk."""
+
+    array: zarr.Array
+    store: OpenStore
+    labels: np.ndarray | None = None  # what the stored codes stand for
+
+    def __post_init__(self) -> None:
+        self.shape, self.ndim = self.array.shape, self.array.ndim
+        self.dtype = self.array.dtype if self.labels is None else self.labels.dtype
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        try:
+            values = np.asarray(self.array[index])
+        except (LookupError, ValueError, RuntimeError, OSError) as error:
+            first = index[0] if isinstance(index, tuple) else index
+            row = getattr(first, "start", first) if first is not Ellipsis else 0
+            number = [(row or 0) // size for size in self.array.chunks[:1]] + [0] * (self.ndim - 1)
+            key = "/".join([self.array.path, "c", *map(str, number)])
+            cause = str(error) if type(error) is LookupError else f"it is corrupt ({error})"
+            raise InputError(
+                f"Cannot read the chunk {key} of {self.store.name}: {cause}. Write the store again."
+            ) from None
+        return values if self.labels is None else self.labels[values]
+
+    def lazy(self) -> da.Array:
+        name = unique("read")
+        _LAZY[name] = self
+        meta = np.empty((0,) * self.ndim, self.dtype)
+        return da.from_array(self, self.array.chunks, name=name, meta=meta, fancy=False)
+
+
+_LAZY: WeakValueDictionary[str, StoredArray] = WeakValueDictionary()
+
+
+def stored_array(array: Any) -> StoredArray | None:
+    """The stored array that a dask array is, if nothing has been done to it since it was opened."""
+    return _LAZY.get(array.name) if isinstance(array, da.Array) else None
+
+
+def fingerprint(*arrays: Any) -> str | None:
+    """A hash that changes when any chunk of the arrays does; none unless all are stored ones."""
+    digest = hashlib.sha256()
+    for array in arrays:
+        stored = stored_array(array)
+        if array is None:
+            digest.update(b"none")
+        elif stored is None or stored.store.location is None:
+            return None
+        else:
+            fs, path = resolve(stored.store.location)
+            digest.update(stored.store.identity.encode())
+            for name, info in sorted(fs.find(f"{path}/{stored.array.path}", detail=True).items()):
+                version = [info.get(key) for key in ("size", "mtime", "ETag", "etag", "created")]
+                digest.update(repr((name.removeprefix(path), version)).encode())
+    return digest.hexdigest()
+
+
+@dataclass(frozen=True)
+class OpenStore:
+    name: str
+    location: str | None
+    identity: str
+
+
+def open_node(location: Location | Store) -> tuple[zarr.Group | zarr.Array, OpenStore]:
+    """Open any Zarr group or array, of format 2 or 3."""
+    where = None if isinstance(location, Store) else _whole_copy(location)
+    name = str(location) if where is None else os.fspath(location)  # type: ignore[arg-type]
+    store: Any = location
+    if where is not None:
+        remote = "://" in where
+        store = (
+            FsspecStore.from_url(where, read_only=True)
+            if remote
+            else LocalStore(where, read_only=True)
+        )
+    try:
+        node = zarr.open(store, mode="r")
+        header: Any = node.attrs.get(KEY, {})
+        if header:
+            node = zarr.open_group(_NoMissingChunks(node.store), mode="r")
+    except (ValueError, TypeError, KeyError, FileNotFoundError) as error:
+        raise InputError(f"{name} is not a readable Zarr store: {error}") from error
+    return node, OpenStore(name, where, str(header.get("id")))
+
+
+def read_header(node: zarr.Group | zarr.Array, store: OpenStore, kind: str) -> dict[str, Any]:
+    """What the root says, if the store is of this kind and of a format that we read."""
+    header: Any = node.attrs.get(KEY, {})
+    if header.get("kind") != kind:
+        found = f"a {header['kind']} store" if "kind" in header else "another kind of Zarr store"
+        raise InputError(f"{store.name} is not a {kind} store: it is {found}.")
+    if header.get("format") != FORMATS[kind]:
+        raise InputError(
+            f"{store.name} has format {header.get('format')}, but this version reads format "
+            f"{FORMATS[kind]}. Upgrade dcglasso-dask to {header.get('written_by')} or later."
+        )
+    return dict(header)
+
+
+def member(
+    group: Any, store: OpenStore, name: str, labels: np.ndarray | None = None
+) -> StoredArray:
+    if name not in group:
+        raise InputError(f"{store.name} is incomplete: it lacks the array {name!r}.")
+    return StoredArray(group[name], store, labels)
