@@ -24,12 +24,12 @@ from ..parallel.regroup import regrouped
 from ..parallel.split import as_seed, random_positions
 from ..solver.blocks import Block, row_slices
 from ..solver.coordinates import NonFiniteError
-from .atomic import Location, refuse_existing
+from .atomic import Location
 from .classes import find_classes, to_codes
 from .inputs import read_training
 from .labelled import describe_features
+from .new_stores import new_store, refuse_to_replace
 from .sources import open_design
-from .stores import new_store
 
 __all__ = ["open_design", "write_design"]
 
@@ -73,9 +73,9 @@ def write_design(
     attrs : mapping, optional
         JSON data to keep with the design, as its ``attrs``.
     overwrite : bool
-        Replace a store that exists.
+        Replace a design store that exists. Nothing else is ever replaced.
     """
-    refuse_existing(path, overwrite=overwrite)
+    refuse_to_replace(path, "design", overwrite=overwrite)
     if chunk_rows is not None and (not isinstance(chunk_rows, Integral) or chunk_rows < 1):
         raise InputError(f"chunk_rows must be a whole number of at least 1; got {chunk_rows!r}.")
     try:

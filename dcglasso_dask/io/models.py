@@ -11,8 +11,9 @@ import xarray as xr
 from ..errors import InputError
 from .atomic import Location
 from .inputs import Layout
+from .new_stores import new_store
 from .plain import from_plain, label_array, to_plain
-from .stores import member, new_store, open_node, read_header
+from .stores import member, open_node, read_header
 from .terms import Encoding
 
 _LABELLED = ("feature", "group")

@@ -24,9 +24,19 @@ from pyarrow import csv
 
 from ..errors import InputError, list_some
 from .atomic import staged
+from .new_stores import refuse_to_replace
+from .stores import KEY
 
+FORMATS = (".csv", ".tsv", ".parquet", ".zarr")
 _BATCH_ROWS = 2**20
 _Write = Callable[[pa.Table], None]
+
+
+def format_of(path: str) -> str:
+    suffix = PurePosixPath(path).suffix.lower()
+    if suffix not in FORMATS:
+        raise InputError(f"Cannot tell the format of {path}: end it in {list_some(FORMATS)}.")
+    return suffix
 
 
 def write_predictions(
@@ -45,14 +55,14 @@ def write_predictions(
         ".parquet": _parquet_writer,
         ".zarr": _zarr_writer,
     }
-    open_writer = writers.get(PurePosixPath(target).suffix.lower())
-    if open_writer is None:
-        raise InputError(f"Cannot tell the format of {target}: end it in {list_some(writers)}.")
+    open_writer = writers[format_of(target)]
     arrays = {k: v if isinstance(v, da.Array) else np.asarray(v) for k, v in columns.items()}
     if not arrays or any(array.ndim != 1 for array in arrays.values()):
         shapes = {name: array.shape for name, array in arrays.items()}
         raise InputError(f"Predictions must be one or more 1-D columns; got shapes {shapes}.")
 
+    if open_writer is _zarr_writer:
+        refuse_to_replace(target, "predictions", overwrite=overwrite)
     with staged(target, overwrite=overwrite) as temporary:
         batches = _batches(arrays)
         first = next(batches)
@@ -165,7 +175,7 @@ def _zarr_writer(path: str, schema: pa.Schema) -> Iterator[_Write]:
 
     if unfit := [name for name in schema.names if "/" in name or not name.strip(".")]:
         raise InputError(f"A Zarr variable cannot be named {list_some(unfit)}. Write Parquet.")
-    group = zarr.open_group(path, mode="w-")
+    group = zarr.open_group(path, mode="w-", attributes={KEY: {"kind": "predictions"}})
     arrays = {}
     for field in schema:
         tests = (pa.types.is_integer, pa.types.is_floating, pa.types.is_boolean)

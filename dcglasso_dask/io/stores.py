@@ -1,4 +1,4 @@
-"""What design stores and model stores share: a versioned root, and chunks that cannot go missing.
+"""Opening design and model stores: a versioned root, and chunks that cannot go missing.
 
 A store is a Zarr group. Its root is written last, so a store without one was cut short.
 """
@@ -7,11 +7,8 @@ from __future__ import annotations
 
 import hashlib
 import os
-import uuid
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -19,86 +16,33 @@ import dask.array as da
 import numpy as np
 import zarr
 from zarr.abc.store import Store
-from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.storage import FsspecStore, LocalStore, WrapperStore
 
-from .._version import __version__
 from ..errors import DataWarning, InputError
 from ..parallel.graphs import unique
-from .atomic import ROOT_METADATA, Location, full_name, resolve, staged, staged_copies
+from .atomic import ROOT_METADATA, Location, exists, full_name, resolve, spare_copy, staged_copies
 
 KEY = "dcglasso"
 FORMATS = {"design": 1, "model": 1}
 _ROOTS = (ROOT_METADATA, ".zgroup", ".zarray")
 
 
-@dataclass
-class NewStore:
-    path: str
-    header: dict[str, Any] = field(default_factory=dict)
-
-    def create(
-        self,
-        name: str,
-        dims: Sequence[Any],
-        shape: tuple[int, ...],
-        dtype: np.dtype,
-        chunks: tuple[int, ...] | None = None,
-        attrs: Mapping[str, Any] | None = None,
-    ) -> zarr.Array:
-        text = dtype.kind in "OUT"
-        # Each array is the root of a store of its own, or Zarr would write the group's root now.
-        return zarr.create_array(
-            f"{self.path}/{name}",
-            shape=shape,
-            dtype=str if text else dtype,
-            chunks=chunks or tuple(max(size, 1) for size in shape),
-            compressors=[BloscCodec(cname="lz4", clevel=5), Crc32cCodec()],
-            dimension_names=dims,
-            attributes=dict(attrs or {}),
-            config={"write_empty_chunks": True},
-        )
-
-    def write(self, name: str, dims: Sequence[Any], values: np.ndarray) -> None:
-        self.create(name, dims, values.shape, values.dtype)[...] = values
-
-
-@contextmanager
-def new_store(location: Location, kind: str, *, overwrite: bool) -> Iterator[NewStore]:
-    """Yield a store to fill. It appears at ``location`` once it is whole."""
-    fs, path = resolve(location)
-    if overwrite and fs.exists(path) and not _has_root(location):
-        others = fs.ls(path, detail=False) if fs.isdir(path) else [path]
-        if not all(fs.exists(f"{other}/{ROOT_METADATA}") for other in others):
-            raise InputError(f"{location} exists and is not a Zarr store, so it is not replaced.")
-    with staged(location, overwrite=overwrite) as temporary:
-        store = NewStore(temporary)
-        yield store
-        about = {"kind": kind, "format": FORMATS[kind], "written_by": __version__}
-        zarr.create_group(
-            temporary, attributes={KEY: about | {"id": uuid.uuid4().hex} | store.header}
-        )
-        # xarray looks for consolidated metadata; Zarr warns that format 3 has yet to specify it.
-        with warnings.catch_warnings(action="ignore", category=UserWarning):
-            zarr.consolidate_metadata(temporary)
-
-
-def _has_root(location: Location) -> bool:
-    fs, path = resolve(location)
-    return any(fs.exists(f"{path}/{name}") for name in _ROOTS)
+def zarr_store(name: str, *, read_only: bool) -> Store:
+    opener = FsspecStore.from_url if "://" in name else LocalStore
+    return opener(name, read_only=read_only)
 
 
 def _whole_copy(location: Location) -> str:
-    """The store itself or, if its replacement was cut short at the very end, the new copy."""
+    """The store itself or, if its replacement was cut short at the very end, a whole copy."""
     fs, path = resolve(location)
-    if _has_root(location):
+    found = exists(location)
+    if found and any(fs.exists(f"{path}/{name}") for name in _ROOTS):
         return full_name(fs, path)
-    for copy in staged_copies(fs, path):
-        if fs.exists(f"{copy}/{ROOT_METADATA}"):
-            message = f"A write to {location} was interrupted. Reading the whole copy {copy}."
-            warnings.warn(message, DataWarning, stacklevel=2)
-            return full_name(fs, copy)
-    if not fs.exists(path):
+    if copy := spare_copy(fs, path):
+        message = f"A write to {location} was interrupted. Reading the whole copy {copy}."
+        warnings.warn(message, DataWarning, stacklevel=2)
+        return full_name(fs, copy)
+    if not found:
         cut = " A write to it was cut short." if staged_copies(fs, path) else ""
         raise InputError(f"{location} does not exist.{cut}")
     raise InputError(
@@ -112,7 +56,9 @@ class _NoMissingChunks(WrapperStore):
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
         value = await self._store.get(key, prototype, byte_range)
         if value is None and "c" in key.split("/")[1:2]:
-            raise LookupError("it is missing")
+            if not await self._store.exists(ROOT_METADATA):
+                raise LookupError("the store is gone, or a worker cannot see it at that path")
+            raise LookupError("it is missing. Write the store again")
         return value
 
 
@@ -136,10 +82,10 @@ class StoredArray:
             row = getattr(first, "start", first) if first is not Ellipsis else 0
             number = [(row or 0) // size for size in self.array.chunks[:1]] + [0] * (self.ndim - 1)
             key = "/".join([self.array.path, "c", *map(str, number)])
-            cause = str(error) if type(error) is LookupError else f"it is corrupt ({error})"
-            raise InputError(
-                f"Cannot read the chunk {key} of {self.store.name}: {cause}. Write the store again."
-            ) from None
+            unread = type(error) is LookupError or isinstance(error, OSError)
+            cause = error if unread else f"it is corrupt ({error}). Write the store again"
+            message = f"Cannot read the chunk {key} of {self.store.name}: {cause}."
+            raise InputError(message) from None
         return values if self.labels is None else self.labels[values]
 
     def lazy(self) -> da.Array:
@@ -186,14 +132,7 @@ def open_node(location: Location | Store) -> tuple[zarr.Group | zarr.Array, Open
     """Open any Zarr group or array, of format 2 or 3."""
     where = None if isinstance(location, Store) else _whole_copy(location)
     name = str(location) if where is None else os.fspath(location)  # type: ignore[arg-type]
-    store: Any = location
-    if where is not None:
-        remote = "://" in where
-        store = (
-            FsspecStore.from_url(where, read_only=True)
-            if remote
-            else LocalStore(where, read_only=True)
-        )
+    store: Any = location if where is None else zarr_store(where, read_only=True)
     try:
         node = zarr.open(store, mode="r")
         header: Any = node.attrs.get(KEY, {})
