@@ -65,7 +65,7 @@ class Display:
     ) -> Axes:
         """Coefficients of standardised columns, with their spread if shards were averaged.
 
-        Shows the 40 largest in ``groups``, which defaults to the selected ones.
+        Shows the 30 largest in ``groups``, which defaults to the selected ones.
         """
         from ..report.plots import plot_coefficients
 
@@ -74,9 +74,9 @@ class Display:
     def plot_effect(self, term: Hashable, ax: Axes | None = None) -> Axes:
         """What a column, or a pair such as ``"carat:cut"``, adds to the linear predictor.
 
-        The effect includes every term that uses the columns, with other numeric columns at their
-        mean and other factors averaged over their levels. For any other group, and for a model
-        fitted on arrays, the plot shows the group's coefficients.
+        The effect includes every term that uses the columns, averaged over the other columns; zero
+        is its average over the training rows. For any other group, and for a model fitted on
+        arrays, the plot shows the group's coefficients.
         """
         from ..report.plots import plot_effect
 

@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 
 from .summary import is_sharded
+from .text import count
 
 Fact = tuple[str, str]
 
@@ -22,10 +23,6 @@ def overview(result: xr.Dataset) -> list[Fact]:
         *(_of_shards(result) if is_sharded(result) else _of_path(result)),
         ("Intercept", f"{float(result['intercept']):.6g}"),
     ]
-
-
-def count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def deviance_name(result: xr.Dataset) -> str:

@@ -4,19 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from functools import cache
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jinja2
-import numpy as np
 import xarray as xr
 
 from .._version import __version__
 from ..io.atomic import Location, refuse_existing, resolve, staged
 from .facts import overview
-from .summary import Status, is_sharded, strongest_first, summary_table
-
-if TYPE_CHECKING:
-    from ..io.terms import Encoding
+from .summary import ORDINARY, Fitted, fitted_result, is_sharded, strongest_first, summary_table
+from .text import number, visible
 
 # The most rows of a table. Beyond a few thousand a browser is slow and a reader lost.
 CARD_ROWS = 10
@@ -29,22 +26,35 @@ def model_card(result: xr.Dataset, *, title: str) -> str:
 
 
 def write_page(
+    model: Fitted,
     path: Location,
-    result: xr.Dataset,
-    encoding: Encoding | None = None,
     *,
-    title: str,
-    metrics: Mapping[str, float] | None = None,
+    title: str | None = None,
+    metrics: Mapping[str, float | None] | None = None,
     overwrite: bool = False,
 ) -> None:
-    """Write the tables and plots of a fit as one HTML file that needs no other, and no network."""
+    """Write the tables and plots of a fit as one HTML file that needs no other, and no network.
+
+    Parameters
+    ----------
+    model : fitted estimator
+    path : path or fsspec URL
+        Nothing appears there until the page is whole.
+    title : str, optional
+        The heading. By default the estimator's name.
+    metrics : mapping, optional
+        Figures to show beside the fit, by name.
+    overwrite : bool
+        Replace a file that exists.
+    """
     from .figures import effect_figures, fit_figures
 
+    result, encoding = fitted_result(model), model.encoding_
     refuse_existing(path, overwrite=overwrite)
     page = _render(
         "page.html",
         result,
-        title=title,
+        title=title or type(model).__name__,
         limit=PAGE_ROWS,
         metrics=metrics or {},
         figures=fit_figures(result),
@@ -55,8 +65,7 @@ def write_page(
     )
     with staged(path, overwrite=overwrite) as partial:
         fs, name = resolve(partial)
-        # A file name that is not UTF-8 may have reached the title as surrogates.
-        fs.pipe_file(name, page.encode(errors="replace"))
+        fs.pipe_file(name, page.encode())
 
 
 def _render(template: str, result: xr.Dataset, **context: Any) -> str:
@@ -70,7 +79,7 @@ def _render(template: str, result: xr.Dataset, **context: Any) -> str:
         "n_shards": result.sizes["shard"] if is_sharded(result) else None,
         "selected": table.iloc[strongest_first(result)].to_dict("records"),
         "left_out": left_out.to_dict("records"),
-        "ordinary": (Status.SELECTED, Status.LEFT_OUT),
+        "ordinary": ORDINARY,
     }
     return _templates().get_template(template).render(shared | context)
 
@@ -82,20 +91,15 @@ def _coefficients(result: xr.Dataset) -> list[tuple[Any, float, float]]:
     return list(zip(used["feature"].values.tolist(), coef, coef * scale, strict=True))
 
 
-def _number(value: float | None, digits: int = 4) -> str:
-    if value is None or np.isnan(value):
-        return "–"
-    return f"{value:,.0f}" if 10**digits <= abs(value) < 1e12 else f"{value:.{digits}g}"
-
-
 @cache
 def _templates() -> jinja2.Environment:
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__),
         autoescape=True,
+        finalize=lambda value: value if hasattr(value, "__html__") else visible(value),
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    templates.filters.update(number=_number, commas="{:,}".format)
+    templates.filters.update(number=number, commas="{:,}".format)
     return templates

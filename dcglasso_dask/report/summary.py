@@ -1,7 +1,10 @@
 """What a result says about each group."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable
 from enum import StrEnum
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 import pandas as pd
@@ -9,16 +12,37 @@ import xarray as xr
 
 from ..errors import InputError, suggest
 
+if TYPE_CHECKING:
+    from ..io.terms import Encoding
+
+
+class Fitted(Protocol):
+    """What a report reads of an estimator."""
+
+    result_: xr.Dataset
+    encoding_: Encoding | None
+
 
 class Status(StrEnum):
     """Why a group is in the model, or is not."""
 
     SELECTED = "selected"
     KEPT = "always kept"
+    COVERED = "won by its columns"
     ADDED = "added by refinement"
     DROPPED = "dropped by refinement"
     MISSED = "missed by the vote"
     LEFT_OUT = "left out"
+
+
+# These need no remark beside a group.
+ORDINARY = (Status.SELECTED, Status.LEFT_OUT)
+
+
+def fitted_result(model: Fitted) -> xr.Dataset:
+    if not hasattr(model, "result_"):
+        raise InputError(f"A report needs a fitted model; got {model!r}. Call fit or load_model.")
+    return model.result_
 
 
 def is_sharded(result: xr.Dataset) -> bool:
@@ -53,6 +77,8 @@ def statuses(result: xr.Dataset) -> np.ndarray:
     status[selected] = Status.SELECTED.value
     if is_sharded(result):
         voted = result["voted"].values
+        too_few = result["vote_count"].values < result.attrs["votes_needed"]
+        status[voted & too_few] = Status.COVERED.value
         status[selected & ~voted] = Status.ADDED.value
         status[voted & ~selected] = Status.DROPPED.value
         status[result["missed"].values] = Status.MISSED.value

@@ -1,0 +1,73 @@
+"""What the plots share: their size, their colours, and text that shows as typed."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+
+from ...errors import InputError
+from ..text import visible
+
+SIZE = (7.0, 4.8)
+# The most names along an axis, and the most characters of a name.
+MAX_NAMES = 30
+MAX_CHARACTERS = 40
+
+# Okabe and Ito's colours, which the colour-blind can tell apart.
+BLUE, RED, GREEN, ORANGE = "#0072b2", "#d55e00", "#009e73", "#e69f00"
+PALETTE = (BLUE, RED, GREEN, ORANGE, "#cc79a7", "#56b4e9", "#6a3d9a", "#7f6000")
+PALE_BLUE, GREY, FAINT = "#a6cbe3", "#a0a0a0", "#f0f0f0"
+
+# Matplotlib would otherwise read $x$ as a formula.
+LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+
+def axes(ax: Axes | None, title: str) -> Axes:
+    if ax is None:
+        from matplotlib import pyplot
+
+        _, ax = pyplot.subplots(figsize=SIZE, layout="constrained")
+    elif not isinstance(ax, Axes):
+        raise InputError(f"ax must be one Matplotlib Axes, or None; got {type(ax).__name__}.")
+    ax.set_title(title, fontsize="medium", **LITERAL)
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def short(name: object, width: int = MAX_CHARACTERS) -> str:
+    """A name without its middle if it is long, since names mostly differ at their ends."""
+    text = visible(name)
+    return text if len(text) <= width else f"{text[: width // 2]}…{text[1 - width // 2 :]}"
+
+
+def name_ticks(axis: Axis, names: Sequence[object], **style: Any) -> None:
+    size = "small" if len(names) <= 20 else "x-small"
+    axis.set_ticks(range(len(names)), [*map(short, names)], fontsize=size, **LITERAL, **style)
+    axis.set_tick_params(length=0)
+
+
+def legend(ax: Axes, entries: Iterable[tuple[Artist, str]], **placing: Any) -> None:
+    handles, names = zip(*entries, strict=True)
+    # The names are set afterwards, as Matplotlib drops those that start with an underscore.
+    drawn = ax.legend(handles, [" "] * len(names), fontsize="small", edgecolor="none", **placing)
+    for text, name in zip(drawn.get_texts(), names, strict=True):
+        text.set(text=name, **LITERAL)
+    drawn.get_title().set(fontsize="small", **LITERAL)
+
+
+def remark(ax: Axes, text: str) -> None:
+    """Say in the middle of a plot why it is empty."""
+    ax.text(0.5, 0.6, text, transform=ax.transAxes, ha="center", va="center", color="dimgrey")
+
+
+def falling_alphas(ax: Axes) -> None:
+    ax.set_xscale("log")
+    ax.xaxis.set_inverted(True)
+    ax.set_xlabel("alpha (the penalty weakens to the right)")
+
+
+def mark_alpha(ax: Axes, alpha: float) -> tuple[Artist, str]:
+    colour = ax.xaxis.label.get_color()
+    return ax.axvline(alpha, color=colour, linestyle="--", linewidth=1), f"alpha = {alpha:.3g}"

@@ -1,0 +1,89 @@
+"""The largest coefficients, and how they vary between shards."""
+
+from collections.abc import Hashable, Iterable
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+
+from ...errors import InputError
+from ..summary import features_of, find_group, labels, strongest_first
+from . import canvas
+
+
+def plot_coefficients(
+    result: xr.Dataset, ax: Axes | None = None, *, groups: Iterable[Hashable] | None = None
+) -> Axes:
+    owner: dict[int, int] = {}  # A column of overlapping groups is shown with the first of them.
+    for group in _positions(result, groups):
+        for feature in features_of(result, group).tolist():
+            owner.setdefault(feature, group)
+    features = np.array(list(owner), dtype=int)
+    scale = result["feature_scale"].values
+    coef = result["coef"].values * scale
+    largest = np.argsort(-np.abs(coef[features]), kind="stable")[: canvas.MAX_NAMES]
+    shown = features[np.sort(largest)]
+
+    cut = len(shown) < len(features)
+    title = f"The {len(shown)} largest of {len(features):,} coefficients" if cut else "Coefficients"
+    ax = canvas.axes(ax, title)
+    ax.set_xlabel("coefficient × the column's standard deviation")
+    if not len(shown):
+        ax.set(xticks=[], yticks=[])
+        canvas.remark(ax, "No group was selected.")
+        return ax
+
+    owners = np.array([owner[feature] for feature in shown])
+    for row in np.flatnonzero(np.diff(owners)):
+        ax.axhline(row + 0.5, color=canvas.GREY, linewidth=0.3)
+    by_shard = shard_coef(result)
+    spread = None if by_shard is None else (by_shard * scale)[:, shown]
+    draw_dots(ax, _names(result, shown, owners), coef[shown], spread)
+    return ax
+
+
+def shard_coef(result: xr.Dataset) -> np.ndarray | None:
+    """Each shard's refit, if several were averaged. NaN where a shard's column is constant."""
+    averaged = "shard_coef" in result and result.sizes["shard"] > 1
+    return result["shard_coef"].values if averaged else None
+
+
+def draw_dots(ax: Axes, names: list[str], values: np.ndarray, spread: np.ndarray | None) -> None:
+    """A row for each name, with a dot at its value and a tick for each row of ``spread``."""
+    rows = np.arange(len(names))
+    ax.axvline(0, color=canvas.GREY, linewidth=0.8)
+    (dots,) = ax.plot(values, rows, "o", color=canvas.BLUE, markersize=4.5, zorder=3)
+    if spread is None:
+        ax.hlines(rows, 0, values, color=canvas.PALE_BLUE)
+    else:
+        (ticks,) = ax.plot(
+            spread.ravel(), np.tile(rows, len(spread)), "|", color=canvas.ORANGE,
+            markersize=7, alpha=max(len(spread) ** -0.15, 0.3), rasterized=spread.size > 3000,
+        )  # fmt: skip
+        keys = [(dots, "average"), (ticks, "one shard")]
+        canvas.legend(ax, keys, loc="upper left", bbox_to_anchor=(1, 1), handletextpad=0)
+    canvas.name_ticks(ax.yaxis, names)
+    ax.set_ylim(len(names) - 0.5, -0.5)
+
+
+def _positions(result: xr.Dataset, groups: Iterable[Hashable] | None) -> list[int]:
+    if groups is None:
+        return strongest_first(result).tolist()
+    one = isinstance(groups, str) or not isinstance(groups, Iterable)
+    if one or (isinstance(groups, tuple) and groups in labels(result)):
+        return [find_group(result, groups)]
+    positions = [find_group(result, label) for label in groups]
+    if not positions:
+        raise InputError("groups is empty. Name at least one, or pass None for the selected ones.")
+    return positions
+
+
+def _names(result: xr.Dataset, features: np.ndarray, owners: np.ndarray) -> list[str]:
+    """Each feature's name, after its group's unless it tells that already."""
+    groups, names = labels(result), []
+    for feature, owner in zip(result["feature"].values[features].tolist(), owners, strict=True):
+        name = f"column {feature}" if isinstance(feature, int) else str(feature)
+        group = str(groups[owner])
+        told = "=" in name or name.startswith(group) or groups[owner] == feature
+        names.append(name if told else f"{group} · {name}")
+    return names

@@ -1,0 +1,80 @@
+"""Each group's norm along the path."""
+
+from numbers import Integral
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+
+from ...errors import InputError
+from ..summary import is_sharded, labels
+from . import canvas
+
+
+def plot_path(result: xr.Dataset, ax: Axes | None = None, *, shard: int | None = None) -> Axes:
+    if is_sharded(result):
+        shard = 0 if shard is None else shard
+        alphas, norms, chosen, alpha = _of_shard(result, shard)
+        title = f"Path of the group norms in shard {shard}"
+    else:
+        alphas, norms, chosen, alpha = _of_all_rows(result, shard)
+        title = "Path of the group norms"
+    ax = canvas.axes(ax, title)
+
+    at_choice = norms[np.argmin(np.abs(alphas - alpha))]
+    entered = np.flatnonzero(norms.any(axis=0))
+    ranked = entered[np.lexsort((-norms[-1, entered], -at_choice[entered]))]
+    few = len(ranked) <= len(canvas.PALETTE)
+    named = (ranked if few else ranked[chosen[ranked]])[: len(canvas.PALETTE)]
+    names, keys = labels(result), []
+    marker = "o" if len(alphas) == 1 else ""
+    for group, colour in zip(named, canvas.PALETTE, strict=False):
+        (line,) = ax.plot(alphas, norms[:, group], color=colour, marker=marker, zorder=3)
+        keys.append((line, canvas.short(names[group])))
+    rest = np.setdiff1d(ranked, named)
+    for groups, colour, kind, layer in [
+        (rest[chosen[rest]], canvas.PALE_BLUE, "more chosen", 2),
+        (rest[~chosen[rest]], canvas.GREY, "not chosen", 1),
+    ]:
+        if len(groups):
+            curves = [np.column_stack([alphas, norms[:, group]]) for group in groups]
+            lines = LineCollection(
+                curves, color=colour, linewidth=0.8, zorder=layer, rasterized=len(groups) > 100
+            )
+            ax.add_collection(lines)
+            keys.append((lines, f"{len(groups):,} {kind}"))  # type: ignore[arg-type]
+    if not len(entered):
+        ax.update_datalim([(alphas[0], 0), (alphas[-1], 1)])
+        canvas.remark(ax, "No group enters this path.")
+    canvas.falling_alphas(ax)
+    ax.autoscale_view()
+    ax.set_ylabel("group norm")
+    canvas.legend(
+        ax, [*keys, canvas.mark_alpha(ax, alpha)], loc="upper left", bbox_to_anchor=(1, 1)
+    )
+    return ax
+
+
+# The alphas, the norms at each, the mask of the chosen groups, and the chosen alpha.
+_Path = tuple[np.ndarray, np.ndarray, np.ndarray, float]
+
+
+def _of_shard(result: xr.Dataset, shard: int) -> _Path:
+    kept, n_shards = result.sizes["path_shard"], result.sizes["shard"]
+    if not isinstance(shard, Integral) or not 0 <= shard < kept:
+        why = f" Of the {n_shards:,} shards, only these keep their paths." * (kept < n_shards)
+        raise InputError(f"shard must be a whole number from 0 to {kept - 1}; got {shard!r}.{why}")
+    own = result.isel(shard=int(shard), path_shard=int(shard))
+    own = own.isel(step=np.isfinite(own["alphas"].values))
+    alpha = float(own["shard_alpha"])
+    return own["alphas"].values, own["path_norm"].values, own["votes"].values, alpha
+
+
+def _of_all_rows(result: xr.Dataset, shard: int | None) -> _Path:
+    if shard is not None:
+        raise InputError(f"An exact fit has one path and no shards; got shard={shard!r}.")
+    alpha = result.attrs["alpha"]
+    if alpha == 0:
+        raise InputError("A fit with alpha=0 has no penalty, and so no path to plot.")
+    return result["alpha"].values, result["path_norm"].values, result["selected"].values, alpha

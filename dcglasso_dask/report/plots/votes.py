@@ -1,0 +1,113 @@
+"""The map of which shard voted for which group, beside each group's count."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb
+from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
+
+from ...errors import InputError
+from ..summary import Status, is_sharded, labels, statuses
+from ..text import count
+from . import canvas
+
+_COLOURS = {
+    Status.SELECTED: canvas.BLUE,
+    Status.KEPT: canvas.PALETTE[6],
+    Status.COVERED: canvas.PALETTE[5],
+    Status.ADDED: canvas.GREEN,
+    Status.DROPPED: canvas.RED,
+    Status.MISSED: canvas.ORANGE,
+    Status.LEFT_OUT: canvas.GREY,
+}
+# The shares of the width that the map and the counts take.
+_MAP, _COUNTS = 0.68, 0.27
+# Beyond this many cells across, lines between them would hide them.
+_MAX_RULED = 60
+
+
+def plot_votes(result: xr.Dataset, ax: Axes | None = None) -> Axes:
+    if not is_sharded(result):
+        raise InputError(
+            "An exact fit has no shards, and so no votes to plot. Use plot_path to see the order "
+            "in which its groups enter."
+        )
+    status, counts = statuses(result), result["vote_count"].values
+    rank = np.array([list(_COLOURS).index(own) for own in status])
+    order = np.lexsort((-result["group_norm"].values, rank, -counts))
+    notable = order[(counts[order] > 0) | (status[order] != Status.LEFT_OUT)]
+    shown = notable if len(notable) and len(order) > canvas.MAX_NAMES else order[: canvas.MAX_NAMES]
+    colours = np.array([to_rgb(_COLOURS[own]) for own in status[shown]])
+
+    title = f"Votes of {count(result.sizes['shard'], 'shard')} on {count(len(order), 'group')}"
+    if len(shown) < len(order):
+        title += f" ({len(order) - len(shown):,} without a vote not shown)"
+    ax = canvas.axes(ax, title)
+    _draw_map(ax, result["votes"].values.T[shown], colours)
+    threshold = _draw_counts(ax, result, counts[shown], colours)
+    if len(shown) <= canvas.MAX_NAMES:
+        names = labels(result)
+        canvas.name_ticks(ax.yaxis, [names[group] for group in shown])
+    else:
+        ranks = _whole_ticks(1, len(shown))
+        ax.set_yticks(ranks - 1, [f"{rank:,}" for rank in ranks])
+        ax.set_ylabel("groups, ranked by their votes")
+    present = [own for own in _COLOURS if own in status[shown]]
+    keys = [(Patch(color=_COLOURS[own]), f"{own} ({np.sum(status == own):,})") for own in present]
+    # At a fixed distance under the labels of the shards, however tall the axes are.
+    under = ax.get_xaxis_text1_transform(28)[0]
+    middle = np.mean(ax.get_xlim())
+    canvas.legend(
+        ax, [*keys, threshold], loc="upper center", ncols=3,
+        bbox_to_anchor=(middle, 0), bbox_transform=under,
+    )  # fmt: skip
+    if not counts.any():
+        canvas.remark(ax, "No shard voted for any group.")
+    return ax
+
+
+def _draw_map(ax: Axes, votes: np.ndarray, colours: np.ndarray) -> None:
+    n_groups, n_shards = votes.shape
+    cells = np.where(votes[..., None], colours[:, None], to_rgb(canvas.FAINT))
+    # Cells smaller than a pixel are blended, so that none is skipped.
+    blending = "nearest" if max(votes.shape) <= 300 else "hanning"
+    ax.imshow(cells, aspect="auto", interpolation=blending)
+    if n_shards <= _MAX_RULED:
+        ax.vlines(np.arange(1, n_shards) - 0.5, -0.5, n_groups - 0.5, color="white", linewidth=1)
+    if n_groups <= _MAX_RULED:
+        ax.hlines(np.arange(1, n_groups) - 0.5, -0.5, n_shards - 0.5, color="white", linewidth=1)
+    ax.set_xticks(_whole_ticks(0, n_shards - 1))
+    ax.set(xlim=(-0.5, n_shards / _MAP - 0.5), ylim=(n_groups - 0.5, -0.5))
+    ax.set_xlabel("shard", x=_MAP / 2)
+    ax.spines[:].set_visible(False)
+    ax.grid(False)
+
+
+def _draw_counts(
+    ax: Axes, result: xr.Dataset, counts: np.ndarray, colours: np.ndarray
+) -> tuple[Artist, str]:
+    """Draw the counts within ``ax``, so that they never cover its neighbours."""
+    n_shards, needed = result.sizes["shard"], result.attrs["votes_needed"]
+    bars = ax.inset_axes((1 - _COUNTS, 0, _COUNTS, 1), sharey=ax)
+    edges = np.arange(len(counts) + 1) - 0.5
+    for colour in np.unique(colours, axis=0):
+        own = (colours == colour).all(axis=1)
+        # A stub shows the colour of a group that is in the model without a vote.
+        lengths = np.where(own, np.maximum(counts, 0.02 * n_shards), 0)
+        bars.stairs(lengths, edges, orientation="horizontal", fill=True, color=colour, linewidth=0)
+    if len(counts) <= _MAX_RULED:
+        bars.hlines(edges[1:-1], 0, n_shards, color="white", linewidth=1)
+    line = bars.axvline(needed, color=ax.xaxis.label.get_color(), linestyle="--", linewidth=1)
+    bars.set(xlim=(0, 1.04 * n_shards), ylim=(edges[-1], edges[0]), xlabel="votes")
+    bars.set_xticks(_whole_ticks(0, n_shards, most=4))
+    bars.yaxis.set_visible(False)
+    bars.spines[["top", "right", "left"]].set_visible(False)
+    return line, f"threshold: {count(needed, 'vote')}"
+
+
+def _whole_ticks(first: int, last: int, most: int = 10) -> np.ndarray:
+    locator = MaxNLocator(most, integer=True, steps=[1, 2, 5, 10])
+    ticks = np.asarray(locator.tick_values(0, max(last, 1)), dtype=int)
+    return np.union1d(ticks[(ticks >= first) & (ticks <= last)], [first])
