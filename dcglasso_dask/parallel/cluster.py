@@ -4,9 +4,14 @@ from __future__ import annotations
 
 import math
 import sys
+import warnings
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
+from weakref import WeakKeyDictionary
 
 import dask
 from dask.base import get_scheduler
@@ -23,6 +28,12 @@ if TYPE_CHECKING:
 IDLE_WORKER_BYTES = 250e6
 # Gram matrices that a solver or a reduction holds at once.
 GRAM_COPIES = 7
+# Dask starts to spill at this share of a worker's limit, and pauses the worker soon after.
+USABLE_SHARE = 0.7
+
+_Result = TypeVar("_Result")
+# The addresses of the processes that are known to have the package.
+_checked: WeakKeyDictionary[Client, set[str]] = WeakKeyDictionary()
 
 
 def inside_task() -> bool:
@@ -35,13 +46,17 @@ def inside_task() -> bool:
 
 
 def active_client() -> Client | None:
-    """The client that ``dask.compute`` would use here, if any."""
+    """The client that ``dask.compute`` would use here, if any, once it is known to be usable."""
     if inside_task() or not (dask.config.get("scheduler", None) or "distributed" in sys.modules):
         return None
     from distributed import Client
 
     owner = getattr(get_scheduler(), "__self__", None)
-    return owner if isinstance(owner, Client) else None
+    if not isinstance(owner, Client):
+        return None
+    _require_connection(owner)
+    check_installation(owner)
+    return owner
 
 
 @dataclass(frozen=True)
@@ -49,6 +64,7 @@ class Resources:
     n_workers: int
     n_threads: int
     task_bytes: float  # what one task may hold
+    threads_per_worker: int = 1
 
     @property
     def max_columns(self) -> int:
@@ -59,12 +75,14 @@ class Resources:
         """Whether this much can stay in memory between passes and leave the tasks their room."""
         return n_bytes <= 0.25 * self.task_bytes * self.n_threads
 
-    def require(self, n_bytes: float, work: str, advice: str) -> None:
-        """Refuse work that cannot fit, before it starts."""
-        if n_bytes > self.task_bytes:
+    def require(self, n_bytes: float, work: str, advice: str, n_tasks: float = math.inf) -> None:
+        """Refuse ``n_tasks`` tasks of ``n_bytes`` each that cannot fit, before they start."""
+        # Threads that have no task leave their share to the others.
+        room = self.task_bytes * max(self.threads_per_worker / n_tasks, 1)
+        if n_bytes > room:
             raise InputError(
                 f"{work} needs about {format_bytes(int(n_bytes))}, but a worker thread has "
-                f"{format_bytes(int(self.task_bytes))} to spare. {advice}, or give the workers "
+                f"{format_bytes(int(room))} to spare. {advice}, or give the workers "
                 "more memory (--memory-limit)."
             )
 
@@ -73,36 +91,86 @@ class Resources:
 def local_resources() -> Resources:
     from distributed.system import MEMORY_LIMIT
 
-    return Resources(CPU_COUNT, CPU_COUNT, 0.6 * MEMORY_LIMIT / CPU_COUNT)
+    return Resources(CPU_COUNT, CPU_COUNT, 0.6 * MEMORY_LIMIT / CPU_COUNT, CPU_COUNT)
 
 
 def resources() -> Resources:
-    """The active cluster's resources, or this machine's. Checks that the workers can run us."""
+    """The active cluster's resources, or this machine's."""
     client = active_client()
-    workers = list(client.scheduler_info(n_workers=-1)["workers"].values()) if client else []
-    if client is None or not workers:
+    if client is None:
         return local_resources()
-    check_installation(client)
-    spare = []
-    for worker in workers:
-        limit = worker["memory_limit"] or local_resources().task_bytes
-        # Dask starts to spill at 70 % of a worker's limit.
-        spare.append(max(0.7 * limit - IDLE_WORKER_BYTES, 0.15 * limit) / worker["nthreads"])
-    return Resources(len(workers), sum(worker["nthreads"] for worker in workers), min(spare))
+    workers = client.scheduler_info(n_workers=-1)["workers"]
+    if not workers:
+        # An adaptive cluster starts workers only once it has tasks, so this is no error.
+        message = "The cluster has no worker yet. The work is sized for this machine, and waits."
+        warnings.warn(message, RuntimeWarning, stacklevel=1)
+        return local_resources()
+    threads = [worker["nthreads"] for worker in workers.values()]
+    spare = [_spare_bytes(at, w["memory_limit"]) / w["nthreads"] for at, w in workers.items()]
+    return Resources(len(workers), sum(threads), min(spare), min(threads))
+
+
+def _spare_bytes(address: str, limit: float | None) -> float:
+    limit = limit or local_resources().task_bytes
+    if USABLE_SHARE * limit < IDLE_WORKER_BYTES:
+        raise InputError(
+            f"The worker {address} has a memory limit of {format_bytes(int(limit))}, but its "
+            f"libraries alone take about {format_bytes(int(IDLE_WORKER_BYTES))}, so Dask would "
+            "pause it for good. Give each worker at least 500MB (--memory-limit)."
+        )
+    return max(USABLE_SHARE * limit - IDLE_WORKER_BYTES, 0.15 * limit)
 
 
 def check_installation(client: Client) -> None:
+    """Refuse a cluster that lacks this version of the package. Each process is asked once."""
+
     def installed() -> str:  # a closure, so that it travels to processes that lack the package
         try:
             return __import__("dcglasso_dask").__version__
-        except ImportError:
+        except (ImportError, AttributeError):
             return "not installed"
 
-    versions = {f"worker {at}": v for at, v in client.run(installed, on_error="ignore").items()}
-    versions["the scheduler"] = client.run_on_scheduler(installed)
-    wrong = [f"{name}: {found}" for name, found in versions.items() if found != __version__]
-    if wrong:
+    checked, versions = _checked.setdefault(client, set()), {}
+    if "the scheduler" not in checked:
+        versions["the scheduler"] = client.run_on_scheduler(installed)
+    if new := [address for address in client.nthreads() if f"worker {address}" not in checked]:
+        answers = client.run(installed, workers=new, on_error="ignore")
+        versions |= {f"worker {address}": found for address, found in answers.items()}
+    if wrong := [f"{name}: {found}" for name, found in versions.items() if found != __version__]:
         raise InputError(
             f"Every process of the cluster needs dcglasso-dask {__version__}. Install it there "
             f"and restart them. Found {list_some(wrong, 4)}."
         )
+    checked.update(versions)
+
+
+def _require_connection(client: Client) -> None:
+    if client.status != "running":
+        raise InputError(
+            "The connection to the Dask scheduler is lost. Check that it still runs, and connect "
+            "again. A fit with checkpoint= (--checkpoint) then resumes."
+        )
+
+
+@contextmanager
+def explaining_failures(client: Client) -> Iterator[None]:
+    """Blame a failure on a lost scheduler, or a late worker without the package, where so."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception:
+        _require_connection(client)
+        check_installation(client)
+        raise
+
+
+def resending_lost_input(attempt: Callable[[], _Result]) -> _Result:
+    """Dask recomputes anything that a dead worker held, but for what we sent it ourselves."""
+    for _ in range(dask.config.get("distributed.scheduler.allowed-failures", 3)):
+        try:
+            return attempt()
+        except CancelledError as error:
+            if getattr(error, "reason", None) not in ("lost dependencies", "already forgotten"):
+                raise
+    return attempt()

@@ -16,8 +16,8 @@ from scipy import sparse
 from ..errors import InputError
 from ..solver.blocks import Block, Rows, Total, count_bytes, row_slices
 from ..solver.coordinates import NonFiniteError
-from .cluster import Resources, active_client
-from .graphs import Call, gather, run, run_and_keep, scatter, tree_sum, unique
+from .cluster import Resources, active_client, resources
+from .graphs import Call, gather, run, run_and_keep, tree_sum, unique
 
 # Rows are read, and stored, in chunks of about this size.
 CHUNK_BYTES = 32 * 2**20
@@ -77,6 +77,8 @@ class Data:
         X = whole_rows(with_known_chunks(self.X)) if is_lazy(self.X) else self.X
         if X.shape[0] == 0 or X.shape[1] == 0:
             raise InputError(f"X is empty: its shape is {X.shape}.")
+        if is_lazy(X) and not hasattr(X._meta, "tocsr"):
+            _require_room_for_chunks(X)
         vectors = {}
         for name in VECTORS:
             vector = getattr(self, name)
@@ -134,6 +136,16 @@ class Data:
             if first is None:
                 raise
             raise bad_value_error(*first, self.feature_names) from None
+
+
+def _require_room_for_chunks(X: da.Array) -> None:
+    rows = max(X.chunks[0])
+    resources().require(
+        rows * X.shape[1] * X.dtype.itemsize,
+        f"A chunk of {rows:,} rows and {X.shape[1]:,} columns",
+        f"Make or store X in chunks of {chunk_rows(X.shape[1], X.dtype):,} rows (chunk_rows)",
+        X.numblocks[0],
+    )
 
 
 def bad_value_error(
@@ -213,6 +225,11 @@ def chunked_like(vector: Any, X: da.Array) -> da.Array:
     if client is None or vector.nbytes < 2**20:
         return da.from_array(vector, chunks=(X.chunks[0],), name=unique("input"))
     pieces = np.split(vector, np.cumsum(X.chunks[0])[:-1])
+    # As tasks of their own the pieces stay out of the graphs, and outlive a worker.
+    sent = [client.submit(np.asarray, piece, key=unique("input")) for piece in pieces]
     return da.concatenate(
-        [da.from_delayed(scatter(client, piece), piece.shape, piece.dtype) for piece in pieces]
+        [
+            da.from_delayed(delayed(own), p.shape, p.dtype)
+            for own, p in zip(sent, pieces, strict=True)
+        ]
     )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from concurrent.futures import CancelledError
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from operator import attrgetter
@@ -20,7 +19,7 @@ from ..solver.refit import refit
 from ..solver.settings import SolverSettings
 from .average import ShardRefit, average, refit_each, shard_weights
 from .checkpoint import Checkpoint
-from .cluster import GRAM_COPIES, Resources, resources
+from .cluster import GRAM_COPIES, Resources, resending_lost_input, resources
 from .data import Data
 from .graphs import Call, as_array, gather, run, run_and_keep, tasks, tree_sum
 from .shards import moments_bytes, plan_shards, sharded
@@ -73,13 +72,7 @@ def fit_in_shards(
             fit = _Fit(data, groups.without_names(), settings, options, available, scratch)
             return fit.dc_glasso(rarest)
 
-    try:
-        return attempt()
-    except CancelledError:
-        # Dask can recompute anything that a dead worker held, but for what we sent it ourselves.
-        if not data.in_memory:
-            raise
-        return attempt()
+    return resending_lost_input(attempt) if data.in_memory else attempt()
 
 
 @dataclass
@@ -140,6 +133,7 @@ class _Fit:
             GRAM_COPIES * moments_bytes(n_columns),
             f"The refit of the {n_columns:,} selected columns",
             "Raise vote_threshold or alpha_min_ratio",
+            len(shards),
         )
         return kept, cast, voted
 

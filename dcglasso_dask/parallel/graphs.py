@@ -19,7 +19,7 @@ from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 
 from .blas import one_blas_thread
-from .cluster import active_client, inside_task
+from .cluster import active_client, explaining_failures, inside_task
 from .progress import ProgressLine
 
 if TYPE_CHECKING:
@@ -106,7 +106,8 @@ def run_and_keep(stage: str, result: Delayed, *kept: Any) -> tuple[Any, ...]:
     client = active_client()
     with closing(ProgressLine(stage)) as line:
         if client is not None:
-            return _run_on_cluster(client, line, result, kept)
+            with explaining_failures(client):
+                return _run_on_cluster(client, line, result, kept)
         options = {"optimize_graph": False, "scheduler": "sync" if inside_task() else None}
 
         def count(key: Any, value: Any, graph: Any, state: dict[str, Any], worker: Any) -> None:

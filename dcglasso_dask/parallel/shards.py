@@ -68,7 +68,8 @@ def plan_shards(
     if not as_moments(n_shards):
         needed = math.ceil(4 * n_bytes / available.task_bytes)
         work = f"A shard of {n // n_shards:,} rows and {p:,} columns"
-        available.require(2 * n_bytes / n_shards, work, f"Raise n_shards (--shards) to {needed}")
+        advice = f"Raise n_shards (--shards) to {needed}"
+        available.require(2 * n_bytes / n_shards, work, advice, n_shards)
     return Plan(n_shards, as_moments(n_shards))
 
 
