@@ -1,20 +1,47 @@
 """Checking a TOML document against a model, with errors in the document's own terms."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, TypeVar, get_args
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Annotated, Any, TypeVar, get_args
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, WrapValidator
 
 from ..errors import InputError, list_some, suggest
 
 Model = TypeVar("Model", bound=BaseModel)
 _MOST_FAULTS = 5
+_WANTED = {
+    "model_type": "should be a table",
+    "tuple_type": "should be a list",
+    "bool_type": "should be true or false, without quotes",
+    "int_type": "should be a whole number, without quotes",
+    "float_type": "should be a number, without quotes",
+    "string_type": "should be text in quotes",
+    "string_too_short": "should not be empty",
+}
+
+# Strict, because `true` would otherwise pass for 1.
+Count = Annotated[int, Field(strict=True, gt=0)]
+Seed = Annotated[int, Field(strict=True, ge=0, lt=2**32)]
+Text = Annotated[str, Field(min_length=1)]
+Positive = Annotated[float, Field(strict=True, gt=0)]
 
 
 class Strict(BaseModel):
     """A table of a pipeline file: it cannot change, and an unknown key is an error."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+def one_of(allowed: str) -> WrapValidator:
+    """Annotate a union, so that a wrong value gets one message instead of one for each member."""
+
+    def check(value: Any, validate: Callable[[Any], Any]) -> Any:
+        try:
+            return validate(value)
+        except ValidationError:
+            raise ValueError(f"must be {allowed}; got {value!r}.") from None
+
+    return WrapValidator(check)
 
 
 def validated(model_class: type[Model], document: Mapping[str, Any]) -> Model:
@@ -48,11 +75,16 @@ def _explain(root: type[BaseModel], key: Sequence[Any], fault: Mapping[str, Any]
         return f"Unknown key {name!r}.{_advice(root, name)}"
     if fault["type"] == "missing":
         return f"The key {name!r} is missing."
+    separator = ": " if fault["type"] == "value_error" else " "
+    return separator.join(filter(None, [name, complaint(fault)]))
+
+
+def complaint(fault: Mapping[str, Any]) -> str:
+    """What is wrong with a value, in words that follow the name of its key or flag."""
     if fault["type"] == "value_error":
-        message = fault["msg"].removeprefix("Value error, ")
-        return f"{name}: {message}" if name else message
-    wanted = "Input should be a table" if fault["type"] == "model_type" else fault["msg"]
-    return f"{name} {wanted.removeprefix('Input ')}; got {fault['input']!r}."
+        return fault["msg"].removeprefix("Value error, ")
+    wanted = _WANTED.get(fault["type"], fault["msg"].removeprefix("Input "))
+    return f"{wanted}; got {fault['input']!r}."
 
 
 def _advice(root: type[BaseModel], name: str) -> str:

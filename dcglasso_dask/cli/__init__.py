@@ -1,0 +1,30 @@
+"""The ``dcglasso`` command. Commands import what they need when they run, so help is instant."""
+
+import click
+
+from .._version import __version__
+from .fit import fit
+from .predict import predict
+from .report import report
+from .run import run
+from .stores import ingest, simulate
+
+__all__ = ["main"]
+
+
+@click.group(
+    commands=[fit, predict, report, ingest, simulate, run],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+@click.version_option(__version__, prog_name="dcglasso")
+def main() -> None:
+    """Group-lasso regression on data larger than memory.
+
+    \b
+    Example:
+      dcglasso simulate --out design.zarr
+      dcglasso fit design.zarr --shards 20 --out model.zarr
+      dcglasso predict model.zarr design.zarr --out predictions.csv
+
+    `dcglasso COMMAND --help` lists a command's options.
+    """

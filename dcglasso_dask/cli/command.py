@@ -1,0 +1,111 @@
+"""What all commands share: help in sections, warnings on one line, and how they end."""
+
+import signal
+import sys
+import threading
+import time
+import warnings
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import click
+
+from ..errors import InputError
+from .options import Option
+from .terminal import log
+
+USER_MISTAKE = 2
+_STOP_SIGNALS = [
+    getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)
+]
+# `timeout` and `make` pass on a signal that the process gets directly too.
+_ECHO_SECONDS = 1.0
+
+
+class Command(click.Command):
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        sections = defaultdict(list)
+        for parameter in self.get_params(ctx):
+            if isinstance(parameter, click.Option) and (record := parameter.get_help_record(ctx)):
+                title = parameter.section if isinstance(parameter, Option) else "Options"
+                sections[title].append(record)
+        for title, records in sections.items():
+            with formatter.section(title):
+                formatter.write_dl(records, col_max=26)
+
+    def invoke(self, ctx: click.Context) -> None:
+        received: list[int] = []
+        try:
+            with _interruptible(received), _plain_warnings(), _progress():
+                super().invoke(ctx)
+        except BaseException as error:
+            # A library that is interrupted may raise something else while it unwinds.
+            if received:
+                click.echo("\n" * sys.stderr.isatty() + "Interrupted.", err=True)
+                ctx.exit(128 + received[0])
+            if (message := _explain(error)) is None:
+                raise
+            log(f"Error: {message}")
+            ctx.exit(USER_MISTAKE)
+
+
+def _explain(error: BaseException) -> str | None:
+    """The message for a failure that the user can mend. Anything else is a bug, or click's."""
+    if isinstance(error, InputError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return f"Out of memory. {error}".strip()
+    if isinstance(error, OSError) and not isinstance(error, BrokenPipeError):
+        if error.strerror and error.filename:
+            return f"{error.strerror}: {error.filename}"
+        return error.strerror or f"{type(error).__name__}: {error}"
+    return None
+
+
+@contextmanager
+def _interruptible(received: list[int]) -> Iterator[None]:
+    """Let each stop signal unwind the stack, which stops workers and removes staged files."""
+    first_at = 0.0
+
+    def stop(number: int, frame: Any) -> None:
+        nonlocal first_at
+        if not received:
+            received.append(number)
+            first_at = time.monotonic()
+            raise KeyboardInterrupt
+        if time.monotonic() - first_at > _ECHO_SECONDS:
+            signal.signal(number, signal.SIG_DFL)
+            signal.raise_signal(number)
+
+    in_main = threading.current_thread() is threading.main_thread()
+    # A signal that is ignored, as under nohup, stays ignored.
+    numbers = [n for n in _STOP_SIGNALS if in_main and signal.getsignal(n) != signal.SIG_IGN]
+    before = {number: signal.signal(number, stop) for number in numbers}
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+@contextmanager
+def _plain_warnings() -> Iterator[None]:
+    shown: set[str] = set()
+
+    def show(message: Warning | str, *where: Any, **more: Any) -> None:
+        if str(message) not in shown:
+            shown.add(str(message))
+            log(f"Warning: {message}")
+
+    with warnings.catch_warnings():
+        warnings.showwarning = show  # type: ignore[assignment]
+        yield
+
+
+def _progress() -> Any:
+    """Show progress in a log too, unless Dask's configuration says otherwise."""
+    import dask
+
+    return dask.config.set({"dcglasso.progress": dask.config.get("dcglasso.progress", True)})

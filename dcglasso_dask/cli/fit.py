@@ -1,0 +1,64 @@
+"""``dcglasso fit``."""
+
+from contextlib import nullcontext
+from typing import Any
+
+import click
+
+from .command import Command
+from .model_options import model_options
+from .options import cluster_options, json_option, overwrite_option, settings
+from .table_options import column_options, read_options
+from .terminal import log, print_json, say
+
+
+@click.command(cls=Command)
+@click.argument("data", nargs=-1, required=True)
+@click.option("--out", metavar="MODEL", help="Save the model here, such as model.zarr.")
+@overwrite_option
+@json_option
+@column_options
+@model_options
+@cluster_options
+@read_options
+def fit(
+    data: tuple[str, ...], out: str | None, overwrite: bool, as_json: bool, **options: Any
+) -> None:
+    """Fit a model to a table or a design store.
+
+    DATA is a CSV, TSV, Parquet or .xlsx file, a glob or folder of them, or a design store.
+
+    \b
+    Examples:
+      dcglasso fit diamonds.csv --target price --shards 20 --out model.zarr
+      dcglasso fit 'sales/*.parquet' --target churned --term 'spline(age)' --refine
+      dcglasso fit design.zarr --method exact --alpha cv --workers 2 --memory-limit 2GB
+    """
+    if overwrite and out is None:
+        raise click.UsageError("--overwrite applies only with --out.")
+    from ..pipeline.cluster import ClusterSpec, computing_on
+    from ..pipeline.designs import design_from
+    from ..pipeline.model_spec import ModelSpec
+    from ..pipeline.outputs import store_destination
+    from ..pipeline.records import design_record, model_record
+    from ..pipeline.spec import DataSpec
+    from ..report import print_summary
+    from .views import show_design
+
+    source = settings(DataSpec, options, path=data)
+    spec, cluster = settings(ModelSpec, options), settings(ClusterSpec, options)
+    inputs = [*source.inputs, *filter(None, [spec.checkpoint])]
+    checked = nullcontext() if out is None else store_destination(out, "model", overwrite, inputs)
+    with checked, computing_on(cluster, log):
+        design = design_from(source)
+        model, understood = spec.estimator(design), design_record(design)
+        if not as_json:
+            show_design(understood)
+        model.fit(design)
+        if out is not None:
+            model.save(out, overwrite=overwrite)
+    if as_json:
+        print_json(model_record(model) | {"data": understood, "out": out})
+        return
+    print_summary(model)
+    say(f"\nSaved the model to {out}" if out else "\nTo keep the model, add --out model.zarr")

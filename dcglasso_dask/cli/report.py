@@ -1,0 +1,43 @@
+"""``dcglasso report``."""
+
+from contextlib import nullcontext
+
+import click
+
+from .command import Command
+from .options import json_option, overwrite_option
+from .terminal import print_json, say
+
+
+@click.command(cls=Command)
+@click.argument("model")
+@click.option("--out", metavar="PAGE", help="Also write tables and plots as one .html file.")
+@click.option("--all", "in_full", is_flag=True, help="List every group, not only the strongest.")
+@overwrite_option
+@json_option
+def report(model: str, out: str | None, in_full: bool, overwrite: bool, as_json: bool) -> None:
+    """Summarise a saved model, and write its HTML page.
+
+    \b
+    Example:
+      dcglasso report model.zarr --out model.html
+    """
+    if overwrite and out is None:
+        raise click.UsageError("--overwrite applies only with --out.")
+    if in_full and as_json:
+        raise click.UsageError("--all does not apply to --json, which always lists every group.")
+    from ..estimators import load_model
+    from ..pipeline.outputs import page_destination
+    from ..pipeline.records import model_record
+    from ..report import print_summary, write_page
+
+    with nullcontext() if out is None else page_destination(out, overwrite, [model]):
+        fitted = load_model(model)
+        if out is not None:
+            write_page(fitted, out, overwrite=overwrite)
+    if as_json:
+        print_json(model_record(fitted) | {"out": out})
+        return
+    print_summary(fitted, limit=None) if in_full else print_summary(fitted)
+    if out is not None:
+        say(f"\nWrote the page to {out}")

@@ -1,0 +1,129 @@
+"""Data, models and runs as text for a terminal."""
+
+import sys
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from ..errors import list_some
+from ..report import overview, print_summary
+from ..report.text import count, printable
+from .terminal import say
+
+if TYPE_CHECKING:
+    from ..pipeline.runner import Run
+
+MOST_ROWS = 25
+# A pipe or a log has no right edge.
+_UNLIMITED_WIDTH = 10_000
+_METRIC_NAMES = {"n_rows": "rows", "r2": "R²", "rmse": "RMSE", "mae": "MAE", "brier": "Brier"}
+
+
+def show_design(data: dict[str, Any]) -> None:
+    """Print a `design_record`."""
+    sizes = [count(data[f"n_{noun}s"], noun) for noun in ("row", "feature", "group")]
+    say("Data: {}, {} in {}".format(*sizes))
+    if data.get("rows_dropped"):
+        say(f"Dropped for missing values: {count(data['rows_dropped'], 'more row')}")
+    if "columns" in data:
+        say()
+        _print_table(["column", "type", "group"], _column_rows(data))
+    if "true_groups" in data:
+        say(f"True groups: {_few(data['true_groups'], 12)}")
+    say()
+
+
+def _column_rows(data: dict[str, Any]) -> list[list[str]]:
+    rows = []
+    for role, name in data["roles"].items():
+        labels = role == "target" and data["classes"]
+        rows.append([name, f"labels {list_some(labels)}" if labels else "numeric", f"({role})"])
+    # Numeric columns hold no surprise, so a wide table shows the others first.
+    columns, imputed = data["columns"], data["cells_imputed"]
+    notable = sorted(columns, key=lambda c: c["type"] == "numeric" and c["name"] not in imputed)
+    shown = {column["name"] for column in notable[:MOST_ROWS]}
+    for column in (column for column in columns if column["name"] in shown):
+        name, levels = column["name"], column["n_levels"]
+        kind = column["type"] + (f", {count(levels, 'level')}" if levels else "")
+        kind += f", {imputed[name]:,} imputed" if name in imputed else ""
+        rows.append([name, kind, _few(column["groups"], 3)])
+    if rest := notable[MOST_ROWS:]:
+        kinds = " or ".join(sorted({column["type"] for column in rest}))
+        rows.append([f"and {len(rest):,} more", kinds, "(--json lists all)"])
+    return rows + [[name, "", f"(left out: {why})"] for name, why in data["left_out"].items()]
+
+
+def show_run(run: "Run") -> None:
+    if "groups" in run.metrics:
+        _print_table(None, overview(run.model.result_))
+        say()
+        _show_recovery(run)
+    else:
+        print_summary(run.model)
+    parts = {part: values for part, values in run.metrics.items() if part != "groups"}
+    names = list(dict.fromkeys(name for values in parts.values() for name in values))
+    say()
+    _print_table(
+        ["", *(_METRIC_NAMES.get(name, name.replace("_", " ")) for name in names)],
+        ([part, *(_figure(values.get(name)) for name in names)] for part, values in parts.items()),
+        right=range(1, len(names) + 1),
+    )
+    say(f"\nSaved in {run.folder}:\n  {'  '.join(run.files)}")
+
+
+def _show_recovery(run: "Run") -> None:
+    """The groups that are true or were found, side by side, errors first if there are many."""
+    groups, true, score = run.model.summary(), run.data["true_groups"], run.metrics["groups"]
+    groups["true"] = groups.index.isin(true)
+    involved = groups["true"] | groups["selected"]
+    listed, voted = groups[involved], "votes" in groups
+    if len(listed) > MOST_ROWS:
+        listed = listed.iloc[(listed["true"] == listed["selected"]).argsort(kind="stable")]
+    rows = [
+        [str(name), *[f"{row.votes}/{run.model.n_shards_}" for _ in range(voted)]]
+        + ["yes" if flag else "no" for flag in (row.selected, row.true)]
+        for name, row in listed[:MOST_ROWS].iterrows()
+    ]
+    _print_table(["group", *["votes"] * voted, "found", "true"], rows, right=[1] * voted)
+    if len(listed) > MOST_ROWS:
+        say(f"and {len(listed) - MOST_ROWS:,} more")
+    say(
+        f"\nFound {len(true) - len(score['missed']):,} of {count(len(true), 'true group')} and "
+        f"{count(len(score['false']), 'false one')} (F1 {score['f1']:.2f})."
+    )
+    if voted and not involved.all():
+        say(f"No other group had more than {count(groups['votes'][~involved].max(), 'vote')}.")
+
+
+def show_frame(frame: pd.DataFrame) -> None:
+    numeric = [j for j, dtype in enumerate(frame.dtypes) if dtype.kind in "iuf"]
+    rows = (["" if pd.isna(v) else str(v) for v in row] for row in frame.itertuples(index=False))
+    _print_table([*map(str, frame.columns)], rows, right=numeric)
+
+
+def _few(names: Sequence[Any], limit: int) -> str:
+    rest = f" and {len(names) - limit:,} more" if len(names) > limit else ""
+    return ", ".join(map(str, names[:limit])) + rest
+
+
+def _figure(value: float | None) -> str:
+    if value is None:
+        return ""
+    return f"{value:,.0f}" if isinstance(value, int) or abs(value) >= 1e4 else f"{value:#.4g}"
+
+
+def _print_table(
+    header: Sequence[str] | None, rows: Iterable[Sequence[str]], right: Sequence[int] = ()
+) -> None:
+    cells = [[Text(printable(cell)) for cell in row] for row in rows]
+    table = Table(box=None, pad_edge=False, show_header=header is not None)
+    for j, title in enumerate(header or [""] * len(cells[0])):
+        justify: Any = "right" if j in right else "left"
+        table.add_column(Text(printable(title)), justify=justify, overflow="fold")
+    for row in cells:
+        table.add_row(*row)
+    Console(width=None if sys.stdout.isatty() else _UNLIMITED_WIDTH).print(table)

@@ -1,0 +1,67 @@
+"""Designs and models as JSON data."""
+
+import json
+import math
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..io.labelled import carried_groups
+from ..io.sources import encoding_of
+
+
+def design_record(design: xr.Dataset) -> dict[str, Any]:
+    """What was understood of the data. The columns are listed if it came from a table."""
+    encoding, groups = encoding_of(design), carried_groups(design.X)
+    n_rows, n_features = design.X.shape
+    record = asdict(encoding.describe()) if encoding else {}
+    record |= {
+        "n_rows": n_rows,
+        "n_features": n_features,
+        "n_groups": n_features if groups is None else len(groups),
+        "classes": design.y.attrs.get("classes"),
+    }
+    if "true_groups" in design.attrs:
+        record["true_groups"] = design.attrs["true_groups"]
+    return record
+
+
+def model_record(model: Any) -> dict[str, Any]:
+    result = model.result_
+    record = {name: result.attrs[name] for name in ("method", "family", "n_rows")}
+    record |= {
+        "n_shards": getattr(model, "n_shards_", 1),
+        "selected_groups": model.selected_groups_,
+        "intercept": float(result["intercept"]),
+        "coef": _by_label(result["coef"]),
+    }
+    if "vote_count" in result:
+        record["votes"] = _by_label(result["vote_count"])
+    else:
+        record |= {"alpha": model.alpha_, "dual_gap": model.dual_gap_}
+    if hasattr(model, "classes_"):
+        record["classes"] = model.classes_.tolist()
+    return record | {"warnings": result.attrs["warnings"]}
+
+
+def as_json(record: Mapping[str, Any]) -> str:
+    return json.dumps(_standard(record), indent=2, allow_nan=False)
+
+
+def _by_label(values: xr.DataArray) -> dict[str, Any]:
+    labels = values[values.dims[0]].values.tolist()
+    return dict(zip(map(str, labels), values.values.tolist(), strict=True))
+
+
+def _standard(value: Any) -> Any:
+    """JSON has no NaN or infinity: they become null."""
+    if isinstance(value, Mapping):
+        return {str(key): _standard(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_standard(item) for item in value]
+    if isinstance(value, np.generic):
+        value = value.item()
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,140 @@
+"""Running a pipeline, into one folder that appears when all of it is written."""
+
+import platform
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from importlib.metadata import version
+from typing import Any
+
+import tomli_w
+import xarray as xr
+
+from .._version import __version__
+from ..io.atomic import resolve, staged
+from ..io.design import open_design
+from ..io.predictions import FORMATS, write_predictions
+from ..report import write_page
+from .cluster import computing_on
+from .designs import design_from, store_design
+from .holdout import numbered, split_rows
+from .metrics import measure, recovery
+from .outputs import destination
+from .predicting import predicted_columns
+from .records import as_json, design_record, model_record
+from .spec import Pipeline, StoreSpec
+
+_LIBRARIES = (
+    *("dask", "dask-ml", "distributed", "numba", "numpy", "pandas", "pyarrow"),
+    *("scikit-learn", "scipy", "xarray", "zarr"),
+)
+_ALWAYS = {"model.zarr", "metrics.json", "report.html", "resolved.toml", "versions.json"}
+_SOMETIMES = {"design.zarr", "performance.html", *(f"predictions{suffix}" for suffix in FORMATS)}
+
+
+@dataclass(frozen=True)
+class Run:
+    model: Any
+    data: dict[str, Any]
+    metrics: dict[str, dict[str, Any]]
+    folder: str
+    files: list[str]
+
+    @property
+    def record(self) -> dict[str, Any]:
+        own = {"data": self.data, "metrics": self.metrics, "out": self.folder}
+        return model_record(self.model) | own
+
+
+def run_pipeline(
+    pipeline: Pipeline,
+    *,
+    overwrite: bool,
+    log: Callable[[str], None],
+    on_read: Callable[[dict[str, Any]], None] | None = None,
+) -> Run:
+    """Read, split, fit and judge. ``on_read`` gets what was understood of the data."""
+    out = pipeline.output.folder
+    with (
+        destination(out, overwrite, pipeline.inputs, _is_run, "the untouched folder of a run"),
+        staged(out, overwrite=overwrite) as folder,
+    ):
+        with computing_on(pipeline.cluster, log), _profiled(pipeline, folder):
+            design = design_from(pipeline.source)
+            model, data = pipeline.model.estimator(design), design_record(design)
+            if on_read:
+                on_read(data)
+            if pipeline.simulation:
+                store = StoreSpec(path=f"{folder}/design.zarr", shuffle=False)
+                store_design(design, store)
+                design = open_design(store.path)
+            metrics = _fit_and_judge(pipeline, model, numbered(design), folder)
+            resolved = pipeline.model_copy(update={"model": pipeline.model.resolved(model, design)})
+        if "true_groups" in data:
+            metrics["groups"] = recovery(model.selected_groups_, data["true_groups"])
+        _write_results(resolved, model, metrics, folder)
+        files = _names_in(folder)
+    return Run(model, data, metrics, out, files)
+
+
+def _fit_and_judge(
+    pipeline: Pipeline, model: Any, design: xr.Dataset, folder: str
+) -> dict[str, dict[str, Any]]:
+    parts = {"training": design}
+    if pipeline.holdout:
+        parts["training"], parts["holdout"] = split_rows(design, pipeline.holdout)
+    model.fit(parts["training"])
+    rows = parts.get("holdout", design)
+    columns = {"row": rows["row"].data, "observed": rows["y"].data} | predicted_columns(model, rows)
+    write_predictions(
+        f"{folder}/predictions.{pipeline.output.predictions}", columns, overwrite=False
+    )
+    return measure(model, parts)
+
+
+def _write_results(
+    pipeline: Pipeline, model: Any, metrics: dict[str, dict[str, Any]], folder: str
+) -> None:
+    model.save(f"{folder}/model.zarr")
+    figures = {
+        f"{part} {name}": value
+        for part, values in metrics.items()
+        for name, value in values.items()
+        if not isinstance(value, list)
+    }
+    write_page(model, f"{folder}/report.html", title=pipeline.output.title, metrics=figures)
+    versions = {"dcglasso-dask": __version__, "python": platform.python_version()}
+    versions |= {name: version(name) for name in _LIBRARIES}
+    # Without its folder, so that running it again does not replace this run.
+    resolved = pipeline.model_dump(mode="json", exclude_none=True, exclude={"output": {"folder"}})
+    fs, path = resolve(folder)
+    fs.pipe_file(f"{path}/metrics.json", f"{as_json(metrics)}\n".encode())
+    fs.pipe_file(f"{path}/versions.json", f"{as_json(versions)}\n".encode())
+    fs.pipe_file(f"{path}/resolved.toml", tomli_w.dumps(resolved).encode(errors="replace"))
+
+
+@contextmanager
+def _profiled(pipeline: Pipeline, folder: str) -> Iterator[None]:
+    fs, path = resolve(folder)
+    fs.makedirs(path, exist_ok=True)
+    if not pipeline.output.performance_report:
+        yield
+        return
+    from distributed import performance_report
+
+    # Dask would fetch the page's scripts from the network when it is opened.
+    report = performance_report(f"{folder}/performance.html", mode="inline")
+    report.__enter__()
+    yield
+    report.__exit__(None, None, None)  # Not after a failure, when the scheduler may be gone.
+
+
+def _names_in(folder: str) -> list[str]:
+    fs, path = resolve(folder)
+    return sorted(name.rstrip("/").rpartition("/")[2] for name in fs.ls(path, detail=False))
+
+
+def _is_run(folder: str) -> bool:
+    """Whether a run wrote all that is there. File browsers leave their own traces."""
+    names = {name for name in _names_in(folder) if name not in (".DS_Store", "Thumbs.db")}
+    return _ALWAYS <= names <= _ALWAYS | _SOMETIMES
