@@ -25,6 +25,7 @@ from .blas import one_blas_thread
 from .cluster import Resources, local_resources, resources
 from .data import Data
 from .graphs import run
+from .progress import ProgressLine
 from .shards import moments_by_shard
 from .split import Split, make_split
 
@@ -70,12 +71,34 @@ def _problem(data: Data, groups: Groups, settings: SolverSettings) -> Iterator[_
         )
 
 
+def _follow(
+    label: str,
+    loss: Loss,
+    groups: Groups,
+    alphas: np.ndarray | float | None = None,
+    selector: Selector | None = None,
+) -> Path:
+    """`solve_path`, with the share of the alphas solved as its progress."""
+
+    def watch(path: Path) -> None:
+        line.update(path.done, len(path.alphas))
+        if selector is not None:
+            selector(path)
+
+    with ProgressLine(label) as line:
+        return solve_path(loss, groups, alphas, watch)
+
+
+def _fold_label(fold: int, split: Split) -> str:
+    return f"fold {fold + 1} of {split.n_shards}"
+
+
 def exact_path(
     data: Data, groups: Groups, settings: SolverSettings, alphas: np.ndarray | float | None
 ) -> Choice:
     """The path, ending on the last of ``alphas``."""
     with _problem(data, groups, settings) as problem:
-        path = solve_path(problem.loss(), groups, alphas)
+        path = _follow("path", problem.loss(), groups, alphas)
     return Choice(path, len(path.alphas) - 1, path.loss.passes)
 
 
@@ -83,7 +106,7 @@ def choose_by_criterion(data: Data, groups: Groups, settings: SolverSettings) ->
     whole_path_is_cheap = settings.family.quadratic and data.n_features <= NARROW
     selector = Selector(stop_early=not whole_path_is_cheap)
     with _problem(data, groups, settings) as problem:
-        path = solve_path(problem.loss(), groups, watcher=selector)
+        path = _follow("path", problem.loss(), groups, selector=selector)
     return Choice(path, selector.best, path.loss.passes, np.array(selector.scores))
 
 
@@ -107,15 +130,16 @@ _Validation = tuple[Path, np.ndarray, list[float], int]
 
 
 def _folds_from_moments(problem: _Problem, split: Split) -> _Validation:
-    def fit(folds: list[Moments], alphas: np.ndarray | None) -> Path:
+    def fit(label: str, folds: list[Moments], alphas: np.ndarray | None) -> Path:
         loss = MomentLoss(reduce(operator.add, folds), problem.settings)
-        return solve_path(loss, problem.groups, alphas)
+        return _follow(label, loss, problem.groups, alphas)
 
     folds = list(run("fold moments", moments_by_shard(problem.data, split)).values())
-    path = fit(folds, None)
+    path = fit("path", folds, None)
     scores = np.empty((len(folds), len(path.alphas)))
     for k, fold in enumerate(folds):
-        intercept, coef = fit(folds[:k] + folds[k + 1 :], path.alphas).on_user_scale()
+        others = folds[:k] + folds[k + 1 :]
+        intercept, coef = fit(_fold_label(k, split), others, path.alphas).on_user_scale()
         residual = np.column_stack([-coef, np.ones(len(coef))])
         variance = np.einsum("ij,ij->i", residual @ fold.scatter, residual) / (fold.weight or 1.0)
         scores[k] = variance + (residual @ fold.mean - intercept) ** 2
@@ -124,7 +148,7 @@ def _folds_from_moments(problem: _Problem, split: Split) -> _Validation:
 
 def _folds_from_rows(problem: _Problem, split: Split) -> _Validation:
     data, settings = problem.data.kept_if_small(problem.available), problem.settings
-    path = solve_path(RowLoss(data.rows(), settings), problem.groups)
+    path = _follow("path", RowLoss(data.rows(), settings), problem.groups)
     if data.in_memory:
         fold_of = split.assign(data.y, 0)
     else:
@@ -137,7 +161,8 @@ def _folds_from_rows(problem: _Problem, split: Split) -> _Validation:
     scores, weights, passes = [], [], path.loss.passes
     for k in range(split.n_shards):
         training = RowLoss(replace(data, weight=weight * (fold_of != k)).rows(), settings)
-        intercept, coef = solve_path(training, problem.groups, path.alphas).on_user_scale()
+        fitted = _follow(_fold_label(k, split), training, problem.groups, path.alphas)
+        intercept, coef = fitted.on_user_scale()
         used = np.flatnonzero(coef.any(axis=0))
         held_out = replace(data, weight=weight * (fold_of == k)).rows()
         sums = held_out.sum(held_out_deviance, settings.family, intercept, used, coef[:, used])

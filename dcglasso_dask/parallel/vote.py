@@ -12,6 +12,7 @@ from ..solver.criteria import Selector
 from ..solver.losses import local_loss
 from ..solver.moments import Moments
 from ..solver.path import solve_path
+from ..solver.refine import prune
 from ..solver.settings import SolverSettings
 from .shards import Shard
 
@@ -47,8 +48,9 @@ def local_fit(shard: Shard, groups: Groups, settings: SolverSettings) -> Ballot:
     step = selector.sparsest_near_best(path)
     norms = groups.norms(path.latent)
     entered = np.flatnonzero(norms.any(axis=0))
+    chosen = (norms[step] > 0) | groups.unpenalised
     return Ballot(
-        groups=(norms[step] > 0) | groups.unpenalised,
+        groups=prune(loss, groups, chosen) if groups.overlap else chosen,
         step=step,
         alphas=path.alphas,
         scores=np.array(selector.scores),

@@ -1,6 +1,6 @@
 """Pooled rounds that correct a vote, and the check that says whether they are needed."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from .stepwise import Candidate, QuadraticModel, search
 
 # A Gaussian round takes two passes, and the first refit one: nine passes at most.
 MAX_ROUNDS = 4
+MAX_ATTEMPTS = 3
 CANDIDATE_COLUMNS = 900
 CHECKED_COLUMNS = 300
 
@@ -23,40 +24,82 @@ class Round:
     passes: int
 
 
+@dataclass(frozen=True)
+class _Scored:
+    """Some groups, their unpenalised fit, and its criterion."""
+
+    selected: np.ndarray
+    fit: Refit
+    score: float
+
+    @classmethod
+    def of(cls, loss: Loss, groups: Groups, selected: np.ndarray, fit: Refit | None) -> "_Scored":
+        fit = fit or refit(loss, np.flatnonzero(groups.union(selected)))
+        misfit = loss.family.misfit(np.array(fit.loss), loss.moments.spread[-1] ** 2, loss.n)
+        charge = complexity(loss, groups, fit.rank, selected.sum())
+        return cls(selected, fit, float(misfit + charge))
+
+
 def refine(loss: Loss, groups: Groups, voted: np.ndarray) -> tuple[Refit, list[Round]]:
     """Bring in missed groups and drop false ones. Round 0 is the pooled refit of the vote.
 
     A round ranks the groups left out by their gradient, forms the Hessian of the best of them and
     the current ones, and searches that quadratic model for the lowest criterion.
     """
-
-    def record(fit: Refit, selected: np.ndarray, passes_before: int) -> Round:
-        misfit = loss.family.misfit(np.array(fit.loss), loss.moments.spread[-1] ** 2, loss.n)
-        score = misfit + complexity(loss, groups, fit.rank, selected.sum())
-        return Round(selected, float(score), loss.passes - passes_before)
-
     passes = loss.passes
-    fit = refit(loss, np.flatnonzero(groups.union(voted)))
-    rounds = [record(fit, voted, passes)]
+    current = _Scored.of(loss, groups, voted, None)
+    rounds = [Round(voted, current.score, loss.passes - passes)]
     for _ in range(MAX_ROUNDS):
-        last, passes = rounds[-1], loss.passes
+        last, fit, passes = current, current.fit, loss.passes
         room = max(CANDIDATE_COLUMNS, len(fit.columns))
         model = _model_around(loss, groups, last.selected, fit.intercept, fit.coef, room)
         # A large group can hide the smaller one that would do, so search from nothing too.
-        found = [search(model, start) for start in (last.selected, groups.unpenalised)]
+        current = _improve(model, last, [last.selected, groups.unpenalised])
+        rounds.append(Round(current.selected, current.score, loss.passes - passes))
+        if current is last:
+            break
+    return current.fit, rounds
+
+
+def prune(loss: Loss, groups: Groups, selected: np.ndarray) -> np.ndarray:
+    """Drop those of the groups ``selected`` that their unpenalised fit is better without.
+
+    Where groups overlap, a path lets in a true group's neighbours to share its penalty. Every
+    shard does so alike, so that no vote would remove them.
+    """
+    if not selected.any() or loss.constant_response:
+        return selected
+    current = _Scored.of(loss, groups, selected, None)
+    fit = current.fit
+    model = QuadraticModel(loss, groups, fit.columns, fit.intercept, fit.coef)
+    covered = _improve(model, current, [selected]).selected
+    kept = covered & selected
+    return kept if np.array_equal(groups.union(kept), groups.union(covered)) else covered
+
+
+def _improve(model: QuadraticModel, current: _Scored, starts: list[np.ndarray]) -> _Scored:
+    """The best groups on ``model`` if their real fit bears it out, or else ``current``.
+
+    Far from its centre the model of a likelihood may promise too much. The search is then repeated
+    with half the growth.
+    """
+    loss, rank = model.loss, current.fit.rank
+    max_rank = loss.n / 2
+    for _ in range(MAX_ATTEMPTS):
+        found = [search(model, start, max_rank) for start in starts]
         best = min(found, key=lambda candidate: candidate.score)
-        if not np.array_equal(best.selected, last.selected):
-            new_fit = best.as_refit()
-            if not loss.family.quadratic:
-                new_fit = refit(loss, new_fit.columns, None if fit.separated else new_fit)
-            new = record(new_fit, best.selected, passes)
-            if new.score <= last.score + 1e-6:
-                fit = new_fit
-                rounds.append(new)
-                continue
-        rounds.append(replace(last, passes=loss.passes - passes))
-        break
-    return fit, rounds
+        if np.array_equal(best.selected, current.selected):
+            break
+        fit = best.as_refit()
+        if not loss.family.quadratic:
+            fit = refit(loss, fit.columns, None if current.fit.separated else fit)
+        proposed = _Scored.of(loss, model.groups, best.selected, fit)
+        if proposed.score <= current.score + 1e-6:
+            return proposed
+        if fit.rank <= rank:
+            break
+        max_rank = (rank + fit.rank) / 2
+    return current
 
 
 def missed_groups(

@@ -169,8 +169,11 @@ def _inverse_forms(
     return (rotated**2 / np.where(kept, values, np.inf)).sum(axis=1), kept.sum(axis=1)
 
 
-def search(model: QuadraticModel, selected: np.ndarray) -> Candidate:
-    """Drop and add groups, starting from ``selected``, until no move lowers the criterion."""
+def search(model: QuadraticModel, selected: np.ndarray, max_rank: float) -> Candidate:
+    """Drop and add groups, starting from ``selected``, until no move lowers the criterion.
+
+    No addition takes the fit beyond ``max_rank`` degrees of freedom.
+    """
     current = Candidate(model, selected)
     while True:
         # A wholly redundant group changes no score, and goes for the sake of parsimony.
@@ -178,7 +181,7 @@ def search(model: QuadraticModel, selected: np.ndarray) -> Candidate:
         drops.sort(key=lambda move: (move.misfit / max(-move.df, 1), move.df))
         moved = _take_many(current, drops, adding=False)
         if moved is None:
-            room = model.loss.n / 2 - current.factor.rank
+            room = max_rank - current.factor.rank
             adds = [
                 move for move in current.additions() if move.score < -1e-6 and 0 < move.df <= room
             ]
