@@ -1,0 +1,70 @@
+"""The estimators among scikit-learn's and dask-ml's tools."""
+
+import pickle
+
+import dask.array as da
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.base import clone
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+from dcglasso_dask import (
+    DCGroupLasso,
+    DCLogisticGroupLasso,
+    GroupLasso,
+    LogisticGroupLasso,
+    PoissonGroupLasso,
+)
+from tests.oracles import problem
+
+FAMILY_OF = {
+    DCGroupLasso: "gaussian",
+    DCLogisticGroupLasso: "binomial",
+    GroupLasso: "gaussian",
+    LogisticGroupLasso: "binomial",
+    PoissonGroupLasso: "poisson",
+}
+
+pytestmark = pytest.mark.filterwarnings("ignore::dcglasso_dask.errors.FitWarning")
+
+
+@parametrize_with_checks([kind() for kind in FAMILY_OF])
+def test_scikit_learn_checks(estimator, check):
+    check(estimator)
+
+
+@pytest.fixture(params=FAMILY_OF)
+def case(request):
+    X, y, labels = problem(family=FAMILY_OF[request.param])
+    return request.param(labels, n_alphas=20), X, y
+
+
+def test_pipeline_clone_and_pickle(case):
+    model, X, y = case
+    pipeline = pickle.loads(pickle.dumps(make_pipeline(StandardScaler(), clone(model)).fit(X, y)))
+    assert_allclose(pipeline.predict(X), model.fit(X, y).predict(X), atol=1e-5)
+
+
+def test_after_the_scaler_of_dask_ml(case):
+    from dask_ml.preprocessing import StandardScaler
+
+    model, X, y = case
+    lazy = da.from_array(X, (150, -1))
+    predictions = (
+        make_pipeline(StandardScaler(), clone(model)).fit(lazy, da.from_array(y, 150)).predict(lazy)
+    )
+    assert_allclose(predictions.compute(), model.fit(X, y).predict(X), atol=1e-2)
+
+
+def test_both_grid_searches_agree(case, client):
+    from dask_ml.model_selection import GridSearchCV as DaskSearch
+
+    model, X, y = case
+    grid = {"alpha_min_ratio": [0.9, 0.01]}
+    ours = GridSearchCV(model, grid, cv=2, error_score="raise").fit(X, y)
+    theirs = DaskSearch(model, grid, cv=2).fit(da.from_array(X, (200, -1)), y)
+    assert ours.best_params_ == theirs.best_params_ == {"alpha_min_ratio": 0.01}
+    assert_allclose(theirs.best_estimator_.coef_, ours.best_estimator_.coef_, atol=1e-6)

@@ -1,0 +1,166 @@
+"""The path against optimality conditions, published optima and scikit-learn."""
+
+import json
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy import sparse
+from sklearn.linear_model import enet_path
+
+from dcglasso_dask import GroupLasso, LogisticGroupLasso, group_lasso_path
+from dcglasso_dask.solver.families import FAMILIES
+from tests.oracles import members_of, problem, worst_on_path
+
+REFERENCES = ["birthwt_gaussian", "bardet_gaussian", "birthwt_binomial", "birthwt_overlap"]
+
+
+@pytest.fixture(params=REFERENCES)
+def reference(request, data_dir):
+    found = json.loads((data_dir / "reference" / f"{request.param}.json").read_text())
+    table = pd.read_csv(data_dir / found["file"])
+    return found, table[list(found["fits"][0]["coef"])], table[found["target"]]
+
+
+def assert_matches(fit, intercept, coef, accuracy):
+    expected = np.array(list(fit["coef"].values()))
+    assert_allclose(coef, expected, rtol=0, atol=accuracy * np.abs(expected).max())
+    assert intercept == pytest.approx(fit["intercept"], rel=accuracy)
+
+
+@pytest.mark.parametrize(("tol", "accuracy"), [({"tol": 1e-12}, 1e-4), ({}, 1e-3)])
+def test_reference_optima(reference, tol, accuracy):
+    found, X, y = reference
+    alphas = [fit["alpha"] for fit in found["fits"]]
+    path = group_lasso_path(X, y, found["groups"], family=found["family"], alphas=alphas, **tol)
+    for step, fit in enumerate(found["fits"]):
+        assert_matches(fit, path.intercept.values[step], path.coef.values[step], accuracy)
+        assert path.group.values[path.norm.values[step] > 0].tolist() == fit["active_groups"]
+
+
+def test_reference_optima_from_uneven_chunks(reference):
+    found, X, y = reference
+    groups = {name: X.columns.get_indexer(own) for name, own in found["groups"].items()}
+    X = da.from_array(X.to_numpy(), chunks=((7, 60, 1, len(X) - 68), -1))
+    kind = GroupLasso if found["family"] == "gaussian" else LogisticGroupLasso
+    for fit in found["fits"]:
+        model = kind(groups, alpha=fit["alpha"], tol=1e-12).fit(X, da.from_array(y.values, 50))
+        assert_matches(fit, np.ravel(model.intercept_)[0], model.coef_.ravel(), 1e-4)
+        assert model.selected_groups_ == fit["active_groups"]
+
+
+@given(
+    seed=st.integers(0, 10**6),
+    family=st.sampled_from(list(FAMILIES)),
+    n=st.sampled_from([30, 200]),
+    n_groups=st.integers(3, 20),
+    correlation=st.sampled_from([0.0, 0.5, 0.95]),
+    weighted=st.booleans(),
+    free_group=st.booleans(),
+    settings=st.fixed_dictionaries(
+        {
+            "l1_ratio": st.sampled_from([1.0, 0.4]),
+            "standardize": st.booleans(),
+            "fit_intercept": st.booleans(),
+        }
+    ),
+)
+def test_optimality_conditions(
+    seed, family, n, n_groups, correlation, weighted, free_group, settings
+):
+    rng = np.random.default_rng(seed)
+    X, y, _ = problem(n, n_groups, family, seed, correlation)
+    labels = rng.integers(n_groups, size=X.shape[1])
+    X[:, -1], labels[-1] = X[:, -2], labels[-2]
+    labels[3] = -1
+    settings = settings | {
+        "family": family,
+        "sample_weight": rng.uniform(0, 3, n) if weighted else None,
+        "group_weights": {-1: 0.0 if free_group else 2.5},
+    }
+    path = group_lasso_path(X, y, labels, n_alphas=12, alpha_min_ratio=0.02, tol=1e-12, **settings)
+    assert path.converged.all()
+    assert worst_on_path(path, X, y, labels, **settings) < 1e-4
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("form", ["dense", "sparse", "dask"])
+def test_wide_data_is_screened_without_loss(family, form):
+    X, y, labels = problem(150, 400, family)
+    X[np.random.default_rng(0).random(X.shape) < 0.95 * (np.arange(1200) > 8)] = 0
+    given = {"dense": X, "sparse": sparse.csc_matrix(X), "dask": da.from_array(X, (64, 500))}[form]
+    path = group_lasso_path(
+        given, y, labels, family=family, n_alphas=20, alpha_min_ratio=0.1, tol=1e-10
+    )
+    assert worst_on_path(path, X, y, labels, family=family) < 1e-4
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_the_gap_bounds_the_distance_to_the_optimum(family):
+    X, y, labels = problem(60, 70, family, correlation=0.9)
+    loose, tight = (
+        group_lasso_path(X, y, labels, family=family, n_alphas=15, tol=tol) for tol in (0.1, 1e-12)
+    )
+    excess = (loose.loss - tight.loss) + loose.alpha * np.sqrt(3) * (loose.norm - tight.norm).sum(
+        "group"
+    )
+    assert excess.max() > 1e-8
+    assert (excess <= loose.dual_gap + 1e-12).all()
+
+
+def test_single_columns_are_the_lasso():
+    X, y, _ = problem()
+    X, y = X - X.mean(axis=0), y - y.mean()
+    for l1_ratio in (1.0, 0.3):
+        path = group_lasso_path(X, y, standardize=False, l1_ratio=l1_ratio, n_alphas=20, tol=1e-12)
+        _, coef, _ = enet_path(X, y, l1_ratio=l1_ratio, alphas=path.alpha.values, tol=1e-14)
+        assert_allclose(path.coef, coef.T, atol=1e-6)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_overlap_equals_copied_columns(family):
+    X, y, _ = problem(family=family)
+    groups = {first: list(range(first, first + 6)) for first in range(0, 19, 3)}
+    copied = np.concatenate(list(groups.values()))
+    settings = {"family": family, "n_alphas": 10, "alpha_min_ratio": 0.05, "tol": 1e-12}
+    latent = group_lasso_path(X[:, copied], y, np.repeat(list(groups), 6), **settings)
+    expected = latent.coef.values @ (copied[:, None] == np.arange(X.shape[1]))
+    assert_allclose(group_lasso_path(X, y, groups, **settings).coef, expected, atol=1e-5)
+
+
+def test_a_poisson_offset():
+    X, y, labels = problem(family="poisson")
+    offset = np.random.default_rng(1).normal(size=len(y))
+    path = group_lasso_path(X, y, labels, family="poisson", offset=offset, n_alphas=9, tol=1e-12)
+    assert worst_on_path(path, X, y, labels, family="poisson", offset=offset) < 1e-4
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_weights_repeat_and_remove_rows(family):
+    X, y, labels = problem(120, family=family)
+    counts = np.arange(120) % 3
+    settings = {"family": family, "n_alphas": 8, "alpha_min_ratio": 0.05, "tol": 1e-12}
+    weighted = group_lasso_path(X, y, labels, sample_weight=counts, **settings)
+    repeated = group_lasso_path(X.repeat(counts, axis=0), y.repeat(counts), labels, **settings)
+    assert_allclose(weighted.coef, repeated.coef, atol=1e-6)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_the_largest_alpha_is_the_least_that_zeroes_every_group(family):
+    X, y, labels = problem(family=family)
+    largest = group_lasso_path(X, y, members_of(labels), family=family, n_alphas=1).alpha.item()
+    path = group_lasso_path(X, y, labels, family=family, alphas=[largest, 0.999 * largest])
+    assert path.coef.values.any(axis=1).tolist() == [False, True]
+
+
+@pytest.mark.parametrize("family", FAMILIES.values())
+def test_derivatives_match_finite_differences(family):
+    y, eta, h = np.array([0.0, 1, 1, 0]), np.array([-3.0, -0.5, 0.2, 4]), 1e-6
+    _, residual, curvature = family.terms(y, eta)
+    above, below = family.terms(y, eta + h), family.terms(y, eta - h)
+    assert_allclose((below[0] - above[0]) / (2 * h), residual, rtol=1e-6)
+    assert_allclose((below[1] - above[1]) / (2 * h), curvature, rtol=1e-6)
