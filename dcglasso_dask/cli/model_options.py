@@ -89,6 +89,6 @@ model_options = together(
         metavar="X|bic|aic|ebic|cv",
         help="The penalty's strength, or how to choose it. Default: bic.",
     ),
-    _exact("--cv", type=int, metavar="K", help="The folds of --alpha cv. Default: 5."),
+    _exact("--folds", type=int, metavar="K", help="The folds of --alpha cv. Default: 5."),
     _exact("--l1-ratio", type=float, metavar="X", help="Below 1, add a ridge term. Default: 1."),
 )

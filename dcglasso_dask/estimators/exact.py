@@ -25,7 +25,7 @@ _PARAMETERS = """{groups}
         The strength of the penalty, or how to choose it on the path. 0 fits without a penalty.
     l1_ratio : float, default=1.0
         Below 1, each ``||b_g||`` becomes ``l1_ratio ||b_g|| + (1 - l1_ratio) ||b_g||^2 / 2``.
-    cv : int, default=5
+    n_folds : int, default=5
         The number of folds for ``alpha="cv"``, which takes the least held-out deviance.
     {path}
     random_state : int, generator or None, default=0
@@ -45,7 +45,7 @@ class _Exact(GroupLassoModel):
         *,
         alpha: float | str = "bic",
         l1_ratio: float = 1.0,
-        cv: int = 5,
+        n_folds: int = 5,
         group_weights: Mapping[Hashable, float] | float | None = None,
         standardize: bool = True,
         fit_intercept: bool = True,
@@ -60,7 +60,7 @@ class _Exact(GroupLassoModel):
         self.groups = groups
         self.alpha = alpha
         self.l1_ratio = l1_ratio
-        self.cv = cv
+        self.n_folds = n_folds
         self.group_weights = group_weights
         self.standardize = standardize
         self.fit_intercept = fit_intercept
@@ -77,7 +77,7 @@ class _Exact(GroupLassoModel):
         if self.alpha == "cv":
             seed = as_seed(self.random_state)
             return choose_by_cross_validation(
-                data, groups, settings, self.cv, seed, response.rarest
+                data, groups, settings, self.n_folds, seed, response.rarest
             )
         if isinstance(self.alpha, str):
             return choose_by_criterion(data, groups, replace(settings, criterion=self.alpha))

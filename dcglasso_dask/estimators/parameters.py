@@ -48,7 +48,7 @@ _RULES: dict[str, _Rule] = {
     "refine": _FLAG,
     "n_alphas": _whole(1),
     "max_iter": _whole(1),
-    "cv": _whole(2),
+    "n_folds": _whole(2),
     "n_shards": _either(_one_of("auto"), _whole(1)),
     "alpha": _either(_one_of(*CRITERIA, "cv"), _real(lambda v: 0 <= v < inf, "of at least 0")),
     "alpha_min_ratio": _either(_one_of(None), _real(lambda v: 0 < v < 1, "between 0 and 1")),

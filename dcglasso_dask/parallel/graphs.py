@@ -6,7 +6,7 @@ import operator
 import time
 import uuid
 from collections.abc import Callable, Sequence
-from contextlib import closing
+from contextlib import suppress
 from functools import reduce
 from typing import TYPE_CHECKING, Any
 
@@ -104,7 +104,7 @@ def run(stage: str, result: Delayed) -> Any:
 def run_and_keep(stage: str, result: Delayed, *kept: Any) -> tuple[Any, ...]:
     """Like `run`, and persist the collections ``kept`` in the same pass."""
     client = active_client()
-    with closing(ProgressLine(stage)) as line:
+    with ProgressLine(stage) as line:
         if client is not None:
             with explaining_failures(client):
                 return _run_on_cluster(client, line, result, kept)
@@ -115,7 +115,8 @@ def run_and_keep(stage: str, result: Delayed, *kept: Any) -> tuple[Any, ...]:
             line.update(done, done + sum(len(state[s]) for s in ("ready", "waiting", "running")))
 
         callbacks = [Callback(posttask=count)._callback, *Callback.active]
-        result, *persisted = dask.persist(result, *kept, callbacks=callbacks, **options)
+        with one_blas_thread():
+            result, *persisted = dask.persist(result, *kept, callbacks=callbacks, **options)
         return result.compute(scheduler="sync", callbacks=[]), *persisted
 
 
@@ -125,7 +126,12 @@ def _run_on_cluster(
     from distributed import futures_of, span, wait
 
     started = time.monotonic()
-    client.log_event(EVENT_TOPIC, {"stage": line.label, "status": "started"})
+
+    def log(status: str) -> None:
+        seconds = round(time.monotonic() - started, 3)
+        client.log_event(EVENT_TOPIC, {"stage": line.label, "status": status, "seconds": seconds})
+
+    log("started")
     with span(line.label):
         result, *persisted = client.persist([result, *kept], optimize_graph=False)
     (future,) = futures_of(result)
@@ -139,9 +145,11 @@ def _run_on_cluster(
     except BaseException:
         # A traceback that is kept, as notebooks do, would otherwise keep the work running.
         future.release()
+        if client.status == "running":
+            with suppress(OSError):
+                log("failed")
         raise
-    seconds = round(time.monotonic() - started, 3)
-    client.log_event(EVENT_TOPIC, {"stage": line.label, "status": "finished", "seconds": seconds})
+    log("finished")
     return value, *persisted
 
 

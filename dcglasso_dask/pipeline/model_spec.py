@@ -16,9 +16,9 @@ Weight = Annotated[float, Field(strict=True, ge=0)]
 _METHOD_OF = {
     **dict.fromkeys(("shards", "shuffle", "criterion", "vote_threshold", "overlap_vote"), "dc"),
     **dict.fromkeys(("combine", "refine", "checkpoint"), "dc"),
-    **dict.fromkeys(("alpha", "cv", "l1_ratio"), "exact"),
+    **dict.fromkeys(("alpha", "folds", "l1_ratio"), "exact"),
 }
-_PARAMETER_OF = {"shards": "n_shards", "seed": "random_state"}
+_PARAMETER_OF = {"shards": "n_shards", "folds": "n_folds", "seed": "random_state"}
 _FLAG_OF = {"shuffle": "--no-shuffle"}
 
 
@@ -55,7 +55,7 @@ class ModelSpec(Strict):
         Weight | Literal["bic", "aic", "ebic", "cv"] | None,
         one_of("'bic', 'aic', 'ebic', 'cv' or a number of at least 0"),
     ] = None
-    cv: Annotated[int, Field(strict=True, ge=2)] | None = None
+    folds: Annotated[int, Field(strict=True, ge=2)] | None = None
     l1_ratio: Proportion | None = None
 
     @property
@@ -82,8 +82,8 @@ class ModelSpec(Strict):
                     f'{flag} ({name}) applies only to --method {method} (method="{method}"), '
                     f"and this fit's method is {self.chosen_method}."
                 )
-        if self.cv is not None and self.alpha != "cv":
-            raise ValueError('--cv (cv) counts the folds of --alpha cv (alpha="cv"). Add that.')
+        if self.folds is not None and self.alpha != "cv":
+            raise ValueError('--folds (folds) counts the folds of --alpha cv (alpha="cv"). Add that.')
         if self.seed is not None and not self._is_random:
             raise ValueError(
                 "--seed (seed) sets the random shards, or the folds of --alpha cv. This fit has "
@@ -117,7 +117,7 @@ class ModelSpec(Strict):
         if settings["refine"]:
             settings["combine"] = "pooled"
         if settings["alpha"] != "cv":
-            settings["cv"] = None
+            settings["folds"] = None
         if not self._is_random or self._keeps_stored_order(design):
             settings["seed"] = None
         return ModelSpec(**settings)

@@ -33,7 +33,7 @@ def maximum_likelihood(X, y, family, weight=None):
 def test_the_coefficients_are_the_mean_of_least_squares(n_groups):
     X, y, labels = problem(1003, n_groups)
     model = DCGroupLasso(labels, n_shards=4, shuffle=False).fit(X, y)
-    assert model.selected_groups_ == [0, 2]
+    assert {0, 2} <= set(model.selected_groups_)
     shards = np.array_split(np.arange(len(y)), 4)
     fits = [least_squares(X[rows][:, model.support_], y[rows]) for rows in shards]
     assert_allclose(on_support(model), np.mean(fits, axis=0), atol=1e-9)

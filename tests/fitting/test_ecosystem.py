@@ -63,7 +63,7 @@ def test_both_grid_searches_agree(case, client):
     from dask_ml.model_selection import GridSearchCV as DaskSearch
 
     model, X, y = case
-    grid = {"alpha_min_ratio": [0.9, 0.01]}
+    grid = {"alpha_min_ratio": [0.9999, 0.01]}
     ours = GridSearchCV(model, grid, cv=2, error_score="raise").fit(X, y)
     theirs = DaskSearch(model, grid, cv=2).fit(da.from_array(X, (200, -1)), y)
     assert ours.best_params_ == theirs.best_params_ == {"alpha_min_ratio": 0.01}
