@@ -20,6 +20,7 @@ from ..io.models import StoredModel, write_model
 from ..io.stores import fingerprint
 from ..parallel.data import Data
 from ..parallel.predict import predict_linear
+from ..parallel.progress import ProgressLine
 from ..solver.families import Family
 from ..solver.settings import SolverSettings
 from .display import Display
@@ -52,12 +53,15 @@ class GroupLassoModel(Display, BaseEstimator, ABC):
         params = self.get_params(deep=False)
         settings = solver_settings(params, self._family)
         reading = {name: params[name] for name in ("groups", "terms", "missing")}
-        given = read_training(X, y, weight, offset, **reading)
-        groups, data = given.make_groups(params["group_weights"]), given.data
-        if params.get("checkpoint") is not None:
-            data = replace(data, fingerprint=fingerprint(data.X, data.y, data.weight, data.offset))
-        response = prepare_response(data, self._family)
-        self._adopt(self._solve(response, groups, settings), given.layout, response.classes)
+        with ProgressLine("fit"):
+            given = read_training(X, y, weight, offset, **reading)
+            groups, data = given.make_groups(params["group_weights"]), given.data
+            if params.get("checkpoint") is not None:
+                data = replace(
+                    data, fingerprint=fingerprint(data.X, data.y, data.weight, data.offset)
+                )
+            response = prepare_response(data, self._family)
+            self._adopt(self._solve(response, groups, settings), given.layout, response.classes)
         for message in self.result_.attrs["warnings"]:
             warnings.warn(message, FitWarning, stacklevel=3)
         return self

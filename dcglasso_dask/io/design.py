@@ -5,7 +5,6 @@ from __future__ import annotations
 import json
 import os
 from collections.abc import Mapping, Sequence
-from contextlib import closing
 from dataclasses import replace
 from numbers import Integral
 from typing import Any
@@ -160,7 +159,7 @@ def _write_from_memory(data: Data, arrays: _Arrays, seed: int | None, folder: st
     block, rows, step = data.block, np.arange(data.n_rows), arrays["row"].chunks[0]
     if seed is not None:
         rows[random_positions(rows, data.n_rows, seed)] = rows.copy()
-    with closing(ProgressLine("write")) as line:
+    with ProgressLine("write") as line:
         for first in range(0, data.n_rows, step):
             own = rows[first : first + step]
             _write_chunk(block[own], own, first // step, arrays, seed)

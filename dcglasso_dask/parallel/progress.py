@@ -4,62 +4,150 @@ The Dask setting ``dcglasso.progress`` turns it on or off. By default it shows w
 watching: in a terminal and in Jupyter.
 """
 
+from __future__ import annotations
+
 import html
+import multiprocessing
+import shutil
 import sys
+import threading
 import time
-from typing import Any
+from contextlib import suppress
+from contextvars import ContextVar, copy_context
+from typing import Any, Self
 
 import dask
 
 QUIET_SECONDS = 1.0
+REDRAW_SECONDS = 0.25
 LOG_EVERY_SECONDS = 15.0
-WIDTH = 24
+BAR_WIDTH = 20
+
+_innermost: ContextVar[ProgressLine | None] = ContextVar("progress", default=None)
 
 
-def _in_notebook() -> bool:
+class _Log:
+    interval = LOG_EVERY_SECONDS
+
+    def draw(self, label: str, share: float | None, figures: str) -> None:
+        print(f"{label}: {figures}", file=sys.stderr, flush=True)
+
+    def clear(self) -> None:
+        """A log keeps its lines."""
+
+
+class _Terminal:
+    interval = REDRAW_SECONDS
+
+    def draw(self, label: str, share: float | None, figures: str) -> None:
+        bar = "" if share is None else f" [{'#' * round(BAR_WIDTH * share):-<{BAR_WIDTH}}]"
+        # A line that wraps could not be drawn over.
+        self._write(f"{label}{bar} {figures}"[: shutil.get_terminal_size().columns - 1])
+
+    def clear(self) -> None:
+        self._write("")
+
+    def _write(self, line: str) -> None:
+        # The cursor returns to the margin, so that a warning printed meanwhile starts there.
+        print(f"\x1b[K{line}\r", end="", file=sys.stderr, flush=True)
+
+
+class _Notebook:
+    interval = REDRAW_SECONDS
+    _handle: Any = None
+
+    def draw(self, label: str, share: float | None, figures: str) -> None:
+        from IPython.display import display
+
+        value = "" if share is None else f' value="{share:.3f}"'
+        markup = f"<progress{value}></progress> {html.escape(label)}: {html.escape(figures)}"
+        bundle = {"text/html": markup, "text/plain": f"{label}: {figures}"}
+        if self._handle is None:
+            self._handle = display(bundle, raw=True, display_id=True)
+        else:
+            self._handle.update(bundle, raw=True)
+
+    def clear(self) -> None:
+        self._handle.update({"text/plain": ""}, raw=True)
+
+
+def _screen() -> _Log | _Terminal | _Notebook | None:
     ipython = sys.modules.get("IPython")
-    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
+    notebook = ipython is not None and hasattr(ipython.get_ipython(), "kernel")
+    terminal = sys.stderr is not None and sys.stderr.isatty()
+    # Fits that a search runs side by side, in threads or processes, would draw over each other.
+    in_front = (
+        threading.current_thread() is threading.main_thread()
+        and multiprocessing.parent_process() is None
+    )
+    wanted = dask.config.get("dcglasso.progress", None)
+    if not (in_front and (notebook or terminal) if wanted is None else wanted):
+        return None
+    return _Notebook() if notebook else _Terminal() if terminal else _Log()
 
 
 class ProgressLine:
+    """Work that is under way until it is closed. Work begun meanwhile is a step of it.
+
+    Only the outermost draws, from a thread, so its clock runs across many short steps and through
+    one long one. It stays silent for `QUIET_SECONDS`.
+    """
+
     def __init__(self, label: str) -> None:
         self.label = label
-        self._notebook = _in_notebook()
-        self._terminal = sys.stderr is not None and sys.stderr.isatty()
-        self.enabled = dask.config.get("dcglasso.progress", self._notebook or self._terminal)
-        self._started = time.monotonic()
-        self._due = self._started + QUIET_SECONDS
-        self._drawn = False
-        self._handle: Any = None
+        self._share: float | None = None
+        self._step: ProgressLine | None = None
+        self._closed = threading.Event()
+        self._thread: threading.Thread | None = None
+        self._outer = _innermost.get()
+        screen = None if self._outer else _screen()
+        self.enabled: bool = self._outer.enabled if self._outer else screen is not None
+        if self._outer:
+            self._outer._step = self
+        elif screen:
+            # Jupyter finds the cell to draw in from the context.
+            arguments = self._draw_until_closed, screen
+            self._thread = threading.Thread(target=copy_context().run, args=arguments, daemon=True)
+            self._thread.start()
+        _innermost.set(self)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.close()
 
     def update(self, done: int, total: int) -> None:
-        now = time.monotonic()
-        if not self.enabled or now < self._due:
-            return
-        self._due = now + (0.2 if self._notebook or self._terminal else LOG_EVERY_SECONDS)
-        self._drawn = True
-        share = done / max(total, 1)
-        figures = f"{share:4.0%}  {now - self._started:.0f} s"
-        if self._notebook:
-            self._display(
-                f'{html.escape(self.label)} <progress value="{share:.3f}"></progress> {figures}'
-            )
-        elif self._terminal:
-            bar = ("#" * round(WIDTH * share)).ljust(WIDTH, "-")
-            print(f"\r{self.label} [{bar}] {figures}\x1b[K", end="", file=sys.stderr, flush=True)
-        else:
-            print(f"{self.label}: {figures}", file=sys.stderr, flush=True)
+        self._share = done / total if total else None
 
     def close(self) -> None:
-        if self._drawn and self._notebook:
-            self._display("")
-        elif self._drawn and self._terminal:
-            print("\r\x1b[K", end="", file=sys.stderr, flush=True)
+        _innermost.set(self._outer)
+        if self._outer:
+            self._outer._step = None
+        self._closed.set()
+        if self._thread:
+            self._thread.join()
 
-    def _display(self, markup: str) -> None:
-        from IPython.display import HTML, display
+    def _draw_until_closed(self, screen: _Log | _Terminal | _Notebook) -> None:
+        started = time.monotonic()
+        if self._closed.wait(QUIET_SECONDS):
+            return
+        with suppress(OSError):  # A closed terminal is no reason to trouble the fit.
+            while True:
+                screen.draw(*self._state(time.monotonic() - started))
+                if self._closed.wait(screen.interval):
+                    break
+            screen.clear()
 
-        if self._handle is None:
-            self._handle = display(HTML(markup), display_id=True)
-        else:
-            self._handle.update(HTML(markup))
+    def _state(self, seconds: float) -> tuple[str, float | None, str]:
+        """The label, share and figures of the outermost step that can measure itself."""
+        lines = [self]
+        while step := lines[-1]._step:
+            lines.append(step)
+        measured = next((line for line in lines if line._share is not None), lines[-1])
+        share, inner = measured._share, lines[-1]
+        figures = [] if share is None else [f"{share:.0%}"]
+        figures.append(f"{seconds:.0f} s")
+        if inner is not measured:
+            figures.append(inner.label + ("" if inner._share is None else f" {inner._share:.0%}"))
+        return measured.label, share, ", ".join(figures)
