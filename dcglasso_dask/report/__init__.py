@@ -4,5 +4,6 @@ from .facts import overview
 from .html import model_card, write_page
 from .summary import summary_table
 from .terminal import print_summary
+from .text import printable
 
-__all__ = ["model_card", "overview", "print_summary", "summary_table", "write_page"]
+__all__ = ["model_card", "overview", "print_summary", "printable", "summary_table", "write_page"]

@@ -13,7 +13,7 @@ from .._version import __version__
 from ..io.atomic import Location, refuse_existing, resolve, staged
 from .facts import overview
 from .summary import ORDINARY, Fitted, fitted_result, is_sharded, strongest_first, summary_table
-from .text import number, visible
+from .text import number, printable
 
 # The most rows of a table. Beyond a few thousand a browser is slow and a reader lost.
 CARD_ROWS = 10
@@ -96,7 +96,7 @@ def _templates() -> jinja2.Environment:
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__),
         autoescape=True,
-        finalize=lambda value: value if hasattr(value, "__html__") else visible(value),
+        finalize=lambda value: value if hasattr(value, "__html__") else printable(value),
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,

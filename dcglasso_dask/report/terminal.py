@@ -4,7 +4,7 @@ from typing import IO
 
 from .facts import overview
 from .summary import ORDINARY, Fitted, fitted_result, is_sharded, strongest_first, summary_table
-from .text import count, number, visible
+from .text import count, number, printable
 
 
 def print_summary(model: Fitted, *, file: IO[str] | None = None, limit: int | None = 25) -> None:
@@ -17,7 +17,7 @@ def print_summary(model: Fitted, *, file: IO[str] | None = None, limit: int | No
     console = Console(file=file, markup=False, emoji=False, highlight=False, force_jupyter=False)
 
     def encodable(text: object) -> str:
-        return visible(text).encode(console.encoding, "backslashreplace").decode(console.encoding)
+        return printable(text).encode(console.encoding, "backslashreplace").decode(console.encoding)
 
     console.print(type(model).__name__, style="bold")
     facts = Table.grid(Column(style="dim"), Column(overflow="fold"), padding=(0, 2))

@@ -9,7 +9,7 @@ _UNPRINTABLE = {"Cc", "Cs", "Cn", "Zl", "Zp"}
 _DIRECTIONS = {"LRE", "RLE", "LRO", "RLO", "PDF", "LRI", "RLI", "FSI", "PDI"}
 
 
-def visible(name: object) -> str:
+def printable(name: object) -> str:
     """The name as typed, with what a terminal or an SVG file would act on spelt as an escape."""
     return "".join(
         ascii(char)[1:-1]

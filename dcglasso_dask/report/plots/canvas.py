@@ -3,12 +3,14 @@
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from ...errors import InputError
-from ..text import visible
+from ..text import printable
 
 SIZE = (7.0, 4.8)
 # The most names along an axis, and the most characters of a name.
@@ -38,13 +40,17 @@ def axes(ax: Axes | None, title: str) -> Axes:
 
 def short(name: object, width: int = MAX_CHARACTERS) -> str:
     """A name without its middle if it is long, since names mostly differ at their ends."""
-    text = visible(name)
+    text = printable(name)
     return text if len(text) <= width else f"{text[: width // 2]}…{text[1 - width // 2 :]}"
 
 
-def name_ticks(axis: Axis, names: Sequence[object], **style: Any) -> None:
-    size = "small" if len(names) <= 20 else "x-small"
-    axis.set_ticks(range(len(names)), [*map(short, names)], fontsize=size, **LITERAL, **style)
+def name_ticks(
+    axis: Axis, names: Sequence[object], places: Sequence[float] = (), **style: Any
+) -> None:
+    size = "small" if len(names) <= 18 else "x-small"
+    axis.set_ticks(
+        places or range(len(names)), [*map(short, names)], fontsize=size, **LITERAL, **style
+    )
     axis.set_tick_params(length=0)
 
 
@@ -57,14 +63,20 @@ def legend(ax: Axes, entries: Iterable[tuple[Artist, str]], **placing: Any) -> N
     drawn.get_title().set(fontsize="small", **LITERAL)
 
 
-def remark(ax: Axes, text: str) -> None:
+def remark(ax: Axes, text: str, x: float = 0.5) -> None:
     """Say in the middle of a plot why it is empty."""
-    ax.text(0.5, 0.6, text, transform=ax.transAxes, ha="center", va="center", color="dimgrey")
+    ax.text(x, 0.6, text, transform=ax.transAxes, ha="center", va="center", color="dimgrey")
 
 
 def falling_alphas(ax: Axes) -> None:
     ax.set_xscale("log")
+    ax.autoscale_view()
     ax.xaxis.set_inverted(True)
+    decades = np.ptp(np.log10(ax.get_xlim()))
+    steps = (1,) if decades > 2.5 else (1, 2, 5) if decades > 1 else (1, 1.5, 2, 3, 5, 7)
+    ax.xaxis.set_major_locator(LogLocator(subs=steps))
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.xaxis.set_minor_formatter(NullFormatter())
     ax.set_xlabel("alpha (the penalty weakens to the right)")
 
 

@@ -1,6 +1,7 @@
 """The largest coefficients, and how they vary between shards."""
 
 from collections.abc import Hashable, Iterable
+from typing import cast
 
 import numpy as np
 import xarray as xr
@@ -39,6 +40,8 @@ def plot_coefficients(
     by_shard = shard_coef(result)
     spread = None if by_shard is None else (by_shard * scale)[:, shown]
     draw_dots(ax, _names(result, shown, owners), coef[shown], spread)
+    if not result["support"].values[shown].any():
+        canvas.remark(ax, "Not selected.", x=0.75)
     return ax
 
 
@@ -71,7 +74,7 @@ def _positions(result: xr.Dataset, groups: Iterable[Hashable] | None) -> list[in
         return strongest_first(result).tolist()
     one = isinstance(groups, str) or not isinstance(groups, Iterable)
     if one or (isinstance(groups, tuple) and groups in labels(result)):
-        return [find_group(result, groups)]
+        return [find_group(result, cast(Hashable, groups))]
     positions = [find_group(result, label) for label in groups]
     if not positions:
         raise InputError("groups is empty. Name at least one, or pass None for the selected ones.")

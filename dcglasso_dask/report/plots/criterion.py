@@ -25,7 +25,7 @@ def plot_criterion(result: xr.Dataset, ax: Axes | None = None) -> Axes:
         ax = canvas.axes(ax, f"{name} along the path")
         excess = _excess(ax, result)
         ax.plot(result["alpha"].values, excess, color=canvas.BLUE, marker=".", markersize=3)
-        canvas.legend(ax, [canvas.mark_alpha(ax, result.attrs["alpha"])], loc="upper right")
+        canvas.legend(ax, [canvas.mark_alpha(ax, result.attrs["alpha"])])
     else:
         raise InputError(
             f"This fit was given alpha={result.attrs['alpha']:g}, so no curve chose it. Fit with "
@@ -65,7 +65,7 @@ def _of_shards(ax: Axes, result: xr.Dataset) -> None:
     (dots,) = ax.plot(alphas[chosen], excess[chosen], "o", color=canvas.RED, markersize=4)
     key = Line2D([], [], color=canvas.BLUE, linewidth=1)
     keys = [(key, count(n_shards, "shard")), (dots, "where a shard casts its vote")]
-    canvas.legend(ax, keys, loc="upper right")
+    canvas.legend(ax, keys)
 
 
 def _of_folds(ax: Axes, result: xr.Dataset) -> None:

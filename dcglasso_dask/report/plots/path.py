@@ -48,7 +48,6 @@ def plot_path(result: xr.Dataset, ax: Axes | None = None, *, shard: int | None =
         ax.update_datalim([(alphas[0], 0), (alphas[-1], 1)])
         canvas.remark(ax, "No group enters this path.")
     canvas.falling_alphas(ax)
-    ax.autoscale_view()
     ax.set_ylabel("group norm")
     canvas.legend(
         ax, [*keys, canvas.mark_alpha(ax, alpha)], loc="upper left", bbox_to_anchor=(1, 1)

@@ -9,7 +9,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from ...errors import InputError
-from ..summary import Status, is_sharded, labels, statuses
+from ..summary import Status, is_sharded, statuses
 from ..text import count
 from . import canvas
 
@@ -26,6 +26,8 @@ _COLOURS = {
 _MAP, _COUNTS = 0.68, 0.27
 # Beyond this many cells across, lines between them would hide them.
 _MAX_RULED = 60
+# The most names above the rows of the groups that were left out.
+_MAX_LEADING = 22
 
 
 def plot_votes(result: xr.Dataset, ax: Axes | None = None) -> Axes:
@@ -45,15 +47,12 @@ def plot_votes(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     if len(shown) < len(order):
         title += f" ({len(order) - len(shown):,} without a vote not shown)"
     ax = canvas.axes(ax, title)
-    _draw_map(ax, result["votes"].values.T[shown], colours)
-    threshold = _draw_counts(ax, result, counts[shown], colours)
-    if len(shown) <= canvas.MAX_NAMES:
-        names = labels(result)
-        canvas.name_ticks(ax.yaxis, [names[group] for group in shown])
-    else:
-        ranks = _whole_ticks(1, len(shown))
-        ax.set_yticks(ranks - 1, [f"{rank:,}" for rank in ranks])
-        ax.set_ylabel("groups, ranked by their votes")
+    n_named, edges = _rows(status[shown])
+    _draw_map(ax, result["votes"].values.T[shown], colours, n_named, edges)
+    # A stub shows the colour of a group that matters without a vote.
+    stub = 0.02 * result.sizes["shard"] * (status[shown] != Status.LEFT_OUT)
+    threshold = _draw_counts(ax, result, np.maximum(counts[shown], stub), colours, n_named, edges)
+    _label_rows(ax, result["group"].values[shown], n_named, edges)
     present = [own for own in _COLOURS if own in status[shown]]
     keys = [(Patch(color=_COLOURS[own]), f"{own} ({np.sum(status == own):,})") for own in present]
     # At a fixed distance under the labels of the shards, however tall the axes are.
@@ -64,41 +63,72 @@ def plot_votes(result: xr.Dataset, ax: Axes | None = None) -> Axes:
         bbox_to_anchor=(middle, 0), bbox_transform=under,
     )  # fmt: skip
     if not counts.any():
-        canvas.remark(ax, "No shard voted for any group.")
+        canvas.remark(ax, "No shard voted for any group.", x=_MAP / 2)
     return ax
 
 
-def _draw_map(ax: Axes, votes: np.ndarray, colours: np.ndarray) -> None:
+def _rows(status: np.ndarray) -> tuple[int, np.ndarray]:
+    """How many rows are named, and the edges of all. The also-rans make room for the names."""
+    n_rows = len(status)
+    leading = np.flatnonzero(status != Status.LEFT_OUT).max(initial=-1) + 1
+    if n_rows <= canvas.MAX_NAMES or leading > _MAX_LEADING:
+        return n_rows * (n_rows <= canvas.MAX_NAMES), np.arange(n_rows + 1) - 0.5
+    n_named = min(max(leading + 2, 12), _MAX_LEADING)
+    rest = np.linspace(n_named, n_named * 1.4, n_rows - n_named + 1)
+    return n_named, np.append(np.arange(n_named), rest) - 0.5
+
+
+def _label_rows(ax: Axes, names: np.ndarray, n_named: int, edges: np.ndarray) -> None:
+    if not n_named:
+        ranks = _whole_ticks(1, len(names))
+        ax.set_yticks(ranks - 1, [f"{rank:,}" for rank in ranks])
+        ax.set_ylabel("groups, ranked by their votes")
+        return
+    shown, places = names[:n_named].tolist(), [*map(float, range(n_named))]
+    if n_named < len(names):
+        shown.append(f"({len(names) - n_named:,} more)")
+        places.append((edges[n_named] + edges[-1]) / 2)
+    canvas.name_ticks(ax.yaxis, shown, places)
+
+
+def _draw_map(
+    ax: Axes, votes: np.ndarray, colours: np.ndarray, n_named: int, edges: np.ndarray
+) -> None:
     n_groups, n_shards = votes.shape
     cells = np.where(votes[..., None], colours[:, None], to_rgb(canvas.FAINT))
-    # Cells smaller than a pixel are blended, so that none is skipped.
-    blending = "nearest" if max(votes.shape) <= 300 else "hanning"
-    ax.imshow(cells, aspect="auto", interpolation=blending)
+    for first, stop in [(0, n_named), (n_named, n_groups)]:
+        if stop > first:
+            # Cells smaller than a pixel are blended, so that none is skipped.
+            fine = n_shards > 300 or np.ptp(edges) > 300 * (edges[stop] - edges[stop - 1])
+            ax.imshow(
+                cells[first:stop], extent=(-0.5, n_shards - 0.5, edges[stop], edges[first]),
+                aspect="auto", interpolation="antialiased" if fine else "nearest",
+            )  # fmt: skip
     if n_shards <= _MAX_RULED:
-        ax.vlines(np.arange(1, n_shards) - 0.5, -0.5, n_groups - 0.5, color="white", linewidth=1)
-    if n_groups <= _MAX_RULED:
-        ax.hlines(np.arange(1, n_groups) - 0.5, -0.5, n_shards - 0.5, color="white", linewidth=1)
+        ax.vlines(np.arange(1, n_shards) - 0.5, edges[0], edges[-1], color="white", linewidth=1)
+    ax.hlines(edges[1 : n_named + 1], -0.5, n_shards - 0.5, color="white", linewidth=1)
     ax.set_xticks(_whole_ticks(0, n_shards - 1))
-    ax.set(xlim=(-0.5, n_shards / _MAP - 0.5), ylim=(n_groups - 0.5, -0.5))
+    ax.set(xlim=(-0.5, n_shards / _MAP - 0.5), ylim=(edges[-1], edges[0]))
     ax.set_xlabel("shard", x=_MAP / 2)
     ax.spines[:].set_visible(False)
     ax.grid(False)
 
 
 def _draw_counts(
-    ax: Axes, result: xr.Dataset, counts: np.ndarray, colours: np.ndarray
+    ax: Axes,
+    result: xr.Dataset,
+    counts: np.ndarray,
+    colours: np.ndarray,
+    n_named: int,
+    edges: np.ndarray,
 ) -> tuple[Artist, str]:
     """Draw the counts within ``ax``, so that they never cover its neighbours."""
     n_shards, needed = result.sizes["shard"], result.attrs["votes_needed"]
     bars = ax.inset_axes((1 - _COUNTS, 0, _COUNTS, 1), sharey=ax)
-    edges = np.arange(len(counts) + 1) - 0.5
     for colour in np.unique(colours, axis=0):
-        own = (colours == colour).all(axis=1)
-        # A stub shows the colour of a group that is in the model without a vote.
-        lengths = np.where(own, np.maximum(counts, 0.02 * n_shards), 0)
-        bars.stairs(lengths, edges, orientation="horizontal", fill=True, color=colour, linewidth=0)
-    if len(counts) <= _MAX_RULED:
-        bars.hlines(edges[1:-1], 0, n_shards, color="white", linewidth=1)
+        own = counts * (colours == colour).all(axis=1)
+        bars.stairs(own, edges, orientation="horizontal", fill=True, color=colour, linewidth=0)
+    bars.hlines(edges[1 : n_named + 1], 0, n_shards, color="white", linewidth=1)
     line = bars.axvline(needed, color=ax.xaxis.label.get_color(), linestyle="--", linewidth=1)
     bars.set(xlim=(0, 1.04 * n_shards), ylim=(edges[-1], edges[0]), xlabel="votes")
     bars.set_xticks(_whole_ticks(0, n_shards, most=4))
