@@ -104,12 +104,9 @@ def exact_path(
 
 def choose_by_criterion(data: Data, groups: Groups, settings: SolverSettings) -> Choice:
     whole_path_is_cheap = settings.family.quadratic and data.n_features <= NARROW
+    selector = Selector(stop_early=not whole_path_is_cheap)
     with _problem(data, groups, settings) as problem:
-        loss = problem.loss()
-        # As on a shard, overlapping groups are judged by their refits, where those cost no passes.
-        judge_refits = groups.overlap and settings.family.quadratic and loss.in_memory
-        selector = Selector(judge_refits=judge_refits, stop_early=not whole_path_is_cheap)
-        path = _follow("path", loss, groups, selector=selector)
+        path = _follow("path", problem.loss(), groups, selector=selector)
     return Choice(path, selector.best, path.loss.passes, np.array(selector.scores))
 
 
