@@ -62,7 +62,9 @@ def _is(y: np.ndarray, label: Any) -> np.ndarray:
 
 def to_codes(y: Any, classes: np.ndarray) -> Any:
     if is_lazy(y):
-        return y.map_blocks(_is, classes.tolist()[1], meta=np.empty(0, np.uint8))
+        return y.map_blocks(
+            _is, classes.tolist()[1], meta=np.empty(0, np.uint8), token="encode-classes"
+        )
     return _is(y, classes[1])
 
 
@@ -73,5 +75,5 @@ def _look_up(codes: np.ndarray, labels: list[Any], dtype: np.dtype) -> np.ndarra
 def to_labels(codes: Any, classes: np.ndarray) -> Any:
     arguments = classes.tolist(), classes.dtype
     if is_lazy(codes):
-        return codes.map_blocks(_look_up, *arguments, meta=classes[:0])
+        return codes.map_blocks(_look_up, *arguments, meta=classes[:0], token="label-classes")
     return _look_up(codes, *arguments)

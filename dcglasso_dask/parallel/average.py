@@ -13,7 +13,7 @@ from ..solver.losses import local_loss
 from ..solver.moments import Moments
 from ..solver.refit import refit
 from ..solver.settings import SolverSettings
-from .graphs import Call, gather, invoke, run, tasks, tree_sum, unique
+from .graphs import Call, gather, invoke, one_a_block, run, tasks, tree_sum, unique
 from .shards import Shard
 
 
@@ -52,7 +52,7 @@ def refit_each(
 ) -> da.Array:
     call = Call(refit_shard, columns, frame, settings).shared()
     return da.map_blocks(
-        invoke, call, shards, da.from_array(weights, chunks=1),
+        invoke, call, shards, one_a_block("shard-weight", weights),
         name=unique("refit"), meta=np.empty(0, dtype=object),
     )  # fmt: skip
 
@@ -61,6 +61,6 @@ def average(refits: da.Array, frame: Frame) -> tuple[float, np.ndarray, list[Sha
     """The mean intercept and coefficients, and what each shard found."""
     results = list(refits.to_delayed(optimize_graph=False))
     total = tree_sum("average", tasks("average", Call(itemgetter(0)), results))
-    reports = tasks("report", Call(itemgetter(1)), results)
+    reports = tasks("refit-report", Call(itemgetter(1)), results)
     share, found = run("refit and average", gather("average", total, reports))
     return *frame.on_user_scale(share.mean()), found

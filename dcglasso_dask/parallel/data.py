@@ -17,7 +17,7 @@ from ..errors import InputError
 from ..solver.blocks import Block, Rows, Total, count_bytes, row_slices
 from ..solver.coordinates import NonFiniteError
 from .cluster import Resources, active_client, resources
-from .graphs import Call, gather, run, run_and_keep, tree_sum, unique
+from .graphs import Call, gather, one_a_block, run, run_and_keep, tree_sum, unique
 
 # Rows are read, and stored, in chunks of about this size.
 CHUNK_BYTES = 32 * 2**20
@@ -97,8 +97,8 @@ class Data:
             return [
                 delayed(Call(call, self.block, 0), name=unique(label))(dask_key_name=unique(label))
             ]
-        starts = self.chunk_starts[:-1]
-        arguments = [call.shared(), None, self.X, "ij", da.from_array(starts, chunks=1), "i"]
+        starts = one_a_block("first-row", self.chunk_starts[:-1])
+        arguments = [call.shared(), None, self.X, "ij", starts, "i"]
         for name in VECTORS:
             vector = getattr(self, name)
             arguments += [vector, None if vector is None else "i"]

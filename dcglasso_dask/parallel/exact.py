@@ -24,7 +24,7 @@ from ..solver.settings import SolverSettings
 from .blas import one_blas_thread
 from .cluster import Resources, local_resources, resources
 from .data import Data
-from .graphs import run
+from .graphs import one_a_block, run
 from .progress import ProgressLine
 from .shards import moments_by_shard
 from .split import Split, make_split
@@ -85,8 +85,10 @@ def _follow(
         if selector is not None:
             selector(path)
 
+    # Unwatched, a narrow least-squares path is solved in one batch, which is quicker.
+    in_one_batch = selector is None and loss.family.quadratic and len(groups.columns) <= NARROW
     with ProgressLine(label) as line:
-        return solve_path(loss, groups, alphas, watch)
+        return solve_path(loss, groups, alphas, None if in_one_batch else watch)
 
 
 def _fold_label(fold: int, split: Split) -> str:
@@ -152,7 +154,7 @@ def _folds_from_rows(problem: _Problem, split: Split) -> _Validation:
     if data.in_memory:
         fold_of = split.assign(data.y, 0)
     else:
-        starts = da.from_array(data.chunk_starts[:-1], chunks=1)
+        starts = one_a_block("first-row", data.chunk_starts[:-1])
         fold_of = da.blockwise(
             _assign, "i", data.y, "i", starts, "i", split=split, align_arrays=False,
             adjust_chunks={"i": data.y.chunks[0]}, meta=np.empty(0, dtype=np.int64),

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..solver.blocks import linear_predictor
 from .data import Data, bad_value_error, first_bad_value, make_block, whole_rows
-from .graphs import Call, invoke, unique
+from .graphs import Call, invoke, one_a_block, unique
 
 
 def predict_linear(data: Data, coef: np.ndarray, intercept: float, allow_nan: bool) -> Any:
@@ -20,7 +20,7 @@ def predict_linear(data: Data, coef: np.ndarray, intercept: float, allow_nan: bo
         eta = call.function(data.X, np.zeros(1), *call.args)
     else:
         X = whole_rows(data.X)
-        starts = da.from_array(np.cumsum([0, *X.chunks[0][:-1]]), chunks=1)
+        starts = one_a_block("first-row", np.cumsum([0, *X.chunks[0][:-1]]))
         eta = da.blockwise(
             invoke, "i", call.shared(), None, X, "ij", starts, "i",
             concatenate=True, align_arrays=False, adjust_chunks={"i": X.chunks[0]},
