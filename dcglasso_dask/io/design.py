@@ -117,7 +117,7 @@ def write_design(
         store.header.update(arrays=[*arrays, *coords], classes=labels, attrs=attrs)
 
 
-def _count_others(block: Block) -> int:
+def _scan_values(block: Block) -> int:
     parts = (
         [block.X.data]
         if sparse.issparse(block.X)
@@ -130,10 +130,10 @@ def _zeros_and_ones(data: Data) -> bool:
     if data.X.dtype.itemsize == 1:
         return data.X.dtype.kind == "b"
     if not is_lazy(data.X):
-        return not _count_others(data.block)
+        return not _scan_values(data.block)
     # The first chunk nearly always settles it, and spares a pass.
     first = Data(data.X.blocks[0], data.y.blocks[0])
-    return not first.sum(_count_others) and not data.sum(_count_others)
+    return not first.sum(_scan_values) and not data.sum(_scan_values)
 
 
 def _write_chunk(

@@ -23,6 +23,7 @@ from dask.system import CPU_COUNT
 from pyarrow import csv
 
 from ..errors import InputError, list_some
+from ..parallel.progress import ProgressLine
 from .atomic import staged
 from .new_stores import refuse_to_replace
 from .stores import KEY
@@ -63,8 +64,8 @@ def write_predictions(
 
     if open_writer is _zarr_writer:
         refuse_to_replace(target, "predictions", overwrite=overwrite)
-    with staged(target, overwrite=overwrite) as temporary:
-        batches = _batches(arrays)
+    with staged(target, overwrite=overwrite) as temporary, ProgressLine("predict") as line:
+        batches = _batches(arrays, line)
         first = next(batches)
         # A column with no value in the first batch has no type yet. Text can hold whatever comes.
         schema = pa.schema(
@@ -91,7 +92,7 @@ def _window() -> int:
         return 4 * CPU_COUNT
 
 
-def _batches(arrays: Mapping[str, Any]) -> Iterator[pa.Table]:
+def _batches(arrays: Mapping[str, Any], line: ProgressLine) -> Iterator[pa.Table]:
     """Yield at least one table of the next rows, refilling each column as it runs out."""
     lazy = {name: array for name, array in arrays.items() if isinstance(array, da.Array)}
     ready = {k: np.empty(0, v.dtype) if k in lazy else v for k, v in arrays.items()}
@@ -99,7 +100,7 @@ def _batches(arrays: Mapping[str, Any]) -> Iterator[pa.Table]:
     # Slicing the arrays instead would optimise their whole graph again for every window.
     graph = dict(HighLevelGraph.merge(*(array.dask for array in lazy.values())))
     window = _window() if lazy else 0
-    started = False
+    started, n_blocks = False, sum(map(len, pending.values()))
     while True:
         due = {
             name: [keys.popleft() for _ in range(min(window, len(keys)))]
@@ -108,6 +109,7 @@ def _batches(arrays: Mapping[str, Any]) -> Iterator[pa.Table]:
         }
         if due:
             ready.update(_compute_blocks(graph, due))
+            line.update(n_blocks - sum(map(len, pending.values())), n_blocks)
             continue
         n_rows = min(_BATCH_ROWS, *map(len, ready.values()))
         if not n_rows and (longer := [name for name in ready if len(ready[name])]):

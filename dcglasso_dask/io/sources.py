@@ -6,6 +6,7 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 import zarr
@@ -13,7 +14,7 @@ from zarr.abc.store import Store
 
 from ..errors import InputError, list_some, suggest
 from ..groups import make_groups
-from ..parallel.data import Data
+from ..parallel.data import Data, chunked_like, is_lazy
 from .arrays import NpyFile, as_matrix, as_vector, feature_dimensions, flatten
 from .atomic import Location
 from .classes import to_labels
@@ -115,7 +116,7 @@ def _table_design(
     encoding = learn_encoding(table, spec, groups)
     rows = encode(table, encoding, training=True)
     y = encoded_labels(rows.y, encoding)
-    return make_design(
+    design = make_design(
         rows.X,
         y,
         weight=rows.weight,
@@ -123,6 +124,14 @@ def _table_design(
         encoding=encoding,
         classes=encoding.classes,
     )
+    if not is_lazy(rows.kept):
+        return design
+    # Some rows were dropped, so record where in the table the others stand.
+    assert encoding.learned_from is not None
+    places = da.arange(len(rows.kept), chunks=rows.kept.chunks)
+    chunks = (tuple(encoding.learned_from[1]),)
+    places = da.map_blocks(np.extract, rows.kept, places, chunks=chunks, dtype=places.dtype)
+    return design.assign_coords(row=("sample", chunked_like(places, rows.X)))
 
 
 def _own_design(group: Any, store: OpenStore) -> xr.Dataset:

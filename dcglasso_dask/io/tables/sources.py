@@ -7,16 +7,16 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import dask
 import pandas as pd
 import pyarrow as pa
 
 from ...errors import InputError, list_some
+from ...parallel.graphs import gather, run
 from .delimited import DelimitedFile, warn_of_guesses
 from .files import TABLE_SUFFIXES, File, find_files, scratch_folder, suffix_of
 from .frames import frame_table
 from .names import Names, is_unnamed
-from .options import ReadOptions
+from .options import ReadOptions, option
 from .parquet import ParquetFile
 from .table import Block, Partition, Table, attempt, opaque, unwrap
 
@@ -76,6 +76,7 @@ def open_table(source: Any, options: ReadOptions | None = None) -> Table:
         )
     files = [file for path in paths for file in find_files(path)]
     readers = [inspect_file(file, options or ReadOptions()) for file in files]
+    _refuse_idle_options(options or ReadOptions(), readers, paths[0])
     keys = [
         {key: value for key, value in file.keys if key not in reader.columns}
         for file, reader in zip(files, readers, strict=True)
@@ -86,7 +87,7 @@ def open_table(source: Any, options: ReadOptions | None = None) -> Table:
     def split() -> list[Partition]:
         scratch = scratch_folder()
         tasks = [opaque(partial(attempt, reader.split))(scratch) for reader in readers]
-        by_file = [unwrap(parts) for parts in dask.compute(*tasks)]
+        by_file = [unwrap(parts) for parts in run("find rows", gather("files", *tasks))]
         warn_of_guesses([parts[0] for parts in by_file])
         return [
             _Aligned(part, rename, extra)
@@ -110,6 +111,21 @@ def inspect_file(
     if container == "parquet" or suffix_of(file.path) in (".parquet", ".parq", ".pq"):
         return ParquetFile.inspect(file)
     return DelimitedFile.inspect(file, options, known)
+
+
+def _refuse_idle_options(
+    options: ReadOptions, readers: Sequence[DelimitedFile | ParquetFile], name: str
+) -> None:
+    """An option that none of the files has a use for is a mistake."""
+    idle = set(options.model_dump(exclude_none=True))
+    for reader in readers:
+        if isinstance(reader, DelimitedFile):
+            idle &= {"delimiter", "encoding"} if reader.stream.is_workbook else {"sheet"}
+    if idle:
+        key = min(idle)
+        value = getattr(options, key)
+        given = option(key, list(value) if isinstance(value, tuple) else value)
+        raise InputError(f"{given} does not apply to a file of the format of {name}.")
 
 
 def _align(

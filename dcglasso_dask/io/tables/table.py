@@ -14,6 +14,7 @@ import pyarrow as pa
 from dask.delayed import Delayed
 
 from ...errors import InputError
+from ...parallel.graphs import run
 from .cells import Cells, Spelling
 from .names import Names, is_unnamed
 
@@ -109,7 +110,7 @@ class Table:
         task = opaque(combine)
         while len(results) > 1:
             results = [task(*results[i : i + 8]) for i in range(0, len(results), 8)]
-        return unwrap(results[0].compute())
+        return unwrap(run("read table", results[0]))
 
     def _map(self, function: Callable[[Partition], Any]) -> list[Any]:
         if self.in_memory:
