@@ -60,5 +60,5 @@ def fit(
     if as_json:
         print_json(model_record(model) | {"data": understood, "out": out})
         return
-    print_summary(model)
+    print_summary(model, warnings=False)
     say(f"\nSaved the model to {out}" if out else "\nTo keep the model, add --out model.zarr")

@@ -1,6 +1,7 @@
 """Data, models and runs as text for a terminal."""
 
 import sys
+import textwrap
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +12,7 @@ from rich.text import Text
 
 from ..errors import list_some
 from ..report import overview, print_summary
-from ..report.text import count, printable
+from ..report.text import count, number, printable
 from .terminal import say
 
 if TYPE_CHECKING:
@@ -63,16 +64,17 @@ def show_run(run: "Run") -> None:
         say()
         _show_recovery(run)
     else:
-        print_summary(run.model)
+        print_summary(run.model, warnings=False)
     parts = {part: values for part, values in run.metrics.items() if part != "groups"}
     names = list(dict.fromkeys(name for values in parts.values() for name in values))
     say()
     _print_table(
         ["", *(_METRIC_NAMES.get(name, name.replace("_", " ")) for name in names)],
-        ([part, *(_figure(values.get(name)) for name in names)] for part, values in parts.items()),
+        ([part, *(number(values.get(name)) for name in names)] for part, values in parts.items()),
         right=range(1, len(names) + 1),
     )
-    say(f"\nSaved in {run.folder}:\n  {'  '.join(run.files)}")
+    say(f"\nSaved in {run.folder}:")
+    say(textwrap.indent(textwrap.fill("  ".join(run.files), 76), "  "))
 
 
 def _show_recovery(run: "Run") -> None:
@@ -108,12 +110,6 @@ def show_frame(frame: pd.DataFrame) -> None:
 def _few(names: Sequence[Any], limit: int) -> str:
     rest = f" and {len(names) - limit:,} more" if len(names) > limit else ""
     return ", ".join(map(str, names[:limit])) + rest
-
-
-def _figure(value: float | None) -> str:
-    if value is None:
-        return ""
-    return f"{value:,.0f}" if isinstance(value, int) or abs(value) >= 1e4 else f"{value:#.4g}"
 
 
 def _print_table(

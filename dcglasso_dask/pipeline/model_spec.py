@@ -83,7 +83,9 @@ class ModelSpec(Strict):
                     f"and this fit's method is {self.chosen_method}."
                 )
         if self.folds is not None and self.alpha != "cv":
-            raise ValueError('--folds (folds) counts the folds of --alpha cv (alpha="cv"). Add that.')
+            raise ValueError(
+                '--folds (folds) counts the folds of --alpha cv (alpha="cv"). Add that.'
+            )
         if self.seed is not None and not self._is_random:
             raise ValueError(
                 "--seed (seed) sets the random shards, or the folds of --alpha cv. This fit has "

@@ -29,8 +29,9 @@ def predict_source(
     given = [*options.model_dump(exclude_none=True), *["id"] * (id_column is not None)]
     if given:
         raise InputError(f"{paths[0]} is not a table, so {list_some(given)} cannot apply to it.")
-    numbered = isinstance(rows, xr.Dataset) and "row" in rows.coords
-    return ({"row": rows["row"].data} if numbered else {}) | predicted_columns(model, rows)  # type: ignore[index]
+    if isinstance(rows, xr.Dataset) and "row" in rows.coords:
+        return {"row": rows["row"].data} | predicted_columns(model, rows)
+    return predicted_columns(model, rows if isinstance(rows, xr.Dataset) else paths[0])
 
 
 def predicted_columns(model: Any, rows: Any) -> dict[str, Any]:

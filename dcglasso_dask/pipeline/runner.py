@@ -11,6 +11,7 @@ import tomli_w
 import xarray as xr
 
 from .._version import __version__
+from ..errors import InputError, list_some
 from ..io.atomic import resolve, staged
 from ..io.design import open_design
 from ..io.predictions import FORMATS, write_predictions
@@ -28,8 +29,13 @@ _LIBRARIES = (
     *("dask", "dask-ml", "distributed", "numba", "numpy", "pandas", "pyarrow"),
     *("scikit-learn", "scipy", "xarray", "zarr"),
 )
-_ALWAYS = {"model.zarr", "metrics.json", "report.html", "resolved.toml", "versions.json"}
-_SOMETIMES = {"design.zarr", "performance.html", *(f"predictions{suffix}" for suffix in FORMATS)}
+_MARKS = {"resolved.toml", "versions.json"}
+_WRITTEN = {
+    *_MARKS,
+    *("design.zarr", "model.zarr", "metrics.json", "report.html", "performance.html"),
+    *(f"predictions{suffix}" for suffix in FORMATS),
+}
+_LEFT_BY_FILE_BROWSERS = {".DS_Store", "Thumbs.db"}
 
 
 @dataclass(frozen=True)
@@ -56,7 +62,7 @@ def run_pipeline(
     """Read, split, fit and judge. ``on_read`` gets what was understood of the data."""
     out = pipeline.output.folder
     with (
-        destination(out, overwrite, pipeline.inputs, _is_run, "the untouched folder of a run"),
+        destination(out, overwrite, pipeline.inputs, _refuse_foreign),
         staged(out, overwrite=overwrite) as folder,
     ):
         with computing_on(pipeline.cluster, log), _profiled(pipeline, folder):
@@ -134,7 +140,14 @@ def _names_in(folder: str) -> list[str]:
     return sorted(name.rstrip("/").rpartition("/")[2] for name in fs.ls(path, detail=False))
 
 
-def _is_run(folder: str) -> bool:
-    """Whether a run wrote all that is there. File browsers leave their own traces."""
-    names = {name for name in _names_in(folder) if name not in (".DS_Store", "Thumbs.db")}
-    return _ALWAYS <= names <= _ALWAYS | _SOMETIMES
+def _refuse_foreign(out: str) -> None:
+    """Only an empty folder, or one that holds a run and nothing else, is ever replaced."""
+    fs, path = resolve(out)
+    names = set(_names_in(out)) - _LEFT_BY_FILE_BROWSERS
+    if not fs.isdir(path) or (names and not names >= _MARKS):
+        raise InputError(f"{out} is not the folder of a run, so it will not be replaced.")
+    if foreign := sorted(names - _WRITTEN):
+        raise InputError(
+            f"{out} also holds {list_some(foreign)}, which no run wrote. Move that away, or write "
+            "somewhere else with --out."
+        )

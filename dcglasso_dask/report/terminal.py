@@ -7,7 +7,9 @@ from .summary import ORDINARY, Fitted, fitted_result, is_sharded, strongest_firs
 from .text import count, number, printable
 
 
-def print_summary(model: Fitted, *, file: IO[str] | None = None, limit: int | None = 25) -> None:
+def print_summary(
+    model: Fitted, *, file: IO[str] | None = None, limit: int | None = 25, warnings: bool = True
+) -> None:
     """Print the fit, its warnings and its ``limit`` strongest groups; None prints all."""
     from rich import box
     from rich.console import Console
@@ -24,7 +26,7 @@ def print_summary(model: Fitted, *, file: IO[str] | None = None, limit: int | No
     for fact in overview(result):
         facts.add_row(*fact)
     console.print(facts)
-    for warning in result.attrs["warnings"]:
+    for warning in result.attrs["warnings"] if warnings else ():
         console.print(f"\nWarning: {encodable(warning)}", style="yellow", soft_wrap=True)
 
     selected = summary_table(result).iloc[strongest_first(result)]
