@@ -9,10 +9,9 @@ from math import prod
 
 import numpy as np
 import xarray as xr
-from scipy.linalg import eigvalsh_tridiagonal
 
 from ..io.terms import Encoding
-from ..io.terms.bases import Basis, Boolean, Factor, Polynomial, Spline
+from ..io.terms.bases import Basis, Boolean, Factor
 from .summary import features_of, labels
 
 GRID_POINTS = 101
@@ -75,7 +74,7 @@ class Effects:
         )
 
     def grid(self, column: str) -> Grid:
-        """A factor's commonest levels, or even steps across a numeric column."""
+        """A factor's commonest levels, or even steps across a numeric column's range."""
         basis, at = self._main_effects[column]
         if isinstance(basis, Factor):
             codes = np.sort(np.argsort(-self.means[at], kind="stable")[:MAX_LEVELS])
@@ -83,17 +82,9 @@ class Effects:
             return Grid(column, codes, levels, len(basis.names) - len(codes))
         if isinstance(basis, Boolean):
             return Grid(column, np.array([0.0, 1.0]), ["False", "True"])
-        return Grid(column, np.linspace(*self._span(basis, at), GRID_POINTS))
-
-    def _span(self, basis: Basis, at: slice) -> tuple[float, float]:
-        if isinstance(basis, Spline):
-            return basis.knots[0], basis.knots[-1]
-        if isinstance(basis, Polynomial):
-            # The roots of the next orthogonal polynomial reach as far as the data's skew does.
-            roots = eigvalsh_tridiagonal([*basis.centres, basis.centres[-1]], basis.norms)
-            return roots[0], roots[-1]
-        mean, spread = self.means[at.start], self.result["feature_scale"].values[at.start] or 1.0
-        return mean - 2 * spread, mean + 2 * spread
+        least, greatest = self.encoding.ranges[column]
+        margin = 0.5 * (least == greatest)
+        return Grid(column, np.linspace(least - margin, greatest + margin, GRID_POINTS))
 
     def on(self, grids: Sequence[Grid], coef: np.ndarray) -> np.ndarray:
         """The effect of each row of ``coef``, with an axis for each grid, less its average."""

@@ -27,5 +27,5 @@ def count(number: int, noun: str) -> str:
 def number(value: float | None, digits: int = 4) -> str:
     if value is None or math.isnan(value):
         return "–"
-    whole = isinstance(value, int) or 10**digits <= abs(value) < 1e12
-    return f"{value:,.0f}" if whole else f"{value:.{digits}g}"
+    whole = isinstance(value, int) or value == 0 or 10 ** (digits - 1) <= abs(value) < 1e12
+    return f"{value:,.0f}" if whole else f"{value:#.{digits}g}".removesuffix(".")

@@ -40,6 +40,8 @@ class Encoding:
         The groups that are not to be penalised.
     classes
         The sorted labels of a text or boolean target.
+    ranges
+        The least and the greatest training value of each numeric predictor.
     """
 
     spec: TableSpec
@@ -48,6 +50,7 @@ class Encoding:
     groups: dict[str, list[int]]
     always_kept: list[str]
     classes: list[Any] | None
+    ranges: dict[str, list[float]]
     n_rows: int
     rows_dropped: int
     cells_imputed: dict[str, int]

@@ -72,6 +72,11 @@ def learn_encoding(
         groups=members,
         always_kept=always_kept,
         classes=classes,
+        ranges={
+            basis.column: [profiles[basis.column].least, profiles[basis.column].greatest]
+            for basis in position
+            if not isinstance(basis, Factor | Boolean)
+        },
         n_rows=sum(tally.complete),
         rows_dropped=tally.n_incomplete,
         cells_imputed=dict(tally.imputed),

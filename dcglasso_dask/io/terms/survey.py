@@ -39,6 +39,8 @@ class Profile:
     total: Fraction = Fraction(0)
     n_summed: int = 0
     histogram: Histogram | None = None
+    least: float = np.inf
+    greatest: float = -np.inf
 
     def absorb(self, other: Profile) -> None:
         self.n_numbers += other.n_numbers
@@ -50,6 +52,7 @@ class Profile:
         self.too_many_levels |= other.too_many_levels
         self.levels_skipped |= other.levels_skipped
         self.count_levels(other.levels)
+        self.least, self.greatest = min(self.least, other.least), max(self.greatest, other.greatest)
         if other.n_summed:
             self.total += other.total
             self.n_summed += other.n_summed
@@ -100,8 +103,10 @@ def _survey(spec: TableSpec, factors: set[str], curves: set[str], block: Block) 
             profile.count_levels({k: n for k, n in zip(labels, counts, strict=True) if n})
         else:
             profile.levels_skipped = profile.n_numbers > 0
+        values = cells.values[complete & np.isfinite(cells.values)]
+        if len(values):
+            profile.least, profile.greatest = float(values.min()), float(values.max())
         if name in curves or spec.missing == "impute":
-            values = cells.values[complete & np.isfinite(cells.values)]
             profile.total, profile.n_summed = exact_sum(values), len(values)
             profile.histogram = Histogram.of(values) if name in curves else None
     return Survey(profiles, tally)

@@ -15,7 +15,7 @@ from ..text import printable
 SIZE = (7.0, 4.8)
 # The most names along an axis, and the most characters of a name.
 MAX_NAMES = 30
-MAX_CHARACTERS = 40
+MAX_CHARACTERS = 36
 
 # Okabe and Ito's colours, which the colour-blind can tell apart.
 BLUE, RED, GREEN, ORANGE = "#0072b2", "#d55e00", "#009e73", "#e69f00"

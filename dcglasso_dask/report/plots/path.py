@@ -31,7 +31,7 @@ def plot_path(result: xr.Dataset, ax: Axes | None = None, *, shard: int | None =
     marker = "o" if len(alphas) == 1 else ""
     for group, colour in zip(named, canvas.PALETTE, strict=False):
         (line,) = ax.plot(alphas, norms[:, group], color=colour, marker=marker, zorder=3)
-        keys.append((line, canvas.short(names[group])))
+        keys.append((line, canvas.short(names[group], 24)))
     rest = np.setdiff1d(ranked, named)
     for groups, colour, kind, layer in [
         (rest[chosen[rest]], canvas.PALE_BLUE, "more chosen", 2),
