@@ -115,11 +115,11 @@ def run_and_keep(stage: str, result: Delayed, *kept: Any) -> tuple[Any, ...]:
                 return _run_on_cluster(client, line, result, kept)
         options = {"optimize_graph": False, "scheduler": "sync" if inside_task() else None}
 
-        def count(key: Any, value: Any, graph: Any, state: dict[str, Any], worker: Any) -> None:
+        def count(key: Any, graph: Any, state: dict[str, Any]) -> None:
             done = len(state["finished"])
             line.update(done, done + sum(len(state[s]) for s in ("ready", "waiting", "running")))
 
-        callbacks = [Callback(posttask=count)._callback, *Callback.active]
+        callbacks = [Callback(pretask=count)._callback, *Callback.active]
         with one_blas_thread():
             result, *persisted = dask.persist(result, *kept, callbacks=callbacks, **options)
         return result.compute(scheduler="sync", callbacks=[]), *persisted

@@ -60,8 +60,8 @@ class _Notebook:
         from IPython.display import display
 
         value = "" if share is None else f' value="{share:.3f}"'
-        markup = f"<progress{value}></progress> {html.escape(label)}: {html.escape(figures)}"
-        bundle = {"text/html": markup, "text/plain": f"{label}: {figures}"}
+        bar, text = f'<progress{value} style="vertical-align: middle">', f"{label}: {figures}"
+        bundle = {"text/html": f"{bar}</progress> {html.escape(text)}", "text/plain": text}
         if self._handle is None:
             self._handle = display(bundle, raw=True, display_id=True)
         else:
