@@ -83,8 +83,8 @@ def staged(location: Location, *, overwrite: bool) -> Iterator[str]:
             raise InputError(f"{location} is a folder, and will not be replaced by a file.")
         (_rename if local else _copy_objects)(fs, partial, path)
         for swap in _unfinished_swaps(fs, path):
-            discard(fs, swap)
-            discard(fs, swap + REPLACED)
+            for suffix in ("", REPLACED, LIVE):
+                discard(fs, swap + suffix)
     finally:
         abandon(fs, partial)
 

@@ -99,6 +99,8 @@ def write_design(
         about_X["shuffle"] = [data.n_rows, seed]
     dtype = np.dtype(np.uint8) if _zeros_and_ones(data) else data.X.dtype
     step = min(chunk_rows or chunking.chunk_rows(data.n_features, dtype), data.n_rows)
+    if not data.in_memory:
+        chunking.require_room_for_chunks(step, data.n_features, dtype, -(-data.n_rows // step))
 
     with new_store(path, "design", overwrite=overwrite) as store, data.naming_bad_values():
         about_X["coordinates"] = "row group" if "group" in coords else "row"

@@ -18,6 +18,7 @@ from ..solver.blocks import Block, Rows, Total, count_bytes, row_slices
 from ..solver.coordinates import NonFiniteError
 from .cluster import Resources, active_client, resources
 from .graphs import Call, gather, one_a_block, run, run_and_keep, tree_sum, unique
+from .threads import ThreadedRows
 
 # Rows are read, and stored, in chunks of about this size.
 CHUNK_BYTES = 32 * 2**20
@@ -78,8 +79,8 @@ class Data:
         if X.shape[0] == 0 or X.shape[1] == 0:
             raise InputError(f"X is empty: its shape is {X.shape}.")
         if is_lazy(X) and not hasattr(X._meta, "tocsr"):
-            _require_room_for_chunks(X)
-        vectors = {}
+            require_room_for_chunks(max(X.chunks[0]), X.shape[1], X.dtype, X.numblocks[0])
+        vectors: dict[str, Any] = {}
         for name in VECTORS:
             vector = getattr(self, name)
             if vector is None:
@@ -114,8 +115,15 @@ class Data:
         terms = self.map(label, Call(_without_start, function, *args))
         return run(label.replace("-", " "), tree_sum("add-up", terms))
 
-    def rows(self) -> Rows:
-        return self.block.compacted() if self.in_memory else self
+    @property
+    def blocks(self) -> Sequence[Block]:
+        return [self.block] if self.in_memory else []
+
+    def rows(self, n_threads: int = 1) -> Rows:
+        if not self.in_memory:
+            return self
+        block = self.block.compacted()
+        return block if n_threads == 1 else ThreadedRows(block, n_threads)
 
     def kept_if_small(self, available: Resources) -> Data:
         """Persist rows that will be read again, if that leaves the workers room."""
@@ -135,16 +143,16 @@ class Data:
             first = min(filter(None, found[0]), default=None)
             if first is None:
                 raise
-            raise bad_value_error(*first, self.feature_names) from None
+            row, where, value = first
+            raise bad_value_error(row, where, value, self.feature_names) from None
 
 
-def _require_room_for_chunks(X: da.Array) -> None:
-    rows = max(X.chunks[0])
+def require_room_for_chunks(n_rows: int, n_features: int, dtype: np.dtype, count: int) -> None:
     resources().require(
-        rows * X.shape[1] * X.dtype.itemsize,
-        f"A chunk of {rows:,} rows and {X.shape[1]:,} columns",
-        f"Make or store X in chunks of {chunk_rows(X.shape[1], X.dtype):,} rows (chunk_rows)",
-        X.numblocks[0],
+        n_rows * n_features * dtype.itemsize,
+        f"A chunk of {n_rows:,} rows and {n_features:,} columns",
+        f"Make or store X in chunks of {chunk_rows(n_features, dtype):,} rows (chunk_rows)",
+        count,
     )
 
 
