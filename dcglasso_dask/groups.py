@@ -71,7 +71,10 @@ class Groups:
 
     def collapse(self, latent: np.ndarray) -> np.ndarray:
         """Sum the rows of a matrix of latent vectors into one coefficient a column."""
-        coef = np.empty((len(latent), self.n_features))
+        coef = np.zeros((len(latent), self.n_features))
+        if not self.overlap:
+            coef[:, self.columns] = latent
+            return coef
         for row, values in zip(coef, latent, strict=True):
             row[:] = np.bincount(self.columns, values, self.n_features)
         return coef
@@ -104,7 +107,7 @@ def make_groups(
     orphans = np.flatnonzero(np.bincount(columns, minlength=n_features) == 0)
     if orphans.size:
         raise InputError(
-            f"Every column needs a group, but none holds {list_some(features[j] for j in orphans)}."
+            f"Every column needs a group, but none holds {list_some(features[j] for j in orphans.tolist())}."
         )
     names = tuple(members)
     weights = _weights(group_weights, names, sizes)
@@ -125,13 +128,15 @@ def _members_from_labels(labels: Any, features: Sequence[Hashable]) -> dict[Hash
     if len(labels) != len(features):
         raise InputError(f"groups has {len(labels)} labels, but X has {len(features)} columns.")
     members: dict[Hashable, list[int]] = {}
-    for position, label in enumerate(map(_plain, labels)):
-        if not isinstance(label, Hashable):
+    for position, label in enumerate(labels):
+        if type(label) is int or type(label) is str:
+            pass
+        elif not isinstance(label := _plain(label), Hashable):
             raise InputError(
                 f"The group label {label!r} is not hashable. To list each group's columns, pass "
                 "a mapping such as {'a': [0, 1], 'b': [2]}."
             )
-        if label is None or (isinstance(label, float) and np.isnan(label)):
+        elif label is None or (isinstance(label, float) and np.isnan(label)):
             raise InputError(f"Column {features[position]!r} has no group: its label is {label}.")
         members.setdefault(label, []).append(position)
     return members

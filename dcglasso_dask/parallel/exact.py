@@ -21,13 +21,14 @@ from ..solver.moments import Moments, block_moments
 from ..solver.path import solve_path
 from ..solver.progress import Path
 from ..solver.settings import SolverSettings
-from .blas import one_blas_thread
+from .blas import blas_threads, one_blas_thread
 from .cluster import Resources, local_resources, resources
 from .data import Data
 from .graphs import one_a_block, run
 from .progress import ProgressLine
 from .shards import moments_by_shard
 from .split import Split, make_split
+from .threads import useful_threads
 
 # On fewer values than this, waking BLAS's threads costs more than they save.
 SMALL = 1_000_000
@@ -47,6 +48,7 @@ class _Problem:
     groups: Groups
     settings: SolverSettings
     available: Resources
+    n_threads: int  # for rows in memory
 
     def has_room_for_moments(self, copies: int) -> bool:
         widest = NARROW if self.data.in_memory and copies == 1 else self.available.max_columns
@@ -54,9 +56,10 @@ class _Problem:
 
     def loss(self) -> Loss:
         if not self.has_room_for_moments(1):
-            return RowLoss(self.data.kept_if_small(self.available).rows(), self.settings)
-        rows = self.data.block if self.data.in_memory else self.data
-        loss = MomentLoss(rows.sum(block_moments, True), self.settings)
+            return RowLoss(
+                self.data.kept_if_small(self.available).rows(self.n_threads), self.settings
+            )
+        loss = MomentLoss(self.data.rows(self.n_threads).sum(block_moments, True), self.settings)
         loss.passes = 1
         return loss
 
@@ -65,10 +68,10 @@ class _Problem:
 def _problem(data: Data, groups: Groups, settings: SolverSettings) -> Iterator[_Problem]:
     available = local_resources() if data.in_memory else resources()
     small = data.in_memory and data.n_rows * data.n_features < SMALL
-    with data.naming_bad_values(), one_blas_thread() if small else nullcontext():
-        yield _Problem(
-            data, groups, replace(settings, max_columns=available.max_columns), available
-        )
+    n_threads = useful_threads(data.X.shape, blas_threads()) if data.in_memory else 1
+    settings = replace(settings, max_columns=available.max_columns, mixed_precision=data.in_memory)
+    with data.naming_bad_values(), one_blas_thread() if small or n_threads > 1 else nullcontext():
+        yield _Problem(data, groups, settings, available, n_threads)
 
 
 def _follow(
@@ -150,7 +153,7 @@ def _folds_from_moments(problem: _Problem, split: Split) -> _Validation:
 
 def _folds_from_rows(problem: _Problem, split: Split) -> _Validation:
     data, settings = problem.data.kept_if_small(problem.available), problem.settings
-    path = _follow("path", RowLoss(data.rows(), settings), problem.groups)
+    path = _follow("path", RowLoss(data.rows(problem.n_threads), settings), problem.groups)
     if data.in_memory:
         fold_of = split.assign(data.y, 0)
     else:
@@ -162,7 +165,9 @@ def _folds_from_rows(problem: _Problem, split: Split) -> _Validation:
     weight = 1.0 if data.weight is None else data.weight
     scores, weights, passes = [], [], path.loss.passes
     for k in range(split.n_shards):
-        training = RowLoss(replace(data, weight=weight * (fold_of != k)).rows(), settings)
+        training = RowLoss(
+            replace(data, weight=weight * (fold_of != k)).rows(problem.n_threads), settings
+        )
         fitted = _follow(_fold_label(k, split), training, problem.groups, path.alphas)
         intercept, coef = fitted.on_user_scale()
         used = np.flatnonzero(coef.any(axis=0))

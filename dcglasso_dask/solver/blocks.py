@@ -25,7 +25,8 @@ class Rows(Protocol):
     """Rows that can be visited block by block, in memory or on a cluster."""
 
     @property
-    def in_memory(self) -> bool: ...
+    def blocks(self) -> Sequence[Block]:
+        """The blocks if they are in this process's memory; else none."""
 
     def sum(self, function: Callable[..., Total], *args: Any) -> Total:
         """Make one pass: add up ``function(block, *args)`` over the blocks."""
@@ -40,13 +41,12 @@ class Block:
     weight: np.ndarray | None = None
     offset: np.ndarray | None = None
 
-    in_memory = True
-
     def __len__(self) -> int:
         return len(self.y)
 
     def __getitem__(self, rows: slice | np.ndarray) -> Block:
-        return Block(*(None if part is None else part[rows] for part in self.parts))
+        parts: list[Any] = [None if part is None else part[rows] for part in self.parts]
+        return Block(*parts)
 
     def __sizeof__(self) -> int:
         # Dask's workers manage their memory by this figure.
@@ -55,6 +55,10 @@ class Block:
     @property
     def parts(self) -> tuple[Any, ...]:
         return self.X, self.y, self.weight, self.offset
+
+    @property
+    def blocks(self) -> Sequence[Block]:
+        return [self]
 
     @property
     def weights(self) -> np.ndarray:
@@ -145,7 +149,7 @@ def weighted_gram(slab: Any, weight: np.ndarray | None) -> np.ndarray:
         rooted = slab if weight is None else slab * np.sqrt(weight)[:, None]
         return rooted.T @ rooted
     if slab.nnz > 2 * SPARSE_DENSITY * slab.shape[0] * slab.shape[1]:
-        pieces = row_slices(*slab.shape, gram_slab_rows(slab.shape[1]))
+        pieces = row_slices(slab.shape[0], slab.shape[1], gram_slab_rows(slab.shape[1]))
         grams = (
             weighted_gram(slab[rows].toarray(), None if weight is None else weight[rows])
             for rows in pieces

@@ -9,11 +9,13 @@ the loss. The loops avoid array expressions, which are what makes Numba slow to 
 """
 
 import math
+from typing import Any
 
 import numpy as np
 from numba import njit
 
-_FAST = {"reassoc", "contract", "arcp", "nsz"}
+# Not "reassoc": it vectorises the sums over a group, which are too short to gain from that.
+_FAST = {"contract", "arcp", "nsz"}
 compiled = njit(cache=True, nogil=True, fastmath=_FAST, error_model="numpy")
 
 # A gap below this share of the null loss cannot be told from rounding error.
@@ -82,6 +84,29 @@ def _block_norm(
 
 
 @compiled
+def _breach(
+    latent: np.ndarray,
+    pull: np.ndarray,
+    columns: np.ndarray,
+    first: int,
+    stop: int,
+    l1: float,
+    l2: float,
+) -> float:
+    """The squared breach of a group's optimality condition, over its squared penalty."""
+    size2, pull2, net2 = 0.0, 0.0, 0.0
+    for i in range(first, stop):
+        size2 += latent[i] * latent[i]
+        pull2 += pull[columns[i]] * pull[columns[i]]
+    if size2 == 0.0:
+        return 0.0 if pull2 <= l1 * l1 else (math.sqrt(pull2) / l1 - 1.0) ** 2
+    shrink = l1 / math.sqrt(size2) + l2
+    for i in range(first, stop):
+        net2 += (pull[columns[i]] - shrink * latent[i]) ** 2
+    return net2 / (l1 * l1)
+
+
+@compiled
 def _sweep(
     gram: np.ndarray,
     columns: np.ndarray,
@@ -96,20 +121,27 @@ def _sweep(
     pull: np.ndarray,
     target: np.ndarray,
     change: np.ndarray,
-) -> None:
-    """Minimise exactly over each group in turn, in the eigenbasis of its diagonal block."""
+    negligible: float,
+) -> float:
+    """Minimise exactly over each group in turn, in the eigenbasis of its diagonal block.
+
+    Updating the pull is nearly all the work, so groups of ``negligible`` breach are passed over.
+    Returns the mean breach that was met.
+    """
+    total, count = 0.0, 0
     for g in order:
         first = starts[g]
         size = starts[g + 1] - first
-        size2, pull2 = 0.0, 0.0
-        for j in range(first, first + size):
-            size2 += latent[j] * latent[j]
-            pull2 += pull[columns[j]] * pull[columns[j]]
-        if size2 == 0.0 and pull2 <= l1[g] * l1[g]:
-            continue
+        if l1[g] > 0.0:
+            breach = _breach(latent, pull, columns, first, first + size, l1[g], l2[g])
+            total += breach
+            count += breach > 0.0
+            if breach <= negligible:
+                continue
 
-        target2 = 0.0
+        target2, size2 = 0.0, 0.0
         for i in range(size):
+            size2 += latent[first + i] * latent[first + i]
             value, projected = values[first + i], 0.0
             if value > 0.0:
                 at = vector_starts[g] + i * size
@@ -134,22 +166,23 @@ def _sweep(
             change[j], latent[first + j] = change[j] - latent[first + j], change[j]
 
         # Three rows at a time: the loop is bound by loads and stores of `pull`.
-        j = 0
+        real, j = gram.dtype.type, 0
         while j + 3 <= size:
             a, b, c = columns[first + j], columns[first + j + 1], columns[first + j + 2]
-            da, db, dc = change[j], change[j + 1], change[j + 2]
+            da, db, dc = real(change[j]), real(change[j + 1]), real(change[j + 2])
             for i in range(len(pull)):
                 pull[i] -= da * gram[a, i] + db * gram[b, i] + dc * gram[c, i]
             j += 3
         while j < size:
-            a, da = columns[first + j], change[j]
+            a, da = columns[first + j], real(change[j])
             for i in range(len(pull)):
                 pull[i] -= da * gram[a, i]
             j += 1
+    return total / max(count, 1)
 
 
 @compiled
-def gap_target(tol: float, loss: float, penalty: float) -> float:
+def gap_target(tol: float, loss: Any, penalty: Any) -> Any:
     """The gap to reach: at most ``tol`` times the objective, and less where the penalty is small.
 
     Near the largest alpha the objective is nearly all loss, and a gap relative to it alone would
@@ -191,18 +224,20 @@ def descend(
         order[g] = g
     target, change = np.empty(len(pull)), np.empty(len(pull))
     last_latent, last_pull = latent.copy(), pull.copy()
-    state, run, objective = 1, 0, math.inf
+    # The share of the mean breach that is negligible. The dearer an update, the higher it is.
+    laziness = min(len(pull) / 2000, 0.6)
+    state, run, objective, breach = 1, 0, math.inf, 0.0
     for sweeps in range(1, max_sweeps + 1):
-        momentum = min(max(run - 1, 0) / (run + 6), 0.8)
+        momentum = min(max(run - 1, 0) / (run + 5), 0.85)
         _coast(latent, last_latent, momentum)
         _coast(pull, last_pull, momentum)
         for g in range(len(order) - 1, 0, -1):
             state = (state * 1103515245 + 12345) & 0x7FFFFFFF
             other = (state * (g + 1)) >> 31
             order[g], order[other] = order[other], order[g]
-        _sweep(
+        breach = _sweep(
             gram, columns, starts, values, vectors, vector_starts,
-            l1, l2, order, latent, pull, target, change,
+            l1, l2, order, latent, pull, target, change, laziness * breach,
         )  # fmt: skip
         loss = loss_at_zero
         for i in range(len(latent)):

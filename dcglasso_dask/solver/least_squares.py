@@ -21,79 +21,106 @@ def follow_least_squares(path: Path, null: Evaluation, working: WorkingSet) -> N
     if len(groups.columns) <= NARROW:
         working.add(np.flatnonzero(~working.holds))
         batch = len(path.alphas) if path.watcher is None else 25
-    at_zero = null
-    if groups.unpenalised.any():
-        at_zero = loss.evaluate(path.intercept[:1], np.zeros((1, groups.n_features)))
 
-    gram, model = np.zeros((0, 0)), None
-    pressure = path.pressure(
-        null.pull[0], path.alphas[min(path.done + batch, len(path.alphas)) - 1]
-    )
-    tried = path.done
+    descent = _Descent(path, null, working)
+    last = min(path.done + batch, len(path.alphas)) - 1
+    pressure = path.pressure(null.pull[0], path.alphas[last])
     while not path.finished:
-        n_chosen = len(working.chosen)
         working.grow(pressure, margin, least)
-        if model is None or len(working.chosen) > n_chosen:
-            gram = _extend(gram, path, working.features)
-            model = Quadratic(gram, working.local)
         # Alphas that failed a check are mended before the path moves on.
-        stop = tried if tried > path.done else min(path.done + batch, len(path.alphas))
+        stop = (
+            descent.tried if descent.tried > path.done else min(path.done + batch, len(path.alphas))
+        )
         steps = np.arange(path.done, stop)
-        _solve(path, steps, tried, model, working, at_zero)
-        tried = stop
-
-        at = loss.evaluate(path.intercept[steps], groups.collapse(path.latent[steps]))
-        path.certify(steps, at)
+        at = descent.solve(steps)
         settled = path.converged[steps] | (path.sweeps[steps] >= settings.max_iter)
         pressure = _forecast(path, steps, at, batch if settled.all() else 0)
         path.advance(stop if settled.all() else int(steps[np.argmin(settled)]))
 
 
-def _extend(gram: np.ndarray, path: Path, features: np.ndarray) -> np.ndarray:
-    old, size = len(gram), len(features)
-    if size == old:
-        return gram
-    new_rows = path.loss.gram(features, size - old)
-    if not old:
-        return new_rows
-    extended = np.empty((size, size))
-    extended[:old, :old] = gram
-    extended[old:] = new_rows
-    extended[:old, old:] = new_rows[:, :old].T
-    return extended
+class _Descent:
+    """Solves alphas on the working set. Each start takes its pull from the last exact checks."""
+
+    def __init__(self, path: Path, null: Evaluation, working: WorkingSet) -> None:
+        self.path, self.working = path, working
+        self.tried, self.failures = path.done, 0
+        self.at_zero = null
+        if path.groups.unpenalised.any():
+            self.at_zero = path.loss.evaluate(path.intercept[:1], np.zeros_like(null.pull))
+        self.pulls = np.empty((len(path.alphas), path.groups.n_features))
+        self.pulls[: path.done] = self.pulls[0] = null.pull[0]
+        self.gram = np.zeros((0, 0), np.float32 if _float32_will_do(path) else np.float64)
+        self.model: Quadratic | None = None
+
+    def solve(self, steps: np.ndarray) -> Evaluation:
+        """Solve ``steps`` and certify them."""
+        path, model, mending = self.path, self.model, self.tried > steps[0]
+        outdated = model is None or len(model.groups) < len(self.working.chosen)
+        # With no group to add, a failed check is the fault of the rounding.
+        self.failures = self.failures + 1 if mending and not outdated else 0
+        if model is not None and model.approximate and (model.stalled or self.failures > 2):
+            self.gram, outdated = np.zeros((0, 0)), True
+        if outdated:
+            self._extend_gram()
+            self.model = Quadratic(self.gram, self.working.local)
+        self._descend(steps, mending)
+        self.tried = steps[-1] + 1
+        at = path.loss.evaluate(path.intercept[steps], path.groups.collapse(path.latent[steps]))
+        path.certify(steps, at)
+        self.pulls[steps] = at.pull
+        return at
+
+    def _extend_gram(self) -> None:
+        gram, features = self.gram, self.working.features
+        old, size = len(gram), len(features)
+        if size == old:
+            return
+        self.gram = new_rows = self.path.loss.gram(features, size - old, gram.dtype.type)
+        if old:
+            self.gram = np.empty((size, size), gram.dtype)
+            self.gram[:old, :old] = gram
+            self.gram[old:] = new_rows
+            self.gram[:old, old:] = new_rows[:, :old].T
+
+    def _descend(self, steps: np.ndarray, mending: bool) -> None:
+        """New alphas start on the line through the last two."""
+        path, working, settings = self.path, self.working, self.path.loss.settings
+        assert self.model is not None
+        known = np.concatenate([np.maximum(steps[0] - np.array([2, 1]), 0), steps])
+        latent = path.latent[known].take(working.positions, axis=1)
+        pull = self.pulls[known].take(working.features, axis=1)
+        at_zero = self.at_zero.pull[0, working.features], self.at_zero.loss[0]
+        alphas = path.alphas[known]
+        l1, l2 = (np.outer(alphas, weights[working.chosen]) for weights in (path.l1, path.l2))
+        # On a small problem two more digits cost next to nothing.
+        tol = settings.tol * (0.01 if len(path.groups.columns) <= 128 else 1.0)
+        # Leave room for the rounding, which the check will add to the gap.
+        tol *= 0.9 if self.model.approximate else 1.0
+        drops = np.diff(alphas).tolist()
+        for row, step in enumerate(steps.tolist(), start=2):
+            if not mending:
+                factor = min(drops[row - 1] / drops[row - 2], 1.0) if drops[row - 2] else 0.0
+                extrapolate(latent, row, factor)
+                extrapolate(pull, row, factor)
+            if not path.converged[step]:
+                at = Iterate(latent[row], pull[row], *at_zero)
+                budget = settings.max_iter - int(path.sweeps[step])
+                path.sweeps[step] += self.model.minimise(at, l1[row], l2[row], tol, budget)
+        path.latent[steps[0] : steps[-1] + 1, working.positions] = latent[2:]
 
 
-def _solve(
-    path: Path,
-    steps: np.ndarray,
-    tried: int,
-    model: Quadratic,
-    working: WorkingSet,
-    at_zero: Evaluation,
-) -> None:
-    """Solve ``steps`` on the working set. New ones start on the line through the last two."""
-    settings = path.loss.settings
-    known = np.concatenate([np.maximum(steps[0] - np.array([2, 1]), 0), steps])
-    latent = path.latent[known].take(working.positions, axis=1)
-    pull_at_zero = at_zero.pull[0, working.features]
-    n_started = len(known) if tried > steps[0] else 2
-    pull = np.empty((len(known), len(pull_at_zero)))
-    pull[:n_started] = pull_at_zero - working.local.collapse(latent[:n_started]) @ model.gram
-    alphas = path.alphas[known]
-    l1, l2 = (np.outer(alphas, weights[working.chosen]) for weights in (path.l1, path.l2))
-    # On a small problem two more digits cost next to nothing.
-    tol = settings.tol * (0.01 if len(path.groups.columns) <= 128 else 1.0)
-    drops = np.diff(alphas).tolist()
-    for row, step in enumerate(steps.tolist(), start=2):
-        if row >= n_started:
-            factor = min(drops[row - 1] / drops[row - 2], 1.0) if drops[row - 2] else 0.0
-            extrapolate(latent, row, factor)
-            extrapolate(pull, row, factor)
-        if not path.converged[step]:
-            at = Iterate(latent[row], pull[row], pull_at_zero, at_zero.loss[0])
-            budget = settings.max_iter - int(path.sweeps[step])
-            path.sweeps[step] += model.minimise(at, l1[row], l2[row], tol, budget)
-    path.latent[steps[0] : steps[-1] + 1, working.positions] = latent[2:]
+def _float32_will_do(path: Path) -> bool:
+    """Float32 halves the cost of the Gram matrix and of each sweep."""
+    settings, size = path.loss.settings, path.loss.size
+    in_range = ((size == 0) | ((size > 1e-6) & (size < 1e6))).all() and 1e-9 < path.null_loss < 1e18
+    wide = len(path.groups.columns) > NARROW
+    return bool(
+        settings.mixed_precision
+        and wide
+        and settings.tol >= 1e-5
+        and in_range
+        and not path.groups.unpenalised.any()
+    )
 
 
 def _forecast(path: Path, steps: np.ndarray, at: Evaluation, ahead: int) -> np.ndarray:

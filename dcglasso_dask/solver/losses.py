@@ -12,9 +12,10 @@ from dataclasses import dataclass, fields
 import numpy as np
 from scipy import sparse
 
-from .blocks import Block, Rows, as_float, gram_slab_rows, slabs, weighted_gram
+from .blocks import Block, Rows, gram_slab_rows, slabs, weighted_gram
 from .coordinates import Coordinates
 from .families import Family
+from .kept_columns import KeptColumns
 from .moments import FAR_FROM_ZERO, Moments, block_moments
 from .settings import SolverSettings
 
@@ -63,10 +64,10 @@ class Loss(Coordinates, ABC):
         """Evaluate each row of ``coef``, with the curvature on ``columns`` at rows ``anchors``."""
 
     @abstractmethod
-    def gram(self, columns: np.ndarray, n_new: int) -> np.ndarray:
+    def gram(self, columns: np.ndarray, n_new: int, dtype: type = np.float64) -> np.ndarray:
         """The last ``n_new`` rows of the Gram matrix of ``columns``.
 
-        The columns before those must be the ``columns`` of the previous call.
+        The columns before those must be the ``columns`` of the previous call, with its ``dtype``.
         """
 
 
@@ -106,8 +107,9 @@ class MomentLoss(Loss):
         ]
         return Evaluation(loss, loss, np.ones(len(loss)), intercept_pull, pull, curvatures)
 
-    def gram(self, columns: np.ndarray, n_new: int) -> np.ndarray:
-        return self._gram[columns[len(columns) - n_new :]].take(columns, axis=1)
+    def gram(self, columns: np.ndarray, n_new: int, dtype: type = np.float64) -> np.ndarray:
+        rows = self._gram[columns[len(columns) - n_new :]]
+        return rows.take(columns, axis=1).astype(dtype, copy=False)
 
 
 class RowLoss(Loss):
@@ -117,14 +119,14 @@ class RowLoss(Loss):
         super().__init__(moments or rows.sum(block_moments, False), settings)
         self.passes = int(moments is None)
         self._rows = rows
-        self._gathered: list[np.ndarray] = []
+        self._kept: KeptColumns | None = None
         far = np.abs(self.centre) * self.factor > FAR_FROM_ZERO * self.size
         self._shift = np.where(far, self.centre, 0.0) if far.any() else None
         self._rest = np.where(far, 0.0, self.centre)
 
     @property
     def in_memory(self) -> bool:
-        return self._rows.in_memory
+        return bool(self._rows.blocks)
 
     def evaluate(
         self,
@@ -162,33 +164,19 @@ class RowLoss(Loss):
             intercept_pull = np.zeros_like(loss)
         return Evaluation(loss, pearson, level, intercept_pull, pull, curvatures)
 
-    def gram(self, columns: np.ndarray, n_new: int) -> np.ndarray:
+    def gram(self, columns: np.ndarray, n_new: int, dtype: type = np.float64) -> np.ndarray:
         new = columns[len(columns) - n_new :]
-        gram = self._products(columns, n_new)
         self.passes += 1
+        if n_new == len(columns):
+            self._kept = KeptColumns(self._rows.blocks, self, dtype)
+        if self._kept is not None and len(columns) <= self._kept.capacity:
+            return self._rows.sum(self._kept.gram_rows, new)
+        self._kept = None
+        gram = self._rows.sum(gram_rows, columns, n_new, self._shift)
         gram -= np.outer(self._rest[new] * self.moments.weight, self._rest[columns])
         gram *= self.factor[columns] / self.moments.weight
         gram *= self.factor[new, None]
-        return gram
-
-    def _products(self, columns: np.ndarray, n_new: int) -> np.ndarray:
-        block, n_old = self._rows, len(columns) - n_new
-        if not n_old:
-            self._gathered = []
-        # In memory, picking out columns costs more than multiplying them. So they are kept, for
-        # as long as they take no more room than X does.
-        if (
-            not isinstance(block, Block)
-            or sparse.issparse(block.X)
-            or 8 * len(block) * len(columns) > block.X.nbytes
-            or sum(piece.shape[1] for piece in self._gathered) != n_old
-        ):
-            return block.sum(gram_rows, columns, n_new, self._shift)
-        new = as_float(block.X, columns[n_old:], self._shift)
-        if block.weight is not None:
-            new *= np.sqrt(block.weight)[:, None]
-        self._gathered.append(new)
-        return np.hstack([new.T @ piece for piece in self._gathered])
+        return gram.astype(dtype, copy=False)
 
 
 def local_loss(data: Block | Moments, settings: SolverSettings) -> Loss:

@@ -13,6 +13,9 @@ from . import kernels
 
 # Directions of a block with less than this share of its largest curvature count as flat.
 FLAT = 1e-12
+# Float32 cannot tell a curvature below this share from none, so it is raised to it. The steps are
+# then too short, but they lead to the same optimum.
+FLAT_IN_FLOAT32 = 1e-5
 
 
 class WorkingSet:
@@ -75,13 +78,18 @@ class Quadratic:
     def __init__(self, gram: np.ndarray, groups: Groups) -> None:
         self.gram = np.ascontiguousarray(gram)
         self.groups = groups
+        self.approximate = gram.dtype == np.float32
+        self.stalled = False
         vector_starts = np.concatenate([[0], np.cumsum(groups.sizes**2)])
         values, vectors = np.empty(len(groups.columns)), np.empty(vector_starts[-1])
         for size in np.unique(groups.sizes):
             alike = np.flatnonzero(groups.sizes == size)
             positions = groups.starts[alike, None] + np.arange(size)
             columns = groups.columns[positions]
-            found, basis = np.linalg.eigh(gram[columns[:, :, None], columns[:, None, :]])
+            blocks = gram[columns[:, :, None], columns[:, None, :]]
+            found, basis = np.linalg.eigh(blocks.astype(np.float64))
+            if self.approximate:
+                found = np.maximum(found, FLAT_IN_FLOAT32 * found[:, -1:])
             values[positions] = np.where(found > FLAT * found[:, -1:], found, 0.0)
             slots = vector_starts[alike, None] + np.arange(size**2)
             vectors[slots] = basis.transpose(0, 2, 1).reshape(len(alike), -1)
@@ -93,9 +101,10 @@ class Quadratic:
         """Move ``at`` to the optimum, and return the number of sweeps.
 
         Block descent crawls where groups are nearly collinear with each other. So whenever the
-        sweeps have cost about as much as a Newton step, one is taken.
+        sweeps have cost about as much as a Newton step, one is taken. Float32 is too coarse
+        for that, so an approximate model stops there and is ``stalled``.
         """
-        between_steps = 25 + len(at.latent) // 12
+        between_steps = 40 + len(at.latent) // 8
         used = 0
         while True:
             sweeps, done = kernels.descend(
@@ -104,6 +113,9 @@ class Quadratic:
             )  # fmt: skip
             used += sweeps
             if done or used >= max_sweeps:
+                return used
+            if self.approximate:
+                self.stalled = True
                 return used
             for _ in range(5):
                 if not self._newton_step(at, l1, l2):

@@ -18,3 +18,6 @@ class SolverSettings:
     criterion: str = "bic"
     # The widest working set whose Gram matrix fits in memory.
     max_columns: int = 20_000
+    # Let a wide least-squares path descend on a float32 Gram matrix. Its checks stay exact, but
+    # its result then depends, within ``tol``, on the order of the rows.
+    mixed_precision: bool = False

@@ -164,3 +164,14 @@ def test_derivatives_match_finite_differences(family):
     above, below = family.terms(y, eta + h), family.terms(y, eta - h)
     assert_allclose((below[0] - above[0]) / (2 * h), residual, rtol=1e-6)
     assert_allclose((below[1] - above[1]) / (2 * h), curvature, rtol=1e-6)
+
+
+@pytest.mark.parametrize("collinear", [False, True])
+def test_a_float32_descent_is_certified_in_float64(collinear):
+    X, y, labels = problem(1100, 330, correlation=0.5)
+    if collinear:
+        # Raw powers of a column far from zero are beyond float32, so the descent must give it up.
+        X[:, :3] = (20 + X[:, :1]) ** [1, 2, 3] / [1, 1, 10]
+    path = group_lasso_path(X, y, labels, standardize=False, n_alphas=30, alpha_min_ratio=1e-3)
+    assert path.converged.all()
+    assert worst_on_path(path, X, y, labels, standardize=False) < 0.05

@@ -1,0 +1,29 @@
+"""Passes over rows in memory, on several threads and with no Dask graph."""
+
+import operator
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import reduce
+from itertools import pairwise
+from typing import Any
+
+from ..solver.blocks import Block, Total
+
+# A thread needs this many values, and rows, to be worth starting.
+MIN_VALUES, MIN_ROWS = 500_000, 500
+
+
+def useful_threads(shape: tuple[int, int], available: int) -> int:
+    return max(min(available, shape[0] * shape[1] // MIN_VALUES, shape[0] // MIN_ROWS), 1)
+
+
+class ThreadedRows:
+    """One range of rows a thread. This beats BLAS's threads, which share only the products."""
+
+    def __init__(self, block: Block, n_threads: int) -> None:
+        cuts = [len(block) * k // n_threads for k in range(n_threads + 1)]
+        self.blocks = [block[start:stop] for start, stop in pairwise(cuts)]
+
+    def sum(self, function: Callable[..., Total], *args: Any) -> Total:
+        with ThreadPoolExecutor(len(self.blocks)) as pool:
+            return reduce(operator.add, pool.map(lambda block: function(block, *args), self.blocks))
