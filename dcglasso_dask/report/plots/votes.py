@@ -26,6 +26,7 @@ _COLOURS = {
 _MAP, _COUNTS = 0.68, 0.27
 # Beyond this many cells across, lines between them would hide them.
 _MAX_RULED = 60
+_PIXELS = 300
 # The most names above the rows of the groups that were left out.
 _MAX_LEADING = 22
 
@@ -98,12 +99,7 @@ def _draw_map(
     cells = np.where(votes[..., None], colours[:, None], to_rgb(canvas.FAINT))
     for first, stop in [(0, n_named), (n_named, n_groups)]:
         if stop > first:
-            # Cells smaller than a pixel are blended, so that none is skipped.
-            fine = n_shards > 300 or np.ptp(edges) > 300 * (edges[stop] - edges[stop - 1])
-            ax.imshow(
-                cells[first:stop], extent=(-0.5, n_shards - 0.5, edges[stop], edges[first]),
-                aspect="auto", interpolation="antialiased" if fine else "nearest",
-            )  # fmt: skip
+            _draw_cells(ax, cells[first:stop], edges[first], edges[stop], np.ptp(edges))
     if n_shards <= _MAX_RULED:
         ax.vlines(np.arange(1, n_shards) - 0.5, edges[0], edges[-1], color="white", linewidth=1)
     ax.hlines(edges[1 : n_named + 1], -0.5, n_shards - 0.5, color="white", linewidth=1)
@@ -112,6 +108,18 @@ def _draw_map(
     ax.set_xlabel("shard", x=_MAP / 2)
     ax.spines[:].set_visible(False)
     ax.grid(False)
+
+
+def _draw_cells(ax: Axes, cells: np.ndarray, top: float, bottom: float, height: float) -> None:
+    n_rows, n_shards = cells.shape[:2]
+    # Cells smaller than a pixel are blended, so that none is skipped.
+    fine = max(n_shards, n_rows * height / (bottom - top)) > _PIXELS
+    if fine:  # Repeating keeps the other direction sharp.
+        cells = cells.repeat(-(-_PIXELS // n_rows), 0).repeat(-(-_PIXELS // n_shards), 1)
+    blending = "antialiased" if fine else "nearest"
+    ax.imshow(
+        cells, extent=(-0.5, n_shards - 0.5, bottom, top), aspect="auto", interpolation=blending
+    )
 
 
 def _draw_counts(
