@@ -1,5 +1,7 @@
 """Information criteria, and the choice of one solution on a path by them."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy.special import gammaln
 
@@ -12,15 +14,24 @@ CRITERIA = ("bic", "aic", "ebic")
 EBIC_GAMMA = 0.5
 
 
-def complexity(loss: Loss, groups: Groups, df: float, n_groups: float) -> float:
-    """What the criterion charges for ``df`` degrees of freedom in ``n_groups`` groups."""
-    criterion = loss.settings.criterion
-    charge = df * (2.0 if criterion == "aic" else np.log(loss.n))
-    if criterion == "ebic":
-        total = len(groups)
-        ways = gammaln(total + 1) - gammaln(n_groups + 1) - gammaln(total - n_groups + 1)
-        charge += 2 * EBIC_GAMMA * ways
-    return charge
+@dataclass(frozen=True)
+class Charge:
+    """What a criterion charges for a model, given ``n`` rows and ``total`` groups in all."""
+
+    criterion: str
+    n: float
+    total: int
+
+    @classmethod
+    def of(cls, loss: Loss, groups: Groups) -> "Charge":
+        return cls(loss.settings.criterion, loss.n, len(groups))
+
+    def __call__(self, df: float, n_groups: float) -> float:
+        charge = df * (2.0 if self.criterion == "aic" else np.log(self.n))
+        if self.criterion == "ebic":
+            ways = gammaln(self.total + 1) - gammaln(n_groups + 1)
+            charge += 2 * EBIC_GAMMA * (ways - gammaln(self.total - n_groups + 1))
+        return charge
 
 
 class Selector:
@@ -46,7 +57,7 @@ class Selector:
             # Near saturation the misfit falls without bound, whatever the columns are.
             saturated = step > 0 and df > loss.n / 2 and loss.n < 2 * loss.n_features
             misfit = loss.family.misfit(value, path.null_loss, loss.n)
-            score = float(misfit + complexity(loss, groups, df, active.sum()))
+            score = float(misfit + Charge.of(loss, groups)(df, active.sum()))
             self.scores.append(np.nan if saturated else score)
             self._df.append(df)
             if self.scores[step] < self.scores[self.best]:
@@ -65,7 +76,7 @@ class Selector:
         """
         scores = np.array(self.scores)
         best = scores[self.best]
-        slack = min(complexity(path.loss, path.groups, 3, 0), 0.02 * (scores[0] - best))
+        slack = min(Charge.of(path.loss, path.groups)(3, 0), 0.02 * (scores[0] - best))
         return self.best if self.judge_refits else int(np.argmax(scores <= best + slack))
 
     def _refit_of(self, loss: Loss, columns: np.ndarray) -> tuple[float, float]:

@@ -1,11 +1,11 @@
 """Pooled rounds that correct a vote, and the check that says whether they are needed."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..groups import Groups
-from .criteria import complexity
+from .criteria import Charge
 from .losses import Loss
 from .refit import Refit, refit
 from .stepwise import Candidate, QuadraticModel, search
@@ -33,11 +33,9 @@ class _Scored:
     score: float
 
     @classmethod
-    def of(cls, loss: Loss, groups: Groups, selected: np.ndarray, fit: Refit | None) -> "_Scored":
-        fit = fit or refit(loss, np.flatnonzero(groups.union(selected)))
+    def of(cls, loss: Loss, selected: np.ndarray, fit: Refit, charge: Charge) -> "_Scored":
         misfit = loss.family.misfit(np.array(fit.loss), loss.moments.spread[-1] ** 2, loss.n)
-        charge = complexity(loss, groups, fit.rank, selected.sum())
-        return cls(selected, fit, float(misfit + charge))
+        return cls(selected, fit, float(misfit + charge(fit.rank, selected.sum())))
 
 
 def refine(loss: Loss, groups: Groups, voted: np.ndarray) -> tuple[Refit, list[Round]]:
@@ -47,18 +45,33 @@ def refine(loss: Loss, groups: Groups, voted: np.ndarray) -> tuple[Refit, list[R
     the current ones, and searches that quadratic model for the lowest criterion.
     """
     passes = loss.passes
-    current = _Scored.of(loss, groups, voted, None)
+    fit = refit(loss, np.flatnonzero(groups.union(voted)))
+    charge = replace(Charge.of(loss, groups), n=_informative_rows(loss, fit))
+    current = _Scored.of(loss, voted, fit, charge)
     rounds = [Round(voted, current.score, loss.passes - passes)]
     for _ in range(MAX_ROUNDS):
         last, fit, passes = current, current.fit, loss.passes
         room = max(CANDIDATE_COLUMNS, len(fit.columns))
         model = _model_around(loss, groups, last.selected, fit.intercept, fit.coef, room)
         # A large group can hide the smaller one that would do, so search from nothing too.
-        current = _improve(model, last, [last.selected, groups.unpenalised])
+        current = _improve(model, last, [last.selected, groups.unpenalised], charge)
         rounds.append(Round(current.selected, current.score, loss.passes - passes))
         if current is last:
             break
     return current.fit, rounds
+
+
+def _informative_rows(loss: Loss, fit: Refit) -> float:
+    """The sample size for BIC's charge. A row of two classes counts ``4 p (1 - p)``.
+
+    BIC's ``log n`` stands for the size of the Hessian, to which a row whose class is all but
+    certain adds nearly nothing. The floor, three quarters of the usual charge, keeps separated
+    classes from making every group free.
+    """
+    if not loss.family.classifies:
+        return loss.n
+    level = loss.evaluate(np.array([fit.intercept]), fit.coef[None]).level[0]
+    return max(4 * level * loss.n, loss.n**0.75)
 
 
 def prune(loss: Loss, groups: Groups, selected: np.ndarray) -> np.ndarray:
@@ -69,15 +82,17 @@ def prune(loss: Loss, groups: Groups, selected: np.ndarray) -> np.ndarray:
     """
     if not selected.any() or loss.constant_response:
         return selected
-    current = _Scored.of(loss, groups, selected, None)
-    fit = current.fit
+    fit, charge = refit(loss, np.flatnonzero(groups.union(selected))), Charge.of(loss, groups)
+    current = _Scored.of(loss, selected, fit, charge)
     model = QuadraticModel(loss, groups, fit.columns, fit.intercept, fit.coef)
-    covered = _improve(model, current, [selected]).selected
+    covered = _improve(model, current, [selected], charge).selected
     kept = covered & selected
     return kept if np.array_equal(groups.union(kept), groups.union(covered)) else covered
 
 
-def _improve(model: QuadraticModel, current: _Scored, starts: list[np.ndarray]) -> _Scored:
+def _improve(
+    model: QuadraticModel, current: _Scored, starts: list[np.ndarray], charge: Charge
+) -> _Scored:
     """The best groups on ``model`` if their real fit bears it out, or else ``current``.
 
     Far from its centre the model of a likelihood may promise too much. The search is then repeated
@@ -86,14 +101,14 @@ def _improve(model: QuadraticModel, current: _Scored, starts: list[np.ndarray]) 
     loss, rank = model.loss, current.fit.rank
     max_rank = loss.n / 2
     for _ in range(MAX_ATTEMPTS):
-        found = [search(model, start, max_rank) for start in starts]
+        found = [search(model, start, charge, max_rank) for start in starts]
         best = min(found, key=lambda candidate: candidate.score)
         if np.array_equal(best.selected, current.selected):
             break
         fit = best.as_refit()
         if not loss.family.quadratic:
             fit = refit(loss, fit.columns, None if current.fit.separated else fit)
-        proposed = _Scored.of(loss, model.groups, best.selected, fit)
+        proposed = _Scored.of(loss, best.selected, fit, charge)
         if proposed.score <= current.score + 1e-6:
             return proposed
         if fit.rank <= rank:
@@ -112,7 +127,7 @@ def missed_groups(
     if selected.all() or loss.constant_response:
         return np.zeros(0, dtype=np.int64)
     model = _model_around(loss, groups, selected, intercept, coef, CHECKED_COLUMNS)
-    current = Candidate(model, selected)
+    current = Candidate(model, selected, Charge.of(loss, groups))
     margin = 6 + 2 * np.log(len(groups))
     evidence = {
         int(move.groups[0]): -move.misfit - move.df * np.log(loss.n)

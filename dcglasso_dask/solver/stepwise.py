@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..groups import Groups
-from .criteria import complexity
+from .criteria import Charge
 from .losses import Loss
 from .refit import Factor, Refit, shortest
 
@@ -60,8 +60,8 @@ class QuadraticModel:
 class Candidate:
     """The unpenalised fit of some groups on a `QuadraticModel`, and the moves away from it."""
 
-    def __init__(self, model: QuadraticModel, selected: np.ndarray) -> None:
-        self.model = model
+    def __init__(self, model: QuadraticModel, selected: np.ndarray, charge: Charge) -> None:
+        self.model, self.charge = model, charge
         groups = model.groups
         self.support = groups.union(selected)
         # A group whose columns are all covered by others comes free.
@@ -89,7 +89,7 @@ class Candidate:
         outside = np.flatnonzero(model.available & ~self.selected)
         explained = self.factor.whiten(model.hessian[self.inner]).T
         pull = model.pull - explained @ self.whitened
-        new = [model.place[groups[g][~self.support[groups[g]]]] for g in outside]
+        new = [model.place[groups[g][~self.support[groups[g]]]] for g in outside.tolist()]
         moves = []
         for alike, columns in _by_size(new):
             part = explained[columns]
@@ -139,8 +139,7 @@ class Candidate:
         return sets, lost
 
     def _charge(self, more_df: int, more_groups: int) -> float:
-        df, count = self.factor.rank + more_df, self.selected.sum() + more_groups
-        return complexity(self.model.loss, self.model.groups, df, count)
+        return self.charge(self.factor.rank + more_df, self.selected.sum() + more_groups)
 
     def _move(self, groups: np.ndarray, rise: float, df: int, count: int) -> Move:
         misfit = self.model.misfit(self.value + rise)
@@ -152,7 +151,7 @@ def _by_size(sets: Sequence[np.ndarray]) -> Iterator[tuple[np.ndarray, np.ndarra
     sizes = np.array([len(columns) for columns in sets])
     for size in np.unique(sizes):
         alike = np.flatnonzero(sizes == size)
-        yield alike, np.array([sets[index] for index in alike])
+        yield alike, np.array([sets[index] for index in alike.tolist()])
 
 
 def _blocks(matrix: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -169,12 +168,14 @@ def _inverse_forms(
     return (rotated**2 / np.where(kept, values, np.inf)).sum(axis=1), kept.sum(axis=1)
 
 
-def search(model: QuadraticModel, selected: np.ndarray, max_rank: float) -> Candidate:
+def search(
+    model: QuadraticModel, selected: np.ndarray, charge: Charge, max_rank: float
+) -> Candidate:
     """Drop and add groups, starting from ``selected``, until no move lowers the criterion.
 
     No addition takes the fit beyond ``max_rank`` degrees of freedom.
     """
-    current = Candidate(model, selected)
+    current = Candidate(model, selected, charge)
     while True:
         # A wholly redundant group changes no score, and goes for the sake of parsimony.
         drops = [move for move in current.removals() if move.score < 0 or move.df == 0]
@@ -198,7 +199,7 @@ def _take_many(current: Candidate, moves: list[Move], adding: bool) -> Candidate
     while moves:
         selected = current.selected.copy()
         selected[np.concatenate([move.groups for move in moves])] = adding
-        moved = Candidate(current.model, selected)
+        moved = Candidate(current.model, selected, current.charge)
         if moved.score - current.score <= 0.5 * sum(move.score for move in moves) + 1e-7:
             return moved
         moves = moves[: len(moves) // 2]
