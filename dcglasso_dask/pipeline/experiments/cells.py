@@ -15,7 +15,7 @@ import xarray as xr
 from ..._version import __version__
 from ...io.atomic import staged
 
-# For each method, its measures by name.
+# For each algorithm, its measures by name.
 Measures = dict[str, dict[str, float]]
 
 
@@ -50,7 +50,7 @@ def complete(cells: Sequence[Cell], folder: Path, log: Callable[[str], None]) ->
                 Path(partial).write_text(json.dumps({"cell": cell.identity, "measures": measures}))
             place = ", ".join(f"{name} {value}" for name, value in cell.place.items())
             log(f"[{number}/{len(cells)}] {place}: {time.monotonic() - started:.1f} s")
-        records += [(cell.place | {"method": name}, values) for name, values in measures.items()]
+        records += [(cell.place | {"algorithm": name}, values) for name, values in measures.items()]
     return _labelled(records)
 
 
@@ -64,7 +64,9 @@ def _labelled(records: Sequence[tuple[Mapping[str, Any], dict[str, float]]]) -> 
         for name, value in values.items():
             arrays[name][index] = value
     variables = {name: (list(labels), values) for name, values in arrays.items()}
-    return xr.Dataset(variables, labels | {"method": np.array(labels["method"], dtype=object)})
+    return xr.Dataset(
+        variables, labels | {"algorithm": np.array(labels["algorithm"], dtype=object)}
+    )
 
 
 def _load(file: Path) -> Measures | None:

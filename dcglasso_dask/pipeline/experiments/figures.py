@@ -5,15 +5,16 @@ from dataclasses import dataclass
 
 import pandas as pd
 import xarray as xr
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from ...report.plots.canvas import BLUE, GREEN, GREY, ORANGE, RED, axes
-from .methods import ALL_ROWS, REFINED, VOTE, VOTE_IN_GROUPS
+from .algorithms import ALL_ROWS, REFINED, VOTE, VOTE_IN_GROUPS
 from .spec import Experiment, Memset, Overlap, Performance, SampleComplexity
 
-# Markers shrink from method to method, so that lines which coincide all stay visible.
+# Markers shrink from algorithm to algorithm, so that lines which coincide all stay visible.
 STYLES = {
     ALL_ROWS: ("group lasso on all rows", RED, "s", 6),
     VOTE: ("DC-gLasso", BLUE, "o", 9),
@@ -32,12 +33,12 @@ class _Row:
     result: xr.Dataset
 
     def lines(
-        self, ax: Axes, column: str, note: str = "", methods: Sequence[str] = (*STYLES,)
+        self, ax: Axes, column: str, note: str = "", algorithms: Sequence[str] = (*STYLES,)
     ) -> None:
-        """A line for each method. With a ``note`` for the legend, the lines are dashed."""
-        for method in methods:
-            label, colour, marker, size = STYLES[method]
-            own = self.table[self.table["method"] == method].dropna(subset=column)
+        """A line for each algorithm. With a ``note`` for the legend, the lines are dashed."""
+        for algorithm in algorithms:
+            label, colour, marker, size = STYLES[algorithm]
+            own = self.table[self.table["algorithm"] == algorithm].dropna(subset=column)
             if len(own):
                 dashed = {"linestyle": "--", "markerfacecolor": "white"} if note else {}
                 ax.plot(
@@ -52,13 +53,17 @@ class _Row:
 Panel = Callable[[Axes, _Row], str]
 
 
-def _time(ax: Axes, row: _Row) -> str:
-    row.lines(ax, "cpu_seconds", methods=[ALL_ROWS, VOTE, REFINED])
-    row.lines(ax, "slowest_shard_cpu_seconds", ", slowest shard alone", [VOTE])
+def _log_scale(ax: Axes) -> None:
     ax.set_yscale("log")
     ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     ax.yaxis.set_major_formatter("{x:g}")
     ax.yaxis.set_minor_formatter(NullFormatter())
+
+
+def _time(ax: Axes, row: _Row) -> str:
+    row.lines(ax, "cpu_seconds", algorithms=[ALL_ROWS, VOTE, REFINED])
+    row.lines(ax, "slowest_shard_cpu_seconds", ", slowest shard alone", [VOTE])
+    _log_scale(ax)
     return "CPU seconds on one core"
 
 
@@ -72,7 +77,9 @@ def _nonzeros(ax: Axes, row: _Row) -> str:
     row.lines(ax, "nonzeros")
     if "true_nonzeros" in row.result:
         row.truth(ax, "true_nonzeros")
-    ax.set_ylim(0, 1.05 * ax.get_ylim()[1])
+        ax.set_ylim(0, 1.05 * ax.get_ylim()[1])
+    else:
+        _log_scale(ax)
     return "nonzero coefficients"
 
 
@@ -128,7 +135,8 @@ def draw(spec: Experiment, result: xr.Dataset, table: pd.DataFrame) -> Figure:
         }
 
     figure = Figure(figsize=(12, 3.2 * len(rows) + 0.7), layout="constrained")
-    grid, entries = figure.subplots(len(rows), 3, squeeze=False), {}
+    grid = figure.subplots(len(rows), 3, squeeze=False)
+    entries: dict[str, Artist] = {}
     for (title, row), line in zip(rows.items(), grid, strict=True):
         for panel, ax in zip(PANELS[type(spec)], line, strict=True):
             axes(ax, title + panel(ax, row)).set_xlabel(label)
@@ -138,6 +146,6 @@ def draw(spec: Experiment, result: xr.Dataset, table: pd.DataFrame) -> Figure:
             entries |= dict(zip(names, handles, strict=True))
     columns = len(entries) if len(entries) <= 5 else 3
     figure.legend(
-        entries.values(), entries, loc="outside lower center", ncols=columns, frameon=False
+        entries.values(), list(entries), loc="outside lower center", ncols=columns, frameon=False
     )
     return figure

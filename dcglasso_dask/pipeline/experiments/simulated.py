@@ -10,8 +10,8 @@ from ...datasets import Simulation, simulate
 from ...estimators import DCGroupLasso, GroupLasso
 from ...groups import Groups, make_groups
 from ...parallel.vote import count_votes
+from .algorithms import ALL_ROWS, REFINED, VOTE, VOTE_IN_GROUPS, describe
 from .cells import Cell, Measures
-from .methods import ALL_ROWS, REFINED, VOTE, VOTE_IN_GROUPS, describe
 from .spec import Cubic, SampleComplexity, Simulated
 from .timing import timed
 
@@ -59,9 +59,9 @@ def _measure(
         other = dict(measures[VOTE]) if same else fit(sharded(overlap_vote=rule))
         measures[VOTE_IN_GROUPS] = other
         unpruned = result["path_norm"].rename(path_shard="shard")[:, result["shard_step"]] > 0
-        for method, overlap_vote in [(VOTE, voter.overlap_vote), (VOTE_IN_GROUPS, rule)]:
+        for algorithm, overlap_vote in [(VOTE, voter.overlap_vote), (VOTE_IN_GROUPS, rule)]:
             support = _winners(unpruned, groups, overlap_vote)
-            measures[method]["exact_unpruned"] = float(np.array_equal(support, truth.coef != 0))
+            measures[algorithm]["exact_unpruned"] = float(np.array_equal(support, truth.coef != 0))
     return measures | {REFINED: fit(sharded(refine=True))}
 
 

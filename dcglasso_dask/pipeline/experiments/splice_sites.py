@@ -15,8 +15,8 @@ from ...estimators import DCLogisticGroupLasso, group_lasso_path
 from ...io.tables import open_table
 from ...io.terms import Encoding, encode, learn_encoding
 from ...solver.blocks import slabs
+from .algorithms import ALL_ROWS, REFINED, VOTE, describe
 from .cells import Cell, Measures
-from .methods import ALL_ROWS, REFINED, VOTE, describe
 from .spec import Memset
 from .timing import timed
 
@@ -91,13 +91,16 @@ class _Study:
         if shards == 1:
             return {ALL_ROWS: self._all_rows(X, y, judge)}
         measures = {}
-        for method in (VOTE, REFINED):
+        for algorithm in (VOTE, REFINED):
             model = DCLogisticGroupLasso(
-                self.encoding.groups, n_shards=shards, refine=method == REFINED, random_state=seed
+                self.encoding.groups,
+                n_shards=shards,
+                refine=algorithm == REFINED,
+                random_state=seed,
             )
             with timed() as times:
                 model.fit(X, y)
-            measures[method] = times | describe(model) | judge(model.coef_)[1]
+            measures[algorithm] = times | describe(model) | judge(model.coef_)[1]
         return measures
 
     def _all_rows(

@@ -1,4 +1,4 @@
-"""An experiment's table: a row for each size and method, summarised over the runs."""
+"""An experiment's table: a row for each size and algorithm, summarised over the runs."""
 
 import pandas as pd
 import xarray as xr

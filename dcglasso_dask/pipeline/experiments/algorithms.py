@@ -1,4 +1,4 @@
-"""The methods that the experiments compare, and what any fit of them has to say."""
+"""The algorithms that the experiments compare, and what any fit of them has to say."""
 
 from typing import Any
 
