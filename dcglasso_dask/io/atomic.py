@@ -67,6 +67,8 @@ def staged(location: Location, *, overwrite: bool) -> Iterator[str]:
     elif has_magic(path):
         # fsspec would take the name for a pattern, and delete all that it matches.
         raise InputError(f"Cannot write {location}: a remote name must not hold *, ? or [.")
+    elif "/" not in path:
+        raise InputError(f"{location} is a whole bucket. Name something inside it.")
     refuse_existing(location, overwrite=overwrite)
     partial = f"{path}.partial-{uuid.uuid4().hex[:8]}"
     try:
@@ -99,7 +101,10 @@ def abandon(fs: AbstractFileSystem, partial: str) -> None:
 
 def staged_copies(fs: AbstractFileSystem, path: str) -> list[str]:
     """What interrupted writes left beside ``path``."""
-    return sorted(fs.glob(f"{escape(path)}.partial-*"))
+    try:
+        return sorted(fs.glob(f"{escape(path)}.partial-*")) if "/" in path else []
+    except (FileNotFoundError, PermissionError):  # no such bucket, or no right to list it
+        return []
 
 
 def spare_copy(fs: AbstractFileSystem, path: str) -> str | None:

@@ -138,7 +138,7 @@ def open_node(location: Location | Store) -> tuple[zarr.Group | zarr.Array, Open
         header: Any = node.attrs.get(KEY, {})
         if header:
             node = zarr.open_group(_NoMissingChunks(node.store), mode="r")
-    except (ValueError, TypeError, KeyError, FileNotFoundError) as error:
+    except (ValueError, TypeError, KeyError, AttributeError, FileNotFoundError) as error:
         raise InputError(f"{name} is not a readable Zarr store: {error}") from error
     return node, OpenStore(name, where, str(header.get("id")))
 
