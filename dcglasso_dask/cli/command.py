@@ -1,25 +1,23 @@
 """What all commands share: help in sections, warnings on one line, and how they end."""
 
+import io
 import signal
 import sys
-import threading
 import time
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import click
 
 from ..errors import InputError
+from ..pipeline.signals import on_stop
 from .options import Option
 from .terminal import log
 
 USER_MISTAKE = 2
-_STOP_SIGNALS = [
-    getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)
-]
 # `timeout` and `make` pass on a signal that the process gets directly too.
 _ECHO_SECONDS = 1.0
 
@@ -36,6 +34,9 @@ class Command(click.Command):
                 formatter.write_dl(records, col_max=26)
 
     def invoke(self, ctx: click.Context) -> None:
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            # A name that the terminal's encoding lacks is no reason to fail.
+            sys.stdout.reconfigure(errors="backslashreplace")
         received: list[int] = []
         try:
             with _interruptible(received), _plain_warnings(), _progress():
@@ -64,12 +65,11 @@ def _explain(error: BaseException) -> str | None:
     return None
 
 
-@contextmanager
-def _interruptible(received: list[int]) -> Iterator[None]:
+def _interruptible(received: list[int]) -> AbstractContextManager[None]:
     """Let each stop signal unwind the stack, which stops workers and removes staged files."""
     first_at = 0.0
 
-    def stop(number: int, frame: Any) -> None:
+    def stop(number: int) -> None:
         nonlocal first_at
         if not received:
             received.append(number)
@@ -79,15 +79,7 @@ def _interruptible(received: list[int]) -> Iterator[None]:
             signal.signal(number, signal.SIG_DFL)
             signal.raise_signal(number)
 
-    in_main = threading.current_thread() is threading.main_thread()
-    # A signal that is ignored, as under nohup, stays ignored.
-    numbers = [n for n in _STOP_SIGNALS if in_main and signal.getsignal(n) != signal.SIG_IGN]
-    before = {number: signal.signal(number, stop) for number in numbers}
-    try:
-        yield
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)
+    return on_stop(stop)
 
 
 @contextmanager

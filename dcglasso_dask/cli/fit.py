@@ -36,6 +36,8 @@ def fit(
     """
     if overwrite and out is None:
         raise click.UsageError("--overwrite applies only with --out.")
+    if data[0].lower().endswith(".toml"):
+        raise click.UsageError(f"{data[0]} is not data. For a pipeline, use `dcglasso run`.")
     from ..pipeline.cluster import ClusterSpec, computing_on
     from ..pipeline.designs import design_from
     from ..pipeline.model_spec import ModelSpec

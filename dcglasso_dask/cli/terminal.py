@@ -1,25 +1,36 @@
 """The two streams: results go to standard output, and all else to standard error."""
 
+import os
 import sys
 from typing import Any, TextIO
 
 
 def say(message: str = "") -> None:
-    _write(message, sys.stdout)
+    write(_escaped(message), sys.stdout)
 
 
 def log(message: str) -> None:
-    _write(message, sys.stderr)
+    write(_escaped(message), sys.stderr)
 
 
 def print_json(record: dict[str, Any]) -> None:
     from ..pipeline.records import as_json
 
-    print(as_json(record), flush=True)
+    write(as_json(record), sys.stdout)
 
 
-def _write(message: str, stream: TextIO) -> None:
+def write(text: str, stream: TextIO) -> None:
+    try:
+        print(text, file=stream, flush=True)
+    except OSError as error:
+        # Python would otherwise fail on the same text again at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+        # A reader that has seen enough, such as `head`, must not cost the model.
+        if not isinstance(error, BrokenPipeError):
+            raise
+
+
+def _escaped(message: str) -> str:
     from ..report import printable
 
-    text, encoding = "\n".join(map(printable, message.split("\n"))), stream.encoding or "utf-8"
-    print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+    return "\n".join(map(printable, message.split("\n")))

@@ -1,5 +1,6 @@
 """Data, models and runs as text for a terminal."""
 
+import shutil
 import sys
 import textwrap
 from collections.abc import Iterable, Sequence
@@ -13,7 +14,7 @@ from rich.text import Text
 from ..errors import list_some
 from ..report import overview, print_summary
 from ..report.text import count, number, printable
-from .terminal import say
+from .terminal import say, write
 
 if TYPE_CHECKING:
     from ..pipeline.runner import Run
@@ -102,9 +103,10 @@ def _show_recovery(run: "Run") -> None:
 
 
 def show_frame(frame: pd.DataFrame) -> None:
-    numeric = [j for j, dtype in enumerate(frame.dtypes) if dtype.kind in "iuf"]
-    rows = (["" if pd.isna(v) else str(v) for v in row] for row in frame.itertuples(index=False))
-    _print_table([*map(str, frame.columns)], rows, right=numeric)
+    """Print a table in as many parts as the width demands, each with the rows' labels."""
+    last_label = max((j for j, dtype in enumerate(frame.dtypes) if dtype.kind == "O"), default=0)
+    text = frame.astype(object).map(lambda value: "" if pd.isna(value) else str(value))
+    say(text.set_index(list(frame.columns[: last_label + 1])).to_string(line_width=_width()))
 
 
 def _few(names: Sequence[Any], limit: int) -> str:
@@ -122,4 +124,11 @@ def _print_table(
         table.add_column(Text(printable(title)), justify=justify, overflow="fold")
     for row in cells:
         table.add_row(*row)
-    Console(width=None if sys.stdout.isatty() else _UNLIMITED_WIDTH).print(table)
+    console = Console(width=_width())
+    with console.capture() as drawn:
+        console.print(table)
+    write("\n".join(line.rstrip() for line in drawn.get().splitlines()), sys.stdout)
+
+
+def _width() -> int:
+    return shutil.get_terminal_size().columns if sys.stdout.isatty() else _UNLIMITED_WIDTH

@@ -4,12 +4,10 @@ from __future__ import annotations
 
 import logging
 import re
-import signal
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-from multiprocessing import resource_tracker
 from typing import TYPE_CHECKING, Self
 
 import dask
@@ -18,6 +16,7 @@ from dask.utils import parse_bytes
 from pydantic import StrictBool, field_validator, model_validator
 
 from ..errors import InputError
+from .signals import children_deaf_to_ctrl_c, stops_deferred
 from .validation import Count, Strict
 
 if TYPE_CHECKING:
@@ -114,7 +113,8 @@ def _start(spec: ClusterSpec, stack: ExitStack) -> Client:
 
     n_workers = spec.workers or max(CPU_COUNT // (spec.threads_per_worker or 1), 1)
     dashboard = spec.dashboard_address or f"{LOOPBACK}:{DASHBOARD_PORT}"
-    with _interrupts_held(), warnings.catch_warnings():
+    # A cluster that is half started cannot be closed.
+    with stops_deferred(), children_deaf_to_ctrl_c(), warnings.catch_warnings():
         if spec.dashboard_address is None:
             warnings.filterwarnings("ignore", f"Port {DASHBOARD_PORT} is already in use")
         try:
@@ -172,20 +172,3 @@ def _quiet_logs() -> Iterator[None]:
     finally:
         for logger, level in zip(loggers, levels, strict=True):
             logger.setLevel(level)
-
-
-@contextmanager
-def _interrupts_held() -> Iterator[None]:
-    """Block Ctrl-C, which the workers that start meanwhile inherit.
-
-    A terminal sends it to them too. Each would print a traceback, and its nanny restart it.
-    """
-    if not hasattr(signal, "pthread_sigmask"):
-        yield
-        return
-    resource_tracker.ensure_running()  # Its first start would lift the block.
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
-    try:
-        yield
-    finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, before)

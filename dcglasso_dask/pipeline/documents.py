@@ -7,6 +7,7 @@ from typing import Any
 
 from ..errors import InputError, suggest
 from ..io.tables.charsets import unicode_encoding
+from ..io.tables.files import TABLE_SUFFIXES, suffix_of
 from .spec import FORMAT
 
 # Far more than any pipeline, and less than the data that may be given in its place.
@@ -32,6 +33,8 @@ def read_document(path: Path) -> dict[str, Any]:
 
 
 def _read_text(path: Path) -> str:
+    if suffix_of(path.name) in {*TABLE_SUFFIXES, ".zarr"} - {".txt"}:
+        raise InputError(f"{path} is data, and `run` takes a TOML file. Try `dcglasso fit`.")
     try:
         with path.open("rb") as stream:
             data = stream.read(_MOST_BYTES + 1)

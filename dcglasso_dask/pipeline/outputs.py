@@ -1,5 +1,6 @@
 """Checking where a result is to go, before any work is done for it."""
 
+import errno
 import os
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
@@ -15,6 +16,7 @@ from ..io.predictions import format_of
 from ..io.tables.files import TABLE_SUFFIXES, suffix_of
 
 Destination = AbstractContextManager[None]
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def store_destination(out: str, kind: str, overwrite: bool, inputs: Iterable[str]) -> Destination:
@@ -61,11 +63,14 @@ def destination(
         _require_writable(out, Path(path))
     try:
         yield
-    except BaseException:
+    except BaseException as error:
         copies = staged_copies(fs, path)
         for copy in copies:
             if not copy.endswith((LIVE, REPLACED)) and copy + LIVE not in copies:
                 abandon(fs, copy)
+        if isinstance(error, OSError) and error.errno in _NO_ROOM:
+            where = f" ({error.filename})" if error.filename else ""
+            raise InputError(f"{out} was not written: {error.strerror}{where}.") from error
         raise
 
 

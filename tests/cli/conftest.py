@@ -52,6 +52,14 @@ def shops(dcglasso):
     return table
 
 
+@pytest.fixture
+def no_page(monkeypatch):
+    """Leaves a run's page blank, as its plots take most of the time."""
+    monkeypatch.setattr(
+        "dcglasso_dask.pipeline.runner.write_page", lambda model, path, **_: Path(path).touch()
+    )
+
+
 @pytest.fixture(scope="session")
 def repository():
     return Path(__file__).parents[2]

@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -6,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from click.testing import CliRunner
 
 from dcglasso_dask import DCGroupLasso, GroupLasso, __version__, load_model, open_design
 from dcglasso_dask.cli import main
@@ -93,6 +95,21 @@ def test_names_show_as_typed(dcglasso, shops):
     assert shown.count("[bold]") == shown.count("<b>:smile:") == 3
     assert "a\\x1b[2Jb" in shown
     assert "'[/red]'" in dcglasso.refuses("fit shops.parquet --target [/red]")
+
+
+def test_a_terminal_that_knows_only_ascii(shops):
+    shops.rename(columns={"size": "gr\u00f6\u00dfe"}).to_csv("shops.csv", index=False)
+    result = CliRunner(charset="ascii").invoke(main, FIT.split(), catch_exceptions=False)
+    assert "gr\\xf6\\xdfe" in result.stdout
+
+
+def test_a_closed_pipe_does_not_cost_the_model(shops, monkeypatch):
+    reading, writing = os.pipe()
+    os.close(reading)
+    with open(writing, "w") as pipe:
+        monkeypatch.setattr(sys, "stdout", pipe)
+        main([*FIT.split(), "--out", "m.zarr"], standalone_mode=False)
+    assert load_model("m.zarr").selected_groups_ == ["size", "town"]
 
 
 def test_a_doubt_is_told_once_on_standard_error(dcglasso, shops):

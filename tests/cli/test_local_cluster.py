@@ -28,17 +28,26 @@ def started(*arguments):
                 os.killpg(process.pid, signal.SIGKILL)
 
 
-def wait_for(process, pattern):
+def wait_until(process, reached):
     deadline = time.monotonic() + PATIENCE_SECONDS
-    while not any(Path().glob(pattern)):
+    while not reached(process):
         assert process.poll() is None, process.stderr.read()
         assert time.monotonic() < deadline
         time.sleep(0.05)
 
 
+def is_writing(process):
+    return any(Path().glob("**/*.zarr.partial-*/X"))
+
+
+def is_starting_workers(process):
+    # The first child is multiprocessing's resource tracker.
+    return len(process.children()) > 1
+
+
 def test_the_quick_start(dcglasso, repository):
     with started("run", repository / "pipelines" / "quickstart.toml") as process:
-        wait_for(process, "runs/quickstart.partial-*/design.zarr*")
+        wait_until(process, is_writing)
         listening = {
             connection.laddr.ip
             for member in [process, *process.children(recursive=True)]
@@ -59,14 +68,17 @@ def test_the_quick_start(dcglasso, repository):
 
 
 @pytest.mark.parametrize(
-    ("number", "send"),
-    [(signal.SIGINT, getattr(os, "killpg", None)), (signal.SIGTERM, os.kill)],
+    ("number", "send", "moment"),
+    [
+        (signal.SIGINT, getattr(os, "killpg", None), is_writing),
+        (signal.SIGTERM, os.kill, is_starting_workers),
+    ],
     ids=["Ctrl-C", "SIGTERM"],
 )
-def test_a_stopped_write_leaves_no_worker_and_no_file(dcglasso, number, send):
+def test_a_stopped_command_leaves_no_worker_and_no_file(dcglasso, number, send, moment):
     rows = "--scenario", "overlap", "--rows", 200_000
     with started("simulate", *rows, "--workers", 1, "--out", "d.zarr") as process:
-        wait_for(process, "d.zarr.partial-*/X")
+        wait_until(process, moment)
         children = process.children(recursive=True)
         send(process.pid, number)
         # The pipes close only when every process that inherited them has ended.

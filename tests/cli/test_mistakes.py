@@ -57,7 +57,9 @@ def snapshot():
         ("predict m.zarr shops.csv --out p.csv --id twon", "Did you mean 'town'?"),
         ("report absent.zarr", "does not exist"),
         ("run absent.toml", "no pipeline file"),
-        ("run d.zarr", "d.zarr"),
+        ("run shops.csv", "dcglasso fit"),
+        ("fit job.toml", "dcglasso run"),
+        ("run .", "directory"),
         # A flag that does not apply.
         (f"{FIT} --method exact --shards 2", "--shards"),
         (f"{FIT} --method exact --refine", "--refine"),
@@ -106,7 +108,8 @@ def test_a_full_disk_leaves_the_previous_model(dcglasso, files, monkeypatch):
 
     before = snapshot()
     monkeypatch.setattr(LocalStore, "set", full)
-    assert os.strerror(errno.ENOSPC) in dcglasso.refuses(f"{FIT} --out m.zarr --overwrite")
+    message = dcglasso.refuses(f"{FIT} --out m.zarr --overwrite")
+    assert f"m.zarr was not written: {os.strerror(errno.ENOSPC)}" in message
     assert snapshot() == before
 
 

@@ -14,11 +14,8 @@ HOLDOUT = "[holdout]\nfraction = 0.25\n"
 
 
 @pytest.fixture
-def run(dcglasso, monkeypatch):
-    """Runs a pipeline's text. The plots take most of the time, so the page is left blank."""
-    monkeypatch.setattr(
-        "dcglasso_dask.pipeline.runner.write_page", lambda model, path, **_: Path(path).touch()
-    )
+def run(dcglasso, no_page):
+    """Runs a pipeline's text."""
 
     def run(text, flags=""):
         Path("job.toml").write_text(text, encoding="utf-8")

@@ -27,13 +27,13 @@ def test_tables_with_groups_files(dcglasso, data_dir, name, flags, n_groups):
     assert nonzero == pairs["feature"][pairs["group"].isin(record["selected_groups"])].tolist()
 
 
-def test_the_diamonds_pipeline(dcglasso, data_dir, repository):
+def test_the_diamonds_pipeline(dcglasso, data_dir, repository, no_page):
     table = data_dir / "diamonds" / "diamonds.csv"
     record = dcglasso.json(f"run '{repository}/pipelines/diamonds.toml' --data '{table}'")
     assert record["metrics"]["holdout"]["r2"] >= 0.95
 
 
-def test_the_birthwt_pipeline(dcglasso, data_dir, repository):
+def test_the_birthwt_pipeline(dcglasso, data_dir, repository, no_page):
     table = data_dir / "birthwt" / "birthwt_mass.csv"
     record = dcglasso.json(f"run '{repository}/pipelines/birthwt.toml' --data '{table}'")
     assert {"age:poly[3]", "race=2", "ptl=(other)"} <= record["coef"].keys()
