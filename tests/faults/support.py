@@ -3,7 +3,9 @@
 import multiprocessing
 import os
 import signal
+import threading
 import time
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -59,6 +61,20 @@ def die():
     os.kill(os.getpid(), signal.SIGKILL)
 
 
+def interrupt():
+    signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+
+
+@contextmanager
+def taking_interrupts():
+    """A test run in the background starts with Ctrl-C ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, before)
+
+
 def exit_code_of(function, *args):
     """Run ``function`` in a process of its own."""
     process = FORKS.Process(target=function, args=args)
@@ -78,6 +94,8 @@ def local_cluster(n_workers, memory_limit="700MB"):
         host="127.0.0.1",
         dashboard_address=None,
         scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+        # Otherwise a worker may knock at a dead one's port for 30 s.
+        preload=["import dask; dask.config.set({'distributed.comm.timeouts.connect': '1s'})"],
     )
 
 

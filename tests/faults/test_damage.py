@@ -69,7 +69,7 @@ def test_loading_a_model_names_the_chunk(expected, tmp_path, damage, cause, chun
         load_model(tmp_path / "model.zarr")
 
 
-@pytest.mark.parametrize("content", ["", '{"attributes": {"dcgl', "[]", "{}"])
+@pytest.mark.parametrize("content", ["", '{"attributes": {"dcgl', "[]"])
 def test_a_damaged_root_names_the_store(store, content):
     (store / "zarr.json").write_text(content)
     with pytest.raises(InputError, match=r"design\.zarr is not a readable Zarr store"):

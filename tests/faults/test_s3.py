@@ -72,12 +72,13 @@ def keys_in(s3, folder):
 
 def test_a_design_is_written_and_replaced(s3, bucket, expected):
     url = f"{bucket}/design.zarr"
-    write_design(url, *make_rows(seed=1), chunk_rows=2000)
+    s3.pipe_file(f"{url}.txt", b"a neighbour")
+    write_design(url, *make_rows(seed=1), chunk_rows=3000)
     with pytest.raises(InputError, match="already exists"):
         write_design(url, *make_rows())
     write_design(url, *make_rows(), overwrite=True)
     assert_same_model(estimator().fit(url), expected["gaussian"])
-    assert keys_in(s3, bucket) == ["design.zarr"]
+    assert keys_in(s3, bucket) == ["design.zarr", "design.zarr.txt"]
     assert keys_in(s3, f"{url}/X/c") == ["0"]
 
     s3.rm(f"{url}/X/c/0/0")
@@ -136,15 +137,14 @@ def test_an_interrupted_swap_leaves_a_whole_copy(s3, bucket, monkeypatch):
 
 def test_overwrite_spares_other_objects(s3, bucket):
     rows = make_rows(n_rows=10)
-    for key in ("notes/a.txt", "design.zarr.txt", "design.zarr2/b.txt"):
-        s3.pipe_file(f"{bucket}/{key}", b"mine")
+    with pytest.raises(InputError, match="whole bucket"):
+        write_design(bucket, *rows, overwrite=True)
+    s3.pipe_file(f"{bucket}/notes/a.txt", b"mine")
     before = s3.find(bucket)
     for target in (f"{bucket}/notes", bucket, f"{bucket}/*"):
         with pytest.raises(InputError, match=r"not a store that dcglasso-dask wrote|must not hold"):
             write_design(target, *rows, overwrite=True)
-    for _ in range(2):
-        write_design(f"{bucket}/design.zarr", *rows, overwrite=True)
-    assert set(before) < set(s3.find(bucket))
+    assert s3.find(bucket) == before
 
 
 def test_a_mistyped_bucket_is_named_and_not_created(s3):

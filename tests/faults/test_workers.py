@@ -18,9 +18,11 @@ from tests.faults.support import (
     Kill,
     assert_same_model,
     estimator,
+    interrupt,
     local_cluster,
     make_rows,
     names_in,
+    taking_interrupts,
     wait_until,
 )
 
@@ -117,6 +119,27 @@ def test_a_worker_killed_while_a_store_is_written(stores, killing, scratch, tmp_
     written, undisturbed = open_design(tmp_path / "design.zarr"), open_design(stores["gaussian"])
     assert written.equals(undisturbed)
     assert names_in(tmp_path) == ["design.zarr", "killed", "scratch"]
+
+
+def test_ctrl_c_stops_the_work_and_removes_the_scratch_files(client, scratch, tmp_path):
+    def interrupt_once_held():
+        wait_until(held.exists)
+        interrupt()
+
+    held = tmp_path / "held"
+    client.register_plugin(Hold("local-fit", held))
+    with ThreadPoolExecutor(1) as thread, taking_interrupts():
+        thread.submit(interrupt_once_held)
+        # Like a notebook, this keeps the traceback and all that it refers to.
+        with pytest.raises(KeyboardInterrupt) as kept:
+            estimator("logistic").fit(*lazy_rows("logistic"))
+    try:
+        wait_until(lambda: not any(client.processing().values()))
+    finally:
+        held.write_text("go on")
+        client.unregister_worker_plugin(Hold.name)
+    assert kept.traceback
+    assert names_in(scratch) == []
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,6 @@ import os
 import resource
 import signal
 import sys
-import threading
 from contextlib import suppress
 
 import dask
@@ -19,7 +18,16 @@ from dcglasso_dask import load_model, open_design, write_design
 from dcglasso_dask.errors import DataWarning, InputError
 from dcglasso_dask.io.new_stores import new_store
 from dcglasso_dask.io.predictions import write_predictions
-from tests.faults.support import dcglasso, die, estimator, exit_code_of, make_rows, names_in
+from tests.faults.support import (
+    dcglasso,
+    die,
+    estimator,
+    exit_code_of,
+    interrupt,
+    make_rows,
+    names_in,
+    taking_interrupts,
+)
 
 INTERRUPTED, DISK_FULL = 130, 28
 
@@ -34,10 +42,6 @@ def write(kind, path, version):
 
 def read(kind, path):
     return open_design(path).compute() if kind == "design" else load_model(path).result_
-
-
-def interrupt():
-    signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
 
 
 def write_until_stopped(kind, path, stop, moment):
@@ -60,9 +64,9 @@ def write_until_stopped(kind, path, stop, moment):
         reach("swap" if target.endswith("-replaced") else None)
 
     LocalStore.set, os.rename = set_and_stop, rename_and_stop
-    signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
-        write(kind, path, version=1)
+        with taking_interrupts():
+            write(kind, path, version=1)
     except KeyboardInterrupt:
         sys.exit(INTERRUPTED)
 
