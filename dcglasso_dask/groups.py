@@ -106,9 +106,8 @@ def make_groups(
     columns = np.array([j for member in members.values() for j in member], dtype=np.int64)
     orphans = np.flatnonzero(np.bincount(columns, minlength=n_features) == 0)
     if orphans.size:
-        raise InputError(
-            f"Every column needs a group, but none holds {list_some(features[j] for j in orphans.tolist())}."
-        )
+        listed = list_some(features[j] for j in orphans.tolist())
+        raise InputError(f"Every column needs a group, but none holds {listed}.")
     names = tuple(members)
     weights = _weights(group_weights, names, sizes)
     return Groups(names, columns, np.concatenate([[0], np.cumsum(sizes)]), weights, n_features)

@@ -79,9 +79,10 @@ class GroupLassoModel(Display, BaseEstimator, ABC):
         self.n_iter_ = result.attrs["sweeps"]
         names = layout.encoding.input_columns if layout.encoding else layout.feature_names
         self.n_features_in_ = layout.n_features if names is None else len(names)
-        vars(self).pop("feature_names_in_", None)
         if names is not None:
             self.feature_names_in_ = np.array(names, dtype=object)
+        elif hasattr(self, "feature_names_in_"):
+            del self.feature_names_in_
 
     def _read(self, X: Any, offset: Any = None, scored: tuple[Any, Any] | None = None) -> Data:
         check_is_fitted(self)

@@ -24,7 +24,7 @@ def _weighted_means(data: Data, *terms: Any) -> list[float]:
 
 
 def _explained(residual: float, null: float) -> float:
-    return 1 - residual / null if null > 0 else float(residual < 1e-20)
+    return float(1 - residual / null) if null > 0 else float(residual < 1e-20)
 
 
 class Regressor(RegressorMixin, GroupLassoModel):
@@ -58,7 +58,7 @@ class CountRegressor(RegressorMixin, GroupLassoModel):
         return self._fit(X, y, sample_weight, offset)
 
     def predict(self, X: Any, offset: Any = None) -> Any:
-        """Predict each row's mean count. A table or design brings its own offset; the default is 0."""
+        """Predict each row's mean count. A table or design brings its own offset; else it is 0."""
         return np.exp(self._linear(self._read(X, offset)))
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None, offset: Any = None) -> float:

@@ -19,20 +19,18 @@ def _tally(y: np.ndarray) -> tuple[Counter[Any], int | None]:
     """Counts of a few of the labels, and the position of the first missing one."""
     missing = ~np.isfinite(y) if y.dtype.kind == "f" else pd.isna(y.astype(object, copy=False))
     counts = pd.Series(y[~missing], dtype=object if y.dtype.kind in "OUST" else None).value_counts()
-    return Counter(counts.iloc[:_LISTED].to_dict()), int(
-        missing.argmax()
-    ) if missing.any() else None
+    first_missing = int(missing.argmax()) if missing.any() else None
+    return Counter(counts.iloc[:_LISTED].to_dict()), first_missing
 
 
 def find_classes(y: Any) -> tuple[np.ndarray, int]:
     """The two labels in order, and how many rows the rarer one has."""
-    tallies, starts = [_tally(y)] if not is_lazy(y) else [], [0]
     if is_lazy(y):
         counted = tasks("count-classes", Call(_tally), y.to_delayed())
-        (tallies,), starts = (
-            run("count classes", gather("classes", counted)),
-            np.cumsum([0, *y.chunks[0]]),
-        )
+        (tallies,) = run("count classes", gather("classes", counted))
+        starts = np.cumsum([0, *y.chunks[0]]).tolist()
+    else:
+        tallies, starts = [_tally(y)], [0]
     counts: Counter[Any] = Counter()
     for (found, missing), start in zip(tallies, starts, strict=False):
         if missing is not None:

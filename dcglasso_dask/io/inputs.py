@@ -68,7 +68,9 @@ def read_training(
     vectors = {"target": y, "weight": weight, "offset": offset}
     expands = bool(terms) or missing != "error"
     if _is_table(X) and (expands or _named(vectors) or not is_numeric_frame(X)):
-        spec = TableSpec(**_named(vectors), terms=terms or (), missing=missing)
+        spec = TableSpec.model_validate(
+            _named(vectors) | {"terms": terms or (), "missing": missing}
+        )
         return _training_from_table(open_table(X), vectors, spec, groups)
     if expands:
         raise InputError("terms and missing apply to tables and dataframes, but X is an array.")
@@ -90,7 +92,7 @@ def read_training(
 def read_rows(
     X: Any, layout: Layout, model: str, offset: Any = None, scored: tuple[Any, Any] | None = None
 ) -> Data:
-    """New rows with the training columns. ``scored`` is ``y`` and the weights, if they are needed."""
+    """New rows with the training columns. ``scored`` is ``y`` and the weights, if needed."""
     vectors = dict(zip(ROLES, (*(scored or (None, None)), offset), strict=True))
     plain = is_numeric_frame(X) and layout.encoding is None and not _named(vectors)
     if _is_table(X) and not plain:
@@ -232,7 +234,10 @@ def _rows_from_table(table: Table, vectors: dict[str, Any], layout: Layout, scor
 
 def _numeric_encoding(names: list[str]) -> Encoding:
     bases, terms = [Numeric(name, None) for name in names], [[j] for j in range(len(names))]
-    return Encoding(TableSpec(), [*bases], terms, {}, [], None, 0, 0, {}, {})
+    return Encoding(
+        TableSpec(), [*bases], terms, groups={}, always_kept=[], classes=None, ranges={},
+        n_rows=0, rows_dropped=0, cells_imputed={}, left_out={},
+    )  # fmt: skip
 
 
 def _with_vectors(encoded: Encoded, encoding: Encoding, vectors: Mapping[str, Any]) -> Data:

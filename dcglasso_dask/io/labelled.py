@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from ..groups import Groups, make_groups
+from ..parallel.graphs import Call, gather, run, tasks
 from ..parallel.split import random_positions
 from .plain import from_plain, label_array, to_plain
 from .stores import stored_array
@@ -97,6 +98,19 @@ def in_random_order(X: Any) -> bool:
     if rows.ndim != 1 or not len(rows):
         return False
     if not isinstance(rows, da.Array):
-        return bool((np.diff(random_positions(rows, n_rows, seed)) > 0).all())
-    positions = rows.map_blocks(random_positions, n_rows, seed, dtype=np.int64)
-    return bool((positions[1:] > positions[:-1]).all())
+        return _increasing(random_positions(rows, n_rows, seed))
+    checked = tasks("check-order", Call(_position_range, n_rows, seed), rows.to_delayed())
+    (ranges,) = run("check order", gather("check-order", checked))
+    return _increasing(np.concatenate(ranges))
+
+
+def _increasing(values: np.ndarray) -> bool:
+    return bool((np.diff(values) > 0).all())
+
+
+def _position_range(rows: np.ndarray, n_rows: int, seed: int) -> np.ndarray:
+    """The first and last position, or a falling pair if those between do not rise."""
+    positions = random_positions(rows, n_rows, seed)
+    if len(positions) < 2:
+        return positions
+    return positions[[0, -1]] if _increasing(positions) else np.array([1, 0])

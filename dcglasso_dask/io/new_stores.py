@@ -79,6 +79,7 @@ class NewStore:
         dtype: np.dtype,
         chunks: tuple[int, ...] | None = None,
         attrs: Mapping[str, Any] | None = None,
+        compress: bool = True,
     ) -> zarr.Array:
         text = dtype.kind in "OUT"
         # Each array is the root of a store of its own, or Zarr would write the group's root now.
@@ -87,7 +88,7 @@ class NewStore:
             shape=shape,
             dtype=str if text else dtype,
             chunks=chunks or tuple(max(size, 1) for size in shape),
-            compressors=[BloscCodec(cname="lz4", clevel=5), Crc32cCodec()],
+            compressors=[*[BloscCodec(cname="lz4", clevel=5)] * compress, Crc32cCodec()],
             dimension_names=dims,
             attributes=dict(attrs or {}),
             config={"write_empty_chunks": True},

@@ -137,7 +137,8 @@ def _table_design(
 def _own_design(group: Any, store: OpenStore) -> xr.Dataset:
     header = read_header(group, store, "design")
     classes = header["classes"]
-    variables, coords = {}, {}
+    variables: dict[str, xr.Variable] = {}
+    coords: dict[str, xr.Variable] = {}
     for name in header["arrays"]:
         labels = np.array(classes) if name == "y" and classes else None
         stored = member(group, store, name, labels)
@@ -166,19 +167,20 @@ def _require_stored_roles(design: xr.Dataset, spec: TableSpec, source: Any) -> N
 
 def _foreign_design(group: zarr.Group, name: str, spec: TableSpec | None) -> xr.Dataset:
     """Another tool's group. Without a ``spec``, only X is needed."""
-    arrays = dict(group.arrays())
+    arrays: dict[str, Any] = dict(group.arrays())
     roles = spec or _NO_SPEC
-    wanted = {"X": "X", "y": roles.target or "y", "weight": roles.weight, "offset": roles.offset}
+    wanted = {"y": roles.target or "y", "weight": roles.weight, "offset": roles.offset}
     if spec is None and "y" not in arrays:
         wanted["y"] = None
-    for array in wanted.values():
+    for array in ("X", *wanted.values()):
         if array is not None and array not in arrays:
             hint = suggest(array, arrays) or f" It holds {list_some(arrays) or 'nothing'}."
             raise InputError(f"{name} is not a design store, and has no array {array!r}.{hint}")
-    X, vectors = arrays["X"], [array and arrays[array] for array in list(wanted.values())[1:]]
+    X = arrays["X"]
+    vectors: list[Any] = [array and arrays[array] for array in wanted.values()]
     if "_ARRAY_DIMENSIONS" in X.attrs or getattr(X.metadata, "dimension_names", None):
         labelled = _open_with_xarray(group)
-        vectors = [array and labelled[array] for array in list(wanted.values())[1:]]
+        vectors = [array and labelled[array] for array in wanted.values()]
         X, *vectors = flatten(
             labelled["X"], feature_dimensions(labelled["X"], vectors[0]), *vectors
         )
@@ -207,8 +209,10 @@ def _design_of_arrays(X: Any, source: Any, spec: TableSpec) -> xr.Dataset:
 def _labelled(X: Any, vectors: list[Any]) -> xr.Dataset:
     matrix = as_matrix(X)
     names = "y", "weight", "offset"
-    plain = [v if v is None else as_vector(v, name) for v, name in zip(vectors, names, strict=True)]
-    data = Data(matrix.values, *plain).aligned()
+    y, weight, offset = (
+        v if v is None else as_vector(v, name) for v, name in zip(vectors, names, strict=True)
+    )
+    data = Data(matrix.values, y, weight, offset).aligned()
     labels = X.coords.get("group") if isinstance(X, xr.DataArray) else None
     groups = None if labels is None else make_groups(labels.values, data.n_features)
     return make_design(

@@ -14,7 +14,7 @@ from dask.delayed import Delayed
 from scipy import sparse
 
 from ..errors import InputError
-from ..solver.blocks import Block, Rows, Total, count_bytes, row_slices
+from ..solver.blocks import Block, Rows, Total, as_dense, count_bytes, row_slices
 from ..solver.coordinates import NonFiniteError
 from .cluster import Resources, active_client, resources
 from .graphs import Call, gather, one_a_block, run, run_and_keep, tree_sum, unique
@@ -93,11 +93,7 @@ class Data:
         return replace(self, X=X, **vectors)
 
     def map(self, label: str, call: Call) -> list[Delayed]:
-        """A task for each chunk that reads it and gives ``call(block, first row)``."""
-        if self.in_memory:
-            return [
-                delayed(Call(call, self.block, 0), name=unique(label))(dask_key_name=unique(label))
-            ]
+        """A task for each Dask chunk that reads it and gives ``call(block, first row)``."""
         starts = one_a_block("first-row", self.chunk_starts[:-1])
         arguments = [call.shared(), None, self.X, "ij", starts, "i"]
         for name in VECTORS:
@@ -112,8 +108,13 @@ class Data:
 
     def sum(self, function: Callable[..., Total], *args: Any) -> Total:
         label = function.__name__.strip("_").replace("_", "-")
-        terms = self.map(label, Call(_without_start, function, *args))
-        return run(label.replace("-", " "), tree_sum("add-up", terms))
+        return self.add_up(label, Call(_without_start, function, *args))
+
+    def add_up(self, label: str, call: Call) -> Any:
+        """The sum of what `map` gives. Rows in memory stay here, whatever cluster there is."""
+        if self.in_memory:
+            return call.function(self.block, 0, *call.args)
+        return run(label.replace("-", " "), tree_sum("add-up", self.map(label, call)))
 
     @property
     def blocks(self) -> Sequence[Block]:
@@ -139,8 +140,7 @@ class Data:
         try:
             yield
         except NonFiniteError:
-            found = run("find bad values", gather("first", self.map("find", Call(first_bad_value))))
-            first = min(filter(None, found[0]), default=None)
+            first = min(self.add_up("find-bad-values", Call(_bad_values)), default=None)
             if first is None:
                 raise
             row, where, value = first
@@ -195,14 +195,18 @@ def first_bad_value(block: Block, start: int) -> tuple[int, int | str, float] | 
     names = ("y", "sample_weight", "offset")
     vectors = {name: v for name, v in zip(names, block.parts[1:], strict=True) if v is not None}
     for rows in row_slices(*block.X.shape):
-        X = block.X[rows]
-        X = X.toarray() if sparse.issparse(X) else X
+        X = as_dense(block.X[rows])
         values = np.column_stack([X, *(vector[rows] for vector in vectors.values())])
         if not np.isfinite(values).all():
             row, column = map(int, np.argwhere(~np.isfinite(values))[0])
             where = column if column < X.shape[1] else list(vectors)[column - X.shape[1]]
             return start + rows.start + row, where, float(values[row, column])
     return None
+
+
+def _bad_values(block: Block, start: int) -> list[tuple[int, int | str, float]]:
+    found = first_bad_value(block, start)
+    return [] if found is None else [found]
 
 
 def with_known_chunks(array: da.Array) -> da.Array:

@@ -24,7 +24,7 @@ from ..solver.settings import SolverSettings
 from .blas import blas_threads, one_blas_thread
 from .cluster import Resources, local_resources, resources
 from .data import Data
-from .graphs import one_a_block, run
+from .graphs import one_a_block
 from .progress import ProgressLine
 from .shards import moments_by_shard
 from .split import Split, make_split
@@ -139,7 +139,7 @@ def _folds_from_moments(problem: _Problem, split: Split) -> _Validation:
         loss = MomentLoss(reduce(operator.add, folds), problem.settings)
         return _follow(label, loss, problem.groups, alphas)
 
-    folds = list(run("fold moments", moments_by_shard(problem.data, split)).values())
+    folds = moments_by_shard(problem.data, split, problem.n_threads)
     path = fit("path", folds, None)
     scores = np.empty((len(folds), len(path.alphas)))
     for k, fold in enumerate(folds):

@@ -8,7 +8,7 @@ import uuid
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import reduce
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import dask
 import dask.array as da
@@ -86,8 +86,8 @@ def gather(label: str, *items: Any) -> Delayed:
 def as_array(label: str, items: Sequence[Delayed]) -> da.Array:
     """A dask array with one of ``items`` for each block, for ``map_blocks`` and ``persist``."""
     name = unique(label)
-    layer = {(name, position): item.key for position, item in enumerate(items)}
-    graph = HighLevelGraph.from_collections(name, layer, dependencies=items)
+    layer: dict[Any, Any] = {(name, position): item.key for position, item in enumerate(items)}
+    graph = HighLevelGraph.from_collections(name, layer, dependencies=cast(Any, items))
     return da.Array(graph, name, chunks=((1,) * len(items),), meta=np.empty(0, dtype=object))
 
 

@@ -21,10 +21,9 @@ from dask.utils import format_bytes
 from fsspec import AbstractFileSystem
 from fsspec.core import url_to_fs
 from fsspec.implementations.local import LocalFileSystem
-from scipy import sparse
 
 from ..errors import InputError
-from ..solver.blocks import Block, concatenate
+from ..solver.blocks import Block, as_dense, concatenate
 from .cluster import Resources
 from .data import Data
 from .graphs import Call, gather, run, tasks
@@ -78,7 +77,7 @@ def _write(
             "or fit from a store that write_design has shuffled."
         )
     block, rows, bounds = _sort(block, start, route, count)
-    parts = [part.toarray() if sparse.issparse(part) else part for part in (*block.parts, rows)]
+    parts = [as_dense(part) for part in (*block.parts, rows)]
     fields = {str(number): part for number, part in enumerate(parts) if part is not None}
     record = np.dtype([(name, v.dtype, v.shape[1:]) for name, v in fields.items()], align=True)
     records = np.empty(len(rows), record)

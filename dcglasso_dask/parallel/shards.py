@@ -7,8 +7,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -84,7 +86,9 @@ def sharded(
     elif split.seed is None:
         yield _from_neighbouring_chunks(data, split, as_moments)
     elif as_moments and 12 * count * moments_bytes(data.n_features) <= available.task_bytes:
-        yield tasks("shard", Call(_pick), [moments_by_shard(data, split)] * count, range(count))
+        # No row moves: each chunk gives its part of every shard's moments.
+        summed = tree_sum("add-moments", data.map("moments", Call(_cut, split, True, True)))
+        yield tasks("shard", Call(_pick), [summed] * count, range(count))
     else:
         # A shard that is only summed may be larger than memory, so it is collected in parts.
         parts = math.ceil(data.n_bytes / count / CHUNK_BYTES) if as_moments else 1
@@ -103,17 +107,28 @@ class Pieces(dict[int, Any]):
         return sum(piece.__sizeof__() for piece in self.values())
 
 
-def moments_by_shard(data: Data, split: Split) -> Delayed:
-    """The moments of all shards, as `Pieces`, from one pass in which no row moves."""
-    return tree_sum("add-moments", data.map("moments", Call(_cut, split, True, True)))
+def moments_by_shard(data: Data, split: Split, n_threads: int) -> list[Moments]:
+    """The moments of all shards, from one pass. Rows in memory are summed on ``n_threads``."""
+    if not data.in_memory:
+        return list(data.add_up("fold-moments", Call(_cut, split, True, True)).values())
+    block = data.block
+    with ThreadPoolExecutor(n_threads) as pool:
+        return list(pool.map(partial(_moments_of, block), _rows_by_shard(block, 0, split)))
 
 
 def _take(block: Block, rows: np.ndarray, as_moments: bool) -> Shard:
-    if len(rows) and rows[-1] - rows[0] == len(rows) - 1:
-        piece = block[rows[0] : rows[-1] + 1]
-        return block_moments(piece, True) if as_moments else piece
-    if not as_moments:
-        return block[rows]
+    return _moments_of(block, rows) if as_moments else block[_as_range(rows) or rows]
+
+
+def _as_range(rows: np.ndarray) -> slice | None:
+    """Consecutive rows as a slice, which spares a copy."""
+    consecutive = len(rows) and rows[-1] - rows[0] == len(rows) - 1
+    return slice(rows[0], rows[-1] + 1) if consecutive else None
+
+
+def _moments_of(block: Block, rows: np.ndarray) -> Moments:
+    if consecutive := _as_range(rows):
+        return block_moments(block[consecutive], True)
     slices = row_slices(len(rows), block.X.shape[1] // 4, min_rows=2048)
     nothing = block_moments(block[:0], True)
     return sum((block_moments(block[rows[part]], True) for part in slices), start=nothing)

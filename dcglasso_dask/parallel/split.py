@@ -15,7 +15,7 @@ import numpy as np
 from ..errors import InputError
 from ..solver.blocks import Block
 from .data import Data
-from .graphs import Call, run, tree_sum
+from .graphs import Call
 
 # Stratified cuts are placed to within this share of the rows.
 BINS = 2**14
@@ -25,12 +25,11 @@ def as_seed(random_state: Any) -> int:
     """A seed from a number, a NumPy random generator, or ``None`` for a fresh one."""
     if isinstance(random_state, Integral) and int(random_state) >= 0:
         return int(random_state)
-    if random_state is None or isinstance(
-        random_state, np.random.RandomState | np.random.Generator
-    ):
+    if isinstance(random_state, np.random.RandomState | np.random.Generator | None):
         return int.from_bytes((random_state or np.random).bytes(4), "little")
     raise InputError(
-        f"random_state must be a whole number of at least 0, a generator or None; got {random_state!r}."
+        "random_state must be a whole number of at least 0, a generator or None; "
+        f"got {random_state!r}."
     )
 
 
@@ -99,8 +98,7 @@ def make_split(data: Data, n_shards: int, seed: int | None, *, stratify: bool) -
         return split
     width = -(-data.n_rows // max(BINS, 16 * n_shards))
     labels = Data(data.y[:, None], data.y)
-    counts = labels.map("stratify", Call(_count_by_position, split, width))
-    running = run("stratify", tree_sum("add-up", counts)).cumsum(axis=1)
+    running = labels.add_up("stratify", Call(_count_by_position, split, width)).cumsum(axis=1)
     last_bins = [np.searchsorted(row, _even_cuts(row[-1], n_shards)) for row in running]
     return replace(split, cuts=(np.array(last_bins) + 1) * width)
 

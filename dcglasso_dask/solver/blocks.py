@@ -88,6 +88,10 @@ def count_bytes(matrix: Any) -> int:
     return int(matrix.nbytes)
 
 
+def as_dense(matrix: Any) -> np.ndarray:
+    return matrix.toarray() if sparse.issparse(matrix) else matrix
+
+
 def _to_csr(X: np.ndarray) -> sparse.csr_array:
     rows, columns = np.divmod(np.flatnonzero(X != 0), X.shape[1])
     indptr = np.searchsorted(rows, np.arange(len(X) + 1))
@@ -122,7 +126,7 @@ def as_float(X: Any, columns: np.ndarray | None, shift: np.ndarray | None) -> An
         shift = None if shift is None else shift[columns]
     if shift is None or not shift.any():
         return X.astype(np.float64, copy=False)
-    return np.subtract(X.toarray() if sparse.issparse(X) else X, shift, dtype=np.float64)
+    return np.subtract(as_dense(X), shift, dtype=np.float64)
 
 
 def slabs(

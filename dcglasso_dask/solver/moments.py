@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .blocks import Block, gram_slab_rows, slabs, weighted_gram
+from .blocks import Block, as_dense, gram_slab_rows, slabs, weighted_gram
 
 # A column whose mean is more than this many standard deviations from zero is shifted before any
 # product. For the others, centring afterwards loses at most three digits and spares a copy.
@@ -71,8 +71,7 @@ class Moments:
 
 def _typical_values(X: Any, rows: np.ndarray) -> np.ndarray:
     """For each column a value of its own if it lies far from zero, else zero."""
-    sample = X[rows].toarray() if sparse.issparse(X) else X[rows]
-    sample = sample.astype(np.float64)
+    sample = as_dense(X[rows]).astype(np.float64)
     far = np.abs(sample[0]) > FAR_FROM_ZERO * sample.std(axis=0)
     return np.where(far, sample[0], 0.0)
 

@@ -62,7 +62,9 @@ def test_the_optimum_on_a_cluster(family, client):
 def test_cross_validation_matches_refitting_each_fold(family, wrap):
     X, y, labels = problem(family=family)
     weight = np.random.default_rng(0).uniform(0.5, 2, len(y))
-    model = KINDS[family](labels, alpha="cv", n_folds=3, n_alphas=8, alpha_min_ratio=0.01, tol=1e-10)
+    model = KINDS[family](
+        labels, alpha="cv", n_folds=3, n_alphas=8, alpha_min_ratio=0.01, tol=1e-10
+    )
     result = model.fit(wrap(X), y, weight).result_
     folds = make_split(Data(X, y), 3, 0, stratify=family == "binomial").assign(y, 0)
     expected = []

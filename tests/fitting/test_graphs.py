@@ -11,14 +11,20 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from dcglasso_dask import DCGroupLasso, DCLogisticGroupLasso, LogisticGroupLasso
+from dcglasso_dask import (
+    DCGroupLasso,
+    DCLogisticGroupLasso,
+    GroupLasso,
+    LogisticGroupLasso,
+    write_design,
+)
 from dcglasso_dask.errors import FitWarning
 from dcglasso_dask.parallel import divide_and_conquer, regroup, vote
 from dcglasso_dask.parallel.cluster import Resources
 from tests.oracles import parameters, problem
 
 
-def test_a_large_array_stays_out_of_the_graph(client):
+def test_a_large_array_stays_out_of_the_graph(client, tmp_path):
     X, y, labels = problem(20_000, family="binomial")
     with (
         dask.config.set({"distributed.admin.large-graph-warning-threshold": "200kB"}),
@@ -26,6 +32,8 @@ def test_a_large_array_stays_out_of_the_graph(client):
     ):
         warnings.simplefilter("error")
         assert DCLogisticGroupLasso(labels, n_alphas=10).fit(X, y).n_shards_ == 2
+        GroupLasso(labels, alpha="cv").fit(X, y)
+        write_design(tmp_path / "design.zarr", X, y)
 
 
 def test_one_warning_at_the_client_names_the_shards_that_did_not_converge(client):

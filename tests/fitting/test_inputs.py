@@ -178,11 +178,13 @@ def test_dropped_rows_take_their_response_with_them(table):
     assert_allclose(model.coef_, GroupLasso().fit(table.dropna(), "y").coef_)
 
 
-def test_columns_are_matched_by_name():
+def test_columns_are_matched_by_name(tmp_path):
     X, y, labels = problem()
     frame = frame_of(X)
     model = GroupLasso(labels).fit(frame, y)
     assert_allclose(model.predict(frame.iloc[:, ::-1]), model.predict(X))
+    frame.iloc[:, ::-1].to_csv(tmp_path / "new.csv", index=False)
+    assert_allclose(model.predict(tmp_path / "new.csv"), model.predict(X))
     with pytest.raises(ValueError, match="'x3', which X lacks"):
         model.predict(frame.drop(columns="x3"))
 

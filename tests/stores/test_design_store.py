@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from dcglasso_dask import DCGroupLasso, GroupLasso, load_model, open_design, write_design
+from dcglasso_dask.io.labelled import in_random_order
 from tests.oracles import problem
 
 
@@ -63,8 +64,10 @@ def test_selected_features_keep_their_groups(path):
 
 def test_rows_that_were_sorted_since_are_shuffled_again(path):
     X, y, labels = problem(1200)
-    write_design(path, X, y, groups=labels)
+    write_design(path, X, y, groups=labels, chunk_rows=400)
     design = open_design(path)
+    assert in_random_order(design.isel(sample=slice(7, None, 2)).X)
+    assert not in_random_order(design.roll(sample=400, roll_coords=True).X)
     by_response = design.isel(sample=np.argsort(design.y.values))
     assert DCGroupLasso(n_shards=4).fit(by_response).score(X, y) > 0.7
 
@@ -75,6 +78,13 @@ def test_dummies_are_stored_as_bytes(path, form):
     write_design(path, form(X), np.arange(50), shuffle=False)
     assert open_design(path).X.dtype == np.uint8
     assert_array_equal(open_design(path).X, X)
+
+
+@pytest.mark.parametrize("rounded", [True, False])
+def test_numbers_are_compressed_only_where_it_pays(path, rounded):
+    X, y, _ = problem()
+    write_design(path, X.round() if rounded else X, y)
+    assert ("blosc" in (path / "X/zarr.json").read_text()) == rounded
 
 
 def test_a_store_is_replaced_only_when_asked(path):
