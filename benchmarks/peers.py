@@ -1,0 +1,100 @@
+"""Runs in the peers' environment: ``python -m benchmarks.peers NAME FOLDER``.
+
+Reads a problem from the folder, tries the peer's settings, and writes back the fastest path.
+Converting X to the form that the peer prefers is not timed.
+"""
+
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from threadpoolctl import threadpool_limits
+
+from .timing import best_of
+
+Solution = tuple[np.ndarray, np.ndarray]
+Candidates = Iterator[tuple[str, Callable[[], Solution]]]
+
+
+def _adelie_settings(problem: Any, threads: int) -> dict[str, Any]:
+    return {
+        "groups": problem["starts"][:-1],
+        "lmda_path": problem["alphas"],
+        "early_exit": False,
+        "progress_bar": False,
+        "n_threads": threads,
+    }
+
+
+def grpnet(X: np.ndarray, problem: Any, threads: int) -> Candidates:
+    import adelie
+
+    def solve(matrix: Any) -> Solution:
+        glm = getattr(adelie.glm, str(problem["family"]))(problem["y"])
+        state = adelie.grpnet(matrix, glm, **_adelie_settings(problem, threads))
+        return state.intercepts, state.betas.toarray()
+
+    yield "dense", partial(solve, adelie.matrix.dense(np.asfortranarray(X), n_threads=threads))
+    if np.count_nonzero(X) < 0.2 * X.size:
+        matrix = adelie.matrix.sparse(sparse.csc_matrix(X), n_threads=threads)
+        yield "sparse", partial(solve, matrix)
+
+
+def gaussian_cov(X: np.ndarray, problem: Any, threads: int) -> Candidates:
+    import adelie
+
+    y = problem["y"]
+
+    def solve() -> Solution:
+        # The columns are centred already.
+        gram, cross = X.T @ X / len(y), y @ X / len(y)
+        matrix = adelie.matrix.dense(gram.T, method="cov", n_threads=threads)
+        state = adelie.gaussian_cov(matrix, cross, **_adelie_settings(problem, threads))
+        return np.full(len(state.lmdas), y.mean()), state.betas.toarray()
+
+    yield "Gram matrix", solve
+
+
+def skglm(X: np.ndarray, problem: Any, threads: int) -> Candidates:
+    from skglm import GroupLasso
+
+    X, y, sizes = np.asfortranarray(X), problem["y"], np.diff(problem["starts"])
+    centred = y - y.mean()
+
+    def solve(alphas: np.ndarray) -> Solution:
+        # At this tolerance its objective is about as near the optimum as adelie's.
+        model = GroupLasso(
+            sizes.tolist(),
+            weights=np.sqrt(sizes),
+            fit_intercept=False,
+            warm_start=True,
+            tol=1e-3 * y.std(),
+        )
+        with threadpool_limits(threads):
+            coef = [model.set_params(alpha=alpha).fit(X, centred).coef_.copy() for alpha in alphas]
+        return np.full(len(alphas), y.mean()), np.array(coef)
+
+    solve(problem["alphas"][:3])  # compiles
+    yield "warm starts", partial(solve, problem["alphas"])
+
+
+def main(name: str, folder: Path) -> None:
+    warnings.simplefilter("ignore")
+    X, problem = np.load(folder / "X.npy"), dict(np.load(folder / "problem.npz"))
+    peer = {"grpnet": grpnet, "gaussian_cov": gaussian_cov, "skglm": skglm}[name]
+    runs = [
+        (*best_of(solve), f"{form}, {threads} thread{'s' * (threads > 1)}")
+        for threads in problem["threads"].tolist()
+        for form, solve in peer(X, problem, threads)
+    ]
+    seconds, (intercept, coef), settings = min(runs, key=lambda run: run[0])
+    np.savez(folder / "peer.npz", seconds=seconds, intercept=intercept, coef=coef, how=settings)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1], Path(sys.argv[2]))
