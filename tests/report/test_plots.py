@@ -64,8 +64,8 @@ def test_winners_keep_their_names_in_a_crowded_map():
     model.fit(X, X[:, :5].sum(axis=1) + rng.normal(size=2000))
     ax = model.plot_votes()
     assert set(row_names(ax)[:5]) == set("01234")
-    assert row_names(ax)[-1].endswith("more)")
-    assert sum(len(image.get_array()) for image in ax.images) == sum(model.summary()["votes"] > 0)
+    *named, rest = row_names(ax)
+    assert rest == f"({sum(model.summary()['votes'] > 0) - len(named)} more)"
     assert_readable(ax)
 
 
