@@ -4,6 +4,7 @@ Beside its target a write keeps ``NAME.partial-TOKEN``, the new version; ``...-l
 stands until the write ends or is given up; and during the swap ``...-replaced``.
 """
 
+import errno
 import os
 import uuid
 from collections.abc import Iterator
@@ -22,6 +23,7 @@ Location = str | os.PathLike[str]
 ROOT_METADATA = "zarr.json"
 LIVE = "-live"
 REPLACED = "-replaced"
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def resolve(location: Location) -> tuple[AbstractFileSystem, str]:
@@ -87,6 +89,10 @@ def staged(location: Location, *, overwrite: bool) -> Iterator[str]:
         for swap in _unfinished_swaps(fs, path):
             for suffix in ("", REPLACED, LIVE):
                 discard(fs, swap + suffix)
+    except OSError as error:
+        if error.errno in _NO_ROOM and error.filename is None:
+            error.filename = os.fspath(location)
+        raise
     finally:
         abandon(fs, partial)
 

@@ -101,9 +101,6 @@ def resources() -> Resources:
         return local_resources()
     workers = client.scheduler_info(n_workers=-1)["workers"]
     if not workers:
-        # An adaptive cluster starts workers only once it has tasks, so this is no error.
-        message = "The cluster has no worker yet. The work is sized for this machine, and waits."
-        warnings.warn(message, RuntimeWarning, stacklevel=1)
         return local_resources()
     threads = [worker["nthreads"] for worker in workers.values()]
     spare = [_spare_bytes(at, w["memory_limit"]) / w["nthreads"] for at, w in workers.items()]
@@ -133,7 +130,11 @@ def check_installation(client: Client) -> None:
     checked, versions = _checked.setdefault(client, set()), {}
     if "the scheduler" not in checked:
         versions["the scheduler"] = client.run_on_scheduler(installed)
-    if new := [address for address in client.nthreads() if f"worker {address}" not in checked]:
+    if not (workers := client.nthreads()):
+        # An adaptive cluster starts workers only once it has tasks, so this is no error.
+        message = "The cluster has no worker yet. The work is sized for this machine, and waits."
+        warnings.warn(message, RuntimeWarning, stacklevel=1)
+    if new := [address for address in workers if f"worker {address}" not in checked]:
         answers = client.run(installed, workers=new, on_error="ignore")
         versions |= {f"worker {address}": found for address, found in answers.items()}
     if wrong := [f"{name}: {found}" for name, found in versions.items() if found != __version__]:
@@ -154,7 +155,7 @@ def _require_connection(client: Client) -> None:
 
 @contextmanager
 def explaining_failures(client: Client) -> Iterator[None]:
-    """Blame a failure on a lost scheduler, or a late worker without the package, where so."""
+    """Blame a failure on a lost scheduler, or a late worker of another version, where so."""
     try:
         yield
     except InputError:

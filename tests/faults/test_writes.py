@@ -77,7 +77,7 @@ def write_on_full_disk(kind, path):
     try:
         write(kind, path, version=1)
     except OSError as error:
-        os._exit(DISK_FULL if error.errno == errno.EFBIG else 1)
+        os._exit(DISK_FULL if error.errno == errno.EFBIG and str(path) in str(error) else 1)
 
 
 @pytest.fixture(params=["design", "model"])
