@@ -7,8 +7,6 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-import dask
-import dask.array as da
 import numpy as np
 import psutil
 from distributed import Client, LocalCluster
@@ -26,16 +24,9 @@ def small_cluster() -> Iterator[Client]:
         LocalCluster(host="127.0.0.1", dashboard_address=None, **settings) as cluster,
         Client(cluster) as client,
     ):
-        client.run(_warm_up)
-        _warm_up()
+        X = np.random.default_rng(0).normal(size=(800, 4))
+        DCGroupLasso(n_shards=8).fit(X, X[:, 0] + X[::-1, 1])
         yield client
-
-
-def _warm_up() -> None:
-
-    X = np.random.default_rng(0).normal(size=(50, 4))
-    with dask.config.set(scheduler="sync"):
-        DCGroupLasso().fit(da.from_array(X), X[:, 0] + 0.1 * X[::-1, 1])
 
 
 @dataclass(frozen=True)

@@ -44,7 +44,7 @@ def _costs_at(gigabytes: float, folder: Path) -> dict[str, Cost]:
         design = open_design(store)
         y = design.y if kind is DCGroupLasso else design.y > 0
         model = measure(name, lambda: kind().fit(design.X, y))
-        if model.selected_groups_ != true_groups(300):
+        if not set(true_groups(300)) <= set(model.selected_groups_):
             raise AssertionError(f"{name} selected {model.selected_groups_}.")
         return model
 

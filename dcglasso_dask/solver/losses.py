@@ -47,6 +47,8 @@ class Evaluation:
 
 class Loss(Coordinates, ABC):
     passes = 0
+    # Whether reading the rows is most of an evaluation, so that more points cost little more.
+    bound_by_reading = False
 
     @property
     @abstractmethod
@@ -119,6 +121,8 @@ class RowLoss(Loss):
         super().__init__(moments or rows.sum(block_moments, False), settings)
         self.passes = int(moments is None)
         self._rows = rows
+        dense = not any(sparse.issparse(block.X) for block in rows.blocks)
+        self.bound_by_reading = dense and self.moments.count * self.n_features > 2_000_000
         self._kept: KeptColumns | None = None
         far = np.abs(self.centre) * self.factor > FAR_FROM_ZERO * self.size
         self._shift = np.where(far, self.centre, 0.0) if far.any() else None
@@ -230,9 +234,9 @@ def loss_and_gradient(block: Block, request: _Request) -> _Sums:
     weights = block.weights
     anchor_weights = np.empty((n_anchors, len(block)))
     for rows, slab in slabs(block.X, None, request.shift, width=8 * n_points):
-        eta = (slab.take(request.used, axis=1) if pick else slab) @ coef
-        # One point a row: the loops below then run along the long axis.
-        eta = np.add(eta.T, request.intercept[:, None], order="C")
+        # One point a row: the product, and the loops below, then run along the long axis.
+        eta = coef.T @ (slab.take(request.used, axis=1) if pick else slab).T
+        eta = np.add(eta, request.intercept[:, None], order="C")
         if block.offset is not None:
             eta += block.offset[rows]
         loss, residual, variance = request.family.terms(block.y[rows], eta)

@@ -144,8 +144,9 @@ class _Follower:
 
     def _start_more(self) -> None:
         path = self.path
-        # In memory a pass is cheap, and a poor start is not.
-        stride, most = (1, 4) if self.in_memory else (10, 50)
+        # The dearer a pass, the more alphas are worth a poor start.
+        stride = 10 if not self.in_memory else 3 if path.loss.bound_by_reading else 1
+        most = 4 * stride if self.in_memory else 50
         if self.points and self.front is not self.points.get(self.started - 1, self.front):
             return
         stop = min(self.started + min(stride, most - len(self.points)), len(path.alphas))
