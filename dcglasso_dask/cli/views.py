@@ -12,6 +12,7 @@ from rich.table import Table
 from rich.text import Text
 
 from ..errors import list_some
+from ..pipeline.metrics import TITLES
 from ..report import overview, print_summary
 from ..report.text import count, number, printable
 from .terminal import say, write
@@ -22,7 +23,6 @@ if TYPE_CHECKING:
 MOST_ROWS = 25
 # A pipe or a log has no right edge.
 _UNLIMITED_WIDTH = 10_000
-_METRIC_NAMES = {"n_rows": "rows", "r2": "R²", "rmse": "RMSE", "mae": "MAE", "brier": "Brier"}
 
 
 def show_design(data: dict[str, Any]) -> None:
@@ -70,7 +70,7 @@ def show_run(run: "Run") -> None:
     names = list(dict.fromkeys(name for values in parts.values() for name in values))
     say()
     _print_table(
-        ["", *(_METRIC_NAMES.get(name, name.replace("_", " ")) for name in names)],
+        ["", *(TITLES[name] for name in names)],
         ([part, *(number(values.get(name)) for name in names)] for part, values in parts.items()),
         right=range(1, len(names) + 1),
     )

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from ..errors import InputError
+from ..parallel.graphs import Call, gather, run_and_keep, tasks
 from .spec import HoldoutSpec
 
 # The split is drawn in blocks of its own, so that it does not depend on how the rows are stored.
@@ -25,8 +26,12 @@ def split_rows(design: xr.Dataset, spec: HoldoutSpec) -> tuple[xr.Dataset, xr.Da
     """The training rows and the holdout rows, both lazy and in the design's order."""
     chunks = design.X.chunksizes["sample"]
     held = _holdout_mask(design.sizes["sample"], spec).rechunk((chunks,))
-    counts = held.map_blocks(np.sum, keepdims=True, chunks=(1,), dtype=int).compute()
-    return _select(design, ~held, np.subtract(chunks, counts)), _select(design, held, counts)
+    counted = gather("count", tasks("count", Call(np.count_nonzero), held.to_delayed(False)))
+    # Every later pass needs the mask, which takes a byte a row.
+    (counts,), held = run_and_keep("split", counted, held)
+    return _select(design, ~held, np.subtract(chunks, counts).tolist()), _select(
+        design, held, counts
+    )
 
 
 def _holdout_mask(n_rows: int, spec: HoldoutSpec) -> da.Array:
@@ -43,7 +48,7 @@ def _holdout_mask(n_rows: int, spec: HoldoutSpec) -> da.Array:
     return da.map_blocks(np.isin, rows, held, chunks=rows.chunks, dtype=bool)
 
 
-def _select(design: xr.Dataset, mask: da.Array, counts: np.ndarray) -> xr.Dataset:
+def _select(design: xr.Dataset, mask: da.Array, counts: list[int]) -> xr.Dataset:
     """Like ``design.isel(sample=mask)``, which would bring the mask to the client."""
 
     def rows_of(variable: xr.Variable) -> xr.Variable:
@@ -51,7 +56,7 @@ def _select(design: xr.Dataset, mask: da.Array, counts: np.ndarray) -> xr.Datase
             return variable
         values = variable.chunk({"sample": mask.chunks[0]}).data
         axes = "ij"[: values.ndim]
-        sizes = {"i": tuple(counts.tolist())}
+        sizes = {"i": tuple(map(int, counts))}
         taken = da.blockwise(
             _take, axes, values, axes, mask, "i", adjust_chunks=sizes, meta=values._meta
         )

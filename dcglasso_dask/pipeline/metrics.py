@@ -14,6 +14,18 @@ from scipy.special import xlogy
 
 from ..parallel.graphs import run
 
+TITLES = {
+    "n_rows": "rows",
+    "r2": "R²",
+    "rmse": "RMSE",
+    "mae": "MAE",
+    "accuracy": "accuracy",
+    "log_loss": "log loss",
+    "brier": "Brier score",
+    "deviance": "deviance",
+    "f1": "F1",
+}
+
 
 def measure(model: Any, parts: Mapping[str, xr.Dataset]) -> dict[str, dict[str, Any]]:
     """The family's metrics on each part, weighted as the fit is."""

@@ -19,7 +19,7 @@ from ..report import write_page
 from .cluster import computing_on
 from .designs import design_from, store_design
 from .holdout import numbered, split_rows
-from .metrics import measure, recovery
+from .metrics import TITLES, measure, recovery
 from .outputs import destination
 from .predicting import predicted_columns
 from .records import as_json, design_record, model_record
@@ -103,10 +103,10 @@ def _write_results(
 ) -> None:
     model.save(f"{folder}/model.zarr")
     figures = {
-        f"{part} {name}": value
+        f"{part.capitalize()} {TITLES[name]}": value
         for part, values in metrics.items()
         for name, value in values.items()
-        if not isinstance(value, list)
+        if name in TITLES
     }
     write_page(model, f"{folder}/report.html", title=pipeline.output.title, metrics=figures)
     versions = {"dcglasso-dask": __version__, "python": platform.python_version()}
