@@ -16,6 +16,7 @@ if TYPE_CHECKING:
         load_model,
     )
     from .io.design import open_design, write_design
+    from .io.user_tables import open_table
 
 __all__ = [
     "DCGroupLasso",
@@ -27,16 +28,21 @@ __all__ = [
     "group_lasso_path",
     "load_model",
     "open_design",
+    "open_table",
     "write_design",
 ]
+_HOMES = {
+    "open_design": ".io.design",
+    "write_design": ".io.design",
+    "open_table": ".io.user_tables",
+}
 
 
 def __getattr__(name: str) -> Any:
     # Imported on first use, so that `dcglasso --help` does not wait for Dask and Numba.
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    home = ".io.design" if name.endswith("_design") else ".estimators"
-    return getattr(import_module(home, __name__), name)
+    return getattr(import_module(_HOMES.get(name, ".estimators"), __name__), name)
 
 
 def __dir__() -> list[str]:

@@ -80,9 +80,10 @@ def solver_settings(params: Mapping[str, Any], family: Family) -> SolverSettings
     return SolverSettings(family=family, **{name: params[name] for name in own})
 
 
-GROUPS_DOC = """groups : sequence, mapping or None
+GROUPS_DOC = """groups : sequence, mapping, path or None
         A label for each column, or a mapping from a group's name to its columns (positions or
-        names), which may overlap. None takes the groups that X carries, else one group a column."""
+        names), which may overlap, or a file of ``feature,group`` pairs. None takes the groups that
+        X carries, else one group a column."""
 
 PATH_DOC = """group_weights : mapping, float or None
         Each group's ``w_g`` by its name, or one number for all. The default is the square root of

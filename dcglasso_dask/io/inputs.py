@@ -24,7 +24,7 @@ from .arrays import (
 )
 from .labelled import carried_encoding, carried_groups, in_random_order
 from .sources import encoded_labels, open_arrays
-from .tables import Table, is_table, open_table
+from .tables import Table, is_table, open_table, read_groups
 from .terms import Encoded, Encoding, TableSpec, encode, learn_encoding
 from .terms.bases import Numeric, Polynomial, Spline
 
@@ -67,11 +67,13 @@ def read_training(
 ) -> Training:
     vectors = {"target": y, "weight": weight, "offset": offset}
     expands = bool(terms) or missing != "error"
+    if isinstance(groups, str | os.PathLike):
+        groups = read_groups(groups)
     if _is_table(X) and (expands or _named(vectors) or not is_numeric_frame(X)):
-        spec = TableSpec.model_validate(
-            _named(vectors) | {"terms": terms or (), "missing": missing}
-        )
-        return _training_from_table(open_table(X), vectors, spec, groups)
+        table = open_table(X)
+        settings = {"drop": table.dropped, "terms": terms or (), "missing": missing}
+        spec = TableSpec.model_validate(_named(vectors) | settings)
+        return _training_from_table(table, vectors, spec, groups)
     if expands:
         raise InputError("terms and missing apply to tables and dataframes, but X is an array.")
     X, vectors, dims = _unpack(X, vectors, ())
@@ -196,9 +198,11 @@ def _training_from_table(
 ) -> Training:
     _require_target(vectors)
     if groups is not None:
-        groups = _groups_by_name(
-            groups, [c for c in table.columns if c not in _named(vectors).values()]
-        )
+        others = {name.casefold() for name in (*_named(vectors).values(), *spec.drop)}
+        predictors = [
+            c for c in table.columns if c.casefold() not in others and c not in table.not_data
+        ]
+        groups = _groups_by_name(groups, predictors)
     encoding = learn_encoding(table, spec, groups)
     data = _with_vectors(encode(table, encoding, training=True), encoding, vectors).aligned()
     layout = Layout(data.n_features, encoding.feature_names, encoding)

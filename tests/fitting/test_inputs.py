@@ -17,6 +17,7 @@ from dcglasso_dask import (
     GroupLasso,
     load_model,
     open_design,
+    open_table,
     write_design,
 )
 from tests.oracles import parameters, problem
@@ -168,6 +169,17 @@ def test_a_store_of_a_table_gives_a_model_that_takes_the_table(table, tmp_path):
     expected = DCLogisticGroupLasso(n_shards=2, terms=["poly(dose, 3)"]).fit(table, "y")
     assert model.classes_.tolist() == ["high", "low"]
     assert_allclose(model.predict_proba(table), expected.predict_proba(table), atol=1e-9)
+
+
+def test_read_options_and_a_groups_file(table, tmp_path):
+    table.to_csv(tmp_path / "t.csv", sep="~", decimal=",", index=False)
+    (tmp_path / "groups.csv").write_text("feature,group\ndose,both\nsite,both\n")
+    opened = open_table(tmp_path / "t.csv", drop="noise", delimiter="~", decimal=",")
+    expected = GroupLasso(["both", "both"]).fit(table.drop(columns="noise"), "y")
+    for groups in (tmp_path / "groups.csv", ["both", "both"]):
+        model = GroupLasso(groups).fit(opened, "y")
+        assert model.selected_groups_ == ["both"]
+        assert_allclose(model.predict(opened), expected.predict(table))
 
 
 def test_dropped_rows_take_their_response_with_them(table):

@@ -54,6 +54,8 @@ class Table:
         The column names, trimmed.
     not_data
         The columns that are no predictors unless asked for, each with the reason.
+    dropped
+        The columns that the user left out on opening it.
     in_memory
         Whether the rows are in this process. They are then never put in a task graph.
     lazy
@@ -81,6 +83,7 @@ class Table:
         self.in_memory = in_memory
         self.lazy = lazy
         self.row_counts: list[int] | None = None
+        self.dropped: tuple[str, ...] = ()
         self.token = uuid4().hex
         self._split = split
 
