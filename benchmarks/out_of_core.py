@@ -22,7 +22,8 @@ def make_store(
     path: Path, n_rows: int, n_features: int = 300, dtype: type = np.float64, **settings: Any
 ) -> Path:
     rows = sorted_rows(n_rows, n_features, dtype)
-    write_design(path, rows[:, :-1], rows[:, -1], groups=labels(n_features), **settings)
+    with small_cluster():
+        write_design(path, rows[:, :-1], rows[:, -1], groups=labels(n_features), **settings)
     return path
 
 

@@ -8,7 +8,7 @@ from typing import Any
 from dcglasso_dask import DCGroupLasso, DCLogisticGroupLasso, open_design, write_design
 from dcglasso_dask.io.predictions import write_predictions
 
-from .cluster import Cost, cost_of
+from .cluster import Cost, cost_of, small_cluster
 from .large_data import labels, sorted_rows, true_groups, write_csv, write_parquet_folder
 from .out_of_core import make_store
 from .page import Table, duration
@@ -48,7 +48,8 @@ def _costs_at(gigabytes: float, folder: Path) -> dict[str, Cost]:
             raise AssertionError(f"{name} selected {model.selected_groups_}.")
         return model
 
-    write_parquet_folder(sorted_rows(n_rows), tables)
+    with small_cluster():
+        write_parquet_folder(sorted_rows(n_rows), tables)
     measure(
         "Ingest Parquet, with the shuffle",
         lambda: write_design(store, tables, "y", groups=labels(300)),
