@@ -13,7 +13,12 @@ def forked_processes():
     """Many processes die here. Their successors are forked, which spares each the imports."""
     FORKS.set_forkserver_preload(["tests.faults.preload"])
     forkserver.ensure_running()
-    with dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"}):
+    settings = {
+        "distributed.worker.multiprocessing-method": "forkserver",
+        # 15 s after a death, LocalCluster gives up on a worker that is just being restarted again.
+        "distributed.deploy.lost-worker-timeout": "1h",
+    }
+    with dask.config.set(settings):
         yield
 
 

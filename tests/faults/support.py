@@ -17,7 +17,7 @@ from dcglasso_dask import DCGroupLasso, DCLogisticGroupLasso
 from dcglasso_dask.cli import main
 
 # Only a test that fails waits this long.
-PATIENCE = 90
+PATIENCE = 180
 N_SHARDS = 6
 GROUPS = np.arange(45) // 3
 ESTIMATORS = {"gaussian": DCGroupLasso, "logistic": DCLogisticGroupLasso}

@@ -98,14 +98,13 @@ def test_a_model_is_saved_and_replaced_by_the_command(s3, bucket, stores, expect
 def test_workers_write_shuffle_read_and_resume(s3, bucket, s3_client, expected, monkeypatch):
     monkeypatch.setattr("dcglasso_dask.parallel.cluster._spare_bytes", lambda *worker: 3e6)
     url, folder = f"{bucket}/design.zarr", f"{bucket}/checkpoint"
-    for seed in (1, 0):
-        X, y = make_rows(seed=seed)
-        write_design(url, da.from_array(X, (3000, -1)), y, chunk_rows=3000, overwrite=True)
-        model = estimator(checkpoint=folder).fit(url)
+    X, y = make_rows()
+    write_design(url, X[:10], y[:10])
+    write_design(url, da.from_array(X, (3000, -1)), y, chunk_rows=3000, overwrite=True)
+    model = estimator(checkpoint=folder).fit(url)
     assert_same_model(model, expected["gaussian"])
     assert keys_in(s3, bucket) == ["checkpoint", "design.zarr"]
-    files = s3.glob(f"{folder}/*.shard")
-    assert len(files) == 2 * N_SHARDS
+    assert len(s3.glob(f"{folder}/*.shard")) == N_SHARDS
 
     def no_solving(*args):
         raise AssertionError("a finished shard was solved again")

@@ -74,7 +74,7 @@ def test_rows_sent_from_memory_are_sent_again(expected, killing, family, label):
 
 
 @each_family
-def test_a_worker_killed_after_a_random_split_in_memory(expected, killing, family):
+def test_a_worker_killed_after_a_random_split_without_files(expected, killing, family):
     with killing("local-fit"):
         model = estimator(family).fit(*lazy_rows(family))
     assert_same_model(model, expected[family])
