@@ -123,6 +123,8 @@ def _members_from_labels(labels: Any, features: Sequence[Hashable]) -> dict[Hash
             "groups must be one label a column, or a mapping from a group's name to its "
             f"columns; got {labels!r}."
         )
+    if hasattr(labels, "reindex") and set(getattr(labels, "index", ())) == set(features):
+        labels = labels.reindex(features)  # a pandas Series, indexed by column
     labels = np.asarray(labels).tolist() if hasattr(labels, "__array__") else list(labels)
     if len(labels) != len(features):
         raise InputError(f"groups has {len(labels)} labels, but X has {len(features)} columns.")
@@ -141,15 +143,25 @@ def _members_from_labels(labels: Any, features: Sequence[Hashable]) -> dict[Hash
     return members
 
 
+def _listed(columns: Any, n_features: int) -> list[Any]:
+    if isinstance(columns, slice):
+        return list(range(n_features)[columns])
+    one = isinstance(columns, str) or not isinstance(columns, Iterable)
+    return [*map(_plain, [columns] if one else columns)]
+
+
 def _members_from_mapping(
     groups: Mapping[Hashable, Any], features: Sequence[Hashable]
 ) -> dict[Hashable, list[int]]:
     position_of = {name: position for position, name in enumerate(features)}
+    listed = {name: _listed(columns, len(features)) for name, columns in groups.items()}
+    # Where columns are named by numbers, numbers are names unless one of them cannot be.
+    by_name = all(column in position_of for columns in listed.values() for column in columns)
 
     def locate(group: Hashable, column: Any) -> int:
         if isinstance(column, bool | np.bool_):
             raise InputError(f"Group {group!r} must list positions or names, not a boolean mask.")
-        if isinstance(column, Integral):
+        if isinstance(column, Integral) and not by_name:
             if 0 <= int(column) < len(features):
                 return int(column)
             raise InputError(
@@ -159,16 +171,16 @@ def _members_from_mapping(
         if column in position_of:
             return position_of[column]
         hint = " X has no column names." if isinstance(features, range) else ""
+        if group in position_of and isinstance(groups[group], str):
+            hint = " A mapping goes from each group to its columns, not from a column to its group."
         raise InputError(
             f"Group {group!r} names {column!r}, which is not a column of X."
             + (hint or suggest(column, features))
         )
 
     members = {}
-    for name, columns in groups.items():
-        if isinstance(columns, str) or not isinstance(columns, Iterable):
-            columns = [columns]
-        positions = sorted({locate(name, _plain(column)) for column in columns})
+    for name, columns in listed.items():
+        positions = sorted({locate(name, column) for column in columns})
         if not positions:
             raise InputError(f"Group {name!r} has no columns.")
         members[_plain(name)] = positions
@@ -181,6 +193,7 @@ def _weights(given: Any, names: tuple[Hashable, ...], sizes: np.ndarray) -> np.n
         given = dict.fromkeys(names, given)
     if given is None:
         return weights
+    given = given.to_dict() if hasattr(given, "to_dict") else given
     if not isinstance(given, Mapping):
         raise InputError(
             "group_weights must be one number, or a mapping from a group's name to its weight; "

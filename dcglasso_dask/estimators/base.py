@@ -24,6 +24,7 @@ from ..parallel.progress import ProgressLine
 from ..solver.families import Family
 from ..solver.settings import SolverSettings
 from .display import Display
+from .doubts import doubts_of_size
 from .parameters import solver_settings
 from .response import Response, prepare_response
 
@@ -61,13 +62,18 @@ class GroupLassoModel(Display, BaseEstimator, ABC):
                     data, fingerprint=fingerprint(data.X, data.y, data.weight, data.offset)
                 )
             response = prepare_response(data, self._family)
-            self._adopt(self._solve(response, groups, settings), given.layout, response.classes)
+            result = self._solve(response, groups, settings)
+        support = result["support"].values
+        result.attrs["warnings"] += doubts_of_size(result.attrs["criterion"], data.n_rows, support)
+        self._adopt(result, given.layout, response.classes)
         for message in self.result_.attrs["warnings"]:
             warnings.warn(message, FitWarning, stacklevel=3)
         return self
 
     def _adopt(self, result: xr.Dataset, layout: Layout, classes: np.ndarray | None) -> None:
         """Set the fitted attributes, after a fit or from a store."""
+        if classes is not None and all(isinstance(label, str | bool) for label in classes.tolist()):
+            layout = replace(layout, classes=classes.tolist())
         self.result_, self._layout, self.encoding_ = result, layout, layout.encoding
         coef, intercept = result["coef"].values.copy(), float(result["intercept"])
         self.coef_: np.ndarray = coef if classes is None else coef[None]
@@ -79,7 +85,7 @@ class GroupLassoModel(Display, BaseEstimator, ABC):
         self.n_iter_ = result.attrs["sweeps"]
         names = layout.encoding.input_columns if layout.encoding else layout.feature_names
         self.n_features_in_ = layout.n_features if names is None else len(names)
-        if names is not None:
+        if names is not None and all(isinstance(name, str) for name in names):
             self.feature_names_in_ = np.array(names, dtype=object)
         elif hasattr(self, "feature_names_in_"):
             del self.feature_names_in_

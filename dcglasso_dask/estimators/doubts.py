@@ -47,7 +47,23 @@ def doubts_of_vote(outcome: Outcome, groups: Groups) -> Iterator[str]:
         yield f"The refit did not converge in {shards or 'the pooled rows'}."
 
 
+def doubts_of_size(criterion: str, n_rows: int, support: np.ndarray) -> Iterator[str]:
+    if criterion in ("bic", "aic") and len(support) > n_rows and support.sum() > n_rows / 4:
+        yield (
+            f"{criterion.upper()} chose {support.sum():,} columns for {n_rows:,} rows. With more "
+            'columns than rows it lets many false groups in. Try "ebic", or alpha="cv".'
+        )
+
+
 def doubts_of_path(path: Path) -> Iterator[str]:
+    if path.separated:
+        yield (
+            "The unpenalised columns separate the classes, or mark rows whose counts are all 0, so "
+            "the likelihood has no maximum. The size of their coefficients means little."
+        )
+    moments = path.loss.moments
+    if abs(moments.offset_sum) > 50 * moments.weight:
+        yield "The offsets are very large. An exposure is an offset only as its logarithm."
     if count := int(np.count_nonzero(~path.converged)):
         yield (
             f"The solver did not converge for {count} of {len(path.alphas)} alphas; the largest "

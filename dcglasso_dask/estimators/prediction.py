@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import expit, xlogy
 from sklearn.base import ClassifierMixin, RegressorMixin
 
+from ..errors import InputError
 from ..io.arrays import numeric
 from ..io.classes import to_labels
 from ..parallel.data import Data, is_lazy
@@ -113,7 +114,12 @@ class Classifier(ClassifierMixin, GroupLassoModel):
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Return the accuracy. The arguments are those of `fit`."""
         data = self._read(X, scored=(y, sample_weight))
-        return _weighted_means(data, to_labels(self._linear(data) > 0, self.classes_) == data.y)[0]
+        first, second = (data.y == label for label in self.classes_.tolist())
+        right = np.where(self._linear(data) > 0, second, first)
+        accuracy, known = _weighted_means(data, right, first | second)
+        if not known:
+            raise InputError(f"y holds neither of the model's classes, {self.classes_.tolist()}.")
+        return accuracy
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

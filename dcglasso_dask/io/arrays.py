@@ -26,7 +26,7 @@ from ..parallel.graphs import unique
 @dataclass(frozen=True)
 class Matrix:
     values: Any
-    names: list[str] | None = None
+    names: list[Hashable] | None = None
 
 
 def is_dask_frame(value: Any, kind: str = "DataFrame") -> bool:
@@ -39,6 +39,12 @@ def is_frame(value: Any) -> bool:
     return isinstance(value, pd.DataFrame) or is_dask_frame(value)
 
 
+def as_pandas(X: Any) -> Any:
+    """Arrow's and Polars' tables as pandas dataframes; anything else as it is."""
+    foreign = hasattr(X, "to_pandas") and hasattr(X, "schema")
+    return X.to_pandas() if foreign else X
+
+
 def is_numeric_frame(value: Any) -> bool:
     return is_frame(value) and all(map(pd.api.types.is_numeric_dtype, value.dtypes))
 
@@ -47,11 +53,14 @@ def as_matrix(X: Any) -> Matrix:
     """X without a copy where possible. An `xarray.DataArray` must have its rows first."""
     names = None
     if isinstance(X, xr.DataArray):
-        names = _names(X.coords[X.dims[1]].values.tolist()) if X.ndim == 2 else None
+        if X.ndim == 2 and X.dims[1] in X.coords:
+            names = _names(X.coords[X.dims[1]].to_index().tolist())
         X = _unlabelled(X)
     elif hasattr(X, "columns"):
         names = _names(list(X.columns))
-    if is_dask_frame(X):
+    if isinstance(X, pd.DataFrame) and any(getattr(t, "fill_value", 0) != 0 for t in X.dtypes):
+        X = X.to_numpy()  # sparse columns whose gaps are not zeros
+    elif is_dask_frame(X):
         plain = all(isinstance(dtype, np.dtype) for dtype in X.dtypes) and X.dtypes.nunique() == 1
         X = (X if plain else X.astype(np.float64)).to_dask_array()
     elif isinstance(X, zarr.Array | NpyFile):
@@ -110,13 +119,13 @@ def _to_float(vector: np.ndarray, name: str, advice: str) -> np.ndarray:
         raise InputError(f"{name} must be numeric, but {error}.{advice}") from None
 
 
-def _names(labels: list[Any]) -> list[str] | None:
-    if not all(isinstance(label, str) for label in labels):
-        return None
-    if len(set(labels)) < len(labels):
-        repeated = [name for name, count in Counter(labels).items() if count > 1]
+def _names(labels: list[Any]) -> list[Hashable]:
+    """Column labels as they can be stored: dates and the like become text."""
+    names = [label.item() if isinstance(label, np.generic) else label for label in labels]
+    if len(set(names)) < len(names):
+        repeated = [name for name, count in Counter(names).items() if count > 1]
         raise InputError(f"More than one column of X is named {list_some(repeated)}.")
-    return [*map(str, labels)]
+    return [name if isinstance(name, int | float | tuple) else str(name) for name in names]
 
 
 def _unlabelled(array: xr.DataArray) -> Any:

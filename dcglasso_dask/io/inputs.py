@@ -16,13 +16,15 @@ from ..parallel.data import Data, chunked_like, is_lazy, with_known_chunks
 from .arrays import (
     as_matrix,
     as_numbers,
+    as_pandas,
     as_vector,
     feature_dimensions,
     flatten,
     is_frame,
     is_numeric_frame,
 )
-from .labelled import carried_encoding, carried_groups, in_random_order
+from .labelled import carried_encoding, carried_groups, carried_vectors, in_random_order
+from .pairing import in_fixed_order, refuse_source_order, with_gaps_as_columns
 from .sources import encoded_labels, open_arrays
 from .tables import Table, is_table, open_table, read_groups
 from .terms import Encoded, Encoding, TableSpec, encode, learn_encoding
@@ -36,9 +38,11 @@ class Layout:
     """What a model remembers of its training input, to read new rows alike."""
 
     n_features: int
-    feature_names: list[str] | None = None
+    feature_names: Sequence[Hashable] | None = None
     encoding: Encoding | None = None
     feature_dims: Sequence[Hashable] = ()
+    # The labels of a classifier, if they are not numbers.
+    classes: list[Any] | None = None
 
 
 @dataclass(frozen=True)
@@ -65,7 +69,9 @@ def read_training(
     terms: Sequence[str] | None = None,
     missing: Any = "error",
 ) -> Training:
-    vectors = {"target": y, "weight": weight, "offset": offset}
+    X, vectors = in_fixed_order(as_pandas(X), {"target": y, "weight": weight, "offset": offset})
+    if missing != "error":
+        X, vectors = with_gaps_as_columns(X, vectors)
     expands = bool(terms) or missing != "error"
     if isinstance(groups, str | os.PathLike):
         groups = read_groups(groups)
@@ -86,7 +92,7 @@ def read_training(
             groups, kept = carried_groups(X), encoding.always_kept if encoding else []
         if encoding is not None and encoding.feature_names != data.feature_names:
             encoding = None
-    names = None if data.feature_names is None else [*map(str, data.feature_names)]
+    names = None if _are_positions(data.feature_names) else list(data.feature_names or ())
     layout = Layout(data.n_features, names, encoding, dims)
     return Training(replace(data, shuffled=in_random_order(X)), layout, groups, kept)
 
@@ -96,6 +102,7 @@ def read_rows(
 ) -> Data:
     """New rows with the training columns. ``scored`` is ``y`` and the weights, if needed."""
     vectors = dict(zip(ROLES, (*(scored or (None, None)), offset), strict=True))
+    X, vectors = in_fixed_order(as_pandas(X), vectors)
     plain = is_numeric_frame(X) and layout.encoding is None and not _named(vectors)
     if _is_table(X) and not plain:
         data = _rows_from_table(open_table(X), vectors, layout, scored is not None)
@@ -156,6 +163,8 @@ def _unpack(
         raise InputError(f"{ROLES[role]}={name!r} names a column, but X is not a table.")
     if not isinstance(X, xr.DataArray):
         return X, vectors, ()
+    refuse_source_order(X, vectors["target"])
+    vectors = vectors | {role: v for role, v in carried_vectors(X).items() if vectors[role] is None}
     dims = feature_dimensions(X, vectors["target"], known_dims)
     X, *flat = flatten(X, dims, *vectors.values())
     return X, dict(zip(vectors, flat, strict=True)), dims
@@ -170,9 +179,16 @@ def _as_data(X: Any, vectors: Mapping[str, Any]) -> Data:
     return Data(matrix.values, y if y is None else as_vector(y, "y"), weight, offset, matrix.names)
 
 
+def _are_positions(names: Sequence[Hashable] | None) -> bool:
+    """Whether the columns have no names but 0, 1, 2 and so on."""
+    return names is None or list(names) == list(range(len(names)))
+
+
 def _by_name(data: Data, layout: Layout) -> Data:
-    wanted, names = layout.feature_names, data.feature_names
-    if wanted is None or names is None or wanted == names:
+    wanted, names = layout.feature_names or list(range(layout.n_features)), data.feature_names
+    if names is None or wanted == names:
+        return data
+    if (_are_positions(wanted) or _are_positions(names)) and set(wanted) != set(names):
         return data
     position = {name: j for j, name in enumerate(names)}
     if absent := [name for name in wanted if name not in position]:
@@ -225,14 +241,16 @@ def _groups_by_name(groups: Any, columns: list[str]) -> dict[Any, list[str]]:
 
 
 def _rows_from_table(table: Table, vectors: dict[str, Any], layout: Layout, scored: bool) -> Data:
-    encoding = layout.encoding or _numeric_encoding(layout.feature_names or table.columns)
+    encoding = layout.encoding or _numeric_encoding(
+        [*map(str, layout.feature_names or table.columns)]
+    )
     roles = {
         role: given if isinstance(given, str) else None
         for role, given in vectors.items()
         if given is not None
     }
     spec = encoding.spec.model_copy(update=roles)
-    encoding = replace(encoding, spec=spec, learned_from=None)
+    encoding = replace(encoding, spec=spec, classes=layout.classes, learned_from=None)
     return _with_vectors(encode(table, encoding, training=scored), encoding, vectors)
 
 

@@ -1,4 +1,4 @@
-"""A design as an `xarray.Dataset`, and what its X carries along: groups, encoding, row order."""
+"""A design as an `xarray.Dataset`, and what its X carries along: groups, weights and more."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from ..groups import Groups, make_groups
 from ..parallel.graphs import Call, gather, run, tasks
 from ..parallel.split import random_positions
 from .plain import from_plain, label_array, to_plain
-from .stores import stored_array
+from .stores import KEY, stored_array
 from .terms import Encoding
 
 
@@ -34,15 +34,25 @@ def make_design(
         feature_names = encoding.feature_names
         groups = groups or make_groups(encoding.groups, X.shape[1])
     coords, attrs = describe_features(X.shape[1], feature_names, groups, encoding)
-    vectors = {"y": y, "weight": weight, "offset": offset}
     design = xr.Dataset(
-        {"X": (("sample", "feature"), X, attrs)}
-        | {name: ("sample", vector) for name, vector in vectors.items() if vector is not None},
-        coords={name: ("feature", values) for name, values in coords.items()},
+        {"X": (("sample", "feature"), X, attrs), "y": ("sample", y)},
+        coords={name: ("feature", values) for name, values in coords.items()}
+        | row_coordinates({"weight": weight, "offset": offset}),
     )
     if classes is not None:
         design.y.attrs["classes"] = list(classes)
     return design
+
+
+def row_coordinates(vectors: dict[str, Any]) -> dict[str, Any]:
+    """Weights and offsets are coordinates, so that X carries them. A mark says they are ours."""
+    given = {role: vector for role, vector in vectors.items() if vector is not None}
+    return {role: xr.Variable("sample", vector, {KEY: role}) for role, vector in given.items()}
+
+
+def carried_vectors(X: xr.DataArray) -> dict[str, xr.DataArray]:
+    marked = (X.coords[role] for role in ("weight", "offset") if role in X.coords)
+    return {str(vector.name): vector for vector in marked if KEY in vector.attrs}
 
 
 def describe_features(
@@ -66,21 +76,20 @@ def describe_features(
     return coords, attrs
 
 
-def carried_groups(X: xr.DataArray) -> dict[Hashable, list[int]] | None:
-    """The groups of a design's X, as positions among the features that it still has."""
+def carried_groups(X: xr.DataArray) -> Any:
+    """The groups of a design's X among the features that it still has, for `make_groups`."""
     groups = None
-    if "groups" in X.attrs and "feature" in X.coords:
-        position = {name: j for j, name in enumerate(X.feature.values.tolist())}
-        stored = from_plain(json.loads(X.attrs["groups"])).items()
-        found = {
-            name: [position[f] for f in features if f in position] for name, features in stored
-        }
-        groups = {name: sorted(columns) for name, columns in found.items() if columns}
+    features = X.feature.values.tolist() if "feature" in X.coords else []
+    if "groups" in X.attrs and features:
+        present, stored = set(features), from_plain(json.loads(X.attrs["groups"]))
+        found = {name: [f for f in own if f in present] for name, own in stored.items()}
+        groups = {name: own for name, own in found.items() if own}
     if "group" in X.coords and X.coords["group"].ndim == 1:
-        labels = X.coords["group"].values
-        by_coordinate = make_groups(labels, len(labels)).as_mapping()
+        labels = X.coords["group"].values.tolist()
+        pairs = {(name, feature) for name, own in (groups or {}).items() for feature in own}
         # The user may have assigned other groups since.
-        return groups if groups == by_coordinate else by_coordinate
+        if not pairs or pairs != set(zip(labels, features, strict=True)):
+            return labels
     return groups
 
 

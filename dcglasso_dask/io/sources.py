@@ -18,7 +18,7 @@ from ..parallel.data import Data, chunked_like, is_lazy
 from .arrays import NpyFile, as_matrix, as_vector, feature_dimensions, flatten
 from .atomic import Location
 from .classes import to_labels
-from .labelled import carried_encoding, describe_features, make_design
+from .labelled import carried_encoding, describe_features, make_design, row_coordinates
 from .stores import KEY, OpenStore, member, open_node, read_header
 from .tables import ReadOptions, is_table, open_table
 from .terms import Encoding, TableSpec, encode, learn_encoding
@@ -148,6 +148,8 @@ def _own_design(group: Any, store: OpenStore) -> xr.Dataset:
             coords[name] = xr.Variable(
                 "feature", values.astype(object) if values.dtype.kind == "T" else values
             )
+        elif name in ("weight", "offset"):
+            coords |= row_coordinates({name: stored.lazy()})
         else:
             dims = ("sample", "feature")[: stored.ndim]
             (coords if name == "row" else variables)[name] = xr.Variable(dims, stored.lazy(), attrs)

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..errors import InputError
 from ..groups import Groups
 from ..solver.criteria import Selector
 from ..solver.losses import local_loss
@@ -38,10 +37,6 @@ class Ballot:
 
 def local_fit(shard: Shard, groups: Groups, settings: SolverSettings) -> Ballot:
     loss = local_loss(shard, settings)
-    if settings.family.classifies and loss.moments.spread[-1] == 0:
-        raise InputError(
-            "A shard holds only one class. Use shuffle=True, or fewer shards (--shards)."
-        )
     # Overlapping groups shrink each other's columns unevenly, which misleads a shrunken fit.
     selector = Selector(judge_refits=groups.overlap)
     path = solve_path(loss, groups, watcher=selector)

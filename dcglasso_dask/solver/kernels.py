@@ -6,6 +6,7 @@ The descent minimises, over a latent vector with one part ``v_g`` for each group
 
 where ``loss`` is quadratic with Hessian ``gram``. It tracks ``pull``, the negative gradient of
 the loss. The loops avoid array expressions, which are what makes Numba slow to compile.
+``max(index, 0)`` changes no index: it spares the test for a negative one at each use.
 """
 
 import math
@@ -17,6 +18,7 @@ from numba import njit
 # Not "reassoc": it vectorises the sums over a group, which are too short to gain from that.
 _FAST = {"contract", "arcp", "nsz"}
 compiled = njit(cache=True, nogil=True, fastmath=_FAST, error_model="numpy")
+inlined = njit(fastmath=_FAST, error_model="numpy", forceinline=True)
 
 # A gap below this share of the null loss cannot be told from rounding error.
 ROUNDING = 1e-14
@@ -42,8 +44,8 @@ def gap_and_penalty(
     worst, lasso, ridge, aligned, unpenalised = 1.0, 0.0, 0.0, 0.0, 0.0
     for g in range(len(l1)):
         size2, pull2, inner = 0.0, 0.0, 0.0
-        for i in range(starts[g], starts[g + 1]):
-            net = pull[columns[i]] - l2[g] * latent[i]
+        for i in range(max(starts[g], 0), starts[g + 1]):
+            net = pull[max(columns[i], 0)] - l2[g] * latent[i]
             size2 += latent[i] * latent[i]
             pull2 += net * net
             inner += net * latent[i]
@@ -60,7 +62,7 @@ def gap_and_penalty(
     return max(scaling + lasso - aligned / worst + unpenalised, 0.0), lasso + ridge
 
 
-@compiled
+@inlined
 def _block_norm(
     target: np.ndarray, values: np.ndarray, first: int, size: int, l1: float, l2: float, t: float
 ) -> float:
@@ -78,12 +80,12 @@ def _block_norm(
             slope += term * curvature * inverse
         step = total * (math.sqrt(total) - 1.0) / slope
         t = max(t + step, 0.0)
-        if abs(step) <= 1e-5 * t or t == 0.0 == step:
+        if abs(step) <= 1e-4 * t or t == 0.0 == step:
             break
     return t
 
 
-@compiled
+@inlined
 def _breach(
     latent: np.ndarray,
     pull: np.ndarray,
@@ -97,12 +99,12 @@ def _breach(
     size2, pull2, net2 = 0.0, 0.0, 0.0
     for i in range(first, stop):
         size2 += latent[i] * latent[i]
-        pull2 += pull[columns[i]] * pull[columns[i]]
+        pull2 += pull[max(columns[i], 0)] * pull[max(columns[i], 0)]
     if size2 == 0.0:
         return 0.0 if pull2 <= l1 * l1 else (math.sqrt(pull2) / l1 - 1.0) ** 2
     shrink = l1 / math.sqrt(size2) + l2
     for i in range(first, stop):
-        net2 += (pull[columns[i]] - shrink * latent[i]) ** 2
+        net2 += (pull[max(columns[i], 0)] - shrink * latent[i]) ** 2
     return net2 / (l1 * l1)
 
 
@@ -130,7 +132,7 @@ def _sweep(
     """
     total, count = 0.0, 0
     for g in order:
-        first = starts[g]
+        first = max(starts[g], 0)
         size = starts[g + 1] - first
         if l1[g] > 0.0:
             breach = _breach(latent, pull, columns, first, first + size, l1[g], l2[g])
@@ -144,10 +146,10 @@ def _sweep(
             size2 += latent[first + i] * latent[first + i]
             value, projected = values[first + i], 0.0
             if value > 0.0:
-                at = vector_starts[g] + i * size
+                at = max(vector_starts[g], 0) + i * size
                 for j in range(size):
                     own = value * latent[first + j]
-                    projected += vectors[at + j] * (pull[columns[first + j]] + own)
+                    projected += vectors[at + j] * (pull[max(columns[first + j], 0)] + own)
             target[i] = projected
             target2 += projected * projected
             change[i] = 0.0
@@ -159,7 +161,7 @@ def _sweep(
             for i in range(size):
                 if target[i] != 0.0:
                     rotated = target[i] * t / ((values[first + i] + l2[g]) * t + l1[g])
-                    at = vector_starts[g] + i * size
+                    at = max(vector_starts[g], 0) + i * size
                     for j in range(size):
                         change[j] += vectors[at + j] * rotated
         for j in range(size):
@@ -241,7 +243,7 @@ def descend(
         )  # fmt: skip
         loss = loss_at_zero
         for i in range(len(latent)):
-            loss -= 0.5 * latent[i] * (pull_at_zero[columns[i]] + pull[columns[i]])
+            loss -= 0.5 * latent[i] * (pull_at_zero[columns[i]] + pull[max(columns[i], 0)])
         loss = max(loss, 0.0)
         gap, penalty = gap_and_penalty(latent, pull, columns, starts, l1, l2, loss, loss)
         if gap <= gap_target(tol, loss, penalty) + ROUNDING * loss_at_zero:

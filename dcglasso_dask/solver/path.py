@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..errors import InputError
 from ..groups import Groups
 from .least_squares import follow_least_squares
 from .losses import Loss
@@ -25,12 +26,17 @@ def solve_path(
     number gives that grid down to the number. ``watcher`` may end the path early.
     """
     settings = loss.settings
-    intercept, coef = loss.first_intercept, np.zeros(loss.n_features)
+    if loss.family.classifies and loss.moments.spread[-1] == 0:
+        raise InputError(
+            "The rows of a shard or a fit hold only one class, once those of weight 0 are left "
+            "out. Check the weights. With shards, use shuffle=True or fewer of them (--shards)."
+        )
+    intercept, coef, separated = loss.first_intercept, np.zeros(loss.n_features), False
     free = np.flatnonzero(groups.union(groups.unpenalised))
     needs_refit = free.size or (settings.fit_intercept and loss.moments.offset_sum)
     if needs_refit and not loss.constant_response:
         fit = refit(loss, free)
-        intercept, coef = fit.intercept, fit.coef
+        intercept, coef, separated = fit.intercept, fit.coef, fit.separated
     null = loss.evaluate(np.array([intercept]), coef[None])
 
     penalised = ~groups.unpenalised
@@ -44,7 +50,7 @@ def solve_path(
         grid = _grid(loss, largest)
         alphas = grid if alphas is None else np.append(grid[grid > alphas], alphas)
 
-    path = Path(loss, groups, alphas, _null_loss(loss, null.loss[0]), watcher)
+    path = Path(loss, groups, alphas, _null_loss(loss, null.loss[0]), watcher, separated=separated)
     path.intercept[:] = intercept
     # A column in several unpenalised groups is given to the first of them.
     positions = groups.latent_positions(np.flatnonzero(groups.unpenalised))

@@ -23,6 +23,8 @@ class Path:
     # Told of each advance. It ends the path early by calling `truncate`.
     watcher: Callable[[Path], None] | None = None
     done: int = 0
+    # The unpenalised columns alone have no maximum likelihood, so their start has a prior.
+    separated: bool = False
     latent: np.ndarray = field(init=False)
     intercept: np.ndarray = field(init=False)
     losses: np.ndarray = field(init=False)

@@ -138,7 +138,7 @@ def test_weak_groups_are_named_and_refinement_finds_them(family):
     X, y, labels = problem(
         12_000, family=family, signal={"gaussian": 0.08, "binomial": 0.17}[family]
     )
-    model = KINDS[family](labels, n_shards=20)
+    model = KINDS[family](labels, n_shards=20, n_alphas=30)
     with pytest.warns(FitWarning) as caught:
         model.fit(X, y)
     assert any("refine=True" in str(warning.message) for warning in caught)

@@ -68,14 +68,14 @@ def test_blas_has_one_thread_in_tasks_and_is_restored(monkeypatch):
 )
 def test_a_split_through_scratch_files_gives_the_same_model(kind, family, tmp_path, monkeypatch):
     X, y, labels = problem(8000, family=family)
-    expected = kind(labels, n_shards=20).fit(X, y)
+    expected = kind(labels, n_shards=20, n_alphas=10).fit(X, y)
     folders, make = [], regroup._scratch_folder
     monkeypatch.setattr(
         regroup, "_scratch_folder", lambda *args: folders.append(args) or make(*args)
     )
     monkeypatch.setattr(divide_and_conquer, "resources", lambda: Resources(2, 2, task_bytes=1e6))
     with dask.config.set({"dcglasso.scratch": str(tmp_path)}):
-        model = kind(labels, n_shards=20).fit(da.from_array(X, (900, -1)), y)
+        model = kind(labels, n_shards=20, n_alphas=10).fit(da.from_array(X, (900, -1)), y)
     assert_allclose(parameters(model), parameters(expected), atol=1e-9)
     assert len(folders) == 1
     assert not list(tmp_path.iterdir())

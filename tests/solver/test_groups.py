@@ -79,6 +79,8 @@ def test_a_zero_coefficient_stays_in_its_active_group(kind):
         ({"groups": {"g": ["age", "sex", "dosee"]}}, "Did you mean 'dose'"),
         ({"groups": {"g": [0, 1, 3]}}, "columns 0 to 2"),
         ({"groups": {"g": [0, 1, 2], "h": []}}, "'h' has no columns"),
+        ({"groups": {"age": "g", "sex": "g", "dose": "h"}}, "not from a column to its group"),
+        ({"groups": {"g": slice(2)}}, "none holds 'dose'"),
         ({"groups": [[0, 1], [2], [2]]}, "pass a mapping"),
         ({"groups": ["g", None, "g"]}, "'sex' has no group"),
         ({"group_weights": {"agee": 1}}, "'agee', which is not a group. Did you mean 'age'"),

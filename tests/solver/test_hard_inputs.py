@@ -85,3 +85,28 @@ def test_running_out_of_sweeps_is_reported():
     with pytest.warns(FitWarning, match="did not converge"):
         path = group_lasso_path(X, y, labels, max_iter=1, tol=1e-12)
     assert not path.converged.all()
+
+
+def test_separation_without_a_penalty_is_reported():
+    X, _, _ = problem()
+    with pytest.warns(FitWarning, match="no maximum"):
+        LogisticGroupLasso(alpha=0).fit(X, X[:, 0] > 0)
+
+
+def test_weights_that_leave_one_class_are_refused():
+    X, y, _ = problem(family="binomial")
+    with pytest.raises(ValueError, match="only one class"):
+        LogisticGroupLasso().fit(X, y, sample_weight=y)
+
+
+def test_bic_on_wide_noise_is_doubted_and_ebic_is_not():
+    X, y, labels = problem(100, 300, signal=0, correlation=0)
+    with pytest.warns(FitWarning, match="false groups"):
+        GroupLasso(labels).fit(X, y)
+    assert len(GroupLasso(labels, alpha="ebic").fit(X, y).selected_groups_) <= 1
+
+
+def test_exposures_in_place_of_their_logarithms_are_doubted():
+    X, y, _ = problem(family="poisson")
+    with pytest.warns(FitWarning, match="logarithm"):
+        group_lasso_path(X, y, family="poisson", offset=100 + X[:, 0], n_alphas=2)

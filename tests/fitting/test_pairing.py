@@ -1,0 +1,92 @@
+"""Rows stay with their responses, and columns with their names."""
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+
+from dcglasso_dask import (
+    GroupLasso,
+    LogisticGroupLasso,
+    PoissonGroupLasso,
+    load_model,
+    open_design,
+    write_design,
+)
+from tests.oracles import least_squares, parameters, problem
+
+
+@pytest.mark.parametrize("terms", [None, ["keep(x0)"]])
+def test_a_merged_dask_dataframe(terms):
+    X, y, _ = problem()
+    left = dd.from_pandas(pd.DataFrame(X).add_prefix("x").assign(key=range(400)), 4)
+    merged = left.merge(dd.from_pandas(pd.DataFrame({"key": range(400), "y": y}), 3), on="key")
+    features = merged.drop(columns=["key", "y"])
+    for _ in range(3):
+        model = GroupLasso(alpha=0, terms=terms).fit(features, merged.y)
+        assert_allclose(parameters(model), least_squares(X, y))
+    assert model.score(features, merged.y) == pytest.approx(model.score(X, y))
+
+
+def test_the_x_of_a_design_carries_its_weights_and_offsets(tmp_path):
+    X, y, labels = problem(family="poisson")
+    weight, offset = np.random.default_rng(0).uniform(0, 2, (2, 400))
+    write_design(tmp_path / "d.zarr", X, y, groups=labels, sample_weight=weight, offset=offset)
+    design = open_design(tmp_path / "d.zarr")
+    model = PoissonGroupLasso(alpha=0).fit(design.X, design.y)
+    expected = PoissonGroupLasso(alpha=0).fit(X, y, weight, offset).predict(X, offset)
+    assert_allclose(model.predict(design.X), expected[design.row])
+
+
+@pytest.mark.parametrize("labels", [[0, 1], ["no", "yes"]])
+def test_the_unshuffled_y_is_refused_with_a_shuffled_store(labels, tmp_path):
+    X, codes, _ = problem(family="binomial")
+    y, model = np.array(labels)[codes], LogisticGroupLasso(alpha=0.1)
+    write_design(tmp_path / "d.zarr", X, y)
+    design = open_design(tmp_path / "d.zarr")
+    with pytest.raises(ValueError, match="order of the source"):
+        model.fit(design.X, y)
+    assert model.fit(design.X, y[design.row]).score(X, y) > 0.6
+
+
+@pytest.mark.parametrize("names", [[0, 1, 2], [2, 0, 1], [410.5, 400.0, 420.0], ["a", 2019, "c"]])
+def test_columns_named_by_numbers(names, tmp_path):
+    X, y, _ = problem()
+    frame = pd.DataFrame(X[:, [0, 1, 4]], columns=names)
+    model = GroupLasso({"used": names[:2], "idle": names[2:]}, alpha=0.2).fit(frame, y)
+    assert model.support_.tolist() == [True, True, False]
+    model.save(tmp_path / "m.zarr")
+    for given in (
+        frame.iloc[:, [1, 2, 0]],
+        xr.DataArray(frame, dims=("sample", "feature"))[:, ::-1],
+    ):
+        assert_allclose(load_model(tmp_path / "m.zarr").predict(given), model.predict(frame.values))
+
+
+def test_groups_and_weights_as_series_go_by_their_index():
+    X, y, _ = problem()
+    frame = pd.DataFrame(X[:, :4], columns=list("abcd"))
+    groups = pd.Series({"d": "last", "a": "first", "c": "first", "b": "first"})
+    model = GroupLasso(groups, group_weights=pd.Series({"last": 99.0})).fit(frame, y)
+    assert model.support_.tolist() == [True, True, True, False]
+
+
+def test_a_missing_response_drops_its_row():
+    X, y, _ = problem()
+    y[5] = np.nan
+    with pytest.warns(UserWarning, match="dropped"):
+        model = GroupLasso(alpha=0, missing="drop").fit(pd.DataFrame(X), y)
+    assert_allclose(parameters(model), least_squares(np.delete(X, 5, 0), np.delete(y, 5)))
+
+
+def test_labels_are_scored_as_a_column_or_refused():
+    X, codes, _ = problem(family="binomial")
+    frame, y = pd.DataFrame(X).add_prefix("x"), np.array(["no", "yes"])[codes]
+    model = LogisticGroupLasso(alpha=0.05).fit(frame, y)
+    accuracy = np.mean(model.predict(frame) == y)
+    assert model.score(pa.Table.from_pandas(frame.assign(label=y)), "label") == accuracy
+    with pytest.raises(ValueError, match="neither of the model's classes"):
+        model.score(frame, codes)
