@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from click.testing import CliRunner
 from matplotlib.image import imread
 
 from dcglasso_dask import DCGroupLasso
+from dcglasso_dask.cli import main
 from dcglasso_dask.datasets import simulate
 from dcglasso_dask.errors import InputError
 from dcglasso_dask.pipeline.cluster import ClusterSpec
@@ -45,9 +47,8 @@ def test_scenarios_1_and_2_write_a_result_a_table_and_a_figure(quick):
     result = xr.open_zarr(findings.folder / "result.zarr", consolidated=False)
     assert result["f1"].dims == ("scenario", "shards", "seed", "algorithm")
     np.testing.assert_array_equal(result["f1"], findings.result["f1"])
-    pd.testing.assert_frame_equal(
-        pd.read_csv(findings.folder / "table.csv"), findings.table, check_dtype=False
-    )
+    written = pd.read_csv(findings.folder / "table.csv", dtype=findings.table.dtypes.to_dict())
+    pd.testing.assert_frame_equal(written, findings.table)
     assert imread(findings.folder / "figure.png").std() > 0.05
 
     vote = result.sel(algorithm="vote", shards=5)
@@ -57,7 +58,7 @@ def test_scenarios_1_and_2_write_a_result_a_table_and_a_figure(quick):
     assert (vote["slowest_shard_cpu_seconds"] < vote["cpu_seconds"]).all()
 
 
-def test_scenarios_3_and_4_defeat_the_vote_but_not_refinement(quick):
+def test_scenario_3_defeats_the_vote_but_not_refinement(quick):
     f1 = quick("scenarios-3-4").result["f1"].sel(shards=5)
     assert (f1.sel(algorithm="refined") > f1.sel(algorithm="vote") + 0.2).all()
 
@@ -65,8 +66,7 @@ def test_scenarios_3_and_4_defeat_the_vote_but_not_refinement(quick):
 def test_scenarios_5_and_6_are_recovered_by_refinement_in_ten_passes(quick):
     result = quick("scenarios-5-6").result
     refined = result.sel(algorithm="refined")
-    assert refined["f1"].sel(scenario=5, shard_rows=325).mean() >= 0.93
-    assert refined["f1"].sel(scenario=6, shard_rows=200).mean() >= 0.93
+    assert (refined["f1"] >= 0.93).all()
     assert refined["passes"].max() <= 10
     assert (result["warned"].sel(algorithm="vote") == 1).all()
 
@@ -124,6 +124,17 @@ def test_a_mistake_is_named_before_anything_is_written(tmp_path, changes, option
     with pytest.raises(InputError, match=message):
         run(tmp_path, changes, **options)
     assert not list(tmp_path.iterdir())
+
+
+def test_the_command_runs_an_experiment(tmp_path, monkeypatch):
+    settings = "\n".join(f"{key} = {json.dumps(value)}" for key, value in TINY.items())
+    (tmp_path / "tiny.toml").write_text(f"format = 1\n[experiment]\n{settings}\n")
+    monkeypatch.chdir(tmp_path)
+    done = CliRunner().invoke(main, ["run", "tiny.toml", "--json"], catch_exceptions=False)
+    rows = json.loads(done.stdout)["table"]
+    assert [row["algorithm"] for row in rows] == ["all rows", "vote", "refined"]
+    assert rows[0]["slowest_shard_cpu_seconds"] is rows[0]["passes"] is None
+    assert (tmp_path / "runs" / "tiny" / "figure.png").is_file()
 
 
 def test_files_that_no_experiment_wrote_are_not_replaced(tmp_path):

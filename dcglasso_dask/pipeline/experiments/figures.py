@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import pandas as pd
 import xarray as xr
@@ -33,18 +34,20 @@ class _Row:
     result: xr.Dataset
 
     def lines(
-        self, ax: Axes, column: str, note: str = "", algorithms: Sequence[str] = (*STYLES,)
+        self,
+        ax: Axes,
+        column: str,
+        algorithms: Sequence[str] = (*STYLES,),
+        note: str = "",
+        **style: Any,
     ) -> None:
-        """A line for each algorithm. With a ``note`` for the legend, the lines are dashed."""
+        """A line for each algorithm. ``note`` follows its name in the legend."""
         for algorithm in algorithms:
             label, colour, marker, size = STYLES[algorithm]
             own = self.table[self.table["algorithm"] == algorithm].dropna(subset=column)
             if len(own):
-                dashed = {"linestyle": "--", "markerfacecolor": "white"} if note else {}
-                ax.plot(
-                    own["x"], own[column], color=colour, marker=marker, markersize=size,
-                    label=label + note, **dashed,  # type: ignore[arg-type]
-                )  # fmt: skip
+                look = {"color": colour, "marker": marker, "markersize": size} | style
+                ax.plot(own["x"], own[column], label=label + note, **look)
 
     def truth(self, ax: Axes, measure: str) -> None:
         ax.axhline(float(self.result[measure].mean()), color=GREY, linestyle=":", label="truth")
@@ -55,21 +58,24 @@ Panel = Callable[[Axes, _Row], str]
 
 def _log_scale(ax: Axes) -> None:
     ax.set_yscale("log")
+    low, high = ax.get_ylim()
+    if high > 1000 * low:
+        return
     ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     ax.yaxis.set_major_formatter("{x:g}")
     ax.yaxis.set_minor_formatter(NullFormatter())
 
 
 def _time(ax: Axes, row: _Row) -> str:
-    row.lines(ax, "cpu_seconds", algorithms=[ALL_ROWS, VOTE, REFINED])
-    row.lines(ax, "slowest_shard_cpu_seconds", ", slowest shard alone", [VOTE])
+    row.lines(ax, "cpu_seconds", [ALL_ROWS, VOTE, REFINED])
+    row.lines(ax, "slowest_shard_cpu_seconds", [VOTE], ", slowest shard alone", ls="--", mfc="w")
     _log_scale(ax)
     return "CPU seconds on one core"
 
 
 def _error(ax: Axes, row: _Row) -> str:
     row.lines(ax, "coef_mse")
-    ax.set_yscale("log")
+    _log_scale(ax)
     return "mean squared error of the coefficients"
 
 
@@ -99,7 +105,7 @@ def _exact(ax: Axes, row: _Row) -> str:
     shares = row.table[["exact", "exact_unpruned"]].div(row.table["runs"] / 100, axis=0)
     row = _Row(row.table.assign(**shares), row.result)
     row.lines(ax, "exact")
-    row.lines(ax, "exact_unpruned", ", unpruned ballots", [VOTE])
+    row.lines(ax, "exact_unpruned", [VOTE], ", unpruned ballots", ls=":", marker="*")
     ax.set_ylim(-5, 105)
     return "runs with the exact support, %"
 

@@ -31,4 +31,5 @@ def tabulate(result: xr.Dataset) -> pd.DataFrame:
     table = by_place.agg({name: how for name, how in SUMMARIES.items() if name in result})
     table = table.where(by_place[list(table)].count() > 0).map(lambda value: float(f"{value:.4g}"))
     table.insert(0, "runs", by_place.size())
-    return table.reset_index()
+    counts = [name for name in table if SUMMARIES.get(name) in ("sum", "max")]
+    return table.astype(dict.fromkeys(counts, "Int64")).reset_index()
