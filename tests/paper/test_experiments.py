@@ -79,6 +79,7 @@ def test_overlap_finds_the_exact_support_with_both_votes(quick):
 
 
 @pytest.mark.filterwarnings("ignore::dcglasso_dask.errors.FitWarning")
+@pytest.mark.usefixtures("blank_figure")
 def test_each_method_is_filed_under_its_own_name(tmp_path):
     findings, _ = run(tmp_path, {"seed": 7, "scaling": "norm"})
     drawn = simulate(2, 800, seed=7, scaling="norm")
@@ -91,6 +92,7 @@ def test_each_method_is_filed_under_its_own_name(tmp_path):
         assert row["true_found"] == len({*model.selected_groups_} & {*drawn.true_groups})
 
 
+@pytest.mark.usefixtures("blank_figure")
 def test_a_rerun_measures_only_what_is_new_or_damaged(tmp_path):
     first, measured = run(tmp_path)
     assert (first.folder, measured) == (tmp_path / "out", 1)
@@ -126,6 +128,7 @@ def test_a_mistake_is_named_before_anything_is_written(tmp_path, changes, option
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.usefixtures("blank_figure")
 def test_the_command_runs_an_experiment(tmp_path, monkeypatch):
     settings = "\n".join(f"{key} = {json.dumps(value)}" for key, value in TINY.items())
     (tmp_path / "tiny.toml").write_text(f"format = 1\n[experiment]\n{settings}\n")

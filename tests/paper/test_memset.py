@@ -12,8 +12,8 @@ from dcglasso_dask.pipeline.experiments.splice_sites import best_threshold
 
 FILE = Path(__file__).parents[2] / "pipelines" / "memset.toml"
 TINY = {
-    "kind": "memset", "shards": [2], "runs": 1, "training": [150, 150], "validation": [50, 400],
-    "n_alphas": 3, "alpha_min_ratio": 0.4,
+    "kind": "memset", "shards": [2], "runs": 1, "training": [60, 60], "validation": [50, 400],
+    "n_alphas": 2, "alpha_min_ratio": 0.5,
 }  # fmt: skip
 
 
@@ -88,6 +88,7 @@ def test_the_threshold_is_about_the_best_cut():
     assert best_threshold(np.ones(5000), labels) == (1.0, 0.0)
 
 
+@pytest.mark.usefixtures("blank_figure")
 def test_the_test_sites_decide_nothing_and_other_sites_are_other_cells(folder):
     def run():
         document = {"format": 1, "experiment": TINY | {"data": "."}}

@@ -46,7 +46,7 @@ class _Row:
             label, colour, marker, size = STYLES[algorithm]
             own = self.table[self.table["algorithm"] == algorithm].dropna(subset=column)
             if len(own):
-                look = {"color": colour, "marker": marker, "markersize": size} | style
+                look: dict[str, Any] = {"color": colour, "marker": marker, "ms": size, **style}
                 ax.plot(own["x"], own[column], label=label + note, **look)
 
     def truth(self, ax: Axes, measure: str) -> None:
