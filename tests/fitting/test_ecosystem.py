@@ -38,7 +38,7 @@ def test_scikit_learn_checks(estimator, check):
 
 @pytest.fixture(params=FAMILY_OF)
 def case(request):
-    X, y, labels = problem(family=FAMILY_OF[request.param])
+    X, y, labels = problem(family=FAMILY_OF[request.param], signal=2)
     return request.param(labels, n_alphas=20), X, y
 
 
