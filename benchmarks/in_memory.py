@@ -5,25 +5,26 @@ import subprocess
 import sys
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from dcglasso_dask import group_lasso_path
 from dcglasso_dask.datasets import simulate
 from dcglasso_dask.datasets.memset import MEMSET_SPEC, read_memset, split_memset
 from dcglasso_dask.io.inputs import read_training
 
+from .objective import ALLOWANCE, path_objective
 from .page import Table, duration
 from .timing import best_of
 
 ROOT = Path(__file__).parents[1]
 PEERS_PYTHON = ROOT / ".venv-peers" / "bin" / "python"
 SIZES = [(1, 1000), (1, 400_000), (3, 20_000), (3, 1000)]
-# Our objective may be this much above the peer's, at any alpha.
-ALLOWANCE = 1e-6
+TOLERANCES = [1e-2, 3e-3, 1e-3, 3e-4, 1e-4]
 HEADER = [
     "Problem",
     "Peer's setting",
@@ -32,13 +33,6 @@ HEADER = [
     "Ratio",
     "Our objective over its, less 1",
 ]
-
-
-def mean_loss(family: str, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
-    """One value for each column of ``eta``."""
-    y = y[:, None]
-    loss = 0.5 * (y - eta) ** 2 if family == "gaussian" else np.logaddexp(0, eta) - y * eta
-    return loss.mean(axis=0)
 
 
 def versus(their_seconds: float, seconds: float, excess: np.ndarray) -> list[str]:
@@ -68,19 +62,12 @@ class Problem:
             self.X, self.y, self.labels, family=self.family, standardize=False, **settings
         )
 
-    def objective(self, intercept: np.ndarray, coef: np.ndarray) -> np.ndarray:
-        X = self.X if self.family == "gaussian" else sparse.csr_array(self.X)
-        loss = mean_loss(self.family, self.y, X @ coef.T + intercept)
-        norms = np.sqrt(np.add.reduceat(coef**2, self.starts[:-1], axis=1))
-        return loss + self.alphas * (norms @ np.sqrt(self.sizes))
+    @property
+    def arrays(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("family", "y", "starts", "alphas")}
 
-    def save(self, folder: Path) -> None:
-        np.save(folder / "X.npy", self.X.astype(np.float64, copy=False))
-        threads = sorted({1, os.cpu_count() or 1})
-        np.savez(
-            folder / "problem.npz", y=self.y, starts=self.starts, alphas=self.alphas,
-            family=self.family, threads=threads,
-        )  # fmt: skip
+    def objective(self, path: Any) -> np.ndarray:
+        return path_objective(self.X, self.arrays, path.intercept.values, path.coef.values)
 
 
 def problems() -> Iterator[Problem]:
@@ -99,18 +86,28 @@ def problems() -> Iterator[Problem]:
 
 
 def compare(problem: Problem, peer: str, folder: Path) -> list[object]:
+    solve = partial(problem.path, alphas=problem.alphas)
+    before, path = best_of(solve)
+    ours, threads = problem.objective(path), sorted({1, os.cpu_count() or 1})
+    np.save(folder / "X.npy", problem.X.astype(np.float64, copy=False))
+    np.savez(folder / "problem.npz", ours=ours, threads=threads, **problem.arrays)
     subprocess.run([PEERS_PYTHON, "-m", "benchmarks.peers", peer, folder], cwd=ROOT, check=True)
     theirs = np.load(folder / "peer.npz")
-    their_objective = problem.objective(theirs["intercept"], theirs["coef"])
-    seconds, path = best_of(lambda: problem.path(alphas=problem.alphas))
-    excess = problem.objective(path.intercept.values, path.coef.values) / their_objective - 1
-    return [problem.name, theirs["how"], *versus(theirs["seconds"], seconds, excess)]
+    # Timed on both sides of the peer, as the speed of a shared machine drifts.
+    seconds = min(before, best_of(solve)[0])
+    limit = theirs["objective"] * (1 + ALLOWANCE)
+    tol = next(tol for tol in TOLERANCES if (problem.objective(solve(tol=tol)) <= limit).all())
+    loose = best_of(partial(solve, tol=tol))[0]
+    return [
+        problem.name, theirs["how"],
+        *versus(theirs["seconds"], seconds, ours / theirs["objective"] - 1),
+        f"{theirs['seconds'] / loose:.1f}× (`tol={tol:g}`)", f"{theirs['tight'] / seconds:.1f}×",
+    ]  # fmt: skip
 
 
 def _against(peer: str, folder: Path, chosen: Iterable[Problem]) -> Table:
-    table = Table(peer, HEADER)
+    table = Table(peer, [*HEADER, "If we loosen", "If it tightens"])
     for problem in chosen:
-        problem.save(folder)
         table.add(*compare(problem, peer, folder))
     return table
 
@@ -121,7 +118,7 @@ def grpnet(folder: Path) -> Iterator[Table]:
 
 def other_peers(folder: Path) -> Iterator[Table]:
     yield _against("gaussian_cov", folder, (p for p in problems() if p.family == "gaussian"))
-    yield _against("skglm", folder, (p for p in problems() if len(p.y) == 1000))
+    yield _against("skglm", folder, islice(problems(), 1))
 
 
 def floor(folder: Path) -> Iterator[Table]:

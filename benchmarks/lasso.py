@@ -15,8 +15,9 @@ from distributed import wait
 from dcglasso_dask import GroupLasso, LogisticGroupLasso
 
 from .cluster import small_cluster
-from .in_memory import HEADER, mean_loss, versus
+from .in_memory import HEADER, versus
 from .large_data import sorted_rows
+from .objective import mean_loss
 from .page import Table
 from .timing import best_of
 

@@ -1,6 +1,6 @@
 """Runs in the peers' environment: ``python -m benchmarks.peers NAME FOLDER``.
 
-Reads a problem from the folder, tries the peer's settings, and writes back the fastest path.
+Reads a problem from the folder, tries the peer's settings, and writes back the fastest.
 Converting X to the form that the peer prefers is not timed.
 """
 
@@ -15,16 +15,20 @@ import numpy as np
 from scipy import sparse
 from threadpoolctl import threadpool_limits
 
+from .objective import ALLOWANCE, path_objective
 from .timing import best_of
 
 Solution = tuple[np.ndarray, np.ndarray]
-Candidates = Iterator[tuple[str, Callable[[], Solution]]]
+Candidates = Iterator[tuple[str, Callable[..., Solution]]]
+# Each solver takes a factor on its usual tolerance.
+TIGHTENINGS = [1e-1, 1e-2, 1e-3, 1e-4, 1e-5]
 
 
-def _adelie_settings(problem: Any, threads: int) -> dict[str, Any]:
+def _adelie_settings(problem: Any, threads: int, factor: float) -> dict[str, Any]:
     return {
         "groups": problem["starts"][:-1],
         "lmda_path": problem["alphas"],
+        "tol": 1e-7 * factor,
         "early_exit": False,
         "progress_bar": False,
         "n_threads": threads,
@@ -34,9 +38,9 @@ def _adelie_settings(problem: Any, threads: int) -> dict[str, Any]:
 def grpnet(X: np.ndarray, problem: Any, threads: int) -> Candidates:
     import adelie
 
-    def solve(matrix: Any) -> Solution:
+    def solve(matrix: Any, factor: float = 1) -> Solution:
         glm = getattr(adelie.glm, str(problem["family"]))(problem["y"])
-        state = adelie.grpnet(matrix, glm, **_adelie_settings(problem, threads))
+        state = adelie.grpnet(matrix, glm, **_adelie_settings(problem, threads, factor))
         return state.intercepts, state.betas.toarray()
 
     yield "dense", partial(solve, adelie.matrix.dense(np.asfortranarray(X), n_threads=threads))
@@ -50,11 +54,11 @@ def gaussian_cov(X: np.ndarray, problem: Any, threads: int) -> Candidates:
 
     y = problem["y"]
 
-    def solve() -> Solution:
+    def solve(factor: float = 1) -> Solution:
         # The columns are centred already.
         gram, cross = X.T @ X / len(y), y @ X / len(y)
         matrix = adelie.matrix.dense(gram.T, method="cov", n_threads=threads)
-        state = adelie.gaussian_cov(matrix, cross, **_adelie_settings(problem, threads))
+        state = adelie.gaussian_cov(matrix, cross, **_adelie_settings(problem, threads, factor))
         return np.full(len(state.lmdas), y.mean()), state.betas.toarray()
 
     yield "Gram matrix", solve
@@ -66,14 +70,14 @@ def skglm(X: np.ndarray, problem: Any, threads: int) -> Candidates:
     X, y, sizes = np.asfortranarray(X), problem["y"], np.diff(problem["starts"])
     centred = y - y.mean()
 
-    def solve(alphas: np.ndarray) -> Solution:
-        # At this tolerance its objective is about as near the optimum as adelie's.
+    def solve(alphas: np.ndarray, factor: float = 1) -> Solution:
+        # Its default of 1e-4 is absolute, and would be needlessly tight for this y.
         model = GroupLasso(
             sizes.tolist(),
             weights=np.sqrt(sizes),
             fit_intercept=False,
             warm_start=True,
-            tol=1e-3 * y.std(),
+            tol=1e-3 * y.std() * factor,
         )
         with threadpool_limits(threads):
             coef = [model.set_params(alpha=alpha).fit(X, centred).coef_.copy() for alpha in alphas]
@@ -88,12 +92,21 @@ def main(name: str, folder: Path) -> None:
     X, problem = np.load(folder / "X.npy"), dict(np.load(folder / "problem.npz"))
     peer = {"grpnet": grpnet, "gaussian_cov": gaussian_cov, "skglm": skglm}[name]
     runs = [
-        (*best_of(solve), f"{form}, {threads} thread{'s' * (threads > 1)}")
+        (*best_of(solve), solve, f"{form}, {threads} thread{'s' * (threads > 1)}")
         for threads in problem["threads"].tolist()
         for form, solve in peer(X, problem, threads)
     ]
-    seconds, (intercept, coef), settings = min(runs, key=lambda run: run[0])
-    np.savez(folder / "peer.npz", seconds=seconds, intercept=intercept, coef=coef, how=settings)
+    seconds, solution, solve, how = min(runs, key=lambda run: run[0])
+
+    def as_good_as_ours(solution: Solution) -> bool:
+        return (path_objective(X, problem, *solution) / problem["ours"]).max() <= 1 + ALLOWANCE
+
+    tight = seconds
+    if not as_good_as_ours(solution):
+        factor = next(factor for factor in TIGHTENINGS if as_good_as_ours(solve(factor)))
+        tight = best_of(partial(solve, factor))[0]
+    objective = path_objective(X, problem, *solution)
+    np.savez(folder / "peer.npz", seconds=seconds, tight=tight, objective=objective, how=how)
 
 
 if __name__ == "__main__":

@@ -37,6 +37,10 @@ class Groups:
     def sizes(self) -> np.ndarray:
         return np.diff(self.starts)
 
+    @cached_property
+    def _alike(self) -> bool:
+        return len(np.unique(self.sizes)) == 1
+
     @property
     def overlap(self) -> bool:
         return len(self.columns) > self.n_features
@@ -63,6 +67,9 @@ class Groups:
 
     def norms(self, latent: np.ndarray) -> np.ndarray:
         """Each group's Euclidean norm, along the last axis of latent vectors."""
+        if self._alike:  # several times quicker
+            parts = latent.reshape(*latent.shape[:-1], len(self), self.sizes[0])
+            return np.sqrt(np.square(parts) @ np.ones(self.sizes[0]))
         return np.sqrt(np.add.reduceat(np.square(latent), self.starts[:-1], axis=-1))
 
     def column_norms(self, values: np.ndarray) -> np.ndarray:

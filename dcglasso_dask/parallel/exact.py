@@ -31,7 +31,7 @@ from .split import Split, make_split
 from .threads import useful_threads
 
 # On fewer values than this, waking BLAS's threads costs more than they save.
-SMALL = 1_000_000
+SMALL = 200_000
 
 
 @dataclass(frozen=True)

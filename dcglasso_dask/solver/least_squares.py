@@ -15,7 +15,7 @@ MARGIN_IN_MEMORY, MARGIN_DISTRIBUTED = 0.9, 0.7
 def follow_least_squares(path: Path, null: Evaluation, working: WorkingSet) -> None:
     loss, groups, settings = path.loss, path.groups, path.loss.settings
     margin = MARGIN_IN_MEMORY if loss.in_memory else MARGIN_DISTRIBUTED
-    least = 64 if loss.in_memory else NARROW
+    least = NARROW if not loss.in_memory else 256 if loss.n > 2 * loss.n_features else 64
     # Checks are cheap beside the descent only for wide data in memory.
     batch = 10 if loss.in_memory and loss.n < 2 * loss.n_features else 20
     if len(groups.columns) <= NARROW:
