@@ -61,6 +61,7 @@ def _many_shards(store: Path) -> Iterator[Table]:
     moved = Table("traffic", ["Shards", "Stage", "Time", "Between workers", "To the client"])
     for n_shards in (10, 1000):
         with small_cluster() as client:
+            since = time.time()
             before = np.array(client.run_on_scheduler(_scheduler_counters))
             seconds = timed(lambda n=n_shards: DCGroupLasso(n_shards=n).fit(store))[0]
             busy, n_tasks = np.array(client.run_on_scheduler(_scheduler_counters)) - before
@@ -71,7 +72,7 @@ def _many_shards(store: Path) -> Iterator[Table]:
                 duration(busy),
                 f"{busy / seconds:.0%}",
             )
-            for stage in _traffic(client):
+            for stage in _traffic(client, since):
                 moved.add(f"{n_shards:,}", *stage)
     yield from (load, moved)
 
@@ -80,14 +81,15 @@ def _scheduler_counters(dask_scheduler: Any) -> tuple[float, int]:
     return time.thread_time(), dask_scheduler.n_tasks
 
 
-def _traffic(client: Client) -> Iterator[tuple[str, ...]]:
+def _traffic(client: Client, since: float) -> Iterator[tuple[str, ...]]:
     logs = client.run(lambda dask_worker: list(dask_worker.transfer_outgoing_log))
     sent = [entry for log in logs.values() for entry in log]
-    events = client.get_events(EVENT_TOPIC)
+    events = [entry for entry in client.get_events(EVENT_TOPIC) if entry[0] >= since]
     for (start, _), (stop, event) in zip(events[::2], events[1::2], strict=True):
         own = [entry for entry in sent if start <= entry["start"] <= stop]
         sizes = [
-            sum(e["total"] for e in own if (e["who"] in logs) == peer) for peer in (True, False)
+            sum(e["compressed"] for e in own if (e["who"] in logs) == peer)
+            for peer in (True, False)
         ]
         yield (
             event["stage"],

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from operator import itemgetter
 
 import dask.array as da
 import numpy as np
@@ -13,7 +12,7 @@ from ..solver.losses import local_loss
 from ..solver.moments import Moments
 from ..solver.refit import refit
 from ..solver.settings import SolverSettings
-from .graphs import Call, gather, invoke, one_a_block, run, tasks, tree_sum, unique
+from .graphs import Call, run, tree_sum, unique
 from .shards import Shard
 
 
@@ -32,15 +31,38 @@ def shard_weights(moments: list[Moments]) -> np.ndarray:
     return totals if np.ptp(totals) > one_row * (1 + 1e-9) else np.ones(len(totals))
 
 
+@dataclass(frozen=True)
+class Refits:
+    """Some shards' terms of the average, and what each of them found."""
+
+    share: Share
+    found: list[ShardRefit]
+
+    def __add__(self, other: Refits) -> Refits:
+        return Refits(self.share + other.share, self.found + other.found)
+
+    def __sizeof__(self) -> int:
+        return self.share.__sizeof__() + sum(one.coef.nbytes for one in self.found)
+
+
 def refit_shard(
-    shard: Shard, weight: np.ndarray, columns: np.ndarray, frame: Frame, settings: SolverSettings
-) -> tuple[Share, ShardRefit]:
+    shard: Shard,
+    number: int,
+    weights: np.ndarray,
+    columns: np.ndarray,
+    frame: Frame,
+    settings: SolverSettings,
+) -> Refits:
     loss = local_loss(shard.select(columns), settings)
     fit = refit(loss, np.arange(len(columns)))
     coef = np.where(loss.size > 0, fit.coef * loss.factor, np.nan)
     too_few_rows = loss.moments.count < len(columns) + settings.fit_intercept
-    report = ShardRefit(coef, fit.separated, fit.converged, too_few_rows)
-    return Share.of(fit, loss, frame, float(weight[0])), report
+    found = ShardRefit(coef, fit.separated, fit.converged, too_few_rows)
+    return Refits(Share.of(fit, loss, frame, float(weights[number])), [found])
+
+
+def _on_block(call: Call, shard: Shard, block_id: tuple[int]) -> Refits:
+    return call(shard, *block_id)
 
 
 def refit_each(
@@ -50,17 +72,13 @@ def refit_each(
     frame: Frame,
     settings: SolverSettings,
 ) -> da.Array:
-    call = Call(refit_shard, columns, frame, settings).shared()
-    return da.map_blocks(
-        invoke, call, shards, one_a_block("shard-weight", weights),
-        name=unique("refit"), meta=np.empty(0, dtype=object),
-    )  # fmt: skip
+    call = Call(refit_shard, weights, columns, frame, settings).shared()
+    meta = np.empty(0, dtype=object)
+    return da.map_blocks(_on_block, call, shards, name=unique("refit"), meta=meta)
 
 
 def average(refits: da.Array, frame: Frame) -> tuple[float, np.ndarray, list[ShardRefit]]:
     """The mean intercept and coefficients, and what each shard found."""
-    results = list(refits.to_delayed(optimize_graph=False))
-    total = tree_sum("average", tasks("average", Call(itemgetter(0)), results))
-    reports = tasks("refit-report", Call(itemgetter(1)), results)
-    share, found = run("refit and average", gather("average", total, reports))
-    return *frame.on_user_scale(share.mean()), found
+    terms = list(refits.to_delayed(optimize_graph=False))
+    total = run("refit and average", tree_sum("average", terms))
+    return *frame.on_user_scale(total.share.mean()), total.found
