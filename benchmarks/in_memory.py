@@ -23,7 +23,7 @@ from .timing import best_of
 
 ROOT = Path(__file__).parents[1]
 PEERS_PYTHON = ROOT / ".venv-peers" / "bin" / "python"
-SIZES = [(1, 1000), (1, 400_000), (3, 20_000), (3, 1000)]
+SIZES = {"small": (1, 1000), "tall": (1, 400_000), "large": (3, 20_000), "wide": (3, 1000)}
 TOLERANCES = [1e-2, 3e-3, 1e-3, 3e-4, 1e-4]
 HEADER = [
     "Problem",
@@ -71,10 +71,15 @@ class Problem:
 
 
 def problems() -> Iterator[Problem]:
-    for scenario, n_rows in SIZES:
+    only = os.environ.get("DCGLASSO_PROBLEM")
+    for name, (scenario, n_rows) in SIZES.items():
+        if only not in (None, name):
+            continue
         data = simulate(scenario, n_rows)
         X = (data.X - data.X.mean(axis=0)) / data.X.std(axis=0)
         yield Problem(f"{n_rows:,} × {X.shape[1]:,}", X, data.y, np.full(X.shape[1] // 3, 3))
+    if only not in (None, "memset"):
+        return
     if folder := os.environ.get("DCGLASSO_DATA"):
         sites = read_memset(Path(folder) / "memset")[0]
         rows = split_memset(sites, 0, training=(5610, 5610), validation=(0, 0))[0]
@@ -106,7 +111,7 @@ def compare(problem: Problem, peer: str, folder: Path) -> list[object]:
 
 
 def _against(peer: str, folder: Path, chosen: Iterable[Problem]) -> Table:
-    table = Table(peer, [*HEADER, "If we loosen", "If it tightens"])
+    table = Table(peer, [*HEADER, "If we loosen", "If it tightens"], keeps_other_rows=True)
     for problem in chosen:
         table.add(*compare(problem, peer, folder))
     return table
@@ -117,7 +122,11 @@ def grpnet(folder: Path) -> Iterator[Table]:
 
 
 def other_peers(folder: Path) -> Iterator[Table]:
-    yield _against("gaussian_cov", folder, (p for p in problems() if p.family == "gaussian"))
+    yield _against(
+        "gaussian_cov",
+        folder,
+        (p for p in problems() if len(p.y) > 2 * p.X.shape[1] and p.family == "gaussian"),
+    )
     yield _against("skglm", folder, islice(problems(), 1))
 
 

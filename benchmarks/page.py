@@ -19,6 +19,8 @@ class Table:
     name: str
     header: Sequence[str]
     rows: list[Sequence[object]] = field(default_factory=list)
+    # Whether rows on the page stay unless a new one has the same first cell.
+    keeps_other_rows: bool = False
 
     def add(self, *cells: object) -> None:
         self.rows.append(cells)
@@ -31,14 +33,13 @@ class Table:
     def publish(self) -> None:
         """Replace what stands between this table's two marks on the page."""
         start, end = f"<!-- {self.name} -->\n", f"<!-- /{self.name} -->"
-        text, count = re.subn(
-            f"{start}.*?{end}",
-            lambda _: f"{start}{self.markdown()}\n{end}",
-            PAGE.read_text("utf-8"),
-            flags=re.S,
-        )
-        if count != 1:
-            raise LookupError(f"{PAGE} needs one place for the table {self.name!r}.")
+        before, rest = PAGE.read_text("utf-8").split(start)
+        old, after = rest.split(end)
+        lines = self.markdown().splitlines()
+        if self.keeps_other_rows:
+            rows = {line.split("|")[1]: line for line in old.splitlines()[2:] + lines[2:]}
+            lines[2:] = rows.values()
+        text = before + start + "\n".join([*lines, end]) + after
         staged = PAGE.with_suffix(".partial")
         staged.write_text(text, "utf-8")
         staged.replace(PAGE)
