@@ -106,7 +106,8 @@ def compare(problem: Problem, peer: str, folder: Path) -> list[object]:
     return [
         problem.name, theirs["how"],
         *versus(theirs["seconds"], seconds, ours / theirs["objective"] - 1),
-        f"{theirs['seconds'] / loose:.1f}× (`tol={tol:g}`)", f"{theirs['tight'] / seconds:.1f}×",
+        f"{theirs['seconds'] / loose:.1f}× (`tol={tol:g}`)",
+        f"{'' if theirs['reached'] else 'over '}{theirs['tight'] / seconds:.1f}×",
     ]  # fmt: skip
 
 

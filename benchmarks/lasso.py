@@ -30,7 +30,7 @@ CASES = {
 
 
 def dask_ml(folder: Path) -> Iterator[Table]:
-    rows = np.random.default_rng(0).permutation(sorted_rows(200_000, 99).compute())
+    rows = np.random.default_rng(0).permutation(sorted_rows(100_000, 99).compute())
     table = Table("dask-ml", HEADER)
     with small_cluster(), warnings.catch_warnings(action="ignore"):
         for family in CASES:

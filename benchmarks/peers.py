@@ -16,12 +16,14 @@ from scipy import sparse
 from threadpoolctl import threadpool_limits
 
 from .objective import ALLOWANCE, path_objective
-from .timing import best_of
+from .timing import best_of, timed
 
 Solution = tuple[np.ndarray, np.ndarray]
 Candidates = Iterator[tuple[str, Callable[..., Solution]]]
 # Each solver takes a factor on its usual tolerance.
 TIGHTENINGS = [1e-1, 1e-2, 1e-3, 1e-4, 1e-5]
+# Tightening stops once a run takes this many times as long as the usual one.
+PATIENCE = 8
 
 
 def _adelie_settings(problem: Any, threads: int, factor: float) -> dict[str, Any]:
@@ -101,12 +103,21 @@ def main(name: str, folder: Path) -> None:
     def as_good_as_ours(solution: Solution) -> bool:
         return (path_objective(X, problem, *solution) / problem["ours"]).max() <= 1 + ALLOWANCE
 
-    tight = seconds
-    if not as_good_as_ours(solution):
-        factor = next(factor for factor in TIGHTENINGS if as_good_as_ours(solve(factor)))
-        tight = best_of(partial(solve, factor))[0]
+    tight, reached = seconds, as_good_as_ours(solution)
+    for factor in TIGHTENINGS:
+        if reached or tight > PATIENCE * seconds:
+            break
+        tight, tighter = timed(partial(solve, factor))
+        reached = as_good_as_ours(tighter)
     objective = path_objective(X, problem, *solution)
-    np.savez(folder / "peer.npz", seconds=seconds, tight=tight, objective=objective, how=how)
+    np.savez(
+        folder / "peer.npz",
+        seconds=seconds,
+        tight=tight,
+        reached=reached,
+        objective=objective,
+        how=how,
+    )
 
 
 if __name__ == "__main__":
