@@ -21,6 +21,7 @@ from scipy import sparse
 from ..errors import InputError, list_some
 from ..parallel.data import chunk_rows, is_lazy
 from ..parallel.graphs import unique
+from ..parallel.threads import NPY_HEADER_LOCK
 
 
 @dataclass(frozen=True)
@@ -185,7 +186,8 @@ class NpyFile:
         )
 
     def _map(self) -> np.ndarray:
-        return np.lib.format.open_memmap(self.path, mode="r")
+        with NPY_HEADER_LOCK:
+            return np.lib.format.open_memmap(self.path, mode="r")
 
     def __getitem__(self, index: Any) -> np.ndarray:
         return np.array(self._map()[index], dtype=self.dtype, order="C")

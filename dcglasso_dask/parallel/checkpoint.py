@@ -28,6 +28,7 @@ from ..solver.settings import SolverSettings
 from .graphs import Call, tasks
 from .shards import Shard
 from .split import Split
+from .threads import NPY_HEADER_LOCK
 from .vote import Ballot, local_fit
 
 # A worker that does not find this file in the folder has another disk.
@@ -170,7 +171,7 @@ class Checkpoint:
         content = sealed[SEAL_BYTES:]
         if sealed[:SEAL_BYTES] != _seal(path, content):
             return None
-        with np.load(io.BytesIO(content), allow_pickle=False) as file:
+        with NPY_HEADER_LOCK, np.load(io.BytesIO(content), allow_pickle=False) as file:
             stored = {name: v if v.ndim else v.item() for name, v in file.items()}
         moments = Moments(**{field.name: stored.pop(field.name) for field in fields(Moments)})
         return Ballot(**stored, moments=moments)

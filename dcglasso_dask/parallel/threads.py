@@ -1,6 +1,7 @@
 """Passes over rows in memory, on several threads and with no Dask graph."""
 
 import operator
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import reduce
@@ -11,6 +12,9 @@ from ..solver.blocks import Block, Total
 
 # A thread needs this many values, and rows, to be worth starting.
 MIN_VALUES, MIN_ROWS = 500_000, 500
+
+# NumPy parses a file's header with `ast`, which fails in Python 3.11 if two threads use it at once.
+NPY_HEADER_LOCK = threading.Lock()
 
 
 def useful_threads(shape: tuple[int, int], available: int) -> int:
