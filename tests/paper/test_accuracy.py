@@ -36,6 +36,7 @@ def test_the_vote_recovers_scenarios_1_and_2_and_then_does_not_warn():
     assert not any(false_alarms)
 
 
+@pytest.mark.slow
 def test_scenario_3_warns_and_refinement_recovers_it():
     drawn = simulate(3, 10_000)
     with pytest.warns(FitWarning, match="left out groups.*refine=True"):
@@ -46,6 +47,7 @@ def test_scenario_3_warns_and_refinement_recovers_it():
     assert refined.result_["round_passes"].sum() <= 10
 
 
+@pytest.mark.slow
 def test_refined_memset_on_ten_shards(data_dir):
     sites, test = read_memset(data_dir / "memset")
     assert (len(sites), sites["donor"].sum()) == (187_853, 8415)

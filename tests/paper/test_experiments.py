@@ -63,6 +63,7 @@ def test_scenario_3_defeats_the_vote_but_not_refinement(quick):
     assert (f1.sel(algorithm="refined") > f1.sel(algorithm="vote") + 0.2).all()
 
 
+@pytest.mark.slow
 def test_scenarios_5_and_6_are_recovered_by_refinement_in_ten_passes(quick):
     result = quick("scenarios-5-6").result
     refined = result.sel(algorithm="refined")

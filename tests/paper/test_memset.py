@@ -89,6 +89,7 @@ def test_the_threshold_is_about_the_best_cut():
 
 
 @pytest.mark.usefixtures("blank_figure")
+@pytest.mark.slow
 def test_the_test_sites_decide_nothing_and_other_sites_are_other_cells(folder):
     def run():
         document = {"format": 1, "experiment": TINY | {"data": "."}}
