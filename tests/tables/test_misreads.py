@@ -1,5 +1,6 @@
 """Nothing is misread in silence."""
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
@@ -166,3 +167,43 @@ def test_weight_and_offset(gems, design):
     assert (new.y, new.weight, set(new.offset)) == (None, None, {3})
     with pytest.raises(InputError, match="cannot be negative"):
         design(gems.assign(w=-1), weight="w")
+
+
+@pytest.mark.parametrize("source", ["pandas", "dask", "parquet"])
+def test_whole_numbers_stored_as_text_are_levels(source, gems, design, tmp_path, write):
+    gems["zone"] = np.resize(["1", "2", "07"], 60)
+    gems.to_parquet(tmp_path / "gems.parquet")
+    sources = {"pandas": gems, "dask": dd.from_pandas(gems, 3), "parquet": tmp_path}
+    found = design(sources[source])
+    assert found.encoding.groups["zone"] == [7, 8, 9]
+    assert set(found.encoding.feature_names[7:]) == {"zone=1", "zone=2", "zone=07"}
+    np.testing.assert_array_equal(features(write(gems.to_csv()), found), found.X)
+
+
+def test_other_numbers_stored_as_text_stay_numbers(gems, design):
+    gems["carat"] = np.where(gems.index < 30, 1.0, gems.carat)  # One partition's are all whole.
+    gems["count"] = np.resize([1, 2, 3], 60)
+    design(dd.from_pandas(gems.astype({"carat": str, "price": str}), 2)).assert_equals(design(gems))
+    mixed = gems.astype({"count": object})
+    mixed.loc[0, "count"] = "1"
+    design(mixed).assert_equals(design(gems))
+
+
+def test_quantities_stored_as_text_are_not_made_dummies(gems, design):
+    gems["grams"] = [str(100 + i) for i in range(60)]
+    with pytest.raises(InputError, match=r"'grams' looks like an id.* stored as text"):
+        design(gems)
+    assert "grams:poly[2]" in design(gems, terms=["poly(grams)"]).encoding.feature_names
+
+
+def test_levels_that_are_equal_as_numbers_are_pointed_out(gems, design):
+    gems["version"] = pd.Categorical(np.resize(["3.1", "3.9", "3.10"], 60))
+    with pytest.warns(DataWarning, match=r"'3.1', '3.10' .* one level of 'version'"):
+        design(gems)
+
+
+def test_true_and_false_stand_for_a_column_trained_as_0_and_1(gems, design, write):
+    gems["boxed"] = np.resize([0, 1], 60)
+    trained, flags = design(gems), gems.astype({"boxed": bool})
+    for source in flags, write(flags.to_csv()):
+        np.testing.assert_array_equal(features(source, trained), trained.X)

@@ -38,9 +38,15 @@ class Cells:
     """A column's cells. ``where`` turns a row's position into words that locate it."""
 
     def __init__(
-        self, name: str, array: pa.Array, spelling: Spelling, where: Callable[[int], str]
+        self,
+        name: str,
+        array: pa.Array,
+        spelling: Spelling,
+        where: Callable[[int], str],
+        typed: bool,
     ) -> None:
         self.name = name
+        self._typed = typed
         self.categorical = pa.types.is_dictionary(array.type)
         self._where = where
         self._numerals = spelling.numerals
@@ -85,6 +91,20 @@ class Cells:
     def missing(self) -> np.ndarray:
         return np.isnan(self.values) & ~self.words
 
+    @property
+    def are_codes(self) -> bool:
+        """Whether the cells are whole numbers that their source declares to be text."""
+        if not (self._typed and self._text):
+            return False
+        values = self.values[~self.missing]
+        return bool((np.isfinite(values) & (values == np.floor(values))).all())
+
+    @property
+    def are_boolean(self) -> bool:
+        """Whether every cell that is not missing says true or false."""
+        only_words = self.words.any() and (self.words | self.missing).all()
+        return bool(only_words and set(self.labels[1]) <= BOOLEANS.keys())
+
     def bad_number(self, *, signed: bool = True) -> InputError | None:
         """The error for the first number that is infinite, or negative unless ``signed``."""
         if (infinite := np.isinf(self.values)).any():
@@ -113,17 +133,26 @@ class Cells:
     @cached_property
     def labels(self) -> tuple[np.ndarray, list[str]]:
         """Each cell's code, -1 where missing, and the labels that the codes stand for."""
-        codes, distinct = self._distinct
-        numerals = self._numerals if self._text else Numerals()
-        values, _ = numerals.parse(distinct)
         code_of: dict[str, int] = {}
-        merged = [
-            code_of.setdefault(_label(text, value), len(code_of))
-            for text, value in zip(distinct.to_pylist(), values.tolist(), strict=True)
-        ]
-        codes = np.array([*merged, -1], dtype=np.int32)[codes]
+        merged = [code_of.setdefault(_label(*spelt), len(code_of)) for spelt in self._spellings]
+        codes = np.array([*merged, -1], dtype=np.int32)[self._distinct[0]]
         codes[self.missing] = -1
         return codes, list(code_of)
+
+    def equal_decimals(self) -> list[str]:
+        """Two spellings that `labels` takes for one level, though they might be versions."""
+        first: dict[str, str] = {}
+        for text, value in self._spellings:
+            if value % 1 > 0 and (other := first.setdefault(_label(text, value), text)) != text:
+                return sorted([other, text])
+        return []
+
+    @cached_property
+    def _spellings(self) -> list[tuple[str, float]]:
+        """Each distinct text, with its value or NaN."""
+        distinct = self._distinct[1]
+        values, _ = (self._numerals if self._text else Numerals()).parse(distinct)
+        return list(zip(distinct.to_pylist(), values.tolist(), strict=True))
 
     @cached_property
     def _distinct(self) -> tuple[np.ndarray, pa.Array]:

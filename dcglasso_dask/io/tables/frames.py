@@ -1,6 +1,7 @@
 """pandas and Dask dataframes as tables."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,7 +26,7 @@ class FramePartition(Partition):
             name: _to_arrow(self.frame.iloc[:, self.positions[column]])
             for name, column in columns.items()
         }
-        return Block(arrays, len(self.frame), self._where)
+        return Block(arrays, len(self.frame), self._where, typed=frozenset(arrays))
 
     def _where(self, row: int) -> str:
         return f"index {self.frame.index[row]} of {self.name}"
@@ -42,7 +43,10 @@ def _to_arrow(column: pd.Series) -> pa.Array:
         array = pa.array(column, from_pandas=True)
     except (pa.ArrowException, OverflowError):
         # Mixed objects, such as one word among numbers, are judged as a text file's cells are.
-        array = pa.array(column.astype(object).map(str).mask(column.isna()), from_pandas=True)
+        column = column.astype(object).map(str).mask(column.isna())
+        with suppress(ValueError):
+            column = column.astype(float)
+        array = pa.array(column, from_pandas=True)
     return array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
 
 

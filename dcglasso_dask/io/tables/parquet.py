@@ -101,7 +101,7 @@ class ParquetPartition(Partition):
         for name, column in stored.items():
             array = table[column].combine_chunks()
             arrays[name] = array.dictionary_encode() if column in categorical else array
-        return Block(arrays, len(table), self._where)
+        return Block(arrays, len(table), self._where, typed=frozenset(arrays))
 
     def _where(self, row: int) -> str:
         return f"row {self.first_row + row + 1} of {self.source.file.name}"

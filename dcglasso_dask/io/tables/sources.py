@@ -1,17 +1,16 @@
 """Opening whatever the user calls their data as a `Table`."""
 
 import os
-import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import pandas as pd
 import pyarrow as pa
 
 from ...errors import InputError, list_some
 from ...parallel.graphs import gather, run
+from ..arrays import is_frame
 from .delimited import DelimitedFile, warn_of_guesses
 from .files import TABLE_SUFFIXES, File, find_files, scratch_folder, suffix_of
 from .frames import frame_table
@@ -24,12 +23,6 @@ _ARRAY_SUFFIXES = {".zarr", ".npy", ".npz", ".nc"}
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 
 
-def _is_frame(source: Any) -> bool:
-    # Importing dask.dataframe is slow, and whoever holds a Dask dataframe has done it already.
-    dd = sys.modules.get("dask.dataframe")
-    return isinstance(source, pd.DataFrame) or (dd is not None and isinstance(source, dd.DataFrame))
-
-
 def _as_paths(source: Any) -> list[str]:
     """The paths that a source consists of; none if it is something else."""
     items = source if isinstance(source, list | tuple) else [source]
@@ -38,7 +31,7 @@ def _as_paths(source: Any) -> list[str]:
 
 def is_table(source: Any) -> bool:
     """Whether a source is a dataframe or names table files, rather than arrays or a store."""
-    if isinstance(source, Table) or _is_frame(source):
+    if isinstance(source, Table) or is_frame(source):
         return True
     paths = _as_paths(source)
     return bool(paths) and all(map(_names_tables, paths))
@@ -67,7 +60,7 @@ def open_table(source: Any, options: ReadOptions | None = None) -> Table:
     """
     if isinstance(source, Table):
         return source
-    if _is_frame(source):
+    if is_frame(source):
         return frame_table(source)
     paths = _as_paths(source)
     if not paths:

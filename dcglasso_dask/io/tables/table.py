@@ -30,9 +30,11 @@ class Block:
     n_rows: int
     where: Callable[[int], str]
     spelling: Spelling = field(default_factory=Spelling)
+    # The columns whose type the source declares, as a text file does not.
+    typed: frozenset[str] = frozenset()
 
     def cells(self, name: str) -> Cells:
-        return Cells(name, self.arrays[name], self.spelling, self.where)
+        return Cells(name, self.arrays[name], self.spelling, self.where, name in self.typed)
 
 
 class Partition(ABC):

@@ -14,14 +14,13 @@ import numpy as np
 from dask.delayed import Delayed
 
 from ...errors import DataWarning, InputError, list_some, suggest
+from ...parallel.data import CHUNK_BYTES
 from ..tables import Table
 from ..tables.cells import is_text, trim
 from ..tables.table import Block, opaque
 from .encoding import Encoding
 from .missing import warn_of_missing
 from .rows import Findings, RowEncoder, Rows
-
-CHUNK_BYTES = 32 * 2**20
 
 
 @dataclass(frozen=True)

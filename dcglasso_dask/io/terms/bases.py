@@ -31,7 +31,7 @@ class Numeric:
 
     def read(self, cells: Cells) -> np.ndarray:
         """One finite value a row. Rows with a value missing and no fill are discarded later."""
-        values = cells.numbers(boolean=isinstance(self, Boolean))
+        values = cells.numbers(boolean=isinstance(self, Boolean) or cells.are_boolean)
         return np.where(cells.missing, self.fill or 0.0, values)
 
     def expand(self, values: np.ndarray) -> np.ndarray:

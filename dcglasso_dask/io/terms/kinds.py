@@ -30,7 +30,7 @@ def predictor_kind(name: str, profile: Profile) -> Kind:
     """The kind of a column that is not declared a factor."""
     if profile.categorical:
         return "categorical"
-    if not profile.n_words:
+    if not profile.n_words and not profile.are_codes:
         require_numbers(profile)
         return "numeric"
     if _is_boolean(profile):
@@ -44,7 +44,8 @@ def predictor_kind(name: str, profile: Profile) -> Kind:
             f"Column {name!r} holds dates or times, such as {list_some(levels[:1])}. Derive "
             f"numbers from it (a year, days since a start), {drop}, or {as_factor}."
         )
-    _refuse_damaged_numbers(profile, f" If its values are categories, {as_factor}.")
+    if not profile.are_codes:
+        _refuse_damaged_numbers(profile, f" If its values are categories, {as_factor}.")
     n_levels, n_rows = len(levels), profile.levels.total()
     mostly_unique = n_levels > (0.5 if n_levels > 50 else 0.9) * n_rows and n_rows >= 10
     if profile.too_many_levels or n_levels > _MAX_DEFAULT_LEVELS or mostly_unique:
@@ -54,6 +55,8 @@ def predictor_kind(name: str, profile: Profile) -> Kind:
             f"Column {name!r} looks like an id or free text: it has {count} different values in "
             f"{profile.n_words + profile.n_numbers:,} rows, and each would become a feature. "
             f"Either {drop}, or pool its rare values with {pooled}."
+            + " It is stored as text: if it holds quantities, convert it."
+            * profile.are_codes
         )
     return "categorical"
 

@@ -1,9 +1,10 @@
 """Learning an `Encoding` from all rows of a table."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from math import prod
 
-from ...errors import InputError, list_some
+from ...errors import DataWarning, InputError, list_some
 from ..tables import Table
 from ..tables.names import warn_of_lookalikes
 from ..tables.options import option
@@ -133,4 +134,11 @@ def _learn_basis(part: Part, profile: Profile, impute: bool) -> Basis:
             f"feature. Say how many you want, as in {capped}."
         )
     warn_of_lookalikes(factor.levels, f"levels of {column!r}")
+    if profile.equal_decimals:
+        warnings.warn(
+            f"{list_some(profile.equal_decimals)} are equal as numbers, so they count as one level "
+            f"of {column!r}. If they differ, as versions do, put a letter before each level.",
+            DataWarning,
+            stacklevel=3,
+        )
     return factor

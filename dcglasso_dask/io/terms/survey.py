@@ -32,7 +32,9 @@ class Profile:
     first_word: str = ""  # A sentence that points at the cell.
     bad_number: str = ""  # Likewise.
     categorical: bool = False
+    declared_text: bool = False
     temporal: bool = False
+    equal_decimals: list[str] = field(default_factory=list)
     levels: Counter[str] = field(default_factory=Counter)
     too_many_levels: bool = False  # If so, `levels` holds only a few examples.
     levels_skipped: bool = False  # Some partition held only numbers, and was not counted.
@@ -48,7 +50,9 @@ class Profile:
         self.first_word = self.first_word or other.first_word
         self.bad_number = self.bad_number or other.bad_number
         self.categorical |= other.categorical
+        self.declared_text |= other.declared_text
         self.temporal |= other.temporal
+        self.equal_decimals = self.equal_decimals or other.equal_decimals
         self.too_many_levels |= other.too_many_levels
         self.levels_skipped |= other.levels_skipped
         self.count_levels(other.levels)
@@ -58,6 +62,11 @@ class Profile:
             self.n_summed += other.n_summed
         if other.histogram:
             self.histogram = self.histogram + other.histogram if self.histogram else other.histogram
+
+    @property
+    def are_codes(self) -> bool:
+        """Whether the column is all digits, yet text by its source's word in every partition."""
+        return not self.n_words and not self.levels_skipped and self.declared_text
 
     def count_levels(self, counts: dict[str, int]) -> None:
         self.levels.update(counts)
@@ -97,8 +106,9 @@ def _survey(spec: TableSpec, factors: set[str], curves: set[str], block: Block) 
     profiles = {}
     for name, cells in columns.items():
         profile = profiles[name] = _profile(cells, name == spec.weight)
-        if profile.n_words or cells.categorical or name in factors:
+        if profile.n_words or cells.categorical or name in factors or profile.declared_text:
             codes, labels = cells.labels
+            profile.equal_decimals = cells.equal_decimals()
             counts = np.bincount(codes[complete & ~cells.missing], minlength=len(labels)).tolist()
             profile.count_levels({k: n for k, n in zip(labels, counts, strict=True) if n})
         else:
@@ -116,8 +126,9 @@ def _profile(cells: Cells, is_weight: bool) -> Profile:
     n_words = np.count_nonzero(cells.words)
     n_numbers = len(cells.words) - n_words - np.count_nonzero(cells.missing)
     profile = Profile(
-        int(n_numbers), int(n_words), categorical=cells.categorical, temporal=cells.temporal
-    )
+        int(n_numbers), int(n_words), categorical=cells.categorical, temporal=cells.temporal,
+        declared_text=cells.are_codes,
+    )  # fmt: skip
     if n_words:
         profile.first_word = str(cells.fault(int(cells.words.argmax()), "which is not a number."))
     if error := cells.bad_number(signed=not is_weight):
