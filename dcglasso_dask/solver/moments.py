@@ -28,6 +28,7 @@ class Moments:
     scatter: np.ndarray
     offset_sum: float = 0.0
 
+    @np.errstate(invalid="ignore", over="ignore")  # Whoever uses the sum finds NaN in it.
     def __add__(self, other: Moments) -> Moments:
         if self.weight == 0 or other.weight == 0:
             kept, empty = (other, self) if self.weight == 0 else (self, other)

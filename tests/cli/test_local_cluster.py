@@ -12,6 +12,8 @@ from pathlib import Path
 import psutil
 import pytest
 
+from tests.faults.support import taking_interrupts
+
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs process groups")
 PATIENCE_SECONDS = 300
 
@@ -20,7 +22,9 @@ PATIENCE_SECONDS = 300
 def started(*arguments):
     command = [sys.executable, "-m", "dcglasso_dask", *map(str, arguments)]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    with psutil.Popen(command, start_new_session=True, **pipes) as process:
+    with taking_interrupts():
+        process = psutil.Popen(command, start_new_session=True, **pipes)
+    with process:
         try:
             yield process
         finally:
