@@ -21,7 +21,7 @@ from scipy import sparse
 from ..errors import InputError, list_some
 from ..parallel.data import chunk_rows, is_lazy
 from ..parallel.graphs import unique
-from ..parallel.threads import NPY_HEADER_LOCK
+from ..parallel.locks import NPY_HEADER_LOCK
 
 
 @dataclass(frozen=True)

@@ -26,9 +26,9 @@ from ..groups import Groups
 from ..solver.moments import Moments
 from ..solver.settings import SolverSettings
 from .graphs import Call, tasks
+from .locks import NPY_HEADER_LOCK
 from .shards import Shard
 from .split import Split
-from .threads import NPY_HEADER_LOCK
 from .vote import Ballot, local_fit
 
 # A worker that does not find this file in the folder has another disk.

@@ -118,7 +118,8 @@ class Data:
 
     @property
     def blocks(self) -> Sequence[Block]:
-        return [self.block] if self.in_memory else []
+        """None, as `Rows`: for data in memory, `rows` gives another object."""
+        return []
 
     def rows(self, n_threads: int = 1) -> Rows:
         if not self.in_memory:

@@ -69,7 +69,12 @@ def _problem(data: Data, groups: Groups, settings: SolverSettings) -> Iterator[_
     available = local_resources() if data.in_memory else resources()
     small = data.in_memory and data.n_rows * data.n_features < SMALL
     n_threads = useful_threads(data.X.shape, blas_threads()) if data.in_memory else 1
-    settings = replace(settings, max_columns=available.max_columns, mixed_precision=data.in_memory)
+    settings = replace(
+        settings,
+        max_columns=available.max_columns,
+        mixed_precision=data.in_memory,
+        in_pairs=n_threads > 1,
+    )
     with data.naming_bad_values(), one_blas_thread() if small or n_threads > 1 else nullcontext():
         yield _Problem(data, groups, settings, available, n_threads)
 
@@ -82,16 +87,8 @@ def _follow(
     selector: Selector | None = None,
 ) -> Path:
     """`solve_path`, with the share of the alphas solved as its progress."""
-
-    def watch(path: Path) -> None:
-        line.update(path.done, len(path.alphas))
-        if selector is not None:
-            selector(path)
-
-    # Unwatched, a narrow least-squares path is solved in one batch, which is quicker.
-    in_one_batch = selector is None and loss.family.quadratic and len(groups.columns) <= NARROW
     with ProgressLine(label) as line:
-        return solve_path(loss, groups, alphas, None if in_one_batch else watch)
+        return solve_path(loss, groups, alphas, selector, line.update)
 
 
 def _fold_label(fold: int, split: Split) -> str:

@@ -1,7 +1,6 @@
 """Passes over rows in memory, on several threads and with no Dask graph."""
 
 import operator
-import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import reduce
@@ -12,9 +11,6 @@ from ..solver.blocks import Block, Total
 
 # A thread needs this many values, and rows, to be worth starting.
 MIN_VALUES, MIN_ROWS = 500_000, 500
-
-# NumPy parses a file's header with `ast`, which fails in Python 3.11 if two threads use it at once.
-NPY_HEADER_LOCK = threading.Lock()
 
 
 def useful_threads(shape: tuple[int, int], available: int) -> int:
@@ -27,7 +23,9 @@ class ThreadedRows:
     def __init__(self, block: Block, n_threads: int) -> None:
         cuts = [len(block) * k // n_threads for k in range(n_threads + 1)]
         self.blocks = [block[start:stop] for start, stop in pairwise(cuts)]
+        # Its threads end when it is collected.
+        self._pool = ThreadPoolExecutor(n_threads)
 
     def sum(self, function: Callable[..., Total], *args: Any) -> Total:
-        with ThreadPoolExecutor(len(self.blocks)) as pool:
-            return reduce(operator.add, pool.map(lambda block: function(block, *args), self.blocks))
+        parts = self._pool.map(lambda block: function(block, *args), self.blocks)
+        return reduce(operator.add, parts)

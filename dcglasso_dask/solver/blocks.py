@@ -12,7 +12,7 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 from scipy import sparse
 
-from .kernels import sparse_gram
+from .sparse_gram import sparse_gram
 
 Total = TypeVar("Total")
 

@@ -1,23 +1,30 @@
 """The Gaussian path: solve a batch of alphas on a working set, then check them in one pass."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 
-from .kernels import extrapolate
-from .losses import NARROW, Evaluation
+from .descent import extrapolate
+from .losses import NARROW, Evaluation, RowLoss
 from .progress import Path
-from .quadratic import Iterate, Quadratic, WorkingSet
+from .quadratic import Iterate, Quadratic
+from .working_set import WorkingSet
 
 # Groups join the working set when their forecast pressure is this near to 1. A wider margin
 # costs arithmetic and saves passes.
 MARGIN_IN_MEMORY, MARGIN_DISTRIBUTED = 0.9, 0.7
+# With more columns than this, a second thread gains more than its poorer starts lose.
+PAIRED_COLUMNS = 1000
 
 
 def follow_least_squares(path: Path, null: Evaluation, working: WorkingSet) -> None:
     loss, groups, settings = path.loss, path.groups, path.loss.settings
-    margin = MARGIN_IN_MEMORY if loss.in_memory else MARGIN_DISTRIBUTED
-    least = NARROW if not loss.in_memory else 256 if loss.n > 2 * loss.n_features else 64
-    # Checks are cheap beside the descent only for wide data in memory.
-    batch = 10 if loss.in_memory and loss.n < 2 * loss.n_features else 20
+    margin, least, batch = MARGIN_IN_MEMORY, 256, 20
+    if not loss.in_memory:
+        margin, least = MARGIN_DISTRIBUTED, NARROW
+    elif loss.n < 2 * loss.n_features:
+        # Checks are cheap beside the descent only for wide data in memory.
+        least, batch = 64, 10
     if len(groups.columns) <= NARROW:
         working.add(np.flatnonzero(~working.holds))
         batch = len(path.alphas) if path.watcher is None else 25
@@ -50,6 +57,7 @@ class _Descent:
         self.pulls = np.empty((len(path.alphas), path.groups.n_features))
         self.pulls[: path.done] = self.pulls[0] = null.pull[0]
         self.gram = np.zeros((0, 0), np.float32 if _float32_will_do(path) else np.float64)
+        self.factor: np.ndarray = np.zeros((0, 0), np.float32)
         self.model: Quadratic | None = None
 
     def solve(self, steps: np.ndarray) -> Evaluation:
@@ -59,16 +67,27 @@ class _Descent:
         # With no group to add, a failed check is the fault of the rounding.
         self.failures = self.failures + 1 if mending and not outdated else 0
         if model is not None and model.approximate and (model.stalled or self.failures > 2):
-            self.gram, outdated = np.zeros((0, 0)), True
-        if outdated:
-            self._extend_gram()
-            self.model = Quadratic(self.gram, self.working.local)
-        self._descend(steps, mending)
+            self.gram = self.factor = np.zeros((0, 0))
+            outdated = True
+        if model is None or outdated:
+            self.model = model = self._new_model()
+        self._descend(model, steps, mending)
         self.tried = steps[-1] + 1
         at = path.loss.evaluate(path.intercept[steps], path.groups.collapse(path.latent[steps]))
         path.certify(steps, at)
         self.pulls[steps] = at.pull
         return at
+
+    def _new_model(self) -> Quadratic:
+        """With more columns than rows, the columns are less to read than their Gram matrix."""
+        loss, working = self.path.loss, self.working
+        wide = loss.moments.count < len(working.features)
+        if wide and self.gram.dtype == np.float32 and isinstance(loss, RowLoss):
+            new = loss.gram_factor(working.features[len(self.factor) :])
+            self.factor = np.vstack([self.factor, new]) if self.factor.size else new
+            return Quadratic(self.factor, working.local, factored=True)
+        self._extend_gram()
+        return Quadratic(self.gram, working.local)
 
     def _extend_gram(self) -> None:
         gram, features = self.gram, self.working.features
@@ -82,10 +101,9 @@ class _Descent:
             self.gram[old:] = new_rows
             self.gram[:old, old:] = new_rows[:, :old].T
 
-    def _descend(self, steps: np.ndarray, mending: bool) -> None:
-        """New alphas start on the line through the last two."""
+    def _descend(self, model: Quadratic, steps: np.ndarray, mending: bool) -> None:
+        """New alphas start on the line through the last two that were solved."""
         path, working, settings = self.path, self.working, self.path.loss.settings
-        assert self.model is not None
         known = np.concatenate([np.maximum(steps[0] - np.array([2, 1]), 0), steps])
         latent = path.latent[known].take(working.positions, axis=1)
         pull = self.pulls[known].take(working.features, axis=1)
@@ -95,17 +113,28 @@ class _Descent:
         # On a small problem two more digits cost next to nothing.
         tol = settings.tol * (0.01 if len(path.groups.columns) <= 128 else 1.0)
         # Leave room for the rounding, which the check will add to the gap.
-        tol *= 0.9 if self.model.approximate else 1.0
-        drops = np.diff(alphas).tolist()
-        for row, step in enumerate(steps.tolist(), start=2):
+        tol *= 0.9 if model.approximate else 1.0
+        first, grid = int(steps[0]) - 2, alphas.tolist()
+
+        def solve(row: int, last: int) -> None:
             if not mending:
-                factor = min(drops[row - 1] / drops[row - 2], 1.0) if drops[row - 2] else 0.0
-                extrapolate(latent, row, factor)
-                extrapolate(pull, row, factor)
-            if not path.converged[step]:
+                drop = grid[last] - grid[last - 1]
+                factor = min((grid[row] - grid[last]) / drop, row - last) if drop else 0.0
+                extrapolate(latent, row, last, factor)
+                extrapolate(pull, row, last, factor)
+            if not path.converged[step := first + row]:
                 at = Iterate(latent[row], pull[row], *at_zero)
                 budget = settings.max_iter - int(path.sweeps[step])
-                path.sweeps[step] += self.model.minimise(at, l1[row], l2[row], tol, budget)
+                path.sweeps[step] += model.minimise(at, l1[row], l2[row], tol, budget)
+
+        rows = range(2, len(known))
+        if settings.in_pairs and model.approximate and len(working.features) > PAIRED_COLUMNS:
+            with ThreadPoolExecutor(2) as pool:
+                for row in rows[::2]:
+                    list(pool.map(solve, rows[row - 2 : row], [row - 1] * 2))
+        else:
+            for row in rows:
+                solve(row, row - 1)
         path.latent[steps[0] : steps[-1] + 1, working.positions] = latent[2:]
 
 

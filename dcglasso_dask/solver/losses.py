@@ -15,7 +15,7 @@ from scipy import sparse
 from .blocks import Block, Rows, gram_slab_rows, slabs, weighted_gram
 from .coordinates import Coordinates
 from .families import Family
-from .kept_columns import KeptColumns
+from .kept_columns import KeptColumns, scaled_columns
 from .moments import FAR_FROM_ZERO, Moments, block_moments
 from .settings import SolverSettings
 
@@ -181,6 +181,12 @@ class RowLoss(Loss):
         gram *= self.factor[columns] / self.moments.weight
         gram *= self.factor[new, None]
         return gram.astype(dtype, copy=False)
+
+    def gram_factor(self, columns: np.ndarray) -> np.ndarray:
+        """A float32 F with ``F @ F.T`` the Gram matrix of ``columns``, for rows in memory."""
+        self.passes += 1
+        parts = [scaled_columns(block, columns, self, np.float32) for block in self._rows.blocks]
+        return np.ascontiguousarray(np.vstack(parts).T)
 
 
 def local_loss(data: Block | Moments, settings: SolverSettings) -> Loss:

@@ -10,8 +10,8 @@ from .least_squares import follow_least_squares
 from .losses import Loss
 from .progress import Path
 from .proximal_newton import follow_proximal_newton
-from .quadratic import WorkingSet
 from .refit import refit
+from .working_set import WorkingSet
 
 
 def solve_path(
@@ -19,6 +19,7 @@ def solve_path(
     groups: Groups,
     alphas: np.ndarray | float | None = None,
     watcher: Callable[[Path], None] | None = None,
+    report: Callable[[int, int], None] | None = None,
 ) -> Path:
     """Solve the group lasso for decreasing ``alphas``.
 
@@ -50,7 +51,8 @@ def solve_path(
         grid = _grid(loss, largest)
         alphas = grid if alphas is None else np.append(grid[grid > alphas], alphas)
 
-    path = Path(loss, groups, alphas, _null_loss(loss, null.loss[0]), watcher, separated=separated)
+    null_loss = _null_loss(loss, null.loss[0])
+    path = Path(loss, groups, alphas, null_loss, watcher, report, separated=separated)
     path.intercept[:] = intercept
     # A column in several unpenalised groups is given to the first of them.
     positions = groups.latent_positions(np.flatnonzero(groups.unpenalised))

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..groups import Groups
-from . import kernels
+from .duality import ROUNDING, gap_and_penalty, gap_target
 from .losses import Evaluation, Loss
 
 
@@ -22,6 +22,8 @@ class Path:
     null_loss: float
     # Told of each advance. It ends the path early by calling `truncate`.
     watcher: Callable[[Path], None] | None = None
+    # Told how many alphas are done, and of how many.
+    report: Callable[[int, int], None] | None = None
     done: int = 0
     # The unpenalised columns alone have no maximum likelihood, so their start has a prior.
     separated: bool = False
@@ -47,6 +49,8 @@ class Path:
 
     def advance(self, done: int) -> None:
         self.done = done
+        if self.report is not None:
+            self.report(done, len(self.alphas))
         if self.watcher is not None:
             self.watcher(self)
 
@@ -67,17 +71,17 @@ class Path:
     def certify(self, steps: np.ndarray, at: Evaluation) -> tuple[np.ndarray, np.ndarray]:
         """Record the evaluation of ``steps``; return their objectives and the gaps to reach."""
         groups, tol = self.groups, self.loss.settings.tol
-        penalties = np.empty(len(steps))
+        penalties, everyone = np.empty(len(steps)), np.arange(len(groups))
         l1, l2 = self.alphas[steps, None] * self.l1, self.alphas[steps, None] * self.l2
         for row, step in enumerate(steps.tolist()):
-            self.gap[step], penalties[row] = kernels.gap_and_penalty(
+            self.gap[step], penalties[row] = gap_and_penalty(
                 self.latent[step], at.pull[row], groups.columns, groups.starts,
-                l1[row], l2[row], at.loss[row], at.pearson[row],
+                l1[row], l2[row], everyone, at.loss[row], at.pearson[row],
             )  # fmt: skip
         if not self.loss.family.quadratic:
             self.gap[steps] += np.abs(at.intercept_pull)
-        targets = kernels.gap_target.py_func(tol, at.loss, penalties)
-        targets += 10 * kernels.ROUNDING * self.null_loss
+        targets = gap_target.py_func(tol, at.loss, penalties)
+        targets += 10 * ROUNDING * self.null_loss
         self.converged[steps] = self.gap[steps] <= targets
         self.losses[steps] = at.loss
         self.df[steps] = self._degrees_of_freedom(self.latent[steps], at)

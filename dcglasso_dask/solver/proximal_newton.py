@@ -14,7 +14,8 @@ import numpy as np
 from ..groups import Groups
 from .losses import Curvature, Evaluation
 from .progress import Path
-from .quadratic import Iterate, Quadratic, WorkingSet
+from .quadratic import Iterate, Quadratic
+from .working_set import WorkingSet
 
 MAX_STEPS = 200
 # A Hessian is formed anew when a step with it leaves more than this share of the gap.

@@ -7,59 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import LinAlgError, cho_factor, cho_solve
 
-from ..errors import InputError
 from ..groups import Groups
-from . import kernels
+from .descent import descend
 
 # Directions of a block with less than this share of its largest curvature count as flat.
 FLAT = 1e-12
 # Float32 cannot tell a curvature below this share from none, so it is raised to it. The steps are
 # then too short, but they lead to the same optimum.
 FLAT_IN_FLOAT32 = 1e-5
-
-
-class WorkingSet:
-    """The groups that a solver lets be nonzero. It only grows, and keeps its order."""
-
-    def __init__(self, groups: Groups, max_columns: int) -> None:
-        self.groups = groups
-        self.max_columns = max_columns
-        self.chosen = self.features = np.zeros(0, dtype=np.int64)
-        self.holds = np.zeros(len(groups), dtype=bool)
-        self._place = np.full(groups.n_features, -1)
-        self.add(np.flatnonzero(groups.unpenalised))
-
-    def add(self, new: np.ndarray) -> None:
-        groups = self.groups
-        self.holds[new] = True
-        self.chosen = np.concatenate([self.chosen, new])
-        self.positions = groups.latent_positions(self.chosen)
-        columns = groups.columns[self.positions]
-        unseen = np.unique(columns[self._place[columns] < 0])
-        self._place[unseen] = len(self.features) + np.arange(len(unseen))
-        self.features = np.concatenate([self.features, unseen])
-        if len(self.features) > self.max_columns:
-            raise InputError(
-                f"The path needs a Gram matrix of {len(self.features):,} columns, but memory "
-                f"allows {self.max_columns:,}. Raise alpha_min_ratio (or alpha), or give the "
-                "workers more memory."
-            )
-        starts = np.concatenate([[0], np.cumsum(groups.sizes[self.chosen])])
-        # The chosen groups, numbered among themselves and over `features`.
-        self.local = Groups(
-            (), self._place[columns], starts, groups.weights[self.chosen], len(self.features)
-        )
-
-    def grow(self, pressure: np.ndarray, threshold: float, least: int) -> None:
-        """Add the groups of most pressure above ``threshold``: ``least`` columns, or as many again.
-
-        Pressure is a group's gradient over its penalty; above 1 the group would be nonzero.
-        """
-        outside = np.flatnonzero(~self.holds & (pressure > threshold))
-        outside = outside[np.argsort(-pressure[outside], kind="stable")]
-        room = min(max(least, len(self.positions)), (self.max_columns - len(self.features)) // 2)
-        count = np.searchsorted(np.cumsum(self.groups.sizes[outside]), room) + 1
-        self.add(np.sort(outside[:count]))
 
 
 @dataclass
@@ -73,9 +28,12 @@ class Iterate:
 
 
 class Quadratic:
-    """A Gram matrix, with each group's diagonal block in its eigenbasis."""
+    """A Gram matrix, with each group's diagonal block in its eigenbasis.
 
-    def __init__(self, gram: np.ndarray, groups: Groups) -> None:
+    With ``factored``, ``gram`` is a float32 matrix F that stands for ``F @ F.T``.
+    """
+
+    def __init__(self, gram: np.ndarray, groups: Groups, *, factored: bool = False) -> None:
         self.gram = np.ascontiguousarray(gram)
         self.groups = groups
         self.approximate = gram.dtype == np.float32
@@ -86,14 +44,26 @@ class Quadratic:
             alike = np.flatnonzero(groups.sizes == size)
             positions = groups.starts[alike, None] + np.arange(size)
             columns = groups.columns[positions]
-            blocks = gram[columns[:, :, None], columns[:, None, :]]
+            if factored:
+                own = gram[columns]
+                blocks = own @ own.transpose(0, 2, 1)
+            else:
+                blocks = gram[columns[:, :, None], columns[:, None, :]]
             found, basis = np.linalg.eigh(blocks.astype(np.float64))
             if self.approximate:
                 found = np.maximum(found, FLAT_IN_FLOAT32 * found[:, -1:])
             values[positions] = np.where(found > FLAT * found[:, -1:], found, 0.0)
             slots = vector_starts[alike, None] + np.arange(size**2)
             vectors[slots] = basis.transpose(0, 2, 1).reshape(len(alike), -1)
-        self._arrays = (self.gram, groups.columns, groups.starts, values, vectors, vector_starts)
+        self._arrays = (
+            self.gram,
+            factored,
+            groups.columns,
+            groups.starts,
+            values,
+            vectors,
+            vector_starts,
+        )
 
     def minimise(
         self, at: Iterate, l1: np.ndarray, l2: np.ndarray, tol: float, max_sweeps: int
@@ -107,7 +77,7 @@ class Quadratic:
         between_steps = 40 + len(at.latent) // 8
         used = 0
         while True:
-            sweeps, done = kernels.descend(
+            sweeps, done = descend(
                 *self._arrays, l1, l2, at.latent, at.pull, at.pull_at_zero, at.loss_at_zero,
                 tol, min(between_steps, max_sweeps - used),
             )  # fmt: skip

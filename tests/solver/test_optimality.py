@@ -1,6 +1,7 @@
 """The path against optimality conditions, published optima and scikit-learn."""
 
 import json
+from unittest.mock import Mock
 
 import dask.array as da
 import numpy as np
@@ -13,6 +14,8 @@ from scipy import sparse
 from sklearn.linear_model import enet_path
 
 from dcglasso_dask import GroupLasso, LogisticGroupLasso, group_lasso_path
+from dcglasso_dask.parallel import exact
+from dcglasso_dask.solver import least_squares
 from dcglasso_dask.solver.families import FAMILIES
 from tests.oracles import members_of, problem, worst_on_path
 
@@ -175,3 +178,34 @@ def test_a_float32_descent_is_certified_in_float64(collinear):
     path = group_lasso_path(X, y, labels, standardize=False, n_alphas=30, alpha_min_ratio=1e-3)
     assert path.converged.all()
     assert worst_on_path(path, X, y, labels, standardize=False) < 0.05
+
+
+@pytest.mark.parametrize("form", ["dense", "sparse", "weighted", "overlap", "collinear"])
+def test_a_working_set_wider_than_the_rows(form, monkeypatch):
+    X, y, labels = problem(60, 200)
+    settings = {"n_alphas": 25, "alpha_min_ratio": 0.08}
+    if form == "weighted":
+        settings["sample_weight"] = np.arange(60) % 4
+    if form == "collinear":
+        X[:, 3:6] = X[:, :3] + 1e-4 * X[:, 3:6]
+    if form == "overlap":
+        labels = {first: range(first, first + 5) for first in range(0, 596, 5)} | {"x": range(7)}
+    X = sparse.csr_array(X * (X > 0)) if form == "sparse" else X
+    models = Mock(wraps=least_squares.Quadratic)
+    monkeypatch.setattr(least_squares, "Quadratic", models)
+    path = group_lasso_path(X, y, labels, **settings)
+    # A faulty descent on the columns would be given up, and the path would still be right.
+    assert models.call_args.kwargs == {"factored": True} or form == "collinear"
+    assert path.converged.all()
+    tight = group_lasso_path(X, y, labels, tol=1e-10, **settings)
+    assert_allclose(X @ path.coef.values.T, X @ tight.coef.values.T, atol=2e-3 * y.std())
+
+
+def test_two_alphas_at_once(monkeypatch):
+    X, y, labels = problem(100, 200, correlation=0.5)
+    monkeypatch.setattr(exact, "useful_threads", lambda *_: 2)
+    monkeypatch.setattr(least_squares, "PAIRED_COLUMNS", 0)
+    first, second = (group_lasso_path(X, y, labels, standardize=False, n_alphas=24) for _ in "ab")
+    assert first.identical(second)
+    assert first.converged.all()
+    assert worst_on_path(first, X, y, labels, standardize=False) < 0.01

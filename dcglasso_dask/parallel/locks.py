@@ -1,0 +1,6 @@
+"""Locks around library code that is not safe on several threads."""
+
+import threading
+
+# NumPy parses a file's header with `ast`, which fails in Python 3.11 if two threads use it at once.
+NPY_HEADER_LOCK = threading.Lock()

@@ -1,0 +1,146 @@
+"""Block descent on a quadratic, compiled.
+
+It minimises, over a latent vector with one part ``v_g`` for each group,
+
+    loss(b) + sum_g l1[g] * ||v_g|| + l2[g] / 2 * ||v_g||^2,      b = the sum of the parts,
+
+and tracks ``pull``, the negative gradient of the loss. `sweep` explains ``rows`` and ``moved``.
+"""
+
+import math
+
+import numpy as np
+
+from .compiling import allocating, compiled, inlined
+from .duality import ROUNDING, gap_and_penalty, gap_target
+from .sweep import read_factored_pull, sweep
+
+# A group at zero is swept once its pull comes this near to its penalty.
+LIVE = 0.95
+# A factored sweep sees each pull before its update, which overstates the gap by about this much.
+STALE = 1.5
+
+
+@inlined
+def _enlist(
+    order: np.ndarray,
+    n_live: int,
+    latent: np.ndarray,
+    pull: np.ndarray,
+    columns: np.ndarray,
+    starts: np.ndarray,
+    l1: np.ndarray,
+) -> int:
+    """Add the groups that are nonzero, or nearly so, to the first ``n_live`` of ``order``."""
+    for k in range(n_live, len(order)):
+        g, size2, pull2 = order[k], 0.0, 0.0
+        for i in range(max(starts[g], 0), starts[g + 1]):
+            size2 += latent[i] * latent[i]
+            pull2 += pull[max(columns[i], 0)] * pull[max(columns[i], 0)]
+        if size2 > 0.0 or pull2 >= (LIVE * l1[g]) ** 2:
+            order[k], order[n_live] = order[n_live], g
+            n_live += 1
+    return n_live
+
+
+@inlined
+def _shuffle(order: np.ndarray, state: int) -> int:
+    for k in range(len(order) - 1, 0, -1):
+        state = (state * 1103515245 + 12345) & 0x7FFFFFFF
+        other = (state * (k + 1)) >> 31
+        order[k], order[other] = order[other], order[k]
+    return state
+
+
+@inlined
+def _coast(now: np.ndarray, before: np.ndarray, momentum: float) -> None:
+    for i in range(len(now)):
+        now[i], before[i] = now[i] + momentum * (now[i] - before[i]), now[i]
+
+
+@allocating
+def descend(
+    rows: np.ndarray,
+    factored: bool,
+    columns: np.ndarray,
+    starts: np.ndarray,
+    values: np.ndarray,
+    vectors: np.ndarray,
+    vector_starts: np.ndarray,
+    l1: np.ndarray,
+    l2: np.ndarray,
+    latent: np.ndarray,
+    pull: np.ndarray,
+    pull_at_zero: np.ndarray,
+    loss_at_zero: float,
+    tol: float,
+    max_sweeps: int,
+) -> tuple[int, bool]:
+    """Sweep in place until the gap closes; return the number of sweeps and whether it did.
+
+    Only the live groups are swept, and the others are checked when the gap of those has closed.
+    Each sweep takes a new order: a fixed one is far slower when all columns share a common
+    factor. Momentum builds up between sweeps, and restarts when the objective rises.
+    """
+    order = np.empty(len(l1), np.int64)
+    for g in range(len(l1)):
+        order[g] = g
+    target, change = np.empty(len(pull)), np.empty(len(pull) + 2)
+    first_latent, last_latent, first_pull = latent.copy(), latent.copy(), pull.copy()
+    moved = np.zeros(rows.shape[1], rows.dtype)
+    last_moved = moved.copy()
+    first_loss = loss_at_zero
+    for i in range(len(latent)):
+        first_loss -= 0.5 * latent[i] * (pull_at_zero[columns[i]] + pull[columns[i]])
+    # The share of the mean breach that is negligible. The more a skipped update saves, the higher.
+    laziness = 0.05 if factored else min(len(pull) / 2000, 0.6)
+    state, n_live = np.int64(1).item(), np.int64(0).item()  # A literal would compile callees twice.
+    run, objective, breach, checked = 0, math.inf, 0.0, True
+
+    for sweeps in range(1, max_sweeps + 1):
+        if checked:
+            n_live = _enlist(order, n_live, latent, pull, columns, starts, l1)
+        live = order[:n_live]
+        state = _shuffle(live, state)
+        momentum = min(max(run - 1, 0) / (run + 5), 0.85)
+        _coast(latent, last_latent, momentum)
+        _coast(moved, last_moved, momentum)
+        breach = sweep(
+            rows, factored, columns, starts, values, vectors, vector_starts, l1, l2,
+            live, latent, moved, first_pull, pull, target, change, laziness * breach,
+        )  # fmt: skip
+
+        loss = first_loss
+        for i in range(len(moved)):
+            if factored:
+                loss += 0.5 * moved[i] * moved[i]
+            else:
+                pull[i] = first_pull[i] - moved[i]
+        for g in live:
+            for i in range(max(starts[g], 0), starts[g + 1]):
+                a = max(columns[i], 0)
+                slope = first_pull[a] if factored else 0.5 * (first_pull[a] + pull[a])
+                loss -= (latent[i] - first_latent[i]) * slope
+        loss = max(loss, 0.0)
+        gap, penalty = gap_and_penalty(latent, pull, columns, starts, l1, l2, live, loss, loss)
+        fall, objective = objective - (loss + penalty), loss + penalty
+        run = run + 1 if fall >= 0.0 else 0
+
+        enough = gap_target(tol, loss, penalty) + ROUNDING * loss_at_zero
+        # With few groups the gap is nearly the true error, and one more sweep removes most of it.
+        slowed = fall <= 0.01 * tol * objective + ROUNDING * loss_at_zero
+        checked = (slowed and gap <= enough * (STALE if factored else 1.0)) or sweeps == max_sweeps
+        if checked:
+            if factored:
+                read_factored_pull(rows, moved, columns, starts[0], len(columns), first_pull, pull)
+            gap, _ = gap_and_penalty(latent, pull, columns, starts, l1, l2, order, loss, loss)
+            if gap <= enough:
+                return sweeps, True
+    return max_sweeps, False
+
+
+@compiled
+def extrapolate(rows: np.ndarray, at: int, last: int, factor: float) -> None:
+    """Continue, into row ``at``, the line through row ``last`` and the one before it."""
+    for i in range(rows.shape[1]):
+        rows[at, i] = rows[last, i] + factor * (rows[last, i] - rows[last - 1, i])
