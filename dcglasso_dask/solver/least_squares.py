@@ -85,9 +85,9 @@ class _Descent:
         if wide and self.gram.dtype == np.float32 and isinstance(loss, RowLoss):
             new = loss.gram_factor(working.features[len(self.factor) :])
             self.factor = np.vstack([self.factor, new]) if self.factor.size else new
-            return Quadratic(self.factor, working.local, factored=True)
+            return Quadratic(self.factor, working.local, factored=True, earlier=self.model)
         self._extend_gram()
-        return Quadratic(self.gram, working.local)
+        return Quadratic(self.gram, working.local, earlier=self.model)
 
     def _extend_gram(self) -> None:
         gram, features = self.gram, self.working.features

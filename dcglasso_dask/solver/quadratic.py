@@ -30,40 +30,51 @@ class Iterate:
 class Quadratic:
     """A Gram matrix, with each group's diagonal block in its eigenbasis.
 
-    With ``factored``, ``gram`` is a float32 matrix F that stands for ``F @ F.T``.
+    With ``factored``, ``gram`` is a float32 matrix F that stands for ``F @ F.T``. ``earlier`` is
+    the same problem with only the first groups, whose eigenbases are then reused.
     """
 
-    def __init__(self, gram: np.ndarray, groups: Groups, *, factored: bool = False) -> None:
-        self.gram = np.ascontiguousarray(gram)
+    def __init__(
+        self,
+        gram: np.ndarray,
+        groups: Groups,
+        *,
+        factored: bool = False,
+        earlier: Quadratic | None = None,
+    ) -> None:
+        self.gram, self.factored = np.ascontiguousarray(gram), factored
         self.groups = groups
         self.approximate = gram.dtype == np.float32
         self.stalled = False
         vector_starts = np.concatenate([[0], np.cumsum(groups.sizes**2)])
-        values, vectors = np.empty(len(groups.columns)), np.empty(vector_starts[-1])
-        for size in np.unique(groups.sizes):
-            alike = np.flatnonzero(groups.sizes == size)
+        self._values, self._vectors = np.empty(len(groups.columns)), np.empty(vector_starts[-1])
+        known = 0
+        if earlier is not None and earlier.approximate == self.approximate:
+            known = len(earlier.groups)
+            self._values[: len(earlier._values)] = earlier._values
+            self._vectors[: len(earlier._vectors)] = earlier._vectors
+        for size in np.unique(groups.sizes[known:]):
+            alike = known + np.flatnonzero(groups.sizes[known:] == size)
             positions = groups.starts[alike, None] + np.arange(size)
-            columns = groups.columns[positions]
-            if factored:
-                own = gram[columns]
-                blocks = own @ own.transpose(0, 2, 1)
-            else:
-                blocks = gram[columns[:, :, None], columns[:, None, :]]
-            found, basis = np.linalg.eigh(blocks.astype(np.float64))
-            if self.approximate:
-                found = np.maximum(found, FLAT_IN_FLOAT32 * found[:, -1:])
-            values[positions] = np.where(found > FLAT * found[:, -1:], found, 0.0)
+            self._values[positions], basis = self._eigenbases(groups.columns[positions])
             slots = vector_starts[alike, None] + np.arange(size**2)
-            vectors[slots] = basis.transpose(0, 2, 1).reshape(len(alike), -1)
+            self._vectors[slots] = basis.transpose(0, 2, 1).reshape(len(alike), -1)
         self._arrays = (
-            self.gram,
-            factored,
-            groups.columns,
-            groups.starts,
-            values,
-            vectors,
-            vector_starts,
-        )
+            self.gram, factored, groups.columns, groups.starts,
+            self._values, self._vectors, vector_starts,
+        )  # fmt: skip
+
+    def _eigenbases(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The eigenvalues and eigenvectors of the diagonal block of each row of ``columns``."""
+        if self.factored:
+            own = self.gram[columns]
+            blocks = own @ own.transpose(0, 2, 1)
+        else:
+            blocks = self.gram[columns[:, :, None], columns[:, None, :]]
+        values, basis = np.linalg.eigh(blocks.astype(np.float64))
+        if self.approximate:
+            values = np.maximum(values, FLAT_IN_FLOAT32 * values[:, -1:])
+        return np.where(values > FLAT * values[:, -1:], values, 0.0), basis
 
     def minimise(
         self, at: Iterate, l1: np.ndarray, l2: np.ndarray, tol: float, max_sweeps: int

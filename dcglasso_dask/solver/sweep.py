@@ -34,7 +34,7 @@ def _block_norm(
             slope += term * curvature * inverse
         step = total * (math.sqrt(total) - 1.0) / slope
         t = max(t + step, 0.0)
-        if abs(step) <= 1e-4 * t or t == 0.0 == step:
+        if abs(step) <= 1e-2 * t or t == 0.0 == step:
             break
     return t
 

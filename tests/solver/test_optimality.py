@@ -195,7 +195,7 @@ def test_a_working_set_wider_than_the_rows(form, monkeypatch):
     monkeypatch.setattr(least_squares, "Quadratic", models)
     path = group_lasso_path(X, y, labels, **settings)
     # A faulty descent on the columns would be given up, and the path would still be right.
-    assert models.call_args.kwargs == {"factored": True} or form == "collinear"
+    assert models.call_args.kwargs.get("factored") or form == "collinear"
     assert path.converged.all()
     tight = group_lasso_path(X, y, labels, tol=1e-10, **settings)
     assert_allclose(X @ path.coef.values.T, X @ tight.coef.values.T, atol=2e-3 * y.std())
