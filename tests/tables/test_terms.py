@@ -7,8 +7,10 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from sklearn.linear_model import LinearRegression
 from sklearn.preprocessing import SplineTransformer
 
+from dcglasso_dask import GroupLasso
 from dcglasso_dask.errors import InputError
 from dcglasso_dask.io.tables import open_table, read_groups
 from dcglasso_dask.io.terms import ColumnSummary, Encoding, encode
@@ -63,8 +65,36 @@ def test_splines_have_knots_at_quantiles(gems, design):
     found = design(gems[["carat", "price"]], terms=["spline(carat, df=6)"])
     knots = np.quantile(gems[["carat"]], np.linspace(0, 1, 5), axis=0, method="inverted_cdf")
     expected = SplineTransformer(knots=knots, include_bias=False).fit_transform(gems[["carat"]])
-    np.testing.assert_allclose(found.X, expected, atol=1e-12)
+    projected = LinearRegression().fit(expected, found.X).predict(expected)
+    np.testing.assert_allclose(found.X, projected, atol=1e-9)
     assert named_groups(found.encoding) == {"carat": [f"carat:spline[{k}]" for k in range(1, 7)]}
+
+
+@pytest.mark.parametrize("degree", [1, 2, 3])
+@pytest.mark.parametrize(("n_values", "n_features"), [(2, 1), (3, 2), (60, 5)])
+def test_splines_are_orthonormal(design, degree, n_values, n_features):
+    x = np.exp(np.arange(60) % n_values / 10)
+    X = design(pd.DataFrame({"x": x, "price": x}), terms=[f"spline(x, degree={degree})"]).X
+    np.testing.assert_allclose(X.mean(axis=0), 0, atol=1e-9)
+    np.testing.assert_allclose(X.T @ X / 60, np.eye(n_features), atol=1e-9)
+
+
+@pytest.mark.parametrize("degree", [1, 3])
+def test_a_spline_continues_a_straight_line(degree):
+    x = np.linspace(1, 2, 50) ** 2
+    model = GroupLasso(alpha=0, terms=[f"spline(x, degree={degree})"])
+    model.fit(pd.DataFrame({"x": x}), 3 * x + 1)
+    np.testing.assert_allclose(model.predict(pd.DataFrame({"x": [-5, 9]})), [-14, 28], atol=1e-6)
+
+
+def test_a_penalised_spline_favours_neither_end():
+    x, noise = np.random.default_rng(0).uniform(size=(2, 301))
+    y, model = np.exp(3 * x) + noise, GroupLasso(alpha=0.5, terms=["spline(x)"], tol=1e-10)
+    rising, falling = (
+        model.fit(X, y).predict(X) for X in (pd.DataFrame({"x": v}) for v in (x, -x))
+    )
+    np.testing.assert_allclose(rising, falling, atol=1e-8)
+    assert model.summary().norm["x"] == pytest.approx(falling.std())
 
 
 def test_interactions_are_products_of_their_parts(gems, design):

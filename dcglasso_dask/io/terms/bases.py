@@ -15,6 +15,8 @@ from ..tables.cells import Cells
 from .sketches import Histogram
 
 OTHER = "(other)"
+# A mixture of B-splines that varies less than this, beside the others, is constant in the rows.
+_LEAST_SPREAD = 1e-7
 
 
 @dataclass(frozen=True)
@@ -83,32 +85,51 @@ class Polynomial(Numeric):
 
 @dataclass(frozen=True)
 class Spline(Numeric):
-    """B-splines with knots at quantiles, continued as straight lines beyond the outer knots."""
+    """Splines with knots at quantiles, continued as straight lines beyond the outer knots.
+
+    Each row of ``mixtures`` weights the B-splines into one feature, so that the features are
+    orthonormal over the training rows. B-splines themselves are nearly collinear, and their norm
+    would penalise an effect at one end of the range far more than at the other.
+    """
 
     kind = "spline"
     knots: tuple[float, ...]
     degree: int
+    mixtures: tuple[tuple[float, ...], ...]
 
     @classmethod
     def learn(
         cls, column: str, fill: float | None, seen: Histogram, df: int, degree: int
     ) -> Spline:
         _require_distinct(column, seen, 2, "a spline")
-        knots = np.unique(seen.quantiles(np.linspace(0, 1, df - degree + 2)))
-        return cls(column, fill, tuple(knots.tolist()), degree)
+        knots = tuple(np.unique(seen.quantiles(np.linspace(0, 1, df - degree + 2))).tolist())
+        splines, weights = _b_splines(seen.values, knots, degree), seen.counts / seen.counts.sum()
+        mean = weights @ splines
+        centred = np.sqrt(weights)[:, None] * (splines - mean)
+        _, spreads, directions = np.linalg.svd(centred, full_matrices=False)
+        varying = spreads > _LEAST_SPREAD * spreads[0]
+        mixtures = directions[varying] / spreads[varying, None]
+        # The signs are arbitrary, and would differ between builds of LAPACK.
+        mixtures *= np.copysign(1, mixtures[:, -1:])
+        # B-splines add up to 1, so this takes each feature's mean off.
+        mixtures -= (mixtures @ mean)[:, None]
+        return cls(column, fill, knots, degree, tuple(map(tuple, mixtures.tolist())))
 
     @property
     def names(self) -> list[str]:
-        return [f"{self.column}:spline[{k + 1}]" for k in range(len(self.knots) + self.degree - 2)]
+        return [f"{self.column}:spline[{k + 1}]" for k in range(len(self.mixtures))]
 
     def expand(self, values: np.ndarray) -> np.ndarray:
-        from sklearn.preprocessing import SplineTransformer  # Slow to import, and seldom needed.
+        # Unlike BLAS, einsum rounds a row alike however many come with it.
+        return np.einsum("ij,kj->ik", _b_splines(values, self.knots, self.degree), self.mixtures)
 
-        knots = np.array(self.knots)[:, None]
-        splines = SplineTransformer(
-            degree=self.degree, knots=knots, extrapolation="linear", include_bias=False
-        )
-        return splines.fit(knots).transform(values[:, None])
+
+def _b_splines(values: np.ndarray, knots: tuple[float, ...], degree: int) -> np.ndarray:
+    from sklearn.preprocessing import SplineTransformer  # Slow to import, and seldom needed.
+
+    column = np.array(knots)[:, None]
+    splines = SplineTransformer(degree=degree, knots=column, extrapolation="linear")
+    return splines.fit(column).transform(values[:, None])
 
 
 def _require_distinct(column: str, seen: Histogram, needed: int, purpose: str) -> None:

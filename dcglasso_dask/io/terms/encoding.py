@@ -138,10 +138,16 @@ class Encoding:
 
 
 def _basis_to_dict(basis: Basis) -> dict[str, Any]:
-    values = {f.name: getattr(basis, f.name) for f in fields(basis)}
-    return {"kind": basis.kind} | {k: list(v) if type(v) is tuple else v for k, v in values.items()}
+    values = {f.name: _nested_as(list, getattr(basis, f.name)) for f in fields(basis)}
+    return {"kind": basis.kind} | values
 
 
 def _basis_from_dict(kind: str, **values: Any) -> Basis:
-    plain: dict[str, Any] = {k: tuple(v) if type(v) is list else v for k, v in values.items()}
-    return BASES[kind](**plain)
+    return BASES[kind](**{name: _nested_as(tuple, value) for name, value in values.items()})
+
+
+def _nested_as(sequence: type, value: Any) -> Any:
+    """JSON has lists, and a basis needs tuples to be hashed."""
+    if isinstance(value, list | tuple):
+        return sequence(_nested_as(sequence, item) for item in value)
+    return value
