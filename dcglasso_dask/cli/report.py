@@ -12,7 +12,7 @@ from .terminal import print_json, say
 @click.command(cls=Command)
 @click.argument("model")
 @click.option("--out", metavar="PAGE", help="Also write tables and plots as one .html file.")
-@click.option("--all", "in_full", is_flag=True, help="List every group, not only the strongest.")
+@click.option("--all", "in_full", is_flag=True, help="List every selected group, however many.")
 @overwrite_option
 @json_option
 def report(model: str, out: str | None, in_full: bool, overwrite: bool, as_json: bool) -> None:

@@ -12,7 +12,7 @@ import xarray as xr
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from ..errors import FitWarning
+from ..errors import DataWarning, FitWarning
 from ..groups import Groups
 from ..io.atomic import Location
 from ..io.inputs import Layout, read_rows, read_training
@@ -31,6 +31,7 @@ from .response import Response, prepare_response
 
 class GroupLassoModel(Display, BaseEstimator, ABC):
     _family: ClassVar[Family]
+    _offset_advice: ClassVar[str] = "Pass a design that holds their offset."
 
     @abstractmethod
     def _solve(self, response: Response, groups: Groups, settings: SolverSettings) -> xr.Dataset:
@@ -63,6 +64,7 @@ class GroupLassoModel(Display, BaseEstimator, ABC):
                 )
             response = prepare_response(data, self._family)
             result = self._solve(response, groups, settings)
+        result.attrs["offset"] = data.offset is not None
         support = result["support"].values
         result.attrs["warnings"] += doubts_of_size(result.attrs["criterion"], data.n_rows, support)
         self._adopt(result, given.layout, response.classes)
@@ -93,6 +95,9 @@ class GroupLassoModel(Display, BaseEstimator, ABC):
     def _read(self, X: Any, offset: Any = None, scored: tuple[Any, Any] | None = None) -> Data:
         check_is_fitted(self)
         data = read_rows(X, self._layout, type(self).__name__, offset, scored)
+        if data.offset is None and self.result_.attrs["offset"]:
+            message = "The model was fitted with an offset, but these rows have none, so it is 0."
+            warnings.warn(f"{message} {self._offset_advice}", DataWarning, stacklevel=3)
         return data.aligned() if scored or data.offset is not None else data
 
     def _linear(self, data: Data) -> Any:

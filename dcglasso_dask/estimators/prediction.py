@@ -49,6 +49,7 @@ class Regressor(RegressorMixin, GroupLassoModel):
 
 class CountRegressor(RegressorMixin, GroupLassoModel):
     _family = Poisson()
+    _offset_advice = "Pass their offset, or offset=0 to get rates."
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None, offset: Any = None) -> Self:
         """Fit as the other estimators do.
@@ -59,7 +60,7 @@ class CountRegressor(RegressorMixin, GroupLassoModel):
         return self._fit(X, y, sample_weight, offset)
 
     def predict(self, X: Any, offset: Any = None) -> Any:
-        """Predict each row's mean count. A table or design brings its own offset; else it is 0."""
+        """Predict each row's mean count. A table or design brings its own offset."""
         return np.exp(self._linear(self._read(X, offset)))
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None, offset: Any = None) -> float:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from ..errors import InputError, list_some, suggest
@@ -81,7 +82,9 @@ def read_training(
         spec = TableSpec.model_validate(_named(vectors) | settings)
         return _training_from_table(table, vectors, spec, groups)
     if expands:
-        raise InputError("terms and missing apply to tables and dataframes, but X is an array.")
+        raise InputError(
+            "terms and missing apply to tables and dataframes, but X is an array or a design."
+        )
     X, vectors, dims = _unpack(X, vectors, ())
     _require_target(vectors)
     data = _as_data(X, vectors).aligned()
@@ -107,6 +110,7 @@ def read_rows(
     if _is_table(X) and not plain:
         data = _rows_from_table(open_table(X), vectors, layout, scored is not None)
     else:
+        _refuse_raw_array(X, layout)
         X, vectors, _ = _unpack(X, vectors, layout.feature_dims)
         if isinstance(X, xr.DataArray):
             _require_same_curves(carried_encoding(X), layout.encoding)
@@ -119,6 +123,18 @@ def read_rows(
     if scored:
         _require_target({"target": data.y})
     return data
+
+
+def _refuse_raw_array(X: Any, layout: Layout) -> None:
+    """A table's model takes an array of the expanded features, but not of the raw columns."""
+    columns = layout.encoding.input_columns if layout.encoding else []
+    if not columns or not isinstance(X, np.ndarray | pd.Series):
+        return
+    if X.shape[-1:] == (len(columns),) and len(columns) != layout.n_features:
+        raise InputError(
+            f"The model was fitted on a table, so it needs a dataframe with the columns "
+            f"{list_some(columns)}."
+        )
 
 
 def _is_table(X: Any) -> bool:
@@ -249,6 +265,8 @@ def _rows_from_table(table: Table, vectors: dict[str, Any], layout: Layout, scor
         for role, given in vectors.items()
         if given is not None
     }
+    if encoding.spec.weight and not table.names.get(encoding.spec.weight):
+        roles.setdefault("weight", None)
     spec = encoding.spec.model_copy(update=roles)
     encoding = replace(encoding, spec=spec, classes=layout.classes, learned_from=None)
     return _with_vectors(encode(table, encoding, training=scored), encoding, vectors)

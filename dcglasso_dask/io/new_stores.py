@@ -108,11 +108,15 @@ def new_store(location: Location, kind: str, *, overwrite: bool) -> Iterator[New
         about = {"kind": kind, "format": FORMATS[kind], "written_by": __version__}
         root = store.part()
         zarr.create_group(root, attributes={KEY: about | {"id": uuid.uuid4().hex} | store.header})
-        # xarray looks for consolidated metadata; Zarr warns that format 3 has yet to specify it.
-        with warnings.catch_warnings(action="ignore", category=UserWarning):
-            zarr.consolidate_metadata(root)
+        consolidate(root)
         # The write may have taken hours, and something else may be there by now.
         refuse_to_replace(location, kind, overwrite=overwrite)
+
+
+def consolidate(store: Store | str) -> None:
+    """xarray looks for consolidated metadata; Zarr warns that format 3 has yet to specify it."""
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        zarr.consolidate_metadata(store)
 
 
 def refuse_to_replace(location: Location, kind: str, *, overwrite: bool) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any
 
 import dask
@@ -10,7 +11,7 @@ import pandas as pd
 import xarray as xr
 import zarr
 
-from ..errors import InputError
+from ..errors import DataWarning, InputError
 from .arrays import is_dask_frame
 from .stores import stored_array
 
@@ -59,7 +60,7 @@ def with_gaps_as_columns(X: Any, vectors: _Vectors) -> tuple[Any, _Vectors]:
 
 
 def refuse_source_order(X: xr.DataArray, y: Any) -> None:
-    """Refuse the y that a shuffled store was written from, in place of the store's own."""
+    """Refuse the y that a shuffled store was written from, and warn of one derived from that."""
     stored = stored_array(X.data)
     if stored is None or "shuffle" not in X.attrs or not isinstance(y, np.ndarray | pd.Series):
         return
@@ -69,8 +70,18 @@ def refuse_source_order(X: xr.DataArray, y: Any) -> None:
     first, y = np.asarray(own[:1000]), np.asarray(y)
     if "classes" in own.attrs:
         first = np.array(own.attrs["classes"])[first]
-    if np.array_equal(y[rows[:1000]], first) and not np.array_equal(y[:1000], first):
-        raise InputError(
-            "y is in the order of the source, but the store's rows were shuffled. Use design.y, "
-            "and put any other vector in the store's order with vector[design.row]."
-        )
+    as_given, reordered = y[:1000], y[rows[:1000]]
+    cause = (
+        "in the order of the source, but the store's rows were shuffled. Use design.y, and put "
+        "any other vector in the store's order with vector[design.row]."
+    )
+    if np.array_equal(reordered, first) and not np.array_equal(as_given, first):
+        raise InputError(f"y is {cause}")
+    if _association(reordered, first) > _association(as_given, first) + 5:
+        warnings.warn(f"y seems to be {cause}", DataWarning, stacklevel=2)
+
+
+def _association(a: np.ndarray, b: np.ndarray) -> float:
+    """The size of the rank correlation, in standard errors."""
+    ranks = np.array([pd.factorize(vector, sort=True)[0] for vector in (a, b)])
+    return abs(np.corrcoef(ranks)[0, 1]) * np.sqrt(len(a)) if np.ptp(ranks, axis=1).all() else 0.0

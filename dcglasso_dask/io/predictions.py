@@ -1,7 +1,6 @@
 """Writing columns of predictions to CSV, Parquet or Zarr, a few chunks at a time."""
 
 import os
-import warnings
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -25,7 +24,7 @@ from pyarrow import csv
 from ..errors import InputError, list_some
 from ..parallel.progress import ProgressLine
 from .atomic import staged
-from .new_stores import refuse_to_replace
+from .new_stores import consolidate, refuse_to_replace
 from .stores import KEY
 
 FORMATS = (".csv", ".tsv", ".parquet", ".zarr")
@@ -132,7 +131,7 @@ def _compute_blocks(graph: dict[Any, Any], keys: Mapping[str, list[Any]]) -> dic
 def _to_arrow(values: np.ndarray) -> pa.Array:
     if values.dtype.kind in "OT":
         return pa.array(values.astype(object, copy=False), from_pandas=True)
-    return pa.array(values)
+    return pa.array(values, from_pandas=True)  # NaN is a row with no prediction.
 
 
 def _defuse(text: Any) -> Any:
@@ -199,6 +198,4 @@ def _zarr_writer(path: str, schema: pa.Schema) -> Iterator[_Write]:
             array.append(column.to_numpy())
 
     yield write
-    # xarray looks for consolidated metadata; Zarr warns that format 3 has yet to specify it.
-    with warnings.catch_warnings(action="ignore", category=UserWarning):
-        zarr.consolidate_metadata(path)
+    consolidate(path)

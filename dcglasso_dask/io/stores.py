@@ -9,6 +9,7 @@ import hashlib
 import os
 import warnings
 from dataclasses import dataclass
+from pathlib import PurePosixPath
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -18,7 +19,7 @@ import zarr
 from zarr.abc.store import Store
 from zarr.storage import FsspecStore, LocalStore, WrapperStore
 
-from ..errors import DataWarning, InputError
+from ..errors import DataWarning, InputError, list_some
 from ..parallel.graphs import unique
 from .atomic import ROOT_METADATA, Location, exists, full_name, resolve, spare_copy, staged_copies
 
@@ -45,6 +46,11 @@ def _whole_copy(location: Location) -> str:
     if not found:
         cut = " A write to it was cut short." if staged_copies(fs, path) else ""
         raise InputError(f"{location} does not exist.{cut}")
+    if fs.isfile(path):
+        raise InputError(f"{location} is a file, but a Zarr store is a folder.")
+    entries = (PurePosixPath(entry) for entry in fs.ls(path, detail=False))
+    if inner := sorted(entry.name for entry in entries if entry.suffix == ".zarr"):
+        raise InputError(f"{location} is not a Zarr store. The stores in it: {list_some(inner)}.")
     raise InputError(
         f"{location} is not a Zarr store, or its writing was cut short: it has no {ROOT_METADATA}."
     )

@@ -1,5 +1,7 @@
 """Rows stay with their responses, and columns with their names."""
 
+import warnings
+
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -7,6 +9,7 @@ import pyarrow as pa
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
+from sklearn.metrics import r2_score
 
 from dcglasso_dask import (
     GroupLasso,
@@ -16,6 +19,7 @@ from dcglasso_dask import (
     open_design,
     write_design,
 )
+from dcglasso_dask.errors import DataWarning
 from tests.oracles import least_squares, parameters, problem
 
 
@@ -50,6 +54,44 @@ def test_the_unshuffled_y_is_refused_with_a_shuffled_store(labels, tmp_path):
     with pytest.raises(ValueError, match="order of the source"):
         model.fit(design.X, y)
     assert model.fit(design.X, y[design.row]).score(X, y) > 0.6
+
+
+@pytest.mark.parametrize("derive", [np.exp, lambda y: 1.0 * (y > 0), np.negative])
+def test_a_y_derived_from_the_unshuffled_one_is_warned_of(derive, tmp_path):
+    X, y, _ = problem()
+    write_design(tmp_path / "d.zarr", X, y)
+    design, model = open_design(tmp_path / "d.zarr"), GroupLasso(alpha=0)
+    with pytest.warns(DataWarning, match="order of the source"):
+        model.fit(design.X, derive(y))
+    with warnings.catch_warnings(action="error"):
+        model.fit(design.X, derive(y)[design.row])
+
+
+def test_a_forgotten_offset_is_warned_of(tmp_path):
+    X, y, _ = problem(family="poisson")
+    PoissonGroupLasso(alpha=0).fit(X, y, offset=np.full(len(y), np.log(2))).save(tmp_path / "m")
+    model = load_model(tmp_path / "m")
+    with pytest.warns(DataWarning, match="fitted with an offset"):
+        model.score(X, y)
+    with warnings.catch_warnings(action="error"):
+        assert model.predict(X, offset=0).sum() == pytest.approx(y.sum() / 2, rel=1e-4)
+
+
+def test_rows_to_score_need_no_column_of_weights():
+    X, y, _ = problem()
+    rows = pd.DataFrame({"x": X[:, 0], "y": y, "w": 1 + np.arange(len(y)) % 3})
+    model = GroupLasso(alpha=0).fit(rows, "y", sample_weight="w")
+    predicted = model.predict(rows)
+    assert model.score(rows[["x"]], y) == pytest.approx(r2_score(y, predicted))
+    assert model.score(rows) == pytest.approx(r2_score(y, predicted, sample_weight=rows.w))
+
+
+def test_a_model_of_a_table_explains_that_it_takes_no_raw_array():
+    rows = pd.DataFrame({"x": np.arange(20.0), "side": ["left", "right"] * 10})
+    model = GroupLasso(alpha=0).fit(rows, rows.x**2)
+    for given in (rows.to_numpy(), rows.iloc[0]):
+        with pytest.raises(ValueError, match="dataframe with the columns 'x', 'side'"):
+            model.predict(given)
 
 
 @pytest.mark.parametrize("names", [[0, 1, 2], [2, 0, 1], [410.5, 400.0, 420.0], ["a", 2019, "c"]])

@@ -44,7 +44,7 @@ def quick(tmp_path_factory):
 
 def test_scenarios_1_and_2_write_a_result_a_table_and_a_figure(quick):
     findings = quick("scenarios-1-2")
-    result = xr.open_zarr(findings.folder / "result.zarr", consolidated=False)
+    result = xr.open_zarr(findings.folder / "result.zarr", consolidated=True)
     assert result["f1"].dims == ("scenario", "shards", "seed", "algorithm")
     np.testing.assert_array_equal(result["f1"], findings.result["f1"])
     written = pd.read_csv(findings.folder / "table.csv", dtype=findings.table.dtypes.to_dict())

@@ -12,6 +12,7 @@ import xarray as xr
 from ..._version import __version__
 from ...errors import InputError
 from ...io.atomic import staged
+from ...io.new_stores import consolidate
 from ..spec import anchored
 from .cells import Cell, complete
 from .figures import draw
@@ -57,6 +58,7 @@ def run_experiment(
     table = tabulate(result)
     with staged(folder / RESULT, overwrite=True) as partial:
         result.to_zarr(partial, mode="w", consolidated=False)
+        consolidate(partial)
     with staged(folder / TABLE, overwrite=True) as partial:
         table.to_csv(partial, index=False)
     with staged(folder / FIGURE, overwrite=True) as partial:
