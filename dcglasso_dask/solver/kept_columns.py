@@ -26,19 +26,24 @@ def scaled_columns(
 
 
 class KeptColumns:
-    """Picking columns out of X costs about as much as multiplying them, so they are kept."""
+    """Picking columns out of X costs about as much as multiplying them, so they are kept.
 
-    def __init__(self, blocks: Sequence[Block], coordinates: Coordinates, dtype: type) -> None:
-        self._coordinates, self._dtype = coordinates, dtype
+    It holds no reference to the loss that owns it: a cycle would keep a finished shard in memory.
+    """
+
+    def __init__(self, blocks: Sequence[Block], dtype: type) -> None:
+        self._dtype = dtype
         self._pieces: dict[int, list[np.ndarray]] = {id(block): [] for block in blocks}
         # The columns may take as much room as a dense X does.
         self.capacity = 0
         if blocks and not sparse.issparse(X := blocks[0].X):
             self.capacity = X.shape[1] * X.itemsize // np.dtype(dtype).itemsize
 
-    def gram_rows(self, block: Block, new_columns: np.ndarray) -> np.ndarray:
+    def gram_rows(
+        self, block: Block, new_columns: np.ndarray, coordinates: Coordinates
+    ) -> np.ndarray:
         """The block's share of the products of the new columns with all that were asked for."""
-        new = scaled_columns(block, new_columns, self._coordinates, self._dtype)
+        new = scaled_columns(block, new_columns, coordinates, self._dtype)
         pieces = self._pieces[id(block)]
         pieces.append(new)
         return np.hstack([new.T @ piece for piece in pieces])

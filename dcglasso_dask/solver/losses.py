@@ -172,9 +172,9 @@ class RowLoss(Loss):
         new = columns[len(columns) - n_new :]
         self.passes += 1
         if n_new == len(columns):
-            self._kept = KeptColumns(self._rows.blocks, self, dtype)
+            self._kept = KeptColumns(self._rows.blocks, dtype)
         if self._kept is not None and len(columns) <= self._kept.capacity:
-            return self._rows.sum(self._kept.gram_rows, new)
+            return self._rows.sum(self._kept.gram_rows, new, self)
         self._kept = None
         gram = self._rows.sum(gram_rows, columns, n_new, self._shift)
         gram -= np.outer(self._rest[new] * self.moments.weight, self._rest[columns])
