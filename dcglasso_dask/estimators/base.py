@@ -62,7 +62,7 @@ class GroupLassoModel(Display, BaseEstimator, ABC):
                 data = replace(
                     data, fingerprint=fingerprint(data.X, data.y, data.weight, data.offset)
                 )
-            response = prepare_response(data, self._family)
+            response = replace(prepare_response(data, self._family), encoding=given.layout.encoding)
             result = self._solve(response, groups, settings)
         result.attrs["offset"] = data.offset is not None
         support = result["support"].values
@@ -98,7 +98,9 @@ class GroupLassoModel(Display, BaseEstimator, ABC):
         if data.offset is None and self.result_.attrs["offset"]:
             message = "The model was fitted with an offset, but these rows have none, so it is 0."
             warnings.warn(f"{message} {self._offset_advice}", DataWarning, stacklevel=3)
-        return data.aligned() if scored or data.offset is not None else data
+        if scored:
+            return data.aligned()
+        return data if data.offset is None else data.with_vectors_like_X()
 
     def _linear(self, data: Data) -> Any:
         encoding = self.encoding_

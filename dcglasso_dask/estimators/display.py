@@ -8,6 +8,8 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterable
 from typing import TYPE_CHECKING, Any
 
+from sklearn import get_config
+from sklearn.utils import estimator_html_repr
 from sklearn.utils.validation import check_is_fitted
 
 if TYPE_CHECKING:
@@ -86,16 +88,15 @@ class Display:
         check_is_fitted(self, "result_")
         return self.result_
 
-    # scikit-learn has two ways to HTML: this, behind ``_repr_html_``, and the bundle for Jupyter.
-    def _repr_html_inner(self) -> str:
+    def _repr_html_(self) -> str | None:
+        if get_config()["display"] != "diagram":
+            return None
         if not hasattr(self, "result_"):
-            return super()._repr_html_inner()  # type: ignore[misc]
+            return estimator_html_repr(self)
         from ..report import model_card
 
         return model_card(self.result_, title=type(self).__name__)
 
     def _repr_mimebundle_(self, **kwargs: Any) -> dict[str, str]:
-        bundle = {"text/plain": repr(self)}
-        if hasattr(self, "_repr_html_"):  # Not after set_config(display="text").
-            bundle["text/html"] = self._repr_html_inner()
-        return bundle
+        html = self._repr_html_()
+        return {"text/plain": repr(self)} | ({"text/html": html} if html else {})

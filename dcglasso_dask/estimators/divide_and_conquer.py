@@ -22,8 +22,9 @@ from .results import dc_result
 
 _PARAMETERS = """{groups}
     n_shards : int or "auto", default="auto"
-        How many shards vote. "auto" is one a worker, more if memory demands it, and fewer if
-        they would be too small. Give a number for a result that does not depend on the cluster.
+        How many shards vote. "auto" is the least multiple of the workers that is at least 5; more
+        if memory demands it, and fewer, but never 2, if they would be too small. Give a number
+        for a result that does not depend on the cluster.
     shuffle : bool, default=True
         Split the rows at random. False takes consecutive rows, as `numpy.array_split` does.
     criterion : {{"bic", "aic", "ebic"}}, default="bic"
@@ -113,7 +114,7 @@ class _DivideAndConquer(GroupLassoModel):
             combine="pooled" if self.refine else self.combine,
             refine=bool(self.refine),
             sweeps=max(1, *(ballot.sweeps for ballot in outcome.ballots)),
-            warnings=list(doubts_of_vote(outcome, groups)),
+            warnings=list(doubts_of_vote(outcome, groups, response.encoding)),
         )
 
     def _adopt(self, result: xr.Dataset, *args: Any) -> None:  # type: ignore[override]

@@ -95,7 +95,8 @@ PATH_DOC = """group_weights : mapping, float or None
     n_alphas : int, default=100
         The length of the path, which starts at the smallest alpha that zeroes every group.
     alpha_min_ratio : float or None
-        The last alpha over the first: by default 1e-4 with more rows than columns, else 1e-2.
+        The last alpha over the first: by default 1e-4 with more rows than columns, else 1e-2,
+        and less for as long as the criterion or the held-out loss still falls.
     tol : float, default=1e-4
         Stop when the duality gap is at most ``tol * (penalty + loss / 1000)``.
     max_iter : int, default=10000

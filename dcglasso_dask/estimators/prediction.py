@@ -2,30 +2,27 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, Self
 
-import dask
 import numpy as np
-from scipy.special import expit, xlogy
+import pandas as pd
+from scipy.special import expit
 from sklearn.base import ClassifierMixin, RegressorMixin
 
 from ..errors import InputError
-from ..io.arrays import numeric
 from ..io.classes import to_labels
-from ..parallel.data import Data, is_lazy
-from ..solver.families import Binomial, Gaussian, Poisson
+from ..parallel.chunks import is_lazy
+from ..parallel.data import Data
+from ..parallel.scores import accuracy, deviance_explained
+from ..solver.families import Binomial, Family, Gaussian, Poisson
 from .base import GroupLassoModel
+from .response import prepare_response
 
 
-def _weighted_means(data: Data, *terms: Any) -> list[float]:
-    """The means of the terms, from one pass."""
-    weight = np.ones_like(data.y, dtype=np.float64) if data.weight is None else data.weight
-    total, *sums = dask.compute(weight.sum(), *((weight * term).sum() for term in terms))
-    return [float(value / total) for value in sums]
-
-
-def _explained(residual: float, null: float) -> float:
-    return float(1 - residual / null) if null > 0 else float(residual < 1e-20)
+def _explained(model: GroupLassoModel, data: Data, family: Family) -> float:
+    data = prepare_response(data, family).data
+    return deviance_explained(data, family, model.coef_, model.intercept_)
 
 
 class Regressor(RegressorMixin, GroupLassoModel):
@@ -36,15 +33,8 @@ class Regressor(RegressorMixin, GroupLassoModel):
         return self._linear(self._read(X))
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """Return R². The arguments are those of `fit`."""
-        data = self._read(X, scored=(y, sample_weight))
-        y = numeric(data.y, "y").astype(np.float64)
-        # Measured from a value of its own, y keeps its variance when it lies far from zero.
-        shifted = y - y[0]
-        error, mean, square = _weighted_means(
-            data, (y - self._linear(data)) ** 2, shifted, shifted**2
-        )
-        return _explained(error, square - mean**2)
+        """Return R², beside an intercept plus any offset. The arguments are those of `fit`."""
+        return _explained(self, self._read(X, scored=(y, sample_weight)), self._family)
 
 
 class CountRegressor(RegressorMixin, GroupLassoModel):
@@ -64,11 +54,8 @@ class CountRegressor(RegressorMixin, GroupLassoModel):
         return np.exp(self._linear(self._read(X, offset)))
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None, offset: Any = None) -> float:
-        """Return D², the share of the Poisson deviance explained."""
-        data = self._read(X, offset, scored=(y, sample_weight))
-        y, eta = numeric(data.y, "y").astype(np.float64), self._linear(data)
-        mean, own, fitted = _weighted_means(data, y, xlogy(y, y), np.exp(eta) - y * eta)
-        return _explained(own - mean + fitted, own - xlogy(mean, mean))
+        """Return D², the share explained of the deviance of an intercept plus the offset."""
+        return _explained(self, self._read(X, offset, scored=(y, sample_weight)), self._family)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -84,6 +71,13 @@ def _likelier(eta: np.ndarray, classes: list[Any]) -> np.ndarray:
     labels = to_labels(eta > 0, np.array(classes, dtype=object))
     labels[np.isnan(eta)] = None
     return labels
+
+
+def _class_codes(y: np.ndarray, classes: list[Any]) -> np.ndarray:
+    missing = pd.isna(y.astype(object))
+    codes, labels = np.full(len(y), np.nan), y[~missing]
+    codes[~missing] = np.select([labels == label for label in classes], [0, 1], -1)
+    return codes
 
 
 class Classifier(ClassifierMixin, GroupLassoModel):
@@ -115,12 +109,15 @@ class Classifier(ClassifierMixin, GroupLassoModel):
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Return the accuracy. The arguments are those of `fit`."""
         data = self._read(X, scored=(y, sample_weight))
-        first, second = (data.y == label for label in self.classes_.tolist())
-        right = np.where(self._linear(data) > 0, second, first)
-        accuracy, known = _weighted_means(data, right, first | second)
+        classes = self.classes_.tolist()
+        if is_lazy(data.y):
+            codes = data.y.map_blocks(_class_codes, classes, meta=np.empty(0))
+        else:
+            codes = _class_codes(data.y, classes)
+        right, known = accuracy(replace(data, y=codes), self.coef_[0], self.intercept_[0])
         if not known:
             raise InputError(f"y holds neither of the model's classes, {self.classes_.tolist()}.")
-        return accuracy
+        return right
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

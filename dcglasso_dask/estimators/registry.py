@@ -33,5 +33,5 @@ def load_model(path: Location) -> Any:
     if stored.estimator not in by_name:
         raise InputError(f"{path} holds an unknown kind of model, {stored.estimator!r}.")
     model = by_name[stored.estimator](**stored.params)
-    model._adopt(stored.result, stored.layout, stored.classes)
+    model._adopt(stored.result, stored.layout, stored.classes)  # noqa: SLF001 (our own)
     return model

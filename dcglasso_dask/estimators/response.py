@@ -7,7 +7,9 @@ import numpy as np
 from ..errors import InputError
 from ..io.arrays import numeric
 from ..io.classes import find_classes, to_codes
-from ..parallel.data import Data, is_lazy
+from ..io.terms import Encoding
+from ..parallel.chunks import is_lazy
+from ..parallel.data import Data
 from ..solver.families import Family
 
 
@@ -17,6 +19,7 @@ class Response:
     # The rows of the rarer class, or all rows.
     rarest: int
     classes: np.ndarray | None = None
+    encoding: Encoding | None = None
 
 
 def prepare_response(data: Data, family: Family) -> Response:
@@ -25,7 +28,7 @@ def prepare_response(data: Data, family: Family) -> Response:
         return Response(replace(data, y=to_codes(data.y, classes)), rarest, classes)
     y = numeric(data.y, "y", " For two classes, use a logistic estimator (--family binomial).")
     if not family.quadratic:
-        y = y.map_blocks(_counts, meta=y._meta) if is_lazy(y) else _counts(y)
+        y = y.map_blocks(_counts, meta=np.empty(0, y.dtype)) if is_lazy(y) else _counts(y)
     elif data.offset is not None:
         y, data = y.astype(np.float64) - data.offset, replace(data, offset=None)
     return Response(replace(data, y=y), data.n_rows)

@@ -97,7 +97,7 @@ def dc_result(outcome: Outcome, groups: Groups, names: Sequence[Hashable] | None
         "votes": (("shard", "group"), votes),
         "vote_count": ("group", votes.sum(axis=0)),
         "voted": ("group", outcome.voted),
-        "missed": ("group", np.isin(np.arange(len(groups)), outcome.missed)),
+        "missed": ("group", np.isin(np.arange(len(groups)), outcome.review.missed)),
         "shard_rows": ("shard", [ballot.moments.count for ballot in ballots]),
         "shard_step": ("shard", [ballot.step for ballot in ballots]),
         "shard_alpha": ("shard", [ballot.alphas[ballot.step] for ballot in ballots]),

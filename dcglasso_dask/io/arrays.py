@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from itertools import product
+from math import prod
 from numbers import Real
 from typing import Any
 
@@ -16,12 +17,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 import zarr
+from dask.array.utils import meta_from_array
+from numpy.lib import format as npy
 from scipy import sparse
 
 from ..errors import InputError, list_some
-from ..parallel.data import chunk_rows, is_lazy
+from ..internals import is_loaded
+from ..parallel.chunks import chunk_rows, is_lazy
 from ..parallel.graphs import unique
 from ..parallel.locks import NPY_HEADER_LOCK
+from .atomic import resolve
+from .conventions import conventions, decoded
+from .stores import stored_array
 
 
 @dataclass(frozen=True)
@@ -56,31 +63,52 @@ def as_matrix(X: Any) -> Matrix:
     if isinstance(X, xr.DataArray):
         if X.ndim == 2 and X.dims[1] in X.coords:
             names = _names(X.coords[X.dims[1]].to_index().tolist())
-        X = _unlabelled(X)
     elif hasattr(X, "columns"):
         names = _names(list(X.columns))
     if isinstance(X, pd.DataFrame) and any(getattr(t, "fill_value", 0) != 0 for t in X.dtypes):
         X = X.to_numpy()  # sparse columns whose gaps are not zeros
     elif is_dask_frame(X):
         plain = all(isinstance(dtype, np.dtype) for dtype in X.dtypes) and X.dtypes.nunique() == 1
-        X = (X if plain else X.astype(np.float64)).to_dask_array()
-    elif isinstance(X, zarr.Array | NpyFile):
-        X = _read_lazily(X)
+        meta = np.empty((0, X.shape[1]), X.dtypes.iloc[0] if plain else np.float64)
+        X = X.map_partitions(_frame_values, list(X.columns), meta=meta)
+    X = _as_array(X)
     return Matrix(_checked_lazy(X) if is_lazy(X) else _checked_in_memory(X), names)
+
+
+def _frame_values(partition: pd.DataFrame, columns: list[Any]) -> np.ndarray:
+    """A partition's own types count, whatever its dataframe declares."""
+    partition = partition[columns]
+    if all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in partition.dtypes):
+        return partition.to_numpy(np.result_type(*partition.dtypes))
+    return _to_float(partition.to_numpy(object), "X", "")
+
+
+def _as_array(array: Any) -> Any:
+    """Any array of the user's, with NaN or None wherever it says that a value is missing."""
+    if isinstance(array, xr.DataArray):
+        array = _unlabelled(array)
+    elif isinstance(array, zarr.Array):
+        array = decoded(_read_lazily(array), conventions(array))
+    elif isinstance(array, NpyFile):
+        return _read_lazily(array)
+    if not is_lazy(array):
+        return _unmasked(array)
+    if stored_array(array):
+        return array
+    meta = meta_from_array(array)
+    meta = meta.data if np.ma.isMaskedArray(meta) else meta
+    return array.map_blocks(_unmasked, meta=meta, name=unique("check"))
 
 
 def as_vector(vector: Any, name: str) -> Any:
     """One value a row, of any type."""
-    if isinstance(vector, xr.DataArray):
-        vector = _unlabelled(vector)
-    elif is_dask_frame(vector, "Series") or is_dask_frame(vector):
+    if is_dask_frame(vector, "Series") or is_dask_frame(vector):
         vector = vector.map_partitions(np.asarray)
-    elif isinstance(vector, zarr.Array | NpyFile):
-        vector = _read_lazily(vector)
     elif sparse.issparse(vector):
         raise InputError(f"{name} must be dense; got a sparse matrix.")
+    vector = _as_array(vector)
     if not is_lazy(vector):
-        vector = np.asarray(_unmasked(vector))
+        vector = np.asarray(vector)
     if vector.ndim == 2 and vector.shape[1] == 1 and name == "y":
         from sklearn.utils.validation import column_or_1d
 
@@ -131,20 +159,26 @@ def _names(labels: list[Any]) -> list[Hashable]:
 
 def _unlabelled(array: xr.DataArray) -> Any:
     # A variable that xarray opened without chunks would otherwise be loaded whole.
-    on_disk = array.chunks is None and not getattr(array.variable, "_in_memory", True)
-    return (array.chunk("auto") if on_disk else array).data
+    on_disk = array.chunks is None and not is_loaded(array)
+    return decoded((array.chunk("auto") if on_disk else array).data, array.attrs)
 
 
 def _unmasked(array: Any) -> Any:
-    return array.astype(np.float64).filled(np.nan) if np.ma.is_masked(array) else array
+    if not np.ma.isMaskedArray(array):
+        return array
+    if not np.ma.is_masked(array):
+        return array.data
+    return np.ma.filled(array.astype(np.float64 if array.dtype.kind in "biuf" else object), np.nan)
 
 
 def _checked_in_memory(X: Any) -> Any:
-    if type(X) is np.ndarray and X.ndim == 2 and X.size and X.dtype.kind in "biuf":
+    if type(X) is np.ndarray and X.ndim == 2 and X.shape[1] and X.dtype.kind in "biuf":
         return X
     from sklearn.utils import check_array
 
-    return check_array(_unmasked(X), accept_sparse="csr", ensure_all_finite=False, input_name="X")
+    return check_array(
+        X, accept_sparse="csr", ensure_all_finite=False, ensure_min_samples=0, input_name="X"
+    )
 
 
 def _checked_lazy(X: da.Array) -> da.Array:
@@ -169,28 +203,37 @@ def _read_lazily(array: zarr.Array | NpyFile) -> da.Array:
 
 
 class NpyFile:
-    """A ``.npy`` file that is mapped only while it is read, and travels as its path."""
+    """A ``.npy`` file that is open only while it is read, and travels as its path."""
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.path = os.path.abspath(path)
+    def __init__(self, location: str | os.PathLike[str]) -> None:
+        self.fs, self.path = resolve(location)
         try:
-            mapped = self._map()
+            with NPY_HEADER_LOCK, self.fs.open(self.path, "rb") as stream:
+                old = npy.read_magic(stream) == (1, 0)
+                read_header = npy.read_array_header_1_0 if old else npy.read_array_header_2_0
+                self.shape, self._by_column, self._stored = read_header(stream)
+                self._start = stream.tell()
+            if self._stored.hasobject:
+                raise ValueError("it holds Python objects")
+            if self.fs.size(self.path) < self._start + prod(self.shape) * self._stored.itemsize:
+                raise ValueError("it was cut short")
         except (OSError, ValueError, EOFError) as error:
-            raise InputError(
-                f"Cannot read {path} as a local .npy file of numbers: {error}"
-            ) from None
-        self.shape, self.ndim, self.dtype = (
-            mapped.shape,
-            mapped.ndim,
-            mapped.dtype.newbyteorder("="),
+            raise InputError(f"Cannot read {location} as a .npy file of numbers: {error}") from None
+        self.ndim, self.dtype = len(self.shape), self._stored.newbyteorder("=")
+
+    def __getitem__(self, index: tuple[slice, ...]) -> np.ndarray:
+        first, stop, _ = index[0].indices(self.shape[0])
+        width = prod(self.shape[1:])
+        runs, length = (width, 1) if self._by_column else (1, width)
+        row_bytes, values = length * self._stored.itemsize, bytearray()
+        with self.fs.open(self.path, "rb") as stream:
+            for run in range(runs):
+                stream.seek(self._start + (run * self.shape[0] + first) * row_bytes)
+                values += stream.read((stop - first) * row_bytes)
+        rows = np.frombuffer(values, self._stored).reshape(
+            (stop - first, *self.shape[1:]), order="F" if self._by_column else "C"
         )
-
-    def _map(self) -> np.ndarray:
-        with NPY_HEADER_LOCK:
-            return np.lib.format.open_memmap(self.path, mode="r")
-
-    def __getitem__(self, index: Any) -> np.ndarray:
-        return np.array(self._map()[index], dtype=self.dtype, order="C")
+        return np.ascontiguousarray(rows[:, *index[1:]], dtype=self.dtype)
 
 
 def feature_dimensions(
@@ -241,4 +284,5 @@ def _like_rows(vector: Any, X: xr.DataArray, samples: list[Hashable]) -> Any:
             raise InputError(f"X and {name} differ along {dim!r}. Match them with xarray.align.")
     if len(samples) == 1:
         return vector
-    return vector.variable.set_dims({dim: X.sizes[dim] for dim in samples}).data.reshape(-1)
+    spread = vector.variable.set_dims({dim: X.sizes[dim] for dim in samples})
+    return decoded(spread.data, vector.attrs).reshape(-1)

@@ -10,12 +10,16 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from glob import escape, has_magic
+from pathlib import Path
+from tarfile import TarError
+from zipfile import BadZipFile
 
 from fsspec import AbstractFileSystem
 from fsspec.core import url_to_fs
 from fsspec.implementations.local import LocalFileSystem
 
 from ..errors import InputError
+from .urls import anchored, beside
 
 Location = str | os.PathLike[str]
 
@@ -32,15 +36,18 @@ def resolve(location: Location) -> tuple[AbstractFileSystem, str]:
         fs, path = url_to_fs(os.fspath(location))
     except ImportError as error:
         raise InputError(f"{location} needs a package that is missing: {error}") from error
-    except ValueError as error:
+    except (OSError, ValueError, BadZipFile, TarError) as error:
         raise InputError(f"{location} is not a usable path or URL: {error}") from error
     fs.invalidate_cache()
     return fs, path.rstrip("/") or "/"
 
 
-def full_name(fs: AbstractFileSystem, path: str) -> str:
-    """A name for ``path`` that means the same in a process with another working directory."""
-    return path if isinstance(fs, LocalFileSystem) else fs.unstrip_protocol(path)
+def full_name(location: Location, path: str) -> str:
+    """A name that any process can open for ``path``: that of ``location``, or a longer one."""
+    fs, own = resolve(location)
+    if isinstance(fs, LocalFileSystem):
+        return path
+    return beside(anchored(os.fspath(location), Path.cwd()), path[len(own) :])
 
 
 def exists(location: Location) -> bool:
@@ -77,10 +84,10 @@ def staged(location: Location, *, overwrite: bool) -> Iterator[str]:
         if local:
             fs.makedirs(os.path.dirname(path), exist_ok=True)
         fs.pipe_file(partial + LIVE, b"")
-    except OSError as error:
+    except (OSError, ValueError, NotImplementedError) as error:
         raise InputError(f"Cannot write {location}: {error}") from error
     try:
-        yield full_name(fs, partial)
+        yield full_name(location, partial)
         refuse_existing(location, overwrite=overwrite)
         fs.invalidate_cache()
         if fs.isdir(path) and not fs.isdir(partial):

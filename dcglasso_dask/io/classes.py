@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, list_some
-from ..parallel.data import is_lazy
+from ..parallel.chunks import is_lazy
 from ..parallel.graphs import Call, gather, run, tasks
 
 _LISTED = 12
@@ -50,8 +50,9 @@ def find_classes(y: Any) -> tuple[np.ndarray, int]:
         if any(isinstance(label, float) and not label.is_integer() for label in labels):
             raise InputError(f"Unknown label type: y is continuous ({some}), not two classes.")
         raise InputError(f"Only binary classification is supported, but y has the classes {some}.")
-    exact_dtype = y.dtype if y.dtype.kind != "T" else object
-    return np.array(labels, dtype=exact_dtype), min(counts.values())
+    as_declared = np.array(labels, dtype=y.dtype if y.dtype.kind != "T" else object)
+    truthful = as_declared.tolist() == labels or y.dtype.kind in "mM"
+    return as_declared if truthful else np.array(labels), min(counts.values())
 
 
 def _is(y: np.ndarray, label: Any) -> np.ndarray:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from numbers import Integral
@@ -12,15 +11,17 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..parallel import data as chunking
+from ..parallel import chunks
+from ..parallel.data import VECTORS, require_room_for_chunks
 from ..parallel.split import as_seed
 from .atomic import Location
 from .classes import find_classes, to_codes
-from .design_chunks import choose_storage, write_chunks
+from .design_chunks import TypeTooNarrow, choose_storage, write_chunks
 from .inputs import read_training
 from .labelled import describe_features
 from .new_stores import new_store, refuse_to_replace
 from .sources import open_design
+from .urls import folder_of
 
 __all__ = ["open_design", "write_design"]
 
@@ -80,25 +81,41 @@ def write_design(
     seed = as_seed(random_state) if shuffle else None
     if seed is not None:
         about_X["shuffle"] = [data.n_rows, seed]
+    labels = None if classes is None else classes.tolist()
+    about_X["coordinates"] = " ".join(
+        ["row", *["source_row"] * (data.source_row is not None), *["group"] * ("group" in coords)]
+    )
+    about: dict[str, Any] = {"X": about_X, "y": {"classes": labels} if labels else {}}
     dtype, compress = choose_storage(data)
-    step = min(chunk_rows or chunking.chunk_rows(data.n_features, dtype), data.n_rows)
-    if not data.in_memory:
-        chunking.require_room_for_chunks(step, data.n_features, dtype, -(-data.n_rows // step))
+    vectors = {name: getattr(data, name) for name in VECTORS}
+    dtypes = {"X": dtype, **{name: v.dtype for name, v in vectors.items() if v is not None}}
+    dtypes["row"] = np.dtype(np.int64)
 
-    with new_store(path, "design", overwrite=overwrite) as store, data.naming_bad_values():
-        about_X["coordinates"] = "row group" if "group" in coords else "row"
+    def write() -> None:
         shape, dims = (data.n_rows, data.n_features), ("sample", "feature")
-        arrays = {"X": store.create("X", dims, shape, dtype, (step, shape[1]), about_X, compress)}
-        labels = None if classes is None else classes.tolist()
-        for name in (*chunking.VECTORS, "row"):
-            vector = np.empty(0, np.int64) if name == "row" else getattr(data, name)
-            if vector is not None:
-                about = {"classes": labels} if name == "y" and labels else {}
-                arrays[name] = store.create(name, dims[:1], shape[:1], vector.dtype, (step,), about)
-        for name, values in coords.items():
-            store.write(name, dims[1:], values)
-        write_chunks(data, arrays, seed, os.path.dirname(store.path))
-        store.header.update(arrays=[*arrays, *coords], classes=labels, attrs=attrs)
+        step = min(chunk_rows or chunks.chunk_rows(shape[1], dtypes["X"]), shape[0])
+        if not data.in_memory:
+            require_room_for_chunks(step, shape[1], dtypes["X"], -(-shape[0] // step))
+        with new_store(path, "design", overwrite=overwrite) as store, data.naming_bad_values():
+            arrays = {}
+            for name, own in dtypes.items():
+                n = 2 if name == "X" else 1
+                arrays[name] = store.create(
+                    name, dims[:n], shape[:n], own, (step, shape[1])[:n], about.get(name),
+                    compress or name != "X",
+                )  # fmt: skip
+            for name, values in coords.items():
+                store.write(name, dims[1:], values)
+            write_chunks(data, arrays, seed, folder_of(store.path))
+            store.header.update(arrays=[*arrays, *coords], classes=labels, attrs=attrs)
+
+    while True:
+        try:
+            return write()
+        except TypeTooNarrow as error:
+            if dtypes[error.args[0]] == np.float64:
+                raise InputError(f"{error} holds values that are not real numbers.") from None
+            dtypes[error.args[0]] = np.dtype(np.float64)
 
 
 def _as_json(attrs: Mapping[str, Any]) -> dict[str, Any]:

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import zarr
 from numcodecs import Blosc
 from scipy import sparse
 
+from ..parallel.chunks import in_row_chunks
 from ..parallel.cluster import resources
 from ..parallel.data import VECTORS, Data
 from ..parallel.graphs import Call, gather, run
@@ -22,6 +24,10 @@ from ..solver.coordinates import NonFiniteError
 WORTH_COMPRESSING = 0.7
 
 _Arrays = dict[str, zarr.Array]
+
+
+class TypeTooNarrow(Exception):
+    """A chunk of the array that it names holds values that its declared type cannot."""
 
 
 def choose_storage(data: Data) -> tuple[np.dtype, bool]:
@@ -67,8 +73,16 @@ def _write_chunk(
         values = values if in_order else values[order]
         if not np.isfinite(values.data if sparse.issparse(values) else values).all():
             raise NonFiniteError("The data holds NaN or infinity.")
-        values = values.astype(arrays[name].dtype, copy=False)
+        values = _exactly_as(arrays[name].dtype, values, name)
         arrays[name][number * step : (number + 1) * step] = as_dense(values)
+
+
+def _exactly_as(dtype: np.dtype, values: Any, name: str) -> Any:
+    with np.errstate(invalid="ignore", over="ignore"):
+        stored = values.astype(dtype, copy=False)
+    if stored is not values and (stored != values).sum():
+        raise TypeTooNarrow(name)
+    return stored
 
 
 def _write_from_memory(data: Data, arrays: _Arrays, seed: int | None) -> None:
@@ -85,7 +99,8 @@ def _write_from_memory(data: Data, arrays: _Arrays, seed: int | None) -> None:
 def _write_lazily(data: Data, arrays: _Arrays, seed: int | None, folder: str) -> None:
     step = arrays["row"].chunks[0]
     if seed is None:
-        data = replace(data, X=data.X.rechunk((step, -1), method="tasks")).aligned()
+        sizes = np.diff([*range(0, data.n_rows, step), data.n_rows]).tolist()
+        data = replace(data, X=in_row_chunks(data.X, sizes)).aligned()
         run("write", gather("write", data.map("write", Call(_write_in_place, arrays))))
         return
     route, finish = Call(_chunk_of_rows, data.n_rows, seed, step), Call(_write_chunk, arrays, seed)

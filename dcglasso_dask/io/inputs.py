@@ -13,7 +13,8 @@ import xarray as xr
 
 from ..errors import InputError, list_some, suggest
 from ..groups import Groups, make_groups
-from ..parallel.data import Data, chunked_like, is_lazy, with_known_chunks
+from ..parallel.chunks import chunked_like, is_lazy, with_known_chunks
+from ..parallel.data import Data
 from .arrays import (
     as_matrix,
     as_numbers,
@@ -24,14 +25,19 @@ from .arrays import (
     is_frame,
     is_numeric_frame,
 )
-from .labelled import carried_encoding, carried_groups, carried_vectors, in_random_order
-from .pairing import in_fixed_order, refuse_source_order, with_gaps_as_columns
+from .labelled import carried_encoding, carried_groups, carried_vectors
+from .marks import in_random_order, still_expands
+from .pairing import (
+    ARGUMENTS,
+    paired,
+    refuse_source_order,
+    warn_of_changing_order,
+    with_gaps_as_columns,
+)
 from .sources import encoded_labels, open_arrays
-from .tables import Table, is_table, open_table, read_groups
-from .terms import Encoded, Encoding, TableSpec, encode, learn_encoding
+from .tables import Table, TableSource, is_table, open_table, read_groups
+from .terms import Encoded, Encoding, TableSpec, encode, learn_encoding, source_rows
 from .terms.bases import Numeric, Polynomial, Spline
-
-ROLES = {"target": "y", "weight": "sample_weight", "offset": "offset"}
 
 
 @dataclass(frozen=True)
@@ -70,15 +76,15 @@ def read_training(
     terms: Sequence[str] | None = None,
     missing: Any = "error",
 ) -> Training:
-    X, vectors = in_fixed_order(as_pandas(X), {"target": y, "weight": weight, "offset": offset})
+    X, vectors = paired(as_pandas(X), {"target": y, "weight": weight, "offset": offset})
     if missing != "error":
         X, vectors = with_gaps_as_columns(X, vectors)
     expands = bool(terms) or missing != "error"
     if isinstance(groups, str | os.PathLike):
         groups = read_groups(groups)
     if _is_table(X) and (expands or _named(vectors) or not is_numeric_frame(X)):
-        table = open_table(X)
-        settings = {"drop": table.dropped, "terms": terms or (), "missing": missing}
+        table, dropped = open_table(X), X.dropped if isinstance(X, TableSource) else ()
+        settings = {"drop": dropped, "terms": terms or (), "missing": missing}
         spec = TableSpec.model_validate(_named(vectors) | settings)
         return _training_from_table(table, vectors, spec, groups)
     if expands:
@@ -87,13 +93,15 @@ def read_training(
         )
     X, vectors, dims = _unpack(X, vectors, ())
     _require_target(vectors)
-    data = _as_data(X, vectors).aligned()
-    encoding, kept = None, []
+    data = _as_data(X, vectors)
+    if isinstance(X, xr.DataArray) and "source_row" in X.coords:
+        data = replace(data, source_row=X.coords["source_row"].data)
+    data, encoding, kept = data.aligned(), None, []
     if isinstance(X, xr.DataArray):
         encoding = carried_encoding(X)
         if groups is None:
             groups, kept = carried_groups(X), encoding.always_kept if encoding else []
-        if encoding is not None and encoding.feature_names != data.feature_names:
+        if encoding is not None and not still_expands(X, encoding):
             encoding = None
     names = None if _are_positions(data.feature_names) else list(data.feature_names or ())
     layout = Layout(data.n_features, names, encoding, dims)
@@ -104,11 +112,15 @@ def read_rows(
     X: Any, layout: Layout, model: str, offset: Any = None, scored: tuple[Any, Any] | None = None
 ) -> Data:
     """New rows with the training columns. ``scored`` is ``y`` and the weights, if needed."""
-    vectors = dict(zip(ROLES, (*(scored or (None, None)), offset), strict=True))
-    X, vectors = in_fixed_order(as_pandas(X), vectors)
+    vectors = dict(zip(ARGUMENTS, (*(scored or (None, None)), offset), strict=True))
+    if not scored:
+        warn_of_changing_order(X)
+    X, vectors = paired(as_pandas(X), vectors)
     plain = is_numeric_frame(X) and layout.encoding is None and not _named(vectors)
     if _is_table(X) and not plain:
-        data = _rows_from_table(open_table(X), vectors, layout, scored is not None)
+        data = _rows_from_table(
+            open_new_rows(X, layout.encoding), vectors, layout, scored is not None
+        )
     else:
         _refuse_raw_array(X, layout)
         X, vectors, _ = _unpack(X, vectors, layout.feature_dims)
@@ -125,6 +137,16 @@ def read_rows(
     return data
 
 
+def open_new_rows(source: Any, encoding: Encoding | None, options: Any = None) -> Table:
+    """Open a table to predict from, as the model's training table was read."""
+    if isinstance(source, Table):
+        return source
+    if encoding is None:
+        return open_table(source, options)
+    known = encoding.input_columns if encoding.reading.header_row else ()
+    return open_table(source, options, encoding.reading, known)
+
+
 def _refuse_raw_array(X: Any, layout: Layout) -> None:
     """A table's model takes an array of the expanded features, but not of the raw columns."""
     columns = layout.encoding.input_columns if layout.encoding else []
@@ -139,7 +161,9 @@ def _refuse_raw_array(X: Any, layout: Layout) -> None:
 
 def _is_table(X: Any) -> bool:
     paths = isinstance(X, list | tuple) and bool(X) and isinstance(X[0], str | os.PathLike)
-    return (paths or is_frame(X) or isinstance(X, str | os.PathLike | Table)) and is_table(X)
+    if isinstance(X, Table):
+        return True
+    return (paths or is_frame(X) or isinstance(X, str | os.PathLike | TableSource)) and is_table(X)
 
 
 def _named(vectors: Mapping[str, Any]) -> dict[str, Any]:
@@ -176,7 +200,7 @@ def _unpack(
             X = dataset.drop_vars(taken.values()).to_dataarray("feature")
     elif names := _named(vectors):
         role, name = next(iter(names.items()))
-        raise InputError(f"{ROLES[role]}={name!r} names a column, but X is not a table.")
+        raise InputError(f"{ARGUMENTS[role]}={name!r} names a column, but X is not a table.")
     if not isinstance(X, xr.DataArray):
         return X, vectors, ()
     refuse_source_order(X, vectors["target"])
@@ -190,9 +214,15 @@ def _as_data(X: Any, vectors: Mapping[str, Any]) -> Data:
     matrix = as_matrix(X)
     y = vectors.get("target")
     weight, offset = (
-        as_numbers(vectors.get(r), ROLES[r], matrix.values) for r in ("weight", "offset")
+        as_numbers(vectors.get(r), ARGUMENTS[r], matrix.values) for r in ("weight", "offset")
     )
-    return Data(matrix.values, y if y is None else as_vector(y, "y"), weight, offset, matrix.names)
+    return Data(
+        matrix.values,
+        y if y is None else as_vector(y, "y"),
+        weight,
+        offset,
+        feature_names=matrix.names,
+    )
 
 
 def _are_positions(names: Sequence[Hashable] | None) -> bool:
@@ -236,7 +266,9 @@ def _training_from_table(
         ]
         groups = _groups_by_name(groups, predictors)
     encoding = learn_encoding(table, spec, groups)
-    data = _with_vectors(encode(table, encoding, training=True), encoding, vectors).aligned()
+    encoded = encode(table, encoding, training=True)
+    data = _with_vectors(encoded, encoding, vectors)
+    data = replace(data, source_row=source_rows(encoded)).aligned()
     layout = Layout(data.n_features, encoding.feature_names, encoding)
     return Training(data, layout, encoding.groups, encoding.always_kept)
 
@@ -291,7 +323,7 @@ def _with_vectors(encoded: Encoded, encoding: Encoding, vectors: Mapping[str, An
         if given is None or isinstance(given, str):
             continue
         if encoded.kept is not None and not np.isscalar(given):
-            given = _kept_rows(as_vector(given, ROLES[role]), encoded.kept, ROLES[role])
+            given = _kept_rows(as_vector(given, ARGUMENTS[role]), encoded.kept, ARGUMENTS[role])
         own[role] = given
     return replace(_as_data(encoded.X, own), feature_names=encoding.feature_names)
 

@@ -6,15 +6,12 @@ import json
 from collections.abc import Hashable, Sequence
 from typing import Any
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 
 from ..groups import Groups, make_groups
-from ..parallel.graphs import Call, gather, run, tasks
-from ..parallel.split import random_positions
 from .plain import from_plain, label_array, to_plain
-from .stores import KEY, stored_array
+from .stores import KEY
 from .terms import Encoding
 
 
@@ -95,31 +92,3 @@ def carried_groups(X: xr.DataArray) -> Any:
 
 def carried_encoding(X: xr.DataArray) -> Encoding | None:
     return Encoding.from_dict(json.loads(X.attrs["encoding"])) if "encoding" in X.attrs else None
-
-
-def in_random_order(X: Any) -> bool:
-    """Whether X comes from a shuffled store, and its rows have not been reordered since."""
-    if stored := stored_array(X.data if isinstance(X, xr.DataArray) else X):
-        return "shuffle" in stored.array.attrs
-    if not isinstance(X, xr.DataArray) or "shuffle" not in X.attrs or "row" not in X.coords:
-        return False
-    rows, (n_rows, seed) = X.coords["row"].data, X.attrs["shuffle"]
-    if rows.ndim != 1 or not len(rows):
-        return False
-    if not isinstance(rows, da.Array):
-        return _increasing(random_positions(rows, n_rows, seed))
-    checked = tasks("check-order", Call(_position_range, n_rows, seed), rows.to_delayed())
-    (ranges,) = run("check order", gather("check-order", checked))
-    return _increasing(np.concatenate(ranges))
-
-
-def _increasing(values: np.ndarray) -> bool:
-    return bool((np.diff(values) > 0).all())
-
-
-def _position_range(rows: np.ndarray, n_rows: int, seed: int) -> np.ndarray:
-    """The first and last position, or a falling pair if those between do not rise."""
-    positions = random_positions(rows, n_rows, seed)
-    if len(positions) < 2:
-        return positions
-    return positions[[0, -1]] if _increasing(positions) else np.array([1, 0])

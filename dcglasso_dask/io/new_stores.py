@@ -5,21 +5,20 @@ from __future__ import annotations
 import asyncio
 import json
 import uuid
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import zarr
 from fsspec import AbstractFileSystem
 from zarr.abc.store import Store
 from zarr.codecs import BloscCodec, Crc32cCodec
-from zarr.storage import WrapperStore
 
 from .._version import __version__
 from ..errors import InputError
+from ..internals import ignoring_warnings
 from .atomic import (
     LIVE,
     ROOT_METADATA,
@@ -30,10 +29,12 @@ from .atomic import (
     spare_copy,
     staged,
 )
+from .guarded_store import GuardedStore
 from .stores import FORMATS, KEY, zarr_store
+from .urls import inside
 
 
-class _WhileLive(WrapperStore):
+class _WhileLive(GuardedStore):
     """Takes back a write by a task that cannot see the flag of the staged store.
 
     The task then has outlived an interrupt, or runs on a machine with another disk.
@@ -43,12 +44,9 @@ class _WhileLive(WrapperStore):
         super().__init__(store)
         self._fs, self._partial = fs, partial
 
-    def _with_store(self, store: Store) -> Self:
-        return type(self)(store, self._fs, self._partial)
-
     async def set(self, key: str, value: Any) -> None:
         try:
-            await self._store.set(key, value)
+            await self.inner.set(key, value)
         finally:
             await asyncio.to_thread(self._require_live)
 
@@ -68,7 +66,7 @@ class NewStore:
     header: dict[str, Any] = field(default_factory=dict)
 
     def part(self, name: str = "") -> Store:
-        own = zarr_store(f"{self.path}/{name}".rstrip("/"), read_only=False)
+        own = zarr_store(inside(self.path, name), read_only=False)
         return _WhileLive(own, *resolve(self.path))
 
     def create(
@@ -115,7 +113,7 @@ def new_store(location: Location, kind: str, *, overwrite: bool) -> Iterator[New
 
 def consolidate(store: Store | str) -> None:
     """xarray looks for consolidated metadata; Zarr warns that format 3 has yet to specify it."""
-    with warnings.catch_warnings(action="ignore", category=UserWarning):
+    with ignoring_warnings("Consolidated metadata"):
         zarr.consolidate_metadata(store)
 
 

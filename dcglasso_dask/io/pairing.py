@@ -12,10 +12,14 @@ import xarray as xr
 import zarr
 
 from ..errors import DataWarning, InputError
-from .arrays import is_dask_frame
+from ..internals import reorders_rows
+from ..parallel.chunks import is_lazy
+from ..parallel.locks import SETTINGS_LOCK
+from .arrays import is_dask_frame, is_frame
 from .stores import stored_array
 
 _Vectors = dict[str, Any]
+ARGUMENTS = {"target": "y", "weight": "sample_weight", "offset": "offset"}
 
 
 def _spare_name(frame: Any, role: str) -> str:
@@ -25,25 +29,107 @@ def _spare_name(frame: Any, role: str) -> str:
     return name
 
 
-def in_fixed_order(X: Any, vectors: _Vectors) -> tuple[Any, _Vectors]:
+def paired(X: Any, vectors: _Vectors) -> tuple[Any, _Vectors]:
+    """X and its vectors such that every pass pairs them alike, with a warning of any doubt."""
+    vectors = {role: _as_series(vector) for role, vector in vectors.items()}
+    given = {role: v for role, v in vectors.items() if v is not None and not isinstance(v, str)}
+    if is_dask_frame(X) and reorders_rows(X):
+        return _in_fixed_order(X, vectors)
+    lazy = [own for own in (X, *given.values()) if is_lazy(own) or is_dask_frame(own, "Series")]
+    if given and any(not stored_array(own) and reorders_rows(own) for own in lazy):
+        warnings.warn(
+            "X or a vector beside it comes from a merge or a shuffle, which orders the rows anew "
+            "each time, so they may part. Pass the dataframe itself, or persist it first.",
+            DataWarning,
+            stacklevel=2,
+        )
+    else:
+        _warn_of_reordered(X, given)
+    return X, vectors
+
+
+def warn_of_changing_order(X: Any) -> None:
+    if (is_dask_frame(X) or is_lazy(X)) and reorders_rows(X):
+        warnings.warn(
+            "X comes from a merge or a shuffle, which orders the rows anew each time. Persist it "
+            "first, or its predictions will not line up with it.",
+            DataWarning,
+            stacklevel=2,
+        )
+
+
+def _as_series(vector: Any) -> Any:
+    return vector[vector.columns[0]] if is_dask_frame(vector) and vector.shape[1] == 1 else vector
+
+
+def _in_fixed_order(X: Any, vectors: _Vectors) -> tuple[Any, _Vectors]:
     """Rebuild a merged, grouped or sorted Dask dataframe so that each pass sees the same rows.
 
     Dask's default shuffles order a partition's rows anew each time, and X and y would each get a
     shuffle of their own. The shuffle by tasks keeps one order.
     """
-    if not is_dask_frame(X):
-        return X, vectors
-    import dask.dataframe as dd
 
-    with dask.config.set({"dataframe.shuffle.method": "tasks"}):
-        steps = {type(step).__name__ for step in X.optimize(fuse=False).expr.walk()}
-        if not any("Shuffle" in step or "Join" in step for step in steps):
-            return X, vectors
-        lazy = [role for role, vector in vectors.items() if is_dask_frame(vector, "Series")]
-        names = {role: _spare_name(X, role) for role in lazy}
+    lazy = {role: vector for role, vector in vectors.items() if is_dask_frame(vector, "Series")}
+    # A vector that is not reordered too cannot have come from the same shuffle.
+    own = [role for role, vector in lazy.items() if reorders_rows(vector)]
+    with SETTINGS_LOCK, dask.config.set({"dataframe.shuffle.method": "tasks"}):
+        names = {role: _spare_name(X, role) for role in own}
         joined = X.assign(**{name: vectors[role] for role, name in names.items()})
-        fixed = dd.from_delayed(joined.to_delayed(), meta=joined._meta)
-    return fixed[list(X.columns)], vectors | {role: fixed[name] for role, name in names.items()}
+        fixed = joined.optimize(fuse=False)
+    X = fixed[list(X.columns)]
+    _warn_of_reordered(X, {role: v for role, v in vectors.items() if role not in own})
+    return X, vectors | {role: fixed[name] for role, name in names.items()}
+
+
+def _warn_of_reordered(X: Any, vectors: _Vectors) -> None:
+    """Rows are paired by position, so the same index in another order is nearly always a slip."""
+    indexes = {role: _index_of(vector) for role, vector in vectors.items()}
+    own = _index_of(X)
+    in_memory = isinstance(own, pd.Index)
+    others = {
+        role: index
+        for role, index in indexes.items()
+        if index is not None
+        and not (in_memory and isinstance(index, pd.Index) and own.equals(index))
+    }
+    if own is None or not others:
+        return
+    mine, *theirs = map(_whole_digest, dask.compute(*map(_digests, [own, *others.values()])))
+    for role, digest in zip(others, theirs, strict=True):
+        if digest[:2] == mine[:2] and digest != mine:
+            warnings.warn(
+                f"X and {ARGUMENTS[role]} have the same index in another order, but rows are "
+                "paired by position. Sort or reindex them alike.",
+                DataWarning,
+                stacklevel=2,
+            )
+
+
+def _index_of(value: Any) -> Any:
+    if isinstance(value, xr.DataArray):
+        return value.indexes.get(value.dims[0]) if value.ndim else None
+    framed = is_frame(value) or isinstance(value, pd.Series) or is_dask_frame(value, "Series")
+    return value.index if framed else None
+
+
+def _digests(index: Any) -> list[Any]:
+    if isinstance(index, pd.Index):
+        return [_digest(index)]
+    return [dask.delayed(_digest)(part) for part in index.to_delayed()]
+
+
+def _digest(index: pd.Index) -> tuple[int, int, int]:
+    """The length, a hash that ignores the order, and one that heeds it."""
+    hashes = pd.util.hash_pandas_object(index).to_numpy()
+    return len(index), int(hashes.sum()), int(hashes @ np.arange(len(index), dtype=np.uint64))
+
+
+def _whole_digest(parts: list[tuple[int, int, int]]) -> tuple[int, int, int]:
+    length = unordered = ordered = 0
+    for count, total, weighted in parts:
+        ordered += weighted + length * total
+        length, unordered = length + count, unordered + total
+    return length, unordered % 2**64, ordered % 2**64
 
 
 def with_gaps_as_columns(X: Any, vectors: _Vectors) -> tuple[Any, _Vectors]:

@@ -26,6 +26,7 @@ from ..parallel.progress import ProgressLine
 from .atomic import staged
 from .new_stores import consolidate, refuse_to_replace
 from .stores import KEY
+from .urls import own_path
 
 FORMATS = (".csv", ".tsv", ".parquet", ".zarr")
 _BATCH_ROWS = 2**20
@@ -33,7 +34,7 @@ _Write = Callable[[pa.Table], None]
 
 
 def format_of(path: str) -> str:
-    suffix = PurePosixPath(path).suffix.lower()
+    suffix = PurePosixPath(own_path(path)).suffix.lower()
     if suffix not in FORMATS:
         raise InputError(f"Cannot tell the format of {path}: end it in {list_some(FORMATS)}.")
     return suffix
@@ -45,7 +46,8 @@ def write_predictions(
     """Write 1-D NumPy or Dask arrays as the columns of one table, and return its row count.
 
     The suffix chooses the format: ``.csv``, ``.tsv``, ``.parquet`` or ``.zarr``. The arrays may
-    be chunked differently, in sizes known or not. Nothing appears at ``path`` until all is
+    be chunked differently, in sizes known or not. One of objects may come as a pair with its
+    Arrow type, which the first rows need not show. Nothing appears at ``path`` until all is
     written. In CSV and TSV, text that a spreadsheet would run as a formula gets a leading ``'``.
     """
     target = os.fspath(path)
@@ -56,6 +58,8 @@ def write_predictions(
         ".zarr": _zarr_writer,
     }
     open_writer = writers[format_of(target)]
+    types = {name: own[1] for name, own in columns.items() if isinstance(own, tuple)}
+    columns = {name: own[0] if name in types else own for name, own in columns.items()}
     arrays = {k: v if isinstance(v, da.Array) else np.asarray(v) for k, v in columns.items()}
     if not arrays or any(array.ndim != 1 for array in arrays.values()):
         shapes = {name: array.shape for name, array in arrays.items()}
@@ -64,7 +68,7 @@ def write_predictions(
     if open_writer is _zarr_writer:
         refuse_to_replace(target, "predictions", overwrite=overwrite)
     with staged(target, overwrite=overwrite) as temporary, ProgressLine("predict") as line:
-        batches = _batches(arrays, line)
+        batches = _batches(arrays, types, line)
         first = next(batches)
         # A column with no value in the first batch has no type yet. Text can hold whatever comes.
         schema = pa.schema(
@@ -91,7 +95,9 @@ def _window() -> int:
         return 4 * CPU_COUNT
 
 
-def _batches(arrays: Mapping[str, Any], line: ProgressLine) -> Iterator[pa.Table]:
+def _batches(
+    arrays: Mapping[str, Any], types: Mapping[str, pa.DataType], line: ProgressLine
+) -> Iterator[pa.Table]:
     """Yield at least one table of the next rows, refilling each column as it runs out."""
     lazy = {name: array for name, array in arrays.items() if isinstance(array, da.Array)}
     ready = {k: np.empty(0, v.dtype) if k in lazy else v for k, v in arrays.items()}
@@ -115,7 +121,7 @@ def _batches(arrays: Mapping[str, Any], line: ProgressLine) -> Iterator[pa.Table
             raise InputError(f"The columns differ in length: {list_some(longer)} has more rows.")
         if not n_rows and started:
             return
-        yield pa.table({name: _to_arrow(values[:n_rows]) for name, values in ready.items()})
+        yield pa.table({k: _to_arrow(values[:n_rows], types.get(k)) for k, values in ready.items()})
         ready = {name: values[n_rows:] for name, values in ready.items()}
         started = True
 
@@ -128,9 +134,9 @@ def _compute_blocks(graph: dict[Any, Any], keys: Mapping[str, list[Any]]) -> dic
     return dict(zip(keys, map(np.concatenate, blocks), strict=True))
 
 
-def _to_arrow(values: np.ndarray) -> pa.Array:
+def _to_arrow(values: np.ndarray, kind: pa.DataType | None) -> pa.Array:
     if values.dtype.kind in "OT":
-        return pa.array(values.astype(object, copy=False), from_pandas=True)
+        return pa.array(values.astype(object, copy=False), kind, from_pandas=True)
     return pa.array(values, from_pandas=True)  # NaN is a row with no prediction.
 
 

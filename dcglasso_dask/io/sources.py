@@ -6,7 +6,6 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 import zarr
@@ -14,14 +13,16 @@ from zarr.abc.store import Store
 
 from ..errors import InputError, list_some, suggest
 from ..groups import make_groups
-from ..parallel.data import Data, chunked_like, is_lazy
+from ..parallel.data import Data
 from .arrays import NpyFile, as_matrix, as_vector, feature_dimensions, flatten
 from .atomic import Location
 from .classes import to_labels
+from .conventions import CONVENTIONS, conventions
 from .labelled import carried_encoding, describe_features, make_design, row_coordinates
 from .stores import KEY, OpenStore, member, open_node, read_header
 from .tables import ReadOptions, is_table, open_table
-from .terms import Encoding, TableSpec, encode, learn_encoding
+from .tables.files import suffix_of
+from .terms import Encoding, TableSpec, encode, learn_encoding, source_rows
 
 _NO_SPEC = TableSpec()
 
@@ -39,7 +40,8 @@ def open_design(path: Location | Store) -> xr.Dataset:
     xarray.Dataset
         ``X(sample, feature)`` and ``y(sample)`` as dask arrays of whole rows, with ``weight``
         and ``offset`` if they were stored. ``row(sample)`` is each row's place before the
-        shuffle. X carries its groups, so an estimator needs no ``groups``.
+        shuffle. If rows of a table were dropped, ``source_row`` is its place among all of them.
+        X carries its groups, so an estimator needs no ``groups``.
     """
     node, store = open_node(path)
     if isinstance(node, zarr.Group) and KEY not in node.attrs:
@@ -48,7 +50,7 @@ def open_design(path: Location | Store) -> xr.Dataset:
 
 
 def open_arrays(path: Location) -> xr.Dataset | zarr.Array | NpyFile:
-    if os.fspath(path).lower().endswith(".npy"):
+    if suffix_of(os.fspath(path)) == ".npy":
         return NpyFile(path)
     node, store = open_node(path)
     if isinstance(node, zarr.Array):
@@ -79,9 +81,7 @@ def open_data(
         if len(source) != 1:
             raise InputError(f"Several paths must all be tables, but got {list_some(source)}.")
         (source,) = source
-    node, store = (
-        (NpyFile(source), None) if str(source).lower().endswith(".npy") else open_node(source)
-    )
+    node, store = (NpyFile(source), None) if suffix_of(str(source)) == ".npy" else open_node(source)
     if unusable:
         raise InputError(f"{source} is not a table, so {list_some(unusable)} cannot apply to it.")
     if not isinstance(node, zarr.Group):
@@ -124,14 +124,10 @@ def _table_design(
         encoding=encoding,
         classes=encoding.classes,
     )
-    if not is_lazy(rows.kept):
+    if rows.kept is None:
         return design
-    # Some rows were dropped, so record where in the table the others stand.
-    assert encoding.learned_from is not None
-    places = da.arange(len(rows.kept), chunks=rows.kept.chunks)
-    chunks = (tuple(encoding.learned_from[1]),)
-    places = da.map_blocks(np.extract, rows.kept, places, chunks=chunks, dtype=places.dtype)
-    return design.assign_coords(row=("sample", chunked_like(places, rows.X)))
+    places = ("sample", source_rows(rows))
+    return design.assign_coords(row=places, source_row=places)
 
 
 def _own_design(group: Any, store: OpenStore) -> xr.Dataset:
@@ -152,7 +148,13 @@ def _own_design(group: Any, store: OpenStore) -> xr.Dataset:
             coords |= row_coordinates({name: stored.lazy()})
         else:
             dims = ("sample", "feature")[: stored.ndim]
-            (coords if name == "row" else variables)[name] = xr.Variable(dims, stored.lazy(), attrs)
+            own = coords if name in ("row", "source_row") else variables
+            own[name] = xr.Variable(dims, stored.lazy(), attrs)
+    lengths = {name: v.shape[0] for name, v in (variables | coords).items() if "sample" in v.dims}
+    if len(set(lengths.values())) > 1:
+        raise InputError(f"The arrays of {store.name} differ in their rows: {lengths}.")
+    if store.location and "encoding" in variables["X"].attrs:
+        variables["X"].attrs["store"] = store.location
     return xr.Dataset(variables, coords, header["attrs"])
 
 
@@ -191,10 +193,10 @@ def _foreign_design(group: zarr.Group, name: str, spec: TableSpec | None) -> xr.
 
 def _open_with_xarray(group: zarr.Group) -> xr.Dataset:
     dataset = xr.open_zarr(group.store, consolidated=False, decode_cf=False)
-    for variable in dataset.variables.values():
-        # In format 2, xarray takes Zarr's default fill value of 0 for a mark of missing data.
-        if variable.attrs.get("_FillValue") == 0:
-            del variable.attrs["_FillValue"]
+    for name, array in group.arrays():
+        if name in dataset.data_vars:
+            others = {k: v for k, v in dataset[name].attrs.items() if k not in CONVENTIONS}
+            dataset[name].attrs = others | conventions(array)
     return xr.decode_cf(dataset)
 
 

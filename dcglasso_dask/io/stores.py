@@ -17,11 +17,12 @@ import dask.array as da
 import numpy as np
 import zarr
 from zarr.abc.store import Store
-from zarr.storage import FsspecStore, LocalStore, WrapperStore
+from zarr.storage import FsspecStore, LocalStore
 
 from ..errors import DataWarning, InputError, list_some
 from ..parallel.graphs import unique
 from .atomic import ROOT_METADATA, Location, exists, full_name, resolve, spare_copy, staged_copies
+from .guarded_store import GuardedStore
 
 KEY = "dcglasso"
 FORMATS = {"design": 1, "model": 1}
@@ -29,8 +30,12 @@ _ROOTS = (ROOT_METADATA, ".zgroup", ".zarray")
 
 
 def zarr_store(name: str, *, read_only: bool) -> Store:
-    opener = FsspecStore.from_url if "://" in name else LocalStore
-    return opener(name, read_only=read_only)
+    if "://" not in name:
+        return LocalStore(name, read_only=read_only)
+    fs, path = resolve(name)
+    store = FsspecStore.from_mapper(fs.get_mapper(path.removesuffix("/")), read_only=read_only)
+    store.fs.invalidate_cache()  # Zarr may hold another instance, with listings of its own.
+    return store
 
 
 def _whole_copy(location: Location) -> str:
@@ -38,11 +43,11 @@ def _whole_copy(location: Location) -> str:
     fs, path = resolve(location)
     found = exists(location)
     if found and any(fs.exists(f"{path}/{name}") for name in _ROOTS):
-        return full_name(fs, path)
+        return full_name(location, path)
     if copy := spare_copy(fs, path):
         message = f"A write to {location} was interrupted. Reading the whole copy {copy}."
         warnings.warn(message, DataWarning, stacklevel=2)
-        return full_name(fs, copy)
+        return full_name(location, copy)
     if not found:
         cut = " A write to it was cut short." if staged_copies(fs, path) else ""
         raise InputError(f"{location} does not exist.{cut}")
@@ -56,13 +61,13 @@ def _whole_copy(location: Location) -> str:
     )
 
 
-class _NoMissingChunks(WrapperStore):
+class _NoMissingChunks(GuardedStore):
     """Zarr reads a missing chunk as fill values. We write every chunk, so it is an error."""
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
-        value = await self._store.get(key, prototype, byte_range)
+        value = await self.inner.get(key, prototype, byte_range)
         if value is None and "c" in key.split("/")[1:2]:
-            if not await self._store.exists(ROOT_METADATA):
+            if not await self.inner.exists(ROOT_METADATA):
                 raise LookupError("the store is gone, or a worker cannot see it at that path")
             raise LookupError("it is missing. Write the store again")
         return value
@@ -142,8 +147,13 @@ def open_node(location: Location | Store) -> tuple[zarr.Group | zarr.Array, Open
     try:
         node = zarr.open(store, mode="r")
         header: Any = node.attrs.get(KEY, {})
-        if header:
-            node = zarr.open_group(_NoMissingChunks(node.store), mode="r")
+        if isinstance(node, zarr.Group):
+            # Consolidated metadata goes stale when rows are appended, which no model has.
+            node = zarr.open_group(
+                _NoMissingChunks(node.store) if header else node.store,
+                mode="r",
+                use_consolidated=None if header.get("kind") == "model" else False,
+            )
     except (ValueError, TypeError, KeyError, AttributeError, FileNotFoundError) as error:
         raise InputError(f"{name} is not a readable Zarr store: {error}") from error
     return node, OpenStore(name, where, str(header.get("id")))

@@ -1,10 +1,10 @@
 """The Python counterpart of the command line's options for reading a table."""
 
 from collections.abc import Sequence
-from copy import copy
 from typing import Any, Literal
 
 from . import tables
+from .arrays import as_pandas
 
 
 def open_table(
@@ -18,7 +18,7 @@ def open_table(
     header_row: int | None = None,
     sheet: str | None = None,
     na_values: Sequence[str] | None = None,
-) -> tables.Table:
+) -> tables.TableSource:
     """Open table files as an X for ``fit``, ``predict`` or `write_design`, reading only headers.
 
     A plain path serves as X too. This is for files that need one of the options, each of which is
@@ -38,18 +38,18 @@ def open_table(
         The line of the column names, counting from 1.
     sheet : str
         The name of a workbook's sheet.
-    na_values : list of str
-        The words that mean a missing value, in place of ``NA``, ``null`` and the like.
+    na_values : list of str or numbers
+        What means a missing value, in place of ``NA``, ``null`` and the like. A number matches by
+        value, also in Parquet files and dataframes. A model remembers these for `predict`.
     """
     options = tables.ReadOptions(
         delimiter=delimiter, encoding=encoding, decimal=decimal, thousands=thousands,
-        header_row=header_row, sheet=sheet,
-        na_values=None if na_values is None else _as_tuple(na_values),
+        header_row=header_row, sheet=sheet, na_values=na_values,  # type: ignore[arg-type]
     )  # fmt: skip
-    table = copy(tables.open_table(source, options))
-    table.dropped += _as_tuple(drop)
-    return table
-
-
-def _as_tuple(words: Sequence[str]) -> tuple[str, ...]:
-    return (words,) if isinstance(words, str) else tuple(words)
+    dropped = (drop,) if isinstance(drop, str) else tuple(drop)
+    if isinstance(source, tables.TableSource):
+        options = source.options.model_copy(update=options.model_dump(exclude_none=True))
+        source, dropped = source.source, source.dropped + dropped
+    source = as_pandas(source)
+    table = tables.open_table(source, options)
+    return tables.TableSource(source, options, dropped, table.name, table.columns)

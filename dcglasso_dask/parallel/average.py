@@ -15,6 +15,9 @@ from ..solver.settings import SolverSettings
 from .graphs import Call, run, tree_sum, unique
 from .shards import Shard
 
+# The usual rule of thumb. With fewer a logistic fit is biased, and an average keeps the bias.
+EVENTS_PER_COEFFICIENT = 10
+
 
 @dataclass(frozen=True)
 class ShardRefit:
@@ -22,6 +25,7 @@ class ShardRefit:
     separated: bool
     converged: bool
     too_few_rows: bool
+    too_few_events: bool
 
 
 def shard_weights(moments: list[Moments]) -> np.ndarray:
@@ -57,7 +61,10 @@ def refit_shard(
     fit = refit(loss, np.arange(len(columns)))
     coef = np.where(loss.size > 0, fit.coef * loss.factor, np.nan)
     too_few_rows = loss.moments.count < len(columns) + settings.fit_intercept
-    found = ShardRefit(coef, fit.separated, fit.converged, too_few_rows)
+    share = loss.moments.mean[-1]
+    events = loss.moments.count * min(share, 1 - share) if settings.family.classifies else np.inf
+    too_few_events = bool(events < EVENTS_PER_COEFFICIENT * (fit.rank + settings.fit_intercept))
+    found = ShardRefit(coef, fit.separated, fit.converged, too_few_rows, too_few_events)
     return Refits(Share.of(fit, loss, frame, float(weights[number])), [found])
 
 

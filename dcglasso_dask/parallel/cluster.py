@@ -20,6 +20,7 @@ from dask.utils import format_bytes
 
 from .._version import __version__
 from ..errors import InputError, list_some
+from ..internals import lost_its_input
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -40,9 +41,13 @@ def inside_task() -> bool:
     """Whether this code runs on a worker, as a fit inside dask-ml's search does."""
     if "distributed" not in sys.modules:
         return False
-    from distributed.worker import thread_state
+    from distributed import get_worker
 
-    return hasattr(thread_state, "execution_state") and hasattr(thread_state, "key")
+    try:
+        get_worker()
+    except ValueError:
+        return False
+    return True
 
 
 def active_client() -> Client | None:
@@ -172,6 +177,6 @@ def resending_lost_input(attempt: Callable[[], _Result]) -> _Result:
         try:
             return attempt()
         except CancelledError as error:
-            if getattr(error, "reason", None) not in ("lost dependencies", "already forgotten"):
+            if not lost_its_input(error):
                 raise
     return attempt()

@@ -9,28 +9,26 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
-from dask import delayed
 from dask.delayed import Delayed
 from scipy import sparse
 
 from ..errors import InputError
 from ..solver.blocks import Block, Rows, Total, as_dense, count_bytes, row_slices
 from ..solver.coordinates import NonFiniteError
-from .cluster import Resources, active_client, resources
+from .chunks import (
+    chunk_rows,
+    chunked_like,
+    has_sparse_chunks,
+    is_lazy,
+    whole_rows,
+    with_known_chunks,
+    without_empty_chunks,
+)
+from .cluster import Resources, resources
 from .graphs import Call, gather, one_a_block, run, run_and_keep, tree_sum, unique
 from .threads import ThreadedRows
 
-# Rows are read, and stored, in chunks of about this size.
-CHUNK_BYTES = 32 * 2**20
-VECTORS = ("y", "weight", "offset")
-
-
-def is_lazy(array: Any) -> bool:
-    return isinstance(array, da.Array)
-
-
-def chunk_rows(n_features: int, dtype: np.dtype) -> int:
-    return max(1, CHUNK_BYTES // (max(n_features, 8) * np.dtype(dtype).itemsize))
+VECTORS = ("y", "weight", "offset", "source_row")
 
 
 @dataclass(frozen=True)
@@ -42,6 +40,8 @@ class Data:
     weight: Any = None
     offset: Any = None
     feature_names: Sequence[Hashable] | None = None
+    # Each row's place in the table that it came from, if other rows of that were left out.
+    source_row: Any = None
     # The rows are in random order already.
     shuffled: bool = False
     # Set only where it is sure to change whenever the values do.
@@ -71,15 +71,22 @@ class Data:
     @property
     def block(self) -> Block:
         """All rows, which must be in memory."""
-        return make_block(self.X, self.y, self.weight, self.offset)
+        return make_block(self.X, self.y, self.weight, self.offset, self.source_row)
 
     def aligned(self) -> Data:
-        """Bring the vectors to the length, the kind and the chunks of X."""
-        X = whole_rows(with_known_chunks(self.X)) if is_lazy(self.X) else self.X
+        """Rows to fit or to score: some, in chunks that each hold some, with their vectors."""
+        X = self.X
+        if is_lazy(X):
+            X = whole_rows(without_empty_chunks(with_known_chunks(X)))
         if X.shape[0] == 0 or X.shape[1] == 0:
             raise InputError(f"X is empty: its shape is {X.shape}.")
-        if is_lazy(X) and not hasattr(X._meta, "tocsr"):
+        if is_lazy(X) and not has_sparse_chunks(X):
             require_room_for_chunks(max(X.chunks[0]), X.shape[1], X.dtype, X.numblocks[0])
+        return replace(self, X=X).with_vectors_like_X()
+
+    def with_vectors_like_X(self) -> Data:
+        """Bring the vectors to the length, the kind and the chunks of X."""
+        X = whole_rows(with_known_chunks(self.X)) if is_lazy(self.X) else self.X
         vectors: dict[str, Any] = {}
         for name in VECTORS:
             vector = getattr(self, name)
@@ -95,7 +102,8 @@ class Data:
     def map(self, label: str, call: Call) -> list[Delayed]:
         """A task for each Dask chunk that reads it and gives ``call(block, first row)``."""
         starts = one_a_block("first-row", self.chunk_starts[:-1])
-        arguments = [call.shared(), None, self.X, "ij", starts, "i"]
+        sizes = one_a_block("row-count", np.array(self.X.chunks[0]))
+        arguments = [call.shared(), None, self.X, "ij", starts, "i", sizes, "i"]
         for name in VECTORS:
             vector = getattr(self, name)
             arguments += [vector, None if vector is None else "i"]
@@ -176,14 +184,20 @@ def make_block(X: Any, *vectors: Any) -> Block:
             X.sum_duplicates()
     else:
         X = np.asarray(X)
-    y, weight, offset = (None if v is None else np.asarray(v, dtype=np.float64) for v in vectors)
+    y, weight, offset, *rest = (v if v is None else np.asarray(v, np.float64) for v in vectors)
     assert y is not None
     if weight is not None and (weight < 0).any():
         raise InputError(f"sample_weight must not be negative; found {weight.min():g}.")
-    return Block(X, y, weight, offset)
+    return Block(X, y, weight, offset, *rest)
 
 
-def _on_chunk(call: Call, X: Any, start: np.ndarray, *vectors: Any) -> Any:
+def _on_chunk(call: Call, X: Any, start: np.ndarray, size: np.ndarray, *vectors: Any) -> Any:
+    for part in (X, *vectors):
+        if part is not None and part.shape[0] != size[0]:
+            raise InputError(
+                f"The chunk from row {start[0]:,} on should have {size[0]:,} rows, but has "
+                f"{part.shape[0]:,}. Its size was misstated, or the data changed between passes."
+            )
     return call(make_block(X, *vectors), int(start[0]))
 
 
@@ -194,7 +208,7 @@ def _without_start(block: Block, start: int, function: Callable[..., Any], *args
 def first_bad_value(block: Block, start: int) -> tuple[int, int | str, float] | None:
     """The row of the first NaN or infinity, its column or vector, and the value."""
     names = ("y", "sample_weight", "offset")
-    vectors = {name: v for name, v in zip(names, block.parts[1:], strict=True) if v is not None}
+    vectors = {name: v for name, v in zip(names, block.parts[1:4], strict=True) if v is not None}
     for rows in row_slices(*block.X.shape):
         X = as_dense(block.X[rows])
         values = np.column_stack([X, *(vector[rows] for vector in vectors.values())])
@@ -208,41 +222,3 @@ def first_bad_value(block: Block, start: int) -> tuple[int, int | str, float] | 
 def _bad_values(block: Block, start: int) -> list[tuple[int, int | str, float]]:
     found = first_bad_value(block, start)
     return [] if found is None else [found]
-
-
-def with_known_chunks(array: da.Array) -> da.Array:
-    """The array with its chunk sizes counted if need be, and without its empty chunks."""
-    if np.isnan(array.shape).any():
-        array = array.copy().compute_chunk_sizes()
-    if 0 in array.chunks[0] and len(array):
-        array = array.blocks[np.flatnonzero(array.chunks[0])]
-    return array
-
-
-def whole_rows(X: da.Array) -> da.Array:
-    """X with one chunk across the columns."""
-    if X.numblocks[1] == 1:
-        return X
-    if np.isnan(X.shape[0]):
-        return X.rechunk({1: -1})
-    limit = chunk_rows(X.shape[1], X.dtype)
-    parts = [(size, -(-size // limit)) for size in X.chunks[0]]
-    rows = [size // count + (k < size % count) for size, count in parts for k in range(count)]
-    return X.rechunk((tuple(rows), -1), method="tasks")
-
-
-def chunked_like(vector: Any, X: da.Array) -> da.Array:
-    if is_lazy(vector):
-        return vector.rechunk((X.chunks[0],), method="tasks")
-    client, vector = active_client(), np.asarray(vector)
-    if client is None or vector.nbytes < 2**20:
-        return da.from_array(vector, chunks=(X.chunks[0],), name=unique("input"))
-    pieces = np.split(vector, np.cumsum(X.chunks[0])[:-1])
-    # As tasks of their own the pieces stay out of the graphs, and outlive a worker.
-    sent = [client.submit(np.asarray, piece, key=unique("input")) for piece in pieces]
-    return da.concatenate(
-        [
-            da.from_delayed(delayed(own), p.shape, p.dtype)
-            for own, p in zip(sent, pieces, strict=True)
-        ]
-    )

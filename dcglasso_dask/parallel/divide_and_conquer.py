@@ -14,8 +14,9 @@ from ..groups import Groups
 from ..solver.averaging import Frame
 from ..solver.coordinates import Coordinates
 from ..solver.losses import Loss, MomentLoss, RowLoss
-from ..solver.refine import Round, missed_groups, refine
+from ..solver.refine import Round, refine
 from ..solver.refit import refit
+from ..solver.review import Review, review
 from ..solver.settings import SolverSettings
 from .average import ShardRefit, average, refit_each, shard_weights
 from .checkpoint import Checkpoint
@@ -57,7 +58,7 @@ class Outcome:
     ballots: list[Ballot]
     voted: np.ndarray
     estimate: Estimate
-    missed: np.ndarray
+    review: Review
 
 
 def fit_in_shards(
@@ -165,8 +166,8 @@ class _Fit:
         selected = rounds[-1].selected if rounds else voted
         return Estimate(selected, float(intercept), coef, [], rounds, fit.separated, fit.converged)
 
-    def check(self, pooled: Loss, estimate: Estimate) -> np.ndarray:
-        if self.options.refine:
-            return np.zeros(0, dtype=np.int64)
+    def check(self, pooled: Loss, estimate: Estimate) -> Review:
         point = pooled.from_user_scale(estimate.intercept, estimate.coef)
-        return missed_groups(pooled, self.groups, estimate.selected, *point)
+        found = review(pooled, self.groups, estimate.selected, *point, not self.options.refine)
+        # One shard has made its choice on all rows already.
+        return found if self.plan.n_shards > 1 else replace(found, unsupported=[])

@@ -14,11 +14,11 @@ import numpy as np
 from ..errors import InputError
 from ..groups import Groups
 from ..solver.blocks import Block, slabs
-from ..solver.criteria import Selector
+from ..solver.criteria import Selector, scored_path, still_falls
 from ..solver.families import Family
 from ..solver.losses import NARROW, Loss, MomentLoss, RowLoss
-from ..solver.moments import Moments, block_moments
-from ..solver.path import solve_path
+from ..solver.moments import block_moments
+from ..solver.path import extend_path, further_alphas, solve_path
 from ..solver.progress import Path
 from ..solver.settings import SolverSettings
 from .blas import blas_threads, one_blas_thread
@@ -80,15 +80,11 @@ def _problem(data: Data, groups: Groups, settings: SolverSettings) -> Iterator[_
 
 
 def _follow(
-    label: str,
-    loss: Loss,
-    groups: Groups,
-    alphas: np.ndarray | float | None = None,
-    selector: Selector | None = None,
+    label: str, loss: Loss, groups: Groups, alphas: np.ndarray | float | None = None
 ) -> Path:
     """`solve_path`, with the share of the alphas solved as its progress."""
     with ProgressLine(label) as line:
-        return solve_path(loss, groups, alphas, selector, line.update)
+        return solve_path(loss, groups, alphas, report=line.update)
 
 
 def _fold_label(fold: int, split: Split) -> str:
@@ -107,8 +103,8 @@ def exact_path(
 def choose_by_criterion(data: Data, groups: Groups, settings: SolverSettings) -> Choice:
     whole_path_is_cheap = settings.family.quadratic and data.n_features <= NARROW
     selector = Selector(stop_early=not whole_path_is_cheap)
-    with _problem(data, groups, settings) as problem:
-        path = _follow("path", problem.loss(), groups, selector=selector)
+    with _problem(data, groups, settings) as problem, ProgressLine("path") as line:
+        path = scored_path(problem.loss(), groups, selector, line.update)
     return Choice(path, selector.best, path.loss.passes, np.array(selector.scores))
 
 
@@ -121,59 +117,77 @@ def choose_by_cross_validation(
         raise InputError(f"Cross-validation in {n_folds} folds needs as many rows, but {rows}.")
     with _problem(data, groups, settings) as problem:
         split = make_split(data, n_folds, seed, stratify=settings.family.classifies)
-        validate = (
-            _folds_from_moments if problem.has_room_for_moments(n_folds) else _folds_from_rows
-        )
-        path, scores, weights, passes = validate(problem, split)
-    return Choice(path, int(np.argmin(np.average(scores, axis=0, weights=weights))), passes, scores)
+        from_moments = problem.has_room_for_moments(n_folds)
+        folds = (_MomentFolds if from_moments else _RowFolds)(problem, split)
+        path = _follow("path", folds.whole, groups)
+        scores, weights = _held_out_losses(folds, path)
+        while _still_falls(path, mean := np.average(scores, axis=0, weights=weights)):
+            if not (further := further_alphas(path)).size:
+                path.cut_short = True
+                break
+            extend_path(path, further)
+            scores, weights = _held_out_losses(folds, path)
+    return Choice(path, int(np.argmin(mean)), path.loss.passes + folds.passes, scores)
 
 
-_Validation = tuple[Path, np.ndarray, list[float], int]
+def _still_falls(path: Path, held_out: np.ndarray) -> bool:
+    return still_falls(
+        path.loss.family.misfit(held_out / 2, path.null_loss, path.loss.n), path.alphas
+    )
 
 
-def _folds_from_moments(problem: _Problem, split: Split) -> _Validation:
-    def fit(label: str, folds: list[Moments], alphas: np.ndarray | None) -> Path:
-        loss = MomentLoss(reduce(operator.add, folds), problem.settings)
-        return _follow(label, loss, problem.groups, alphas)
-
-    folds = moments_by_shard(problem.data, split, problem.n_threads)
-    path = fit("path", folds, None)
-    scores = np.empty((len(folds), len(path.alphas)))
-    for k, fold in enumerate(folds):
-        others = folds[:k] + folds[k + 1 :]
-        intercept, coef = fit(_fold_label(k, split), others, path.alphas).on_user_scale()
-        residual = np.column_stack([-coef, np.ones(len(coef))])
-        variance = np.einsum("ij,ij->i", residual @ fold.scatter, residual) / (fold.weight or 1.0)
-        scores[k] = variance + (residual @ fold.mean - intercept) ** 2
-    return path, scores, [fold.weight for fold in folds], 1
+def _held_out_losses(folds: _MomentFolds | _RowFolds, path: Path) -> tuple[np.ndarray, list[float]]:
+    """Each fold's mean deviance at each alpha, and its weight."""
+    scores, weights = [], []
+    for k in range(folds.split.n_shards):
+        fitted = _follow(_fold_label(k, folds.split), folds.without(k), path.groups, path.alphas)
+        weight, deviance = folds.judge(k, *fitted.on_user_scale())
+        scores.append(deviance / (weight or 1.0))
+        weights.append(weight)
+        folds.passes += fitted.loss.passes
+    return np.array(scores), weights
 
 
-def _folds_from_rows(problem: _Problem, split: Split) -> _Validation:
-    data, settings = problem.data.kept_if_small(problem.available), problem.settings
-    path = _follow("path", RowLoss(data.rows(problem.n_threads), settings), problem.groups)
-    if data.in_memory:
-        fold_of = split.assign(data.y, 0)
-    else:
-        starts = one_a_block("first-row", data.chunk_starts[:-1])
-        fold_of = da.blockwise(
-            _assign, "i", data.y, "i", starts, "i", split=split, align_arrays=False,
-            adjust_chunks={"i": data.y.chunks[0]}, meta=np.empty(0, dtype=np.int64),
-        )  # fmt: skip
-    weight = 1.0 if data.weight is None else data.weight
-    scores, weights, passes = [], [], path.loss.passes
-    for k in range(split.n_shards):
-        training = RowLoss(
-            replace(data, weight=weight * (fold_of != k)).rows(problem.n_threads), settings
-        )
-        fitted = _follow(_fold_label(k, split), training, problem.groups, path.alphas)
-        intercept, coef = fitted.on_user_scale()
-        used = np.flatnonzero(coef.any(axis=0))
-        held_out = replace(data, weight=weight * (fold_of == k)).rows()
-        sums = held_out.sum(held_out_deviance, settings.family, intercept, used, coef[:, used])
-        scores.append(sums[1:] / (sums[0] or 1.0))
-        weights.append(sums[0])
-        passes += training.passes + 1
-    return path, np.array(scores), weights, passes
+class _MomentFolds:
+    def __init__(self, problem: _Problem, split: Split) -> None:
+        self.split, self.settings, self.passes = split, problem.settings, 1
+        self.folds = moments_by_shard(problem.data, split, problem.n_threads)
+        self.whole: Loss = MomentLoss(reduce(operator.add, self.folds), self.settings)
+
+    def without(self, k: int) -> Loss:
+        return MomentLoss(reduce(operator.add, self.folds[:k] + self.folds[k + 1 :]), self.settings)
+
+    def judge(self, k: int, intercept: np.ndarray, coef: np.ndarray) -> tuple[float, np.ndarray]:
+        fold, residual = self.folds[k], np.column_stack([-coef, np.ones(len(coef))])
+        scatter = np.einsum("ij,ij->i", residual @ fold.scatter, residual)
+        return fold.weight, scatter + fold.weight * (residual @ fold.mean - intercept) ** 2
+
+
+class _RowFolds:
+    def __init__(self, problem: _Problem, split: Split) -> None:
+        self.split, self.problem, self.passes = split, problem, 0
+        self.data = data = problem.data.kept_if_small(problem.available)
+        self.whole: Loss = RowLoss(data.rows(problem.n_threads), problem.settings)
+        self.weight = 1.0 if data.weight is None else data.weight
+        if data.in_memory:
+            self.fold_of = split.assign(data.y, 0)
+        else:
+            starts = one_a_block("first-row", data.chunk_starts[:-1])
+            self.fold_of = da.blockwise(
+                _assign, "i", data.y, "i", starts, "i", split=split, align_arrays=False,
+                adjust_chunks={"i": data.y.chunks[0]}, meta=np.empty(0, dtype=np.int64),
+            )  # fmt: skip
+
+    def without(self, k: int) -> Loss:
+        training = replace(self.data, weight=self.weight * (self.fold_of != k))
+        return RowLoss(training.rows(self.problem.n_threads), self.problem.settings)
+
+    def judge(self, k: int, intercept: np.ndarray, coef: np.ndarray) -> tuple[float, np.ndarray]:
+        self.passes += 1
+        used, family = np.flatnonzero(coef.any(axis=0)), self.problem.settings.family
+        held_out = replace(self.data, weight=self.weight * (self.fold_of == k)).rows()
+        sums = held_out.sum(held_out_deviance, family, intercept, used, coef[:, used])
+        return sums[0], sums[1:]
 
 
 def _assign(y: np.ndarray, start: np.ndarray, split: Split) -> np.ndarray:

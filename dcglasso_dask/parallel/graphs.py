@@ -18,6 +18,7 @@ from dask.callbacks import Callback
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 
+from ..internals import count_tasks
 from .blas import one_blas_thread
 from .cluster import active_client, explaining_failures, inside_task
 from .progress import ProgressLine
@@ -119,7 +120,7 @@ def run_and_keep(stage: str, result: Delayed, *kept: Any) -> tuple[Any, ...]:
             done = len(state["finished"])
             line.update(done, done + sum(len(state[s]) for s in ("ready", "waiting", "running")))
 
-        callbacks = [Callback(pretask=count)._callback, *Callback.active]
+        callbacks = [(None, None, count, None, None), *Callback.active]  # before each task
         with one_blas_thread():
             result, *persisted = dask.persist(result, *kept, callbacks=callbacks, **options)
         return result.compute(scheduler="sync", callbacks=[]), *persisted
@@ -145,7 +146,7 @@ def _run_on_cluster(
             try:
                 wait(future, timeout=0.5)
             except TimeoutError:
-                line.update(*client.run_on_scheduler(_count_tasks, future.key))
+                line.update(*client.run_on_scheduler(count_tasks, future.key))
         value = future.result()
     except BaseException:
         # A traceback that is kept, as notebooks do, would otherwise keep the work running.
@@ -156,14 +157,3 @@ def _run_on_cluster(
         raise
     log("finished")
     return value, *persisted
-
-
-def _count_tasks(key: Any, dask_scheduler: Any) -> tuple[int, int]:
-    """How many of the tasks that ``key`` depends on are finished, and how many there are."""
-    seen, stack = set(), [dask_scheduler.tasks[key]] if key in dask_scheduler.tasks else []
-    while stack:
-        task = stack.pop()
-        if task not in seen:
-            seen.add(task)
-            stack.extend(task.dependencies)
-    return sum(task.state in ("memory", "released") for task in seen), len(seen)

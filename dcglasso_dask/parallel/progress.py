@@ -95,15 +95,15 @@ class ProgressLine:
 
     def __init__(self, label: str) -> None:
         self.label = label
-        self._share: float | None = None
-        self._step: ProgressLine | None = None
+        self.share: float | None = None
+        self.step: ProgressLine | None = None
         self._closed = threading.Event()
         self._thread: threading.Thread | None = None
         self._outer = _innermost.get()
         screen = None if self._outer else _screen()
         self.enabled: bool = self._outer.enabled if self._outer else screen is not None
         if self._outer:
-            self._outer._step = self
+            self._outer.step = self
         elif screen:
             # Jupyter finds the cell to draw in from the context.
             arguments = self._draw_until_closed, screen
@@ -118,12 +118,12 @@ class ProgressLine:
         self.close()
 
     def update(self, done: int, total: int) -> None:
-        self._share = done / total if total else None
+        self.share = done / total if total else None
 
     def close(self) -> None:
         _innermost.set(self._outer)
         if self._outer:
-            self._outer._step = None
+            self._outer.step = None
         self._closed.set()
         if self._thread:
             self._thread.join()
@@ -142,12 +142,12 @@ class ProgressLine:
     def _state(self, seconds: float) -> tuple[str, float | None, str]:
         """The label, share and figures of the outermost step that can measure itself."""
         lines = [self]
-        while step := lines[-1]._step:
+        while step := lines[-1].step:
             lines.append(step)
-        measured = next((line for line in lines if line._share is not None), lines[-1])
-        share, inner = measured._share, lines[-1]
+        measured = next((line for line in lines if line.share is not None), lines[-1])
+        share, inner = measured.share, lines[-1]
         figures = [] if share is None else [f"{share:.0%}"]
         figures.append(f"{seconds:.0f} s")
         if inner is not measured:
-            figures.append(inner.label + ("" if inner._share is None else f" {inner._share:.0%}"))
+            figures.append(inner.label + ("" if inner.share is None else f" {inner.share:.0%}"))
         return measured.label, share, ", ".join(figures)

@@ -24,6 +24,7 @@ from fsspec.implementations.local import LocalFileSystem
 
 from ..errors import InputError
 from ..solver.blocks import Block, as_dense, concatenate
+from .chunks import has_sparse_chunks
 from .cluster import Resources
 from .data import Data
 from .graphs import Call, gather, run, tasks
@@ -40,7 +41,7 @@ def regrouped(
 
     Scratch files go to the folder ``beside``, or else where Dask's settings say.
     """
-    if 3 * data.n_bytes <= available.task_bytes or hasattr(data.X._meta, "tocsr"):
+    if 3 * data.n_bytes <= available.task_bytes or has_sparse_chunks(data.X):
         chunks = gather("sort-rows", *data.map("sort-rows", Call(_sort, route, count)))
         yield tasks("collect-rows", Call(_collect, finish), [chunks] * count, range(count))
         return
@@ -48,8 +49,8 @@ def regrouped(
         written = data.map("shuffle", Call(_write, route, count, fs, folder))
         files = run("shuffle", gather("shuffle", *written))
         bounds = np.array([ends for _, _, ends in files])
-        names, record = [name for name, _, _ in files], files[0][1]
-        yield tasks("collect-rows", Call(_read, fs, names, record, bounds, finish), range(count))
+        names, types = [name for name, _, _ in files], [record for _, record, _ in files]
+        yield tasks("collect-rows", Call(_read, fs, names, types, bounds, finish), range(count))
 
 
 def _sort(
@@ -94,7 +95,7 @@ def _read(
     destination: int,
     fs: AbstractFileSystem,
     names: list[str],
-    record: np.dtype,
+    types: list[np.dtype],
     bounds: np.ndarray,
     finish: Call,
 ) -> Any:
@@ -110,12 +111,13 @@ def _read(
             at += len(piece)
     if at != len(raw):
         raise OSError(f"A scratch file beside {names[0]} was cut short.")
-    records = raw.view(record)
+    pieces = np.split(raw, np.cumsum(np.subtract(stops, starts))[:-1])
+    records = [piece.view(own) for piece, own in zip(pieces, types, strict=True)]
     *parts, rows = (
-        np.ascontiguousarray(records[name]) if name in (record.names or ()) else None
-        for name in "01234"
+        np.concatenate([own[name] for own in records]) if name in (types[0].names or ()) else None
+        for name in "012345"
     )
-    del raw, records
+    del raw, pieces, records
     return finish(Block(*parts), rows, destination)  # type: ignore[arg-type]
 
 

@@ -21,8 +21,9 @@ from ..solver.blocks import Block, concatenate, row_slices
 from ..solver.families import Family
 from ..solver.losses import NARROW
 from ..solver.moments import Moments, block_moments
+from .chunks import CHUNK_BYTES
 from .cluster import Resources, active_client
-from .data import CHUNK_BYTES, Data
+from .data import Data
 from .graphs import Call, scatter, tasks, tree_sum
 from .regroup import regrouped
 from .split import Split
@@ -32,6 +33,8 @@ Shard = Block | Moments
 # Below this many rows a shard's vote means little.
 MIN_AUTO_ROWS = 1000
 MIN_AUTO_ROWS_OF_A_CLASS = 100
+# With fewer shards, a false group needs the whim of only one or two.
+MIN_VOTERS = 5
 
 
 def moments_bytes(n_features: int) -> int:
@@ -60,10 +63,15 @@ def plan_shards(
 
     if isinstance(n_shards, str):
         meaningful = min(n // max(MIN_AUTO_ROWS, 2 * p), rarest // MIN_AUTO_ROWS_OF_A_CLASS)
-        n_shards = max(1, min(available.n_workers, meaningful))
+        n_shards = min(
+            available.n_workers * math.ceil(MIN_VOTERS / available.n_workers), meaningful
+        )
+        # Of two shards, either one alone would be a majority.
+        n_shards = n_shards if n_shards > 2 else 1
         needed = math.ceil(4 * n_bytes / available.task_bytes)
         if not as_moments(n_shards) and needed > n_shards:
-            n_shards = min(available.n_workers * math.ceil(needed / available.n_workers), rarest)
+            rounds = math.ceil(max(needed, 3) / available.n_workers)
+            n_shards = min(available.n_workers * rounds, rarest)
     if n_shards > rarest:
         rows = f"the rarer class has {rarest:,} rows" if rarest < n else f"n_samples={n}"
         raise InputError(f"n_shards={n_shards} leaves some shards with nothing to fit: {rows}.")

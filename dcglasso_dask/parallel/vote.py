@@ -7,10 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..groups import Groups
-from ..solver.criteria import Selector
+from ..solver.criteria import Selector, scored_path
 from ..solver.losses import local_loss
 from ..solver.moments import Moments
-from ..solver.path import solve_path
 from ..solver.refine import prune
 from ..solver.settings import SolverSettings
 from .shards import Shard
@@ -31,6 +30,7 @@ class Ballot:
     entered: np.ndarray  # the groups that were nonzero anywhere on the path
     norms: np.ndarray  # (step, entered group)
     converged: bool
+    cut_short: bool
     sweeps: int
     moments: Moments
 
@@ -39,7 +39,7 @@ def local_fit(shard: Shard, groups: Groups, settings: SolverSettings) -> Ballot:
     loss = local_loss(shard, settings)
     # Overlapping groups shrink each other's columns unevenly, which misleads a shrunken fit.
     selector = Selector(judge_refits=groups.overlap)
-    path = solve_path(loss, groups, watcher=selector)
+    path = scored_path(loss, groups, selector)
     step = selector.sparsest_near_best(path)
     norms = groups.norms(path.latent)
     entered = np.flatnonzero(norms.any(axis=0))
@@ -54,6 +54,7 @@ def local_fit(shard: Shard, groups: Groups, settings: SolverSettings) -> Ballot:
         entered=entered,
         norms=norms[:, entered].astype(np.float32),
         converged=bool(path.converged.all()),
+        cut_short=path.cut_short,
         sweeps=int(path.sweeps.max()),
         moments=loss.moments,
     )

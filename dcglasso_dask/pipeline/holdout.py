@@ -1,13 +1,18 @@
 """Setting rows aside, without bringing them or their numbers to the client."""
 
+from functools import partial
 from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
+from dask.array.utils import meta_from_array
 
 from ..errors import InputError
-from ..parallel.graphs import Call, gather, run_and_keep, tasks
+from ..io.classes import find_classes, to_codes
+from ..parallel.chunks import in_row_chunks
+from ..parallel.graphs import Call, gather, run, run_and_keep, tasks
+from ..parallel.split import random_positions
 from .spec import HoldoutSpec
 
 # The split is drawn in blocks of its own, so that it does not depend on how the rows are stored.
@@ -25,7 +30,14 @@ def numbered(design: xr.Dataset) -> xr.Dataset:
 def split_rows(design: xr.Dataset, spec: HoldoutSpec) -> tuple[xr.Dataset, xr.Dataset]:
     """The training rows and the holdout rows, both lazy and in the design's order."""
     chunks = design.X.chunksizes["sample"]
-    held = _holdout_mask(design.sizes["sample"], spec).rechunk((chunks,))
+    n_rows = design.sizes["sample"]
+    if min(spec.fraction, 1 - spec.fraction) * n_rows < 2:
+        raise InputError(
+            f"A holdout fraction of {spec.fraction} leaves fewer than 2 of the {n_rows:,} rows "
+            "on one side. Change holdout.fraction."
+        )
+    held = _stratified(design.y.data, spec) if spec.stratify else _at_random(n_rows, spec)
+    held = held.rechunk((chunks,))
     counted = gather("count", tasks("count", Call(np.count_nonzero), held.to_delayed(False)))
     # Every later pass needs the mask, which takes a byte a row.
     (counts,), held = run_and_keep("split", counted, held)
@@ -34,18 +46,40 @@ def split_rows(design: xr.Dataset, spec: HoldoutSpec) -> tuple[xr.Dataset, xr.Da
     )
 
 
-def _holdout_mask(n_rows: int, spec: HoldoutSpec) -> da.Array:
+def _at_random(n_rows: int, spec: HoldoutSpec) -> da.Array:
     from dask_ml.model_selection import train_test_split  # slow to import
 
-    if min(spec.fraction, 1 - spec.fraction) * n_rows < 2:
-        raise InputError(
-            f"A holdout fraction of {spec.fraction} leaves fewer than 2 of the {n_rows:,} rows "
-            "on one side. Change holdout.fraction."
-        )
     edges = np.linspace(0, n_rows, -(-n_rows // _BLOCK_ROWS) + 1, dtype=np.int64)
     rows = da.arange(n_rows, chunks=(tuple(np.diff(edges).tolist()),))
-    _, held = train_test_split(rows, test_size=spec.fraction, random_state=spec.seed, shuffle=True)
+    # dask-ml rounds the two sides apart, and fails where they then add up to a row too many.
+    rest = 1 - spec.fraction - 1e-12
+    _, held = train_test_split(
+        rows, test_size=spec.fraction, train_size=rest, random_state=spec.seed, shuffle=True
+    )
     return da.map_blocks(np.isin, rows, held, chunks=rows.chunks, dtype=bool)
+
+
+def _stratified(y: da.Array, spec: HoldoutSpec) -> da.Array:
+    """The share of each class, by each row's place in a random order of its class."""
+    classes, rarest = find_classes(y)
+    if rarest < 2:
+        raise InputError("A stratified holdout needs 2 rows of each class, but one has only 1.")
+    codes = to_codes(y, classes)
+    counted = tasks("count", Call(partial(np.bincount, minlength=2)), codes.to_delayed())
+    (counts,) = run("count classes", gather("count", counted))
+    before = np.cumsum([(0, 0), *counts], axis=0)
+    return codes.map_blocks(_held_of_chunk, before, spec, meta=np.empty(0, bool))
+
+
+def _held_of_chunk(
+    codes: np.ndarray, before: np.ndarray, spec: HoldoutSpec, block_id: tuple[int]
+) -> np.ndarray:
+    held = np.empty(len(codes), bool)
+    for code, total in enumerate(before[-1].tolist()):
+        own = np.flatnonzero(codes == code)
+        places = random_positions(before[block_id[0], code] + np.arange(len(own)), total, spec.seed)
+        held[own] = places < min(max(round(spec.fraction * total), 1), total - 1)
+    return held
 
 
 def _select(design: xr.Dataset, mask: da.Array, counts: list[int]) -> xr.Dataset:
@@ -54,11 +88,11 @@ def _select(design: xr.Dataset, mask: da.Array, counts: list[int]) -> xr.Dataset
     def rows_of(variable: xr.Variable) -> xr.Variable:
         if "sample" not in variable.dims:
             return variable
-        values = variable.chunk({"sample": mask.chunks[0]}).data
+        values = in_row_chunks(da.asarray(variable.data), mask.chunks[0])
         axes = "ij"[: values.ndim]
         sizes = {"i": tuple(map(int, counts))}
         taken = da.blockwise(
-            _take, axes, values, axes, mask, "i", adjust_chunks=sizes, meta=values._meta
+            _take, axes, values, axes, mask, "i", adjust_chunks=sizes, meta=meta_from_array(values)
         )
         return xr.Variable(variable.dims, taken, variable.attrs)
 

@@ -5,8 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
+from ..io.urls import anchored
 from .cluster import ClusterSpec
-from .spec import Pipeline, Recipe, anchored
+from .spec import Pipeline, Recipe
 from .validation import validated
 
 _PATHS = [

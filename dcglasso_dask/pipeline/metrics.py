@@ -58,7 +58,9 @@ def _lazy_metrics(model: Any, rows: xr.Dataset) -> dict[str, Any]:
     errors = {"rmse": da.sqrt(average((y - mean) ** 2)), "mae": average(abs(y - mean))}
     if family == "poisson":
         return {"deviance": 2 * average(xlogy(y, y) - xlogy(y, mean) - y + mean)} | errors
-    return errors | {"variance": average((y - average(y)) ** 2)}
+    # The null model is an intercept plus the offset.
+    rest = y - rows["offset"].data if "offset" in rows else y
+    return errors | {"variance": average((rest - average(rest)) ** 2)}
 
 
 def recovery(found: Sequence[Hashable], true: Sequence[Hashable]) -> dict[str, Any]:

@@ -5,11 +5,13 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+import pyarrow as pa
 import xarray as xr
 
 from ..errors import InputError, list_some
+from ..io.inputs import open_new_rows
 from ..io.sources import open_arrays
-from ..io.tables import ReadOptions, is_table, open_table
+from ..io.tables import ReadOptions, is_table
 from ..io.terms import take_column
 
 
@@ -18,7 +20,7 @@ def predict_source(
 ) -> dict[str, Any]:
     """Predictions for table files or a store, after whatever identifies their rows."""
     if len(paths) > 1 or is_table(paths):
-        table = open_table(list(paths), options)
+        table = open_new_rows(list(paths), model.encoding_, options)
         name = None if id_column is None else table.names.find(id_column, "given as --id")
         columns = predicted_columns(model, table)
         if name in columns:
@@ -30,7 +32,8 @@ def predict_source(
     if given:
         raise InputError(f"{paths[0]} is not a table, so {list_some(given)} cannot apply to it.")
     if isinstance(rows, xr.Dataset) and "row" in rows.coords:
-        return {"row": rows["row"].data} | predicted_columns(model, rows)
+        places = {name: rows[name].data for name in ("row", "source_row") if name in rows.coords}
+        return places | predicted_columns(model, rows)
     return predicted_columns(model, rows if isinstance(rows, xr.Dataset) else paths[0])
 
 
@@ -45,7 +48,7 @@ def predicted_columns(model: Any, rows: Any) -> dict[str, Any]:
         for label in model.classes_.tolist()
     ]
     likelier = chances[:, 1].map_blocks(_likelier, classes, meta=np.empty(0, dtype=object))
-    return {"prediction": likelier} | {
+    return {"prediction": (likelier, pa.array(classes).type)} | {
         f"probability_{label}": chances[:, k] for k, label in enumerate(classes)
     }
 

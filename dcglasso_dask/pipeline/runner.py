@@ -9,12 +9,14 @@ from typing import Any
 
 import tomli_w
 import xarray as xr
+from sklearn.base import is_classifier
 
 from .._version import __version__
 from ..errors import InputError, list_some
 from ..io.atomic import resolve, staged
 from ..io.design import open_design
 from ..io.predictions import FORMATS, write_predictions
+from ..io.urls import inside
 from ..report import write_page
 from .cluster import computing_on
 from .designs import design_from, store_design
@@ -71,7 +73,7 @@ def run_pipeline(
             if on_read:
                 on_read(data)
             if pipeline.simulation:
-                store = StoreSpec(path=f"{folder}/design.zarr", shuffle=False)
+                store = StoreSpec(path=inside(folder, "design.zarr"), shuffle=False)
                 store_design(design, store)
                 design = open_design(store.path)
             metrics = _fit_and_judge(pipeline, model, numbered(design), folder)
@@ -88,12 +90,17 @@ def _fit_and_judge(
 ) -> dict[str, dict[str, Any]]:
     parts = {"training": design}
     if pipeline.holdout:
+        if pipeline.holdout.stratify and not is_classifier(model):
+            raise InputError(
+                "holdout.stratify splits each class apart, but this model is no classifier. For a "
+                'target of 0 and 1, set family = "binomial" in [model].'
+            )
         parts["training"], parts["holdout"] = split_rows(design, pipeline.holdout)
     model.fit(parts["training"])
     rows = parts.get("holdout", design)
     columns = {"row": rows["row"].data, "observed": rows["y"].data} | predicted_columns(model, rows)
     write_predictions(
-        f"{folder}/predictions.{pipeline.output.predictions}", columns, overwrite=False
+        inside(folder, f"predictions.{pipeline.output.predictions}"), columns, overwrite=False
     )
     return measure(model, parts)
 
@@ -101,14 +108,14 @@ def _fit_and_judge(
 def _write_results(
     pipeline: Pipeline, model: Any, metrics: dict[str, dict[str, Any]], folder: str
 ) -> None:
-    model.save(f"{folder}/model.zarr")
+    model.save(inside(folder, "model.zarr"))
     figures = {
         f"{part.capitalize()} {TITLES[name]}": value
         for part, values in metrics.items()
         for name, value in values.items()
         if name in TITLES
     }
-    write_page(model, f"{folder}/report.html", title=pipeline.output.title, metrics=figures)
+    write_page(model, inside(folder, "report.html"), title=pipeline.output.title, metrics=figures)
     versions = {"dcglasso-dask": __version__, "python": platform.python_version()}
     versions |= {name: version(name) for name in _LIBRARIES}
     # Without its folder, so that running it again does not replace this run.
@@ -129,7 +136,7 @@ def _profiled(pipeline: Pipeline, folder: str) -> Iterator[None]:
     from distributed import performance_report
 
     # Dask would fetch the page's scripts from the network when it is opened.
-    report = performance_report(f"{folder}/performance.html", mode="inline")
+    report = performance_report(inside(folder, "performance.html"), mode="inline")
     report.__enter__()
     yield
     report.__exit__(None, None, None)  # Not after a failure, when the scheduler may be gone.

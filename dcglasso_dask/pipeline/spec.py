@@ -1,6 +1,5 @@
 """The tables of a pipeline file."""
 
-from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, Field, StrictBool, field_validator, model_validator
@@ -24,7 +23,7 @@ class DataSpec(TableSpec, ReadOptions):
     ]
     groups: Text | None = None
 
-    @field_validator("path", "na_values", mode="before")
+    @field_validator("path", mode="before")
     @classmethod
     def _one_or_many(cls, value: Any) -> Any:
         return (value,) if isinstance(value, str) else value
@@ -78,6 +77,7 @@ class HoldoutSpec(Strict):
 
     fraction: Annotated[float, Field(strict=True, gt=0, lt=1)] = 0.2
     seed: Seed = 0
+    stratify: StrictBool = False
 
 
 class OutputSpec(Strict):
@@ -149,10 +149,3 @@ class Pipeline(_Job):
     @property
     def inputs(self) -> list[str]:
         return [*super().inputs, *filter(None, [self.model.checkpoint])]
-
-
-def anchored(location: str, base: Path) -> str:
-    """The absolute form of a path that is relative to ``base``. A URL stays as it is."""
-    if "://" in location:
-        return location
-    return str((base / Path(location).expanduser()).resolve())

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import base64
 import io
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -15,6 +14,8 @@ from matplotlib import style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ..internals import ignoring_warnings
+from ..parallel.locks import SETTINGS_LOCK
 from .effects import Effects
 from .plots import canvas, plot_coefficients, plot_criterion, plot_path, plot_votes
 from .plots.effect import draw_effect
@@ -70,8 +71,7 @@ def effect_figures(result: xr.Dataset, encoding: Encoding) -> list[Picture]:
 
 def _picture(draw: Callable[[Axes], Axes], caption: str = "") -> Picture:
     # Without pyplot, so that no window opens and a notebook shows nothing.
-    with style.context(["default", _STYLE]), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing from")
+    with SETTINGS_LOCK, style.context(["default", _STYLE]), ignoring_warnings("Glyph .* missing"):
         figure = Figure(figsize=canvas.SIZE, layout="constrained")
         title = draw(figure.subplots()).get_title()
         svg = io.BytesIO()

@@ -40,6 +40,7 @@ class Block:
     y: np.ndarray
     weight: np.ndarray | None = None
     offset: np.ndarray | None = None
+    source_row: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.y)
@@ -54,7 +55,7 @@ class Block:
 
     @property
     def parts(self) -> tuple[Any, ...]:
-        return self.X, self.y, self.weight, self.offset
+        return self.X, self.y, self.weight, self.offset, self.source_row
 
     @property
     def blocks(self) -> Sequence[Block]:

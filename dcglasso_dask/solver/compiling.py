@@ -4,7 +4,9 @@ Their loops avoid array expressions, which are what makes Numba slow to compile.
 ``max(index, 0)`` changes no index: it spares the test for a negative one at each use.
 """
 
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 from numba import njit
 
@@ -12,9 +14,20 @@ from numba import njit
 _FAST = {"contract", "arcp", "nsz"}
 _njit = partial(njit, fastmath=_FAST, error_model="numpy", no_cfunc_wrapper=True)
 
-allocating = _njit(cache=True, nogil=True)
+
+def _cached(**options: bool) -> Callable[[Callable[..., Any]], Any]:
+    def compile_on_first_call(function: Callable[..., Any]) -> Any:
+        try:
+            return _njit(cache=True, nogil=True, **options)(function)
+        except RuntimeError:  # There is nowhere to write a cache.
+            return _njit(nogil=True, **options)(function)
+
+    return compile_on_first_call
+
+
+allocating = _cached()
 # The others may make no array. In return they count no references, which costs a third of a sweep.
-compiled = _njit(cache=True, nogil=True, _nrt=False)
+compiled = _cached(_nrt=False)
 # These are for kernels to call. Python cannot, which saves compiling time.
 _internal = partial(_njit, _nrt=False, no_cpython_wrapper=True)
 internal = _internal()

@@ -39,7 +39,7 @@ class Coordinates:
     def constant_response(self) -> bool:
         """Whether the intercept alone fits perfectly."""
         moments = self.moments
-        return self.settings.fit_intercept and moments.spread[-1] == 0 == moments.offset_sum
+        return self.settings.fit_intercept and moments.spread[-1] == 0 and not moments.has_offset
 
     @property
     def first_intercept(self) -> float:

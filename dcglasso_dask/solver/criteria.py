@@ -1,5 +1,6 @@
 """Information criteria, and the choice of one solution on a path by them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,6 +8,7 @@ from scipy.special import gammaln
 
 from ..groups import Groups
 from .losses import Loss
+from .path import extend_path, further_alphas, solve_path
 from .progress import Path
 from .refit import Refit, refit
 
@@ -32,6 +34,32 @@ class Charge:
             ways = gammaln(self.total + 1) - gammaln(n_groups + 1)
             charge += 2 * EBIC_GAMMA * (ways - gammaln(self.total - n_groups + 1))
         return charge
+
+
+def still_falls(scores: np.ndarray, alphas: np.ndarray) -> bool:
+    """Whether scores in units of deviance would fall by more than one beyond the last alpha.
+
+    What shrinkage costs goes with the square of alpha, which tells what is left to gain.
+    """
+    if len(scores) < 2 or np.nanargmin(scores) < len(scores) - 1:
+        return False
+    return bool((scores[-2] - scores[-1]) / ((alphas[-2] / alphas[-1]) ** 2 - 1) > 1)
+
+
+def scored_path(
+    loss: Loss,
+    groups: Groups,
+    selector: "Selector",
+    report: Callable[[int, int], None] | None = None,
+) -> Path:
+    """The path, which goes on while its criterion falls unless the user fixed its end."""
+    path = solve_path(loss, groups, watcher=selector, report=report)
+    while still_falls(np.array(selector.scores), path.alphas):
+        if not (further := further_alphas(path)).size:
+            path.cut_short = True
+            break
+        extend_path(path, further)
+    return path
 
 
 class Selector:
@@ -64,7 +92,7 @@ class Selector:
                 self.best = step
             best_df = self._df[self.best]
             if self.stop_early and (saturated or df - best_df > max(50.0, 0.5 * best_df)):
-                path.truncate(step + 1)
+                path.keep(np.arange(step + 1))
                 return
 
     def sparsest_near_best(self, path: Path) -> int:

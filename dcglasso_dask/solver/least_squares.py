@@ -17,7 +17,7 @@ MARGIN_IN_MEMORY, MARGIN_DISTRIBUTED = 0.9, 0.7
 PAIRED_COLUMNS = 1000
 
 
-def follow_least_squares(path: Path, null: Evaluation, working: WorkingSet) -> None:
+def follow_least_squares(path: Path, start: Evaluation, working: WorkingSet) -> None:
     loss, groups, settings = path.loss, path.groups, path.loss.settings
     margin, least, batch = MARGIN_IN_MEMORY, 256, 20
     if not loss.in_memory:
@@ -29,9 +29,9 @@ def follow_least_squares(path: Path, null: Evaluation, working: WorkingSet) -> N
         working.add(np.flatnonzero(~working.holds))
         batch = len(path.alphas) if path.watcher is None else 25
 
-    descent = _Descent(path, null, working)
+    descent = _Descent(path, start, working)
     last = min(path.done + batch, len(path.alphas)) - 1
-    pressure = path.pressure(null.pull[0], path.alphas[last])
+    pressure = path.pressure(start.pull[-1], path.alphas[last])
     while not path.finished:
         working.grow(pressure, margin, least)
         # Alphas that failed a check are mended before the path moves on.
@@ -48,14 +48,15 @@ def follow_least_squares(path: Path, null: Evaluation, working: WorkingSet) -> N
 class _Descent:
     """Solves alphas on the working set. Each start takes its pull from the last exact checks."""
 
-    def __init__(self, path: Path, null: Evaluation, working: WorkingSet) -> None:
+    def __init__(self, path: Path, start: Evaluation, working: WorkingSet) -> None:
         self.path, self.working = path, working
         self.tried, self.failures = path.done, 0
-        self.at_zero = null
-        if path.groups.unpenalised.any():
-            self.at_zero = path.loss.evaluate(path.intercept[:1], np.zeros_like(null.pull))
+        self.at_zero = start
+        if path.latent[max(path.done - 1, 0)].any():
+            self.at_zero = path.loss.evaluate(path.intercept[:1], np.zeros_like(start.pull[:1]))
         self.pulls = np.empty((len(path.alphas), path.groups.n_features))
-        self.pulls[: path.done] = self.pulls[0] = null.pull[0]
+        self.pulls[: path.done] = start.pull[0]
+        self.pulls[max(path.done - 1, 0)] = start.pull[-1]
         self.gram = np.zeros((0, 0), np.float32 if _float32_will_do(path) else np.float64)
         self.factor: np.ndarray = np.zeros((0, 0), np.float32)
         self.model: Quadratic | None = None

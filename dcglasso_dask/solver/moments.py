@@ -27,6 +27,7 @@ class Moments:
     mean: np.ndarray
     scatter: np.ndarray
     offset_sum: float = 0.0
+    has_offset: bool = False
 
     @np.errstate(invalid="ignore", over="ignore")  # Whoever uses the sum finds NaN in it.
     def __add__(self, other: Moments) -> Moments:
@@ -42,7 +43,8 @@ class Moments:
         scatter += other.scatter
         mean = self.mean + apart * (other.weight / weight)
         offset_sum = self.offset_sum + other.offset_sum
-        return Moments(self.count + other.count, weight, mean, scatter, offset_sum)
+        has_offset = self.has_offset or other.has_offset
+        return Moments(self.count + other.count, weight, mean, scatter, offset_sum, has_offset)
 
     def __sizeof__(self) -> int:
         return self.mean.nbytes + self.scatter.nbytes
@@ -114,4 +116,5 @@ def block_moments(block: Block, full: bool) -> Moments:
             scatter[p] = sides[1] @ y
             scatter -= sums * centre
         offset_sum = 0.0 if block.offset is None else float(weights @ block.offset)
-        return Moments(len(counted), total, shift + centre, scatter, offset_sum)
+        has_offset = block.offset is not None and bool(block.offset.any())
+        return Moments(len(counted), total, shift + centre, scatter, offset_sum, has_offset)

@@ -1,17 +1,24 @@
 """The regularisation path: its alphas, its start, and the solver that follows it."""
 
 from collections.abc import Callable
+from itertools import pairwise
 
 import numpy as np
 
 from ..errors import InputError
 from ..groups import Groups
 from .least_squares import follow_least_squares
-from .losses import Loss
+from .losses import Evaluation, Loss
 from .progress import Path
 from .proximal_newton import follow_proximal_newton
 from .refit import refit
 from .working_set import WorkingSet
+
+# Newton steps do not converge from a start at a much larger alpha. So where one alpha is more
+# than WIDEST_STEP times the next, the path is followed between them in steps of BRIDGING_STEP.
+WIDEST_STEP, BRIDGING_STEP = 4.0, 1.4
+# An automatic path goes on by this factor at a time, down to where rounding error takes over.
+EXTENSION, LEAST_RATIO = 0.1, 1e-9
 
 
 def solve_path(
@@ -34,7 +41,7 @@ def solve_path(
         )
     intercept, coef, separated = loss.first_intercept, np.zeros(loss.n_features), False
     free = np.flatnonzero(groups.union(groups.unpenalised))
-    needs_refit = free.size or (settings.fit_intercept and loss.moments.offset_sum)
+    needs_refit = free.size or (settings.fit_intercept and loss.moments.has_offset)
     if needs_refit and not loss.constant_response:
         fit = refit(loss, free)
         intercept, coef, separated = fit.intercept, fit.coef, fit.separated
@@ -51,6 +58,9 @@ def solve_path(
         grid = _grid(loss, largest)
         alphas = grid if alphas is None else np.append(grid[grid > alphas], alphas)
 
+    wanted = alphas
+    if watcher is None and not loss.family.quadratic:
+        alphas = _bridged(wanted, largest)
     null_loss = _null_loss(loss, null.loss[0])
     path = Path(loss, groups, alphas, null_loss, watcher, report, separated=separated)
     path.intercept[:] = intercept
@@ -66,10 +76,47 @@ def solve_path(
             values[:n_null] = values[0]
         path.converged[:n_null] = True
         path.advance(n_null)
-    if not path.finished:
-        follow = follow_least_squares if loss.family.quadratic else follow_proximal_newton
-        follow(path, null, WorkingSet(groups, settings.max_columns))
+    _follow(path, null)
+    if len(alphas) > len(wanted):
+        path.keep(np.flatnonzero(np.isin(alphas, wanted)))
     return path
+
+
+def extend_path(path: Path, alphas: np.ndarray) -> None:
+    """Go on to these smaller ``alphas``."""
+    last = np.maximum(path.done - np.array([2, 1]), 0)
+    at = path.loss.evaluate(path.intercept[last], path.groups.collapse(path.latent[last]))
+    path.append(alphas)
+    _follow(path, at)
+
+
+def further_alphas(path: Path) -> np.ndarray:
+    """The next alphas of an automatic path; none if the user fixed its end."""
+    alphas = path.alphas
+    if path.loss.settings.alpha_min_ratio or alphas[-1] < LEAST_RATIO * alphas[0]:
+        return np.zeros(0)
+    step = alphas[-1] / alphas[-2]
+    return alphas[-1] * step ** np.arange(1, np.ceil(np.log(EXTENSION) / np.log(step)) + 1)
+
+
+def _follow(path: Path, last: Evaluation) -> None:
+    """Solve what is left, given the evaluation of the last one or two solutions."""
+    if path.finished:
+        return
+    working = WorkingSet(path.groups, path.loss.settings.max_columns)
+    nonzero = path.groups.norms(path.latent[: path.done]).any(axis=0)
+    working.add(np.flatnonzero(nonzero & ~working.holds))
+    follow = follow_least_squares if path.loss.family.quadratic else follow_proximal_newton
+    follow(path, last, working)
+
+
+def _bridged(alphas: np.ndarray, largest: float) -> np.ndarray:
+    bridges = [
+        np.geomspace(high, low, int(np.log(high / low) / np.log(BRIDGING_STEP)) + 2)[1:-1]
+        for high, low in pairwise([largest, *alphas[alphas < largest]])
+        if high > WIDEST_STEP * low
+    ]
+    return np.sort(np.concatenate([alphas, *bridges]))[::-1].copy()
 
 
 def _grid(loss: Loss, largest: float) -> np.ndarray:

@@ -11,6 +11,8 @@ from ..groups import Groups
 from .duality import ROUNDING, gap_and_penalty, gap_target
 from .losses import Evaluation, Loss
 
+_BY_STEP = ("alphas", "latent", "intercept", "losses", "gap", "df", "sweeps", "converged")
+
 
 @dataclass
 class Path:
@@ -20,13 +22,15 @@ class Path:
     groups: Groups
     alphas: np.ndarray
     null_loss: float
-    # Told of each advance. It ends the path early by calling `truncate`.
+    # Told of each advance. It ends the path early by calling `keep`.
     watcher: Callable[[Path], None] | None = None
     # Told how many alphas are done, and of how many.
     report: Callable[[int, int], None] | None = None
     done: int = 0
     # The unpenalised columns alone have no maximum likelihood, so their start has a prior.
     separated: bool = False
+    # Its criterion or held-out loss still fell at the last alpha.
+    cut_short: bool = False
     latent: np.ndarray = field(init=False)
     intercept: np.ndarray = field(init=False)
     losses: np.ndarray = field(init=False)
@@ -54,10 +58,19 @@ class Path:
         if self.watcher is not None:
             self.watcher(self)
 
-    def truncate(self, count: int) -> None:
-        for name in ("alphas", "latent", "intercept", "losses", "gap", "df", "sweeps", "converged"):
-            setattr(self, name, getattr(self, name)[:count])
-        self.done = count
+    def keep(self, steps: np.ndarray) -> None:
+        """End the path, with just these of its solutions."""
+        for name in _BY_STEP:
+            setattr(self, name, getattr(self, name)[steps])
+        self.done = len(steps)
+
+    def append(self, alphas: np.ndarray) -> None:
+        """Make room for more alphas, which start from the last solution."""
+        for name in _BY_STEP:
+            values = getattr(self, name)
+            setattr(self, name, np.concatenate([values, values[[-1] * len(alphas)]]))
+        self.alphas[self.done :] = alphas
+        self.sweeps[self.done :], self.converged[self.done :] = 0, False
 
     def on_user_scale(self, steps: slice = slice(None)) -> tuple[np.ndarray, ...]:
         """The intercepts and coefficients."""

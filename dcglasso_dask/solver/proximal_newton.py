@@ -77,11 +77,11 @@ class _Model:
 
 
 class _Follower:
-    def __init__(self, path: Path, null: Evaluation, working: WorkingSet) -> None:
+    def __init__(self, path: Path, start: Evaluation, working: WorkingSet) -> None:
         self.path, self.working = path, working
         self.in_memory = path.loss.in_memory
-        self.front = _Point.at(path, 0, null, 0)
-        self.pressure = path.pressure(null.pull[0], path.alphas[path.done])
+        self.front = _Point.at(path, path.done, start, -1)
+        self.pressure = path.pressure(start.pull[-1], path.alphas[path.done])
         self.models: list[_Model] = []
         self.stale = True
         # The alphas under way, with the last point accepted for each and its age in passes.
@@ -170,5 +170,5 @@ class _Follower:
         model.step_from(point, self.path, step, tol)
 
 
-def follow_proximal_newton(path: Path, null: Evaluation, working: WorkingSet) -> None:
-    _Follower(path, null, working).run()
+def follow_proximal_newton(path: Path, start: Evaluation, working: WorkingSet) -> None:
+    _Follower(path, start, working).run()

@@ -47,21 +47,21 @@ class Quadratic:
         self.approximate = gram.dtype == np.float32
         self.stalled = False
         vector_starts = np.concatenate([[0], np.cumsum(groups.sizes**2)])
-        self._values, self._vectors = np.empty(len(groups.columns)), np.empty(vector_starts[-1])
+        self.values, self.vectors = np.empty(len(groups.columns)), np.empty(vector_starts[-1])
         known = 0
         if earlier is not None and earlier.approximate == self.approximate:
             known = len(earlier.groups)
-            self._values[: len(earlier._values)] = earlier._values
-            self._vectors[: len(earlier._vectors)] = earlier._vectors
+            self.values[: len(earlier.values)] = earlier.values
+            self.vectors[: len(earlier.vectors)] = earlier.vectors
         for size in np.unique(groups.sizes[known:]):
             alike = known + np.flatnonzero(groups.sizes[known:] == size)
             positions = groups.starts[alike, None] + np.arange(size)
-            self._values[positions], basis = self._eigenbases(groups.columns[positions])
+            self.values[positions], basis = self._eigenbases(groups.columns[positions])
             slots = vector_starts[alike, None] + np.arange(size**2)
-            self._vectors[slots] = basis.transpose(0, 2, 1).reshape(len(alike), -1)
+            self.vectors[slots] = basis.transpose(0, 2, 1).reshape(len(alike), -1)
         self._arrays = (
             self.gram, factored, groups.columns, groups.starts,
-            self._values, self._vectors, vector_starts,
+            self.values, self.vectors, vector_starts,
         )  # fmt: skip
 
     def _eigenbases(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

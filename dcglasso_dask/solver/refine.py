@@ -1,4 +1,4 @@
-"""Pooled rounds that correct a vote, and the check that says whether they are needed."""
+"""Pooled rounds that correct a vote."""
 
 from dataclasses import dataclass, replace
 
@@ -8,13 +8,12 @@ from ..groups import Groups
 from .criteria import Charge
 from .losses import Loss
 from .refit import Refit, refit
-from .stepwise import Candidate, QuadraticModel, search
+from .stepwise import QuadraticModel, search
 
 # A Gaussian round takes two passes, and the first refit one: nine passes at most.
 MAX_ROUNDS = 4
 MAX_ATTEMPTS = 3
 CANDIDATE_COLUMNS = 900
-CHECKED_COLUMNS = 300
 
 
 @dataclass(frozen=True)
@@ -52,7 +51,7 @@ def refine(loss: Loss, groups: Groups, voted: np.ndarray) -> tuple[Refit, list[R
     for _ in range(MAX_ROUNDS):
         last, fit, passes = current, current.fit, loss.passes
         room = max(CANDIDATE_COLUMNS, len(fit.columns))
-        model = _model_around(loss, groups, last.selected, fit.intercept, fit.coef, room)
+        model = model_around(loss, groups, last.selected, fit.intercept, fit.coef, room)
         # A large group can hide the smaller one that would do, so search from nothing too.
         current = _improve(model, last, [last.selected, groups.unpenalised], charge)
         rounds.append(Round(current.selected, current.score, loss.passes - passes))
@@ -117,28 +116,7 @@ def _improve(
     return current
 
 
-def missed_groups(
-    loss: Loss, groups: Groups, selected: np.ndarray, intercept: float, coef: np.ndarray
-) -> np.ndarray:
-    """The groups left out that clearly matter on all rows, the clearest first.
-
-    "Clearly" is a score test that beats BIC's charge by ``6 + 2 log(number of groups)``.
-    """
-    if selected.all() or loss.constant_response:
-        return np.zeros(0, dtype=np.int64)
-    model = _model_around(loss, groups, selected, intercept, coef, CHECKED_COLUMNS)
-    current = Candidate(model, selected, Charge.of(loss, groups))
-    margin = 6 + 2 * np.log(len(groups))
-    evidence = {
-        int(move.groups[0]): -move.misfit - move.df * np.log(loss.n)
-        for move in current.additions()
-        if current.factor.rank + move.df <= loss.n / 2
-    }
-    clear = [group for group, strength in evidence.items() if strength > margin]
-    return np.array(sorted(clear, key=lambda group: -evidence[group]), dtype=np.int64)
-
-
-def _model_around(
+def model_around(
     loss: Loss, groups: Groups, selected: np.ndarray, intercept: float, coef: np.ndarray, room: int
 ) -> QuadraticModel:
     """The model on the selected groups and about ``room`` columns of the most promising others."""

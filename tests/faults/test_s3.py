@@ -13,7 +13,7 @@ import pytest
 from moto.server import ThreadedMotoServer
 from s3fs import S3FileSystem
 
-from dcglasso_dask import load_model, open_design, write_design
+from dcglasso_dask import GroupLasso, load_model, open_design, write_design
 from dcglasso_dask.errors import DataWarning, InputError
 from tests.faults.support import N_SHARDS, assert_same_model, dcglasso, estimator, make_rows
 
@@ -168,3 +168,14 @@ def test_an_unreachable_server_is_named(endpoint, monkeypatch):
         monkeypatch.setitem(fsspec.config.conf, "s3", options)
         with pytest.raises(InputError, match=r"Cannot reach s3://bucket/design\.zarr"):
             open_design("s3://bucket/design.zarr")
+
+
+def test_files_that_came_since_the_last_listing_are_read(s3, bucket):
+    def n_rows():
+        return GroupLasso().fit(f"{bucket}/t", "y").result_.attrs["n_rows"]
+
+    s3.pipe_file(f"{bucket}/t/0.csv", b"x,y\n1,2\n2,5\n3,5\n")
+    assert n_rows() == 3
+    s3.pipe_file(f"{bucket}/t/0.csv", b"x,y\n1,2\n2,5\n3,5\n4,9\n")
+    s3.pipe_file(f"{bucket}/t/1.csv", b"x,y\n5,9\n")
+    assert n_rows() == 5

@@ -31,7 +31,7 @@ def test_a_large_array_stays_out_of_the_graph(client, tmp_path):
         warnings.catch_warnings(),
     ):
         warnings.simplefilter("error")
-        assert DCLogisticGroupLasso(labels, n_alphas=10).fit(X, y).n_shards_ == 2
+        assert DCLogisticGroupLasso(labels, n_alphas=30).fit(X, y).n_shards_ == 6
         GroupLasso(labels, alpha="cv").fit(X, y)
         write_design(tmp_path / "design.zarr", X, y)
 
@@ -49,13 +49,13 @@ def blas_threads():
 
 
 def test_blas_has_one_thread_in_tasks_and_is_restored(monkeypatch):
-    seen, solve = [], vote.solve_path
+    seen, solve = [], vote.scored_path
 
     def watched(*args, **kwargs):
         seen.append(blas_threads())
         return solve(*args, **kwargs)
 
-    monkeypatch.setattr(vote, "solve_path", watched)
+    monkeypatch.setattr(vote, "scored_path", watched)
     X, y, labels = problem()
     with threadpool_limits(2, "blas"):
         DCGroupLasso(labels, n_shards=4).fit(X, y)

@@ -81,7 +81,7 @@ def test_quotes_and_line_breaks_never_split_a_row(notes, block_bytes, line_end):
     lines = ["size,note", *(f'{i}" disk,{note}' for i, note in enumerate(quoted))]
     fsspec.filesystem("memory").pipe("/notes.csv", line_end.join(lines).encode())
     with patch.object(text_stream, "BLOCK_BYTES", block_bytes):
-        found = take_column(open_table("memory://notes.csv"), "note").compute()
+        found = take_column(open_table("memory://notes.csv"), "note")[0].compute()
     assert found.tolist() == [note.strip() for note in notes]
 
 
@@ -92,7 +92,7 @@ def test_unseekable_files_are_cut_up_and_outlive_their_copies(
     monkeypatch.setattr(parquet, "PARTITION_BYTES", 400)
     content = gzip.compress(gems.to_csv().encode()) if kind == "gzip" else gems.to_parquet()
     before = set(os.listdir(scratch_folder()))
-    prices = take_column(open_table(write(content)), "price")
+    prices = take_column(open_table(write(content)), "price")[0]
     copies = set(os.listdir(scratch_folder())) - before
     assert prices.npartitions >= len(copies) > 2
     assert prices.compute().astype(int).tolist() == gems["price"].tolist()
@@ -126,9 +126,9 @@ def test_a_dask_frame_is_not_computed_for_prediction(gems, design):
 
 def test_an_id_is_carried_verbatim(write):
     table = open_table(write("id,x\n007,1\n\nNA,2\n1.50,3\n"))
-    assert take_column(table, "ID").compute().tolist() == ["007", "NA", "1.50"]
+    assert take_column(table, "ID")[0].compute().tolist() == ["007", "NA", "1.50"]
     frame = pd.DataFrame({"id": pd.array([2**60 + 1, None])})
-    assert take_column(open_table(frame), "id").tolist() == [2**60 + 1, None]
+    assert take_column(open_table(frame), "id")[0].tolist() == [2**60 + 1, None]
 
 
 def test_on_a_cluster(client, gems, write, design, small_blocks):

@@ -187,8 +187,8 @@ def test_an_encoding_survives_json(gems, design):
     assert restored == found.encoding
     assert list(restored.groups) == list(found.encoding.groups)
     np.testing.assert_array_equal(encode(open_table(gems), restored, training=False).X, found.X)
-    with pytest.raises(InputError, match="format 2"):
-        Encoding.from_dict(data | {"format": 2})
+    with pytest.raises(InputError, match="format 99"):
+        Encoding.from_dict(data | {"format": 99})
 
 
 def test_describe(gems, write, design):

@@ -2,7 +2,7 @@
 
 from .groups_file import read_groups
 from .options import ReadOptions
-from .sources import is_table, open_table
+from .sources import TableSource, is_table, open_table
 from .table import Table
 
-__all__ = ["ReadOptions", "Table", "is_table", "open_table", "read_groups"]
+__all__ = ["ReadOptions", "Table", "TableSource", "is_table", "open_table", "read_groups"]

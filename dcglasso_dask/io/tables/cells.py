@@ -1,5 +1,6 @@
 """One column of one partition, seen as numbers or as labels, whatever source it came from."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -15,6 +16,7 @@ from .options import option
 
 NA_VALUES = ("NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null")
 BOOLEANS = {"False": 0.0, "True": 1.0}
+_CODE = "^0[0-9]"  # 007 is not 7.
 _PADDING = " \t\r\n\0\u00a0\u3000\ufeff"
 
 
@@ -24,6 +26,18 @@ class Spelling:
 
     numerals: Numerals = field(default_factory=Numerals)
     na_values: tuple[str, ...] = ()
+
+    @cached_property
+    def markers(self) -> np.ndarray:
+        """The values of those of ``na_values`` that are numbers."""
+        words = pa.array(self.na_values, pa.string())
+        own, plain = self.numerals.parse(words)[0], Numerals().parse(words)[0]
+        values = np.where(np.isnan(own), plain, own)
+        return values[~np.isnan(values) & ~pc.match_substring_regex(words, _CODE).to_numpy(False)]
+
+
+def is_code(text: str) -> bool:
+    return re.match(_CODE, text) is not None
 
 
 def trim(text: pa.Array) -> pa.Array:
@@ -69,6 +83,22 @@ class Cells:
             text = trim(self._array)
             blank = pc.is_in(text, pa.array(["", *spelling.na_values], dtype))
             self._array = pc.if_else(blank, None, text) if blank.true_count else text
+        if spelling.markers.size and (self._text or self._numeric):
+            self._blank_out(spelling.markers)
+
+    def _blank_out(self, markers: np.ndarray) -> None:
+        """Make missing the cells that equal a marker, however either is spelt."""
+        array = self._array
+        if pa.types.is_floating(array.type):  # The cell was rounded to its type.
+            with np.errstate(over="ignore"):
+                markers = markers.astype(array.type.to_pandas_dtype())
+        marked = np.isin(self.values, markers)
+        if self._text and marked.any():
+            marked &= ~pc.match_substring_regex(array.fill_null(""), _CODE).to_numpy(False)
+        if marked.any():
+            self._array = pc.if_else(pa.array(marked), None, array)
+            for stale in ("_parsed", "_distinct"):
+                vars(self).pop(stale, None)
 
     def fault(self, row: int, problem: str) -> InputError:
         """An error that points at one cell."""
@@ -190,7 +220,6 @@ class Cells:
 
 def _label(text: str, value: float) -> str:
     """One spelling for a level, so that 2, 2.0 and "2,0" agree, as do TRUE and true."""
-    is_code = text[:1] == "0" and text[1:2].isdigit()  # 007 is not 7.
-    if abs(value) < 1e15 and not is_code:
+    if abs(value) < 1e15 and not is_code(text):
         return str(int(value)) if value.is_integer() else repr(value)
     return text.capitalize() if text.lower() in ("true", "false") else tidy(text)

@@ -34,10 +34,13 @@ class DelimitedFile:
     stream: TextStream
     layout: Layout
     index_columns = ()
+    noted_as_text = ()
 
     @classmethod
-    def inspect(cls, file: File, options: ReadOptions, known: Sequence[str] = ()) -> DelimitedFile:
-        stream = TextStream(file, options, "utf-8", packed=file.container() is not None)
+    def inspect(
+        cls, file: File, options: ReadOptions, usual: ReadOptions, known: Sequence[str]
+    ) -> DelimitedFile:
+        stream = TextStream(file, options, usual, "utf-8", packed=file.container() is not None)
         if stream.is_workbook:
             update = {"delimiter": ",", "decimal": stated_decimal(options) or "."}
             options = options.model_copy(update=update)
@@ -48,7 +51,7 @@ class DelimitedFile:
         stream, head = _in_some_encoding(stream, TextStream.head)
         if re.search("[\x01-\x08]", head[:1000]):
             raise InputError(f"{file.name} is not a CSV, TSV, Parquet or .xlsx file.")
-        return cls(stream, detect_layout(head, file.name, options, known))
+        return cls(stream, detect_layout(head, file.name, options, usual, known))
 
     @property
     def columns(self) -> list[str]:
@@ -83,7 +86,8 @@ def warn_of_guesses(partitions: Sequence[Partition]) -> None:
     """Say which code page was assumed, since the bytes alone cannot prove it."""
     streams = (part.stream for part in partitions if isinstance(part, TextPartition))
     for stream in streams:
-        if not stream.options.encoding and not stream.encoding.startswith("utf"):
+        told = stream.options.encoding or stream.usual.encoding
+        if stream.encoding != told and not stream.encoding.startswith("utf"):
             warnings.warn(
                 f"{stream.file.name} is not UTF-8 and was read as {stream.encoding}. If its text "
                 "looks wrong, save it as UTF-8, or name the data's encoding, as in "

@@ -14,21 +14,18 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import cache
-from glob import has_magic
 from pathlib import PurePosixPath
 from typing import IO, Any
-from urllib.parse import unquote
 
 import dask
-import fsspec
 import pyarrow as pa
-from dask.utils import natural_sort_key
 
-from ...errors import InputError, list_some, suggest
+from ...errors import InputError, list_some
+from ..urls import own_path
 
 WORKBOOK_SUFFIXES = {".xlsx", ".xlsm"}
-_DATA_SUFFIXES = {".csv", ".tsv", ".tab", ".parquet", ".parq", ".pq", *WORKBOOK_SUFFIXES}
-TABLE_SUFFIXES = {".txt", ".dat", ".xls", *_DATA_SUFFIXES}
+DATA_SUFFIXES = {".csv", ".tsv", ".tab", ".parquet", ".parq", ".pq", *WORKBOOK_SUFFIXES}
+TABLE_SUFFIXES = {".txt", ".dat", ".xls", *DATA_SUFFIXES}
 _COMPRESSED_SUFFIXES = {".gz", ".gzip", ".bz2", ".xz", ".zst", ".lz4", ".zip"}
 _SIGNATURES = {
     "gzip": rb"\x1f\x8b",
@@ -45,7 +42,7 @@ _DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa
 
 def suffix_of(path: str) -> str:
     """The suffix that names a file's format: ``.csv`` for ``Data.CSV.gz``."""
-    name = PurePosixPath(path.lower())
+    name = PurePosixPath(own_path(path).lower())
     return (name.with_suffix("") if name.suffix in _COMPRESSED_SUFFIXES else name).suffix
 
 
@@ -61,6 +58,7 @@ class File:
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:
         try:
+            self.fs.invalidate_cache(self.path)  # A listing from earlier would give the old size.
             with self.fs.open(self.path, "rb") as stream:
                 yield stream
         except _DAMAGE as error:
@@ -82,7 +80,7 @@ class File:
                 unpacked = pa.CompressedInputStream(stream, kind)
             elif kind == "zip":
                 archive = stack.enter_context(zipfile.ZipFile(stream))
-                members = [m for m in archive.namelist() if m[-1] != "/" and not _is_hidden(m)]
+                members = [m for m in archive.namelist() if m[-1] != "/" and not is_hidden(m)]
                 if len(members) != 1:
                     raise InputError(
                         f"{self.name} must hold one table, but holds {list_some(members)}. "
@@ -98,44 +96,9 @@ def _container(stream: IO[bytes]) -> str | None:
     return next((kind for kind, mark in _SIGNATURES.items() if re.match(mark, start)), None)
 
 
-def _is_hidden(relative_path: str) -> bool:
+def is_hidden(relative_path: str) -> bool:
     """Markers, checksums and lock files, which Spark, macOS and Excel leave beside data."""
     return any(part.startswith((".", "_", "~$")) for part in relative_path.split("/"))
-
-
-def find_files(source: str | os.PathLike[str]) -> list[File]:
-    """List a source's files, with ``part-2`` before ``part-10``."""
-    given = os.fspath(source)
-    try:
-        fs, path = fsspec.core.url_to_fs(given)
-        # A name with brackets in it is a pattern only if no such file exists.
-        if fs.isfile(path):
-            return [File(fs, path, given)]
-        if fs.isdir(path):
-            root = path.rstrip("/")
-            paths = [found for found in fs.find(root) if suffix_of(found) in _DATA_SUFFIXES]
-        elif has_magic(path):
-            root = re.split(r"[*?\[]", path)[0].rpartition("/")[0]
-            paths = [
-                p for p, info in fs.glob(path, detail=True).items() if info["type"] != "directory"
-            ]
-        else:
-            folder, _, name = path.rpartition("/")
-            nearby = fs.ls(folder, detail=False) if fs.isdir(folder) else []
-            hint = suggest(name, (found.rpartition("/")[2] for found in nearby))
-            raise FileNotFoundError(f"there is no such file or folder.{hint}")
-    except (OSError, ImportError, ValueError) as error:
-        raise InputError(f"Cannot read {given}: {error}") from error
-
-    files = []
-    for found in sorted(paths, key=natural_sort_key):
-        relative = found[len(root) + 1 :]
-        if not _is_hidden(relative):
-            keys = re.findall(r"(?:^|(?<=/))([^/=]+)=([^/]*)/", relative)
-            files.append(File(fs, found, relative, tuple((k, unquote(v)) for k, v in keys)))
-    if not files:
-        raise InputError(f"Found no CSV, TSV, Parquet or Excel files at {given}.")
-    return files
 
 
 @cache
@@ -145,9 +108,12 @@ def scratch_folder() -> str:
     It lasts as long as this process, because lazy arrays may outlive the table they came from.
     """
     parent = dask.config.get("temporary-directory", None)
-    if parent:
-        os.makedirs(parent, exist_ok=True)
-    folder = tempfile.mkdtemp(prefix="dcglasso-tables-", dir=parent)
+    try:
+        if parent:
+            os.makedirs(parent, exist_ok=True)
+        folder = tempfile.mkdtemp(prefix="dcglasso-tables-", dir=parent)
+    except OSError:  # With nowhere to write, the files are read without copies.
+        return ""
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
     return folder
 

@@ -10,6 +10,7 @@ import pandas as pd
 import pyarrow as pa
 
 from .names import column_names
+from .options import ReadOptions
 from .table import PARTITION_BYTES, Block, Partition, Table, opaque
 
 _NAME = "the dataframe"
@@ -18,14 +19,11 @@ _NAME = "the dataframe"
 @dataclass(eq=False)
 class FramePartition(Partition):
     frame: pd.DataFrame
-    positions: Mapping[str, int]
+    labels: Mapping[str, Any]  # the frame's own label of each column
     name: str
 
     def read(self, columns: Mapping[str, str]) -> Block:
-        arrays = {
-            name: _to_arrow(self.frame.iloc[:, self.positions[column]])
-            for name, column in columns.items()
-        }
+        arrays = {name: _to_arrow(self.frame[self.labels[own]]) for name, own in columns.items()}
         return Block(arrays, len(self.frame), self._where, typed=frozenset(arrays))
 
     def _where(self, row: int) -> str:
@@ -50,23 +48,23 @@ def _to_arrow(column: pd.Series) -> pa.Array:
     return array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
 
 
-def frame_table(frame: Any) -> Table:
+def frame_table(frame: Any, options: ReadOptions) -> Table:
     """Wrap a pandas or Dask dataframe. Its index is not a column."""
     columns = column_names(frame.columns, _NAME)
-    positions = {name: position for position, name in enumerate(columns)}
+    labels = dict(zip(columns, frame.columns, strict=True))
 
     def slices() -> list[Partition]:
         step = max(1, PARTITION_BYTES // (8 * max(1, len(columns))))
         starts = range(0, max(1, len(frame)), step)
-        return [FramePartition(frame.iloc[i : i + step], positions, _NAME) for i in starts]
+        return [FramePartition(frame.iloc[i : i + step], labels, _NAME) for i in starts]
 
     def tasks() -> list[Any]:
-        wrap, shared = dask.delayed(FramePartition), opaque(positions)
+        wrap, shared = dask.delayed(FramePartition), opaque(labels)
         return [
             wrap(part, shared, f"partition {number} of {_NAME}")
             for number, part in enumerate(frame.to_delayed())
         ]
 
     if isinstance(frame, pd.DataFrame):
-        return Table(_NAME, columns, slices, in_memory=True)
-    return Table(_NAME, columns, tasks, lazy=True)
+        return Table(_NAME, columns, slices, options, in_memory=True)
+    return Table(_NAME, columns, tasks, options, lazy=True)

@@ -4,7 +4,8 @@ import os
 
 from ...errors import InputError
 from .delimited import warn_of_guesses
-from .files import find_files, scratch_folder
+from .files import scratch_folder
+from .listing import find_files
 from .names import Names, tidy, warn_of_lookalikes
 from .options import ReadOptions
 from .sources import inspect_file

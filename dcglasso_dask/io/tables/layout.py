@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from ...errors import DataWarning, InputError
 from .cells import NA_VALUES, Spelling
-from .names import column_names
+from .names import column_names, tidy
 from .numerals import detect_numerals, looks_numeric
 from .options import ReadOptions, option
 
@@ -52,8 +52,13 @@ def records(text: str, delimiter: str) -> Iterator[Record]:
         return
 
 
-def detect_layout(text: str, name: str, options: ReadOptions, known: Sequence[str] = ()) -> Layout:
-    """Work out a file's layout from its start. A row with the ``known`` names is the header."""
+def detect_layout(
+    text: str, name: str, options: ReadOptions, usual: ReadOptions, known: Sequence[str]
+) -> Layout:
+    """Work out a file's layout from its start.
+
+    ``usual`` settles what the file leaves open. A row with the ``known`` names is the header.
+    """
     hint = re.match(r'"?sep=(.)"?[,;\t]*[\r\n]', text, flags=re.IGNORECASE)
     first_line = options.header_row or (2 if hint else 1)
 
@@ -62,7 +67,8 @@ def detect_layout(text: str, name: str, options: ReadOptions, known: Sequence[st
         return list(islice(rows, _SAMPLE_ROWS))
 
     delimiter = options.delimiter or (hint and hint[1])
-    delimiter = delimiter or max(_DELIMITERS, key=lambda mark: _fit(sample(mark), mark))
+    candidates = (usual.delimiter or "") + _DELIMITERS
+    delimiter = delimiter or max(candidates, key=lambda mark: _fit(sample(mark), mark))
     rows = sample(delimiter)
     if not rows:
         where = f" from line {first_line} on" if options.header_row else ""
@@ -73,9 +79,8 @@ def detect_layout(text: str, name: str, options: ReadOptions, known: Sequence[st
     _warn_of_unnamed(header, body, name)
 
     cells = (row.cells for row in records(text, delimiter) if row.line > header.line)
-    numerals = detect_numerals(cells, delimiter, options)
-    na_values = NA_VALUES if options.na_values is None else options.na_values
-    return Layout(delimiter, columns, header.last_line, Spelling(numerals, na_values))
+    numerals = detect_numerals(cells, delimiter, options, usual)
+    return Layout(delimiter, columns, header.last_line, Spelling(numerals, NA_VALUES))
 
 
 def _usual_width(rows: Sequence[Record]) -> tuple[int, int]:
@@ -95,7 +100,7 @@ def _fit(rows: Sequence[Record], delimiter: str) -> float:
 
 def _find_header(rows: Sequence[Record], name: str, known: Sequence[str]) -> Record:
     for row in rows if known else ():
-        if set(known) <= {cell.casefold() for cell in row.cells}:
+        if {name.casefold() for name in known} <= {tidy(cell).casefold() for cell in row.cells}:
             return row
 
     # Titles and notes leave blank some of the columns that the data fills. A header leaves at

@@ -81,7 +81,7 @@ def stated_decimal(options: ReadOptions) -> str | None:
 
 
 def detect_numerals(
-    rows: Iterable[Sequence[str]], delimiter: str, options: ReadOptions
+    rows: Iterable[Sequence[str]], delimiter: str, options: ReadOptions, usual: ReadOptions
 ) -> Numerals:
     """Tell the decimal mark from the cells that are numbers under only one of the two."""
     if decimal := stated_decimal(options):
@@ -99,5 +99,7 @@ def detect_numerals(
             break
     if any(votes.values()):
         return Numerals("," if votes[","] > votes["."] else ".")
+    if decimal := stated_decimal(usual):
+        return Numerals(decimal)
     # Semicolons come from the locales in which 1.234 is more than a thousand.
     return Numerals(".", doubtful=".," if delimiter == ";" else ",")

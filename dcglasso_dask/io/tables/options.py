@@ -3,7 +3,9 @@
 import codecs
 import json
 import shlex
-from typing import Literal, Self
+from collections.abc import Iterable
+from numbers import Real
+from typing import Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, PositiveInt, field_validator, model_validator
 
@@ -39,6 +41,14 @@ class ReadOptions(BaseModel):
     sheet: str | None = None
     na_values: tuple[str, ...] | None = None
 
+    @field_validator("na_values", mode="before")
+    @classmethod
+    def _as_words(cls, given: Any) -> Any:
+        given = (given,) if isinstance(given, str | Real) else given
+        if not isinstance(given, Iterable):
+            return given
+        return tuple(str(word).strip() if isinstance(word, str | Real) else word for word in given)
+
     @field_validator("delimiter")
     @classmethod
     def _one_character(cls, given: str | None) -> str | None:
@@ -65,6 +75,9 @@ class ReadOptions(BaseModel):
         if self.decimal is not None and self.decimal == self.thousands:
             raise ValueError("decimal and thousands must differ")
         return self
+
+
+NO_OPTIONS = ReadOptions()
 
 
 def option(name: str, value: str | int | list[str]) -> str:

@@ -21,6 +21,8 @@ class ParquetFile:
     file: File
     stored: dict[str, str]
     index_columns: list[str]
+    # By pandas' note, which also covers the columns that have moved into the folders' names.
+    noted_as_text: list[str]
 
     @classmethod
     def inspect(cls, file: File) -> ParquetFile:
@@ -28,7 +30,8 @@ class ParquetFile:
             schema = pq.read_schema(stream)
         stored = dict(zip(column_names(schema.names, file.name), schema.names, strict=True))
         index = (schema.pandas_metadata or {}).get("index_columns", [])
-        return cls(file, stored, [name for name in stored if stored[name] in index])
+        text = _noted_columns(schema, "categorical", "unicode", "object")
+        return cls(file, stored, [name for name in stored if stored[name] in index], text)
 
     @property
     def columns(self) -> list[str]:
@@ -88,7 +91,7 @@ class ParquetPartition(Partition):
                 reader = pq.ParquetFile(stream)
                 wanted = list(stored.values())
                 table = reader.read_row_groups(self.row_groups, wanted, use_threads=False)
-                categorical = _categorical_columns(reader.schema_arrow)
+                categorical = _noted_columns(reader.schema_arrow, "categorical")
         else:
             if data := load_copy(self.copy):
                 table = pa.ipc.open_stream(data).read_all()
@@ -96,7 +99,7 @@ class ParquetPartition(Partition):
                 n_rows, number = self.piece
                 batches = self.source.batches(self.row_groups[0], n_rows)
                 table = pa.Table.from_batches(islice(batches, number, number + 1))
-            categorical = _categorical_columns(table.schema)
+            categorical = _noted_columns(table.schema, "categorical")
         arrays = {}
         for name, column in stored.items():
             array = table[column].combine_chunks()
@@ -107,7 +110,7 @@ class ParquetPartition(Partition):
         return f"row {self.first_row + row + 1} of {self.source.file.name}"
 
 
-def _categorical_columns(schema: pa.Schema) -> set[str]:
+def _noted_columns(schema: pa.Schema, *kinds: str) -> list[str]:
     """Arrow reads categories that are numbers as plain numbers; only pandas' note tells."""
     columns = (schema.pandas_metadata or {}).get("columns", [])
-    return {c.get("field_name") for c in columns if c.get("pandas_type") == "categorical"}
+    return [c.get("field_name") for c in columns if c.get("pandas_type") in kinds]

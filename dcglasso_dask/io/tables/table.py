@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 from uuid import uuid4
@@ -17,6 +17,7 @@ from ...errors import InputError
 from ...parallel.graphs import run
 from .cells import Cells, Spelling
 from .names import Names, is_unnamed
+from .options import ReadOptions
 
 PARTITION_BYTES = 64 * 2**20
 """The size in memory that a partition of typed columns aims for."""
@@ -56,8 +57,8 @@ class Table:
         The column names, trimmed.
     not_data
         The columns that are no predictors unless asked for, each with the reason.
-    dropped
-        The columns that the user left out on opening it.
+    options
+        What reading was told. Its ``na_values`` hold for a source of any kind.
     in_memory
         Whether the rows are in this process. They are then never put in a task graph.
     lazy
@@ -71,6 +72,7 @@ class Table:
         name: str,
         columns: Sequence[str],
         split: Callable[[], Sequence[Partition | Delayed]],
+        options: ReadOptions,
         *,
         index_columns: Sequence[str] = (),
         in_memory: bool = False,
@@ -85,7 +87,7 @@ class Table:
         self.in_memory = in_memory
         self.lazy = lazy
         self.row_counts: list[int] | None = None
-        self.dropped: tuple[str, ...] = ()
+        self.options = options
         self.token = uuid4().hex
         self._split = split
 
@@ -99,7 +101,7 @@ class Table:
 
     def map(self, function: Callable[[Block], Any], columns: Mapping[str, str]) -> list[Any]:
         """Apply a function to each partition: results if in memory, else delayed results."""
-        return self._map(partial(_apply, function, columns))
+        return self._map(partial(_apply, function, columns, self.options.na_values))
 
     def reduce(
         self,
@@ -108,7 +110,7 @@ class Table:
         merge: Callable[[Sequence[Any]], Any],
     ) -> Any:
         """Summarise each partition and merge the summaries in row order, in one pass."""
-        results = self._map(partial(attempt, _apply, function, columns))
+        results = self._map(partial(attempt, _apply, function, columns, self.options.na_values))
         combine = partial(_merge, merge)
         if self.in_memory:
             return unwrap(combine(*results))
@@ -147,8 +149,16 @@ def unwrap(result: Any) -> Any:
     return result
 
 
-def _apply(function: Callable[[Block], Any], columns: Mapping[str, str], part: Partition) -> Any:
-    return function(part.read(columns))
+def _apply(
+    function: Callable[[Block], Any],
+    columns: Mapping[str, str],
+    na_values: tuple[str, ...] | None,
+    part: Partition,
+) -> Any:
+    block = part.read(columns)
+    if na_values is not None:
+        block.spelling = replace(block.spelling, na_values=na_values)
+    return function(block)
 
 
 def _merge(merge: Callable[[Sequence[Any]], Any], *results: Any) -> Any:

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from ...errors import InputError
 from .charsets import Undecodable, guess_code_page
 from .files import WORKBOOK_SUFFIXES, File, suffix_of
-from .numerals import stated_decimal
 from .options import ReadOptions
 from .workbooks import sheet_as_csv
 
@@ -29,6 +28,7 @@ class TextStream:
 
     file: File
     options: ReadOptions
+    usual: ReadOptions
     encoding: str
     packed: bool
 
@@ -43,8 +43,7 @@ class TextStream:
 
     def chunks(self) -> Iterator[bytes]:
         if self.is_workbook:
-            decimal = stated_decimal(self.options) or "."
-            yield from sheet_as_csv(self.file, self.options.sheet, decimal)
+            yield from sheet_as_csv(self.file, self.options, self.usual)
             return
         decoder = codecs.getincrementaldecoder(self.encoding)()
         lines, only_ascii = 1, True
@@ -58,7 +57,7 @@ class TextStream:
                     open_question = only_ascii and self.encoding == "utf-8"
                     # Complete the last line, so as not to judge half a character.
                     raw += stream.read(_READ_BYTES // 16).partition(b"\n")[0]
-                    guess = guess_code_page(raw) if open_question else None
+                    guess = self._code_page(raw) if open_question else None
                     line = lines + count_lines(before.encode())
                     raise Undecodable(self.file.name, line, self.encoding, guess) from None
                 if not raw:
@@ -66,6 +65,10 @@ class TextStream:
                 lines += count_lines(chunk)
                 only_ascii = only_ascii and chunk.isascii()
                 yield chunk
+
+    def _code_page(self, raw: bytes) -> str | None:
+        usual = self.usual.encoding
+        return usual if usual and not usual.startswith("utf") else guess_code_page(raw)
 
     def head(self) -> str:
         """The first megabyte or so, and more where lines are long, in whole lines."""

@@ -1,6 +1,6 @@
 """Turn a table's columns into the grouped features of a design matrix."""
 
-from .arrays import Encoded, encode, take_column
+from .arrays import Encoded, encode, source_rows, take_column
 from .encoding import Encoding
 from .learn import learn_encoding
 from .spec import TableSpec
@@ -14,5 +14,6 @@ __all__ = [
     "TableSpec",
     "encode",
     "learn_encoding",
+    "source_rows",
     "take_column",
 ]

@@ -11,10 +11,11 @@ from typing import Any
 import dask
 import dask.array as da
 import numpy as np
+import pyarrow as pa
 from dask.delayed import Delayed
 
 from ...errors import DataWarning, InputError, list_some, suggest
-from ...parallel.data import CHUNK_BYTES
+from ...parallel.chunks import CHUNK_BYTES, chunked_like, is_lazy
 from ..tables import Table
 from ..tables.cells import is_text, trim
 from ..tables.table import Block, opaque
@@ -35,6 +36,7 @@ class Encoded:
     weight: Any = None
     offset: Any = None
     kept: Any = None
+    n_kept: Sequence[int] = ()  # in each chunk of a lazy ``kept``
 
 
 def encode(table: Table, encoding: Encoding, *, training: bool) -> Encoded:
@@ -59,11 +61,9 @@ def encode(table: Table, encoding: Encoding, *, training: bool) -> Encoded:
         return _in_memory(encoder, parts)
 
     if table.lazy and not training:
-        # Without row counts, cut each partition into pieces about as large as it was.
-        growth = encoder.n_features * encoder.dtype.itemsize / (8 * len(columns))
+        # One chunk a partition, so that predictions can be assigned to their dataframe.
         parts = table.map(partial(_read_and_report, encoder), columns)
-        return _lazy(encoder, parts, [[np.nan] * min(ceil(growth), 64)] * len(parts))
-
+        return _lazy(encoder, parts, [[np.nan]] * len(parts))
     if not checked:
         findings = table.reduce(encoder.check, columns, Findings.merge)
         _report(findings, training)
@@ -75,31 +75,47 @@ def encode(table: Table, encoding: Encoding, *, training: bool) -> Encoded:
     return _lazy(encoder, table.map(encoder.read, columns), sizes, all_rows)
 
 
-def take_column(table: Table, name: str) -> Any:
-    """A column's values as they stand, in the rows of ``encode(..., training=False)``.
+def source_rows(encoded: Encoded) -> Any:
+    """The place of each row among all rows of its table, if some of those were dropped."""
+    kept = encoded.kept
+    if not is_lazy(kept):
+        return None if kept is None else np.flatnonzero(kept)
+    places = da.arange(len(kept), chunks=kept.chunks)
+    chunks = (tuple(encoded.n_kept),)
+    places = da.map_blocks(np.extract, kept, places, chunks=chunks, dtype=places.dtype)
+    return chunked_like(places, encoded.X)
 
-    The result has dtype ``object``, and is lazy unless the table is a pandas dataframe.
+
+def take_column(table: Table, name: str) -> tuple[Any, pa.DataType]:
+    """A column's values as they stand, as objects, and an Arrow type that holds them all.
+
+    The values are lazy unless the table is a pandas dataframe.
     """
     columns = {name: table.names.find(name, "to carry through")}
-    parts = table.map(_verbatim, columns)
-    if table.in_memory:
-        return np.concatenate(parts)
-    if table.row_counts is None and not table.lazy:
-        table.row_counts = table.reduce(_count, columns, _join)
-    return _stack(parts, table.row_counts or [np.nan] * len(parts), np.dtype(object))
+    counts, types = zip(*table.reduce(_count_and_type, columns, _join), strict=True)
+    known = {own for own, count in zip(types, counts, strict=True) if count} - {pa.null()}
+    whole = all(pa.types.is_integer(own) and own != pa.uint64() for own in known)
+    common = known.pop() if len(known) == 1 else pa.int64() if known and whole else pa.string()
+    parts = table.map(partial(_verbatim, common), columns)
+    values = np.concatenate(parts) if table.in_memory else _stack(parts, counts, np.dtype(object))
+    return values, common
 
 
-def _verbatim(block: Block) -> np.ndarray:
+def _verbatim(common: pa.DataType, block: Block) -> np.ndarray:
     (array,) = block.arrays.values()
     values = (trim(array) if is_text(array.type) else array).to_pylist()
+    if common == pa.string():
+        values = [value if value is None else str(value) for value in values]
     return np.fromiter(values, dtype=object, count=block.n_rows)
 
 
-def _count(block: Block) -> list[int]:
-    return [block.n_rows]
+def _count_and_type(block: Block) -> list[tuple[int, pa.DataType]]:
+    (array,) = block.arrays.values()
+    own = array.type.value_type if pa.types.is_dictionary(array.type) else array.type
+    return [(block.n_rows, pa.string() if is_text(own) else own)]
 
 
-def _join(lists: Sequence[list[int]]) -> list[int]:
+def _join(lists: Sequence[list[Any]]) -> list[Any]:
     return list(chain.from_iterable(lists))
 
 
@@ -179,7 +195,8 @@ def _lazy(
         for role in encoder.roles
     }
     kept = _stack([rows.complete for rows in parts], all_rows, np.dtype(bool)) if all_rows else None
-    return Encoded(X, roles.get("target"), roles.get("weight"), roles.get("offset"), kept)
+    n_kept = [int(sum(own)) for own, n in zip(sizes, all_rows or (), strict=False) if n]
+    return Encoded(X, roles.get("target"), roles.get("weight"), roles.get("offset"), kept, n_kept)
 
 
 def _expand_piece(encoder: RowEncoder, rows: Rows, piece: int, n_pieces: int) -> np.ndarray:

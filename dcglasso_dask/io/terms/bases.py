@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar
 
@@ -96,6 +96,8 @@ class Spline(Numeric):
     knots: tuple[float, ...]
     degree: int
     mixtures: tuple[tuple[float, ...], ...]
+    # Whether the outer knots are repeated, instead of continued at the last spacing.
+    clamped: bool = False
 
     @classmethod
     def learn(
@@ -103,17 +105,30 @@ class Spline(Numeric):
     ) -> Spline:
         _require_distinct(column, seen, 2, "a spline")
         knots = tuple(np.unique(seen.quantiles(np.linspace(0, 1, df - degree + 2))).tolist())
-        splines, weights = _b_splines(seen.values, knots, degree), seen.counts / seen.counts.sum()
+        weights, exact_ends = seen.counts / seen.counts.sum(), seen.values.copy()
+        exact_ends[[0, -1]] = ends = seen.least, seen.greatest
+        clamped = cls(column, fill, (ends[0], *knots[1:-1], ends[1]), degree, (), clamped=True)
+        # Both span the same curves, but beside a far value the first loses one to rounding.
+        return max(
+            cls(column, fill, knots, degree, ()).orthonormal(seen.values, weights),
+            clamped.orthonormal(exact_ends, weights),
+            key=lambda spline: len(spline.mixtures),
+        )
+
+    def orthonormal(self, values: np.ndarray, weights: np.ndarray) -> Spline:
+        splines = self._b_splines(values)
         mean = weights @ splines
         centred = np.sqrt(weights)[:, None] * (splines - mean)
-        _, spreads, directions = np.linalg.svd(centred, full_matrices=False)
+        scale = np.linalg.norm(centred, axis=0) if self.clamped else np.ones(len(mean))
+        scale[scale == 0] = np.inf
+        _, spreads, directions = np.linalg.svd(centred / scale, full_matrices=False)
         varying = spreads > _LEAST_SPREAD * spreads[0]
-        mixtures = directions[varying] / spreads[varying, None]
+        mixtures = directions[varying] / spreads[varying, None] / scale
         # The signs are arbitrary, and would differ between builds of LAPACK.
         mixtures *= np.copysign(1, mixtures[:, -1:])
         # B-splines add up to 1, so this takes each feature's mean off.
         mixtures -= (mixtures @ mean)[:, None]
-        return cls(column, fill, knots, degree, tuple(map(tuple, mixtures.tolist())))
+        return replace(self, mixtures=tuple(map(tuple, mixtures.tolist())))
 
     @property
     def names(self) -> list[str]:
@@ -121,15 +136,20 @@ class Spline(Numeric):
 
     def expand(self, values: np.ndarray) -> np.ndarray:
         # Unlike BLAS, einsum rounds a row alike however many come with it.
-        return np.einsum("ij,kj->ik", _b_splines(values, self.knots, self.degree), self.mixtures)
+        return np.einsum("ij,kj->ik", self._b_splines(values), self.mixtures)
 
+    def _b_splines(self, values: np.ndarray) -> np.ndarray:
+        from scipy.interpolate import BSpline  # Slow to import, and seldom needed.
 
-def _b_splines(values: np.ndarray, knots: tuple[float, ...], degree: int) -> np.ndarray:
-    from sklearn.preprocessing import SplineTransformer  # Slow to import, and seldom needed.
-
-    column = np.array(knots)[:, None]
-    splines = SplineTransformer(degree=degree, knots=column, extrapolation="linear")
-    return splines.fit(column).transform(values[:, None])
+        knots, degree = np.array(self.knots), self.degree
+        first, last = np.diff(knots)[[0, -1]] * (not self.clamped)
+        below = np.linspace(knots[0] - degree * first, knots[0] - first, degree)
+        above = np.linspace(knots[-1] + last, knots[-1] + degree * last, degree)
+        splines = BSpline(np.r_[below, knots, above], np.eye(len(knots) + degree - 1), degree)
+        within = np.clip(values, knots[0], knots[-1])
+        result, beyond = splines(within), np.flatnonzero(values != within)
+        result[beyond] += (values - within)[beyond, None] * splines(within[beyond], nu=1)
+        return result
 
 
 def _require_distinct(column: str, seen: Histogram, needed: int, purpose: str) -> None:

@@ -6,15 +6,20 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 from itertools import product
+from math import prod
 from typing import Any
 
+import numpy as np
+
 from ...errors import InputError
+from ...groups import Groups
 from ..plain import from_plain, to_plain
+from ..tables.options import NO_OPTIONS, ReadOptions
 from .bases import BASES, Basis, Boolean, Factor
 from .spec import TableSpec, roles_of
 from .summary import ColumnSummary, Summary
 
-_FORMAT = 1
+_FORMAT = 2
 
 
 def names_of(bases: Sequence[Basis]) -> list[str]:
@@ -42,6 +47,8 @@ class Encoding:
         The sorted labels of a text or boolean target.
     ranges
         The least and the greatest training value of each numeric predictor.
+    reading
+        What reading the training table was told.
     """
 
     spec: TableSpec
@@ -55,6 +62,7 @@ class Encoding:
     rows_dropped: int
     cells_imputed: dict[str, int]
     left_out: dict[str, str]
+    reading: ReadOptions = NO_OPTIONS
     # The training table's token and complete rows by partition, which save `encode` a pass.
     learned_from: tuple[str, list[int]] | None = field(default=None, compare=False)
 
@@ -77,6 +85,13 @@ class Encoding:
     def binary(self) -> bool:
         """Whether every feature is 0 or 1 by construction."""
         return all(isinstance(basis, Factor | Boolean) for basis in self.bases)
+
+    def columns_by_group(self, groups: Groups) -> list[set[str]]:
+        """The raw columns that each group's features are made of."""
+        bases = [[self.bases[i] for i in term] for term in self.terms]
+        ends = np.cumsum([prod(len(basis.names) for basis in own) for own in bases])
+        terms = (np.unique(np.searchsorted(ends, groups[g], "right")) for g in range(len(groups)))
+        return [{basis.column for term in own for basis in bases[term]} for own in terms]
 
     def describe(self) -> Summary:
         sources: list[list[str]] = []
@@ -114,6 +129,7 @@ class Encoding:
         return data | {
             "format": _FORMAT,
             "spec": self.spec.model_dump(mode="json"),
+            "reading": self.reading.model_dump(mode="json", exclude_none=True),
             "bases": [_basis_to_dict(basis) for basis in self.bases],
             # Pairs, because a store need not keep the order of an object's keys.
             "groups": [[to_plain(name), features] for name, features in self.groups.items()],
@@ -122,14 +138,16 @@ class Encoding:
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> Encoding:
         """Restore an encoding from `to_dict`'s data."""
-        if data.get("format") != _FORMAT:
+        if data.get("format") not in range(1, _FORMAT + 1):
             raise InputError(
                 f"The stored encoding has format {data.get('format')}, but this version of "
-                f"dcglasso-dask reads format {_FORMAT}."
+                f"dcglasso-dask reads formats up to {_FORMAT}."
             )
+        data = {"reading": {}, **data}
         try:
             values = {f.name: data[f.name] for f in fields(cls) if f.compare}
             values["spec"] = TableSpec.model_validate(data["spec"])
+            values["reading"] = ReadOptions.model_validate(data["reading"])
             values["bases"] = [_basis_from_dict(**basis) for basis in data["bases"]]
             values["groups"] = dict(from_plain(data["groups"]))
         except (KeyError, TypeError, ValueError) as error:

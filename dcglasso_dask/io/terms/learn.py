@@ -82,6 +82,7 @@ def learn_encoding(
         rows_dropped=tally.n_incomplete,
         cells_imputed=dict(tally.imputed),
         left_out=plan.left_out,
+        reading=table.options,
         learned_from=(table.token, tally.complete),
     )
 

@@ -40,25 +40,29 @@ class Histogram:
     bins: np.ndarray
     counts: np.ndarray
     dropped_bits: int
+    least: float
+    greatest: float
 
     @classmethod
     def of(cls, values: np.ndarray) -> Histogram:
         bins = _flip_negatives((values + 0.0).view(np.int64))  # Adding 0 turns -0.0 into 0.0.
-        return cls._coarsened(bins, np.ones(len(bins), dtype=np.int64), 0)
+        ends = float(values.min(initial=np.inf)), float(values.max(initial=-np.inf))
+        return cls._coarsened(bins, np.ones(len(bins), dtype=np.int64), 0, *ends)
 
     def __add__(self, other: Histogram) -> Histogram:
         bits = max(self.dropped_bits, other.dropped_bits)
         bins = np.concatenate([h.bins >> (bits - h.dropped_bits) for h in (self, other)])
-        return self._coarsened(bins, np.concatenate([self.counts, other.counts]), bits)
+        ends = min(self.least, other.least), max(self.greatest, other.greatest)
+        return self._coarsened(bins, np.concatenate([self.counts, other.counts]), bits, *ends)
 
     @classmethod
-    def _coarsened(cls, bins: np.ndarray, counts: np.ndarray, bits: int) -> Histogram:
+    def _coarsened(cls, bins: np.ndarray, counts: np.ndarray, bits: int, *ends: float) -> Histogram:
         order = np.argsort(bins)
         bins, counts = bins[order], counts[order]
         while np.count_nonzero(bins[1:] != bins[:-1]) >= _MAX_BINS:
             bins, bits = bins >> 1, bits + 1
         bins, starts = np.unique(bins, return_index=True)
-        return cls(bins, np.add.reduceat(counts, starts), bits)
+        return cls(bins, np.add.reduceat(counts, starts), bits, *ends)
 
     @property
     def values(self) -> np.ndarray:

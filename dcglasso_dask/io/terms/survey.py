@@ -91,8 +91,9 @@ def survey_table(table: Table, plan: Plan) -> Survey:
 
     factors = plan.columns_under("factor")
     survey = run(factors)
-    # A text column whose levels in some partition were all digits needs counting again.
-    late = {n for n, p in survey.profiles.items() if p.levels_skipped and p.n_words > p.n_numbers}
+    # A factor whose levels in some partition were all digits needs counting again.
+    skipped = {name: p for name, p in survey.profiles.items() if p.levels_skipped}
+    late = {name for name, p in skipped.items() if p.categorical or p.n_words > p.n_numbers}
     if late:
         survey = run(factors | late)
     table.row_counts = survey.tally.rows

@@ -13,7 +13,7 @@ from ..._version import __version__
 from ...errors import InputError
 from ...io.atomic import staged
 from ...io.new_stores import consolidate
-from ..spec import anchored
+from ...io.urls import anchored
 from .cells import Cell, complete
 from .figures import draw
 from .simulated import simulated_cells

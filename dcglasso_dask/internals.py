@@ -1,0 +1,65 @@
+"""All that we take from libraries beyond their public interfaces, but for Numba's options.
+
+`tests/test_internals.py` fails when a library changes any of it.
+"""
+
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+# Steps and tasks of Dask's shuffles that put a partition's rows in another order each time.
+_UNORDERED = re.compile(r"disk-?shuffle|p2p|shuffle.?(transfer|barrier)|hash.?join", re.IGNORECASE)
+
+
+def is_loaded(array: Any) -> bool:
+    """Whether an `xarray.DataArray` without chunks is in memory, or still on disk."""
+    return bool(array.variable._in_memory)
+
+
+def reorders_rows(collection: Any) -> bool:
+    """Whether a Dask dataframe or array may give its rows in another order when computed again."""
+    if hasattr(collection, "expr"):
+        steps = (type(step).__name__ for step in collection.optimize(fuse=False).expr.walk())
+    else:
+        steps = (str(key[0] if isinstance(key, tuple) else key) for key in _step_names(collection))
+    return any(map(_UNORDERED.search, steps))
+
+
+def _step_names(array: Any) -> Iterator[Any]:
+    for name, layer in array.dask.layers.items():
+        yield from layer if layer.is_materialized() else [name]
+
+
+def count_tasks(key: Any, dask_scheduler: Any) -> tuple[int, int]:
+    """How many of the tasks that ``key`` depends on are finished, and how many there are."""
+    seen, stack = set(), [dask_scheduler.tasks[key]] if key in dask_scheduler.tasks else []
+    while stack:
+        task = stack.pop()
+        if task not in seen:
+            seen.add(task)
+            stack.extend(task.dependencies)
+    return sum(task.state in ("memory", "released") for task in seen), len(seen)
+
+
+def lost_its_input(error: BaseException) -> bool:
+    """Whether a future was cancelled because data that the client had sent is gone."""
+    return getattr(error, "reason", None) in ("lost dependencies", "already forgotten")
+
+
+@contextmanager
+def ignoring_warnings(message: str = "", module: str = "") -> Iterator[None]:
+    """Silence matching warnings, on any thread.
+
+    `warnings.catch_warnings` puts back the whole list of filters, so threads that overlap in it
+    leave each other's filters behind. This takes out just the one that it put in.
+    """
+    filters: Any = warnings.filters
+    entry = ("ignore", re.compile(message), UserWarning, re.compile(module), 0)
+    filters.insert(0, entry)
+    try:
+        yield
+    finally:
+        if entry in filters:
+            filters.remove(entry)

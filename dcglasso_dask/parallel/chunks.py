@@ -1,0 +1,107 @@
+"""Cutting dask arrays into other chunks of rows.
+
+Dask's ``rechunk`` joins pieces in the type of the first, and so truncates 2.75 to 2 in an array
+whose chunks differ in type, as those from a merged dataframe do. Here NumPy finds a common type.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any, cast
+
+import dask.array as da
+import numpy as np
+from dask import delayed
+from dask.array.utils import meta_from_array
+from dask.highlevelgraph import HighLevelGraph
+from scipy import sparse
+
+from .cluster import active_client
+from .graphs import unique
+
+# Rows are read, and stored, in chunks of about this size.
+CHUNK_BYTES = 32 * 2**20
+# A vector larger than this is sent to the workers apart from any graph.
+_INLINE_BYTES = 2**20
+
+
+def is_lazy(array: Any) -> bool:
+    return isinstance(array, da.Array)
+
+
+def has_sparse_chunks(X: da.Array) -> bool:
+    return hasattr(meta_from_array(X), "tocsr")
+
+
+def chunk_rows(n_features: int, dtype: np.dtype) -> int:
+    return max(1, CHUNK_BYTES // (max(n_features, 8) * np.dtype(dtype).itemsize))
+
+
+def with_known_chunks(array: da.Array) -> da.Array:
+    return array.copy().compute_chunk_sizes() if np.isnan(array.shape).any() else array
+
+
+def without_empty_chunks(array: da.Array) -> da.Array:
+    some_empty = 0 in array.chunks[0] and len(array)
+    return array.blocks[np.flatnonzero(array.chunks[0])] if some_empty else array
+
+
+def whole_rows(X: da.Array) -> da.Array:
+    """X with one chunk across the columns."""
+    if X.numblocks[1] == 1:
+        return X
+    if not np.isnan(X.shape[0]):
+        limit = chunk_rows(X.shape[1], X.dtype)
+        parts = [(size, -(-size // limit) or 1) for size in X.chunks[0]]
+        X = in_row_chunks(
+            X, [n // count + (k < n % count) for n, count in parts for k in range(count)]
+        )
+    return da.blockwise(
+        _side_by_side, "ik", X, "ij", new_axes={"k": X.shape[1]}, meta=meta_from_array(X),
+        name=unique("join-columns"),
+    )  # fmt: skip
+
+
+def _side_by_side(pieces: list[Any]) -> Any:
+    return sparse.hstack(pieces, "csr") if sparse.issparse(pieces[0]) else np.hstack(pieces)
+
+
+def in_row_chunks(array: da.Array, sizes: Sequence[int]) -> da.Array:
+    """The array with chunks of ``sizes`` rows."""
+    if tuple(sizes) == array.chunks[0]:
+        return array
+    name, starts = unique("rechunk"), np.cumsum([0, *array.chunks[0]]).tolist()
+    layer: dict[Any, Any] = {}
+    for number, (start, stop) in enumerate(pairwise(np.cumsum([0, *sizes]).tolist())):
+        first = min(int(np.searchsorted(starts, start, side="right")), len(starts) - 1) - 1
+        used = range(first, max(int(np.searchsorted(starts, stop)), first + 1))
+        cuts = [slice(max(start - starts[k], 0), stop - starts[k]) for k in used]
+        for rest in np.ndindex(*array.numblocks[1:]):
+            layer[name, number, *rest] = (_stacked, [(array.name, k, *rest) for k in used], cuts)
+    graph = HighLevelGraph.from_collections(name, layer, dependencies=cast(Any, [array]))
+    return da.Array(graph, name, (tuple(sizes), *array.chunks[1:]), meta=meta_from_array(array))
+
+
+def _stacked(chunks: list[Any], cuts: list[slice]) -> Any:
+    if sparse.issparse(chunks[0]):
+        pieces = [chunk.tocsr()[cut] for chunk, cut in zip(chunks, cuts, strict=True)]
+        return sparse.vstack(pieces, "csr")
+    return np.concatenate([chunk[cut] for chunk, cut in zip(chunks, cuts, strict=True)])
+
+
+def chunked_like(vector: Any, X: da.Array) -> da.Array:
+    if is_lazy(vector):
+        return in_row_chunks(vector, X.chunks[0])
+    client, vector = active_client(), np.asarray(vector)
+    if client is None or vector.nbytes < _INLINE_BYTES:
+        return da.from_array(vector, chunks=(X.chunks[0],), name=unique("input"))
+    pieces = np.split(vector, np.cumsum(X.chunks[0])[:-1])
+    # As tasks of their own the pieces stay out of the graphs, and outlive a worker.
+    sent = [client.submit(np.asarray, piece, key=unique("input")) for piece in pieces]
+    return da.concatenate(
+        [
+            da.from_delayed(delayed(own), p.shape, p.dtype)
+            for own, p in zip(sent, pieces, strict=True)
+        ]
+    )
