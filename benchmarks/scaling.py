@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from dcglasso_dask import DCGroupLasso, DCLogisticGroupLasso, open_design, write_design
-from dcglasso_dask.io.predictions import write_predictions
+from dcglasso_dask.stores.predictions import write_predictions
 
 from .cluster import Cost, cost_of, small_cluster
 from .large_data import labels, sorted_rows, true_groups, write_csv, write_parquet_folder

@@ -15,8 +15,9 @@ if TYPE_CHECKING:
         group_lasso_path,
         load_model,
     )
-    from .io.design import open_design, write_design
-    from .io.user_tables import open_table
+    from .inputs.designs import open_design
+    from .inputs.ingest import write_design
+    from .inputs.user_tables import open_table
 
 __all__ = [
     "DCGroupLasso",
@@ -32,9 +33,9 @@ __all__ = [
     "write_design",
 ]
 _HOMES = {
-    "open_design": ".io.design",
-    "write_design": ".io.design",
-    "open_table": ".io.user_tables",
+    "open_design": ".inputs.designs",
+    "write_design": ".inputs.ingest",
+    "open_table": ".inputs.user_tables",
 }
 
 

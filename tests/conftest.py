@@ -1,9 +1,20 @@
+import json
 import os
+import shlex
+from dataclasses import dataclass
 from pathlib import Path
 
+import dask
+import numpy as np
+import pandas as pd
 import pytest
+from click.testing import CliRunner
 from distributed import Client, LocalCluster
 from hypothesis import settings
+
+from dcglasso_dask.cli import main
+from dcglasso_dask.tables import ReadOptions, open_table, text_stream
+from dcglasso_dask.terms import Encoding, TableSpec, encode, learn_encoding
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
@@ -28,3 +39,128 @@ def data_dir():
     if not os.environ.get("DCGLASSO_DATA"):
         pytest.skip("set DCGLASSO_DATA to the folder of public data sets")
     return Path(os.environ["DCGLASSO_DATA"])
+
+
+class Terminal:
+    """Runs command lines in this process. A traceback fails the test."""
+
+    def invoke(self, line, code):
+        result = CliRunner().invoke(main, shlex.split(line), "", catch_exceptions=False)
+        assert result.exit_code == code, result.output
+        return result
+
+    def __call__(self, line):
+        return self.invoke(line, 0)
+
+    def json(self, line):
+        return json.loads(self(f"{line} --json").stdout, parse_constant=pytest.fail)
+
+    def refuses(self, line):
+        """The message of a user's mistake."""
+        return self.invoke(line, 2).stderr
+
+
+@pytest.fixture
+def dcglasso(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return Terminal()
+
+
+@pytest.fixture
+def shops(dcglasso):
+    """``shops.csv``, in which sales depend on size and town, and not on noise."""
+    rng = np.random.default_rng(0)
+    n = 600
+    table = pd.DataFrame(
+        {
+            "size": rng.normal(size=n),
+            "noise": rng.normal(size=n),
+            "town": rng.choice(["Ayr", "Bath", "Cork"], n),
+        }
+    )
+    table["sales"] = 1 + 2 * table["size"] + 3 * (table["town"] == "Cork") + rng.normal(0, 0.5, n)
+    table.to_csv("shops.csv", index=False)
+    return table
+
+
+@pytest.fixture
+def no_page(monkeypatch):
+    """Leaves a run's page blank, as its plots take most of the time."""
+    monkeypatch.setattr(
+        "dcglasso_dask.pipeline.runner.write_page", lambda model, path, **_: Path(path).touch()
+    )
+
+
+@pytest.fixture(scope="session")
+def repository():
+    return Path(__file__).parents[1]
+
+
+@dataclass
+class Design:
+    encoding: Encoding
+    X: np.ndarray
+    y: np.ndarray
+    weight: np.ndarray
+    offset: np.ndarray
+    kept: np.ndarray
+
+    def assert_equals(self, other):
+        assert self.encoding.bases == other.encoding.bases
+        assert self.encoding.groups == other.encoding.groups
+        np.testing.assert_array_equal(self.X, other.X, strict=True)
+        np.testing.assert_array_equal(self.y, other.y, strict=True)
+
+
+@pytest.fixture
+def design():
+    """Learn from a source, and compute its training arrays."""
+
+    def build(source, *, options=None, groups=None, target="price", **spec):
+        table = open_table(source, ReadOptions(**options or {}))
+        encoding = learn_encoding(table, TableSpec(target=target, **spec), groups)
+        data = encode(table, encoding, training=True)
+        return Design(encoding, *dask.compute(data.X, data.y, data.weight, data.offset, data.kept))
+
+    return build
+
+
+@pytest.fixture
+def gems():
+    rng = np.random.default_rng(0)
+    return pd.DataFrame(
+        {
+            "carat": rng.uniform(0.2, 3, 60).round(2),
+            "cut": np.resize(["Ideal", "Très bon", "Fair", "Ideal"], 60),
+            "color": np.resize(["D", "E", "F"], 60),
+            "price": rng.integers(300, 20_000, 60),
+        }
+    )
+
+
+@pytest.fixture
+def write(tmp_path):
+    def save(content, name="data.csv"):
+        path = tmp_path / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return path
+
+    return save
+
+
+@pytest.fixture
+def small_blocks(monkeypatch):
+    monkeypatch.setattr(text_stream, "BLOCK_BYTES", 300)
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture
+def rows(rng):
+    """y is 2 a + b, and noise."""
+    table = pd.DataFrame({"a": rng.normal(50, 5, 300).round(2), "b": rng.normal(size=300)})
+    return table.assign(y=2 * table.a + table.b + rng.normal(size=300))

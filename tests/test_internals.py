@@ -16,9 +16,9 @@ import zarr
 from distributed import Future, wait
 
 from dcglasso_dask import GroupLasso, internals, open_design, write_design
+from dcglasso_dask.compiling import _njit
 from dcglasso_dask.errors import InputError
 from dcglasso_dask.report import write_page
-from dcglasso_dask.solver.compiling import _njit
 
 
 def test_xarray_tells_what_is_loaded(tmp_path):
@@ -96,7 +96,7 @@ def refuse(*args, **kwargs):
     raise PermissionError("read-only")
 
 tempfile.TemporaryFile = tempfile.mkdtemp = refuse
-from dcglasso_dask.io.tables.files import scratch_folder
+from dcglasso_dask.tables.files import scratch_folder
 from dcglasso_dask.solver.descent import extrapolate
 rows = np.array([[1.0], [2.0], [0.0]])
 extrapolate(rows, 2, 1, 1.0)

@@ -38,11 +38,11 @@ def predict(
       dcglasso predict model.zarr new.csv --id customer --out predictions.csv
     """
     from ..estimators import load_model
-    from ..io.predictions import write_predictions
-    from ..io.tables import ReadOptions
     from ..pipeline.cluster import ClusterSpec, computing_on
     from ..pipeline.outputs import predictions_destination
     from ..pipeline.predicting import predict_source
+    from ..stores.predictions import write_predictions
+    from ..tables import ReadOptions
 
     reading, cluster = settings(ReadOptions, options), settings(ClusterSpec, options)
     with predictions_destination(out, overwrite, [model, *data]):

@@ -70,7 +70,7 @@ def run(
 def _run_experiment(document: dict[str, Any], file: Path, as_json: bool, **options: Any) -> None:
     import dask
 
-    from ..pipeline.experiments import run_experiment
+    from ..experiments import run_experiment
     from .views import show_frame
 
     with dask.config.set({"dcglasso.progress": False}):

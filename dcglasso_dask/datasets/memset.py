@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError
-from ..io.terms import TableSpec
+from ..terms import TableSpec
 
 # The three bases before the splice site, and the four after its invariant GT.
 POSITIONS = ("exon3", "exon2", "exon1", "intron3", "intron4", "intron5", "intron6")

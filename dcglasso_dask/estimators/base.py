@@ -14,17 +14,17 @@ from sklearn.utils.validation import check_is_fitted
 
 from ..errors import DataWarning, FitWarning
 from ..groups import Groups
-from ..io.atomic import Location
-from ..io.inputs import Layout, read_rows, read_training
-from ..io.models import StoredModel, write_model
-from ..io.stores import fingerprint
-from ..parallel.data import Data
-from ..parallel.predict import predict_linear
+from ..inputs.front_door import Schema, read_rows, read_training
+from ..locations import Location
+from ..methods.predict import predict_linear
 from ..parallel.progress import ProgressLine
+from ..parallel.rows import Rows
 from ..solver.families import Family
 from ..solver.settings import SolverSettings
+from ..stores.models import StoredModel, write_model
+from ..stores.reading import fingerprint
+from .diagnostics import warnings_of_size
 from .display import Display
-from .doubts import doubts_of_size
 from .parameters import solver_settings
 from .response import Response, prepare_response
 
@@ -62,21 +62,23 @@ class GroupLassoModel(Display, BaseEstimator, ABC):
                 data = replace(
                     data, fingerprint=fingerprint(data.X, data.y, data.weight, data.offset)
                 )
-            response = replace(prepare_response(data, self._family), encoding=given.layout.encoding)
+            response = replace(prepare_response(data, self._family), encoding=given.schema.encoding)
             result = self._solve(response, groups, settings)
         result.attrs["offset"] = data.offset is not None
         support = result["support"].values
-        result.attrs["warnings"] += doubts_of_size(result.attrs["criterion"], data.n_rows, support)
-        self._adopt(result, given.layout, response.classes)
+        result.attrs["warnings"] += warnings_of_size(
+            result.attrs["criterion"], data.n_rows, support
+        )
+        self._adopt(result, given.schema, response.classes)
         for message in self.result_.attrs["warnings"]:
             warnings.warn(message, FitWarning, stacklevel=3)
         return self
 
-    def _adopt(self, result: xr.Dataset, layout: Layout, classes: np.ndarray | None) -> None:
+    def _adopt(self, result: xr.Dataset, schema: Schema, classes: np.ndarray | None) -> None:
         """Set the fitted attributes, after a fit or from a store."""
         if classes is not None and all(isinstance(label, str | bool) for label in classes.tolist()):
-            layout = replace(layout, classes=classes.tolist())
-        self.result_, self._layout, self.encoding_ = result, layout, layout.encoding
+            schema = replace(schema, classes=classes.tolist())
+        self.result_, self._schema, self.encoding_ = result, schema, schema.encoding
         coef, intercept = result["coef"].values.copy(), float(result["intercept"])
         self.coef_: np.ndarray = coef if classes is None else coef[None]
         self.intercept_: Any = intercept if classes is None else np.array([intercept])
@@ -85,16 +87,16 @@ class GroupLassoModel(Display, BaseEstimator, ABC):
         self.support_ = result["support"].values.copy()
         self.selected_groups_ = result["group"].values[result["selected"].values].tolist()
         self.n_iter_ = result.attrs["sweeps"]
-        names = layout.encoding.input_columns if layout.encoding else layout.feature_names
-        self.n_features_in_ = layout.n_features if names is None else len(names)
+        names = schema.encoding.input_columns if schema.encoding else schema.feature_names
+        self.n_features_in_ = schema.n_features if names is None else len(names)
         if names is not None and all(isinstance(name, str) for name in names):
             self.feature_names_in_ = np.array(names, dtype=object)
         elif hasattr(self, "feature_names_in_"):
             del self.feature_names_in_
 
-    def _read(self, X: Any, offset: Any = None, scored: tuple[Any, Any] | None = None) -> Data:
+    def _read(self, X: Any, offset: Any = None, scored: tuple[Any, Any] | None = None) -> Rows:
         check_is_fitted(self)
-        data = read_rows(X, self._layout, type(self).__name__, offset, scored)
+        data = read_rows(X, self._schema, type(self).__name__, offset, scored)
         if data.offset is None and self.result_.attrs["offset"]:
             message = "The model was fitted with an offset, but these rows have none, so it is 0."
             warnings.warn(f"{message} {self._offset_advice}", DataWarning, stacklevel=3)
@@ -102,7 +104,7 @@ class GroupLassoModel(Display, BaseEstimator, ABC):
             return data.aligned()
         return data if data.offset is None else data.with_vectors_like_X()
 
-    def _linear(self, data: Data) -> Any:
+    def _linear(self, data: Rows) -> Any:
         encoding = self.encoding_
         allow_nan = encoding is not None and encoding.spec.missing == "drop"
         return predict_linear(data, self.coef_.ravel(), np.ravel(self.intercept_)[0], allow_nan)
@@ -115,7 +117,7 @@ class GroupLassoModel(Display, BaseEstimator, ABC):
             params["random_state"] = None
         own = next(kind for kind in type(self).__mro__ if kind.__module__.startswith(__package__))
         model = StoredModel(
-            own.__name__, params, self.result_, self._layout, getattr(self, "classes_", None)
+            own.__name__, params, self.result_, self._schema, getattr(self, "classes_", None)
         )
         write_model(path, model, overwrite=overwrite)
 

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.axes import Axes
 
-    from ..io.terms import Encoding
+    from ..terms import Encoding
 
 
 class Display:

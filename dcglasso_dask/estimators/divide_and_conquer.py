@@ -9,12 +9,12 @@ from typing import Any
 import xarray as xr
 
 from ..groups import Groups
-from ..parallel.divide_and_conquer import ShardSettings, fit_in_shards
+from ..methods.divide_and_conquer import ShardSettings, fit_in_shards
+from ..methods.vote import votes_needed
 from ..parallel.split import as_seed
-from ..parallel.vote import votes_needed
 from ..solver.settings import SolverSettings
 from .base import GroupLassoModel
-from .doubts import doubts_of_vote
+from .diagnostics import warnings_of_vote
 from .parameters import documented
 from .prediction import Classifier, Regressor
 from .response import Response
@@ -114,7 +114,7 @@ class _DivideAndConquer(GroupLassoModel):
             combine="pooled" if self.refine else self.combine,
             refine=bool(self.refine),
             sweeps=max(1, *(ballot.sweeps for ballot in outcome.ballots)),
-            warnings=list(doubts_of_vote(outcome, groups, response.encoding)),
+            warnings=list(warnings_of_vote(outcome, groups, response.encoding)),
         )
 
     def _adopt(self, result: xr.Dataset, *args: Any) -> None:  # type: ignore[override]

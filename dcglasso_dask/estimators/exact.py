@@ -10,11 +10,11 @@ import numpy as np
 import xarray as xr
 
 from ..groups import Groups
-from ..parallel.exact import Choice, choose_by_criterion, choose_by_cross_validation, exact_path
+from ..methods.exact import Choice, choose_by_criterion, choose_by_cross_validation, exact_path
 from ..parallel.split import as_seed
 from ..solver.settings import SolverSettings
 from .base import GroupLassoModel
-from .doubts import doubts_of_path
+from .diagnostics import warnings_of_path
 from .parameters import documented
 from .prediction import Classifier, CountRegressor, Regressor
 from .response import Response
@@ -98,7 +98,7 @@ class _Exact(GroupLassoModel):
             alpha=float(alphas[choice.step]),
             passes=choice.passes,
             sweeps=max(1, int(choice.path.sweeps.max())),
-            warnings=list(doubts_of_path(choice.path)),
+            warnings=list(warnings_of_path(choice.path)),
         )
 
     def _adopt(self, result: xr.Dataset, *args: Any) -> None:  # type: ignore[override]

@@ -10,8 +10,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..errors import InputError, suggest
-from ..parallel.vote import OVERLAP_VOTES
-from ..solver.criteria import CRITERIA
+from ..methods.criteria import CRITERIA
+from ..methods.vote import OVERLAP_VOTES
 from ..solver.families import Family
 from ..solver.settings import SolverSettings
 

@@ -10,10 +10,10 @@ import numpy as np
 import xarray as xr
 
 from ..errors import FitWarning, InputError
-from ..io.inputs import read_training
-from ..parallel.exact import exact_path
+from ..inputs.front_door import read_training
+from ..methods.exact import exact_path
 from ..solver.families import get_family
-from .doubts import doubts_of_path
+from .diagnostics import warnings_of_path
 from .parameters import documented, solver_settings
 from .response import prepare_response
 from .results import labels, path_variables
@@ -79,9 +79,9 @@ def group_lasso_path(
     choice = exact_path(
         prepare_response(given.data, settings.family).data, groups, settings, alphas
     )
-    for message in doubts_of_path(choice.path):
+    for message in warnings_of_path(choice.path):
         warnings.warn(message, FitWarning, stacklevel=2)
-    coords = labels(groups, given.layout.feature_names) | {"alpha": choice.path.alphas}
+    coords = labels(groups, given.schema.feature_names) | {"alpha": choice.path.alphas}
     path = xr.Dataset(
         path_variables(choice.path), coords, {"family": family, "passes": choice.passes}
     )

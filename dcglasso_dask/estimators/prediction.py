@@ -11,16 +11,16 @@ from scipy.special import expit
 from sklearn.base import ClassifierMixin, RegressorMixin
 
 from ..errors import InputError
-from ..io.classes import to_labels
+from ..inputs.classes import to_labels
+from ..methods.scores import accuracy, deviance_explained
 from ..parallel.chunks import is_lazy
-from ..parallel.data import Data
-from ..parallel.scores import accuracy, deviance_explained
+from ..parallel.rows import Rows
 from ..solver.families import Binomial, Family, Gaussian, Poisson
 from .base import GroupLassoModel
 from .response import prepare_response
 
 
-def _explained(model: GroupLassoModel, data: Data, family: Family) -> float:
+def _explained(model: GroupLassoModel, data: Rows, family: Family) -> float:
     data = prepare_response(data, family).data
     return deviance_explained(data, family, model.coef_, model.intercept_)
 

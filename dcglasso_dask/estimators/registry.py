@@ -3,9 +3,9 @@
 from typing import Any
 
 from ..errors import InputError
-from ..io.atomic import Location
-from ..io.models import read_model
+from ..locations import Location
 from ..solver.families import get_family
+from ..stores.models import read_model
 from .divide_and_conquer import DCGroupLasso, DCLogisticGroupLasso
 from .exact import GroupLasso, LogisticGroupLasso, PoissonGroupLasso
 
@@ -33,5 +33,5 @@ def load_model(path: Location) -> Any:
     if stored.estimator not in by_name:
         raise InputError(f"{path} holds an unknown kind of model, {stored.estimator!r}.")
     model = by_name[stored.estimator](**stored.params)
-    model._adopt(stored.result, stored.layout, stored.classes)  # noqa: SLF001 (our own)
+    model._adopt(stored.result, stored.schema, stored.classes)  # noqa: SLF001 (our own)
     return model

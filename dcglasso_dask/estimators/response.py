@@ -5,24 +5,24 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..errors import InputError
-from ..io.arrays import numeric
-from ..io.classes import find_classes, to_codes
-from ..io.terms import Encoding
+from ..inputs.arrays import numeric
+from ..inputs.classes import find_classes, to_codes
 from ..parallel.chunks import is_lazy
-from ..parallel.data import Data
+from ..parallel.rows import Rows
 from ..solver.families import Family
+from ..terms import Encoding
 
 
 @dataclass(frozen=True)
 class Response:
-    data: Data
+    data: Rows
     # The rows of the rarer class, or all rows.
     rarest: int
     classes: np.ndarray | None = None
     encoding: Encoding | None = None
 
 
-def prepare_response(data: Data, family: Family) -> Response:
+def prepare_response(data: Rows, family: Family) -> Response:
     if family.classifies:
         classes, rarest = find_classes(data.y)
         return Response(replace(data, y=to_codes(data.y, classes)), rarest, classes)

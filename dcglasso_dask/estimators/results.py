@@ -9,12 +9,12 @@ import numpy as np
 import xarray as xr
 
 from ..groups import Groups
-from ..io.plain import label_array
-from ..parallel.divide_and_conquer import Outcome
-from ..parallel.exact import Choice
+from ..labels import label_array
+from ..methods.divide_and_conquer import Outcome
+from ..methods.exact import Choice
+from ..methods.refine import Round
 from ..solver.moments import Moments
-from ..solver.progress import Path
-from ..solver.refine import Round
+from ..solver.solutions import Path
 
 # The most path norms that a result holds; shards beyond that keep only their criteria.
 MAX_PATH_NORMS = 2_000_000

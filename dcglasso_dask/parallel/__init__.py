@@ -1,1 +1,1 @@
-"""The Dask graphs: sharding, the vote, the refit, reductions and the exact fit."""
+"""Dask plumbing: passes, shards, progress and checkpoints."""

@@ -20,7 +20,7 @@ from scipy import sparse
 from .cluster import active_client
 from .graphs import unique
 
-# Rows are read, and stored, in chunks of about this size.
+# Summable are read, and stored, in chunks of about this size.
 CHUNK_BYTES = 32 * 2**20
 # A vector larger than this is sent to the workers apart from any graph.
 _INLINE_BYTES = 2**20

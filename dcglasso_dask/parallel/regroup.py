@@ -26,8 +26,8 @@ from ..errors import InputError
 from ..solver.blocks import Block, as_dense, concatenate
 from .chunks import has_sparse_chunks
 from .cluster import Resources
-from .data import Data
 from .graphs import Call, gather, run, tasks
+from .rows import Rows
 
 # Gives the destination of each row of a block, from the block and the number of its first row.
 Router = Callable[[Block, int], np.ndarray]
@@ -35,7 +35,7 @@ Router = Callable[[Block, int], np.ndarray]
 
 @contextmanager
 def regrouped(
-    data: Data, route: Router, count: int, available: Resources, finish: Call, beside: str = ""
+    data: Rows, route: Router, count: int, available: Resources, finish: Call, beside: str = ""
 ) -> Iterator[list[Delayed]]:
     """Yield a task for each destination: ``finish(block, its rows' numbers, destination)``.
 

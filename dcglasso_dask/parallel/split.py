@@ -14,8 +14,8 @@ import numpy as np
 
 from ..errors import InputError
 from ..solver.blocks import Block
-from .data import Data
 from .graphs import Call
+from .rows import Rows
 
 # Stratified cuts are placed to within this share of the rows.
 BINS = 2**14
@@ -90,14 +90,14 @@ class Split:
         return range(first, (self.cuts < stop).sum(axis=1).max() + 1)
 
 
-def make_split(data: Data, n_shards: int, seed: int | None, *, stratify: bool) -> Split:
+def make_split(data: Rows, n_shards: int, seed: int | None, *, stratify: bool) -> Split:
     """Cut the rows evenly, at random unless ``seed`` is None; each class apart if ``stratify``."""
     cuts = _even_cuts(data.n_rows, n_shards)[None]
     split = Split(data.n_rows, None if data.shuffled or n_shards == 1 else seed, cuts)
     if not stratify or seed is None or n_shards == 1:
         return split
     width = -(-data.n_rows // max(BINS, 16 * n_shards))
-    labels = Data(data.y[:, None], data.y)
+    labels = Rows(data.y[:, None], data.y)
     running = labels.add_up("stratify", Call(_count_by_position, split, width)).cumsum(axis=1)
     last_bins = [np.searchsorted(row, _even_cuts(row[-1], n_shards)) for row in running]
     return replace(split, cuts=(np.array(last_bins) + 1) * width)

@@ -4,10 +4,10 @@ import xarray as xr
 
 from ..datasets import simulate
 from ..groups import make_groups
-from ..io.design import write_design
-from ..io.labelled import make_design
-from ..io.sources import open_data
-from ..io.tables import read_groups
+from ..inputs.designs import open_data
+from ..inputs.ingest import write_design
+from ..stores.labelled import make_design
+from ..tables import read_groups
 from .spec import DataSpec, SimulationSpec, StoreSpec
 
 

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, suggest
-from ..io.tables.charsets import unicode_encoding
-from ..io.tables.files import TABLE_SUFFIXES, suffix_of
+from ..tables.charsets import unicode_encoding
+from ..tables.files import TABLE_SUFFIXES, suffix_of
 from .spec import FORMAT
 
 # Far more than any pipeline, and less than the data that may be given in its place.

@@ -9,7 +9,7 @@ import xarray as xr
 from dask.array.utils import meta_from_array
 
 from ..errors import InputError
-from ..io.classes import find_classes, to_codes
+from ..inputs.classes import find_classes, to_codes
 from ..parallel.chunks import in_row_chunks
 from ..parallel.graphs import Call, gather, run, run_and_keep, tasks
 from ..parallel.split import random_positions

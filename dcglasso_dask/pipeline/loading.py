@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
-from ..io.urls import anchored
+from ..locations import anchored
 from .cluster import ClusterSpec
 from .spec import Pipeline, Recipe
 from .validation import validated

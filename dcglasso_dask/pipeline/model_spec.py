@@ -7,7 +7,7 @@ from pydantic import Field, StrictBool, model_validator
 
 from ..errors import InputError
 from ..estimators import estimator_for
-from ..io.marks import in_random_order
+from ..inputs.marks import in_random_order
 from .validation import Count, Positive, Seed, Strict, Text, one_of
 
 Proportion = Annotated[float, Field(strict=True, gt=0, le=1)]

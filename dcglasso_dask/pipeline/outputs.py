@@ -10,10 +10,11 @@ from pathlib import Path, PurePath
 from fsspec.implementations.local import LocalFileSystem
 
 from ..errors import InputError
-from ..io.atomic import LIVE, REPLACED, abandon, exists, refuse_existing, resolve, staged_copies
-from ..io.new_stores import refuse_to_replace
-from ..io.predictions import format_of
-from ..io.tables.files import TABLE_SUFFIXES, suffix_of
+from ..locations import exists, resolve
+from ..stores.atomic import LIVE, REPLACED, abandon, refuse_existing, staged_copies
+from ..stores.predictions import format_of
+from ..stores.writing import refuse_to_replace
+from ..tables.files import TABLE_SUFFIXES, suffix_of
 
 Destination = AbstractContextManager[None]
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)

@@ -9,10 +9,10 @@ import pyarrow as pa
 import xarray as xr
 
 from ..errors import InputError, list_some
-from ..io.inputs import open_new_rows
-from ..io.sources import open_arrays
-from ..io.tables import ReadOptions, is_table
-from ..io.terms import take_column
+from ..inputs.designs import open_arrays
+from ..inputs.front_door import open_new_rows
+from ..tables import ReadOptions, is_table
+from ..terms import take_column
 
 
 def predict_source(

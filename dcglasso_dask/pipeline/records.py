@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..io.labelled import carried_groups
-from ..io.sources import encoding_of
+from ..inputs.designs import encoding_of
+from ..stores.labelled import carried_groups
 
 
 def design_record(design: xr.Dataset) -> dict[str, Any]:

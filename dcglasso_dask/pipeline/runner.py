@@ -13,11 +13,11 @@ from sklearn.base import is_classifier
 
 from .._version import __version__
 from ..errors import InputError, list_some
-from ..io.atomic import resolve, staged
-from ..io.design import open_design
-from ..io.predictions import FORMATS, write_predictions
-from ..io.urls import inside
+from ..inputs.designs import open_design
+from ..locations import inside, resolve
 from ..report import write_page
+from ..stores.atomic import staged
+from ..stores.predictions import FORMATS, write_predictions
 from .cluster import computing_on
 from .designs import design_from, store_design
 from .holdout import numbered, split_rows

@@ -6,8 +6,8 @@ from pydantic import BaseModel, Field, StrictBool, field_validator, model_valida
 
 from ..datasets import SCALINGS, SCENARIOS
 from ..errors import list_some
-from ..io.tables import ReadOptions
-from ..io.terms import TableSpec
+from ..tables import ReadOptions
+from ..terms import TableSpec
 from .cluster import ClusterSpec
 from .model_spec import ModelSpec
 from .validation import Count, Seed, Strict, Text, one_of

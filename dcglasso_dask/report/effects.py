@@ -10,8 +10,8 @@ from math import prod
 import numpy as np
 import xarray as xr
 
-from ..io.terms import Encoding
-from ..io.terms.bases import Basis, Boolean, Factor
+from ..terms import Encoding
+from ..terms.bases import Basis, Boolean, Factor
 from .summary import features_of, labels
 
 GRID_POINTS = 101

@@ -22,7 +22,7 @@ from .plots.effect import draw_effect
 from .summary import is_sharded, labels, strongest_first
 
 if TYPE_CHECKING:
-    from ..io.terms import Encoding
+    from ..terms import Encoding
 
 MAX_EFFECTS = 8
 # Text stays text, so that the browser finds a font for any script. The salt fixes the ids.

@@ -10,7 +10,8 @@ import jinja2
 import xarray as xr
 
 from .._version import __version__
-from ..io.atomic import Location, refuse_existing, resolve, staged
+from ..locations import Location, resolve
+from ..stores.atomic import refuse_existing, staged
 from .facts import overview
 from .summary import ORDINARY, Fitted, fitted_result, is_sharded, strongest_first, summary_table
 from .text import number, printable

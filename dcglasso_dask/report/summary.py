@@ -13,7 +13,7 @@ import xarray as xr
 from ..errors import InputError, suggest
 
 if TYPE_CHECKING:
-    from ..io.terms import Encoding
+    from ..terms import Encoding
 
 
 class Fitted(Protocol):

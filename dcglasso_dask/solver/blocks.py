@@ -1,4 +1,4 @@
-"""Rows held in memory, and the matrix products that the solvers need from them.
+"""Summable held in memory, and the matrix products that the solvers need from them.
 
 X keeps its own type (bytes, float32, sparse). Products convert a slab of it at a time to float64.
 """
@@ -21,8 +21,8 @@ SLAB_BYTES = 16 * 2**20
 SPARSE_DENSITY = 0.08
 
 
-class Rows(Protocol):
-    """Rows that can be visited block by block, in memory or on a cluster."""
+class Summable(Protocol):
+    """Summable that can be visited block by block, in memory or on a cluster."""
 
     @property
     def blocks(self) -> Sequence[Block]:
@@ -145,7 +145,7 @@ def slabs(
 
 
 def gram_slab_rows(n_columns: int) -> int:
-    """Rows a slab needs before adding up Gram matrices costs little beside forming them."""
+    """Summable a slab needs before adding up Gram matrices costs little beside forming them."""
     return min(max(n_columns, 64), 2048)
 
 

@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from .compiling import allocating, compiled, inlined
+from ..compiling import allocating, compiled, inlined
 from .duality import ROUNDING, gap_and_penalty, gap_target
 from .sweep import read_factored_pull, sweep
 

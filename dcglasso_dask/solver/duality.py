@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .compiling import compiled, inlined
+from ..compiling import compiled, inlined
 
 # A gap below this share of the null loss cannot be told from rounding error.
 ROUNDING = 1e-14

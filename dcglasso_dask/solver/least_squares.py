@@ -6,8 +6,8 @@ import numpy as np
 
 from .descent import extrapolate
 from .losses import NARROW, Evaluation, RowLoss
-from .progress import Path
 from .quadratic import Iterate, Quadratic
+from .solutions import Path
 from .working_set import WorkingSet
 
 # Groups join the working set when their forecast pressure is this near to 1. A wider margin

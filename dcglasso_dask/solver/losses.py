@@ -12,7 +12,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 from scipy import sparse
 
-from .blocks import Block, Rows, gram_slab_rows, slabs, weighted_gram
+from .blocks import Block, Summable, gram_slab_rows, slabs, weighted_gram
 from .coordinates import Coordinates
 from .families import Family
 from .kept_columns import KeptColumns, scaled_columns
@@ -117,7 +117,7 @@ class MomentLoss(Loss):
 class RowLoss(Loss):
     """Any family, from the rows. Each evaluation is one pass."""
 
-    def __init__(self, rows: Rows, settings: SolverSettings, moments: Moments | None = None):
+    def __init__(self, rows: Summable, settings: SolverSettings, moments: Moments | None = None):
         super().__init__(moments or rows.sum(block_moments, False), settings)
         self.passes = int(moments is None)
         self._rows = rows

@@ -33,7 +33,7 @@ class Moments:
     def __add__(self, other: Moments) -> Moments:
         if self.weight == 0 or other.weight == 0:
             kept, empty = (other, self) if self.weight == 0 else (self, other)
-            # Rows of no weight count for nothing, but a NaN among them must still be found.
+            # Summable of no weight count for nothing, but a NaN among them must still be found.
             return replace(kept, mean=kept.mean + 0 * empty.mean)
         weight = self.weight + other.weight
         apart = other.mean - self.mean

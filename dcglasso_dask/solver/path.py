@@ -9,9 +9,9 @@ from ..errors import InputError
 from ..groups import Groups
 from .least_squares import follow_least_squares
 from .losses import Evaluation, Loss
-from .progress import Path
 from .proximal_newton import follow_proximal_newton
 from .refit import refit
+from .solutions import Path
 from .working_set import WorkingSet
 
 # Newton steps do not converge from a start at a much larger alpha. So where one alpha is more

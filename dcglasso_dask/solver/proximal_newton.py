@@ -13,8 +13,8 @@ import numpy as np
 
 from ..groups import Groups
 from .losses import Curvature, Evaluation
-from .progress import Path
 from .quadratic import Iterate, Quadratic
+from .solutions import Path
 from .working_set import WorkingSet
 
 MAX_STEPS = 200

@@ -16,7 +16,7 @@ REDUNDANT = 1e-10
 MAX_NEWTON_STEPS = 60
 
 
-class Factor:
+class PivotedCholesky:
     """A pivoted Cholesky factor of a positive semi-definite matrix, which reveals its rank.
 
     Redundancy is judged against ``diagonal``, by default the matrix's own.
@@ -101,7 +101,7 @@ def _newton(
     size = loss.size[columns]
     prior = ridge * size**2
     coef = coef.copy()
-    first: Factor | None = None
+    first: PivotedCholesky | None = None
     objective, last_length = np.inf, np.inf
     step, intercept_step = np.zeros(len(columns)), 0.0
     separated, converged = ridge > 0, False
@@ -115,8 +115,8 @@ def _newton(
             intercept -= intercept_step
             continue
         objective, curvature, intercept_pull = penalised, at.curvatures[0], at.intercept_pull[0]
-        factor = Factor(curvature.hessian + np.diag(prior) if ridge else curvature.hessian)
-        first = first or (Factor(curvature.hessian) if ridge else factor)
+        factor = PivotedCholesky(curvature.hessian + np.diag(prior) if ridge else curvature.hessian)
+        first = first or (PivotedCholesky(curvature.hessian) if ridge else factor)
         pull = at.pull[0, columns] - curvature.centre * intercept_pull - prior * coef[columns]
         step = factor.solve(pull)
         own_step = intercept_pull / max(curvature.level, 1e-100)

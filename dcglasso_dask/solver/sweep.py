@@ -13,7 +13,7 @@ import math
 
 import numpy as np
 
-from .compiling import inlined, internal, with_long_sums
+from ..compiling import inlined, internal, with_long_sums
 
 
 @inlined

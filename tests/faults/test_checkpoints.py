@@ -13,8 +13,8 @@ import zarr
 
 from dcglasso_dask import open_design, write_design
 from dcglasso_dask.errors import InputError
-from dcglasso_dask.io.stores import StoredArray
-from dcglasso_dask.parallel import checkpoint
+from dcglasso_dask.methods import resume
+from dcglasso_dask.stores.reading import StoredArray
 from tests.faults.support import (
     ESTIMATORS,
     GROUPS,
@@ -38,8 +38,8 @@ def folder(tmp_path):
 @pytest.fixture
 def solved(monkeypatch):
     """Tells how many shards this process has solved since it was last asked."""
-    calls, local_fit = [], checkpoint.local_fit
-    monkeypatch.setattr(checkpoint, "local_fit", lambda *a: calls.append(1) or local_fit(*a))
+    calls, local_fit = [], resume.local_fit
+    monkeypatch.setattr(resume, "local_fit", lambda *a: calls.append(1) or local_fit(*a))
 
     def count():
         n_calls, calls[:] = len(calls), []
@@ -53,10 +53,8 @@ def shard_files(folder):
 
 
 def dying_midway(folder, function, *args):
-    local_fit = checkpoint.local_fit
-    checkpoint.local_fit = lambda *a: (
-        local_fit(*a) if len(shard_files(folder)) < FINISHED else die()
-    )
+    local_fit = resume.local_fit
+    resume.local_fit = lambda *a: local_fit(*a) if len(shard_files(folder)) < FINISHED else die()
     with dask.config.set(scheduler="sync"):
         function(*args)
 

@@ -109,7 +109,7 @@ def test_workers_write_shuffle_read_and_resume(s3, bucket, s3_client, expected, 
     def no_solving(*args):
         raise AssertionError("a finished shard was solved again")
 
-    monkeypatch.setattr("dcglasso_dask.parallel.checkpoint.local_fit", no_solving)
+    monkeypatch.setattr("dcglasso_dask.methods.resume.local_fit", no_solving)
     with dask.config.set(scheduler="sync"):
         assert_same_model(model.fit(url), expected["gaussian"])
 

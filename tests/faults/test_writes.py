@@ -16,8 +16,8 @@ from zarr.storage import LocalStore
 
 from dcglasso_dask import load_model, open_design, write_design
 from dcglasso_dask.errors import DataWarning, InputError
-from dcglasso_dask.io.new_stores import new_store
-from dcglasso_dask.io.predictions import write_predictions
+from dcglasso_dask.stores.predictions import write_predictions
+from dcglasso_dask.stores.writing import new_store
 from tests.faults.support import (
     dcglasso,
     die,

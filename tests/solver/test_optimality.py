@@ -14,7 +14,7 @@ from scipy import sparse
 from sklearn.linear_model import enet_path
 
 from dcglasso_dask import GroupLasso, LogisticGroupLasso, group_lasso_path
-from dcglasso_dask.parallel import exact
+from dcglasso_dask.methods import exact
 from dcglasso_dask.solver import least_squares
 from dcglasso_dask.solver.families import FAMILIES
 from tests.oracles import members_of, problem, worst_on_path

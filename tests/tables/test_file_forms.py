@@ -15,7 +15,7 @@ import pyarrow as pa
 import pytest
 
 from dcglasso_dask.errors import DataWarning, InputError
-from dcglasso_dask.io.tables import ReadOptions, read_groups
+from dcglasso_dask.tables import ReadOptions, read_groups
 
 
 def text(frame, **options):

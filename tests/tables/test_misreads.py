@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 
 from dcglasso_dask.errors import DataWarning, InputError
-from dcglasso_dask.io.tables import open_table
-from dcglasso_dask.io.terms import encode
+from dcglasso_dask.tables import open_table
+from dcglasso_dask.terms import encode
 
 
 def features(source, trained):

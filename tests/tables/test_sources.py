@@ -14,9 +14,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dcglasso_dask.errors import DataWarning, InputError
-from dcglasso_dask.io.tables import is_table, open_table, parquet, text_stream
-from dcglasso_dask.io.tables.files import scratch_folder
-from dcglasso_dask.io.terms import TableSpec, arrays, encode, learn_encoding, take_column
+from dcglasso_dask.tables import is_table, open_table, parquet, text_stream
+from dcglasso_dask.tables.files import scratch_folder
+from dcglasso_dask.terms import TableSpec, arrays, encode, learn_encoding, take_column
 
 TERMS = ["spline(carat)", "poly(carat, 3):color", "factor(cut, max_levels=2)"]
 

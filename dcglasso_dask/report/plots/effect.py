@@ -17,7 +17,7 @@ from . import canvas
 from .coefficients import draw_dots, plot_coefficients, shard_coef
 
 if TYPE_CHECKING:
-    from ...io.terms import Encoding
+    from ...terms import Encoding
 
 _SCALES = {"gaussian": "", "binomial": "the log-odds of ", "poisson": "the log of the mean "}
 _MAX_SHARD_CURVES = 50

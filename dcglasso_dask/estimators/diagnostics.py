@@ -1,0 +1,112 @@
+"""The reasons to doubt a fit, in words for its warnings."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from ..errors import list_some
+from ..groups import Groups
+from ..methods.average import EVENTS_PER_COEFFICIENT
+from ..methods.divide_and_conquer import Outcome
+from ..methods.review import Review
+from ..solver.solutions import Path
+from ..terms import Encoding
+
+_MORE_SWEEPS = "Raise max_iter or tol."
+_CUT_SHORT = (
+    "so the path may end before weaker groups enter. Lower alpha_min_ratio (--alpha-min-ratio), "
+    "or leave it out."
+)
+_PRIOR = "a weak prior keeps the coefficients finite, so their size means little"
+
+
+def _shards(flags: list[bool]) -> str:
+    numbers = np.flatnonzero(flags).tolist()
+    return f"shard{'s' * (len(numbers) > 1)} {list_some(numbers)}" if numbers else ""
+
+
+def warnings_of_vote(outcome: Outcome, groups: Groups, encoding: Encoding | None) -> Iterator[str]:
+    estimate, refits = outcome.estimate, outcome.estimate.refits
+    if shards := _shards([not ballot.converged for ballot in outcome.ballots]):
+        yield f"The solver did not converge in {shards}. {_MORE_SWEEPS}"
+    if not estimate.selected.any():
+        yield "No group won the vote, so the model is the intercept alone."
+    if shards := _shards([ballot.cut_short for ballot in outcome.ballots]):
+        yield f"The criterion still fell at the last alpha in {shards}, {_CUT_SHORT}"
+    yield from _warnings_of_review(outcome.review, groups, encoding)
+    if len(refits) > 1 and (shards := _shards([refit.too_few_events for refit in refits])):
+        yield (
+            f"The rarer class has fewer than {EVENTS_PER_COEFFICIENT} rows for each coefficient in "
+            f"{shards}. With so few events the average is biased, the intercept most. Use "
+            'combine="pooled" (--combine pooled) or refine=True (--refine).'
+        )
+    if shards := _shards([refit.too_few_rows for refit in refits]):
+        yield (
+            f"There are fewer rows than selected columns in {shards}, so the average is "
+            'unreliable. Use combine="pooled" (--combine pooled).'
+        )
+    if shards := _shards([refit.separated for refit in refits]):
+        yield (
+            f"The selected columns separate the classes, wholly or in part, in {shards}: {_PRIOR}. "
+            'With combine="pooled" (--combine pooled) the separation may disappear.'
+        )
+    if estimate.separated:
+        yield f"The selected columns separate the classes, wholly or in part: {_PRIOR}."
+    shards = _shards([not refit.converged for refit in refits])
+    if shards or not estimate.converged:
+        yield f"The refit did not converge in {shards or 'the pooled rows'}."
+
+
+def _warnings_of_review(review: Review, groups: Groups, encoding: Encoding | None) -> Iterator[str]:
+    def named(numbers: Iterable[int]) -> str:
+        return list_some(groups.names[group] for group in numbers)
+
+    if review.missed:
+        yield (
+            f"The vote left out groups that clearly matter on all rows: {named(review.missed)}. "
+            "Use refine=True (--refine), or fewer shards."
+        )
+    if review.unsupported:
+        yield (
+            f"The vote kept groups that all rows do not support: {named(review.unsupported)}. "
+            "Use refine=True (--refine), or more shards."
+        )
+    # An interaction spans its main effects by design, and a column's effect is read over both.
+    columns = encoding.columns_by_group(groups) if encoding and review.collinear else None
+    sets = dict.fromkeys(
+        frozenset([group, *mimics])
+        for group, *mimics in review.collinear
+        if columns is None or not any(columns[group] & columns[other] for other in mimics)
+    )
+    if listed := [named(sorted(own)) for own in sets if not any(own < other for other in sets)]:
+        yield (
+            "Some selected groups are so nearly collinear that their separate effects mean "
+            f"nothing: {'; '.join(listed[:5])}{'; and more' * (len(listed) > 5)}. Their joint "
+            "effect holds. Leave one of them out, or make them one group."
+        )
+
+
+def warnings_of_size(criterion: str, n_rows: int, support: np.ndarray) -> Iterator[str]:
+    if criterion in ("bic", "aic") and len(support) > n_rows and support.sum() > n_rows / 4:
+        yield (
+            f"{criterion.upper()} chose {support.sum():,} columns for {n_rows:,} rows. With more "
+            'columns than rows it lets many false groups in. Try "ebic", or alpha="cv".'
+        )
+
+
+def warnings_of_path(path: Path) -> Iterator[str]:
+    if path.separated:
+        yield (
+            "The unpenalised columns separate the classes, or mark rows whose counts are all 0, so "
+            "the likelihood has no maximum. The size of their coefficients means little."
+        )
+    if path.cut_short:
+        yield f"The criterion or held-out loss still fell at the last alpha, {_CUT_SHORT}"
+    moments = path.loss.moments
+    if abs(moments.offset_sum) > 50 * moments.weight:
+        yield "The offsets are very large. An exposure is an offset only as its logarithm."
+    if count := int(np.count_nonzero(~path.converged)):
+        yield (
+            f"The solver did not converge for {count} of {len(path.alphas)} alphas; the largest "
+            f"duality gap is {path.gap[~path.converged].max():.2g}. {_MORE_SWEEPS}"
+        )

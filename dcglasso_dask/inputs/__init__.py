@@ -1,0 +1,1 @@
+"""The one front door: whatever a user passes becomes `Rows`."""

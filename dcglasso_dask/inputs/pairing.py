@@ -1,0 +1,173 @@
+"""Keeping each row of X with its own response, where a library or a shuffle could part them."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import dask
+import numpy as np
+import pandas as pd
+import xarray as xr
+import zarr
+
+from ..errors import DataWarning, InputError
+from ..internals import reorders_rows
+from ..parallel.chunks import is_lazy
+from ..parallel.locks import SETTINGS_LOCK
+from ..stores.reading import stored_array
+from ..tables.frames import is_dask_frame, is_frame
+
+_Vectors = dict[str, Any]
+ARGUMENTS = {"target": "y", "weight": "sample_weight", "offset": "offset"}
+
+
+def _spare_name(frame: Any, role: str) -> str:
+    name = role
+    while name in map(str.casefold, map(str, frame.columns)):
+        name += "_"
+    return name
+
+
+def paired(X: Any, vectors: _Vectors) -> tuple[Any, _Vectors]:
+    """X and its vectors such that every pass pairs them alike, with a warning of any doubt."""
+    vectors = {role: _as_series(vector) for role, vector in vectors.items()}
+    given = {role: v for role, v in vectors.items() if v is not None and not isinstance(v, str)}
+    if is_dask_frame(X) and reorders_rows(X):
+        return _in_fixed_order(X, vectors)
+    lazy = [own for own in (X, *given.values()) if is_lazy(own) or is_dask_frame(own, "Series")]
+    if given and any(not stored_array(own) and reorders_rows(own) for own in lazy):
+        warnings.warn(
+            "X or a vector beside it comes from a merge or a shuffle, which orders the rows anew "
+            "each time, so they may part. Pass the dataframe itself, or persist it first.",
+            DataWarning,
+            stacklevel=2,
+        )
+    else:
+        _warn_of_reordered(X, given)
+    return X, vectors
+
+
+def warn_of_changing_order(X: Any) -> None:
+    if (is_dask_frame(X) or is_lazy(X)) and reorders_rows(X):
+        warnings.warn(
+            "X comes from a merge or a shuffle, which orders the rows anew each time. Persist it "
+            "first, or its predictions will not line up with it.",
+            DataWarning,
+            stacklevel=2,
+        )
+
+
+def _as_series(vector: Any) -> Any:
+    return vector[vector.columns[0]] if is_dask_frame(vector) and vector.shape[1] == 1 else vector
+
+
+def _in_fixed_order(X: Any, vectors: _Vectors) -> tuple[Any, _Vectors]:
+    """Rebuild a merged, grouped or sorted Dask dataframe so that each pass sees the same rows.
+
+    Dask's default shuffles order a partition's rows anew each time, and X and y would each get a
+    shuffle of their own. The shuffle by tasks keeps one order.
+    """
+
+    lazy = {role: vector for role, vector in vectors.items() if is_dask_frame(vector, "Series")}
+    # A vector that is not reordered too cannot have come from the same shuffle.
+    own = [role for role, vector in lazy.items() if reorders_rows(vector)]
+    with SETTINGS_LOCK, dask.config.set({"dataframe.shuffle.method": "tasks"}):
+        names = {role: _spare_name(X, role) for role in own}
+        joined = X.assign(**{name: vectors[role] for role, name in names.items()})
+        fixed = joined.optimize(fuse=False)
+    X = fixed[list(X.columns)]
+    _warn_of_reordered(X, {role: v for role, v in vectors.items() if role not in own})
+    return X, vectors | {role: fixed[name] for role, name in names.items()}
+
+
+def _warn_of_reordered(X: Any, vectors: _Vectors) -> None:
+    """Rows are paired by position, so the same index in another order is nearly always a slip."""
+    indexes = {role: _index_of(vector) for role, vector in vectors.items()}
+    own = _index_of(X)
+    in_memory = isinstance(own, pd.Index)
+    others = {
+        role: index
+        for role, index in indexes.items()
+        if index is not None
+        and not (in_memory and isinstance(index, pd.Index) and own.equals(index))
+    }
+    if own is None or not others:
+        return
+    mine, *theirs = map(_whole_digest, dask.compute(*map(_digests, [own, *others.values()])))
+    for role, digest in zip(others, theirs, strict=True):
+        if digest[:2] == mine[:2] and digest != mine:
+            warnings.warn(
+                f"X and {ARGUMENTS[role]} have the same index in another order, but rows are "
+                "paired by position. Sort or reindex them alike.",
+                DataWarning,
+                stacklevel=2,
+            )
+
+
+def _index_of(value: Any) -> Any:
+    if isinstance(value, xr.DataArray):
+        return value.indexes.get(value.dims[0]) if value.ndim else None
+    framed = is_frame(value) or isinstance(value, pd.Series) or is_dask_frame(value, "Series")
+    return value.index if framed else None
+
+
+def _digests(index: Any) -> list[Any]:
+    if isinstance(index, pd.Index):
+        return [_digest(index)]
+    return [dask.delayed(_digest)(part) for part in index.to_delayed()]
+
+
+def _digest(index: pd.Index) -> tuple[int, int, int]:
+    """The length, a hash that ignores the order, and one that heeds it."""
+    hashes = pd.util.hash_pandas_object(index).to_numpy()
+    return len(index), int(hashes.sum()), int(hashes @ np.arange(len(index), dtype=np.uint64))
+
+
+def _whole_digest(parts: list[tuple[int, int, int]]) -> tuple[int, int, int]:
+    length = unordered = ordered = 0
+    for count, total, weighted in parts:
+        ordered += weighted + length * total
+        length, unordered = length + count, unordered + total
+    return length, unordered % 2**64, ordered % 2**64
+
+
+def with_gaps_as_columns(X: Any, vectors: _Vectors) -> tuple[Any, _Vectors]:
+    """Move vectors with missing values into a pandas dataframe, whose rule then covers them."""
+    if not isinstance(X, pd.DataFrame):
+        return X, vectors
+    for role, vector in vectors.items():
+        in_memory = isinstance(vector, np.ndarray | pd.Series | list)
+        if in_memory and np.shape(vector) == (len(X),) and pd.isna(vector).any():
+            name = _spare_name(X, role)
+            X = X.assign(**{name: pd.Series(vector).array})
+            vectors = vectors | {role: name}
+    return X, vectors
+
+
+def refuse_source_order(X: xr.DataArray, y: Any) -> None:
+    """Refuse the y that a shuffled store was written from, and warn of one derived from that."""
+    stored = stored_array(X.data)
+    if stored is None or "shuffle" not in X.attrs or not isinstance(y, np.ndarray | pd.Series):
+        return
+    if y.shape != (len(X),):
+        return
+    own, rows = (zarr.open_array(stored.array.store, path=name, mode="r") for name in ("y", "row"))
+    first, y = np.asarray(own[:1000]), np.asarray(y)
+    if "classes" in own.attrs:
+        first = np.array(own.attrs["classes"])[first]
+    as_given, reordered = y[:1000], y[rows[:1000]]
+    cause = (
+        "in the order of the source, but the store's rows were shuffled. Use design.y, and put "
+        "any other vector in the store's order with vector[design.row]."
+    )
+    if np.array_equal(reordered, first) and not np.array_equal(as_given, first):
+        raise InputError(f"y is {cause}")
+    if _association(reordered, first) > _association(as_given, first) + 5:
+        warnings.warn(f"y seems to be {cause}", DataWarning, stacklevel=2)
+
+
+def _association(a: np.ndarray, b: np.ndarray) -> float:
+    """The size of the rank correlation, in standard errors."""
+    ranks = np.array([pd.factorize(vector, sort=True)[0] for vector in (a, b)])
+    return abs(np.corrcoef(ranks)[0, 1]) * np.sqrt(len(a)) if np.ptp(ranks, axis=1).all() else 0.0

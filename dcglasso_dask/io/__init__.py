@@ -1,1 +1,0 @@
-"""Files: design stores, model stores, tables and the terms that expand them."""

@@ -1,0 +1,80 @@
+"""Paths and fsspec URLs as text. A URL may name a host, or chain several, as ``zip://a::b.zip``."""
+
+import os
+from pathlib import Path
+from tarfile import TarError
+from zipfile import BadZipFile
+
+from fsspec import AbstractFileSystem
+from fsspec.core import url_to_fs
+from fsspec.implementations.local import LocalFileSystem
+
+from .errors import InputError
+
+Location = str | os.PathLike[str]
+
+
+def _split(location: str) -> tuple[str, str, str]:
+    """What stands before the path that is finally opened, that path, and what follows it."""
+    links = location.split("::") if "://" in location else [location]
+    at = next((k for k, link in enumerate(links) if "://" in link), 0)
+    before, after = [*links[:at], ""], ["", *links[at + 1 :]]
+    return "::".join(before), links[at], "::".join(after)
+
+
+def own_path(location: str) -> str:
+    """The part that names the file or folder itself, whose suffix tells its format."""
+    return _split(location)[1].rstrip("/")
+
+
+def beside(location: str, suffix: str) -> str:
+    """The location whose last name is longer by ``suffix``."""
+    before, path, after = _split(location)
+    return before + (path if path.endswith("://") else path.rstrip("/")) + suffix + after
+
+
+def inside(location: str, name: str) -> str:
+    at_root = _split(location)[1].endswith("://")
+    return beside(location, name if at_root or not name else f"/{name}")
+
+
+def folder_of(location: str) -> str:
+    before, path, after = _split(location)
+    return before + os.path.dirname(path.rstrip("/")) + after
+
+
+def anchored(location: str, base: Path) -> str:
+    """The location with its local path, if it has one, made absolute from ``base``."""
+    *chain, last = location.split("::") if "://" in location else [location]
+    if "://" in last:
+        return location
+    return "::".join([*chain, str((base / Path(last).expanduser()).resolve())])
+
+
+def resolve(location: Location) -> tuple[AbstractFileSystem, str]:
+    """The file system of a path or URL, and the absolute path on it."""
+    try:
+        fs, path = url_to_fs(os.fspath(location))
+    except ImportError as error:
+        raise InputError(f"{location} needs a package that is missing: {error}") from error
+    except (OSError, ValueError, BadZipFile, TarError) as error:
+        raise InputError(f"{location} is not a usable path or URL: {error}") from error
+    fs.invalidate_cache()
+    return fs, path.rstrip("/") or "/"
+
+
+def full_name(location: Location, path: str) -> str:
+    """A name that any process can open for ``path``: that of ``location``, or a longer one."""
+    fs, own = resolve(location)
+    if isinstance(fs, LocalFileSystem):
+        return path
+    return beside(anchored(os.fspath(location), Path.cwd()), path[len(own) :])
+
+
+def exists(location: Location) -> bool:
+    """Whether anything is there. This is the first contact with a remote file system."""
+    fs, path = resolve(location)
+    try:
+        return fs.exists(path)
+    except Exception as error:  # each remote file system has exceptions of its own
+        raise InputError(f"Cannot reach {location}: {error}") from error

@@ -1,0 +1,1 @@
+"""The statistics: vote, average, refinement, the exact path and cross-validation."""

@@ -1,0 +1,113 @@
+"""Information criteria, and the choice of one solution on a path by them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import gammaln
+
+from ..groups import Groups
+from ..solver.losses import Loss
+from ..solver.path import extend_path, further_alphas, solve_path
+from ..solver.refit import Refit, refit
+from ..solver.solutions import Path
+
+CRITERIA = ("bic", "aic", "ebic")
+EBIC_GAMMA = 0.5
+
+
+@dataclass(frozen=True)
+class Criterion:
+    """What a criterion charges for a model, given ``n`` rows and ``total`` groups in all."""
+
+    criterion: str
+    n: float
+    total: int
+
+    @classmethod
+    def of(cls, loss: Loss, groups: Groups) -> "Criterion":
+        return cls(loss.settings.criterion, loss.n, len(groups))
+
+    def __call__(self, df: float, n_groups: float) -> float:
+        criterion = df * (2.0 if self.criterion == "aic" else np.log(self.n))
+        if self.criterion == "ebic":
+            ways = gammaln(self.total + 1) - gammaln(n_groups + 1)
+            criterion += 2 * EBIC_GAMMA * (ways - gammaln(self.total - n_groups + 1))
+        return criterion
+
+
+def still_falls(scores: np.ndarray, alphas: np.ndarray) -> bool:
+    """Whether scores in units of deviance would fall by more than one beyond the last alpha.
+
+    What shrinkage costs goes with the square of alpha, which tells what is left to gain.
+    """
+    if len(scores) < 2 or np.nanargmin(scores) < len(scores) - 1:
+        return False
+    return bool((scores[-2] - scores[-1]) / ((alphas[-2] / alphas[-1]) ** 2 - 1) > 1)
+
+
+def scored_path(
+    loss: Loss,
+    groups: Groups,
+    selector: "Selector",
+    report: Callable[[int, int], None] | None = None,
+) -> Path:
+    """The path, which goes on while its criterion falls unless the user fixed its end."""
+    path = solve_path(loss, groups, watcher=selector, report=report)
+    while still_falls(np.array(selector.scores), path.alphas):
+        if not (further := further_alphas(path)).size:
+            path.cut_short = True
+            break
+        extend_path(path, further)
+    return path
+
+
+class Selector:
+    """Scores each solution as the path grows, and ends the path once the best is well behind.
+
+    With ``judge_refits`` a solution is scored by the unpenalised fit of its support.
+    """
+
+    def __init__(self, *, judge_refits: bool = False, stop_early: bool = True) -> None:
+        self.judge_refits, self.stop_early = judge_refits, stop_early
+        self.scores: list[float] = []
+        self.best = 0
+        self._df: list[float] = []
+        self._refit: Refit | None = None
+
+    def __call__(self, path: Path) -> None:
+        loss, groups = path.loss, path.groups
+        for step in range(len(self.scores), path.done):
+            active = groups.norms(path.latent[step]) > 0
+            value, df = path.losses[step], path.df[step]
+            if self.judge_refits:
+                value, df = self._refit_of(loss, np.flatnonzero(groups.union(active)))
+            # Near saturation the misfit falls without bound, whatever the columns are.
+            saturated = step > 0 and df > loss.n / 2 and loss.n < 2 * loss.n_features
+            misfit = loss.family.misfit(value, path.null_loss, loss.n)
+            score = float(misfit + Criterion.of(loss, groups)(df, active.sum()))
+            self.scores.append(np.nan if saturated else score)
+            self._df.append(df)
+            if self.scores[step] < self.scores[self.best]:
+                self.best = step
+            best_df = self._df[self.best]
+            if self.stop_early and (saturated or df - best_df > max(50.0, 0.5 * best_df)):
+                path.keep(np.arange(step + 1))
+                return
+
+    def sparsest_near_best(self, path: Path) -> int:
+        """The first step that scores about as well as the best, for a shard's ballot.
+
+        Shrunken degrees of freedom criterion nearly nothing for a group that has just entered, so
+        the criterion is flat around its minimum while false groups stream in. "About as well" is
+        within the criterion for three degrees of freedom, and within 2 % of the criterion's fall.
+        """
+        scores = np.array(self.scores)
+        best = scores[self.best]
+        slack = min(Criterion.of(path.loss, path.groups)(3, 0), 0.02 * (scores[0] - best))
+        return self.best if self.judge_refits else int(np.argmax(scores <= best + slack))
+
+    def _refit_of(self, loss: Loss, columns: np.ndarray) -> tuple[float, float]:
+        if self._refit is None or not np.array_equal(columns, self._refit.columns):
+            self._refit = refit(loss, columns, self._refit)
+        return self._refit.loss, self._refit.rank

@@ -1,0 +1,173 @@
+"""DC-gLasso: Algorithms 1 and 2 of Chen and Zhu (2016), and the pooled steps that may follow."""
+
+from __future__ import annotations
+
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
+from operator import attrgetter
+
+import dask.array as da
+import numpy as np
+from dask.delayed import Delayed
+
+from ..groups import Groups
+from ..parallel.cluster import GRAM_COPIES, Resources, resending_lost_input, resources
+from ..parallel.graphs import Call, as_array, gather, run, run_and_keep, tasks, tree_sum
+from ..parallel.rows import Rows
+from ..parallel.split import make_split
+from ..solver.coordinates import Coordinates
+from ..solver.losses import Loss, MomentLoss, RowLoss
+from ..solver.refit import refit
+from ..solver.settings import SolverSettings
+from .average import ShardRefit, average, refit_each, shard_weights
+from .averaging import CommonScale
+from .refine import Round, refine
+from .resume import Checkpoint
+from .review import Review, review
+from .shards import moments_bytes, plan_shards, sharded
+from .vote import Ballot, count_votes, local_fit
+
+
+@dataclass(frozen=True)
+class ShardSettings:
+    n_shards: int | str
+    seed: int | None  # None takes consecutive rows
+    vote_threshold: float
+    overlap_vote: str
+    combine: str
+    refine: bool
+    checkpoint: str | None
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A fit on the user's scale, with what there is to say about how it was reached."""
+
+    selected: np.ndarray
+    intercept: float
+    coef: np.ndarray
+    refits: list[ShardRefit] = field(default_factory=list)
+    rounds: list[Round] = field(default_factory=list)
+    # Of a pooled refit; each shard's refit tells of itself.
+    separated: bool = False
+    converged: bool = True
+
+
+@dataclass(frozen=True)
+class Outcome:
+    ballots: list[Ballot]
+    voted: np.ndarray
+    estimate: Estimate
+    review: Review
+
+
+def fit_in_shards(
+    data: Rows, groups: Groups, settings: SolverSettings, options: ShardSettings, rarest: int
+) -> Outcome:
+    """Fit, with ``rarest`` the number of rows in the rarer class, or of all rows."""
+    available = resources()
+    settings = replace(settings, max_columns=available.max_columns)
+
+    def attempt() -> Outcome:
+        with ExitStack() as scratch, data.naming_bad_values():
+            fit = _Fit(data, groups.without_names(), settings, options, available, scratch)
+            return fit.dc_glasso(rarest)
+
+    return resending_lost_input(attempt) if data.in_memory else attempt()
+
+
+@dataclass
+class _Fit:
+    data: Rows
+    groups: Groups
+    settings: SolverSettings
+    options: ShardSettings
+    available: Resources
+    scratch: ExitStack
+
+    def dc_glasso(self, rarest: int) -> Outcome:
+        shards = self.split(rarest)  # step 1
+        shards, ballots = self.local_fits(shards)  # step 2
+        kept, cast, voted = self.vote(shards, ballots)  # step 3
+        pooled = self.pooled_loss(kept, cast)
+        if self.options.refine or self.options.combine == "pooled" or not voted.any():
+            estimate = self.pooled_refit(pooled, voted)
+        else:
+            estimate = self.refit_and_average(kept, cast, pooled, voted)  # steps 4 and 5
+        return Outcome(cast, voted, estimate, self.check(pooled, estimate))
+
+    def split(self, rarest: int) -> list[Delayed]:
+        family = self.settings.family
+        self.plan = plan_shards(self.data, self.options.n_shards, family, self.available, rarest)
+        if not self.plan.as_moments:
+            self.data = self.data.kept_if_small(self.available)
+        self.rule = make_split(
+            self.data, self.plan.n_shards, self.options.seed, stratify=family.classifies
+        )
+        building = sharded(self.data, self.rule, self.plan.as_moments, self.available)
+        return self.scratch.enter_context(building)
+
+    def local_fits(self, shards: list[Delayed]) -> tuple[list[Delayed], ...]:
+        if self.options.checkpoint is None:
+            return shards, tasks("local-fit", Call(local_fit, self.groups, self.settings), shards)
+        checkpoint = Checkpoint.open(
+            self.options.checkpoint, self.data.fingerprint, self.rule, self.groups, self.settings
+        )
+        return checkpoint.resume(shards, self.plan.as_moments)
+
+    def vote(
+        self, shards: list[Delayed], ballots: list[Delayed]
+    ) -> tuple[da.Array, list[Ballot], np.ndarray]:
+        options = self.options
+        choices = tasks("ballot", Call(attrgetter("groups")), ballots)
+        count = Call(count_votes, self.groups, options.vote_threshold, options.overlap_vote)
+        result = gather("vote", ballots, *tasks("vote", count, [choices]))
+        kept = as_array("shard", shards)
+        # Keeping each shard's moments spares round two from reading the data again.
+        size = len(shards) * moments_bytes(self.data.n_features)
+        if self.plan.as_moments and self.available.can_keep(size / 4):
+            (cast, voted), kept = run_and_keep("local fits and vote", result, kept)
+        else:
+            cast, voted = run("local fits and vote", result)
+        n_columns = int(self.groups.union(voted).sum())
+        self.available.require(
+            GRAM_COPIES * moments_bytes(n_columns),
+            f"The refit of the {n_columns:,} selected columns",
+            "Raise vote_threshold or alpha_min_ratio",
+            len(shards),
+        )
+        return kept, cast, voted
+
+    def pooled_loss(self, shards: da.Array, ballots: list[Ballot]) -> Loss:
+        if self.plan.as_moments:
+            terms = list(shards.to_delayed(optimize_graph=False))
+            return MomentLoss(run("pool moments", tree_sum("pool-moments", terms)), self.settings)
+        moments = sum((ballot.moments for ballot in ballots[1:]), start=ballots[0].moments)
+        return RowLoss(self.data.rows(), self.settings, moments)
+
+    def refit_and_average(
+        self, shards: da.Array, ballots: list[Ballot], pooled: Coordinates, voted: np.ndarray
+    ) -> Estimate:
+        columns = np.flatnonzero(self.groups.union(voted))
+        scale = CommonScale.of(pooled, columns)
+        weights = shard_weights([ballot.moments for ballot in ballots])
+        refits = refit_each(shards, weights, columns, scale, self.settings)
+        coef = np.zeros(self.groups.n_features)
+        intercept, coef[columns], found = average(refits, scale)
+        return Estimate(voted, intercept, coef, refits=found)
+
+    def pooled_refit(self, pooled: Loss, voted: np.ndarray) -> Estimate:
+        rounds: list[Round] = []
+        if self.options.refine and not pooled.constant_response:
+            fit, rounds = refine(pooled, self.groups, voted)
+        else:
+            fit = refit(pooled, np.flatnonzero(self.groups.union(voted)))
+        intercept, coef = pooled.on_user_scale(np.array(fit.intercept), fit.coef)
+        selected = rounds[-1].selected if rounds else voted
+        return Estimate(selected, float(intercept), coef, [], rounds, fit.separated, fit.converged)
+
+    def check(self, pooled: Loss, estimate: Estimate) -> Review:
+        point = pooled.from_user_scale(estimate.intercept, estimate.coef)
+        found = review(pooled, self.groups, estimate.selected, *point, not self.options.refine)
+        # One shard has made its choice on all rows already.
+        return found if self.plan.n_shards > 1 else replace(found, unsupported=[])

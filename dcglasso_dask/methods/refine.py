@@ -1,0 +1,134 @@
+"""Pooled rounds that correct a vote."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..groups import Groups
+from ..solver.losses import Loss
+from ..solver.refit import Refit, refit
+from .criteria import Criterion
+from .stepwise import QuadraticModel, search
+
+# A Gaussian round takes two passes, and the first refit one: nine passes at most.
+MAX_ROUNDS = 4
+MAX_ATTEMPTS = 3
+CANDIDATE_COLUMNS = 900
+
+
+@dataclass(frozen=True)
+class Round:
+    selected: np.ndarray
+    score: float
+    passes: int
+
+
+@dataclass(frozen=True)
+class _Scored:
+    """Some groups, their unpenalised fit, and its criterion."""
+
+    selected: np.ndarray
+    fit: Refit
+    score: float
+
+    @classmethod
+    def of(cls, loss: Loss, selected: np.ndarray, fit: Refit, criterion: Criterion) -> "_Scored":
+        misfit = loss.family.misfit(np.array(fit.loss), loss.moments.spread[-1] ** 2, loss.n)
+        return cls(selected, fit, float(misfit + criterion(fit.rank, selected.sum())))
+
+
+def refine(loss: Loss, groups: Groups, voted: np.ndarray) -> tuple[Refit, list[Round]]:
+    """Bring in missed groups and drop false ones. Round 0 is the pooled refit of the vote.
+
+    A round ranks the groups left out by their gradient, forms the Hessian of the best of them and
+    the current ones, and searches that quadratic model for the lowest criterion.
+    """
+    passes = loss.passes
+    fit = refit(loss, np.flatnonzero(groups.union(voted)))
+    criterion = replace(Criterion.of(loss, groups), n=_informative_rows(loss, fit))
+    current = _Scored.of(loss, voted, fit, criterion)
+    rounds = [Round(voted, current.score, loss.passes - passes)]
+    for _ in range(MAX_ROUNDS):
+        last, fit, passes = current, current.fit, loss.passes
+        room = max(CANDIDATE_COLUMNS, len(fit.columns))
+        model = model_around(loss, groups, last.selected, fit.intercept, fit.coef, room)
+        # A large group can hide the smaller one that would do, so search from nothing too.
+        current = _improve(model, last, [last.selected, groups.unpenalised], criterion)
+        rounds.append(Round(current.selected, current.score, loss.passes - passes))
+        if current is last:
+            break
+    return current.fit, rounds
+
+
+def _informative_rows(loss: Loss, fit: Refit) -> float:
+    """The sample size for BIC's criterion. A row of two classes counts ``4 p (1 - p)``.
+
+    BIC's ``log n`` stands for the size of the Hessian, to which a row whose class is all but
+    certain adds nearly nothing. The floor, three quarters of the usual criterion, keeps separated
+    classes from making every group free.
+    """
+    if not loss.family.classifies:
+        return loss.n
+    level = loss.evaluate(np.array([fit.intercept]), fit.coef[None]).level[0]
+    return max(4 * level * loss.n, loss.n**0.75)
+
+
+def prune(loss: Loss, groups: Groups, selected: np.ndarray) -> np.ndarray:
+    """Drop those of the groups ``selected`` that their unpenalised fit is better without.
+
+    Where groups overlap, a path lets in a true group's neighbours to share its penalty. Every
+    shard does so alike, so that no vote would remove them.
+    """
+    if not selected.any() or loss.constant_response:
+        return selected
+    fit, criterion = refit(loss, np.flatnonzero(groups.union(selected))), Criterion.of(loss, groups)
+    current = _Scored.of(loss, selected, fit, criterion)
+    model = QuadraticModel(loss, groups, fit.columns, fit.intercept, fit.coef)
+    covered = _improve(model, current, [selected], criterion).selected
+    kept = covered & selected
+    return kept if np.array_equal(groups.union(kept), groups.union(covered)) else covered
+
+
+def _improve(
+    model: QuadraticModel, current: _Scored, starts: list[np.ndarray], criterion: Criterion
+) -> _Scored:
+    """The best groups on ``model`` if their real fit bears it out, or else ``current``.
+
+    Far from its centre the model of a likelihood may promise too much. The search is then repeated
+    with half the growth.
+    """
+    loss, rank = model.loss, current.fit.rank
+    max_rank = loss.n / 2
+    for _ in range(MAX_ATTEMPTS):
+        found = [search(model, start, criterion, max_rank) for start in starts]
+        best = min(found, key=lambda candidate: candidate.score)
+        if np.array_equal(best.selected, current.selected):
+            break
+        fit = best.as_refit()
+        if not loss.family.quadratic:
+            fit = refit(loss, fit.columns, None if current.fit.separated else fit)
+        proposed = _Scored.of(loss, best.selected, fit, criterion)
+        if proposed.score <= current.score + 1e-6:
+            return proposed
+        if fit.rank <= rank:
+            break
+        max_rank = (rank + fit.rank) / 2
+    return current
+
+
+def model_around(
+    loss: Loss, groups: Groups, selected: np.ndarray, intercept: float, coef: np.ndarray, room: int
+) -> QuadraticModel:
+    """The model on the selected groups and about ``room`` columns of the most promising others."""
+    support = groups.union(selected)
+    room = max(min(room, loss.settings.max_columns - int(support.sum())), 0)
+    if np.count_nonzero(~support) <= room:
+        return QuadraticModel(loss, groups, np.arange(groups.n_features), intercept, coef)
+    pull = loss.evaluate(np.array([intercept]), coef[None]).pull[0]
+    pull = np.divide(pull, loss.size, out=np.zeros_like(pull), where=~support & (loss.size > 0))
+    new_columns = groups.column_norms((~support).astype(float)) ** 2
+    promise = groups.column_norms(pull) ** 2 / np.maximum(new_columns, 1)
+    order = np.argsort(-promise, kind="stable")
+    chosen = selected.copy()
+    chosen[order[np.cumsum(new_columns[order]) <= room + 0.5]] = True
+    return QuadraticModel(loss, groups, np.flatnonzero(groups.union(chosen)), intercept, coef)

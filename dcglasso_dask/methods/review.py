@@ -1,0 +1,87 @@
+"""The check of a selection on all rows: groups missed, kept without cause, or collinear."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..groups import Groups
+from ..solver.losses import Loss
+from .criteria import Criterion
+from .refine import model_around
+from .stepwise import Candidate, QuadraticModel
+
+CHECKED_COLUMNS = 300
+# A group is collinear with others if they can mimic all but this share of its effect's variance:
+# a variance inflation of 100, ten times the textbook limit.
+LEAST_OWN_SHARE = 0.01
+# Of those others, the ones are named whose part is at least this share of the largest.
+NAMED_PART = 0.1
+# Makes the Hessian invertible where a factor has all its dummies.
+_RIDGE = 1e-8
+
+
+@dataclass(frozen=True)
+class Review:
+    missed: list[int] = field(default_factory=list)  # the clearest first
+    unsupported: list[int] = field(default_factory=list)
+    collinear: list[list[int]] = field(default_factory=list)  # a group, then its mimics
+
+
+def review(
+    loss: Loss, groups: Groups, selected: np.ndarray, intercept: float, coef: np.ndarray, vote: bool
+) -> Review:
+    """Check a fit. Only a plain ``vote`` is checked for its choice of groups."""
+    if loss.constant_response or (not vote and selected.sum() < 2):
+        return Review()
+    model = model_around(loss, groups, selected, intercept, coef, CHECKED_COLUMNS * vote)
+    collinear = _collinear(model, selected, coef)
+    if not vote:
+        return Review(collinear=collinear)
+    current = Candidate(model, selected, Criterion.of(loss, groups))
+    unsupported = {
+        group
+        for move in current.removals()
+        if move.df and move.score < 0
+        for group in move.groups[selected[move.groups]].tolist()
+    }
+    return Review(_missed(current), sorted(unsupported), collinear)
+
+
+def _missed(current: Candidate) -> list[int]:
+    """The groups left out whose score test beats BIC's criterion by ``6 + 2 log(groups)``."""
+    n, margin = current.model.loss.n, 6 + 2 * np.log(len(current.selected))
+    evidence = {
+        int(move.groups[0]): -move.misfit - move.df * np.log(n)
+        for move in current.additions()
+        if current.factor.rank + move.df <= n / 2
+    }
+    clear = [group for group, strength in evidence.items() if strength > margin]
+    return sorted(clear, key=lambda group: -evidence[group])
+
+
+def _collinear(model: QuadraticModel, selected: np.ndarray, coef: np.ndarray) -> list[list[int]]:
+    groups = model.groups
+    holders = np.bincount(groups.columns[np.repeat(selected, groups.sizes)], minlength=len(coef))
+    inner, position = model.place[holders > 0], np.cumsum(holders > 0) - 1
+    if len(inner) > model.loss.n / 2:  # With so few rows anything can be mimicked.
+        return []
+    hessian = model.hessian[np.ix_(inner, inner)]
+    effect = coef[holders > 0] * model.scale[inner]
+    inverse = np.linalg.inv(hessian + _RIDGE * np.eye(len(inner)))
+    # Columns that overlapping groups share have no separate effects to begin with.
+    own = {
+        g: position[groups[g][holders[groups[g]] == 1]] for g in np.flatnonzero(selected).tolist()
+    }
+
+    def variance(values: np.ndarray, at: np.ndarray) -> float:
+        return float(values[at] @ hessian[np.ix_(at, at)] @ values[at])
+
+    found = []
+    for group, at in own.items():
+        unexplained = np.linalg.solve(inverse[np.ix_(at, at)], effect[at])
+        if effect[at] @ unexplained < LEAST_OWN_SHARE * variance(effect, at):
+            mimicry = inverse[:, at] @ unexplained
+            parts = {other: variance(mimicry, its) for other, its in own.items() if other != group}
+            largest = max(parts.values(), default=0.0)
+            found.append([group, *(g for g, part in parts.items() if part > NAMED_PART * largest)])
+    return [together for together in found if len(together) > 1]

@@ -1,0 +1,208 @@
+"""Search for the best set of groups on a quadratic model of the loss, by its criterion."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..groups import Groups
+from ..solver.losses import Loss
+from ..solver.refit import PivotedCholesky, Refit, shortest
+from .criteria import Criterion
+
+
+@dataclass(frozen=True)
+class Move:
+    """Groups to add or to drop, and what that alone would do."""
+
+    groups: np.ndarray
+    misfit: float
+    df: int
+    score: float
+
+
+class QuadraticModel:
+    """The loss on ``columns`` to second order around a point; exact for least squares.
+
+    Building it takes one pass. Columns are rescaled to unit curvature.
+    """
+
+    def __init__(
+        self, loss: Loss, groups: Groups, columns: np.ndarray, intercept: float, coef: np.ndarray
+    ) -> None:
+        self.loss, self.groups, self.columns = loss, groups, columns
+        self.place = np.full(groups.n_features, -1)
+        self.place[columns] = np.arange(len(columns))
+        self.available = groups.inside(self.place >= 0)
+
+        at = loss.evaluate(np.array([intercept]), coef[None], columns, [0])
+        curvature, intercept_pull, start = at.curvatures[0], at.intercept_pull[0], coef[columns]
+        own_step = intercept_pull / max(curvature.level, 1e-100)
+        pull = at.pull[0, columns] - curvature.centre * intercept_pull
+        pull_at_zero = pull + curvature.hessian @ start
+        self.loss_at_zero = at.loss[0] + 0.5 * (
+            start @ (pull + pull_at_zero) - intercept_pull * own_step
+        )
+        self.intercept_at_zero = intercept + own_step + curvature.centre @ start
+        self.centre = curvature.centre
+        diagonal = curvature.hessian.diagonal()
+        self.scale = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
+        self.hessian = curvature.hessian / self.scale / self.scale[:, None]
+        self.pull = pull_at_zero / self.scale
+
+    def misfit(self, value: float) -> float:
+        return float(self.loss.family.misfit(np.array(value), self.loss_at_zero, self.loss.n))
+
+
+class Candidate:
+    """The unpenalised fit of some groups on a `QuadraticModel`, and the moves away from it."""
+
+    def __init__(self, model: QuadraticModel, selected: np.ndarray, criterion: Criterion) -> None:
+        self.model, self.criterion = model, criterion
+        groups = model.groups
+        self.support = groups.union(selected)
+        # A group whose columns are all covered by others comes free.
+        self.selected = groups.inside(self.support)
+        self.inner = model.place[self.support]
+        self.factor = PivotedCholesky(model.hessian[np.ix_(self.inner, self.inner)])
+        self.whitened = self.factor.whiten(model.pull[self.inner])
+        self.value = model.loss_at_zero - 0.5 * self.whitened @ self.whitened
+        self.misfit = model.misfit(self.value)
+        self.score = self.misfit + self._complexity(0, 0)
+
+    def as_refit(self) -> Refit:
+        model, columns = self.model, np.flatnonzero(self.support)
+        scale = model.scale[self.inner]
+        null_space = self.factor.null_space / scale[:, None]
+        coef = np.zeros(len(self.support))
+        solution = self.factor.solve(model.pull[self.inner]) / scale
+        coef[columns] = shortest(solution, null_space, model.loss.size[columns])
+        intercept = model.intercept_at_zero - model.centre @ coef[model.columns]
+        return Refit(columns, intercept, coef, max(self.value, 0.0), self.factor.rank, null_space)
+
+    def additions(self) -> list[Move]:
+        """For each group left out, the gain from its part that the support does not explain."""
+        model, groups = self.model, self.model.groups
+        outside = np.flatnonzero(model.available & ~self.selected)
+        explained = self.factor.whiten(model.hessian[self.inner]).T
+        pull = model.pull - explained @ self.whitened
+        new = [model.place[groups[g][~self.support[groups[g]]]] for g in outside.tolist()]
+        moves = []
+        for alike, columns in _by_size(new):
+            part = explained[columns]
+            blocks = _blocks(model.hessian, columns) - part @ part.transpose(0, 2, 1)
+            forms, ranks = _inverse_forms(blocks, pull[columns], 1e-8)
+            for g, form, rank in zip(outside[alike], forms, ranks, strict=True):
+                moves.append(self._move(np.array([g]), -0.5 * form, rank, 1))
+        return moves
+
+    def removals(self) -> list[Move]:
+        """The cost of forcing columns to zero, where redundant columns may take over their part."""
+        sets, lost = self._removable()
+        covariance = self.factor.solve(np.eye(len(self.inner)))
+        coef = covariance @ self.model.pull[self.inner]
+        null_space = np.linalg.qr(self.factor.null_space).Q
+        moves = []
+        for alike, columns in _by_size(lost):
+            free = null_space[columns]
+            values, vectors = np.linalg.eigh(free @ free.transpose(0, 2, 1))
+            testable = vectors * (values < 1e-12)[:, None, :]
+            blocks = testable.transpose(0, 2, 1) @ _blocks(covariance, columns) @ testable
+            contrasts = np.einsum("gij,gi->gj", testable, coef[columns])
+            forms, ranks = _inverse_forms(blocks, contrasts, 1e-6)
+            for index, form, rank in zip(alike, forms, ranks, strict=True):
+                moves.append(self._move(sets[index], 0.5 * form, -rank, -len(sets[index])))
+        return moves
+
+    def _removable(self) -> tuple[list[np.ndarray], list[np.ndarray]]:
+        """The sets of groups whose removal frees a column, and the columns that each frees.
+
+        Overlapping groups can cover each other's columns, so they may have to leave together.
+        """
+        groups = self.model.groups
+        holders = defaultdict(list)
+        for g in np.flatnonzero(self.selected).tolist():
+            for column in groups[g].tolist():
+                holders[column].append(g)
+        position = np.cumsum(self.support) - 1
+        sets, lost = [], []
+        for owners in dict.fromkeys(map(tuple, holders.values())):
+            together = np.array(owners)
+            if not groups.unpenalised[together].any():
+                members = groups.columns[groups.latent_positions(together)]
+                columns, counts = np.unique(members, return_counts=True)
+                sets.append(together)
+                lost.append(position[columns[counts == [len(holders[c]) for c in columns]]])
+        return sets, lost
+
+    def _complexity(self, more_df: int, more_groups: int) -> float:
+        return self.criterion(self.factor.rank + more_df, self.selected.sum() + more_groups)
+
+    def _move(self, groups: np.ndarray, rise: float, df: int, count: int) -> Move:
+        misfit = self.model.misfit(self.value + rise)
+        return Move(
+            groups, misfit - self.misfit, df, misfit + self._complexity(df, count) - self.score
+        )
+
+
+def _by_size(sets: Sequence[np.ndarray]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Stack the sets of equal size, so that their small matrices are handled at once."""
+    sizes = np.array([len(columns) for columns in sets])
+    for size in np.unique(sizes):
+        alike = np.flatnonzero(sizes == size)
+        yield alike, np.array([sets[index] for index in alike.tolist()])
+
+
+def _blocks(matrix: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    return matrix[columns[:, :, None], columns[:, None, :]]
+
+
+def _inverse_forms(
+    blocks: np.ndarray, vectors: np.ndarray, cutoff: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """``v' pinv(B) v`` and the rank of ``B``, for stacks of each."""
+    values, basis = np.linalg.eigh(blocks)
+    kept = values > cutoff
+    rotated = np.einsum("gij,gi->gj", basis, vectors)
+    return (rotated**2 / np.where(kept, values, np.inf)).sum(axis=1), kept.sum(axis=1)
+
+
+def search(
+    model: QuadraticModel, selected: np.ndarray, criterion: Criterion, max_rank: float
+) -> Candidate:
+    """Drop and add groups, starting from ``selected``, until no move lowers the criterion.
+
+    No addition takes the fit beyond ``max_rank`` degrees of freedom.
+    """
+    current = Candidate(model, selected, criterion)
+    while True:
+        # A wholly redundant group changes no score, and goes for the sake of parsimony.
+        drops = [move for move in current.removals() if move.score < 0 or move.df == 0]
+        drops.sort(key=lambda move: (move.misfit / max(-move.df, 1), move.df))
+        moved = _take_many(current, drops, adding=False)
+        if moved is None:
+            room = max_rank - current.factor.rank
+            adds = [
+                move for move in current.additions() if move.score < -1e-6 and 0 < move.df <= room
+            ]
+            adds.sort(key=lambda move: move.misfit / move.df)
+            fitting = np.searchsorted(np.cumsum([move.df for move in adds]), room, side="right")
+            moved = _take_many(current, adds[:fitting], adding=True)
+        if moved is None:
+            return current
+        current = moved
+
+
+def _take_many(current: Candidate, moves: list[Move], adding: bool) -> Candidate | None:
+    """Take as many of the best moves together as still deliver half of what they promise apart."""
+    while moves:
+        selected = current.selected.copy()
+        selected[np.concatenate([move.groups for move in moves])] = adding
+        moved = Candidate(current.model, selected, current.criterion)
+        if moved.score - current.score <= 0.5 * sum(move.score for move in moves) + 1e-7:
+            return moved
+        moves = moves[: len(moves) // 2]
+    return None

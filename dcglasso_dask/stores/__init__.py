@@ -1,0 +1,1 @@
+"""Designs, models and predictions on disk."""

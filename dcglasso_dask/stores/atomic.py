@@ -1,0 +1,136 @@
+"""Writes that either finish or leave the previous version whole.
+
+Beside its target a write keeps ``NAME.partial-TOKEN``, the new version; ``...-live``, a flag that
+stands until the write ends or is given up; and during the swap ``...-replaced``.
+"""
+
+import errno
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from glob import escape, has_magic
+
+from fsspec import AbstractFileSystem
+from fsspec.implementations.local import LocalFileSystem
+
+from ..errors import InputError
+from ..locations import Location, exists, full_name, resolve
+
+# The file that makes a folder a Zarr store. It is removed first and copied last.
+ROOT_METADATA = "zarr.json"
+LIVE = "-live"
+REPLACED = "-replaced"
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+def refuse_existing(location: Location, *, overwrite: bool) -> None:
+    if exists(location) and not overwrite:
+        raise InputError(
+            f"{location} already exists. To replace it, pass --overwrite (overwrite=True)."
+        )
+
+
+@contextmanager
+def staged(location: Location, *, overwrite: bool) -> Iterator[str]:
+    """Yield a temporary name beside ``location``, and move what is written there into place."""
+    fs, path = resolve(location)
+    local = isinstance(fs, LocalFileSystem)
+    if local:
+        path = os.path.realpath(path)
+    elif has_magic(path):
+        # fsspec would take the name for a pattern, and delete all that it matches.
+        raise InputError(f"Cannot write {location}: a remote name must not hold *, ? or [.")
+    elif "/" not in path:
+        raise InputError(f"{location} is a whole bucket. Name something inside it.")
+    refuse_existing(location, overwrite=overwrite)
+    partial = f"{path}.partial-{uuid.uuid4().hex[:8]}"
+    try:
+        if local:
+            fs.makedirs(os.path.dirname(path), exist_ok=True)
+        fs.pipe_file(partial + LIVE, b"")
+    except (OSError, ValueError, NotImplementedError) as error:
+        raise InputError(f"Cannot write {location}: {error}") from error
+    try:
+        yield full_name(location, partial)
+        refuse_existing(location, overwrite=overwrite)
+        fs.invalidate_cache()
+        if fs.isdir(path) and not fs.isdir(partial):
+            raise InputError(f"{location} is a folder, and will not be replaced by a file.")
+        (_rename if local else _copy_objects)(fs, partial, path)
+        for swap in _unfinished_swaps(fs, path):
+            for suffix in ("", REPLACED, LIVE):
+                discard(fs, swap + suffix)
+    except OSError as error:
+        if error.errno in _NO_ROOM and error.filename is None:
+            error.filename = os.fspath(location)
+        raise
+    finally:
+        abandon(fs, partial)
+
+
+def abandon(fs: AbstractFileSystem, partial: str) -> None:
+    # The flag goes first: a task that writes later sees that, and tidies up after itself.
+    discard(fs, partial + LIVE)
+    # A swap that was cut short may have left no other whole copy.
+    if not fs.exists(partial + REPLACED):
+        discard(fs, partial)
+
+
+def staged_copies(fs: AbstractFileSystem, path: str) -> list[str]:
+    """What interrupted writes left beside ``path``."""
+    try:
+        return sorted(fs.glob(f"{escape(path)}.partial-*")) if "/" in path else []
+    except (FileNotFoundError, PermissionError):  # no such bucket, or no right to list it
+        return []
+
+
+def spare_copy(fs: AbstractFileSystem, path: str) -> str | None:
+    """A whole store that a swap left when it was cut short: the previous one, or else the new."""
+    for swap in _unfinished_swaps(fs, path):
+        whole = [name for name in (swap + REPLACED, swap) if fs.exists(f"{name}/{ROOT_METADATA}")]
+        if swap in whole:
+            return whole[0]
+    return None
+
+
+def discard(fs: AbstractFileSystem, path: str) -> None:
+    with suppress(OSError):
+        _remove(fs, path)
+
+
+def _remove(fs: AbstractFileSystem, path: str) -> None:
+    fs.invalidate_cache()
+    if fs.exists(root := f"{path}/{ROOT_METADATA}"):
+        fs.rm_file(root)
+    if fs.exists(path):
+        fs.rm(path, recursive=True)
+
+
+def _unfinished_swaps(fs: AbstractFileSystem, path: str) -> list[str]:
+    names = staged_copies(fs, path)
+    return [name.removesuffix(REPLACED) for name in names if name.endswith(REPLACED)]
+
+
+def _rename(fs: AbstractFileSystem, partial: str, path: str) -> None:
+    if not os.path.isdir(partial) or not os.path.lexists(path):
+        os.replace(partial, path)
+        return
+    try:
+        os.rename(path, partial + REPLACED)
+        os.rename(partial, path)
+    finally:
+        if not os.path.lexists(path):
+            os.rename(partial + REPLACED, path)
+
+
+def _copy_objects(fs: AbstractFileSystem, partial: str, path: str) -> None:
+    """Object stores cannot rename: copy, such that the target is never valid while incomplete."""
+    names = [name.removeprefix(partial) for name in fs.find(partial)]
+    root = f"/{ROOT_METADATA}"
+    if fs.isdir(partial):
+        fs.pipe_file(partial + REPLACED, b"")
+        _remove(fs, path)
+    for batch in ([name for name in names if name != root], [root] if root in names else []):
+        if batch:
+            fs.copy([partial + name for name in batch], [path + name for name in batch])

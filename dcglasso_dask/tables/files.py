@@ -1,0 +1,137 @@
+"""Finding the files that a path, URL, glob or folder stands for, and opening them."""
+
+import atexit
+import bz2
+import gzip
+import lzma
+import os
+import re
+import shutil
+import tempfile
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import cache
+from pathlib import PurePosixPath
+from typing import IO, Any
+
+import dask
+import pyarrow as pa
+
+from ..errors import InputError, list_some
+from ..locations import own_path
+
+WORKBOOK_SUFFIXES = {".xlsx", ".xlsm"}
+DATA_SUFFIXES = {".csv", ".tsv", ".tab", ".parquet", ".parq", ".pq", *WORKBOOK_SUFFIXES}
+TABLE_SUFFIXES = {".txt", ".dat", ".xls", *DATA_SUFFIXES}
+_COMPRESSED_SUFFIXES = {".gz", ".gzip", ".bz2", ".xz", ".zst", ".lz4", ".zip"}
+_SIGNATURES = {
+    "gzip": rb"\x1f\x8b",
+    "bz2": rb"BZh\d(1AY&SY|\x17)",
+    "xz": rb"\xfd7zXZ",
+    "zstd": rb"\x28\xb5\x2f\xfd",
+    "lz4": rb"\x04\x22\x4d\x18",
+    "zip": rb"PK\x03\x04",
+    "parquet": rb"PAR1[\x00-\x1f]",
+    "xls": rb"\xd0\xcf\x11\xe0",
+}
+_DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa.ArrowException)
+
+
+def suffix_of(path: str) -> str:
+    """The suffix that names a file's format: ``.csv`` for ``Data.CSV.gz``."""
+    name = PurePosixPath(own_path(path).lower())
+    return (name.with_suffix("") if name.suffix in _COMPRESSED_SUFFIXES else name).suffix
+
+
+@dataclass(frozen=True)
+class File:
+    """A file that any worker can open. ``keys`` are the ``year=2020`` folders it lies in."""
+
+    fs: Any
+    path: str
+    name: str
+    keys: tuple[tuple[str, str], ...] = ()
+
+    @contextmanager
+    def open(self) -> Iterator[IO[bytes]]:
+        try:
+            self.fs.invalidate_cache(self.path)  # A listing from earlier would give the old size.
+            with self.fs.open(self.path, "rb") as stream:
+                yield stream
+        except _DAMAGE as error:
+            raise InputError(f"Cannot read {self.name}: {error}") from error
+
+    def container(self) -> str | None:
+        """The binary format or compression that the file's first bytes announce."""
+        with self.open() as stream:
+            return _container(stream)
+
+    @contextmanager
+    def open_unpacked(self) -> Iterator[IO[bytes]]:
+        with self.open() as stream, ExitStack() as stack:
+            kind = _container(stream)
+            unpacked: Any = stream
+            if kind in ("gzip", "bz2", "xz"):
+                unpacked = {"gzip": gzip, "bz2": bz2, "xz": lzma}[kind].open(stream)
+            elif kind in ("zstd", "lz4"):
+                unpacked = pa.CompressedInputStream(stream, kind)
+            elif kind == "zip":
+                archive = stack.enter_context(zipfile.ZipFile(stream))
+                members = [m for m in archive.namelist() if m[-1] != "/" and not is_hidden(m)]
+                if len(members) != 1:
+                    raise InputError(
+                        f"{self.name} must hold one table, but holds {list_some(members)}. "
+                        "Unpack it first."
+                    )
+                unpacked = archive.open(members[0])
+            yield stack.enter_context(unpacked)
+
+
+def _container(stream: IO[bytes]) -> str | None:
+    start = stream.read(16)
+    stream.seek(0)
+    return next((kind for kind, mark in _SIGNATURES.items() if re.match(mark, start)), None)
+
+
+def is_hidden(relative_path: str) -> bool:
+    """Markers, checksums and lock files, which Spark, macOS and Excel leave beside data."""
+    return any(part.startswith((".", "_", "~$")) for part in relative_path.split("/"))
+
+
+@cache
+def scratch_folder() -> str:
+    """A folder for unpacked copies of files that cannot be read from the middle.
+
+    It lasts as long as this process, because lazy arrays may outlive the table they came from.
+    """
+    parent = dask.config.get("temporary-directory", None)
+    try:
+        if parent:
+            os.makedirs(parent, exist_ok=True)
+        folder = tempfile.mkdtemp(prefix="dcglasso-tables-", dir=parent)
+    except OSError:  # With nowhere to write, the files are read without copies.
+        return ""
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return folder
+
+
+def save_copy(folder: str, data: bytes | pa.Buffer) -> str | None:
+    """Keep bytes in the scratch folder. Return their path, or ``None`` if it is out of reach."""
+    if not os.path.isdir(folder):
+        return None
+    handle, path = tempfile.mkstemp(suffix=".lz4", dir=folder)
+    os.close(handle)
+    with pa.output_stream(path) as stream:
+        stream.write(data)
+    return path
+
+
+def load_copy(path: str | None) -> bytes | None:
+    """The bytes that `save_copy` kept, or ``None`` on a machine that does not have them."""
+    if path is None or not os.path.exists(path):
+        return None
+    with pa.input_stream(path) as stream:
+        return stream.read()

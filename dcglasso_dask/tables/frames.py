@@ -1,0 +1,87 @@
+"""pandas and Dask dataframes as tables."""
+
+import sys
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import dask
+import pandas as pd
+import pyarrow as pa
+
+from .names import column_names
+from .options import ReadOptions
+from .table import PARTITION_BYTES, Batch, Partition, Table, opaque
+
+_NAME = "the dataframe"
+
+
+@dataclass(eq=False)
+class FramePartition(Partition):
+    frame: pd.DataFrame
+    labels: Mapping[str, Any]  # the frame's own label of each column
+    name: str
+
+    def read(self, columns: Mapping[str, str]) -> Batch:
+        arrays = {name: _to_arrow(self.frame[self.labels[own]]) for name, own in columns.items()}
+        return Batch(arrays, len(self.frame), self._where, typed=frozenset(arrays))
+
+    def _where(self, row: int) -> str:
+        return f"index {self.frame.index[row]} of {self.name}"
+
+
+def _to_arrow(column: pd.Series) -> pa.Array:
+    if isinstance(column.dtype, pd.SparseDtype):
+        column = column.sparse.to_dense()
+    if isinstance(column.dtype, pd.PeriodDtype):
+        column = column.dt.to_timestamp()
+    if isinstance(getattr(column.dtype, "categories", None), pd.IntervalIndex | pd.PeriodIndex):
+        column = column.cat.rename_categories(str)  # What pandas.cut makes.
+    try:
+        array = pa.array(column, from_pandas=True)
+    except (pa.ArrowException, OverflowError):
+        # Mixed objects, such as one word among numbers, are judged as a text file's cells are.
+        column = column.astype(object).map(str).mask(column.isna())
+        with suppress(ValueError):
+            column = column.astype(float)
+        array = pa.array(column, from_pandas=True)
+    return array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
+
+
+def frame_table(frame: Any, options: ReadOptions) -> Table:
+    """Wrap a pandas or Dask dataframe. Its index is not a column."""
+    columns = column_names(frame.columns, _NAME)
+    labels = dict(zip(columns, frame.columns, strict=True))
+
+    def slices() -> list[Partition]:
+        step = max(1, PARTITION_BYTES // (8 * max(1, len(columns))))
+        starts = range(0, max(1, len(frame)), step)
+        return [FramePartition(frame.iloc[i : i + step], labels, _NAME) for i in starts]
+
+    def tasks() -> list[Any]:
+        wrap, shared = dask.delayed(FramePartition), opaque(labels)
+        return [
+            wrap(part, shared, f"partition {number} of {_NAME}")
+            for number, part in enumerate(frame.to_delayed())
+        ]
+
+    if isinstance(frame, pd.DataFrame):
+        return Table(_NAME, columns, slices, options, in_memory=True)
+    return Table(_NAME, columns, tasks, options, lazy=True)
+
+
+def is_dask_frame(value: Any, kind: str = "DataFrame") -> bool:
+    # Importing dask.dataframe is slow, and whoever holds one of its objects has done it already.
+    dd = sys.modules.get("dask.dataframe")
+    return dd is not None and isinstance(value, getattr(dd, kind))
+
+
+def is_frame(value: Any) -> bool:
+    return isinstance(value, pd.DataFrame) or is_dask_frame(value)
+
+
+def as_pandas(X: Any) -> Any:
+    """Arrow's and Polars' tables as pandas dataframes; anything else as it is."""
+    foreign = hasattr(X, "to_pandas") and hasattr(X, "schema")
+    return X.to_pandas() if foreign else X

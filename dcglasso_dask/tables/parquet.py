@@ -1,0 +1,116 @@
+"""Parquet files as partitions."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from itertools import islice
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from .files import File, load_copy, save_copy
+from .names import column_names
+from .table import PARTITION_BYTES, Batch, Partition
+
+
+@dataclass(frozen=True)
+class ParquetFile:
+    """A Parquet file. ``stored`` maps each tidied column name to the name in the file."""
+
+    file: File
+    stored: dict[str, str]
+    index_columns: list[str]
+    # By pandas' note, which also covers the columns that have moved into the folders' names.
+    noted_as_text: list[str]
+
+    @classmethod
+    def inspect(cls, file: File) -> ParquetFile:
+        with file.open() as stream:
+            schema = pq.read_schema(stream)
+        stored = dict(zip(column_names(schema.names, file.name), schema.names, strict=True))
+        index = (schema.pandas_metadata or {}).get("index_columns", [])
+        text = _noted_columns(schema, "categorical", "unicode", "object")
+        return cls(file, stored, [name for name in stored if stored[name] in index], text)
+
+    @property
+    def columns(self) -> list[str]:
+        return list(self.stored)
+
+    def split(self, scratch: str) -> list[ParquetPartition]:
+        """Join small row groups and cut up those too large for a worker's memory."""
+        with self.file.open() as stream:
+            metadata = pq.read_metadata(stream)
+        parts: list[ParquetPartition] = []
+        row, room = 0, 0
+        for number in range(metadata.num_row_groups):
+            group = metadata.row_group(number)
+            size = max(group.total_byte_size, 8 * group.num_rows * group.num_columns)
+            if size > 2 * PARTITION_BYTES:
+                step = max(1, group.num_rows * PARTITION_BYTES // size)
+                for piece, batch in enumerate(self.batches(number, step)):
+                    copy = save_copy(scratch, _serialise(batch))
+                    parts.append(ParquetPartition(self, [number], row, (step, piece), copy))
+                    row += len(batch)
+                room = 0
+                continue
+            if size >= room:
+                parts.append(ParquetPartition(self, [], row))
+                room = PARTITION_BYTES
+            parts[-1].row_groups.append(number)
+            row, room = row + group.num_rows, room - size
+        return parts or [ParquetPartition(self, [], 0)]
+
+    def batches(self, row_group: int, n_rows: int) -> Iterator[pa.RecordBatch]:
+        with self.file.open() as stream:
+            reader = pq.ParquetFile(stream, buffer_size=2**16, pre_buffer=False)
+            yield from reader.iter_batches(n_rows, [row_group], use_threads=False)
+
+
+def _serialise(batch: pa.RecordBatch) -> pa.Buffer:
+    sink = pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, batch.schema) as writer:
+        writer.write_batch(batch)
+    return sink.getvalue()
+
+
+@dataclass(frozen=True)
+class ParquetPartition(Partition):
+    """Whole row groups, or one ``piece`` (rows in a piece, its number) of a large one."""
+
+    source: ParquetFile
+    row_groups: list[int]
+    first_row: int
+    piece: tuple[int, int] | None = None
+    copy: str | None = None
+
+    def read(self, columns: Mapping[str, str]) -> Batch:
+        stored = {name: self.source.stored[column] for name, column in columns.items()}
+        if self.piece is None:
+            with self.source.file.open() as stream:
+                reader = pq.ParquetFile(stream)
+                wanted = list(stored.values())
+                table = reader.read_row_groups(self.row_groups, wanted, use_threads=False)
+                categorical = _noted_columns(reader.schema_arrow, "categorical")
+        else:
+            if data := load_copy(self.copy):
+                table = pa.ipc.open_stream(data).read_all()
+            else:
+                n_rows, number = self.piece
+                batches = self.source.batches(self.row_groups[0], n_rows)
+                table = pa.Table.from_batches(islice(batches, number, number + 1))
+            categorical = _noted_columns(table.schema, "categorical")
+        arrays = {}
+        for name, column in stored.items():
+            array = table[column].combine_chunks()
+            arrays[name] = array.dictionary_encode() if column in categorical else array
+        return Batch(arrays, len(table), self._where, typed=frozenset(arrays))
+
+    def _where(self, row: int) -> str:
+        return f"row {self.first_row + row + 1} of {self.source.file.name}"
+
+
+def _noted_columns(schema: pa.Schema, *kinds: str) -> list[str]:
+    """Arrow reads categories that are numbers as plain numbers; only pandas' note tells."""
+    columns = (schema.pandas_metadata or {}).get("columns", [])
+    return [c.get("field_name") for c in columns if c.get("pandas_type") in kinds]

@@ -1,0 +1,213 @@
+"""Opening whatever the user calls their data as a `Table`."""
+
+import os
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import pyarrow as pa
+
+from ..errors import InputError, list_some
+from ..locations import exists, inside
+from ..parallel.graphs import gather, run
+from .cells import is_code
+from .delimited import DelimitedFile, warn_of_guesses
+from .files import TABLE_SUFFIXES, File, scratch_folder, suffix_of
+from .frames import frame_table, is_frame
+from .listing import NoTablesFound, find_files
+from .names import Names, is_unnamed
+from .options import NO_OPTIONS, ReadOptions, option
+from .parquet import ParquetFile
+from .table import Batch, Partition, Table, attempt, opaque, unwrap
+
+_ARRAY_SUFFIXES = {".zarr", ".npy", ".npz", ".nc"}
+_ZARR_ROOTS = ("zarr.json", ".zgroup", ".zarray")
+_HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
+_NUMBER = re.compile(r"-?[0-9]{1,18}(\.[0-9]+)?([eE][-+]?[0-9]+)?|nan")
+
+
+@dataclass(frozen=True)
+class TableSource:
+    """A table with the user's settings. It is opened anew for each use, as files may change."""
+
+    source: Any
+    options: ReadOptions
+    dropped: tuple[str, ...]
+    name: str
+    columns: list[str]
+
+    def __repr__(self) -> str:
+        return f"<Table of {len(self.columns)} columns from {self.name}>"
+
+
+def _as_paths(source: Any) -> list[str]:
+    """The paths that a source consists of; none if it is something else."""
+    items = source if isinstance(source, list | tuple) else [source]
+    return [*map(os.fspath, items)] if all(isinstance(i, str | os.PathLike) for i in items) else []
+
+
+def is_table(source: Any) -> bool:
+    """Whether a source is a dataframe or names table files, rather than arrays or a store."""
+    if isinstance(source, TableSource) or is_frame(source):
+        return True
+    paths = _as_paths(source)
+    return bool(paths) and all(map(_names_tables, paths))
+
+
+def _names_tables(path: str) -> bool:
+    suffix = suffix_of(path.rstrip("/"))
+    if suffix in TABLE_SUFFIXES or suffix in _ARRAY_SUFFIXES:
+        return suffix in TABLE_SUFFIXES
+    if any(exists(inside(path, root)) for root in _ZARR_ROOTS):
+        return False
+    try:
+        return not any(suffix_of(file.path) in _ARRAY_SUFFIXES for file in find_files(path))
+    except NoTablesFound:
+        return False
+
+
+def open_table(
+    source: Any,
+    options: ReadOptions | None = None,
+    usual: ReadOptions = NO_OPTIONS,
+    known: Sequence[str] = (),
+) -> Table:
+    """Open a table, reading no more than each file's header.
+
+    Parameters
+    ----------
+    source
+        A path, fsspec URL, glob or folder of CSV, TSV, Parquet or ``.xlsx`` files, a list of
+        those, or a pandas or Dask dataframe.
+    options
+        Whatever cannot be detected about text files and workbooks.
+    usual, known
+        The options and the columns of a model's training table. They settle what ``options``
+        and the files themselves leave open.
+    """
+    if isinstance(source, TableSource):
+        source, options = source.source, source.options
+    options = options or NO_OPTIONS
+    if options.na_values is None:
+        options = options.model_copy(update={"na_values": usual.na_values})
+    if is_frame(source):
+        _refuse_idle_options(options, [], "a dataframe")
+        return frame_table(source, options)
+    paths = _as_paths(source)
+    if not paths:
+        raise InputError(
+            f"Expected a dataframe or the paths of table files; got {type(source).__name__}."
+        )
+    files = [file for path in paths for file in find_files(path)]
+    readers = [inspect_file(file, options, usual, known) for file in files]
+    _refuse_idle_options(options, readers, f"a file of the format of {paths[0]}")
+    keys = [
+        {key: value for key, value in file.keys if key not in reader.columns}
+        for file, reader in zip(files, readers, strict=True)
+    ]
+    keys = _typed_keys(keys, readers[0].noted_as_text)
+    headers = [[*reader.columns, *extra] for reader, extra in zip(readers, keys, strict=True)]
+    columns, renames = _align(files, headers)
+
+    def split() -> list[Partition]:
+        scratch = scratch_folder()
+        tasks = [opaque(partial(attempt, reader.split))(scratch) for reader in readers]
+        by_file = [unwrap(parts) for parts in run("find rows", gather("files", *tasks))]
+        warn_of_guesses([parts[0] for parts in by_file])
+        return [
+            _Aligned(part, rename, extra)
+            for parts, rename, extra in zip(by_file, renames, keys, strict=True)
+            for part in parts
+        ]
+
+    name = paths[0] + (f" and {len(paths) - 1} more" if len(paths) > 1 else "")
+    return Table(name, columns, split, options, index_columns=readers[0].index_columns)
+
+
+def inspect_file(
+    file: File, options: ReadOptions, usual: ReadOptions = NO_OPTIONS, known: Sequence[str] = ()
+) -> DelimitedFile | ParquetFile:
+    """Choose a reader by the file's content. ``known`` names help to find a header."""
+    container = file.container()
+    if container == "xls":
+        raise InputError(
+            f"{file.name} is an old or password-protected workbook. Save it as .xlsx or CSV."
+        )
+    if container == "parquet" or suffix_of(file.path) in (".parquet", ".parq", ".pq"):
+        return ParquetFile.inspect(file)
+    return DelimitedFile.inspect(file, options, usual, known)
+
+
+def _refuse_idle_options(
+    options: ReadOptions, readers: Sequence[DelimitedFile | ParquetFile], name: str
+) -> None:
+    """An option that none of the files has a use for is a mistake."""
+    idle = set(options.model_dump(exclude_none=True, exclude={"na_values"}))
+    for reader in readers:
+        if isinstance(reader, DelimitedFile):
+            idle &= {"delimiter", "encoding"} if reader.stream.is_workbook else {"sheet"}
+    if idle:
+        key = min(idle)
+        raise InputError(f"{option(key, getattr(options, key))} does not apply to {name}.")
+
+
+def _typed_keys(
+    keys: Sequence[Mapping[str, str]], noted_as_text: Sequence[str]
+) -> list[dict[str, Any]]:
+    """Each file's partition keys: numbers where all of a column's are, and none is like 007."""
+    text = set(noted_as_text)
+    for key, value in {pair for own in keys for pair in own.items()}:
+        if value not in ("", _HIVE_NULL) and (is_code(value) or not _NUMBER.fullmatch(value)):
+            text.add(key)
+
+    def typed(key: str, value: str) -> pa.Scalar:
+        if value in ("", _HIVE_NULL):
+            return pa.scalar(None, pa.string() if key in text else pa.int64())
+        if key in text:
+            return pa.scalar(value)
+        return pa.scalar(int(value) if value.lstrip("-").isdigit() else float(value))
+
+    return [{key: typed(key, value) for key, value in own.items()} for own in keys]
+
+
+def _align(
+    files: Sequence[File], headers: Sequence[list[str]]
+) -> tuple[list[str], list[dict[str, str]]]:
+    """The table's columns, and for each file those that it spells in another way."""
+    everywhere = set(headers[0]).intersection(*headers)
+    columns = [name for name in headers[0] if name in everywhere or not is_unnamed(name)]
+    renames = []
+    for file, header in zip(files, headers, strict=True):
+        found = Names(header, file.name).match(columns)
+        matched = set(found.values())
+        lacks = [name for name in columns if name not in found]
+        adds = [name for name in header if name not in matched and not is_unnamed(name)]
+        if lacks or adds:
+            faults = [f"lacks {list_some(lacks)}"] * bool(lacks)
+            faults += [f"adds {list_some(adds)}"] * bool(adds)
+            raise InputError(
+                f"The files have different columns: compared with {files[0].name}, "
+                f"{file.name} {' and '.join(faults)}."
+            )
+        renames.append({name: own for name, own in found.items() if name != own})
+    return columns, renames
+
+
+@dataclass(frozen=True)
+class _Aligned(Partition):
+    """A file's partition under the table's names, with the columns that its folders spell out."""
+
+    partition: Partition
+    rename: Mapping[str, str]
+    keys: Mapping[str, pa.Scalar]
+
+    def read(self, columns: Mapping[str, str]) -> Batch:
+        own = {name: self.rename.get(column, column) for name, column in columns.items()}
+        batch = self.partition.read({n: c for n, c in own.items() if c not in self.keys})
+        for name, column in own.items():
+            if column in self.keys:
+                batch.arrays[name] = pa.repeat(self.keys[column], batch.n_rows)
+                batch.typed |= {name}
+        return batch

@@ -1,0 +1,143 @@
+"""Any text file or workbook as a stream of UTF-8, cut into blocks of whole rows."""
+
+import codecs
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+from ..errors import InputError
+from .charsets import Undecodable, guess_code_page
+from .files import WORKBOOK_SUFFIXES, File, suffix_of
+from .options import ReadOptions
+from .workbooks import sheet_as_csv
+
+BLOCK_BYTES = 16 * 2**20
+_READ_BYTES = 2**20
+_LONGEST_ROW = 64 * 2**20
+QUOTED = rb'"[^"]*+(?:""[^"]*+)*+"'
+
+
+def count_lines(data: bytes) -> int:
+    ends = data.count(b"\n")
+    return ends + data.count(b"\r") - data.count(b"\r\n") if b"\r" in data else ends
+
+
+@dataclass(frozen=True)
+class TextStream:
+    """A file's content in UTF-8. All offsets count bytes of this stream."""
+
+    file: File
+    options: ReadOptions
+    usual: ReadOptions
+    encoding: str
+    packed: bool
+
+    @property
+    def is_workbook(self) -> bool:
+        return suffix_of(self.file.path) in WORKBOOK_SUFFIXES
+
+    @property
+    def seekable(self) -> bool:
+        """Whether the stream is the file itself, byte for byte."""
+        return self.encoding == "utf-8" and not self.packed
+
+    def chunks(self) -> Iterator[bytes]:
+        if self.is_workbook:
+            yield from sheet_as_csv(self.file, self.options, self.usual)
+            return
+        decoder = codecs.getincrementaldecoder(self.encoding)()
+        lines, only_ascii = 1, True
+        with self.file.open_unpacked() as stream:
+            while True:
+                raw = stream.read(_READ_BYTES)
+                try:
+                    chunk = decoder.decode(raw, final=not raw).encode()
+                except UnicodeError as error:
+                    before = raw[: getattr(error, "start", 0)].decode(self.encoding, "replace")
+                    open_question = only_ascii and self.encoding == "utf-8"
+                    # Complete the last line, so as not to judge half a character.
+                    raw += stream.read(_READ_BYTES // 16).partition(b"\n")[0]
+                    guess = self._code_page(raw) if open_question else None
+                    line = lines + count_lines(before.encode())
+                    raise Undecodable(self.file.name, line, self.encoding, guess) from None
+                if not raw:
+                    return
+                lines += count_lines(chunk)
+                only_ascii = only_ascii and chunk.isascii()
+                yield chunk
+
+    def _code_page(self, raw: bytes) -> str | None:
+        usual = self.usual.encoding
+        return usual if usual and not usual.startswith("utf") else guess_code_page(raw)
+
+    def head(self) -> str:
+        """The first megabyte or so, and more where lines are long, in whole lines."""
+        data = b""
+        for chunk in self.chunks():
+            data += chunk
+            if len(data) >= _READ_BYTES and (count_lines(data) > 20 or len(data) > _LONGEST_ROW):
+                data = data[: _last_line_end(data)]
+                break
+        return data.decode().removeprefix("\ufeff")
+
+    def read(self, start: int, stop: int) -> bytes:
+        if self.seekable:
+            with self.file.open() as stream:
+                stream.seek(start)
+                return stream.read(stop - start)
+        pieces, offset = [], 0
+        for chunk in self.chunks():
+            pieces.append(chunk[max(0, start - offset) : stop - offset])
+            offset += len(chunk)
+            if offset >= stop:
+                break
+        return b"".join(pieces)
+
+    def blocks(self, delimiter: str, skip_lines: int) -> Iterator[tuple[int, int, bytes]]:
+        """Yield the offset, first line number and bytes of each block below the header."""
+        offset, line, pending = 0, 1, b""
+        for data, final in _gather(self.chunks()):
+            pending += data
+            while line <= skip_lines and (match := re.search(rb"\r\n|\n|\r(?!\Z)", pending)):
+                offset, line, pending = offset + match.end(), line + 1, pending[match.end() :]
+            if line <= skip_lines:
+                continue
+            end = _last_row_end(pending + b"\n" if final else pending, delimiter)
+            block, pending = pending[:end], pending[end:]
+            if block:
+                yield offset, line, block
+                offset, line = offset + len(block), line + count_lines(block)
+            if len(pending) > (0 if final else _LONGEST_ROW):
+                raise InputError(
+                    f"A quotation mark opens at line {line} of {self.file.name} and never closes."
+                )
+
+
+def _gather(chunks: Iterable[bytes]) -> Iterator[tuple[bytes, bool]]:
+    """Regroup chunks into pieces of the block size, and flag the last."""
+    data = bytearray()
+    for chunk in chunks:
+        data += chunk
+        while len(data) > BLOCK_BYTES:
+            yield bytes(data[:BLOCK_BYTES]), False
+            del data[:BLOCK_BYTES]
+    yield bytes(data), True
+
+
+def _last_line_end(data: bytes) -> int:
+    # A carriage return at the very end may be half of a Windows line end.
+    return max(data.rfind(b"\n"), data.rfind(b"\r", 0, -1)) + 1
+
+
+def _last_row_end(data: bytes, delimiter: str) -> int:
+    """The offset after the last line end that is not inside a quoted cell."""
+    end = _last_line_end(data)
+    if b'"' not in data:
+        return end
+    # Counting quotes is not enough: one in the middle of a cell, as in 5" disk, opens nothing.
+    mark = re.escape(delimiter.encode())
+    opens = rb"(?:(?<![^%b\r\n])|(?<=%b ))" % (mark, mark)
+    closed = re.compile(rb'(?:[^"]*+(?:%b%b|(?!%b)"))*+[^"]*+' % (opens, QUOTED, opens))
+    while (match := closed.match(data, 0, end)) and match.end() < end:
+        end = _last_line_end(data[: match.end() + 1])  # Back off from the quote left open.
+    return end

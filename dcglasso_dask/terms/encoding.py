@@ -1,0 +1,171 @@
+"""Everything that was learned about a table, which a model needs to read new rows."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+from itertools import product
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..groups import Groups
+from ..labels import from_plain, to_plain
+from ..tables.options import NO_OPTIONS, ReadOptions
+from .bases import BASES, Basis, Boolean, Factor
+from .spec import TableSpec, roles_of
+from .summary import ColumnSummary, Summary
+
+_FORMAT = 2
+
+
+def names_of(bases: Sequence[Basis]) -> list[str]:
+    """The names of a product's features. The last basis varies fastest."""
+    return [":".join(names) for names in product(*(basis.names for basis in bases))]
+
+
+@dataclass(frozen=True, repr=False)
+class Encoding:
+    """How raw columns become grouped features. `learn_encoding` makes one.
+
+    Attributes
+    ----------
+    spec
+        The spec, with column names as the training table spelt them.
+    bases
+        The expansions of single columns, with their levels and knots.
+    terms
+        For each run of features, the positions in ``bases`` of the factors of its product.
+    groups
+        The positions of each group's features.
+    always_kept
+        The groups that are not to be penalised.
+    classes
+        The sorted labels of a text or boolean target.
+    ranges
+        The least and the greatest training value of each numeric predictor.
+    reading
+        What reading the training table was told.
+    """
+
+    spec: TableSpec
+    bases: list[Basis]
+    terms: list[list[int]]
+    groups: dict[str, list[int]]
+    always_kept: list[str]
+    classes: list[Any] | None
+    ranges: dict[str, list[float]]
+    n_rows: int
+    rows_dropped: int
+    cells_imputed: dict[str, int]
+    left_out: dict[str, str]
+    reading: ReadOptions = NO_OPTIONS
+    # The training table's token and complete rows by partition, which save `encode` a pass.
+    learned_from: tuple[str, list[int]] | None = field(default=None, compare=False)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Encoding of {len(self.input_columns)} columns as {len(self.feature_names)} "
+            f"features in {len(self.groups)} groups>"
+        )
+
+    @cached_property
+    def feature_names(self) -> list[str]:
+        return [name for term in self.terms for name in names_of([self.bases[i] for i in term])]
+
+    @cached_property
+    def input_columns(self) -> list[str]:
+        """The raw predictors, in the training table's order."""
+        return list(dict.fromkeys(basis.column for basis in self.bases))
+
+    @property
+    def binary(self) -> bool:
+        """Whether every feature is 0 or 1 by construction."""
+        return all(isinstance(basis, Factor | Boolean) for basis in self.bases)
+
+    def columns_by_group(self, groups: Groups) -> list[set[str]]:
+        """The raw columns that each group's features are made of."""
+        bases = [[self.bases[i] for i in term] for term in self.terms]
+        ends = np.cumsum([prod(len(basis.names) for basis in own) for own in bases])
+        terms = (np.unique(np.searchsorted(ends, groups[g], "right")) for g in range(len(groups)))
+        return [{basis.column for term in own for basis in bases[term]} for own in terms]
+
+    def describe(self) -> Summary:
+        sources: list[list[str]] = []
+        for term in self.terms:
+            bases = [self.bases[i] for i in term]
+            sources += [[basis.column for basis in bases]] * len(names_of(bases))
+        groups_of: dict[str, list[str]] = {name: [] for name in self.input_columns}
+        for group, features in self.groups.items():
+            for name in {name for feature in features for name in sources[feature]}:
+                groups_of[name].append(group)
+        columns = {}
+        for basis in reversed(self.bases):  # A column's first basis, its main effect, wins.
+            name = basis.column
+            if isinstance(basis, Factor):
+                columns[name] = ColumnSummary(
+                    name, "categorical", groups_of[name], len(basis.names)
+                )
+            else:
+                kind = "boolean" if isinstance(basis, Boolean) else "numeric"
+                columns[name] = ColumnSummary(name, kind, groups_of[name])
+        return Summary(
+            n_rows=self.n_rows,
+            n_features=len(self.feature_names),
+            n_groups=len(self.groups),
+            columns=[columns[name] for name in self.input_columns],
+            roles=roles_of(self.spec),
+            left_out=dict(self.left_out),
+            rows_dropped=self.rows_dropped,
+            cells_imputed=dict(self.cells_imputed),
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """The encoding as JSON data."""
+        data = {f.name: getattr(self, f.name) for f in fields(self) if f.compare}
+        return data | {
+            "format": _FORMAT,
+            "spec": self.spec.model_dump(mode="json"),
+            "reading": self.reading.model_dump(mode="json", exclude_none=True),
+            "bases": [_basis_to_dict(basis) for basis in self.bases],
+            # Pairs, because a store need not keep the order of an object's keys.
+            "groups": [[to_plain(name), features] for name, features in self.groups.items()],
+        }
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> Encoding:
+        """Restore an encoding from `to_dict`'s data."""
+        if data.get("format") not in range(1, _FORMAT + 1):
+            raise InputError(
+                f"The stored encoding has format {data.get('format')}, but this version of "
+                f"dcglasso-dask reads formats up to {_FORMAT}."
+            )
+        data = {"reading": {}, **data}
+        try:
+            values = {f.name: data[f.name] for f in fields(cls) if f.compare}
+            values["spec"] = TableSpec.model_validate(data["spec"])
+            values["reading"] = ReadOptions.model_validate(data["reading"])
+            values["bases"] = [_basis_from_dict(**basis) for basis in data["bases"]]
+            values["groups"] = dict(from_plain(data["groups"]))
+        except (KeyError, TypeError, ValueError) as error:
+            raise InputError(f"The stored encoding is damaged: {error!r}") from error
+        return cls(**values)
+
+
+def _basis_to_dict(basis: Basis) -> dict[str, Any]:
+    values = {f.name: _nested_as(list, getattr(basis, f.name)) for f in fields(basis)}
+    return {"kind": basis.kind} | values
+
+
+def _basis_from_dict(kind: str, **values: Any) -> Basis:
+    return BASES[kind](**{name: _nested_as(tuple, value) for name, value in values.items()})
+
+
+def _nested_as(sequence: type, value: Any) -> Any:
+    """JSON has lists, and a basis needs tuples to be hashed."""
+    if isinstance(value, list | tuple):
+        return sequence(_nested_as(sequence, item) for item in value)
+    return value

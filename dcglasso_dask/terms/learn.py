@@ -1,0 +1,145 @@
+"""Learning an `Encoding` from all rows of a table."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from math import prod
+
+from ..errors import DataWarning, InputError, list_some
+from ..tables import Table
+from ..tables.names import warn_of_lookalikes
+from ..tables.options import option
+from .bases import Basis, Boolean, Factor, Numeric, Polynomial, Spline
+from .encoding import Encoding
+from .grouping import assign_groups
+from .kinds import predictor_kind, require_numbers, target_classes
+from .missing import by_column, warn_of_missing
+from .plan import make_plan
+from .spec import TableSpec, roles_of
+from .survey import MAX_DISTINCT, Profile, Survey, survey_table
+from .syntax import Part, quote
+
+_MAX_LEVELS = 10_000
+_MAX_TERM_FEATURES = 1_000_000
+
+
+def learn_encoding(
+    table: Table, spec: TableSpec, groups: Mapping[str, Sequence[str]] | None = None
+) -> Encoding:
+    """Learn each column's type, levels and knots from all rows.
+
+    The result does not depend on the table's format, partitions or row order.
+
+    Parameters
+    ----------
+    table
+        The training rows.
+    spec
+        The columns' roles and the terms.
+    groups
+        Groups of raw columns or expanded features, which may overlap. Features that it does
+        not name stay in their term's group.
+    """
+    plan = make_plan(table, spec)
+    spec = plan.spec
+    survey = survey_table(table, plan)
+    profiles, tally = survey.profiles, survey.tally
+    _require_rows(table, survey, spec)
+
+    classes = None if spec.target is None else target_classes(spec.target, profiles[spec.target])
+    for role, name in roles_of(spec).items():
+        if role != "target":
+            require_numbers(profiles[name], f" The {role} must be numeric.")
+    parts = dict.fromkeys(part for term in plan.terms for part in term)
+    basis_of = {p: _learn_basis(p, profiles[p.column], spec.missing == "impute") for p in parts}
+    tally.refuse_missing()
+
+    terms: dict[tuple[Basis, ...], bool] = {}
+    for term, keep in plan.terms.items():
+        bases = tuple(basis_of[part] for part in term)
+        terms[bases] = keep or terms.get(bases, False)
+        if (width := prod(len(basis.names) for basis in bases)) > _MAX_TERM_FEATURES:
+            raise InputError(
+                f"The interaction of {list_some(part.column for part in term)} would have "
+                f"{width:,} features. Cap its factors, as in factor(a, max_levels=20):b."
+            )
+    unused = [*plan.left_out, *roles_of(spec).values()]
+    members, always_kept = assign_groups(terms, groups or {}, unused)
+    position = {basis: i for i, basis in enumerate(dict.fromkeys(basis_of.values()))}
+    warn_of_missing(tally)
+    return Encoding(
+        spec=spec,
+        bases=list(position),
+        terms=[[position[basis] for basis in bases] for bases in terms],
+        groups=members,
+        always_kept=always_kept,
+        classes=classes,
+        ranges={
+            basis.column: [profiles[basis.column].least, profiles[basis.column].greatest]
+            for basis in position
+            if not isinstance(basis, Factor | Boolean)
+        },
+        n_rows=sum(tally.complete),
+        rows_dropped=tally.n_incomplete,
+        cells_imputed=dict(tally.imputed),
+        left_out=plan.left_out,
+        reading=table.options,
+        learned_from=(table.token, tally.complete),
+    )
+
+
+def _require_rows(table: Table, survey: Survey, spec: TableSpec) -> None:
+    tally = survey.tally
+    if not sum(tally.rows):
+        raise InputError(f"There are no rows of data in {table.name}.")
+    empty = [name for name, p in survey.profiles.items() if not p.n_numbers + p.n_words]
+    if not empty and spec.missing != "error":
+        if not sum(tally.complete):
+            raise InputError(f"Every row has a missing value: {by_column(tally.missing)}.")
+        empty = [name for name, n in tally.imputed.items() if n == sum(tally.complete)]
+    if empty:
+        droppable = [name for name in empty if name not in roles_of(spec).values()]
+        advice = f" Leave out what is empty with {option('drop', droppable[:3])}."
+        raise InputError(
+            f"There are no values in column {list_some(empty)} of {table.name}."
+            + advice * bool(droppable)
+        )
+    if not sum(tally.complete):
+        tally.refuse_missing()
+
+
+def _learn_basis(part: Part, profile: Profile, impute: bool) -> Basis:
+    column, settings = part.column, dict(part.settings)
+    mean = float(profile.total / profile.n_summed) if impute and profile.n_summed else None
+    if part.function in ("poly", "spline"):
+        require_numbers(profile, f" {part.function}() needs numbers.")
+        assert profile.histogram is not None
+        curve = Polynomial if part.function == "poly" else Spline
+        return curve.learn(column, mean, profile.histogram, **settings)
+
+    kind = "categorical" if part.function == "factor" else predictor_kind(column, profile)
+    if kind == "numeric":
+        return Numeric(column, mean)
+    if kind == "boolean":
+        commonest = float(profile.levels["True"] > profile.levels["False"])
+        return Boolean(column, commonest if impute else None)
+    if profile.too_many_levels:
+        raise InputError(
+            f"Column {column!r} has over {MAX_DISTINCT:,} different values, too many for a "
+            f"factor. Leave it out with {option('drop', [column])}."
+        )
+    factor = Factor.learn(column, profile.levels, impute, **settings)
+    if len(factor.levels) > _MAX_LEVELS and "max_levels" not in settings:
+        capped = option("terms", [f"factor({quote(column)}, max_levels=100)"])
+        raise InputError(
+            f"Column {column!r} has {len(factor.levels):,} levels, and each would become a "
+            f"feature. Say how many you want, as in {capped}."
+        )
+    warn_of_lookalikes(factor.levels, f"levels of {column!r}")
+    if profile.equal_decimals:
+        warnings.warn(
+            f"{list_some(profile.equal_decimals)} are equal as numbers, so they count as one level "
+            f"of {column!r}. If they differ, as versions do, put a letter before each level.",
+            DataWarning,
+            stacklevel=3,
+        )
+    return factor
