@@ -84,8 +84,10 @@ def problems() -> Iterator[Problem]:
         sites = read_memset(Path(folder) / "memset")[0]
         rows = split_memset(sites, 0, training=(5610, 5610), validation=(0, 0))[0]
         given = read_training(rows, "donor", terms=MEMSET_SPEC.terms)
-        y, sizes = given.data.y.astype(float), given.make_groups().sizes
-        yield Problem("MEMset logistic, 11,220 × 2,604", given.data.X, y, sizes, "binomial")
+        y, sizes = given.rows.y.astype(float), given.make_groups().sizes
+        yield Problem(
+            "MEMset logistic, 11,220 × 2,604", given.rows.X.toarray(np.uint8), y, sizes, "binomial"
+        )
     else:
         print("MEMset is left out: set DCGLASSO_DATA to the folder that holds memset/.")
 

@@ -8,6 +8,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import combinations
 from pathlib import Path
 from typing import Any
 
@@ -51,6 +52,36 @@ def grpnet(X: np.ndarray, problem: Any, threads: int) -> Candidates:
         yield "sparse", partial(solve, matrix)
 
 
+def coded(X: Any, problem: Any, threads: int) -> Candidates:
+    """Factors and all their pairs, as a sparse matrix and in adelie's own coded ones."""
+    import adelie
+
+    codes = np.asfortranarray(problem["codes"], float)
+    levels = codes.max(axis=0).astype(int) + 1
+    paired = {a: np.arange(a + 1, len(levels)) for a in range(len(levels) - 1)}
+    # In its interactions the first factor varies fastest, and in ours the second.
+    cells = [np.arange(n) for n in levels]
+    cells += [np.arange(a * b).reshape(b, a).T.ravel() for a, b in combinations(levels, 2)]
+    ours = np.concatenate(
+        [own + start for own, start in zip(cells, problem["starts"], strict=False)]
+    )
+
+    def solve(matrix: Any, order: Any, factor: float = 1) -> Solution:
+        glm = getattr(adelie.glm, str(problem["family"]))(problem["y"])
+        state = adelie.grpnet(matrix, glm, **_adelie_settings(problem, threads, factor))
+        return state.intercepts, state.betas.toarray()[:, order]
+
+    yield (
+        "sparse",
+        partial(solve, adelie.matrix.sparse(sparse.csc_matrix(X), n_threads=threads), slice(None)),
+    )
+    parts = [
+        adelie.matrix.one_hot(codes, levels, n_threads=threads),
+        adelie.matrix.interaction(codes, paired, levels, n_threads=threads),
+    ]
+    yield "coded", partial(solve, adelie.matrix.concatenate(parts, axis=1, n_threads=threads), ours)
+
+
 def gaussian_cov(X: np.ndarray, problem: Any, threads: int) -> Candidates:
     import adelie
 
@@ -91,8 +122,9 @@ def skglm(X: np.ndarray, problem: Any, threads: int) -> Candidates:
 
 def main(name: str, folder: Path) -> None:
     warnings.simplefilter("ignore")
-    X, problem = np.load(folder / "X.npy"), dict(np.load(folder / "problem.npz"))
-    peer = {"grpnet": grpnet, "gaussian_cov": gaussian_cov, "skglm": skglm}[name]
+    problem = dict(np.load(folder / "problem.npz"))
+    X = sparse.load_npz(folder / "X.npz") if name == "coded" else np.load(folder / "X.npy")
+    peer = {"grpnet": grpnet, "coded": coded, "gaussian_cov": gaussian_cov, "skglm": skglm}[name]
     runs = [
         (*best_of(solve), solve, f"{form}, {threads} thread{'s' * (threads > 1)}")
         for threads in problem["threads"].tolist()
@@ -104,7 +136,7 @@ def main(name: str, folder: Path) -> None:
         return (path_objective(X, problem, *solution) / problem["ours"]).max() <= 1 + ALLOWANCE
 
     tight, reached = seconds, as_good_as_ours(solution)
-    for factor in TIGHTENINGS:
+    for factor in TIGHTENINGS if name != "coded" else ():
         if reached or tight > PATIENCE * seconds:
             break
         tight, tighter = timed(partial(solve, factor))

@@ -33,3 +33,4 @@ _internal = partial(_njit, _nrt=False, no_cpython_wrapper=True)
 internal = _internal()
 inlined = _internal(forceinline=True)
 with_long_sums = _internal(fastmath=_FAST | {"reassoc"})
+METHOD_OPTIONS = {"fastmath": _FAST, "error_model": "numpy", "_nrt": False, "forceinline": True}

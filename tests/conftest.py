@@ -15,6 +15,7 @@ from hypothesis import settings
 from dcglasso_dask.cli import main
 from dcglasso_dask.tables import ReadOptions, open_table, text_stream
 from dcglasso_dask.terms import Encoding, TableSpec, encode, learn_encoding
+from tests.oracles import expanded
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
@@ -97,7 +98,7 @@ def repository():
 
 
 @dataclass
-class Design:
+class Expanded:
     encoding: Encoding
     X: np.ndarray
     y: np.ndarray
@@ -119,8 +120,9 @@ def design():
     def build(source, *, options=None, groups=None, target="price", **spec):
         table = open_table(source, ReadOptions(**options or {}))
         encoding = learn_encoding(table, TableSpec(target=target, **spec), groups)
-        data = encode(table, encoding, training=True)
-        return Design(encoding, *dask.compute(data.X, data.y, data.weight, data.offset, data.kept))
+        data, kept = encode(table, encoding, training=True)
+        X = expanded(data, encoding.dtype)
+        return Expanded(encoding, X, *dask.compute(data.y, data.weight, data.offset, kept))
 
     return build
 

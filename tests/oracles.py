@@ -1,5 +1,6 @@
 """Small problems, and checks in plain NumPy that share no code with the package."""
 
+import dask
 import numpy as np
 
 MEANS = {
@@ -66,3 +67,9 @@ def optimality_violation(
 def worst_on_path(path, X, y, labels, **settings):
     steps = zip(path.alpha.values, path.intercept.values, path.coef.values, strict=True)
     return max(optimality_violation(X, y, labels, *step, **settings) for step in steps)
+
+
+def expanded(rows, dtype=float):
+    """The X of the package's own rows, as one NumPy array."""
+    chunks = [rows.X] if rows.in_memory else dask.compute(*rows.X.to_delayed().ravel())
+    return np.vstack([chunk.toarray(dtype) for chunk in chunks])

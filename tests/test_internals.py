@@ -96,7 +96,7 @@ def refuse(*args, **kwargs):
     raise PermissionError("read-only")
 
 tempfile.TemporaryFile = tempfile.mkdtemp = refuse
-from dcglasso_dask.tables.files import scratch_folder
+from dcglasso_dask.tables.scratch import scratch_folder
 from dcglasso_dask.solver.descent import extrapolate
 rows = np.array([[1.0], [2.0], [0.0]])
 extrapolate(rows, 2, 1, 1.0)

@@ -39,19 +39,11 @@ def together(*options: Any) -> Callable[[Function], Function]:
 
 def settings(model: type[Model], values: dict[str, Any], **others: Any) -> Model:
     """Build ``model`` from the options named as its fields. A bad value names its flag."""
-    from pydantic import ValidationError
-
-    from ..errors import InputError
-    from ..pipeline.validation import complaint
+    from ..validation import from_arguments
 
     given = {name: values.get(name) for name in model.model_fields} | others
-    try:
-        return model(**{name: value for name, value in given.items() if value not in (None, ())})
-    except ValidationError as error:
-        fault = error.errors()[0]
-        flags = {p.name: p.opts[0] for p in click.get_current_context().command.params}
-        flag = flags.get(str(fault["loc"][0]), "") if fault["loc"] else ""
-        raise InputError(f"{flag} {complaint(fault)}".strip()) from None
+    flags = {str(p.name): p.opts[0] for p in click.get_current_context().command.params}
+    return from_arguments(model, {k: v for k, v in given.items() if v not in (None, ())}, flags)
 
 
 overwrite_option = click.option("--overwrite", is_flag=True, help="Replace --out if it exists.")

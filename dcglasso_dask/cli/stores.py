@@ -26,6 +26,7 @@ _store_options = together(
 @click.argument("data", nargs=-1, required=True)
 @_store_options
 @click.option("--no-shuffle", "shuffle", flag_value=False, default=None, help="Keep the row order.")
+@click.option("--dense", is_flag=True, help="Store the expanded X, for other tools to read.")
 @click.option("--seed", type=int, metavar="N", help="Of the shuffle. Default: 0.")
 @column_options
 @cluster_options
@@ -33,7 +34,7 @@ _store_options = together(
 def ingest(data: tuple[str, ...], out: str, overwrite: bool, as_json: bool, **options: Any) -> None:
     """Turn a table into a design store, which is faster to fit.
 
-    DATA is as for `fit`. The rows are expanded into grouped features and shuffled, once.
+    DATA is as for `fit`. The rows are parsed and shuffled once, and factors are stored as codes.
 
     \b
     Example:

@@ -13,20 +13,20 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from ..errors import DataWarning, FitWarning
+from ..families.base import Family
 from ..groups import Groups
-from ..inputs.front_door import Schema, read_rows, read_training
+from ..inputs.front_door import read_rows, read_training
 from ..locations import Location
-from ..methods.predict import predict_linear
+from ..methods.predict import metrics, predict_linear
 from ..parallel.progress import ProgressLine
 from ..parallel.rows import Rows
-from ..solver.families import Family
 from ..solver.settings import SolverSettings
-from ..stores.models import StoredModel, write_model
-from ..stores.reading import fingerprint
+from ..stores.arrays import fingerprint
+from ..stores.models import Schema, StoredModel, write_model
 from .diagnostics import warnings_of_size
 from .display import Display
 from .parameters import solver_settings
-from .response import Response, prepare_response
+from .response import Response, checked_numbers, prepare_response
 
 
 class GroupLassoModel(Display, BaseEstimator, ABC):
@@ -57,11 +57,11 @@ class GroupLassoModel(Display, BaseEstimator, ABC):
         reading = {name: params[name] for name in ("groups", "terms", "missing")}
         with ProgressLine("fit"):
             given = read_training(X, y, weight, offset, **reading)
-            groups, data = given.make_groups(params["group_weights"]), given.data
-            if params.get("checkpoint") is not None:
-                data = replace(
-                    data, fingerprint=fingerprint(data.X, data.y, data.weight, data.offset)
-                )
+            groups, data = given.make_groups(params["group_weights"]), given.rows
+            known = params.get("checkpoint") and fingerprint(
+                data.X, data.y, data.weight, data.offset
+            )
+            data = replace(data, source_row=None, fingerprint=known)
             response = replace(prepare_response(data, self._family), encoding=given.schema.encoding)
             result = self._solve(response, groups, settings)
         result.attrs["offset"] = data.offset is not None
@@ -76,8 +76,9 @@ class GroupLassoModel(Display, BaseEstimator, ABC):
 
     def _adopt(self, result: xr.Dataset, schema: Schema, classes: np.ndarray | None) -> None:
         """Set the fitted attributes, after a fit or from a store."""
-        if classes is not None and all(isinstance(label, str | bool) for label in classes.tolist()):
-            schema = replace(schema, classes=classes.tolist())
+        labels = [] if classes is None else classes.tolist()
+        spelt = labels and all(isinstance(label, str | bool) for label in labels)
+        schema = replace(schema, classes=labels if spelt else None)
         self.result_, self._schema, self.encoding_ = result, schema, schema.encoding
         coef, intercept = result["coef"].values.copy(), float(result["intercept"])
         self.coef_: np.ndarray = coef if classes is None else coef[None]
@@ -100,14 +101,19 @@ class GroupLassoModel(Display, BaseEstimator, ABC):
         if data.offset is None and self.result_.attrs["offset"]:
             message = "The model was fitted with an offset, but these rows have none, so it is 0."
             warnings.warn(f"{message} {self._offset_advice}", DataWarning, stacklevel=3)
-        if scored:
-            return data.aligned()
-        return data if data.offset is None else data.with_vectors_like_X()
+        return data
 
     def _linear(self, data: Rows) -> Any:
         encoding = self.encoding_
         allow_nan = encoding is not None and encoding.spec.missing == "drop"
         return predict_linear(data, self.coef_.ravel(), np.ravel(self.intercept_)[0], allow_nan)
+
+    def _metrics(self, data: Rows) -> dict[str, float]:
+        data = replace(data, y=self._as_numbers(data.y))
+        return metrics(data, self._family, self.coef_.ravel(), np.ravel(self.intercept_)[0])
+
+    def _as_numbers(self, y: Any) -> Any:
+        return checked_numbers(y, self._family)
 
     def save(self, path: Location, *, overwrite: bool = False) -> None:
         """Write the fitted model to a Zarr store, at a path or fsspec URL, for `load_model`."""

@@ -71,12 +71,15 @@ def _warnings_of_review(review: Review, groups: Groups, encoding: Encoding | Non
             f"The vote kept groups that all rows do not support: {named(review.unsupported)}. "
             "Use refine=True (--refine), or more shards."
         )
+
     # An interaction spans its main effects by design, and a column's effect is read over both.
-    columns = encoding.columns_by_group(groups) if encoding and review.collinear else None
+    def columns(group: int) -> set[str]:
+        return set(encoding.columns_of(groups[group]) if encoding else ())
+
     sets = dict.fromkeys(
         frozenset([group, *mimics])
         for group, *mimics in review.collinear
-        if columns is None or not any(columns[group] & columns[other] for other in mimics)
+        if not any(columns(group) & columns(other) for other in mimics)
     )
     if listed := [named(sorted(own)) for own in sets if not any(own < other for other in sets)]:
         yield (

@@ -10,7 +10,8 @@ import numpy as np
 import xarray as xr
 
 from ..groups import Groups
-from ..methods.exact import Choice, choose_by_criterion, choose_by_cross_validation, exact_path
+from ..methods.cross_validation import choose_by_cross_validation
+from ..methods.exact import Choice, choose_by_criterion, exact_path
 from ..parallel.split import as_seed
 from ..solver.settings import SolverSettings
 from .base import GroupLassoModel

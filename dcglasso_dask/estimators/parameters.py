@@ -3,79 +3,61 @@
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import fields
-from math import inf
-from numbers import Integral, Real
-from typing import Any, TypeVar
+from typing import Annotated, Any, Literal, TypeVar
 
-import numpy as np
+from pydantic import Field, StrictBool
 
-from ..errors import InputError, suggest
-from ..methods.criteria import CRITERIA
-from ..methods.vote import OVERLAP_VOTES
-from ..solver.families import Family
+from ..errors import InputError
+from ..families.base import Family
 from ..solver.settings import SolverSettings
+from ..validation import Count, Positive, Strict, Text, from_arguments, one_of
 
-_Rule = tuple[Callable[[Any], bool], str]
 _Documented = TypeVar("_Documented")
+Proportion = Annotated[float, Field(strict=True, gt=0, le=1)]
+Weight = Annotated[float, Field(strict=True, ge=0)]
+# Flags and pipeline files have shorter names for these.
+PARAMETER_OF = {"shards": "n_shards", "folds": "n_folds", "seed": "random_state"}
 
 
-def _real(test: Callable[[Any], bool], words: str) -> _Rule:
-    return (
-        lambda v: isinstance(v, Real) and not isinstance(v, bool) and test(v),
-        f"a number {words}",
-    )
+class ModelSettings(Strict):
+    """What a parameter may be, in Python, as a flag and in a pipeline file alike."""
 
+    standardize: StrictBool | None = None
+    fit_intercept: StrictBool | None = None
+    n_alphas: Count | None = None
+    alpha_min_ratio: Annotated[float, Field(strict=True, gt=0, lt=1)] | None = None
+    tol: Positive | None = None
+    max_iter: Count | None = None
 
-def _whole(least: int) -> _Rule:
-    test, _ = _real(lambda v: isinstance(v, Integral) and int(v) >= least, "")
-    return test, f"a whole number of at least {least}"
+    shards: Annotated[
+        Count | Literal["auto"] | None, one_of("'auto' or a whole number above 0")
+    ] = None
+    shuffle: StrictBool | None = None
+    criterion: Literal["bic", "aic", "ebic"] | None = None
+    vote_threshold: Proportion | None = None
+    overlap_vote: Literal["select-and-discard", "select-in-groups"] | None = None
+    combine: Literal["average", "pooled"] | None = None
+    refine: StrictBool | None = None
+    checkpoint: Text | None = None
 
-
-def _one_of(*options: str | None) -> _Rule:
-    return lambda v: isinstance(v, str | None) and v in options, " or ".join(map(repr, options))
-
-
-def _either(first: _Rule, second: _Rule) -> _Rule:
-    return lambda v: first[0](v) or second[0](v), f"{first[1]} or {second[1]}"
-
-
-_FLAG: _Rule = (lambda v: isinstance(v, bool | np.bool_), "True or False")
-_SHARE = _real(lambda v: 0 < v <= 1, "above 0 and at most 1")
-_RULES: dict[str, _Rule] = {
-    "standardize": _FLAG,
-    "fit_intercept": _FLAG,
-    "shuffle": _FLAG,
-    "refine": _FLAG,
-    "n_alphas": _whole(1),
-    "max_iter": _whole(1),
-    "n_folds": _whole(2),
-    "n_shards": _either(_one_of("auto"), _whole(1)),
-    "alpha": _either(_one_of(*CRITERIA, "cv"), _real(lambda v: 0 <= v < inf, "of at least 0")),
-    "alpha_min_ratio": _either(_one_of(None), _real(lambda v: 0 < v < 1, "between 0 and 1")),
-    "tol": _real(lambda v: 0 < v < inf, "above 0"),
-    "l1_ratio": _SHARE,
-    "vote_threshold": _SHARE,
-    "criterion": _one_of(*CRITERIA),
-    "overlap_vote": _one_of(*OVERLAP_VOTES),
-    "combine": _one_of("average", "pooled"),
-    "missing": _one_of("error", "drop", "impute"),
-    "terms": (
-        lambda v: (
-            v is None or (isinstance(v, str | list | tuple) and all(isinstance(t, str) for t in v))
-        ),
-        "a list of terms such as 'spline(age)', or None",
-    ),
-    "checkpoint": (lambda v: isinstance(v, str | os.PathLike | None), "a path, a URL or None"),
-}
+    alpha: Annotated[
+        Weight | Literal["bic", "aic", "ebic", "cv"] | None,
+        one_of("'bic', 'aic', 'ebic', 'cv' or a number of at least 0"),
+    ] = None
+    folds: Annotated[int, Field(strict=True, ge=2)] | None = None
+    l1_ratio: Proportion | None = None
 
 
 def solver_settings(params: Mapping[str, Any], family: Family) -> SolverSettings:
     """Check all parameters, and pick out those of the solver."""
-    for name, value in params.items():
-        if name in _RULES and not _RULES[name][0](value):
-            words = _RULES[name][1]
-            hint = suggest(value, words.split("'")[1::2]) if isinstance(value, str) else ""
-            raise InputError(f"{name} must be {words}; got {value!r}.{hint}")
+    names = {key: PARAMETER_OF.get(key, key) for key in ModelSettings.model_fields}
+    given = {key: params[name] for key, name in names.items() if name in params}
+    for key, value in given.items():
+        if value is None and key not in ("alpha_min_ratio", "checkpoint"):
+            raise InputError(f"{names[key]} cannot be None. Leave it out for its default.")
+        if isinstance(value, os.PathLike):
+            given[key] = os.fspath(value)
+    from_arguments(ModelSettings, given, names)
     own = {field.name for field in fields(SolverSettings)} & params.keys()
     return SolverSettings(family=family, **{name: params[name] for name in own})
 

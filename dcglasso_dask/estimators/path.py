@@ -10,9 +10,9 @@ import numpy as np
 import xarray as xr
 
 from ..errors import FitWarning, InputError
+from ..families import get_family
 from ..inputs.front_door import read_training
 from ..methods.exact import exact_path
-from ..solver.families import get_family
 from .diagnostics import warnings_of_path
 from .parameters import documented, solver_settings
 from .response import prepare_response
@@ -77,7 +77,7 @@ def group_lasso_path(
     given = read_training(X, y, sample_weight, offset, groups=groups, terms=terms, missing=missing)
     groups = given.make_groups(group_weights)
     choice = exact_path(
-        prepare_response(given.data, settings.family).data, groups, settings, alphas
+        prepare_response(given.rows, settings.family).data, groups, settings, alphas
     )
     for message in warnings_of_path(choice.path):
         warnings.warn(message, FitWarning, stacklevel=2)

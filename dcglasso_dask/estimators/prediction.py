@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -11,18 +10,12 @@ from scipy.special import expit
 from sklearn.base import ClassifierMixin, RegressorMixin
 
 from ..errors import InputError
+from ..families.binomial import Binomial
+from ..families.gaussian import Gaussian
+from ..families.poisson import Poisson
 from ..inputs.classes import to_labels
-from ..methods.scores import accuracy, deviance_explained
 from ..parallel.chunks import is_lazy
-from ..parallel.rows import Rows
-from ..solver.families import Binomial, Family, Gaussian, Poisson
 from .base import GroupLassoModel
-from .response import prepare_response
-
-
-def _explained(model: GroupLassoModel, data: Rows, family: Family) -> float:
-    data = prepare_response(data, family).data
-    return deviance_explained(data, family, model.coef_, model.intercept_)
 
 
 class Regressor(RegressorMixin, GroupLassoModel):
@@ -34,7 +27,7 @@ class Regressor(RegressorMixin, GroupLassoModel):
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Return R², beside an intercept plus any offset. The arguments are those of `fit`."""
-        return _explained(self, self._read(X, scored=(y, sample_weight)), self._family)
+        return self._metrics(self._read(X, scored=(y, sample_weight)))["score"]
 
 
 class CountRegressor(RegressorMixin, GroupLassoModel):
@@ -55,7 +48,7 @@ class CountRegressor(RegressorMixin, GroupLassoModel):
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None, offset: Any = None) -> float:
         """Return D², the share explained of the deviance of an intercept plus the offset."""
-        return _explained(self, self._read(X, offset, scored=(y, sample_weight)), self._family)
+        return self._metrics(self._read(X, offset, scored=(y, sample_weight)))["score"]
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -74,7 +67,8 @@ def _likelier(eta: np.ndarray, classes: list[Any]) -> np.ndarray:
 
 
 def _class_codes(y: np.ndarray, classes: list[Any]) -> np.ndarray:
-    missing = pd.isna(y.astype(object))
+    """0 and 1 for the classes, -1 for any other label, and NaN for none."""
+    missing = pd.isna(y)
     codes, labels = np.full(len(y), np.nan), y[~missing]
     codes[~missing] = np.select([labels == label for label in classes], [0, 1], -1)
     return codes
@@ -108,16 +102,18 @@ class Classifier(ClassifierMixin, GroupLassoModel):
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Return the accuracy. The arguments are those of `fit`."""
-        data = self._read(X, scored=(y, sample_weight))
-        classes = self.classes_.tolist()
-        if is_lazy(data.y):
-            codes = data.y.map_blocks(_class_codes, classes, meta=np.empty(0))
-        else:
-            codes = _class_codes(data.y, classes)
-        right, known = accuracy(replace(data, y=codes), self.coef_[0], self.intercept_[0])
-        if not known:
+        found = self._metrics(self._read(X, scored=(y, sample_weight)))
+        if not found["known"]:
             raise InputError(f"y holds neither of the model's classes, {self.classes_.tolist()}.")
-        return right
+        return found["score"]
+
+    def _as_numbers(self, y: Any) -> Any:
+        classes = self.classes_.tolist()
+        return (
+            y.map_blocks(_class_codes, classes, meta=np.empty(0))
+            if is_lazy(y)
+            else _class_codes(y, classes)
+        )
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

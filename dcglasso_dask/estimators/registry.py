@@ -3,8 +3,8 @@
 from typing import Any
 
 from ..errors import InputError
+from ..families import get_family
 from ..locations import Location
-from ..solver.families import get_family
 from ..stores.models import read_model
 from .divide_and_conquer import DCGroupLasso, DCLogisticGroupLasso
 from .exact import GroupLasso, LogisticGroupLasso, PoissonGroupLasso

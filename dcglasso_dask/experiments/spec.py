@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self, TypeVar
 from pydantic import AfterValidator, Field, create_model, model_validator
 
 from ..errors import InputError, list_some
-from ..pipeline.validation import Count, Seed, Strict, one_of, validated
+from ..validation import Count, Seed, Strict, one_of, validated
 
 Item = TypeVar("Item")
 

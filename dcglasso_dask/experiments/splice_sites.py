@@ -12,7 +12,7 @@ from sklearn.metrics import matthews_corrcoef
 
 from ..datasets.memset import MEMSET_SPEC, read_memset, split_memset
 from ..estimators import DCLogisticGroupLasso, group_lasso_path
-from ..solver.blocks import slabs
+from ..matrices.base import Matrix
 from ..tables import open_table
 from ..terms import Encoding, encode, learn_encoding
 from .algorithms import ALL_ROWS, REFINED, VOTE, describe
@@ -71,15 +71,14 @@ class _Study:
     def encoding(self) -> Encoding:
         return learn_encoding(open_table(self.sites), MEMSET_SPEC)
 
-    def design(self, sites: pd.DataFrame) -> np.ndarray:
-        return np.asarray(encode(open_table(sites), self.encoding, training=False).X)
+    def design(self, sites: pd.DataFrame) -> Matrix:
+        return encode(open_table(sites), self.encoding, training=False).rows.X
 
     def scores(self, sites: pd.DataFrame, coef: np.ndarray) -> np.ndarray:
-        """A row of scores for each row of ``coef``. Each distinct sequence is expanded once."""
+        """A row of scores for each row of ``coef``. Each distinct sequence is scored once."""
         bases = sites.drop(columns="donor")
         sequence = bases.groupby(list(bases), observed=True, sort=False).ngroup()
-        parts = slabs(self.design(bases.drop_duplicates()), None, None)
-        return np.vstack([slab @ coef.T for _, slab in parts])[sequence].T
+        return (self.design(bases.drop_duplicates()) @ coef.T)[sequence].T
 
     def measure(self, shards: int, seed: int) -> Measures:
         spec = self.spec
@@ -104,7 +103,7 @@ class _Study:
         return measures
 
     def _all_rows(
-        self, X: np.ndarray, y: np.ndarray, judge: Callable[..., tuple[int, dict[str, float]]]
+        self, X: Matrix, y: np.ndarray, judge: Callable[..., tuple[int, dict[str, float]]]
     ) -> dict[str, float]:
         """The best of both penalties' paths on the validation sites, and the time of its path."""
         grid = self.spec.model_dump(include={"n_alphas", "alpha_min_ratio"})

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import os
 from collections import Counter
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
-from itertools import product
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
+from functools import partial
 from math import prod
 from numbers import Real
 from typing import Any
@@ -17,32 +16,27 @@ import pandas as pd
 import xarray as xr
 import zarr
 from dask.array.utils import meta_from_array
-from numpy.lib import format as npy
 from scipy import sparse
 
 from ..errors import InputError, list_some
 from ..internals import is_loaded
-from ..locations import resolve
-from ..parallel.chunks import chunk_rows, is_lazy
+from ..matrices.base import Matrix
+from ..matrices.block import as_matrix
+from ..parallel.chunks import chunk_rows, is_lazy, with_known_chunks
 from ..parallel.graphs import unique
-from ..parallel.locks import NPY_HEADER_LOCK
-from ..stores.reading import stored_array
+from ..parallel.rows import ARGUMENTS, Rows
+from ..stores.arrays import stored_array
 from ..tables.frames import is_dask_frame, is_frame
 from .conventions import conventions, decoded
-
-
-@dataclass(frozen=True)
-class Matrix:
-    values: Any
-    names: list[Hashable] | None = None
+from .npy import NpyFile
 
 
 def is_numeric_frame(value: Any) -> bool:
     return is_frame(value) and all(map(pd.api.types.is_numeric_dtype, value.dtypes))
 
 
-def as_matrix(X: Any) -> Matrix:
-    """X without a copy where possible. An `xarray.DataArray` must have its rows first."""
+def as_rows(X: Any, vectors: Mapping[str, Any]) -> Rows:
+    """X and its vectors, without a copy where possible. A labelled X must have its rows first."""
     names = None
     if isinstance(X, xr.DataArray):
         if X.ndim == 2 and X.dims[1] in X.coords:
@@ -55,8 +49,25 @@ def as_matrix(X: Any) -> Matrix:
         plain = all(isinstance(dtype, np.dtype) for dtype in X.dtypes) and X.dtypes.nunique() == 1
         meta = np.empty((0, X.shape[1]), X.dtypes.iloc[0] if plain else np.float64)
         X = X.map_partitions(_frame_values, list(X.columns), meta=meta)
-    X = _as_array(X)
-    return Matrix(_checked_lazy(X) if is_lazy(X) else _checked_in_memory(X), names)
+    X, like = _as_array(X), None
+    if stored := stored_array(X):
+        X, like = stored.for_fit()
+    X = _checked_lazy(X) if is_lazy(X) else as_matrix(_checked_in_memory(X))
+    return with_vectors(Rows(X, feature_names=names, like=like), vectors)
+
+
+def with_vectors(rows: Rows, vectors: Mapping[str, Any]) -> Rows:
+    """The rows with those of the user's vectors that are given. A number stands for every row."""
+    given: dict[str, Any] = {}
+    for name, vector in vectors.items():
+        if isinstance(vector, Real) and name != "y":
+            X = with_known_chunks(rows.X) if is_lazy(rows.X) else rows.X
+            full = partial(da.full, chunks=X.chunks[:1]) if is_lazy(X) else np.full
+            rows, given[name] = replace(rows, X=X), full(X.shape[:1], float(vector))
+        elif vector is not None:
+            vector = as_vector(vector, ARGUMENTS[name])
+            given[name] = vector if name == "y" else numeric(vector, ARGUMENTS[name])
+    return replace(rows, **given)
 
 
 def _frame_values(partition: pd.DataFrame, columns: list[Any]) -> np.ndarray:
@@ -70,7 +81,7 @@ def _frame_values(partition: pd.DataFrame, columns: list[Any]) -> np.ndarray:
 def _as_array(array: Any) -> Any:
     """Any array of the user's, with NaN or None wherever it says that a value is missing."""
     if isinstance(array, xr.DataArray):
-        array = _unlabelled(array)
+        array = unlabelled(array)
     elif isinstance(array, zarr.Array):
         array = decoded(_read_lazily(array), conventions(array))
     elif isinstance(array, NpyFile):
@@ -91,7 +102,9 @@ def as_vector(vector: Any, name: str) -> Any:
     elif sparse.issparse(vector):
         raise InputError(f"{name} must be dense; got a sparse matrix.")
     vector = _as_array(vector)
-    if not is_lazy(vector):
+    if stored := stored_array(vector):
+        vector = stored.for_fit()[0]
+    elif not is_lazy(vector):
         vector = np.asarray(vector)
     if vector.ndim == 2 and vector.shape[1] == 1 and name == "y":
         from sklearn.utils.validation import column_or_1d
@@ -102,17 +115,6 @@ def as_vector(vector: Any, name: str) -> Any:
     if vector.dtype.kind == "c":
         raise InputError(f"Complex data not supported: {name} has dtype {vector.dtype}.")
     return vector
-
-
-def as_numbers(vector: Any, name: str, X: Any) -> Any:
-    """A vector of weights or offsets, which may be given as one number for all rows of X."""
-    if vector is None:
-        return None
-    if isinstance(vector, Real):
-        if is_lazy(X):
-            return da.full_like(X[:, 0], vector, dtype=np.float64)
-        return np.full(X.shape[0], vector, dtype=np.float64)
-    return numeric(as_vector(vector, name), name)
 
 
 def numeric(vector: Any, name: str, advice: str = "") -> Any:
@@ -141,7 +143,7 @@ def _names(labels: list[Any]) -> list[Hashable]:
     return [name if isinstance(name, int | float | tuple) else str(name) for name in names]
 
 
-def _unlabelled(array: xr.DataArray) -> Any:
+def unlabelled(array: xr.DataArray) -> Any:
     # A variable that xarray opened without chunks would otherwise be loaded whole.
     on_disk = array.chunks is None and not is_loaded(array)
     return decoded((array.chunk("auto") if on_disk else array).data, array.attrs)
@@ -156,6 +158,8 @@ def _unmasked(array: Any) -> Any:
 
 
 def _checked_in_memory(X: Any) -> Any:
+    if isinstance(X, Matrix):
+        return X
     if type(X) is np.ndarray and X.ndim == 2 and X.shape[1] and X.dtype.kind in "biuf":
         return X
     from sklearn.utils import check_array
@@ -180,93 +184,7 @@ def _read_lazily(array: zarr.Array | NpyFile) -> da.Array:
     if array.ndim not in (1, 2):
         raise InputError(f"Expected an array of one or two dimensions; got shape {array.shape}.")
     stored = getattr(array, "chunks", (1,))[0]
-    wanted = chunk_rows(array.shape[-1] if array.ndim == 2 else 1, array.dtype)
+    wanted = chunk_rows(prod(array.shape[1:]) * array.dtype.itemsize)
     rows = wanted // stored * stored or (stored if stored < 4 * wanted else wanted)
     chunks, meta = (rows, -1)[: array.ndim], np.empty((0,) * array.ndim, array.dtype)
     return da.from_array(array, chunks, name=unique("read"), meta=meta, fancy=False)
-
-
-class NpyFile:
-    """A ``.npy`` file that is open only while it is read, and travels as its path."""
-
-    def __init__(self, location: str | os.PathLike[str]) -> None:
-        self.fs, self.path = resolve(location)
-        try:
-            with NPY_HEADER_LOCK, self.fs.open(self.path, "rb") as stream:
-                old = npy.read_magic(stream) == (1, 0)
-                read_header = npy.read_array_header_1_0 if old else npy.read_array_header_2_0
-                self.shape, self._by_column, self._stored = read_header(stream)
-                self._start = stream.tell()
-            if self._stored.hasobject:
-                raise ValueError("it holds Python objects")
-            if self.fs.size(self.path) < self._start + prod(self.shape) * self._stored.itemsize:
-                raise ValueError("it was cut short")
-        except (OSError, ValueError, EOFError) as error:
-            raise InputError(f"Cannot read {location} as a .npy file of numbers: {error}") from None
-        self.ndim, self.dtype = len(self.shape), self._stored.newbyteorder("=")
-
-    def __getitem__(self, index: tuple[slice, ...]) -> np.ndarray:
-        first, stop, _ = index[0].indices(self.shape[0])
-        width = prod(self.shape[1:])
-        runs, length = (width, 1) if self._by_column else (1, width)
-        row_bytes, values = length * self._stored.itemsize, bytearray()
-        with self.fs.open(self.path, "rb") as stream:
-            for run in range(runs):
-                stream.seek(self._start + (run * self.shape[0] + first) * row_bytes)
-                values += stream.read((stop - first) * row_bytes)
-        rows = np.frombuffer(values, self._stored).reshape(
-            (stop - first, *self.shape[1:]), order="F" if self._by_column else "C"
-        )
-        return np.ascontiguousarray(rows[:, *index[1:]], dtype=self.dtype)
-
-
-def feature_dimensions(
-    X: xr.DataArray, y: Any = None, known: Sequence[Hashable] = ()
-) -> list[Hashable]:
-    """Which dimensions of X run over features. ``known`` are those of the training data."""
-    dims = list(X.dims)
-    if known and set(known) < set(dims):
-        return list(known)
-    if isinstance(y, xr.DataArray) and set(y.dims) < set(dims):
-        return [dim for dim in dims if dim not in y.dims]
-    if "feature" in dims:
-        return ["feature"]
-    if "sample" in dims:
-        return [dim for dim in dims if dim != "sample"]
-    n_rows = getattr(y, "shape", (None,))[0]
-    samples = next((dim for dim in dims if X.sizes[dim] == n_rows), dims[0])
-    return [dim for dim in dims if dim != samples]
-
-
-def flatten(X: xr.DataArray, features: Sequence[Hashable], *vectors: Any) -> list[Any]:
-    """X as (sample, feature), then the labelled ones of ``vectors`` in the same row order."""
-    samples = [dim for dim in X.dims if dim not in features]
-    if not samples or not features:
-        raise InputError(f"X needs dimensions for rows and for features; it has {X.dims}.")
-    X = X.transpose(*samples, *features)
-    flat = [_like_rows(vector, X, samples) for vector in vectors]
-    if X.ndim == 2:
-        return [X, *flat]
-    labels = product(*(X[dim].values.tolist() for dim in features))
-    coords: dict[str, Any] = {"feature": [":".join(map(str, label)) for label in labels]}
-    if "group" in X.coords and set(X.coords["group"].dims) <= set(features):
-        sizes = {dim: X.sizes[dim] for dim in features}
-        coords["group"] = ("feature", X.coords["group"].variable.set_dims(sizes).values.ravel())
-    values = _unlabelled(X).reshape(-1, len(coords["feature"]))
-    return [xr.DataArray(values, dims=("sample", "feature"), coords=coords), *flat]
-
-
-def _like_rows(vector: Any, X: xr.DataArray, samples: list[Hashable]) -> Any:
-    if not isinstance(vector, xr.DataArray) or not set(vector.dims) <= set(samples):
-        return vector
-    for dim in vector.dims:
-        labelled = dim in vector.indexes and dim in X.indexes
-        if vector.sizes[dim] != X.sizes[dim] or (
-            labelled and not vector.indexes[dim].equals(X.indexes[dim])
-        ):
-            name = vector.name or "a vector"
-            raise InputError(f"X and {name} differ along {dim!r}. Match them with xarray.align.")
-    if len(samples) == 1:
-        return vector
-    spread = vector.variable.set_dims({dim: X.sizes[dim] for dim in samples})
-    return decoded(spread.data, vector.attrs).reshape(-1)

@@ -5,7 +5,6 @@ xarray carries attributes through sorting, arithmetic and copies to other stores
 
 from __future__ import annotations
 
-from math import prod
 from typing import Any
 
 import dask
@@ -17,7 +16,9 @@ from ..errors import InputError
 from ..parallel.chunks import is_lazy
 from ..parallel.graphs import Call, gather, run, tasks
 from ..parallel.split import random_positions
-from ..stores.reading import member, open_node, stored_array
+from ..stores.arrays import stored_array
+from ..stores.designs import stored_X
+from ..stores.reading import open_node
 from ..terms import Encoding
 from ..terms.bases import Factor, Numeric
 
@@ -84,21 +85,19 @@ def still_expands(X: xr.DataArray, encoding: Encoding) -> bool:
 
 
 def _as_in_store(values: np.ndarray, rows: np.ndarray, attrs: dict[Any, Any]) -> bool:
-    stored = member(*open_node(attrs["store"]), "X")
+    stored = stored_X(*open_node(attrs["store"]))
     shuffle = attrs.get("shuffle")
     positions = random_positions(rows % shuffle[0], *shuffle) if shuffle else rows
     # Those of one chunk, which is one read.
     chunks = positions // stored.array.chunks[0]
     own = chunks == chunks[0]
-    return np.allclose(values[own], stored.array[positions[own]], rtol=1e-6, atol=0)
+    return np.allclose(values[own], stored[positions[own]], rtol=1e-6, atol=0)
 
 
 def _could_be_expanded(values: np.ndarray, encoding: Encoding) -> bool:
     """Whether dummies are 0 or 1, and plain numbers within the table's range."""
-    start = 0
-    for term in encoding.terms:
-        bases = [encoding.bases[i] for i in term]
-        own = values[:, start : (start := start + prod(len(basis.names) for basis in bases))]
+    for bases, at in encoding.term_features:
+        own = values[:, at]
         if all(isinstance(basis, Factor) for basis in bases) and not np.isin(own, (0, 1)).all():
             return False
         if len(bases) == 1 and type(bases[0]) is Numeric:

@@ -15,15 +15,15 @@ from ..errors import DataWarning, InputError
 from ..internals import reorders_rows
 from ..parallel.chunks import is_lazy
 from ..parallel.locks import SETTINGS_LOCK
-from ..stores.reading import stored_array
+from ..parallel.rows import ARGUMENTS
+from ..stores.arrays import stored_array
 from ..tables.frames import is_dask_frame, is_frame
 
 _Vectors = dict[str, Any]
-ARGUMENTS = {"target": "y", "weight": "sample_weight", "offset": "offset"}
 
 
 def _spare_name(frame: Any, role: str) -> str:
-    name = role
+    name = "target" if role == "y" else role
     while name in map(str.casefold, map(str, frame.columns)):
         name += "_"
     return name

@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 from .. import tables
 from ..tables.frames import as_pandas
+from ..validation import from_arguments
 
 
 def open_table(
@@ -42,10 +43,11 @@ def open_table(
         What means a missing value, in place of ``NA``, ``null`` and the like. A number matches by
         value, also in Parquet files and dataframes. A model remembers these for `predict`.
     """
-    options = tables.ReadOptions(
-        delimiter=delimiter, encoding=encoding, decimal=decimal, thousands=thousands,
-        header_row=header_row, sheet=sheet, na_values=na_values,  # type: ignore[arg-type]
-    )  # fmt: skip
+    given = {
+        "delimiter": delimiter, "encoding": encoding, "decimal": decimal, "thousands": thousands,
+        "header_row": header_row, "sheet": sheet, "na_values": na_values,
+    }  # fmt: skip
+    options = from_arguments(tables.ReadOptions, given)
     dropped = (drop,) if isinstance(drop, str) else tuple(drop)
     if isinstance(source, tables.TableSource):
         options = source.options.model_copy(update=options.model_dump(exclude_none=True))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import dask.array as da
 import numpy as np
@@ -57,7 +57,9 @@ def refit_shard(
     scale: CommonScale,
     settings: SolverSettings,
 ) -> Refits:
-    loss = local_loss(shard.select(columns), settings)
+    loss = local_loss(
+        shard.select(columns), replace(settings, budget=settings.budget.select(columns))
+    )
     fit = refit(loss, np.arange(len(columns)))
     coef = np.where(loss.size > 0, fit.coef * loss.factor, np.nan)
     too_few_rows = loss.moments.count < len(columns) + settings.fit_intercept

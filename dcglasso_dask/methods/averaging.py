@@ -43,7 +43,8 @@ class Share:
 
     weight: float
     estimate: np.ndarray
-    # The weighted sum of the projectors on the null spaces; a plain zero if there are none.
+    # The weighted sum of the projectors on the null spaces; a plain zero if there are none. Of
+    # iterative refits it is just a diagonal, which marks the columns that a shard lacks.
     unknown: np.ndarray | float
 
     @classmethod
@@ -54,6 +55,8 @@ class Share:
 
         factor = np.where(loss.factor > 0, loss.factor, 1.0)[:, None]
         estimate = on_common_scale(fit.intercept, fit.coef[:, None] * factor)[:, 0]
+        if fit.null_space is None:
+            return cls(weight, weight * estimate, weight * np.append(False, loss.size == 0))
         if not fit.null_space.shape[1]:
             return cls(weight, weight * estimate, 0.0)
         basis = np.linalg.qr(on_common_scale(0.0, fit.null_space * factor)).Q
@@ -70,7 +73,7 @@ class Share:
         return self.estimate.nbytes + np.asarray(self.unknown).nbytes
 
     def mean(self) -> np.ndarray:
-        if not isinstance(self.unknown, np.ndarray):
-            return self.estimate / self.weight
+        if np.ndim(self.unknown) < 2:
+            return self.estimate / np.maximum(self.weight - self.unknown, 1e-9 * self.weight)
         known = np.eye(len(self.estimate)) - self.unknown / self.weight
         return np.linalg.pinv(known, rtol=1e-9, hermitian=True) @ self.estimate / self.weight

@@ -12,7 +12,6 @@ from ..solver.path import extend_path, further_alphas, solve_path
 from ..solver.refit import Refit, refit
 from ..solver.solutions import Path
 
-CRITERIA = ("bic", "aic", "ebic")
 EBIC_GAMMA = 0.5
 
 

@@ -11,9 +11,10 @@ import numpy as np
 from dask.delayed import Delayed
 
 from ..groups import Groups
-from ..parallel.cluster import GRAM_COPIES, Resources, resending_lost_input, resources
+from ..parallel.cluster import Resources, resending_lost_input, resources
 from ..parallel.graphs import Call, as_array, gather, run, run_and_keep, tasks, tree_sum
 from ..parallel.rows import Rows
+from ..parallel.shards import sharded
 from ..parallel.split import make_split
 from ..solver.coordinates import Coordinates
 from ..solver.losses import Loss, MomentLoss, RowLoss
@@ -24,7 +25,7 @@ from .averaging import CommonScale
 from .refine import Round, refine
 from .resume import Checkpoint
 from .review import Review, review
-from .shards import moments_bytes, plan_shards, sharded
+from .shards import plan_shards
 from .vote import Ballot, count_votes, local_fit
 
 
@@ -66,7 +67,7 @@ def fit_in_shards(
 ) -> Outcome:
     """Fit, with ``rarest`` the number of rows in the rarer class, or of all rows."""
     available = resources()
-    settings = replace(settings, max_columns=available.max_columns)
+    settings = replace(settings, budget=data.budget(available))
 
     def attempt() -> Outcome:
         with ExitStack() as scratch, data.naming_bad_values():
@@ -97,14 +98,18 @@ class _Fit:
         return Outcome(cast, voted, estimate, self.check(pooled, estimate))
 
     def split(self, rarest: int) -> list[Delayed]:
-        family = self.settings.family
-        self.plan = plan_shards(self.data, self.options.n_shards, family, self.available, rarest)
-        if not self.plan.as_moments:
+        self.plan = plan_shards(
+            self.data, self.options.n_shards, self.settings, self.available, rarest
+        )
+        if not self.plan.moments:
             self.data = self.data.kept_if_small(self.available)
         self.rule = make_split(
-            self.data, self.plan.n_shards, self.options.seed, stratify=family.classifies
+            self.data,
+            self.plan.n_shards,
+            self.options.seed,
+            stratify=self.settings.family.classifies,
         )
-        building = sharded(self.data, self.rule, self.plan.as_moments, self.available)
+        building = sharded(self.data, self.rule, self.plan.moments, self.available)
         return self.scratch.enter_context(building)
 
     def local_fits(self, shards: list[Delayed]) -> tuple[list[Delayed], ...]:
@@ -113,7 +118,7 @@ class _Fit:
         checkpoint = Checkpoint.open(
             self.options.checkpoint, self.data.fingerprint, self.rule, self.groups, self.settings
         )
-        return checkpoint.resume(shards, self.plan.as_moments)
+        return checkpoint.resume(shards, bool(self.plan.moments))
 
     def vote(
         self, shards: list[Delayed], ballots: list[Delayed]
@@ -124,26 +129,27 @@ class _Fit:
         result = gather("vote", ballots, *tasks("vote", count, [choices]))
         kept = as_array("shard", shards)
         # Keeping each shard's moments spares round two from reading the data again.
-        size = len(shards) * moments_bytes(self.data.n_features)
-        if self.plan.as_moments and self.available.can_keep(size / 4):
+        if self.plan.moments and self.available.can_keep(
+            len(shards) * self.plan.moments.n_bytes / 4
+        ):
             (cast, voted), kept = run_and_keep("local fits and vote", result, kept)
         else:
             cast, voted = run("local fits and vote", result)
-        n_columns = int(self.groups.union(voted).sum())
+        columns = np.flatnonzero(self.groups.union(voted))
         self.available.require(
-            GRAM_COPIES * moments_bytes(n_columns),
-            f"The refit of the {n_columns:,} selected columns",
+            self.settings.budget.bytes_for(columns),
+            f"The refit of the {len(columns):,} selected columns",
             "Raise vote_threshold or alpha_min_ratio",
             len(shards),
         )
         return kept, cast, voted
 
     def pooled_loss(self, shards: da.Array, ballots: list[Ballot]) -> Loss:
-        if self.plan.as_moments:
+        if self.plan.moments:
             terms = list(shards.to_delayed(optimize_graph=False))
             return MomentLoss(run("pool moments", tree_sum("pool-moments", terms)), self.settings)
         moments = sum((ballot.moments for ballot in ballots[1:]), start=ballots[0].moments)
-        return RowLoss(self.data.rows(), self.settings, moments)
+        return RowLoss(self.data.summable(), self.settings, moments)
 
     def refit_and_average(
         self, shards: da.Array, ballots: list[Ballot], pooled: Coordinates, voted: np.ndarray

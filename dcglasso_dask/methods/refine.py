@@ -13,7 +13,8 @@ from .stepwise import QuadraticModel, search
 # A Gaussian round takes two passes, and the first refit one: nine passes at most.
 MAX_ROUNDS = 4
 MAX_ATTEMPTS = 3
-CANDIDATE_COLUMNS = 900
+# A round weighs this many new columns, or of a compact X this many groups of any size.
+CANDIDATE_COLUMNS, LARGE_CANDIDATES = 900, 10
 
 
 @dataclass(frozen=True)
@@ -69,8 +70,8 @@ def _informative_rows(loss: Loss, fit: Refit) -> float:
     """
     if not loss.family.classifies:
         return loss.n
-    level = loss.evaluate(np.array([fit.intercept]), fit.coef[None]).level[0]
-    return max(4 * level * loss.n, loss.n**0.75)
+    variance = loss.evaluate(np.array([fit.intercept]), fit.coef[None]).variance[0]
+    return max(4 * variance * loss.n, loss.n**0.75)
 
 
 def prune(loss: Loss, groups: Groups, selected: np.ndarray) -> np.ndarray:
@@ -121,14 +122,23 @@ def model_around(
 ) -> QuadraticModel:
     """The model on the selected groups and about ``room`` columns of the most promising others."""
     support = groups.union(selected)
-    room = max(min(room, loss.settings.max_columns - int(support.sum())), 0)
+    budget = loss.settings.budget
+    if not budget.is_sparse(np.flatnonzero(support)):
+        room = max(min(room, budget.max_columns - int(support.sum())), 0)
     if np.count_nonzero(~support) <= room:
         return QuadraticModel(loss, groups, np.arange(groups.n_features), intercept, coef)
-    pull = loss.evaluate(np.array([intercept]), coef[None]).pull[0]
-    pull = np.divide(pull, loss.size, out=np.zeros_like(pull), where=~support & (loss.size > 0))
+    neg_grad = loss.evaluate(np.array([intercept]), coef[None]).neg_grad[0]
+    neg_grad = np.divide(
+        neg_grad, loss.size, out=np.zeros_like(neg_grad), where=~support & (loss.size > 0)
+    )
     new_columns = groups.column_norms((~support).astype(float)) ** 2
-    promise = groups.column_norms(pull) ** 2 / np.maximum(new_columns, 1)
+    promise = groups.column_norms(neg_grad) ** 2 / np.maximum(new_columns, 1)
     order = np.argsort(-promise, kind="stable")
-    chosen = selected.copy()
-    chosen[order[np.cumsum(new_columns[order]) <= room + 0.5]] = True
-    return QuadraticModel(loss, groups, np.flatnonzero(groups.union(chosen)), intercept, coef)
+    # A large factor takes little room where it makes the Hessian sparse.
+    for costs in (np.minimum(new_columns, room / LARGE_CANDIDATES), new_columns):
+        chosen = selected.copy()
+        chosen[order[np.cumsum(costs[order]) <= room + 0.5]] = True
+        columns = np.flatnonzero(groups.union(chosen))
+        if budget.fill is not None and budget.allows(columns):
+            break
+    return QuadraticModel(loss, groups, columns, intercept, coef)

@@ -18,11 +18,11 @@ import numpy as np
 from dask.delayed import Delayed
 from fsspec import AbstractFileSystem
 from fsspec.core import url_to_fs
-from scipy import sparse
 
 from .._version import __version__
 from ..errors import InputError
 from ..groups import Groups
+from ..matrices.base import Matrix
 from ..parallel.graphs import Call, tasks
 from ..parallel.locks import NPY_HEADER_LOCK
 from ..parallel.split import Split
@@ -39,8 +39,8 @@ SEAL_BYTES = 32
 def _digest(*values: Any) -> str:
     digest = hashlib.sha256()
     for value in values:
-        if sparse.issparse(value):
-            value = _digest(value.shape, value.data, value.indices, value.indptr)
+        if isinstance(value, Matrix):
+            value = _digest(value.shape, *value.arrays().values())
         if isinstance(value, np.ndarray):
             digest.update(repr((value.shape, value.dtype)).encode())
             digest.update(np.ascontiguousarray(value).ravel().view(np.uint8).data)
@@ -85,7 +85,7 @@ class Checkpoint:
             fs.pipe_file(f"{folder}/{MARKER}", b"")
         except Exception as error:  # each remote file system has exceptions of its own
             raise InputError(f"Cannot use {location} as a checkpoint folder: {error}") from error
-        numerics = _values(replace(settings, max_columns=0)) | {"family": settings.family.name}
+        numerics = _values(settings) | {"family": settings.family.name, "budget": None}
         key = _digest(
             __version__,
             fingerprint,

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..groups import Groups
 from ..solver.losses import Loss
+from ..solver.refit import solver_for
 from .criteria import Criterion
 from .refine import model_around
 from .stepwise import Candidate, QuadraticModel
@@ -37,7 +38,7 @@ def review(
     collinear = _collinear(model, selected, coef)
     if not vote:
         return Review(collinear=collinear)
-    current = Candidate(model, selected, Criterion.of(loss, groups))
+    current = model.candidate(selected, Criterion.of(loss, groups))
     unsupported = {
         group
         for move in current.removals()
@@ -65,23 +66,30 @@ def _collinear(model: QuadraticModel, selected: np.ndarray, coef: np.ndarray) ->
     inner, position = model.place[holders > 0], np.cumsum(holders > 0) - 1
     if len(inner) > model.loss.n / 2:  # With so few rows anything can be mimicked.
         return []
-    hessian = model.hessian[np.ix_(inner, inner)]
-    effect = coef[holders > 0] * model.scale[inner]
-    inverse = np.linalg.inv(hessian + _RIDGE * np.eye(len(inner)))
+    hessian, effect = model.hessian_on(inner), coef[holders > 0] * model.scale[inner]
+    inverse = None if model.iterative else np.linalg.inv(hessian + _RIDGE * np.eye(len(inner)))
     # Columns that overlapping groups share have no separate effects to begin with.
     own = {
         g: position[groups[g][holders[groups[g]] == 1]] for g in np.flatnonzero(selected).tolist()
     }
 
     def variance(values: np.ndarray, at: np.ndarray) -> float:
-        return float(values[at] @ hessian[np.ix_(at, at)] @ values[at])
+        return float(values[at] @ (model.hessian_on(inner[at]) @ values[at]))
+
+    def less_mimicry(at: np.ndarray) -> np.ndarray:
+        """The effect on the columns ``at``, less its regression on the others."""
+        if inverse is not None:
+            return inverse[:, at] @ np.linalg.solve(inverse[np.ix_(at, at)], effect[at])
+        rest, others = np.zeros(len(inner)), np.setdiff1d(np.arange(len(inner)), at)
+        rest[at] = effect[at]
+        rest[others] = -solver_for(hessian.select(others)).solve((hessian @ rest)[others])
+        return rest
 
     found = []
     for group, at in own.items():
-        unexplained = np.linalg.solve(inverse[np.ix_(at, at)], effect[at])
-        if effect[at] @ unexplained < LEAST_OWN_SHARE * variance(effect, at):
-            mimicry = inverse[:, at] @ unexplained
-            parts = {other: variance(mimicry, its) for other, its in own.items() if other != group}
+        rest = less_mimicry(at)
+        if rest[at] @ (hessian @ rest)[at] < LEAST_OWN_SHARE * variance(effect, at):
+            parts = {other: variance(rest, its) for other, its in own.items() if other != group}
             largest = max(parts.values(), default=0.0)
             found.append([group, *(g for g, part in parts.items() if part > NAMED_PART * largest)])
     return [together for together in found if len(together) > 1]

@@ -5,13 +5,17 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ..groups import Groups
 from ..solver.losses import Loss
-from ..solver.refit import PivotedCholesky, Refit, shortest
+from ..solver.refit import Refit, solver_for
 from .criteria import Criterion
+
+# A share of the loss that is within the error of an iterative fit.
+_NO_CHANGE = 1e-10
 
 
 @dataclass(frozen=True)
@@ -39,19 +43,29 @@ class QuadraticModel:
         self.available = groups.inside(self.place >= 0)
 
         at = loss.evaluate(np.array([intercept]), coef[None], columns, [0])
-        curvature, intercept_pull, start = at.curvatures[0], at.intercept_pull[0], coef[columns]
-        own_step = intercept_pull / max(curvature.level, 1e-100)
-        pull = at.pull[0, columns] - curvature.centre * intercept_pull
-        pull_at_zero = pull + curvature.hessian @ start
+        curvature, mean_residual, start = at.curvatures[0], at.mean_residual[0], coef[columns]
+        own_step = mean_residual / max(curvature.variance, 1e-100)
+        neg_grad = at.neg_grad[0, columns] - curvature.centre * mean_residual
+        neg_grad_at_zero = neg_grad + curvature.hessian @ start
         self.loss_at_zero = at.loss[0] + 0.5 * (
-            start @ (pull + pull_at_zero) - intercept_pull * own_step
+            start @ (neg_grad + neg_grad_at_zero) - mean_residual * own_step
         )
         self.intercept_at_zero = intercept + own_step + curvature.centre @ start
         self.centre = curvature.centre
         diagonal = curvature.hessian.diagonal()
         self.scale = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
-        self.hessian = curvature.hessian / self.scale / self.scale[:, None]
-        self.pull = pull_at_zero / self.scale
+        self.iterative = loss.settings.budget.is_sparse(columns)
+        if self.iterative:
+            self.hessian = curvature.hessian.scaled(1 / self.scale)
+        else:
+            self.hessian = curvature.hessian / self.scale / self.scale[:, None]
+        self.neg_grad = neg_grad_at_zero / self.scale
+
+    def candidate(self, selected: np.ndarray, criterion: Criterion) -> Candidate:
+        return (_IterativeCandidate if self.iterative else Candidate)(self, selected, criterion)
+
+    def hessian_on(self, inner: np.ndarray) -> Any:
+        return self.hessian.select(inner) if self.iterative else self.hessian[np.ix_(inner, inner)]
 
     def misfit(self, value: float) -> float:
         return float(self.loss.family.misfit(np.array(value), self.loss_at_zero, self.loss.n))
@@ -67,19 +81,20 @@ class Candidate:
         # A group whose columns are all covered by others comes free.
         self.selected = groups.inside(self.support)
         self.inner = model.place[self.support]
-        self.factor = PivotedCholesky(model.hessian[np.ix_(self.inner, self.inner)])
-        self.whitened = self.factor.whiten(model.pull[self.inner])
-        self.value = model.loss_at_zero - 0.5 * self.whitened @ self.whitened
+        self.factor: Any = solver_for(model.hessian_on(self.inner))
+        self.solution = self.factor.solve(model.neg_grad[self.inner])
+        self.value = model.loss_at_zero - 0.5 * self.solution @ model.neg_grad[self.inner]
         self.misfit = model.misfit(self.value)
         self.score = self.misfit + self._complexity(0, 0)
 
     def as_refit(self) -> Refit:
         model, columns = self.model, np.flatnonzero(self.support)
-        scale = model.scale[self.inner]
-        null_space = self.factor.null_space / scale[:, None]
+        scale, null_space = model.scale[self.inner], self.factor.null_space
+        null_space = None if null_space is None else null_space / scale[:, None]
         coef = np.zeros(len(self.support))
-        solution = self.factor.solve(model.pull[self.inner]) / scale
-        coef[columns] = shortest(solution, null_space, model.loss.size[columns])
+        coef[columns] = (
+            self.factor.shortest(self.solution, model.loss.size[columns] / scale) / scale
+        )
         intercept = model.intercept_at_zero - model.centre @ coef[model.columns]
         return Refit(columns, intercept, coef, max(self.value, 0.0), self.factor.rank, null_space)
 
@@ -88,13 +103,13 @@ class Candidate:
         model, groups = self.model, self.model.groups
         outside = np.flatnonzero(model.available & ~self.selected)
         explained = self.factor.whiten(model.hessian[self.inner]).T
-        pull = model.pull - explained @ self.whitened
+        neg_grad = model.neg_grad - explained @ self.factor.whiten(model.neg_grad[self.inner])
         new = [model.place[groups[g][~self.support[groups[g]]]] for g in outside.tolist()]
         moves = []
         for alike, columns in _by_size(new):
             part = explained[columns]
             blocks = _blocks(model.hessian, columns) - part @ part.transpose(0, 2, 1)
-            forms, ranks = _inverse_forms(blocks, pull[columns], 1e-8)
+            forms, ranks = _inverse_forms(blocks, neg_grad[columns], 1e-8)
             for g, form, rank in zip(outside[alike], forms, ranks, strict=True):
                 moves.append(self._move(np.array([g]), -0.5 * form, rank, 1))
         return moves
@@ -103,7 +118,6 @@ class Candidate:
         """The cost of forcing columns to zero, where redundant columns may take over their part."""
         sets, lost = self._removable()
         covariance = self.factor.solve(np.eye(len(self.inner)))
-        coef = covariance @ self.model.pull[self.inner]
         null_space = np.linalg.qr(self.factor.null_space).Q
         moves = []
         for alike, columns in _by_size(lost):
@@ -111,7 +125,7 @@ class Candidate:
             values, vectors = np.linalg.eigh(free @ free.transpose(0, 2, 1))
             testable = vectors * (values < 1e-12)[:, None, :]
             blocks = testable.transpose(0, 2, 1) @ _blocks(covariance, columns) @ testable
-            contrasts = np.einsum("gij,gi->gj", testable, coef[columns])
+            contrasts = np.einsum("gij,gi->gj", testable, self.solution[columns])
             forms, ranks = _inverse_forms(blocks, contrasts, 1e-6)
             for index, form, rank in zip(alike, forms, ranks, strict=True):
                 moves.append(self._move(sets[index], 0.5 * form, -rank, -len(sets[index])))
@@ -122,12 +136,14 @@ class Candidate:
 
         Overlapping groups can cover each other's columns, so they may have to leave together.
         """
-        groups = self.model.groups
+        groups, position = self.model.groups, np.cumsum(self.support) - 1
+        if not groups.overlap:
+            alone = np.flatnonzero(self.selected & ~groups.unpenalised)
+            return list(alone[:, None]), [position[groups[g]] for g in alone.tolist()]
         holders = defaultdict(list)
         for g in np.flatnonzero(self.selected).tolist():
             for column in groups[g].tolist():
                 holders[column].append(g)
-        position = np.cumsum(self.support) - 1
         sets, lost = [], []
         for owners in dict.fromkeys(map(tuple, holders.values())):
             together = np.array(owners)
@@ -146,6 +162,26 @@ class Candidate:
         return Move(
             groups, misfit - self.misfit, df, misfit + self._complexity(df, count) - self.score
         )
+
+
+class _IterativeCandidate(Candidate):
+    """With no factor of the Hessian to update, each move is fitted."""
+
+    def additions(self) -> list[Move]:
+        outside = np.flatnonzero(self.model.available & ~self.selected)
+        return [self._fitted(own, adding=True) for own in outside[:, None]]
+
+    def removals(self) -> list[Move]:
+        return [self._fitted(own, adding=False) for own in self._removable()[0]]
+
+    def _fitted(self, groups: np.ndarray, adding: bool) -> Move:
+        selected = self.selected.copy()
+        selected[groups] = adding
+        moved = self.model.candidate(selected, self.criterion)
+        rise, df = moved.value - self.value, moved.factor.rank - self.factor.rank
+        # The ranks do not show that a term is nested in another, but the loss does.
+        redundant = abs(rise) < _NO_CHANGE * self.model.loss_at_zero
+        return self._move(groups, rise, 0 if redundant else df, len(groups) * (2 * adding - 1))
 
 
 def _by_size(sets: Sequence[np.ndarray]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -177,7 +213,7 @@ def search(
 
     No addition takes the fit beyond ``max_rank`` degrees of freedom.
     """
-    current = Candidate(model, selected, criterion)
+    current = model.candidate(selected, criterion)
     while True:
         # A wholly redundant group changes no score, and goes for the sake of parsimony.
         drops = [move for move in current.removals() if move.score < 0 or move.df == 0]
@@ -201,7 +237,7 @@ def _take_many(current: Candidate, moves: list[Move], adding: bool) -> Candidate
     while moves:
         selected = current.selected.copy()
         selected[np.concatenate([move.groups for move in moves])] = adding
-        moved = Candidate(current.model, selected, current.criterion)
+        moved = current.model.candidate(selected, current.criterion)
         if moved.score - current.score <= 0.5 * sum(move.score for move in moves) + 1e-7:
             return moved
         moves = moves[: len(moves) // 2]

@@ -14,14 +14,20 @@ import dask.array as da
 import numpy as np
 from dask import delayed
 from dask.array.utils import meta_from_array
+from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from scipy import sparse
 
+from ..matrices.base import Matrix
+from ..matrices.block import as_matrix, stacked
+from ..matrices.sparse import Sparse
 from .cluster import active_client
 from .graphs import unique
 
 # Summable are read, and stored, in chunks of about this size.
 CHUNK_BYTES = 32 * 2**20
+# The vectors beside a narrow X take room too.
+_LEAST_ROW_BYTES = 64
 # A vector larger than this is sent to the workers apart from any graph.
 _INLINE_BYTES = 2**20
 
@@ -30,12 +36,13 @@ def is_lazy(array: Any) -> bool:
     return isinstance(array, da.Array)
 
 
-def has_sparse_chunks(X: da.Array) -> bool:
-    return hasattr(meta_from_array(X), "tocsr")
+def chunk_rows(row_bytes: float) -> int:
+    return max(1, int(CHUNK_BYTES // max(row_bytes, _LEAST_ROW_BYTES)))
 
 
-def chunk_rows(n_features: int, dtype: np.dtype) -> int:
-    return max(1, CHUNK_BYTES // (max(n_features, 8) * np.dtype(dtype).itemsize))
+def even_sizes(n_rows: int, most: int) -> list[int]:
+    count = -(-n_rows // most)
+    return [n_rows // count + (k < n_rows % count) for k in range(count)]
 
 
 def with_known_chunks(array: da.Array) -> da.Array:
@@ -52,11 +59,8 @@ def whole_rows(X: da.Array) -> da.Array:
     if X.numblocks[1] == 1:
         return X
     if not np.isnan(X.shape[0]):
-        limit = chunk_rows(X.shape[1], X.dtype)
-        parts = [(size, -(-size // limit) or 1) for size in X.chunks[0]]
-        X = in_row_chunks(
-            X, [n // count + (k < n % count) for n, count in parts for k in range(count)]
-        )
+        most = chunk_rows(X.shape[1] * X.itemsize)
+        X = in_row_chunks(X, [own for size in X.chunks[0] for own in even_sizes(size, most) or [0]])
     return da.blockwise(
         _side_by_side, "ik", X, "ij", new_axes={"k": X.shape[1]}, meta=meta_from_array(X),
         name=unique("join-columns"),
@@ -64,7 +68,7 @@ def whole_rows(X: da.Array) -> da.Array:
 
 
 def _side_by_side(pieces: list[Any]) -> Any:
-    return sparse.hstack(pieces, "csr") if sparse.issparse(pieces[0]) else np.hstack(pieces)
+    return np.hstack(pieces) if isinstance(pieces[0], np.ndarray) else sparse.hstack(pieces, "csr")
 
 
 def in_row_chunks(array: da.Array, sizes: Sequence[int]) -> da.Array:
@@ -84,10 +88,34 @@ def in_row_chunks(array: da.Array, sizes: Sequence[int]) -> da.Array:
 
 
 def _stacked(chunks: list[Any], cuts: list[slice]) -> Any:
-    if sparse.issparse(chunks[0]):
-        pieces = [chunk.tocsr()[cut] for chunk, cut in zip(chunks, cuts, strict=True)]
-        return sparse.vstack(pieces, "csr")
-    return np.concatenate([chunk[cut] for chunk, cut in zip(chunks, cuts, strict=True)])
+    if all(isinstance(chunk, np.ndarray) for chunk in chunks):
+        return np.concatenate([chunk[cut] for chunk, cut in zip(chunks, cuts, strict=True)])
+    joined = stacked([as_matrix(chunk)[cut] for chunk, cut in zip(chunks, cuts, strict=True)])
+    return joined if isinstance(chunks[0], Matrix) else cast(Sparse, joined).tocsr()
+
+
+def from_tasks(
+    blocks: Sequence[Delayed], sizes: Sequence[float], dtype: Any, *width: int
+) -> da.Array:
+    """An array with each task's result as a chunk of rows."""
+    name, rest = unique("rows"), (0,) * len(width)
+    layer: dict[Any, Any] = {(name, k, *rest): block.key for k, block in enumerate(blocks)}
+    graph = HighLevelGraph.from_collections(name, layer, dependencies=cast(Any, blocks))
+    chunks = tuple(sizes), *((size,) for size in width)
+    return da.Array(graph, name, chunks, meta=np.empty((0, *rest), dtype))
+
+
+def rows_where(array: da.Array, mask: da.Array, counts: Sequence[int]) -> da.Array:
+    """``array[mask]``, given how many rows of each chunk that leaves."""
+    axes, array = "ij"[: array.ndim], in_row_chunks(array, mask.chunks[0])
+    return da.blockwise(
+        _masked, axes, array, axes, mask, "i", adjust_chunks={"i": tuple(map(int, counts))},
+        align_arrays=False, meta=meta_from_array(array), name=unique("select"),
+    )  # fmt: skip
+
+
+def _masked(chunk: Any, mask: np.ndarray) -> Any:
+    return (chunk if isinstance(chunk, np.ndarray) else as_matrix(chunk))[mask]
 
 
 def chunked_like(vector: Any, X: da.Array) -> da.Array:

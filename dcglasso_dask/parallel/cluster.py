@@ -21,14 +21,13 @@ from dask.utils import format_bytes
 from .._version import __version__
 from ..errors import InputError, list_some
 from ..internals import lost_its_input
+from ..solver.budget import GRAM_COPIES
 
 if TYPE_CHECKING:
     from distributed import Client
 
 # What a worker holds before any data: Python, Dask, NumPy, SciPy and Numba.
 IDLE_WORKER_BYTES = 250e6
-# Gram matrices that a solver or a reduction holds at once.
-GRAM_COPIES = 7
 # Dask starts to spill at this share of a worker's limit, and pauses the worker soon after.
 USABLE_SHARE = 0.7
 
@@ -76,9 +75,13 @@ class Resources:
         """The most columns whose Gram matrix a task can work with."""
         return int(math.sqrt(self.task_bytes / (8 * GRAM_COPIES)))
 
+    @property
+    def total_bytes(self) -> float:
+        return self.task_bytes * self.n_threads
+
     def can_keep(self, n_bytes: float) -> bool:
         """Whether this much can stay in memory between passes and leave the tasks their room."""
-        return n_bytes <= 0.25 * self.task_bytes * self.n_threads
+        return n_bytes <= 0.25 * self.total_bytes
 
     def require(self, n_bytes: float, work: str, advice: str, n_tasks: float = math.inf) -> None:
         """Refuse ``n_tasks`` tasks of ``n_bytes`` each that cannot fit, before they start."""

@@ -10,9 +10,10 @@ import os
 import shutil
 import tempfile
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from typing import Any
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import dask
 import numpy as np
@@ -23,12 +24,12 @@ from fsspec.core import url_to_fs
 from fsspec.implementations.local import LocalFileSystem
 
 from ..errors import InputError
-from ..solver.blocks import Block, as_dense, concatenate
-from .chunks import has_sparse_chunks
+from ..matrices.block import Block, concatenate
 from .cluster import Resources
 from .graphs import Call, gather, run, tasks
 from .rows import Rows
 
+_RANGES_AT_ONCE = 32
 # Gives the destination of each row of a block, from the block and the number of its first row.
 Router = Callable[[Block, int], np.ndarray]
 
@@ -41,23 +42,30 @@ def regrouped(
 
     Scratch files go to the folder ``beside``, or else where Dask's settings say.
     """
-    if 3 * data.n_bytes <= available.task_bytes or has_sparse_chunks(data.X):
+    if 3 * data.n_bytes <= available.task_bytes:
         chunks = gather("sort-rows", *data.map("sort-rows", Call(_sort, route, count)))
         yield tasks("collect-rows", Call(_collect, finish), [chunks] * count, range(count))
         return
     with _scratch_folder(beside, data.n_bytes + 32 * data.n_rows) as (fs, folder):
         written = data.map("shuffle", Call(_write, route, count, fs, folder))
         files = run("shuffle", gather("shuffle", *written))
-        bounds = np.array([ends for _, _, ends in files])
-        names, types = [name for name, _, _ in files], [record for _, record, _ in files]
-        yield tasks("collect-rows", Call(_read, fs, names, types, bounds, finish), range(count))
+        yield tasks("collect-rows", Call(_read, fs, files, finish), range(count))
+
+
+class _File(NamedTuple):
+    """A chunk's rows. A destination's bytes are the lengths of its arrays, then their values."""
+
+    name: str
+    bounds: np.ndarray
+    empty: Block  # which shows the arrays' types
 
 
 def _sort(
     block: Block, start: int, route: Router, count: int
 ) -> tuple[Block, np.ndarray, np.ndarray]:
     destinations = route(block, start)
-    order = np.argsort(destinations, kind="stable")
+    # Small integers are sorted in linear time.
+    order = np.argsort(destinations.astype(np.min_scalar_type(count)), kind="stable")
     return block[order], start + order, np.searchsorted(destinations[order], np.arange(count + 1))
 
 
@@ -70,7 +78,7 @@ def _collect(chunks: tuple[Any, ...], destination: int, finish: Call) -> Any:
 
 def _write(
     block: Block, start: int, route: Router, count: int, fs: AbstractFileSystem, folder: str
-) -> tuple[str, np.dtype, np.ndarray]:
+) -> _File:
     if not fs.exists(f"{folder}/shared"):
         raise InputError(
             f"A worker cannot see the scratch folder {folder}. Set the Dask setting "
@@ -78,47 +86,47 @@ def _write(
             "or fit from a store that write_design has shuffled."
         )
     block, rows, bounds = _sort(block, start, route, count)
-    parts = [as_dense(part) for part in (*block.parts, rows)]
-    fields = {str(number): part for number, part in enumerate(parts) if part is not None}
-    record = np.dtype([(name, v.dtype, v.shape[1:]) for name, v in fields.items()], align=True)
-    records = np.empty(len(rows), record)
-    for name, values in fields.items():
-        records[name] = values
     # A task that is run again after a worker's death must not write into the same file.
-    name = f"{folder}/{start}-{uuid.uuid4().hex[:8]}"
+    name, ends = f"{folder}/{start}-{uuid.uuid4().hex[:8]}", [0]
     with fs.open(name, "wb") as file:
-        file.write(records.view(np.uint8).data)
-    return name, record, bounds * record.itemsize
+        for first, stop in pairwise(bounds.tolist()):
+            arrays = [rows[first:stop], *block[first:stop].arrays().values()]
+            for own in [np.array([*map(len, arrays)]), *arrays] * (stop > first):
+                file.write(np.ascontiguousarray(own).ravel().view(np.uint8).data)
+            ends.append(file.tell())
+    return _File(name, np.array(ends), block[np.arange(0)])
 
 
-def _read(
-    destination: int,
-    fs: AbstractFileSystem,
-    names: list[str],
-    types: list[np.dtype],
-    bounds: np.ndarray,
-    finish: Call,
-) -> Any:
-    starts, stops = bounds[:, destination].tolist(), bounds[:, destination + 1].tolist()
-    wanted = [piece for piece in zip(names, starts, stops, strict=True) if piece[2] > piece[1]]
-    raw, at = np.empty(sum(stops) - sum(starts), np.uint8), 0
-    for first in range(0, len(wanted), 32):
-        batch = map(list, zip(*wanted[first : first + 32], strict=True))
-        for piece in fs.cat_ranges(*batch, on_error="return"):
-            if isinstance(piece, Exception):
-                raise piece
-            raw[at : at + len(piece)] = np.frombuffer(piece, np.uint8)
-            at += len(piece)
-    if at != len(raw):
-        raise OSError(f"A scratch file beside {names[0]} was cut short.")
-    pieces = np.split(raw, np.cumsum(np.subtract(stops, starts))[:-1])
-    records = [piece.view(own) for piece, own in zip(pieces, types, strict=True)]
-    *parts, rows = (
-        np.concatenate([own[name] for own in records]) if name in (types[0].names or ()) else None
-        for name in "012345"
+def _read(destination: int, fs: AbstractFileSystem, files: Sequence[_File], finish: Call) -> Any:
+    wanted = [own for own in files if own.bounds[destination + 1] > own.bounds[destination]]
+    pieces = [(np.arange(0), files[0].empty)]
+    for first in range(0, len(wanted), _RANGES_AT_ONCE):
+        batch = wanted[first : first + _RANGES_AT_ONCE]
+        starts, stops = np.array([own.bounds[destination : destination + 2] for own in batch]).T
+        names = [own.name for own in batch]
+        contents = fs.cat_ranges(names, starts.tolist(), stops.tolist(), on_error="return")
+        for own, content, size in zip(batch, contents, stops - starts, strict=True):
+            if isinstance(content, Exception):
+                raise content
+            if len(content) != size:
+                raise OSError(f"The scratch file {own.name} was cut short.")
+            pieces.append(_unpacked(content, own.empty))
+    rows, block = (
+        np.concatenate([own[0] for own in pieces]),
+        concatenate([own[1] for own in pieces]),
     )
-    del raw, pieces, records
-    return finish(Block(*parts), rows, destination)  # type: ignore[arg-type]
+    contents = content = pieces = []  # They take as much room as the block.
+    return finish(block, rows, destination)
+
+
+def _unpacked(content: bytes, empty: Block) -> tuple[np.ndarray, Block]:
+    arrays = {"rows": np.arange(0)} | empty.arrays()
+    lengths = np.frombuffer(content, np.int64, len(arrays))
+    at = lengths.nbytes
+    for (name, like), length in zip(arrays.items(), lengths.tolist(), strict=True):
+        arrays[name] = np.ndarray((length, *like.shape[1:]), like.dtype, content, at)
+        at += arrays[name].nbytes
+    return arrays["rows"], empty.with_arrays(arrays)
 
 
 @contextmanager

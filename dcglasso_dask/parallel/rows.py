@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -9,39 +10,48 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+from dask.array.utils import meta_from_array
 from dask.delayed import Delayed
-from scipy import sparse
 
 from ..errors import InputError
-from ..solver.blocks import Block, Summable, Total, as_dense, count_bytes, row_slices
+from ..matrices.base import Matrix, row_slices
+from ..matrices.block import VECTORS, Block, Summable, Total, as_matrix
+from ..matrices.dense import Dense
+from ..solver.budget import GramBudget
 from ..solver.coordinates import NonFiniteError
 from .chunks import (
     chunk_rows,
     chunked_like,
-    has_sparse_chunks,
     is_lazy,
+    rows_where,
     whole_rows,
     with_known_chunks,
     without_empty_chunks,
 )
 from .cluster import Resources, resources
-from .graphs import Call, gather, one_a_block, run, run_and_keep, tree_sum, unique
+from .graphs import Call, gather, run, run_and_keep, tasks, tree_sum, unique
 from .threads import ThreadedRows
 
-VECTORS = ("y", "weight", "offset", "source_row")
+ARGUMENTS = {"y": "y", "weight": "sample_weight", "offset": "offset", "source_row": "source_row"}
+"""What users call each vector."""
 
 
 @dataclass(frozen=True)
 class Rows:
-    """X with its vectors: all in memory, or all dask arrays with the same row chunks."""
+    """X with its vectors: a `Matrix` with NumPy arrays, or dask arrays with the same row chunks.
+
+    A chunk of a lazy X is whatever `as_matrix` takes, so it may be in a compact form.
+    """
 
     X: Any
-    y: Any
+    y: Any = None
     weight: Any = None
     offset: Any = None
-    feature_names: Sequence[Hashable] | None = None
     # Each row's place in the table that it came from, if other rows of that were left out.
     source_row: Any = None
+    feature_names: Sequence[Hashable] | None = None
+    # A few rows or none, in the form of a lazy X's chunks, unless those are NumPy arrays.
+    like: Matrix | None = None
     # The rows are in random order already.
     shuffled: bool = False
     # Set only where it is sure to change whenever the values do.
@@ -60,8 +70,18 @@ class Rows:
         return int(self.X.shape[1])
 
     @property
+    def sample(self) -> Matrix:
+        if self.in_memory:
+            return self.X
+        return self.like or Dense(np.empty((0, self.n_features), self.X.dtype))
+
+    @property
     def n_bytes(self) -> int:
-        return count_bytes(self.X)
+        return int(self.n_rows * self.sample.row_bytes)
+
+    @property
+    def vectors(self) -> dict[str, Any]:
+        return {name: own for name in VECTORS if (own := getattr(self, name)) is not None}
 
     @property
     def chunk_starts(self) -> np.ndarray:
@@ -71,46 +91,73 @@ class Rows:
     @property
     def block(self) -> Block:
         """All rows, which must be in memory."""
-        return make_block(self.X, self.y, self.weight, self.offset, self.source_row)
+        return make_block(self.X, *(getattr(self, name) for name in VECTORS))
+
+    @property
+    def blocks(self) -> Sequence[Block]:
+        """None, as a `Summable`: for rows in memory, `summable` gives another object."""
+        return []
+
+    def budget(self, available: Resources) -> GramBudget:
+        return GramBudget(available.max_columns, self.sample.gram_fill(self.n_rows))
 
     def aligned(self) -> Rows:
-        """Summable to fit or to score: some, in chunks that each hold some, with their vectors."""
-        X = self.X
+        """Rows to fit or to score: some, in chunks that each hold some, with their vectors."""
+        X, like = self.X, self.like
         if is_lazy(X):
             X = whole_rows(without_empty_chunks(with_known_chunks(X)))
         if X.shape[0] == 0 or X.shape[1] == 0:
             raise InputError(f"X is empty: its shape is {X.shape}.")
-        if is_lazy(X) and not has_sparse_chunks(X):
-            require_room_for_chunks(max(X.chunks[0]), X.shape[1], X.dtype, X.numblocks[0])
-        return replace(self, X=X).with_vectors_like_X()
+        if is_lazy(X) and like is None and not isinstance(meta_from_array(X), np.ndarray):
+            (first,) = tasks("sample", Call(first_rows), [X.to_delayed()[0, 0]])
+            like = run("sample", first)
+        rows = replace(self, X=X, like=like)
+        if is_lazy(X):
+            require_room_for_chunks(max(X.chunks[0]), rows.sample, X.numblocks[0])
+        return rows.with_vectors_like_X()
 
     def with_vectors_like_X(self) -> Rows:
         """Bring the vectors to the length, the kind and the chunks of X."""
         X = whole_rows(with_known_chunks(self.X)) if is_lazy(self.X) else self.X
         vectors: dict[str, Any] = {}
-        for name in VECTORS:
-            vector = getattr(self, name)
-            if vector is None:
-                continue
+        for name, vector in self.vectors.items():
             vector = with_known_chunks(vector) if is_lazy(vector) else vector
             if len(vector) != X.shape[0]:
-                shown = "sample_weight" if name == "weight" else name
-                raise InputError(f"X has {X.shape[0]:,} rows, but {shown} has {len(vector):,}.")
+                raise InputError(
+                    f"X has {X.shape[0]:,} rows, but {ARGUMENTS[name]} has {len(vector):,}."
+                )
             vectors[name] = chunked_like(vector, X) if is_lazy(X) else np.asarray(vector)
         return replace(self, X=X, **vectors)
 
-    def map(self, label: str, call: Call) -> list[Delayed]:
-        """A task for each Dask chunk that reads it and gives ``call(block, first row)``."""
-        starts = one_a_block("first-row", self.chunk_starts[:-1])
-        sizes = one_a_block("row-count", np.array(self.X.chunks[0]))
-        arguments = [call.shared(), None, self.X, "ij", starts, "i", sizes, "i"]
+    def select(self, columns: np.ndarray) -> Rows:
+        if self.in_memory:
+            return replace(self, X=self.X.select(columns))
+        X = whole_rows(self.X)
+        chunks = X.chunks[0], (len(columns),)
+        X = X.map_blocks(_select, columns, chunks=chunks, meta=meta_from_array(X))
+        return replace(self, X=X, like=self.like and self.like.select(columns))
+
+    def where(self, mask: da.Array, counts: Sequence[int]) -> Rows:
+        """Some lazy rows, of which each chunk has ``counts``."""
+        arrays = {"X": self.X} | self.vectors
+        taken: dict[str, Any] = {k: rows_where(own, mask, counts) for k, own in arrays.items()}
+        return replace(self, **taken, fingerprint=None).aligned()
+
+    def on_chunks(self, label: str, call: Call, axes: str = "ij", **result: Any) -> da.Array:
+        """An array whose chunks are ``call(block, first row)``. That row is NaN if unknown."""
+        places = np.column_stack([self.chunk_starts[:-1], self.X.chunks[0]])
+        arguments = [call.shared(), None, self.X, "ij"]
+        arguments += [da.from_array(places, chunks=(1, 2), name=unique("first-row")), "ij"]
         for name in VECTORS:
             vector = getattr(self, name)
             arguments += [vector, None if vector is None else "i"]
-        results = da.blockwise(
-            _on_chunk, "ij", *arguments,
-            align_arrays=False, name=unique(label), meta=np.empty((0, 0), dtype=object),
-        )  # fmt: skip
+        return da.blockwise(
+            _on_chunk, axes, *arguments, align_arrays=False, name=unique(label), **result
+        )
+
+    def map(self, label: str, call: Call) -> list[Delayed]:
+        """A task for each Dask chunk that reads it and gives ``call(block, first row)``."""
+        results = self.on_chunks(label, call, meta=np.empty((0, 0), dtype=object))
         # Optimising here fuses each read with its task, so that chunks never wait in memory.
         return list(results.to_delayed().ravel())
 
@@ -119,17 +166,12 @@ class Rows:
         return self.add_up(label, Call(_without_start, function, *args))
 
     def add_up(self, label: str, call: Call) -> Any:
-        """The sum of what `map` gives. Summable in memory stay here, whatever cluster there is."""
+        """The sum of what `map` gives. Rows in memory stay here, whatever cluster there is."""
         if self.in_memory:
             return call.function(self.block, 0, *call.args)
         return run(label.replace("-", " "), tree_sum("add-up", self.map(label, call)))
 
-    @property
-    def blocks(self) -> Sequence[Block]:
-        """None, as `Summable`: for data in memory, `rows` gives another object."""
-        return []
-
-    def rows(self, n_threads: int = 1) -> Summable:
+    def summable(self, n_threads: int = 1) -> Summable:
         if not self.in_memory:
             return self
         block = self.block.compacted()
@@ -139,9 +181,9 @@ class Rows:
         """Persist rows that will be read again, if that leaves the workers room."""
         if self.in_memory or not available.can_keep(self.n_bytes):
             return self
-        names = [name for name in ("X", *VECTORS) if getattr(self, name) is not None]
-        _, *arrays = run_and_keep("read", gather("read"), *(getattr(self, name) for name in names))
-        return replace(self, **dict(zip(names, arrays, strict=True)))
+        arrays = {"X": self.X} | self.vectors
+        _, *kept = run_and_keep("read", gather("read"), *arrays.values())
+        return replace(self, **dict(zip(arrays, kept, strict=True)))
 
     @contextmanager
     def naming_bad_values(self) -> Iterator[None]:
@@ -149,76 +191,71 @@ class Rows:
         try:
             yield
         except NonFiniteError:
-            first = min(self.add_up("find-bad-values", Call(_bad_values)), default=None)
-            if first is None:
+            found = self.add_up("find-bad-values", Call(bad_values, self.feature_names))
+            if not found:
                 raise
-            row, where, value = first
-            raise bad_value_error(row, where, value, self.feature_names) from None
+            raise InputError(found[0]) from None
 
 
-def require_room_for_chunks(n_rows: int, n_features: int, dtype: np.dtype, count: int) -> None:
+def _select(chunk: Any, columns: np.ndarray) -> Matrix:
+    return as_matrix(chunk).select(columns)
+
+
+def first_rows(chunk: Any) -> Matrix:
+    """As many as fill a slab."""
+    X = as_matrix(chunk)
+    return X[next(row_slices(X.shape[0], X.slab_width(None)), slice(0))]
+
+
+def require_room_for_chunks(n_rows: int, like: Matrix, count: int) -> None:
     resources().require(
-        n_rows * n_features * dtype.itemsize,
-        f"A chunk of {n_rows:,} rows and {n_features:,} columns",
-        f"Make or store X in chunks of {chunk_rows(n_features, dtype):,} rows (chunk_rows)",
+        n_rows * like.row_bytes,
+        f"A chunk of {n_rows:,} rows and {like.shape[1]:,} columns",
+        f"Make or store X in chunks of {chunk_rows(like.row_bytes):,} rows (chunk_rows)",
         count,
     )
 
 
-def bad_value_error(
-    row: int | str, where: int | str, value: float, names: Sequence[Hashable] | None
-) -> InputError:
-    if isinstance(where, int):
-        where = f"Column {where if names is None else names[where]!r} of X"
-    return InputError(
-        f"{where} contains {'NaN' if np.isnan(value) else 'infinity'}, first at row {row} "
-        "(counting from 0). Remove or replace such values."
-    )
-
-
 def make_block(X: Any, *vectors: Any) -> Block:
-    if hasattr(X, "tocsr"):
-        X = sparse.csr_array(X.tocsr())
-        if not X.has_canonical_format:
-            X = X.copy()
-            X.sum_duplicates()
-    else:
-        X = np.asarray(X)
-    y, weight, offset, *rest = (v if v is None else np.asarray(v, np.float64) for v in vectors)
-    assert y is not None
+    X = as_matrix(X)
+    y, weight, *rest = (v if v is None else np.asarray(v, np.float64) for v in vectors)
     if weight is not None and (weight < 0).any():
         raise InputError(f"sample_weight must not be negative; found {weight.min():g}.")
-    return Block(X, y, weight, offset, *rest)
+    return Block(X, np.zeros(X.shape[0]) if y is None else y, weight, *rest)
 
 
-def _on_chunk(call: Call, X: Any, start: np.ndarray, size: np.ndarray, *vectors: Any) -> Any:
+def _on_chunk(call: Call, X: Any, place: Any, *vectors: Any) -> Any:
+    if isinstance(X, list):  # The result has no axis of columns.
+        (X,), (place,) = X, place
+    start, size = place[0].tolist()
     for part in (X, *vectors):
-        if part is not None and part.shape[0] != size[0]:
+        if part is not None and part.shape[0] != size and not math.isnan(size):
             raise InputError(
-                f"The chunk from row {start[0]:,} on should have {size[0]:,} rows, but has "
+                f"The chunk from row {start:,} on should have {size:,} rows, but has "
                 f"{part.shape[0]:,}. Its size was misstated, or the data changed between passes."
             )
-    return call(make_block(X, *vectors), int(start[0]))
+    return call(make_block(X, *vectors), start)
 
 
 def _without_start(block: Block, start: int, function: Callable[..., Any], *args: Any) -> Any:
     return function(block, *args)
 
 
-def first_bad_value(block: Block, start: int) -> tuple[int, int | str, float] | None:
-    """The row of the first NaN or infinity, its column or vector, and the value."""
-    names = ("y", "sample_weight", "offset")
-    vectors = {name: v for name, v in zip(names, block.parts[1:4], strict=True) if v is not None}
-    for rows in row_slices(*block.X.shape):
-        X = as_dense(block.X[rows])
-        values = np.column_stack([X, *(vector[rows] for vector in vectors.values())])
-        if not np.isfinite(values).all():
-            row, column = map(int, np.argwhere(~np.isfinite(values))[0])
-            where = column if column < X.shape[1] else list(vectors)[column - X.shape[1]]
-            return start + rows.start + row, where, float(values[row, column])
-    return None
-
-
-def _bad_values(block: Block, start: int) -> list[tuple[int, int | str, float]]:
-    found = first_bad_value(block, start)
-    return [] if found is None else [found]
+def bad_values(block: Block, start: float, names: Sequence[Hashable] | None) -> list[str]:
+    """A sentence that points at the block's first NaN or infinity, if it has one."""
+    n_features, vectors = block.X.shape[1], block.vectors
+    with np.errstate(invalid="ignore"):
+        zeros = (block.X @ np.zeros((n_features, 1)))[:, 0] + 0 * sum(vectors.values())
+    for row in np.flatnonzero(np.isnan(zeros))[:1].tolist():
+        values = np.append(block.X[row : row + 1].toarray(), [own[row] for own in vectors.values()])
+        at = int(np.isfinite(values).argmin())
+        if at < n_features:
+            where = f"Column {at if names is None else names[at]!r} of X"
+        else:
+            where = ARGUMENTS[list(vectors)[at - n_features]]
+        place = f"{row} of a partition" if math.isnan(start) else int(start) + row
+        return [
+            f"{where} contains {'NaN' if np.isnan(values[at]) else 'infinity'}, first at row "
+            f"{place} (counting from 0). Remove or replace such values."
+        ]
+    return []

@@ -13,7 +13,9 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..solver.blocks import Block
+from ..matrices.block import Block
+from ..matrices.dense import Dense
+from .chunks import is_lazy
 from .graphs import Call
 from .rows import Rows
 
@@ -97,7 +99,7 @@ def make_split(data: Rows, n_shards: int, seed: int | None, *, stratify: bool) -
     if not stratify or seed is None or n_shards == 1:
         return split
     width = -(-data.n_rows // max(BINS, 16 * n_shards))
-    labels = Rows(data.y[:, None], data.y)
+    labels = Rows(data.y[:, None] if is_lazy(data.y) else Dense(data.y[:, None]), data.y)
     running = labels.add_up("stratify", Call(_count_by_position, split, width)).cumsum(axis=1)
     last_bins = [np.searchsorted(row, _even_cuts(row[-1], n_shards)) for row in running]
     return replace(split, cuts=(np.array(last_bins) + 1) * width)

@@ -7,14 +7,16 @@ from functools import reduce
 from itertools import pairwise
 from typing import Any
 
-from ..solver.blocks import Block, Total
+from ..matrices.base import Matrix
+from ..matrices.block import Block, Total
 
 # A thread needs this many values, and rows, to be worth starting.
 MIN_VALUES, MIN_ROWS = 500_000, 500
 
 
-def useful_threads(shape: tuple[int, int], available: int) -> int:
-    return max(min(available, shape[0] * shape[1] // MIN_VALUES, shape[0] // MIN_ROWS), 1)
+def useful_threads(X: Matrix, available: int) -> int:
+    n_rows = X.shape[0]
+    return max(min(available, n_rows * X.slab_width(None) // MIN_VALUES, n_rows // MIN_ROWS), 1)
 
 
 class ThreadedRows:
@@ -23,6 +25,7 @@ class ThreadedRows:
     def __init__(self, block: Block, n_threads: int) -> None:
         cuts = [len(block) * k // n_threads for k in range(n_threads + 1)]
         self.blocks = [block[start:stop] for start, stop in pairwise(cuts)]
+        self.sample = block.X
         # Its threads end when it is collected.
         self._pool = ThreadPoolExecutor(n_threads)
 

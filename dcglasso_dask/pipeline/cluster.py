@@ -16,8 +16,8 @@ from dask.utils import parse_bytes
 from pydantic import StrictBool, field_validator, model_validator
 
 from ..errors import InputError
+from ..validation import Count, Strict
 from .signals import children_deaf_to_ctrl_c, stops_deferred
-from .validation import Count, Strict
 
 if TYPE_CHECKING:
     from distributed import Client

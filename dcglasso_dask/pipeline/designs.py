@@ -1,40 +1,105 @@
 """The design that a pipeline's data or simulation stands for, and its store."""
 
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
 import xarray as xr
 
 from ..datasets import simulate
+from ..errors import InputError, list_some
 from ..groups import make_groups
-from ..inputs.designs import open_data
-from ..inputs.ingest import write_design
-from ..stores.labelled import make_design
-from ..tables import read_groups
+from ..inputs.design import Design
+from ..inputs.designs import open_arrays
+from ..inputs.front_door import read_training
+from ..inputs.ingest import Storage, write_design
+from ..inputs.table_rows import learn_design
+from ..matrices.block import VECTORS
+from ..stores.models import Schema
+from ..tables import open_table
+from ..tables.groups_file import read_groups
+from ..tables.sources import is_table
+from ..terms.spec import ROLES, TableSpec
 from .spec import DataSpec, SimulationSpec, StoreSpec
 
 
-def design_from(source: DataSpec | SimulationSpec) -> xr.Dataset:
+def design_from(source: DataSpec | SimulationSpec) -> Design:
     """A lazy design. A simulated one names its ``true_groups`` in its attributes."""
-    if isinstance(source, DataSpec):
-        groups = None if source.groups is None else read_groups(source.groups)
-        return open_data(source.location, source.table_spec, source.read_options, groups)
+    if isinstance(source, SimulationSpec):
+        return _simulated(source)
+    groups = None if source.groups is None else read_groups(source.groups)
+    if not is_table(source.location):
+        return _from_arrays(source, groups)
+    table = open_table(source.location, source.read_options)
+    if source.target is None:
+        raise InputError(
+            f"Name the column to predict with --target. {table.name} has the columns "
+            f"{list_some(table.columns)}."
+        )
+    return learn_design(table, source.table_spec, groups, {})
+
+
+def _simulated(source: SimulationSpec) -> Design:
     drawn = simulate(
         source.scenario, source.rows, seed=source.seed, scaling=source.scaling, lazy=True
     )
-    n_features = drawn.X.shape[1]
-    design = make_design(
-        drawn.X,
-        drawn.y,
-        feature_names=[f"x{number}" for number in range(1, n_features + 1)],
-        groups=make_groups(drawn.groups, n_features),
+    design = read_training(drawn.X, drawn.y)
+    names = [f"x{number}" for number in range(1, drawn.X.shape[1] + 1)]
+    attrs = {"simulation": source.model_dump(), "true_groups": drawn.true_groups}
+    return Design(
+        replace(design.rows, feature_names=names),
+        Schema(len(names), names),
+        drawn.groups,
+        (),
+        attrs,
     )
-    return design.assign_attrs(simulation=source.model_dump(), true_groups=drawn.true_groups)
 
 
-def store_design(design: xr.Dataset, store: StoreSpec, *, overwrite: bool = False) -> None:
-    write_design(
-        store.path,
-        design,
-        shuffle=store.shuffle,
-        random_state=store.seed or 0,
-        chunk_rows=store.chunk_rows,
-        overwrite=overwrite,
+def _from_arrays(source: DataSpec, groups: Any) -> Design:
+    """A design store, another tool's group, or an array with its vectors in files of their own."""
+    if len(source.path) != 1:
+        raise InputError(f"Several paths must all be tables, but got {list_some(source.path)}.")
+    (path,), given = (
+        source.path,
+        {"y": source.target, "weight": source.weight, "offset": source.offset},
     )
+    named = {name: own for name, own in given.items() if own is not None}
+    X = open_arrays(path, {"y": "y"} | named)
+    unusable = source.model_dump(exclude={"path", "groups", *ROLES}, exclude_defaults=True)
+    if unusable:
+        raise InputError(f"{path} is not a table, so {list_some(unusable)} cannot apply to it.")
+    if isinstance(X, xr.Dataset):
+        design = read_training(X)
+        if design.row is not None:
+            _require_stored_roles(design, named, path)
+    else:
+        if source.target is None:
+            raise InputError(f"{path} holds only X. Give the path of the array y with --target.")
+        vectors = [own and open_arrays(own) for own in given.values()]
+        if any(isinstance(vector, xr.Dataset) for vector in vectors):
+            raise InputError(
+                f"With the array {path}, the target must be an array too, not a group."
+            )
+        design = read_training(X, *vectors)
+    if groups is None:
+        return design
+    # In a groups file, positions are written as text too.
+    names = design.schema.feature_names or range(design.schema.n_features)
+    found = make_groups(groups, len(names), [*map(str, names)]).as_mapping()
+    return replace(design, groups={k: [names[j] for j in own] for k, own in found.items()})
+
+
+def _require_stored_roles(design: Design, named: Mapping[str, str], path: str) -> None:
+    spec = design.schema.encoding.spec if design.schema.encoding else TableSpec()
+    for name, role in zip(VECTORS, ROLES, strict=False):
+        stored = (name, getattr(spec, role)) if name in design.rows.vectors else ()
+        if name in named and named[name] not in stored:
+            raise InputError(
+                f"{path} is a design store, whose {role} was settled when it was written; "
+                f"it cannot be {named[name]!r}."
+            )
+
+
+def store_design(design: Design, store: StoreSpec, *, overwrite: bool = False) -> None:
+    storage = store.model_dump(include=set(Storage.model_fields))
+    write_design(store.path, design, random_state=store.seed or 0, overwrite=overwrite, **storage)

@@ -1,16 +1,15 @@
 """Setting rows aside, without bringing them or their numbers to the client."""
 
+from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import dask.array as da
 import numpy as np
-import xarray as xr
-from dask.array.utils import meta_from_array
 
 from ..errors import InputError
 from ..inputs.classes import find_classes, to_codes
-from ..parallel.chunks import in_row_chunks
+from ..inputs.design import Design
+from ..parallel.chunks import chunked_like
 from ..parallel.graphs import Call, gather, run, run_and_keep, tasks
 from ..parallel.split import random_positions
 from .spec import HoldoutSpec
@@ -19,31 +18,32 @@ from .spec import HoldoutSpec
 _BLOCK_ROWS = 2**20
 
 
-def numbered(design: xr.Dataset) -> xr.Dataset:
-    """The design with each row's place in its source, as the coordinate ``row``."""
-    if "row" in design.coords:
-        return design
-    rows = da.arange(design.sizes["sample"], chunks=(design.X.chunksizes["sample"],))
-    return design.assign_coords(row=("sample", rows))
+def numbered(design: Design) -> Design:
+    """The design with each row's place in its table or store as its ``source_row``."""
+    rows = design.rows
+    places = design.row if design.row is not None else rows.source_row
+    places = da.arange(rows.n_rows, chunks=rows.X.chunks[:1]) if places is None else places
+    return replace(design, rows=replace(rows, source_row=chunked_like(places, rows.X)))
 
 
-def split_rows(design: xr.Dataset, spec: HoldoutSpec) -> tuple[xr.Dataset, xr.Dataset]:
+def split_rows(design: Design, spec: HoldoutSpec) -> tuple[Design, Design]:
     """The training rows and the holdout rows, both lazy and in the design's order."""
-    chunks = design.X.chunksizes["sample"]
-    n_rows = design.sizes["sample"]
+    rows, n_rows, chunks = design.rows, design.rows.n_rows, design.rows.X.chunks[0]
     if min(spec.fraction, 1 - spec.fraction) * n_rows < 2:
         raise InputError(
             f"A holdout fraction of {spec.fraction} leaves fewer than 2 of the {n_rows:,} rows "
             "on one side. Change holdout.fraction."
         )
-    held = _stratified(design.y.data, spec) if spec.stratify else _at_random(n_rows, spec)
+    held = _stratified(rows.y, spec) if spec.stratify else _at_random(n_rows, spec)
     held = held.rechunk((chunks,))
     counted = gather("count", tasks("count", Call(np.count_nonzero), held.to_delayed(False)))
     # Every later pass needs the mask, which takes a byte a row.
     (counts,), held = run_and_keep("split", counted, held)
-    return _select(design, ~held, np.subtract(chunks, counts).tolist()), _select(
-        design, held, counts
+    training, holdout = (
+        rows.where(~held, np.subtract(chunks, counts).tolist()),
+        rows.where(held, counts),
     )
+    return replace(design, rows=training), replace(design, rows=holdout)
 
 
 def _at_random(n_rows: int, spec: HoldoutSpec) -> da.Array:
@@ -80,26 +80,3 @@ def _held_of_chunk(
         places = random_positions(before[block_id[0], code] + np.arange(len(own)), total, spec.seed)
         held[own] = places < min(max(round(spec.fraction * total), 1), total - 1)
     return held
-
-
-def _select(design: xr.Dataset, mask: da.Array, counts: list[int]) -> xr.Dataset:
-    """Like ``design.isel(sample=mask)``, which would bring the mask to the client."""
-
-    def rows_of(variable: xr.Variable) -> xr.Variable:
-        if "sample" not in variable.dims:
-            return variable
-        values = in_row_chunks(da.asarray(variable.data), mask.chunks[0])
-        axes = "ij"[: values.ndim]
-        sizes = {"i": tuple(map(int, counts))}
-        taken = da.blockwise(
-            _take, axes, values, axes, mask, "i", adjust_chunks=sizes, meta=meta_from_array(values)
-        )
-        return xr.Variable(variable.dims, taken, variable.attrs)
-
-    variables = {name: rows_of(array.variable) for name, array in design.data_vars.items()}
-    coords = {name: rows_of(array.variable) for name, array in design.coords.items()}
-    return xr.Dataset(variables, coords, design.attrs)
-
-
-def _take(values: Any, mask: np.ndarray) -> Any:
-    return values[mask]

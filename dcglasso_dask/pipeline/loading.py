@@ -6,9 +6,9 @@ from typing import Any
 
 from ..errors import InputError
 from ..locations import anchored
+from ..validation import validated
 from .cluster import ClusterSpec
 from .spec import Pipeline, Recipe
-from .validation import validated
 
 _PATHS = [
     ("data", "path"),

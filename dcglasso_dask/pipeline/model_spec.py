@@ -2,27 +2,23 @@
 
 from typing import Annotated, Any, Literal, Self
 
-import xarray as xr
-from pydantic import Field, StrictBool, model_validator
+from pydantic import model_validator
 
 from ..errors import InputError
 from ..estimators import estimator_for
-from ..inputs.marks import in_random_order
-from .validation import Count, Positive, Seed, Strict, Text, one_of
-
-Proportion = Annotated[float, Field(strict=True, gt=0, le=1)]
-Weight = Annotated[float, Field(strict=True, ge=0)]
+from ..estimators.parameters import PARAMETER_OF, ModelSettings, Weight
+from ..inputs.design import Design
+from ..validation import Seed, one_of
 
 _METHOD_OF = {
     **dict.fromkeys(("shards", "shuffle", "criterion", "vote_threshold", "overlap_vote"), "dc"),
     **dict.fromkeys(("combine", "refine", "checkpoint"), "dc"),
     **dict.fromkeys(("alpha", "folds", "l1_ratio"), "exact"),
 }
-_PARAMETER_OF = {"shards": "n_shards", "folds": "n_folds", "seed": "random_state"}
 _FLAG_OF = {"shuffle": "--no-shuffle"}
 
 
-class ModelSpec(Strict):
+class ModelSpec(ModelSettings):
     """Whatever is left as ``None`` takes the estimator's default."""
 
     family: Literal["gaussian", "binomial", "poisson"] | None = None
@@ -32,31 +28,7 @@ class ModelSpec(Strict):
         Weight | dict[str, Weight] | None,
         one_of("a number of at least 0, or such a number for each group named"),
     ] = None
-    standardize: StrictBool | None = None
-    fit_intercept: StrictBool | None = None
-    n_alphas: Count | None = None
-    alpha_min_ratio: Annotated[float, Field(strict=True, gt=0, lt=1)] | None = None
-    tol: Positive | None = None
-    max_iter: Count | None = None
     seed: Seed | None = None
-
-    shards: Annotated[
-        Count | Literal["auto"] | None, one_of("'auto' or a whole number above 0")
-    ] = None
-    shuffle: StrictBool | None = None
-    criterion: Literal["bic", "aic", "ebic"] | None = None
-    vote_threshold: Proportion | None = None
-    overlap_vote: Literal["select-and-discard", "select-in-groups"] | None = None
-    combine: Literal["average", "pooled"] | None = None
-    refine: StrictBool | None = None
-    checkpoint: Text | None = None
-
-    alpha: Annotated[
-        Weight | Literal["bic", "aic", "ebic", "cv"] | None,
-        one_of("'bic', 'aic', 'ebic', 'cv' or a number of at least 0"),
-    ] = None
-    folds: Annotated[int, Field(strict=True, ge=2)] | None = None
-    l1_ratio: Proportion | None = None
 
     @property
     def chosen_method(self) -> str:
@@ -66,8 +38,8 @@ class ModelSpec(Strict):
     def _is_random(self) -> bool:
         return self.shuffle is not False if self.chosen_method == "dc" else self.alpha == "cv"
 
-    def _keeps_stored_order(self, design: xr.Dataset) -> bool:
-        return self.chosen_method == "dc" and in_random_order(design.X)
+    def _keeps_stored_order(self, design: Design) -> bool:
+        return self.chosen_method == "dc" and design.rows.shuffled
 
     @model_validator(mode="after")
     def _nothing_is_ignored(self) -> Self:
@@ -97,22 +69,23 @@ class ModelSpec(Strict):
             )
         return self
 
-    def estimator(self, design: xr.Dataset) -> Any:
+    def estimator(self, design: Design) -> Any:
         """An unfitted estimator. A target of two labels makes it a classifier."""
         if self.seed is not None and self._keeps_stored_order(design):
             raise InputError(
                 "--seed (seed) cannot change the shards of a store that was shuffled when it was "
                 "written. Give the seed when you write the store, or write it with --no-shuffle."
             )
-        classes = design.y.attrs.get("classes")
         settings = self.model_dump(exclude={"family", "method"}, exclude_none=True)
-        parameters = {_PARAMETER_OF.get(name, name): value for name, value in settings.items()}
-        return estimator_for(self._family_for(classes), self.chosen_method)(**parameters)
+        parameters = {PARAMETER_OF.get(name, name): value for name, value in settings.items()}
+        return estimator_for(self._family_for(design.schema.classes), self.chosen_method)(
+            **parameters
+        )
 
-    def resolved(self, model: Any, design: xr.Dataset) -> "ModelSpec":
+    def resolved(self, model: Any, design: Design) -> "ModelSpec":
         """These settings with every default and automatic choice as a fitted model has them."""
         parameters = model.get_params()
-        settings = {name: parameters.get(_PARAMETER_OF.get(name, name)) for name in dict(self)}
+        settings = {name: parameters.get(PARAMETER_OF.get(name, name)) for name in dict(self)}
         settings |= {name: model.result_.attrs[name] for name in ("family", "method")}
         # The automatic number of shards depends on the cluster, and the result depends on it.
         settings["shards"] = int(model.n_shards_) if settings["method"] == "dc" else None

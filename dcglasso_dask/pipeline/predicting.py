@@ -10,9 +10,9 @@ import xarray as xr
 
 from ..errors import InputError, list_some
 from ..inputs.designs import open_arrays
-from ..inputs.front_door import open_new_rows
+from ..inputs.table_rows import open_new_rows
 from ..tables import ReadOptions, is_table
-from ..terms import take_column
+from ..tables.ids import take_column
 
 
 def predict_source(
@@ -34,7 +34,7 @@ def predict_source(
     if isinstance(rows, xr.Dataset) and "row" in rows.coords:
         places = {name: rows[name].data for name in ("row", "source_row") if name in rows.coords}
         return places | predicted_columns(model, rows)
-    return predicted_columns(model, rows if isinstance(rows, xr.Dataset) else paths[0])
+    return predicted_columns(model, rows)
 
 
 def predicted_columns(model: Any, rows: Any) -> dict[str, Any]:

@@ -9,20 +9,18 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..inputs.designs import encoding_of
-from ..stores.labelled import carried_groups
+from ..inputs.design import Design
 
 
-def design_record(design: xr.Dataset) -> dict[str, Any]:
+def design_record(design: Design) -> dict[str, Any]:
     """What was understood of the data. The columns are listed if it came from a table."""
-    encoding, groups = encoding_of(design), carried_groups(design.X)
-    n_rows, n_features = design.X.shape
+    encoding = design.schema.encoding
     record = asdict(encoding.describe()) if encoding else {}
     record |= {
-        "n_rows": n_rows,
-        "n_features": n_features,
-        "n_groups": n_features if groups is None else len(groups),
-        "classes": design.y.attrs.get("classes"),
+        "n_rows": design.rows.n_rows,
+        "n_features": design.rows.n_features,
+        "n_groups": len(design.make_groups()),
+        "classes": design.schema.classes,
     }
     if "true_groups" in design.attrs:
         record["true_groups"] = design.attrs["true_groups"]

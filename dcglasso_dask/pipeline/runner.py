@@ -8,12 +8,12 @@ from importlib.metadata import version
 from typing import Any
 
 import tomli_w
-import xarray as xr
 from sklearn.base import is_classifier
 
 from .._version import __version__
 from ..errors import InputError, list_some
-from ..inputs.designs import open_design
+from ..inputs.design import Design
+from ..inputs.front_door import read_training
 from ..locations import inside, resolve
 from ..report import write_page
 from ..stores.atomic import staged
@@ -75,7 +75,7 @@ def run_pipeline(
             if pipeline.simulation:
                 store = StoreSpec(path=inside(folder, "design.zarr"), shuffle=False)
                 store_design(design, store)
-                design = open_design(store.path)
+                design = read_training(store.path)
             metrics = _fit_and_judge(pipeline, model, numbered(design), folder)
             resolved = pipeline.model_copy(update={"model": pipeline.model.resolved(model, design)})
         if "true_groups" in data:
@@ -86,7 +86,7 @@ def run_pipeline(
 
 
 def _fit_and_judge(
-    pipeline: Pipeline, model: Any, design: xr.Dataset, folder: str
+    pipeline: Pipeline, model: Any, design: Design, folder: str
 ) -> dict[str, dict[str, Any]]:
     parts = {"training": design}
     if pipeline.holdout:
@@ -97,12 +97,14 @@ def _fit_and_judge(
             )
         parts["training"], parts["holdout"] = split_rows(design, pipeline.holdout)
     model.fit(parts["training"])
-    rows = parts.get("holdout", design)
-    columns = {"row": rows["row"].data, "observed": rows["y"].data} | predicted_columns(model, rows)
+    shown = parts.get("holdout", design)
+    columns = {"row": shown.rows.source_row, "observed": shown.rows.y} | predicted_columns(
+        model, shown
+    )
     write_predictions(
         inside(folder, f"predictions.{pipeline.output.predictions}"), columns, overwrite=False
     )
-    return measure(model, parts)
+    return {name: measure(model, part) for name, part in parts.items()}
 
 
 def _write_results(

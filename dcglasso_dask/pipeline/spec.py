@@ -6,11 +6,12 @@ from pydantic import BaseModel, Field, StrictBool, field_validator, model_valida
 
 from ..datasets import SCALINGS, SCENARIOS
 from ..errors import list_some
+from ..inputs.ingest import Storage
 from ..tables import ReadOptions
 from ..terms import TableSpec
+from ..validation import Count, Seed, Strict, Text, one_of
 from .cluster import ClusterSpec
 from .model_spec import ModelSpec
-from .validation import Count, Seed, Strict, Text, one_of
 
 FORMAT = 1
 
@@ -87,13 +88,11 @@ class OutputSpec(Strict):
     performance_report: StrictBool = False
 
 
-class StoreSpec(Strict):
+class StoreSpec(Storage):
     """A design store to write."""
 
     path: Text
-    shuffle: StrictBool = True
     seed: Seed | None = None
-    chunk_rows: Count | None = None
 
     @model_validator(mode="after")
     def _nothing_is_ignored(self) -> Self:

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from math import prod
 
 import numpy as np
 import xarray as xr
@@ -32,13 +31,7 @@ class Effects:
     def __init__(self, result: xr.Dataset, encoding: Encoding) -> None:
         self.result, self.encoding = result, encoding
         self.means = result["feature_mean"].values
-        self.terms: list[tuple[list[Basis], slice]] = []
-        start = 0
-        for term in encoding.terms:
-            bases = [encoding.bases[position] for position in term]
-            stop = start + prod(len(basis.names) for basis in bases)
-            self.terms.append((bases, slice(start, stop)))
-            start = stop
+        self.terms = encoding.term_features
 
     @cached_property
     def _main_effects(self) -> dict[str, tuple[Basis, slice]]:
@@ -52,10 +45,7 @@ class Effects:
             return [term]
         groups = labels(self.result)
         if term in groups:
-            starts = [at.start for _, at in self.terms]
-            features = features_of(self.result, groups.index(term))
-            used = np.unique(np.searchsorted(starts, features, side="right") - 1)
-            return list(dict.fromkeys(basis.column for k in used for basis in self.terms[k][0]))
+            return self.encoding.columns_of(features_of(self.result, groups.index(term)))
         text = str(term)  # A column's own name may hold a colon.
         pairs = ([text[:at], text[at + 1 :]] for at, char in enumerate(text) if char == ":")
         return next((pair for pair in pairs if len(known.keys() & pair) == 2), [])

@@ -3,6 +3,7 @@
 import numpy as np
 import xarray as xr
 
+from ..families import get_family
 from .summary import is_sharded
 from .text import count
 
@@ -26,7 +27,7 @@ def overview(result: xr.Dataset) -> list[Fact]:
 
 
 def deviance_name(result: xr.Dataset) -> str:
-    return "mean squared error" if result.attrs["family"] == "gaussian" else "mean deviance"
+    return get_family(result.attrs["family"]).deviance_name
 
 
 def chosen_step(result: xr.Dataset) -> int:

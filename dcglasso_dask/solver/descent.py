@@ -2,9 +2,9 @@
 
 It minimises, over a latent vector with one part ``v_g`` for each group,
 
-    loss(b) + sum_g l1[g] * ||v_g|| + l2[g] / 2 * ||v_g||^2,      b = the sum of the parts,
+    loss(b) + penalty(v),      b = the sum of the parts,
 
-and tracks ``pull``, the negative gradient of the loss. `sweep` explains ``rows`` and ``moved``.
+and tracks ``neg_grad``, the negative gradient of the loss. `sweep` explains ``rows`` and ``moved``.
 """
 
 import math
@@ -12,12 +12,13 @@ import math
 import numpy as np
 
 from ..compiling import allocating, compiled, inlined
+from ..penalties.base import Penalty
 from .duality import ROUNDING, gap_and_penalty, gap_target
-from .sweep import read_factored_pull, sweep
+from .sweep import read_factored_neg_grad, sweep
 
-# A group at zero is swept once its pull comes this near to its penalty.
+# A group at zero is swept once its gradient comes this near to its threshold.
 LIVE = 0.95
-# A factored sweep sees each pull before its update, which overstates the gap by about this much.
+# A factored sweep sees each gradient before its update, which overstates the gap about so much.
 STALE = 1.5
 
 
@@ -26,18 +27,18 @@ def _enlist(
     order: np.ndarray,
     n_live: int,
     latent: np.ndarray,
-    pull: np.ndarray,
+    neg_grad: np.ndarray,
     columns: np.ndarray,
     starts: np.ndarray,
-    l1: np.ndarray,
+    penalty: Penalty,
 ) -> int:
     """Add the groups that are nonzero, or nearly so, to the first ``n_live`` of ``order``."""
     for k in range(n_live, len(order)):
-        g, size2, pull2 = order[k], 0.0, 0.0
+        g, size2, grad2 = order[k], 0.0, 0.0
         for i in range(max(starts[g], 0), starts[g + 1]):
             size2 += latent[i] * latent[i]
-            pull2 += pull[max(columns[i], 0)] * pull[max(columns[i], 0)]
-        if size2 > 0.0 or pull2 >= (LIVE * l1[g]) ** 2:
+            grad2 += neg_grad[max(columns[i], 0)] * neg_grad[max(columns[i], 0)]
+        if size2 > 0.0 or grad2 >= (LIVE * penalty.slope(g, 0.0)) ** 2:
             order[k], order[n_live] = order[n_live], g
             n_live += 1
     return n_live
@@ -67,11 +68,10 @@ def descend(
     values: np.ndarray,
     vectors: np.ndarray,
     vector_starts: np.ndarray,
-    l1: np.ndarray,
-    l2: np.ndarray,
+    penalty: Penalty,
     latent: np.ndarray,
-    pull: np.ndarray,
-    pull_at_zero: np.ndarray,
+    neg_grad: np.ndarray,
+    neg_grad_at_zero: np.ndarray,
     loss_at_zero: float,
     tol: float,
     max_sweeps: int,
@@ -82,32 +82,32 @@ def descend(
     Each sweep takes a new order: a fixed one is far slower when all columns share a common
     factor. Momentum builds up between sweeps, and restarts when the objective rises.
     """
-    order = np.empty(len(l1), np.int64)
-    for g in range(len(l1)):
+    order, sums = np.empty(len(starts) - 1, np.int64), np.empty((len(starts) - 1, 3))
+    for g in range(len(order)):
         order[g] = g
-    target, change = np.empty(len(pull)), np.empty(len(pull) + 2)
-    first_latent, last_latent, first_pull = latent.copy(), latent.copy(), pull.copy()
+    target, change = np.empty(len(neg_grad)), np.empty(len(neg_grad) + 2)
+    first_latent, last_latent, first_neg_grad = latent.copy(), latent.copy(), neg_grad.copy()
     moved = np.zeros(rows.shape[1], rows.dtype)
     last_moved = moved.copy()
     first_loss = loss_at_zero
     for i in range(len(latent)):
-        first_loss -= 0.5 * latent[i] * (pull_at_zero[columns[i]] + pull[columns[i]])
-    # The share of the mean breach that is negligible. The more a skipped update saves, the higher.
-    laziness = 0.05 if factored else min(len(pull) / 2000, 0.6)
+        first_loss -= 0.5 * latent[i] * (neg_grad_at_zero[columns[i]] + neg_grad[columns[i]])
+    # The negligible share of the mean violation. The more a skipped update saves, the higher.
+    laziness = 0.05 if factored else min(len(neg_grad) / 2000, 0.6)
     state, n_live = np.int64(1).item(), np.int64(0).item()  # A literal would compile callees twice.
-    run, objective, breach, checked = 0, math.inf, 0.0, True
+    run, objective, violation, checked = 0, math.inf, 0.0, True
 
     for sweeps in range(1, max_sweeps + 1):
         if checked:
-            n_live = _enlist(order, n_live, latent, pull, columns, starts, l1)
+            n_live = _enlist(order, n_live, latent, neg_grad, columns, starts, penalty)
         live = order[:n_live]
         state = _shuffle(live, state)
         momentum = min(max(run - 1, 0) / (run + 5), 0.85)
         _coast(latent, last_latent, momentum)
         _coast(moved, last_moved, momentum)
-        breach = sweep(
-            rows, factored, columns, starts, values, vectors, vector_starts, l1, l2,
-            live, latent, moved, first_pull, pull, target, change, laziness * breach,
+        violation = sweep(
+            rows, factored, columns, starts, values, vectors, vector_starts, penalty,
+            live, latent, moved, first_neg_grad, neg_grad, target, change, laziness * violation,
         )  # fmt: skip
 
         loss = first_loss
@@ -115,25 +115,31 @@ def descend(
             if factored:
                 loss += 0.5 * moved[i] * moved[i]
             else:
-                pull[i] = first_pull[i] - moved[i]
+                neg_grad[i] = first_neg_grad[i] - moved[i]
         for g in live:
             for i in range(max(starts[g], 0), starts[g + 1]):
                 a = max(columns[i], 0)
-                slope = first_pull[a] if factored else 0.5 * (first_pull[a] + pull[a])
+                slope = first_neg_grad[a] if factored else 0.5 * (first_neg_grad[a] + neg_grad[a])
                 loss -= (latent[i] - first_latent[i]) * slope
         loss = max(loss, 0.0)
-        gap, penalty = gap_and_penalty(latent, pull, columns, starts, l1, l2, live, loss, loss)
-        fall, objective = objective - (loss + penalty), loss + penalty
+        gap, value = gap_and_penalty(
+            penalty, latent, neg_grad, columns, starts, live, sums, loss, loss
+        )
+        fall, objective = objective - (loss + value), loss + value
         run = run + 1 if fall >= 0.0 else 0
 
-        enough = gap_target(tol, loss, penalty) + ROUNDING * loss_at_zero
+        enough = gap_target(tol, loss, value) + ROUNDING * loss_at_zero
         # With few groups the gap is nearly the true error, and one more sweep removes most of it.
         slowed = fall <= 0.01 * tol * objective + ROUNDING * loss_at_zero
         checked = (slowed and gap <= enough * (STALE if factored else 1.0)) or sweeps == max_sweeps
         if checked:
             if factored:
-                read_factored_pull(rows, moved, columns, starts[0], len(columns), first_pull, pull)
-            gap, _ = gap_and_penalty(latent, pull, columns, starts, l1, l2, order, loss, loss)
+                read_factored_neg_grad(
+                    rows, moved, columns, starts[0], len(columns), first_neg_grad, neg_grad
+                )
+            gap, _ = gap_and_penalty(
+                penalty, latent, neg_grad, columns, starts, order, sums, loss, loss
+            )
             if gap <= enough:
                 return sweeps, True
     return max_sweeps, False

@@ -3,9 +3,8 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import sparse
 
-from .blocks import Block, as_dense, slabs
+from ..matrices.block import Block
 from .coordinates import Coordinates
 
 
@@ -16,8 +15,8 @@ def scaled_columns(
     centre = coordinates.centre[columns]
     factor = coordinates.factor[columns] / np.sqrt(coordinates.moments.weight)
     out: np.ndarray = np.empty((len(block), len(columns)), dtype)
-    for rows, slab in slabs(block.X, columns, None, width=24 * len(columns)):
-        slab = as_dense(slab)
+    for rows, own in block.X.slabs(columns, width=24 * len(columns)):
+        slab = own.toarray()
         slab -= centre
         if block.weight is not None:
             slab *= np.sqrt(block.weight[rows, None])
@@ -34,10 +33,8 @@ class KeptColumns:
     def __init__(self, blocks: Sequence[Block], dtype: type) -> None:
         self._dtype = dtype
         self._pieces: dict[int, list[np.ndarray]] = {id(block): [] for block in blocks}
-        # The columns may take as much room as a dense X does.
-        self.capacity = 0
-        if blocks and not sparse.issparse(X := blocks[0].X):
-            self.capacity = X.shape[1] * X.itemsize // np.dtype(dtype).itemsize
+        # The columns may take as much room as X does.
+        self.capacity = blocks[0].X.row_bytes // np.dtype(dtype).itemsize if blocks else 0
 
     def gram_rows(
         self, block: Block, new_columns: np.ndarray, coordinates: Coordinates

@@ -4,13 +4,16 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
+from .budget import NARROW
+from .dense_quadratic import DenseQuadratic
 from .descent import extrapolate
-from .losses import NARROW, Evaluation, RowLoss
+from .losses import Evaluation, RowLoss
 from .quadratic import Iterate, Quadratic
 from .solutions import Path
+from .sparse_descent import quadratic_on
 from .working_set import WorkingSet
 
-# Groups join the working set when their forecast pressure is this near to 1. A wider margin
+# Groups join the working set when their forecast KKT ratio is this near to 1. A wider margin
 # costs arithmetic and saves passes.
 MARGIN_IN_MEMORY, MARGIN_DISTRIBUTED = 0.9, 0.7
 # With more columns than this, a second thread gains more than its poorer starts lose.
@@ -31,9 +34,9 @@ def follow_least_squares(path: Path, start: Evaluation, working: WorkingSet) -> 
 
     descent = _Descent(path, start, working)
     last = min(path.done + batch, len(path.alphas)) - 1
-    pressure = path.pressure(start.pull[-1], path.alphas[last])
+    kkt_ratio = path.kkt_ratio(start.neg_grad[-1], path.alphas[last])
     while not path.finished:
-        working.grow(pressure, margin, least)
+        working.grow(kkt_ratio, margin, least)
         # Alphas that failed a check are mended before the path moves on.
         stop = (
             descent.tried if descent.tried > path.done else min(path.done + batch, len(path.alphas))
@@ -41,22 +44,22 @@ def follow_least_squares(path: Path, start: Evaluation, working: WorkingSet) -> 
         steps = np.arange(path.done, stop)
         at = descent.solve(steps)
         settled = path.converged[steps] | (path.sweeps[steps] >= settings.max_iter)
-        pressure = _forecast(path, steps, at, batch if settled.all() else 0)
+        kkt_ratio = _forecast(path, steps, at, batch if settled.all() else 0)
         path.advance(stop if settled.all() else int(steps[np.argmin(settled)]))
 
 
 class _Descent:
-    """Solves alphas on the working set. Each start takes its pull from the last exact checks."""
+    """Solves alphas on the working set. Each start has the gradient of the last exact checks."""
 
     def __init__(self, path: Path, start: Evaluation, working: WorkingSet) -> None:
         self.path, self.working = path, working
         self.tried, self.failures = path.done, 0
         self.at_zero = start
         if path.latent[max(path.done - 1, 0)].any():
-            self.at_zero = path.loss.evaluate(path.intercept[:1], np.zeros_like(start.pull[:1]))
-        self.pulls = np.empty((len(path.alphas), path.groups.n_features))
-        self.pulls[: path.done] = start.pull[0]
-        self.pulls[max(path.done - 1, 0)] = start.pull[-1]
+            self.at_zero = path.loss.evaluate(path.intercept[:1], np.zeros_like(start.neg_grad[:1]))
+        self.neg_grads = np.empty((len(path.alphas), path.groups.n_features))
+        self.neg_grads[: path.done] = start.neg_grad[0]
+        self.neg_grads[max(path.done - 1, 0)] = start.neg_grad[-1]
         self.gram = np.zeros((0, 0), np.float32 if _float32_will_do(path) else np.float64)
         self.factor: np.ndarray = np.zeros((0, 0), np.float32)
         self.model: Quadratic | None = None
@@ -76,19 +79,23 @@ class _Descent:
         self.tried = steps[-1] + 1
         at = path.loss.evaluate(path.intercept[steps], path.groups.collapse(path.latent[steps]))
         path.certify(steps, at)
-        self.pulls[steps] = at.pull
+        self.neg_grads[steps] = at.neg_grad
         return at
 
     def _new_model(self) -> Quadratic:
         """With more columns than rows, the columns are less to read than their Gram matrix."""
         loss, working = self.path.loss, self.working
+        if loss.settings.budget.is_sparse(working.features):
+            self.gram = np.zeros((0, 0))
+            at = loss.evaluate(np.zeros(1), np.zeros((1, loss.n_features)), working.features, [0])
+            return quadratic_on(at.curvatures[0].hessian, working.local)
         wide = loss.moments.count < len(working.features)
         if wide and self.gram.dtype == np.float32 and isinstance(loss, RowLoss):
             new = loss.gram_factor(working.features[len(self.factor) :])
             self.factor = np.vstack([self.factor, new]) if self.factor.size else new
-            return Quadratic(self.factor, working.local, factored=True, earlier=self.model)
+            return DenseQuadratic(self.factor, working.local, factored=True, earlier=self.model)
         self._extend_gram()
-        return Quadratic(self.gram, working.local, earlier=self.model)
+        return DenseQuadratic(self.gram, working.local, earlier=self.model)
 
     def _extend_gram(self) -> None:
         gram, features = self.gram, self.working.features
@@ -107,10 +114,10 @@ class _Descent:
         path, working, settings = self.path, self.working, self.path.loss.settings
         known = np.concatenate([np.maximum(steps[0] - np.array([2, 1]), 0), steps])
         latent = path.latent[known].take(working.positions, axis=1)
-        pull = self.pulls[known].take(working.features, axis=1)
-        at_zero = self.at_zero.pull[0, working.features], self.at_zero.loss[0]
+        neg_grad = self.neg_grads[known].take(working.features, axis=1)
+        at_zero = self.at_zero.neg_grad[0, working.features], self.at_zero.loss[0]
         alphas = path.alphas[known]
-        l1, l2 = (np.outer(alphas, weights[working.chosen]) for weights in (path.l1, path.l2))
+        penalty = path.penalty.scaled(1.0, working.chosen)
         # On a small problem two more digits cost next to nothing.
         tol = settings.tol * (0.01 if len(path.groups.columns) <= 128 else 1.0)
         # Leave room for the rounding, which the check will add to the gap.
@@ -122,11 +129,11 @@ class _Descent:
                 drop = grid[last] - grid[last - 1]
                 factor = min((grid[row] - grid[last]) / drop, row - last) if drop else 0.0
                 extrapolate(latent, row, last, factor)
-                extrapolate(pull, row, last, factor)
+                extrapolate(neg_grad, row, last, factor)
             if not path.converged[step := first + row]:
-                at = Iterate(latent[row], pull[row], *at_zero)
+                at = Iterate(latent[row], neg_grad[row], *at_zero)
                 budget = settings.max_iter - int(path.sweeps[step])
-                path.sweeps[step] += model.minimise(at, l1[row], l2[row], tol, budget)
+                path.sweeps[step] += model.minimise(at, penalty.scaled(grid[row]), tol, budget)
 
         rows = range(2, len(known))
         if settings.in_pairs and model.approximate and len(working.features) > PAIRED_COLUMNS:
@@ -154,12 +161,14 @@ def _float32_will_do(path: Path) -> bool:
 
 
 def _forecast(path: Path, steps: np.ndarray, at: Evaluation, ahead: int) -> np.ndarray:
-    """The highest pressures over ``steps`` and ``ahead`` more, as the pull is linear in alpha."""
+    """The highest KKT ratios over ``steps`` and ``ahead`` more. Gradients are linear in alpha."""
     alphas = path.alphas[steps]
     if not ahead:
-        return path.pressure(at.pull, alphas[:, None]).max(axis=0)
+        return path.kkt_ratio(at.neg_grad, alphas[:, None]).max(axis=0)
     target = path.alphas[min(steps[-1] + ahead, len(path.alphas) - 1)]
-    pull, back = at.pull[-1], (len(steps) - 1) // 2
+    neg_grad, back = at.neg_grad[-1], (len(steps) - 1) // 2
     if alphas[back] > alphas[-1]:
-        pull = pull + (pull - at.pull[back]) * (alphas[-1] - target) / (alphas[back] - alphas[-1])
-    return path.pressure(pull, target)
+        neg_grad = neg_grad + (neg_grad - at.neg_grad[back]) * (alphas[-1] - target) / (
+            alphas[back] - alphas[-1]
+        )
+    return path.kkt_ratio(neg_grad, target)

@@ -5,22 +5,26 @@ Solvers see only a `Loss`, so the same code serves a shard in memory and a store
 
 from __future__ import annotations
 
+import operator
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from .blocks import Block, Summable, gram_slab_rows, slabs, weighted_gram
+from ..families.base import Family
+from ..matrices.base import gram_slab_rows
+from ..matrices.block import Block, Summable
 from .coordinates import Coordinates
-from .families import Family
 from .kept_columns import KeptColumns, scaled_columns
 from .moments import FAR_FROM_ZERO, Moments, block_moments
 from .settings import SolverSettings
+from .sparse_hessian import SparseHessian
 
-# Up to this many columns the whole Gram matrix costs less than finding out which part is needed.
-NARROW = 512
+# More values than this are read from memory in each pass, and not from the cache.
+_CACHED_VALUES = 2_000_000
 NO_COLUMNS = np.zeros(0, dtype=np.int64)
 
 
@@ -28,20 +32,20 @@ NO_COLUMNS = np.zeros(0, dtype=np.int64)
 class Curvature:
     """The Hessian on some columns at one point, with the intercept eliminated."""
 
-    hessian: np.ndarray
+    hessian: Any  # an array, or a `SparseHessian` where the budget says so
     centre: np.ndarray  # the columns' means under the curvature weights; zero with no intercept
-    level: float  # the mean curvature weight
+    variance: float  # the mean curvature weight
 
 
 @dataclass(frozen=True)
 class Evaluation:
-    """The loss at several points, one a row. A *pull* is a negative gradient."""
+    """The loss at several points, one a row."""
 
     loss: np.ndarray
     pearson: np.ndarray
-    level: np.ndarray
-    intercept_pull: np.ndarray
-    pull: np.ndarray
+    variance: np.ndarray
+    mean_residual: np.ndarray
+    neg_grad: np.ndarray
     curvatures: list[Curvature]
 
 
@@ -97,17 +101,17 @@ class MomentLoss(Loss):
     ) -> Evaluation:
         used = np.flatnonzero(coef.any(axis=0))
         if 2 * len(used) < self.n_features:
-            pull = self._cross - coef[:, used] @ self._gram[used]
+            neg_grad = self._cross - coef[:, used] @ self._gram[used]
         else:
-            pull = self._cross - coef @ self._gram
-        intercept_pull = self.first_intercept - intercept
-        explained = np.einsum("ij,ij->i", coef, pull + self._cross)
-        loss = 0.5 * np.maximum(self._square + intercept_pull**2 - explained, 0.0)
+            neg_grad = self._cross - coef @ self._gram
+        mean_residual = self.first_intercept - intercept
+        explained = np.einsum("ij,ij->i", coef, neg_grad + self._cross)
+        loss = 0.5 * np.maximum(self._square + mean_residual**2 - explained, 0.0)
         curvatures = [
             Curvature(self.gram(columns, len(columns)), np.zeros(len(columns)), 1.0)
             for _ in anchors
         ]
-        return Evaluation(loss, loss, np.ones(len(loss)), intercept_pull, pull, curvatures)
+        return Evaluation(loss, loss, np.ones(len(loss)), mean_residual, neg_grad, curvatures)
 
     def gram(self, columns: np.ndarray, n_new: int, dtype: type = np.float64) -> np.ndarray:
         rows = self._gram[columns[len(columns) - n_new :]]
@@ -121,10 +125,11 @@ class RowLoss(Loss):
         super().__init__(moments or rows.sum(block_moments, False), settings)
         self.passes = int(moments is None)
         self._rows = rows
-        dense = not any(sparse.issparse(block.X) for block in rows.blocks)
-        self.bound_by_reading = dense and self.moments.count * self.n_features > 2_000_000
+        in_play = self.moments.count * rows.sample.slab_width(None)
+        self.bound_by_reading = settings.budget.fill is None and in_play > _CACHED_VALUES
         self._kept: KeptColumns | None = None
         far = np.abs(self.centre) * self.factor > FAR_FROM_ZERO * self.size
+        far &= rows.sample.shiftable
         self._shift = np.where(far, self.centre, 0.0) if far.any() else None
         self._rest = np.where(far, 0.0, self.centre)
 
@@ -143,30 +148,31 @@ class RowLoss(Loss):
         raw = coef[:, used] * self.factor[used]
         request = _Request(
             self.family, self._shift, intercept - raw @ self._rest[used], used, raw.T,
-            columns, list(anchors),
+            columns, list(anchors), self.settings.budget.is_sparse(columns),
         )  # fmt: skip
         sums = self._rows.sum(loss_and_gradient, request)
         self.passes += 1
 
         weight = self.moments.weight
-        loss, pearson, level, intercept_pull = sums.scalars / weight
-        pull = sums.pull
-        pull /= weight
-        pull -= np.outer(intercept_pull, self._rest)
-        pull *= self.factor
+        loss, pearson, variance, mean_residual = sums.scalars / weight
+        neg_grad = np.divide(sums.neg_grad.T, weight, order="C")
+        neg_grad -= np.outer(mean_residual, self._rest)
+        neg_grad *= self.factor
         factor, curvatures = self.factor[columns], []
-        for anchor, hessian, column_sums in zip(anchors, sums.grams, sums.column_sums, strict=True):
-            centre = np.zeros(len(columns))
-            if self.settings.fit_intercept:
-                centre = column_sums / max(weight * level[anchor], np.finfo(float).tiny)
-                hessian -= np.outer(column_sums, centre)
-            hessian *= factor / weight
-            hessian *= factor[:, None]
+        for anchor, hessian, totals in zip(anchors, sums.grams, sums.column_sums.T, strict=True):
+            total = max(weight * variance[anchor], np.finfo(float).tiny)
+            centre = totals / total * self.settings.fit_intercept
+            if request.sparse:
+                hessian = SparseHessian(hessian, centre * total**0.5).scaled(factor / weight**0.5)
+            else:
+                hessian -= np.outer(totals, centre)
+                hessian *= factor / weight
+                hessian *= factor[:, None]
             centre = (centre - self._rest[columns]) * factor
-            curvatures.append(Curvature(hessian, centre, level[anchor]))
+            curvatures.append(Curvature(hessian, centre, variance[anchor]))
         if not self.settings.fit_intercept:
-            intercept_pull = np.zeros_like(loss)
-        return Evaluation(loss, pearson, level, intercept_pull, pull, curvatures)
+            mean_residual = np.zeros_like(loss)
+        return Evaluation(loss, pearson, variance, mean_residual, neg_grad, curvatures)
 
     def gram(self, columns: np.ndarray, n_new: int, dtype: type = np.float64) -> np.ndarray:
         new = columns[len(columns) - n_new :]
@@ -193,7 +199,7 @@ def local_loss(data: Block | Moments, settings: SolverSettings) -> Loss:
     """The quickest `Loss` for data in memory."""
     if isinstance(data, Moments):
         return MomentLoss(data, settings)
-    if settings.family.quadratic and data.X.shape[1] <= NARROW:
+    if settings.family.quadratic and settings.budget.whole_is_cheap(data.X.shape[1]):
         return MomentLoss(block_moments(data, True), settings)
     return RowLoss(data.compacted(), settings)
 
@@ -207,72 +213,58 @@ class _Request:
     coef: np.ndarray  # (used columns, points)
     columns: np.ndarray
     anchors: list[int]
+    sparse: bool
 
 
 @dataclass(frozen=True)
 class _Sums:
     scalars: np.ndarray
-    pull: np.ndarray
-    grams: np.ndarray
+    neg_grad: np.ndarray
     column_sums: np.ndarray
+    grams: list[Any]
 
     def __add__(self, other: _Sums) -> _Sums:
-        return _Sums(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))
+        arrays = (getattr(self, f.name) + getattr(other, f.name) for f in fields(self)[:-1])
+        return _Sums(*arrays, [*map(operator.add, self.grams, other.grams)])  # type: ignore[call-arg]
 
     def __sizeof__(self) -> int:
-        return self.pull.nbytes + self.grams.nbytes
+        return self.neg_grad.nbytes + sum(8 * gram.size for gram in self.grams)
 
 
 def loss_and_gradient(block: Block, request: _Request) -> _Sums:
     p, n_points = block.X.shape[1], len(request.intercept)
-    k, n_anchors = len(request.columns), len(request.anchors)
+    k, anchors, weights = len(request.columns), request.anchors, block.weights
+    zeros = sparse.csr_array if request.sparse else np.zeros
     sums = _Sums(
-        np.zeros((4, n_points)), np.zeros((n_points, p)),
-        np.zeros((n_anchors, k, k)), np.zeros((n_anchors, k)),
+        np.zeros((4, n_points)), np.zeros((p, n_points)), np.zeros((k, len(anchors))),
+        [zeros((k, k)) for _ in anchors],
     )  # fmt: skip
-    # Picking columns out of a slab pays only when it saves most of the product.
-    pick = len(request.used) < p * min(n_points / 100, 0.5) and not sparse.issparse(block.X)
-    coef = request.coef
-    if not pick:
-        coef = np.zeros((p, n_points))
-        coef[request.used] = request.coef
-
-    weights = block.weights
-    anchor_weights = np.empty((n_anchors, len(block)))
-    for rows, slab in slabs(block.X, None, request.shift, width=8 * n_points):
-        # One point a row: the product, and the loops below, then run along the long axis.
-        eta = coef.T @ (slab.take(request.used, axis=1) if pick else slab).T
-        eta = np.add(eta, request.intercept[:, None], order="C")
+    coef, anchor_weights = np.zeros((p, n_points)), np.empty((len(block), len(anchors)), order="F")
+    coef[request.used] = request.coef
+    for rows, slab in block.X.slabs(None, request.shift, width=8 * n_points):
+        eta = slab.times(coef, request.used)
+        eta += request.intercept
         if block.offset is not None:
-            eta += block.offset[rows]
-        loss, residual, variance = request.family.terms(block.y[rows], eta)
+            eta += block.offset[rows, None]
+        loss, residual, variance = request.family.terms(block.y[rows, None], eta)
         pearson = 0.5 * residual**2 / np.maximum(variance, 1e-100)
         for total, term in zip(sums.scalars, (loss, pearson, variance, residual), strict=True):
-            total += term @ weights[rows]
-        sums.pull[:] += (residual * weights[rows]) @ slab
-        anchor_weights[:, rows] = variance[request.anchors] * weights[rows]
-
-    if k and n_anchors:
-        for rows, slab in slabs(block.X, request.columns, request.shift, 0, gram_slab_rows(k)):
-            sums.column_sums[:] += anchor_weights[:, rows] @ slab
-            for gram, weight in zip(sums.grams, anchor_weights[:, rows], strict=True):
-                gram += weighted_gram(slab, weight)
+            total += weights[rows] @ term
+        slab.add_transposed_times(residual * weights[rows, None], sums.neg_grad)
+        anchor_weights[rows] = variance[:, anchors] * weights[rows, None]
+    if k and anchors:
+        for rows, slab in block.X.slabs(request.columns, request.shift, 0, gram_slab_rows(k)):
+            slab.add_transposed_times(anchor_weights[rows], sums.column_sums)
+            gram = slab.sparse_gram if request.sparse else slab.gram
+            for number, weight in enumerate(anchor_weights[rows].T):
+                sums.grams[number] += gram(weight)
     return sums
 
 
 def gram_rows(
     block: Block, columns: np.ndarray, n_new: int, shift: np.ndarray | None
 ) -> np.ndarray:
-    n_old = len(columns) - n_new
     out = np.zeros((n_new, len(columns)))
-    for rows, slab in slabs(block.X, columns, shift, min_rows=gram_slab_rows(n_new)):
-        weight = None if block.weight is None else block.weight[rows]
-        if sparse.issparse(slab):
-            out += weighted_gram(slab, weight)[n_old:]
-            continue
-        if weight is not None:
-            slab = slab * np.sqrt(weight)[:, None]
-        new = slab[:, n_old:]
-        out[:, :n_old] += new.T @ slab[:, :n_old]
-        out[:, n_old:] += new.T @ new
+    for rows, slab in block.X.slabs(columns, shift, min_rows=gram_slab_rows(n_new)):
+        out += slab.gram(None if block.weight is None else block.weight[rows], len(columns) - n_new)
     return out

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
-from scipy import sparse
 
-from .blocks import Block, as_dense, gram_slab_rows, slabs, weighted_gram
+from ..matrices.base import Matrix, gram_slab_rows
+from ..matrices.block import Block
 
 # A column whose mean is more than this many standard deviations from zero is shifted before any
 # product. For the others, centring afterwards loses at most three digits and spares a copy.
 FAR_FROM_ZERO = 30.0
+# A dummy is never shifted, so one that is set in every row keeps this much rounding error.
+_CONSTANT = 1e-11
 
 
 @dataclass(frozen=True)
@@ -72,13 +73,15 @@ class Moments:
         return np.where(spread > 1e-14 * np.abs(self.mean), spread, 0.0)
 
 
-def _typical_values(X: Any, rows: np.ndarray) -> np.ndarray:
+def _typical_values(X: Matrix, rows: np.ndarray) -> np.ndarray:
     """For each column a value of its own if it lies far from zero, else zero."""
-    sample = as_dense(X[rows]).astype(np.float64)
-    far = np.abs(sample[0]) > FAR_FROM_ZERO * sample.std(axis=0)
-    return np.where(far, sample[0], 0.0)
+    shift, columns = np.zeros(X.shape[1]), np.flatnonzero(X.shiftable)
+    sample = X[rows].slab(columns).toarray()
+    shift[columns] = np.where(np.abs(sample[0]) > FAR_FROM_ZERO * sample.std(axis=0), sample[0], 0)
+    return shift
 
 
+@np.errstate(invalid="ignore", over="ignore")  # The caller finds NaN and infinity in the result.
 def block_moments(block: Block, full: bool) -> Moments:
     """The `Moments` of a block: the whole scatter matrix if ``full``, else its diagonal."""
     p = block.X.shape[1]
@@ -88,33 +91,26 @@ def block_moments(block: Block, full: bool) -> Moments:
     weights = block.weights
     counted = np.arange(len(block)) if block.weight is None else np.flatnonzero(weights)
     sampled = counted[:: max(1, len(counted) // 32)] if len(counted) else np.zeros(1, dtype=int)
-    sums = np.zeros(p + 1)
-
-    # NaN and infinity pass through silently: the caller finds them in the result.
-    with np.errstate(invalid="ignore", over="ignore"):
-        shift = np.append(_typical_values(block.X, sampled), block.y[sampled[0]])
-        y = block.y - shift[p]
-        sides = np.stack([weights, weights * y])
-        for rows, slab in slabs(block.X, None, shift[:p], min_rows=gram_slab_rows(p * full)):
-            weight = None if block.weight is None else weights[rows]
-            if full:
-                scatter[:p, :p] += weighted_gram(slab, weight)
-                scatter[p, :p] += sides[1, rows] @ slab
-            elif weight is None and not sparse.issparse(slab):
-                scatter[:p] += np.einsum("ij,ij->j", slab, slab)
-            else:
-                scatter[:p] += weights[rows] @ (slab * slab)
-            sums[:p] += weights[rows] @ slab
-        total = float(weights.sum())
-        sums[p] = sides[1].sum()
-        centre = sums / (total or 1.0)
+    shift = np.append(_typical_values(block.X, sampled), block.y[sampled[0]])
+    y = block.y - shift[p]
+    sides, products = np.stack([weights, weights * y][: 1 + full]).T, np.zeros((p, 1 + full))
+    for rows, slab in block.X.slabs(None, shift[:p], min_rows=gram_slab_rows(p * full)):
+        weight = None if block.weight is None else weights[rows]
         if full:
-            scatter[:p, p] = scatter[p, :p]
-            scatter[p, p] = sides[1] @ y
-            scatter -= np.outer(sums, centre)
+            scatter[:p, :p] += slab.gram(weight)
         else:
-            scatter[p] = sides[1] @ y
-            scatter -= sums * centre
-        offset_sum = 0.0 if block.offset is None else float(weights @ block.offset)
-        has_offset = block.offset is not None and bool(block.offset.any())
-        return Moments(len(counted), total, shift + centre, scatter, offset_sum, has_offset)
+            scatter[:p] += slab.square_sums(weight)
+        slab.add_transposed_times(sides[rows], products)
+    total, sums = float(weights.sum()), np.append(products[:, 0], weights @ y)
+    centre = sums / (total or 1.0)
+    if full:
+        scatter[p] = scatter[:, p] = np.append(products[:, 1], (weights * y) @ y)
+    else:
+        scatter[p] = (weights * y) @ y
+    squares = scatter.diagonal() if full else scatter
+    constant = np.flatnonzero(squares - sums * centre < _CONSTANT * squares)
+    scatter -= np.outer(sums, centre) if full else sums * centre
+    scatter[constant] = scatter[..., constant] = 0.0
+    offset_sum = 0.0 if block.offset is None else float(weights @ block.offset)
+    has_offset = block.offset is not None and bool(block.offset.any())
+    return Moments(len(counted), total, shift + centre, scatter, offset_sum, has_offset)

@@ -7,11 +7,12 @@ import numpy as np
 
 from ..errors import InputError
 from ..groups import Groups
+from ..penalties.group_lasso import GroupElasticNet
 from .least_squares import follow_least_squares
 from .losses import Evaluation, Loss
 from .proximal_newton import follow_proximal_newton
 from .refit import refit
-from .solutions import Path
+from .solutions import Path, kkt_ratios_of
 from .working_set import WorkingSet
 
 # Newton steps do not converge from a start at a much larger alpha. So where one alpha is more
@@ -47,11 +48,10 @@ def solve_path(
         intercept, coef, separated = fit.intercept, fit.coef, fit.separated
     null = loss.evaluate(np.array([intercept]), coef[None])
 
-    penalised = ~groups.unpenalised
-    scores = groups.column_norms(null.pull[0])[penalised] / groups.weights[penalised]
-    largest = scores.max(initial=0.0) / settings.l1_ratio
-    # A pull at the level of rounding error means that there is nothing left to explain.
-    response_size = np.sqrt(2 * null.pearson[0] * null.level[0]) + loss.moments.spread[-1]
+    penalty = GroupElasticNet.of(groups.weights, settings.l1_ratio)
+    largest = kkt_ratios_of(penalty, groups, null.neg_grad[0]).max(initial=0.0)
+    # A gradient at the level of rounding error means that there is nothing left to explain.
+    response_size = np.sqrt(2 * null.pearson[0] * null.variance[0]) + loss.moments.spread[-1]
     if loss.constant_response or largest <= 1e-13 * response_size * loss.size.max():
         largest = 0.0
     if not isinstance(alphas, np.ndarray):
@@ -62,7 +62,7 @@ def solve_path(
     if watcher is None and not loss.family.quadratic:
         alphas = _bridged(wanted, largest)
     null_loss = _null_loss(loss, null.loss[0])
-    path = Path(loss, groups, alphas, null_loss, watcher, report, separated=separated)
+    path = Path(loss, groups, penalty, alphas, null_loss, watcher, report, separated=separated)
     path.intercept[:] = intercept
     # A column in several unpenalised groups is given to the first of them.
     positions = groups.latent_positions(np.flatnonzero(groups.unpenalised))
@@ -103,7 +103,7 @@ def _follow(path: Path, last: Evaluation) -> None:
     """Solve what is left, given the evaluation of the last one or two solutions."""
     if path.finished:
         return
-    working = WorkingSet(path.groups, path.loss.settings.max_columns)
+    working = WorkingSet(path.groups, path.loss.settings.budget)
     nonzero = path.groups.norms(path.latent[: path.done]).any(axis=0)
     working.add(np.flatnonzero(nonzero & ~working.holds))
     follow = follow_least_squares if path.loss.family.quadratic else follow_proximal_newton

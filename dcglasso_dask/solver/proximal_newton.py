@@ -13,8 +13,9 @@ import numpy as np
 
 from ..groups import Groups
 from .losses import Curvature, Evaluation
-from .quadratic import Iterate, Quadratic
+from .quadratic import Iterate
 from .solutions import Path
+from .sparse_descent import quadratic_on
 from .working_set import WorkingSet
 
 MAX_STEPS = 200
@@ -29,9 +30,9 @@ class _Point:
     latent: np.ndarray
     intercept: float
     loss: float
-    level: float
-    pull: np.ndarray
-    intercept_pull: float
+    variance: float
+    neg_grad: np.ndarray
+    mean_residual: float
     objective: float = np.inf
     excess: float = np.inf  # the gap over its target
 
@@ -39,7 +40,7 @@ class _Point:
     def at(cls, path: Path, step: int, evaluation: Evaluation, row: int) -> _Point:
         return cls(
             path.latent[step].copy(), path.intercept[step], evaluation.loss[row],
-            evaluation.level[row], evaluation.pull[row], evaluation.intercept_pull[row],
+            evaluation.variance[row], evaluation.neg_grad[row], evaluation.mean_residual[row],
         )  # fmt: skip
 
 
@@ -51,28 +52,28 @@ class _Model:
         self.features, self.positions = working.features, working.positions
         self.chosen = working.chosen
         self.local: Groups = working.local
-        self.quadratic = Quadratic(curvature.hessian, working.local)
+        self.quadratic = quadratic_on(curvature.hessian, working.local)
 
     def step_from(self, point: _Point, path: Path, step: int, tol: float) -> None:
         """Write the minimum of the model around ``point`` into the path."""
         curvature, settings = self.curvature, path.loss.settings
-        level = max(point.level, 1e-100)
-        scale = curvature.level / level
+        variance = max(point.variance, 1e-100)
+        scale = curvature.variance / variance
         latent = point.latent[self.positions]
         before = self.local.collapse(latent[None])[0]
-        pull = scale * (point.pull[self.features] - curvature.centre * point.intercept_pull)
-        pull_at_zero = pull + self.quadratic.gram @ before
-        loss_at_zero = scale * point.loss + 0.5 * before @ (pull + pull_at_zero)
+        neg_grad = scale * (point.neg_grad[self.features] - curvature.centre * point.mean_residual)
+        neg_grad_at_zero = neg_grad + self.quadratic.hessian @ before
+        loss_at_zero = scale * point.loss + 0.5 * before @ (neg_grad + neg_grad_at_zero)
         alpha = scale * path.alphas[step]
         path.sweeps[step] += self.quadratic.minimise(
-            Iterate(latent, pull, pull_at_zero, loss_at_zero),
-            alpha * path.l1[self.chosen], alpha * path.l2[self.chosen],
+            Iterate(latent, neg_grad, neg_grad_at_zero, loss_at_zero),
+            path.penalty.scaled(alpha, self.chosen),
             tol, max(settings.max_iter - int(path.sweeps[step]), 1),
         )  # fmt: skip
         change = self.local.collapse(latent[None])[0] - before
         path.latent[step, self.positions] = latent
         path.intercept[step] = (
-            point.intercept + point.intercept_pull / level - curvature.centre @ change
+            point.intercept + point.mean_residual / variance - curvature.centre @ change
         )
 
 
@@ -81,7 +82,7 @@ class _Follower:
         self.path, self.working = path, working
         self.in_memory = path.loss.in_memory
         self.front = _Point.at(path, path.done, start, -1)
-        self.pressure = path.pressure(start.pull[-1], path.alphas[path.done])
+        self.kkt_ratio = path.kkt_ratio(start.neg_grad[-1], path.alphas[path.done])
         self.models: list[_Model] = []
         self.stale = True
         # The alphas under way, with the last point accepted for each and its age in passes.
@@ -100,7 +101,7 @@ class _Follower:
         steps = np.array(list(self.points))
         anchors: list[int] = []
         if self.stale or not self.in_memory:
-            working.grow(self.pressure, 0.7, 128 if self.in_memory else 512)
+            working.grow(self.kkt_ratio, 0.7, 128 if self.in_memory else 512)
             # As many Hessians as cost about what reading the rows does.
             affordable = 1000 * path.groups.n_features // max(len(working.features), 1) ** 2
             count = 1 if self.in_memory else int(np.clip(affordable, 1, 8))
@@ -118,7 +119,7 @@ class _Follower:
         objectives, targets = path.certify(steps, at)
         self.ages[steps] += 1
         was_fresh, self.stale = bool(at.curvatures), False
-        pressures = path.pressure(at.pull, path.alphas[steps, None])
+        kkt_ratios = path.kkt_ratio(at.neg_grad, path.alphas[steps, None])
         for row, step in enumerate(steps.tolist()):
             last = self.points[step]
             exhausted = path.sweeps[step] >= max_iter or self.ages[step] >= MAX_STEPS
@@ -126,7 +127,7 @@ class _Follower:
             if objectives[row] > last.objective * (1 + 1e-12) and not finished:
                 path.latent[step] = (path.latent[step] + last.latent) / 2
                 path.intercept[step] = (path.intercept[step] + last.intercept) / 2
-                pressures[row], self.stale = 0.0, True
+                kkt_ratios[row], self.stale = 0.0, True
                 continue
             excess = path.gap[step] / targets[row]
             point = replace(
@@ -140,8 +141,8 @@ class _Follower:
             self.stale |= excess > SLOW * last.excess and not was_fresh
             self.points[step] = point
             self._step(point, step, excess * path.loss.settings.tol)
-        self.pressure = pressures.max(axis=0)
-        self.stale |= bool((self.pressure[~self.working.holds] > 1).any())
+        self.kkt_ratio = kkt_ratios.max(axis=0)
+        self.stale |= bool((self.kkt_ratio[~self.working.holds] > 1).any())
 
     def _start_more(self) -> None:
         path = self.path
@@ -155,14 +156,14 @@ class _Follower:
             self.points[step] = replace(self.front, excess=np.inf, objective=self._objective(step))
             self._step(self.front, step, 1 - path.alphas[step] / path.alphas[step - 1])
         if stop > self.started:
-            self.pressure = self.pressure * path.alphas[self.started - 1] / path.alphas[stop - 1]
+            self.kkt_ratio = self.kkt_ratio * path.alphas[self.started - 1] / path.alphas[stop - 1]
             self.started = stop
 
     def _objective(self, step: int) -> float:
         """The objective of ``step`` at the front point."""
         path = self.path
         norms = path.groups.norms(self.front.latent)
-        return self.front.loss + path.alphas[step] * norms @ (path.l1 + 0.5 * path.l2 * norms)
+        return self.front.loss + path.alphas[step] * path.penalty.value(norms)
 
     def _step(self, point: _Point, step: int, relative_gap: float) -> None:
         model = min(self.models, key=lambda model: abs(model.step - step))

@@ -1,97 +1,71 @@
-"""The group lasso with a quadratic loss, restricted to a working set of groups."""
+"""The penalised problem with a quadratic loss, restricted to a working set of groups."""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import LinAlgError, cho_factor, cho_solve
 
 from ..groups import Groups
-from .descent import descend
-
-# Directions of a block with less than this share of its largest curvature count as flat.
-FLAT = 1e-12
-# Float32 cannot tell a curvature below this share from none, so it is raised to it. The steps are
-# then too short, but they lead to the same optimum.
-FLAT_IN_FLOAT32 = 1e-5
+from ..penalties.base import Penalty
 
 
 @dataclass
 class Iterate:
-    """A latent vector and the pull there, on a loss given by its value and pull at zero."""
+    """A latent vector and the negative gradient there, on a loss that is given at zero."""
 
     latent: np.ndarray
-    pull: np.ndarray
-    pull_at_zero: np.ndarray
+    neg_grad: np.ndarray
+    neg_grad_at_zero: np.ndarray
     loss_at_zero: float
 
 
-class Quadratic:
-    """A Gram matrix, with each group's diagonal block in its eigenbasis.
+class NewtonSystem(NamedTuple):
+    """Equations on the nonzero groups, whose parts begin at ``firsts``.
 
-    With ``factored``, ``gram`` is a float32 matrix F that stands for ``F @ F.T``. ``earlier`` is
-    the same problem with only the first groups, whose eigenbases are then reused.
+    The matrix is the Hessian on ``columns`` plus ``diag(shrink)``, less for each group its
+    ``relief`` times the outer product of its part of ``latent``.
     """
 
-    def __init__(
-        self,
-        gram: np.ndarray,
-        groups: Groups,
-        *,
-        factored: bool = False,
-        earlier: Quadratic | None = None,
-    ) -> None:
-        self.gram, self.factored = np.ascontiguousarray(gram), factored
-        self.groups = groups
-        self.approximate = gram.dtype == np.float32
-        self.stalled = False
-        vector_starts = np.concatenate([[0], np.cumsum(groups.sizes**2)])
-        self.values, self.vectors = np.empty(len(groups.columns)), np.empty(vector_starts[-1])
-        known = 0
-        if earlier is not None and earlier.approximate == self.approximate:
-            known = len(earlier.groups)
-            self.values[: len(earlier.values)] = earlier.values
-            self.vectors[: len(earlier.vectors)] = earlier.vectors
-        for size in np.unique(groups.sizes[known:]):
-            alike = known + np.flatnonzero(groups.sizes[known:] == size)
-            positions = groups.starts[alike, None] + np.arange(size)
-            self.values[positions], basis = self._eigenbases(groups.columns[positions])
-            slots = vector_starts[alike, None] + np.arange(size**2)
-            self.vectors[slots] = basis.transpose(0, 2, 1).reshape(len(alike), -1)
-        self._arrays = (
-            self.gram, factored, groups.columns, groups.starts,
-            self.values, self.vectors, vector_starts,
-        )  # fmt: skip
+    columns: np.ndarray
+    firsts: np.ndarray
+    latent: np.ndarray
+    shrink: np.ndarray
+    relief: np.ndarray
+    right: np.ndarray
 
-    def _eigenbases(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The eigenvalues and eigenvectors of the diagonal block of each row of ``columns``."""
-        if self.factored:
-            own = self.gram[columns]
-            blocks = own @ own.transpose(0, 2, 1)
-        else:
-            blocks = self.gram[columns[:, :, None], columns[:, None, :]]
-        values, basis = np.linalg.eigh(blocks.astype(np.float64))
-        if self.approximate:
-            values = np.maximum(values, FLAT_IN_FLOAT32 * values[:, -1:])
-        return np.where(values > FLAT * values[:, -1:], values, 0.0), basis
 
-    def minimise(
-        self, at: Iterate, l1: np.ndarray, l2: np.ndarray, tol: float, max_sweeps: int
-    ) -> int:
-        """Move ``at`` to the optimum, and return the number of sweeps.
+class Quadratic(ABC):
+    """Block descent, which crawls where groups are nearly collinear with each other.
 
-        Block descent crawls where groups are nearly collinear with each other. So whenever the
-        sweeps have cost about as much as a Newton step, one is taken. Float32 is too coarse
-        for that, so an approximate model stops there and is ``stalled``.
-        """
-        between_steps = 40 + len(at.latent) // 8
+    So whenever the sweeps have cost about as much as a Newton step, one is taken. Float32 is too
+    coarse for that, so an ``approximate`` model stops there and is ``stalled``.
+    """
+
+    sweeps_a_step: int
+    approximate = stalled = False
+
+    def __init__(self, hessian: Any, groups: Groups) -> None:
+        self.hessian, self.groups = hessian, groups
+
+    @abstractmethod
+    def _descend(
+        self, at: Iterate, penalty: Penalty, tol: float, max_sweeps: int
+    ) -> tuple[int, bool]:
+        """Sweep in place; return the number of sweeps, and whether the gap closed."""
+
+    @abstractmethod
+    def _newton_direction(self, system: NewtonSystem) -> np.ndarray | None: ...
+
+    def minimise(self, at: Iterate, penalty: Penalty, tol: float, max_sweeps: int) -> int:
+        """Move ``at`` to the optimum, and return the number of sweeps."""
         used = 0
         while True:
-            sweeps, done = descend(
-                *self._arrays, l1, l2, at.latent, at.pull, at.pull_at_zero, at.loss_at_zero,
-                tol, min(between_steps, max_sweeps - used),
-            )  # fmt: skip
+            sweeps, done = self._descend(
+                at, penalty, tol, min(self.sweeps_a_step, max_sweeps - used)
+            )
             used += sweeps
             if done or used >= max_sweeps:
                 return used
@@ -99,46 +73,41 @@ class Quadratic:
                 self.stalled = True
                 return used
             for _ in range(5):
-                if not self._newton_step(at, l1, l2):
+                if not self._newton_step(at, penalty):
                     break
 
-    def _newton_step(self, at: Iterate, l1: np.ndarray, l2: np.ndarray) -> bool:
+    def _newton_step(self, at: Iterate, penalty: Penalty) -> bool:
         """Step on the nonzero groups. Return whether it stopped short to set a group to zero."""
         groups = self.groups
         all_norms = groups.norms(at.latent)
         active = np.flatnonzero(all_norms)
         if not active.size:
             return False
-        positions = groups.latent_positions(active)
-        sizes, norms, l1, l2 = groups.sizes[active], all_norms[active], l1[active], l2[active]
+        positions, penalty = groups.latent_positions(active), penalty.scaled(1.0, active)
+        sizes, norms, every = groups.sizes[active], all_norms[active], slice(None)
         firsts = np.cumsum(sizes) - sizes
         columns, latent = groups.columns[positions], at.latent[positions]
-        gram = self.gram[columns].take(columns, axis=1)
-        pull = at.pull[columns]
-
-        shrink = np.repeat(l1 / norms + l2, sizes)
-        hessian = gram.copy()
-        hessian[np.diag_indices_from(hessian)] += shrink + 1e-12 * gram.diagonal()
-        for first, size, scale in zip(firsts, sizes, l1 / norms**3, strict=True):
-            part = slice(first, first + size)
-            hessian[part, part] -= scale * np.outer(latent[part], latent[part])
-        try:
-            factor = cho_factor(hessian.T, overwrite_a=True, check_finite=False)
-        except LinAlgError:
+        neg_grad, ratio = at.neg_grad[columns], penalty.slope(every, norms) / norms
+        shrink, relief = (
+            np.repeat(ratio, sizes),
+            (ratio - penalty.curvature(every, norms)) / norms**2,
+        )
+        system = NewtonSystem(columns, firsts, latent, shrink, relief, neg_grad - shrink * latent)
+        if (direction := self._newton_direction(system)) is None:
             return False
-        direction = cho_solve(factor, pull - shrink * latent, check_finite=False)
 
         # The step length at which each penalised group would pass through zero.
-        inward = -np.add.reduceat(direction * latent, firsts) * (l1 > 0)
+        inward = -np.add.reduceat(direction * latent, firsts) * (penalty.slope(every, 0.0) > 0)
         crossing = np.divide(norms**2, inward, out=np.full(len(norms), np.inf), where=inward > 0)
+        before = penalty.value(norms)
         for length in [1.0, *(min(crossing.min(), 0.5) * 0.5 ** np.arange(8))]:
             zeroed = crossing <= length
             change = np.where(np.repeat(zeroed, sizes), -latent, length * direction)
-            new_norms = np.sqrt(np.add.reduceat((latent + change) ** 2, firsts))
-            rise = change @ (0.5 * (gram @ change) - pull)
-            rise += (new_norms - norms) @ (l1 + 0.5 * l2 * (new_norms + norms))
-            if rise < 1e-15 * (l1 @ norms):
+            lost = self.hessian @ np.bincount(columns, change, groups.n_features)
+            after = penalty.value(np.sqrt(np.add.reduceat((latent + change) ** 2, firsts)))
+            if change @ (0.5 * lost[columns] - neg_grad) + (after - before) < 1e-15 * before:
                 at.latent[positions] += change
-                at.pull[:] = at.pull_at_zero - self.gram @ groups.collapse(at.latent[None])[0]
+                coef = groups.collapse(at.latent[None])[0]
+                at.neg_grad[:] = at.neg_grad_at_zero - self.hessian @ coef
                 return bool(zeroed.any())
         return False

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.linalg.lapack import dpstrf
 
 from .losses import Loss
+from .sparse_hessian import IterativeSolver, SparseHessian
 
 # A column is redundant when the others explain all but this share of its variance.
 REDUNDANT = 1e-10
@@ -17,13 +19,10 @@ MAX_NEWTON_STEPS = 60
 
 
 class PivotedCholesky:
-    """A pivoted Cholesky factor of a positive semi-definite matrix, which reveals its rank.
+    """A pivoted Cholesky factor of a positive semi-definite matrix, which reveals its rank."""
 
-    Redundancy is judged against ``diagonal``, by default the matrix's own.
-    """
-
-    def __init__(self, matrix: np.ndarray, diagonal: np.ndarray | None = None) -> None:
-        diagonal = matrix.diagonal() if diagonal is None else diagonal
+    def __init__(self, matrix: np.ndarray) -> None:
+        diagonal = matrix.diagonal()
         root = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
         scaled = matrix / root / root[:, None]
         upper, order, self.rank = scaled, np.arange(len(root)), 0
@@ -49,6 +48,14 @@ class PivotedCholesky:
         solution[self.kept] = self._triangular(self.whiten(right), 0)
         return solution
 
+    def shortest(self, coef: np.ndarray, size: np.ndarray) -> np.ndarray:
+        """Move ``coef`` within the null space to where ``size * coef`` is shortest."""
+        if not self.dropped.size:
+            return coef
+        size = np.where(size > 0, size, 1.0)
+        basis = np.linalg.qr(self.null_space * size[:, None]).Q
+        return coef - basis @ (basis.T @ (coef * size)) / size
+
     @cached_property
     def null_space(self) -> np.ndarray:
         basis = np.zeros((self.rank + len(self.dropped), len(self.dropped)))
@@ -66,7 +73,8 @@ class Refit:
     coef: np.ndarray  # one for every feature, zero outside `columns`
     loss: float
     rank: int
-    null_space: np.ndarray  # directions, on `columns`, that the rows say nothing about
+    # Directions, on `columns`, that the rows say nothing about. An iterative fit finds none.
+    null_space: np.ndarray | None
     separated: bool = False
     converged: bool = True
 
@@ -86,13 +94,10 @@ def refit(loss: Loss, columns: np.ndarray, start: Refit | None = None) -> Refit:
     return fit
 
 
-def shortest(coef: np.ndarray, null_space: np.ndarray, size: np.ndarray) -> np.ndarray:
-    """Move ``coef`` within the null space to where ``size * coef`` is shortest."""
-    if not null_space.shape[1]:
-        return coef
-    size = np.where(size > 0, size, 1.0)
-    basis = np.linalg.qr(null_space * size[:, None]).Q
-    return coef - basis @ (basis.T @ (coef * size)) / size
+def solver_for(hessian: Any, ridge: np.ndarray | None = None) -> PivotedCholesky | IterativeSolver:
+    if isinstance(hessian, SparseHessian):
+        return IterativeSolver(hessian, 0.0 if ridge is None else ridge)
+    return PivotedCholesky(hessian if ridge is None else hessian + np.diag(ridge))
 
 
 def _newton(
@@ -101,7 +106,7 @@ def _newton(
     size = loss.size[columns]
     prior = ridge * size**2
     coef = coef.copy()
-    first: PivotedCholesky | None = None
+    first: PivotedCholesky | IterativeSolver | None = None
     objective, last_length = np.inf, np.inf
     step, intercept_step = np.zeros(len(columns)), 0.0
     separated, converged = ridge > 0, False
@@ -114,17 +119,19 @@ def _newton(
             coef[columns] -= step
             intercept -= intercept_step
             continue
-        objective, curvature, intercept_pull = penalised, at.curvatures[0], at.intercept_pull[0]
-        factor = PivotedCholesky(curvature.hessian + np.diag(prior) if ridge else curvature.hessian)
-        first = first or (PivotedCholesky(curvature.hessian) if ridge else factor)
-        pull = at.pull[0, columns] - curvature.centre * intercept_pull - prior * coef[columns]
-        step = factor.solve(pull)
-        own_step = intercept_pull / max(curvature.level, 1e-100)
+        objective, curvature, mean_residual = penalised, at.curvatures[0], at.mean_residual[0]
+        factor = solver_for(curvature.hessian, prior if ridge else None)
+        first = first or (solver_for(curvature.hessian) if ridge else factor)
+        neg_grad = (
+            at.neg_grad[0, columns] - curvature.centre * mean_residual - prior * coef[columns]
+        )
+        step = factor.solve(neg_grad)
+        own_step = mean_residual / max(curvature.variance, 1e-100)
         intercept_step = own_step - curvature.centre @ step
         coef[columns] += step
         intercept += intercept_step
 
-        gain = 0.5 * (pull @ step + intercept_pull * own_step)
+        gain = 0.5 * (neg_grad @ step + mean_residual * own_step)
         length = max(np.abs(step * size).max(initial=0.0), abs(own_step))
         # The error after a Newton step is about the square of its length.
         converged = loss.family.quadratic or length < 1e-5
@@ -138,7 +145,7 @@ def _newton(
             break
         last_length = length
     assert first is not None
-    coef[columns] = shortest(coef[columns], first.null_space, size)
+    coef[columns] = first.shortest(coef[columns], size)
     return Refit(
         columns, float(intercept), coef, value, first.rank, first.null_space, separated, converged
     )

@@ -1,8 +1,10 @@
 """The settings of a group-lasso fit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-from .families import Family, Gaussian
+from ..families.base import Family
+from ..families.gaussian import Gaussian
+from .budget import GramBudget
 
 
 @dataclass(frozen=True)
@@ -16,8 +18,7 @@ class SolverSettings:
     tol: float = 1e-4
     max_iter: int = 10_000
     criterion: str = "bic"
-    # The widest working set whose Gram matrix fits in memory.
-    max_columns: int = 20_000
+    budget: GramBudget = field(default_factory=GramBudget)
     # Let a wide least-squares path descend on a float32 Gram matrix. Its checks stay exact, but
     # its result then depends, within ``tol``, on the order of the rows.
     mixed_precision: bool = False

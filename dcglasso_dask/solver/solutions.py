@@ -8,10 +8,17 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..groups import Groups
+from ..penalties.base import Penalty
 from .duality import ROUNDING, gap_and_penalty, gap_target
 from .losses import Evaluation, Loss
 
 _BY_STEP = ("alphas", "latent", "intercept", "losses", "gap", "df", "sweeps", "converged")
+
+
+def kkt_ratios_of(penalty: Penalty, groups: Groups, neg_grad: np.ndarray) -> np.ndarray:
+    """Each group's gradient over the threshold at which it leaves zero; 0 if it has none."""
+    thresholds = penalty.slope(slice(None), 0.0)
+    return groups.column_norms(neg_grad) / np.where(thresholds > 0, thresholds, np.inf)
 
 
 @dataclass
@@ -20,6 +27,7 @@ class Path:
 
     loss: Loss
     groups: Groups
+    penalty: Penalty  # at an alpha of 1
     alphas: np.ndarray
     null_loss: float
     # Told of each advance. It ends the path early by calling `keep`.
@@ -40,12 +48,11 @@ class Path:
     converged: np.ndarray = field(init=False)
 
     def __post_init__(self) -> None:
-        count, ratio = len(self.alphas), self.loss.settings.l1_ratio
+        count = len(self.alphas)
         self.latent = np.zeros((count, len(self.groups.columns)))
         self.intercept, self.losses, self.gap, self.df = np.zeros((4, count))
         self.sweeps = np.zeros(count, dtype=np.int64)
         self.converged = np.zeros(count, dtype=bool)
-        self.l1, self.l2 = ratio * self.groups.weights, (1 - ratio) * self.groups.weights
 
     @property
     def finished(self) -> bool:
@@ -77,22 +84,21 @@ class Path:
         coef = self.groups.collapse(self.latent[steps])
         return self.loss.on_user_scale(self.intercept[steps], coef)
 
-    def pressure(self, pull: np.ndarray, alpha: float | np.ndarray) -> np.ndarray:
-        """Each group's gradient over its penalty; zero for unpenalised groups."""
-        return self.groups.column_norms(pull) / (alpha * np.where(self.l1 > 0, self.l1, np.inf))
+    def kkt_ratio(self, neg_grad: np.ndarray, alpha: float | np.ndarray) -> np.ndarray:
+        return kkt_ratios_of(self.penalty, self.groups, neg_grad) / alpha
 
     def certify(self, steps: np.ndarray, at: Evaluation) -> tuple[np.ndarray, np.ndarray]:
         """Record the evaluation of ``steps``; return their objectives and the gaps to reach."""
         groups, tol = self.groups, self.loss.settings.tol
         penalties, everyone = np.empty(len(steps)), np.arange(len(groups))
-        l1, l2 = self.alphas[steps, None] * self.l1, self.alphas[steps, None] * self.l2
+        room = np.empty((len(groups), 3))
         for row, step in enumerate(steps.tolist()):
             self.gap[step], penalties[row] = gap_and_penalty(
-                self.latent[step], at.pull[row], groups.columns, groups.starts,
-                l1[row], l2[row], everyone, at.loss[row], at.pearson[row],
+                self.penalty.scaled(self.alphas[step]), self.latent[step], at.neg_grad[row],
+                groups.columns, groups.starts, everyone, room, at.loss[row], at.pearson[row],
             )  # fmt: skip
         if not self.loss.family.quadratic:
-            self.gap[steps] += np.abs(at.intercept_pull)
+            self.gap[steps] += np.abs(at.mean_residual)
         targets = gap_target.py_func(tol, at.loss, penalties)
         targets += 10 * ROUNDING * self.null_loss
         self.converged[steps] = self.gap[steps] <= targets
@@ -101,13 +107,12 @@ class Path:
         return at.loss + penalties, targets
 
     def _degrees_of_freedom(self, latent: np.ndarray, at: Evaluation) -> np.ndarray:
-        """Breheny and Huang's estimate: each group's size, times how little it was shrunk."""
         groups = self.groups
         size = self.loss.size[groups.columns]
         inverse = np.divide(1.0, size, out=np.zeros_like(size), where=size > 0)
         shrunk = latent * size
-        level = np.maximum(at.level, 1e-100)[:, None]
-        unshrunk = shrunk + at.pull[:, groups.columns] * inverse / level
+        variance = np.maximum(at.variance, 1e-100)[:, None]
+        unshrunk = shrunk + at.neg_grad[:, groups.columns] * inverse / variance
         kept = groups.norms(shrunk) / np.maximum(groups.norms(unshrunk), np.finfo(float).tiny)
         varying = np.add.reduceat(size > 0, groups.starts[:-1], dtype=float)
-        return np.minimum(kept, 1.0) @ varying
+        return self.penalty.degrees_of_freedom(kept, varying)

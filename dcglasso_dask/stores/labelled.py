@@ -9,36 +9,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..groups import Groups, make_groups
+from ..groups import Groups
 from ..labels import from_plain, label_array, to_plain
 from ..terms import Encoding
 from .reading import KEY
-
-
-def make_design(
-    X: Any,
-    y: Any,
-    *,
-    weight: Any = None,
-    offset: Any = None,
-    feature_names: Sequence[Hashable] | None = None,
-    groups: Groups | None = None,
-    encoding: Encoding | None = None,
-    classes: Sequence[Any] | None = None,
-) -> xr.Dataset:
-    """Label NumPy or dask arrays. ``classes`` lists the labels that ``y`` holds."""
-    if encoding is not None:
-        feature_names = encoding.feature_names
-        groups = groups or make_groups(encoding.groups, X.shape[1])
-    coords, attrs = describe_features(X.shape[1], feature_names, groups, encoding)
-    design = xr.Dataset(
-        {"X": (("sample", "feature"), X, attrs), "y": ("sample", y)},
-        coords={name: ("feature", values) for name, values in coords.items()}
-        | row_coordinates({"weight": weight, "offset": offset}),
-    )
-    if classes is not None:
-        design.y.attrs["classes"] = list(classes)
-    return design
 
 
 def row_coordinates(vectors: dict[str, Any]) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,14 +10,26 @@ import numpy as np
 import xarray as xr
 
 from ..errors import InputError
-from ..inputs.front_door import Schema
 from ..labels import from_plain, label_array, to_plain
 from ..locations import Location
 from ..terms import Encoding
-from .reading import member, open_node, read_header
+from .arrays import member
+from .reading import open_node, read_header
 from .writing import new_store
 
 _LABELLED = ("feature", "group")
+
+
+@dataclass(frozen=True)
+class Schema:
+    """What a model remembers of its training input, to read new rows alike."""
+
+    n_features: int
+    feature_names: Sequence[Hashable] | None = None
+    encoding: Encoding | None = None
+    feature_dims: Sequence[Hashable] = ()
+    # The labels of the target, if they are not numbers.
+    classes: list[Any] | None = None
 
 
 @dataclass(frozen=True)

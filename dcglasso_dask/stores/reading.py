@@ -5,28 +5,23 @@ A store is a Zarr group. Its root is written last, so a store without one was cu
 
 from __future__ import annotations
 
-import hashlib
 import os
 import warnings
 from dataclasses import dataclass
 from pathlib import PurePosixPath
 from typing import Any
-from weakref import WeakValueDictionary
 
-import dask.array as da
-import numpy as np
 import zarr
 from zarr.abc.store import Store
 from zarr.storage import FsspecStore, LocalStore
 
 from ..errors import DataWarning, InputError, list_some
 from ..locations import Location, exists, full_name, resolve
-from ..parallel.graphs import unique
 from .atomic import ROOT_METADATA, spare_copy, staged_copies
 from .guarded import GuardedStore
 
 KEY = "dcglasso"
-FORMATS = {"design": 1, "model": 1}
+FORMATS = {"design": 2, "model": 1}
 _ROOTS = (ROOT_METADATA, ".zgroup", ".zarray")
 
 
@@ -74,65 +69,6 @@ class _NoMissingChunks(GuardedStore):
         return value
 
 
-@dataclass(eq=False)
-class StoredArray:
-    """An array of one of our stores, whose errors name the chunk."""
-
-    array: zarr.Array
-    store: OpenStore
-    labels: np.ndarray | None = None  # what the stored codes stand for
-
-    def __post_init__(self) -> None:
-        self.shape, self.ndim = self.array.shape, self.array.ndim
-        self.dtype = self.array.dtype if self.labels is None else self.labels.dtype
-
-    def __getitem__(self, index: Any) -> np.ndarray:
-        try:
-            values = np.asarray(self.array[index])
-        except (LookupError, ValueError, RuntimeError, OSError) as error:
-            first = index[0] if isinstance(index, tuple) else index
-            row = getattr(first, "start", first) if first is not Ellipsis else 0
-            number = [(row or 0) // size for size in self.array.chunks[:1]] + [0] * (self.ndim - 1)
-            key = "/".join([self.array.path, "c", *map(str, number)])
-            unread = type(error) is LookupError or isinstance(error, OSError)
-            cause = error if unread else f"it is corrupt ({error}). Write the store again"
-            message = f"Cannot read the chunk {key} of {self.store.name}: {cause}."
-            raise InputError(message) from None
-        return values if self.labels is None else self.labels[values]
-
-    def lazy(self) -> da.Array:
-        name = unique("read")
-        _LAZY[name] = self
-        meta = np.empty((0,) * self.ndim, self.dtype)
-        return da.from_array(self, self.array.chunks, name=name, meta=meta, fancy=False)
-
-
-_LAZY: WeakValueDictionary[str, StoredArray] = WeakValueDictionary()
-
-
-def stored_array(array: Any) -> StoredArray | None:
-    """The stored array that a dask array is, if nothing has been done to it since it was opened."""
-    return _LAZY.get(array.name) if isinstance(array, da.Array) else None
-
-
-def fingerprint(*arrays: Any) -> str | None:
-    """A hash that changes when any chunk of the arrays does; none unless all are stored ones."""
-    digest = hashlib.sha256()
-    for array in arrays:
-        stored = stored_array(array)
-        if array is None:
-            digest.update(b"none")
-        elif stored is None or stored.store.location is None:
-            return None
-        else:
-            fs, path = resolve(stored.store.location)
-            digest.update(stored.store.identity.encode())
-            for name, info in sorted(fs.find(f"{path}/{stored.array.path}", detail=True).items()):
-                version = [info.get(key) for key in ("size", "mtime", "ETag", "etag", "created")]
-                digest.update(repr((name.removeprefix(path), version)).encode())
-    return digest.hexdigest()
-
-
 @dataclass(frozen=True)
 class OpenStore:
     name: str
@@ -166,17 +102,9 @@ def read_header(node: zarr.Group | zarr.Array, store: OpenStore, kind: str) -> d
     if header.get("kind") != kind:
         found = f"a {header['kind']} store" if "kind" in header else "another kind of Zarr store"
         raise InputError(f"{store.name} is not a {kind} store: it is {found}.")
-    if header.get("format") != FORMATS[kind]:
+    if header.get("format") not in range(1, FORMATS[kind] + 1):
         raise InputError(
-            f"{store.name} has format {header.get('format')}, but this version reads format "
+            f"{store.name} has format {header.get('format')}, but this version reads up to format "
             f"{FORMATS[kind]}. Upgrade dcglasso-dask to {header.get('written_by')} or later."
         )
     return dict(header)
-
-
-def member(
-    group: Any, store: OpenStore, name: str, labels: np.ndarray | None = None
-) -> StoredArray:
-    if name not in group:
-        raise InputError(f"{store.name} is incomplete: it lacks the array {name!r}.")
-    return StoredArray(group[name], store, labels)

@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -17,6 +18,9 @@ from .options import option
 NA_VALUES = ("NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null")
 BOOLEANS = {"False": 0.0, "True": 1.0}
 _CODE = "^0[0-9]"  # 007 is not 7.
+# `_label` leaves whole numbers like these as they are, and any other text unless it is like that.
+_WHOLE, _UNTIDY = "^(0|-?[1-9][0-9]*)$", "[^ -~]|  |^(?i:true|false)$"
+_NUMERIC = pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_null
 _PADDING = " \t\r\n\0\u00a0\u3000\ufeff"
 
 
@@ -33,7 +37,7 @@ class Spelling:
         words = pa.array(self.na_values, pa.string())
         own, plain = self.numerals.parse(words)[0], Numerals().parse(words)[0]
         values = np.where(np.isnan(own), plain, own)
-        return values[~np.isnan(values) & ~pc.match_substring_regex(words, _CODE).to_numpy(False)]
+        return values[~np.isnan(values) & ~_matching(words, _CODE)]
 
 
 def is_code(text: str) -> bool:
@@ -41,111 +45,151 @@ def is_code(text: str) -> bool:
 
 
 def trim(text: pa.Array) -> pa.Array:
-    return pc.utf8_trim(text, _PADDING)
+    return pc.utf8_trim(text.cast(pa.large_string()), _PADDING)
 
 
 def is_text(dtype: pa.DataType) -> bool:
-    return pa.types.is_string(dtype) or pa.types.is_large_string(dtype)
+    return dtype in (pa.string(), pa.large_string(), pa.string_view())
+
+
+@dataclass(frozen=True)
+class Fault:
+    """A sentence that points at a cell. Finding its line may be slow, so that waits for `str`."""
+
+    column: str
+    text: str
+    place: object
+    problem: str
+
+    def __str__(self) -> str:
+        return f"Column {self.column!r} holds {self.text!r} at {self.place}, {self.problem}"
 
 
 class Cells:
-    """A column's cells. ``where`` turns a row's position into words that locate it."""
+    """A column's cells. ``where`` turns a row's position into words that locate it.
+
+    Text is held as codes into its distinct *entries*, so that each is parsed once.
+    """
 
     def __init__(
         self,
         name: str,
         array: pa.Array,
         spelling: Spelling,
-        where: Callable[[int], str],
+        where: Callable[[int], object],
         typed: bool,
     ) -> None:
-        self.name = name
-        self._typed = typed
-        self.categorical = pa.types.is_dictionary(array.type)
-        self._where = where
-        self._numerals = spelling.numerals
-        self._array = array.dictionary_decode() if self.categorical else array
-        if pa.types.is_string_view(self._array.type):
-            self._array = self._array.cast(pa.large_string())
-        dtype = self._array.type
-        self.temporal = pa.types.is_temporal(dtype)
-        self._text = is_text(dtype)
-        self._numeric = any(
-            test(dtype)
-            for test in (
-                pa.types.is_integer,
-                pa.types.is_floating,
-                pa.types.is_decimal,
-                pa.types.is_null,
-            )
-        )
+        self.name, self._where, self._typed, self._numerals = name, where, typed, spelling.numerals
+        self.categorical = typed and pa.types.is_dictionary(array.type)
+        self._codes: np.ndarray | None = None
+        if is_text(array.type) or pa.types.is_dictionary(array.type):
+            self._codes, array = self._encoded(array)
+        self.temporal, self._text = pa.types.is_temporal(array.type), is_text(array.type)
         if self._text:
-            text = trim(self._array)
-            blank = pc.is_in(text, pa.array(["", *spelling.na_values], dtype))
-            self._array = pc.if_else(blank, None, text) if blank.true_count else text
-        if spelling.markers.size and (self._text or self._numeric):
-            self._blank_out(spelling.markers)
+            array = trim(array)
+            array = pc.if_else(pc.is_in(array, pa.array(["", *spelling.na_values])), None, array)
+        self._entries = array
+        self._values, self._words = self._parse()
+        if spelling.markers.size:
+            self._values = np.where(self._marked(spelling.markers), np.nan, self._values)
 
-    def _blank_out(self, markers: np.ndarray) -> None:
-        """Make missing the cells that equal a marker, however either is spelt."""
-        array = self._array
-        if pa.types.is_floating(array.type):  # The cell was rounded to its type.
-            with np.errstate(over="ignore"):
-                markers = markers.astype(array.type.to_pandas_dtype())
-        marked = np.isin(self.values, markers)
-        if self._text and marked.any():
-            marked &= ~pc.match_substring_regex(array.fill_null(""), _CODE).to_numpy(False)
-        if marked.any():
-            self._array = pc.if_else(pa.array(marked), None, array)
-            for stale in ("_parsed", "_distinct"):
-                vars(self).pop(stale, None)
+    def _encoded(self, array: pa.Array) -> tuple[np.ndarray, pa.Array]:
+        try:
+            encoded = array.dictionary_encode()
+        except (pa.ArrowNotImplementedError, pa.ArrowInvalid):
+            raise self._neither_numbers_nor_text(array) from None
+        return encoded.indices.cast(pa.int32()).fill_null(-1).to_numpy(), encoded.dictionary
 
-    def fault(self, row: int, problem: str) -> InputError:
-        """An error that points at one cell."""
+    def _neither_numbers_nor_text(self, array: pa.Array) -> InputError:
         return InputError(
-            f"Column {self.name!r} holds {str(self._array[row])[:60]!r} at {self._where(row)}, "
-            f"{problem}"
+            f"Column {self.name!r} holds values of type {array.type}, which are neither "
+            f"numbers nor text. Leave it out with {option('drop', [self.name])}."
         )
 
-    @property
+    def _parse(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each entry's value, and whether it is a word."""
+        entries, none = self._entries, np.zeros(len(self._entries), dtype=bool)
+        if any(test(entries.type) for test in _NUMERIC):
+            return entries.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False), none
+        present = entries.is_valid().to_numpy(zero_copy_only=False)
+        if not self._text:
+            return np.full(len(entries), np.nan), present
+        if (values := self._numerals.parse_plain(entries)) is not None:
+            return values, none
+        if (row := self._first(self._numerals.ambiguous(entries.fill_null("")))) is not None:
+            raise self.error(
+                row,
+                "and nothing shows whether that mark separates thousands or decimals. "
+                f"Name the decimal mark: {option('decimal', '.')} or {option('decimal', ',')}.",
+            )
+        values, parsed = self._numerals.parse(entries.fill_null(""))
+        return values, present & ~parsed
+
+    def _marked(self, markers: np.ndarray) -> np.ndarray:
+        """The entries that equal a marker of missing values, however either is spelt."""
+        if pa.types.is_floating(self._entries.type):  # The cell was rounded to its type.
+            with np.errstate(over="ignore"):
+                markers = markers.astype(self._entries.type.to_pandas_dtype())
+        marked = np.isin(self._values, markers)
+        return marked & ~_matching(self._entries, _CODE) if self._text else marked
+
+    def _by_row(self, of_entries: np.ndarray, if_missing: Any) -> np.ndarray:
+        if self._codes is None:
+            return of_entries
+        if not of_entries.any() and not if_missing:
+            return np.zeros(len(self._codes), of_entries.dtype)
+        return np.append(of_entries, if_missing).take(self._codes)  # The code -1 finds the last.
+
+    def _first(self, of_entries: np.ndarray) -> int | None:
+        rows = self._by_row(of_entries, False)
+        return int(rows.argmax()) if rows.any() else None
+
+    def fault(self, row: int, problem: str) -> Fault:
+        entry = self._entries[row if self._codes is None else self._codes[row]]
+        return Fault(self.name, str(entry)[:60], self._where(row), problem)
+
+    def error(self, row: int, problem: str) -> InputError:
+        return InputError(str(self.fault(row, problem)))
+
+    @cached_property
     def values(self) -> np.ndarray:
         """The cells as float64, NaN where they are missing or are not numbers."""
-        return self._parsed[0]
+        return self._by_row(self._values, np.nan)
 
-    @property
+    @cached_property
     def words(self) -> np.ndarray:
         """Mask of the cells that hold something other than a number."""
-        return self._parsed[1]
+        return self._by_row(self._words, False)
 
     @cached_property
     def missing(self) -> np.ndarray:
-        return np.isnan(self.values) & ~self.words
+        return self._by_row(np.isnan(self._values) & ~self._words, True)
 
     @property
     def are_codes(self) -> bool:
         """Whether the cells are whole numbers that their source declares to be text."""
         if not (self._typed and self._text):
             return False
-        values = self.values[~self.missing]
-        return bool((np.isfinite(values) & (values == np.floor(values))).all())
+        fractions = np.isinf(self._values) | (self._values > np.floor(self._values))
+        return self._first(self._words | fractions) is None
 
     @property
     def are_boolean(self) -> bool:
         """Whether every cell that is not missing says true or false."""
         only_words = self.words.any() and (self.words | self.missing).all()
-        return bool(only_words and set(self.labels[1]) <= BOOLEANS.keys())
+        return bool(only_words and set(self.labels[1]) <= {*BOOLEANS, ""})
 
-    def bad_number(self, *, signed: bool = True) -> InputError | None:
-        """The error for the first number that is infinite, or negative unless ``signed``."""
-        if (infinite := np.isinf(self.values)).any():
-            return self.fault(int(infinite.argmax()), "but numbers must be finite.")
-        if not signed and (negative := self.values < 0).any():
-            return self.fault(int(negative.argmax()), "but weights cannot be negative.")
+    def bad_number(self, *, signed: bool = True) -> Fault | None:
+        """The first number that is infinite, or negative unless ``signed``."""
+        if (row := self._first(np.isinf(self._values))) is not None:
+            return self.fault(row, "but numbers must be finite.")
+        if not signed and (row := self._first(self._values < 0)) is not None:
+            return self.fault(row, "but weights cannot be negative.")
         return None
 
     def numbers(self, *, boolean: bool = False, signed: bool = True) -> np.ndarray:
         """The cells as finite numbers or NaN for missing; anything else is an error."""
-        values, words = self._parsed
+        values, words = self.values, self.words
         if boolean and words.any():
             codes, labels = self.labels
             values = np.array([BOOLEANS.get(label, np.nan) for label in labels])[codes]
@@ -153,69 +197,49 @@ class Cells:
             words = words & np.isnan(values)
         if words.any():
             wanted = "true or false" if boolean else "a number"
-            raise self.fault(int(words.argmax()), f"which is not {wanted}.")
+            raise self.error(int(words.argmax()), f"which is not {wanted}.")
         if boolean and (other := (values != 0) & (values != 1) & ~self.missing).any():
-            raise self.fault(int(other.argmax()), "which is not true or false.")
-        if error := self.bad_number(signed=signed):
-            raise error
+            raise self.error(int(other.argmax()), "which is not true or false.")
+        if fault := self.bad_number(signed=signed):
+            raise InputError(str(fault))
         return values
 
     @cached_property
     def labels(self) -> tuple[np.ndarray, list[str]]:
-        """Each cell's code, -1 where missing, and the labels that the codes stand for."""
-        code_of: dict[str, int] = {}
-        merged = [code_of.setdefault(_label(*spelt), len(code_of)) for spelt in self._spellings]
-        codes = np.array([*merged, -1], dtype=np.int32)[self._distinct[0]]
-        codes[self.missing] = -1
-        return codes, list(code_of)
+        """Each cell's code, -1 where missing, and labels for the codes, which may repeat."""
+        codes, texts, values = self._distinct
+        labels = texts.to_pylist()
+        irregular = (~np.isnan(values) & ~_matching(texts, _WHOLE)) | _matching(texts, _UNTIDY)
+        for k in np.flatnonzero(irregular).tolist():
+            labels[k] = _label(labels[k], float(values[k]))
+        return np.where(self.missing, -1, codes) if self.missing.any() else codes, labels
 
     def equal_decimals(self) -> list[str]:
         """Two spellings that `labels` takes for one level, though they might be versions."""
+        _, texts, values = self._distinct
         first: dict[str, str] = {}
-        for text, value in self._spellings:
-            if value % 1 > 0 and (other := first.setdefault(_label(text, value), text)) != text:
+        for k in np.flatnonzero(values > np.floor(values)).tolist():
+            text = texts[k].as_py()
+            if (other := first.setdefault(self.labels[1][k], text)) != text:
                 return sorted([other, text])
         return []
 
     @cached_property
-    def _spellings(self) -> list[tuple[str, float]]:
-        """Each distinct text, with its value or NaN."""
-        distinct = self._distinct[1]
-        values, _ = (self._numerals if self._text else Numerals()).parse(distinct)
-        return list(zip(distinct.to_pylist(), values.tolist(), strict=True))
-
-    @cached_property
-    def _distinct(self) -> tuple[np.ndarray, pa.Array]:
+    def _distinct(self) -> tuple[np.ndarray, pa.Array, np.ndarray]:
+        """Each cell's code, and the codes' texts and values."""
+        if self._codes is None:
+            codes, entries = self._encoded(self._entries)
+        else:
+            codes, entries = self._codes, self._entries
         try:
-            encoded = self._array.dictionary_encode()
-            distinct = encoded.dictionary.cast(pa.large_string())
+            texts = entries.cast(pa.large_string()).fill_null("")
         except (pa.ArrowNotImplementedError, pa.ArrowInvalid):
-            raise InputError(
-                f"Column {self.name!r} holds values of type {self._array.type}, which are neither "
-                f"numbers nor text. Leave it out with {option('drop', [self.name])}."
-            ) from None
-        return encoded.indices.fill_null(-1).to_numpy(), distinct.fill_null("")
+            raise self._neither_numbers_nor_text(entries) from None
+        return codes, texts, self._values if self._text else Numerals().parse(texts)[0]
 
-    @cached_property
-    def _parsed(self) -> tuple[np.ndarray, np.ndarray]:
-        array = self._array
-        no_words = np.zeros(len(array), dtype=bool)
-        if self._numeric:
-            return array.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False), no_words
-        if not self._text:
-            return np.full(len(array), np.nan), array.is_valid().to_numpy(zero_copy_only=False)
-        if (values := self._numerals.parse_plain(array)) is not None:
-            return values, no_words
-        codes, distinct = self._distinct
-        # The entry appended to each look-up is the one that a missing cell's code of -1 finds.
-        if (ambiguous := np.append(self._numerals.ambiguous(distinct), False)[codes]).any():
-            raise self.fault(
-                int(ambiguous.argmax()),
-                "and nothing shows whether that mark separates thousands or decimals. "
-                f"Name the decimal mark: {option('decimal', '.')} or {option('decimal', ',')}.",
-            )
-        values, parsed = self._numerals.parse(distinct)
-        return np.append(values, np.nan)[codes], np.append(~parsed, False)[codes]
+
+def _matching(text: pa.Array, pattern: str) -> np.ndarray:
+    return pc.match_substring_regex(text.fill_null(""), pattern).to_numpy(zero_copy_only=False)
 
 
 def _label(text: str, value: float) -> str:

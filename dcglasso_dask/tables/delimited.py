@@ -4,27 +4,31 @@ from __future__ import annotations
 
 import re
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import islice
-from typing import TypeVar
+from itertools import islice, pairwise
+from typing import Any, TypeVar
 
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
 from ..errors import DataWarning, InputError
+from . import text_stream
 from .cells import trim
 from .charsets import Undecodable, unicode_encoding
 from .dialect import Dialect, detect_dialect, ragged_error, records
-from .files import File, load_copy, save_copy
+from .files import File
 from .numerals import stated_decimal
 from .options import ReadOptions, option
-from .table import Batch, Partition
-from .text_stream import QUOTED, TextStream
+from .partitions import BadCut, Batch, Partition, Wanted
+from .scratch import load_copy, save_copy
+from .text_stream import QUOTED, TextStream, last_row_end
 
 T = TypeVar("T")
+_CODED_TEXT = pa.dictionary(pa.int32(), pa.string())
 
 
 @dataclass(frozen=True)
@@ -57,8 +61,13 @@ class DelimitedFile:
     def columns(self) -> list[str]:
         return self.dialect.columns
 
-    def split(self, scratch: str) -> list[TextPartition]:
-        """Find the row boundaries, in one pass that holds one block at a time."""
+    def split(self, scratch: str, carefully: bool) -> list[TextPartition]:
+        """Cut the file at any line ends, or else find its rows in a pass from its start."""
+        if not carefully and (body := self.stream.body(self.dialect.header_end)):
+            cuts = pairwise([*body[:: text_stream.BLOCK_BYTES], body.stop])
+            return [
+                TextPartition(self.stream, self.dialect, *own, None, rough=True) for own in cuts
+            ]
         return _in_some_encoding(self.stream, partial(_split, self.dialect, scratch))[1]
 
 
@@ -73,13 +82,13 @@ def _in_some_encoding(stream: TextStream, read: Callable[[TextStream], T]) -> tu
 
 
 def _split(dialect: Dialect, scratch: str, stream: TextStream) -> list[TextPartition]:
-    partitions = []
-    for start, line, data in stream.blocks(dialect.delimiter, dialect.header_end):
+    partitions: list[TextPartition] = []
+    for start, data in stream.blocks(dialect.delimiter, dialect.header_end):
         # Without copies, each task would unpack all that precedes its block: quadratic time.
-        costly = not stream.seekable and (line > dialect.header_end + 1 or stream.is_workbook)
+        costly = not stream.seekable and (partitions or stream.is_workbook)
         copy = save_copy(scratch, data) if costly else None
-        partitions.append(TextPartition(stream, dialect, start, start + len(data), line, copy))
-    return partitions or [TextPartition(stream, dialect, 0, 0, dialect.header_end + 1, None)]
+        partitions.append(TextPartition(stream, dialect, start, start + len(data), copy))
+    return partitions or [TextPartition(stream, dialect, 0, 0, None)]
 
 
 def warn_of_guesses(partitions: Sequence[Partition]) -> None:
@@ -100,65 +109,121 @@ def warn_of_guesses(partitions: Sequence[Partition]) -> None:
 
 @dataclass(frozen=True)
 class TextPartition(Partition):
-    """The rows between two offsets of a stream, of which the first is on line ``line``."""
+    """The rows between two offsets of a stream.
+
+    If ``rough``, they are the lines that begin there. That is so unless a quoted cell holds the
+    last line's end, or the text is not UTF-8, and either raises `BadCut`.
+    """
 
     stream: TextStream
     dialect: Dialect
     start: int
     stop: int
-    line: int
     copy: str | None
+    rough: bool = False
 
-    def read(self, columns: Mapping[str, str]) -> Batch:
-        table = _without_blank_rows(self._parse())
-        arrays = {name: table[column].combine_chunks() for name, column in columns.items()}
-        return Batch(arrays, len(table), self._where, self.dialect.spelling)
+    def read(self, wanted: Wanted) -> Batch:
+        data, delimiter = self._bytes(), self.dialect.delimiter
+        mark, quoted = delimiter.encode(), b'"' in data
+        if quoted and mark + b' "' in data:  # Arrow sees no quoting after a space.
+            data = re.sub(rb"(?<![^%b\r\n]) ?(%b)" % (re.escape(mark), QUOTED), rb"\1", data)
+        if (table := self._typed(data, wanted)) is None:
+            table = self._as_text(data)
+        if self.rough and quoted:
+            # With as many rows as lines, only the last line can leave a quotation open.
+            plain = len(table) == data.count(b"\n")
+            tail = data[data.rfind(b"\n", 0, -1) + 1 if plain else 0 :] + b"\n"
+            if last_row_end(tail, delimiter) < len(tail):
+                raise BadCut
+        arrays = {name: table[own].combine_chunks() for name, own in wanted.columns.items()}
+        return Batch(arrays, len(table), partial(_Place, self), self.dialect.spelling)
+
+    def _offsets(self) -> tuple[int, int]:
+        return (
+            self.stream.whole_lines(self.start, self.stop)
+            if self.rough
+            else (self.start, self.stop)
+        )
 
     def _bytes(self) -> bytes:
-        data = load_copy(self.copy) or self.stream.read(self.start, self.stop)
-        if len(data) != self.stop - self.start:
+        start, stop = self._offsets()
+        data = load_copy(self.copy) or self.stream.read(start, stop)
+        if len(data) != stop - start or stop < self.stop:
             raise InputError(f"{self.stream.file.name} changed while it was being read.")
         return data
 
-    def _parse(self) -> pa.Table:
-        """Read every cell as text: a column's type is decided over all partitions, not here."""
-        data, delimiter, names = self._bytes(), self.dialect.delimiter, self.dialect.columns
-        mark = delimiter.encode()
-        if b'"' in data and mark + b' "' in data:  # Arrow sees no quoting after a space.
-            data = re.sub(rb"(?<![^%b\r\n]) ?(%b)" % (re.escape(mark), QUOTED), rb"\1", data)
+    def _parse(self, data: bytes, types: dict[str, pa.DataType], **conversion: Any) -> pa.Table:
+        delimiter = self.dialect.delimiter
 
         def skip_if_blank(row: csv.InvalidRow) -> str:
             return "error" if any(records(row.text, delimiter)) or len(row.text) > 1e5 else "skip"
 
-        try:
-            return csv.read_csv(
-                pa.BufferReader(data or b"\n"),
-                csv.ReadOptions(column_names=names, use_threads=False, block_size=len(data) + 2),
-                csv.ParseOptions(
-                    delimiter=delimiter, newlines_in_values=True, invalid_row_handler=skip_if_blank
-                ),
-                csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+        return csv.read_csv(
+            pa.BufferReader(data or b"\n"),
+            csv.ReadOptions(
+                use_threads=False, block_size=len(data) + 2, column_names=self.dialect.columns
+            ),
+            csv.ParseOptions(
+                delimiter=delimiter, newlines_in_values=True, invalid_row_handler=skip_if_blank
+            ),
+            csv.ConvertOptions(column_types=types, include_columns=list(types), **conversion),
+        )
+
+    def _typed(self, data: bytes, wanted: Wanted) -> pa.Table | None:
+        """Numbers as floats and the rest as codes, if the rows are as the file's first ones."""
+        spelling = self.dialect.spelling
+        numeric = self.dialect.numeric if "." not in spelling.numerals.doubtful else ()
+        types = {
+            own: pa.float64() if name in wanted.numeric and own in numeric else _CODED_TEXT
+            for name, own in wanted.columns.items()
+        }
+        missing = ["", *(spelling.na_values if wanted.na_values is None else wanted.na_values)]
+        with suppress(pa.ArrowInvalid):
+            table = self._parse(
+                data, types, null_values=missing, decimal_point=spelling.numerals.decimal
             )
+            # Whether a row is blank, and so no row, takes all its cells to tell.
+            return table if types and not _blank_rows(table) else None
+        return None
+
+    def _as_text(self, data: bytes) -> pa.Table:
+        names = self.dialect.columns
+        try:
+            table = self._parse(data, dict.fromkeys(names, pa.string()))
         except pa.ArrowInvalid as error:
-            name = self.stream.file.name
-            for row in records(data.decode(errors="replace"), delimiter):
+            if self.rough:
+                raise BadCut from None
+            name, line = self.stream.file.name, self.stream.line_at(self.start)
+            for row in records(data.decode(errors="replace"), self.dialect.delimiter):
                 if len(row.cells) != len(names):
-                    line = self.line + row.line - 1
-                    raise ragged_error(name, line, len(row.cells), len(names)) from None
-            raise InputError(f"Cannot read {name} from line {self.line} on: {error}") from None
+                    raise ragged_error(
+                        name, line + row.line - 1, len(row.cells), len(names)
+                    ) from None
+            raise InputError(f"Cannot read {name} from line {line} on: {error}") from None
+        blank = _blank_rows(table)
+        return table.filter(pc.invert(blank)) if blank else table
 
-    def _where(self, row: int) -> str:
-        rows = records(self._bytes().decode(), self.dialect.delimiter)
-        record = next(islice(rows, row, None), None)
-        unit = "row" if self.stream.is_workbook else "line"
-        line = self.line + record.line - 1 if record else f"{self.line + row} or later"
-        return f"{unit} {line} of {self.stream.file.name}"
+    def describe(self, row: int) -> str:
+        rows = records(self._bytes().decode(errors="replace"), self.dialect.delimiter)
+        record, first = next(islice(rows, row, None), None), self.stream.line_at(self._offsets()[0])
+        line = first + record.line - 1 if record else f"{first + row} or later"
+        return f"{'row' if self.stream.is_workbook else 'line'} {line} of {self.stream.file.name}"
 
 
-def _without_blank_rows(table: pa.Table) -> pa.Table:
+@dataclass(frozen=True)
+class _Place:
+    partition: TextPartition
+    row: int
+
+    def __str__(self) -> str:
+        return self.partition.describe(self.row)
+
+
+def _blank_rows(table: pa.Table) -> pa.ChunkedArray | None:
+    """A mask of the rows with nothing in them, if there are any."""
     blank = pa.scalar(True)
-    for column in table.itercolumns():
-        blank = pc.and_(blank, pc.equal(trim(column), ""))
-        if not pc.any(blank).as_py():
-            return table
-    return table.filter(pc.invert(blank))
+    for column in sorted(table.columns, key=lambda own: own.type != pa.float64()):
+        empty = column.is_null() if column.type == pa.float64() else pc.equal(trim(column), "")
+        if not pc.any(blank := pc.and_(blank, empty)).as_py():
+            return None
+    return blank

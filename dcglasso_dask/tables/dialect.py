@@ -36,6 +36,8 @@ class Dialect:
     columns: list[str]
     header_end: int
     spelling: Spelling
+    # The columns that hold no words in the first rows.
+    numeric: frozenset[str]
 
 
 def records(text: str, delimiter: str) -> Iterator[Record]:
@@ -80,7 +82,11 @@ def detect_dialect(
 
     cells = (row.cells for row in records(text, delimiter) if row.line > header.line)
     numerals = detect_numerals(cells, delimiter, options, usual)
-    return Dialect(delimiter, columns, header.last_line, Spelling(numerals, NA_VALUES))
+    blank = {"", *(options.na_values or NA_VALUES)}
+    cells_by_column = zip(columns, *(row.cells for row in body), strict=False)
+    numeric = [name for name, *own in cells_by_column if all(map(looks_numeric, set(own) - blank))]
+    spelling = Spelling(numerals, NA_VALUES)
+    return Dialect(delimiter, columns, header.last_line, spelling, frozenset(numeric))
 
 
 def _usual_width(rows: Sequence[Record]) -> tuple[int, int]:

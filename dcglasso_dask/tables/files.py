@@ -1,23 +1,17 @@
 """Finding the files that a path, URL, glob or folder stands for, and opening them."""
 
-import atexit
 import bz2
 import gzip
 import lzma
-import os
 import re
-import shutil
-import tempfile
 import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from functools import cache
 from pathlib import PurePosixPath
 from typing import IO, Any
 
-import dask
 import pyarrow as pa
 
 from ..errors import InputError, list_some
@@ -99,39 +93,3 @@ def _container(stream: IO[bytes]) -> str | None:
 def is_hidden(relative_path: str) -> bool:
     """Markers, checksums and lock files, which Spark, macOS and Excel leave beside data."""
     return any(part.startswith((".", "_", "~$")) for part in relative_path.split("/"))
-
-
-@cache
-def scratch_folder() -> str:
-    """A folder for unpacked copies of files that cannot be read from the middle.
-
-    It lasts as long as this process, because lazy arrays may outlive the table they came from.
-    """
-    parent = dask.config.get("temporary-directory", None)
-    try:
-        if parent:
-            os.makedirs(parent, exist_ok=True)
-        folder = tempfile.mkdtemp(prefix="dcglasso-tables-", dir=parent)
-    except OSError:  # With nowhere to write, the files are read without copies.
-        return ""
-    atexit.register(shutil.rmtree, folder, ignore_errors=True)
-    return folder
-
-
-def save_copy(folder: str, data: bytes | pa.Buffer) -> str | None:
-    """Keep bytes in the scratch folder. Return their path, or ``None`` if it is out of reach."""
-    if not os.path.isdir(folder):
-        return None
-    handle, path = tempfile.mkstemp(suffix=".lz4", dir=folder)
-    os.close(handle)
-    with pa.output_stream(path) as stream:
-        stream.write(data)
-    return path
-
-
-def load_copy(path: str | None) -> bytes | None:
-    """The bytes that `save_copy` kept, or ``None`` on a machine that does not have them."""
-    if path is None or not os.path.exists(path):
-        return None
-    with pa.input_stream(path) as stream:
-        return stream.read()

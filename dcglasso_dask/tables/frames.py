@@ -12,7 +12,8 @@ import pyarrow as pa
 
 from .names import column_names
 from .options import ReadOptions
-from .table import PARTITION_BYTES, Batch, Partition, Table, opaque
+from .partitions import PARTITION_BYTES, Batch, Partition, Wanted
+from .table import Table, opaque
 
 _NAME = "the dataframe"
 
@@ -23,8 +24,10 @@ class FramePartition(Partition):
     labels: Mapping[str, Any]  # the frame's own label of each column
     name: str
 
-    def read(self, columns: Mapping[str, str]) -> Batch:
-        arrays = {name: _to_arrow(self.frame[self.labels[own]]) for name, own in columns.items()}
+    def read(self, wanted: Wanted) -> Batch:
+        arrays = {
+            name: _to_arrow(self.frame[self.labels[own]]) for name, own in wanted.columns.items()
+        }
         return Batch(arrays, len(self.frame), self._where, typed=frozenset(arrays))
 
     def _where(self, row: int) -> str:
@@ -54,12 +57,12 @@ def frame_table(frame: Any, options: ReadOptions) -> Table:
     columns = column_names(frame.columns, _NAME)
     labels = dict(zip(columns, frame.columns, strict=True))
 
-    def slices() -> list[Partition]:
-        step = max(1, PARTITION_BYTES // (8 * max(1, len(columns))))
+    def slices(carefully: bool) -> list[Partition]:
+        step = max(1, PARTITION_BYTES // (8 * max(8, len(columns))))
         starts = range(0, max(1, len(frame)), step)
         return [FramePartition(frame.iloc[i : i + step], labels, _NAME) for i in starts]
 
-    def tasks() -> list[Any]:
+    def tasks(carefully: bool) -> list[Any]:
         wrap, shared = dask.delayed(FramePartition), opaque(labels)
         return [
             wrap(part, shared, f"partition {number} of {_NAME}")

@@ -4,10 +4,11 @@ import os
 
 from ..errors import InputError
 from .delimited import warn_of_guesses
-from .files import scratch_folder
 from .listing import find_files
 from .names import Names, tidy, warn_of_lookalikes
 from .options import ReadOptions
+from .partitions import Wanted
+from .scratch import scratch_folder
 from .sources import inspect_file
 
 _HEADER = ("feature", "group")
@@ -24,10 +25,10 @@ def read_groups(path: str | os.PathLike[str]) -> dict[str, list[str]]:
         names = Names(reader.columns, file.name)
         purpose = "a groups file needs the header feature,group"
         columns = {name: names.find(name, purpose) for name in _HEADER}
-        partitions = reader.split(scratch_folder())
+        partitions = reader.split(scratch_folder(), carefully=True)
         warn_of_guesses(partitions)
         for partition in partitions:
-            batch = partition.read(columns)
+            batch = partition.read(Wanted(columns))
             pairs = zip(*(batch.arrays[name].to_pylist() for name in _HEADER), strict=True)
             for row, pair in enumerate(pairs):
                 feature, group = ("" if cell is None else tidy(str(cell)) for cell in pair)

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from .files import File, load_copy, save_copy
+from .files import File
 from .names import column_names
-from .table import PARTITION_BYTES, Batch, Partition
+from .partitions import PARTITION_BYTES, Batch, Partition, Wanted
+from .scratch import load_copy, save_copy, serialised
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class ParquetFile:
     def columns(self) -> list[str]:
         return list(self.stored)
 
-    def split(self, scratch: str) -> list[ParquetPartition]:
+    def split(self, scratch: str, carefully: bool) -> list[ParquetPartition]:
         """Join small row groups and cut up those too large for a worker's memory."""
         with self.file.open() as stream:
             metadata = pq.read_metadata(stream)
@@ -49,7 +50,7 @@ class ParquetFile:
             if size > 2 * PARTITION_BYTES:
                 step = max(1, group.num_rows * PARTITION_BYTES // size)
                 for piece, batch in enumerate(self.batches(number, step)):
-                    copy = save_copy(scratch, _serialise(batch))
+                    copy = save_copy(scratch, serialised(batch))
                     parts.append(ParquetPartition(self, [number], row, (step, piece), copy))
                     row += len(batch)
                 room = 0
@@ -67,13 +68,6 @@ class ParquetFile:
             yield from reader.iter_batches(n_rows, [row_group], use_threads=False)
 
 
-def _serialise(batch: pa.RecordBatch) -> pa.Buffer:
-    sink = pa.BufferOutputStream()
-    with pa.ipc.new_stream(sink, batch.schema) as writer:
-        writer.write_batch(batch)
-    return sink.getvalue()
-
-
 @dataclass(frozen=True)
 class ParquetPartition(Partition):
     """Whole row groups, or one ``piece`` (rows in a piece, its number) of a large one."""
@@ -84,13 +78,13 @@ class ParquetPartition(Partition):
     piece: tuple[int, int] | None = None
     copy: str | None = None
 
-    def read(self, columns: Mapping[str, str]) -> Batch:
-        stored = {name: self.source.stored[column] for name, column in columns.items()}
+    def read(self, wanted: Wanted) -> Batch:
+        stored = {name: self.source.stored[column] for name, column in wanted.columns.items()}
         if self.piece is None:
             with self.source.file.open() as stream:
                 reader = pq.ParquetFile(stream)
-                wanted = list(stored.values())
-                table = reader.read_row_groups(self.row_groups, wanted, use_threads=False)
+                names = list(stored.values())
+                table = reader.read_row_groups(self.row_groups, names, use_threads=False)
                 categorical = _noted_columns(reader.schema_arrow, "categorical")
         else:
             if data := load_copy(self.copy):

@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -14,13 +14,15 @@ from ..locations import exists, inside
 from ..parallel.graphs import gather, run
 from .cells import is_code
 from .delimited import DelimitedFile, warn_of_guesses
-from .files import TABLE_SUFFIXES, File, scratch_folder, suffix_of
+from .files import TABLE_SUFFIXES, File, suffix_of
 from .frames import frame_table, is_frame
 from .listing import NoTablesFound, find_files
 from .names import Names, is_unnamed
 from .options import NO_OPTIONS, ReadOptions, option
 from .parquet import ParquetFile
-from .table import Batch, Partition, Table, attempt, opaque, unwrap
+from .partitions import Batch, Partition, Wanted
+from .scratch import scratch_folder
+from .table import Table, attempt, opaque, unwrap
 
 _ARRAY_SUFFIXES = {".zarr", ".npy", ".npz", ".nc"}
 _ZARR_ROOTS = ("zarr.json", ".zgroup", ".zarray")
@@ -111,9 +113,9 @@ def open_table(
     headers = [[*reader.columns, *extra] for reader, extra in zip(readers, keys, strict=True)]
     columns, renames = _align(files, headers)
 
-    def split() -> list[Partition]:
+    def split(carefully: bool) -> list[Partition]:
         scratch = scratch_folder()
-        tasks = [opaque(partial(attempt, reader.split))(scratch) for reader in readers]
+        tasks = [opaque(partial(attempt, reader.split))(scratch, carefully) for reader in readers]
         by_file = [unwrap(parts) for parts in run("find rows", gather("files", *tasks))]
         warn_of_guesses([parts[0] for parts in by_file])
         return [
@@ -123,7 +125,10 @@ def open_table(
         ]
 
     name = paths[0] + (f" and {len(paths) - 1} more" if len(paths) > 1 else "")
-    return Table(name, columns, split, options, index_columns=readers[0].index_columns)
+    is_text = any(isinstance(reader, DelimitedFile) for reader in readers)
+    return Table(
+        name, columns, split, options, index_columns=readers[0].index_columns, is_text=is_text
+    )
 
 
 def inspect_file(
@@ -203,9 +208,10 @@ class _Aligned(Partition):
     rename: Mapping[str, str]
     keys: Mapping[str, pa.Scalar]
 
-    def read(self, columns: Mapping[str, str]) -> Batch:
-        own = {name: self.rename.get(column, column) for name, column in columns.items()}
-        batch = self.partition.read({n: c for n, c in own.items() if c not in self.keys})
+    def read(self, wanted: Wanted) -> Batch:
+        own = {name: self.rename.get(column, column) for name, column in wanted.columns.items()}
+        in_file = {name: column for name, column in own.items() if column not in self.keys}
+        batch = self.partition.read(replace(wanted, columns=in_file))
         for name, column in own.items():
             if column in self.keys:
                 batch.arrays[name] = pa.repeat(self.keys[column], batch.n_rows)

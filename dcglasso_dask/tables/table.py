@@ -1,49 +1,26 @@
-"""A table is a list of partitions, each of which a task can read on its own."""
+"""A table is a list of partitions, and passes over them."""
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 from uuid import uuid4
 
 import dask
-import pyarrow as pa
 from dask.delayed import Delayed
 
 from ..errors import InputError
-from ..parallel.graphs import run
-from .cells import Cells, Spelling
+from ..parallel.cluster import resources
+from ..parallel.graphs import as_array, run_and_keep
 from .names import Names, is_unnamed
 from .options import ReadOptions
+from .partitions import BadCut, Batch, Parsed, Partition, Wanted
+from .scratch import ScratchFolder
+from .text_stream import BLOCK_BYTES
 
-PARTITION_BYTES = 64 * 2**20
-"""The size in memory that a partition of typed columns aims for."""
-
-
-@dataclass
-class Batch:
-    """The columns that were read from a partition, under the names that were asked for."""
-
-    arrays: dict[str, pa.Array]
-    n_rows: int
-    where: Callable[[int], str]
-    spelling: Spelling = field(default_factory=Spelling)
-    # The columns whose type the source declares, as a text file does not.
-    typed: frozenset[str] = frozenset()
-
-    def cells(self, name: str) -> Cells:
-        return Cells(name, self.arrays[name], self.spelling, self.where, name in self.typed)
-
-
-class Partition(ABC):
-    """Consecutive rows of a table."""
-
-    @abstractmethod
-    def read(self, columns: Mapping[str, str]) -> Batch:
-        """Read columns, given as a mapping from the name to use to the name in the table."""
+_FAN_IN = 8
 
 
 class Table:
@@ -71,12 +48,13 @@ class Table:
         self,
         name: str,
         columns: Sequence[str],
-        split: Callable[[], Sequence[Partition | Delayed]],
+        split: Callable[[bool], Sequence[Partition | Delayed]],
         options: ReadOptions,
         *,
         index_columns: Sequence[str] = (),
         in_memory: bool = False,
         lazy: bool = False,
+        is_text: bool = False,
     ) -> None:
         self.name = name
         self.columns = list(columns)
@@ -89,41 +67,70 @@ class Table:
         self.row_counts: list[int] | None = None
         self.options = options
         self.token = uuid4().hex
-        self._split = split
+        self._split, self._is_text = split, is_text
+        self._scratch: ScratchFolder | None = None
 
     def __repr__(self) -> str:
         return f"<Table of {len(self.columns)} columns from {self.name}>"
 
     @cached_property
     def partitions(self) -> Sequence[Any]:
-        """The partitions in row order. Finding them may take a pass over the files."""
-        return self._split()
+        """The partitions in row order."""
+        return self._split(False)
 
-    def map(self, function: Callable[[Batch], Any], columns: Mapping[str, str]) -> list[Any]:
+    def map(
+        self,
+        function: Callable[[Batch], Any],
+        columns: Mapping[str, str],
+        numeric: Iterable[str] = (),
+    ) -> list[Any]:
         """Apply a function to each partition: results if in memory, else delayed results."""
-        return self._map(partial(_apply, function, columns, self.options.na_values))
+        wanted = Wanted(columns, frozenset(numeric), self.options.na_values)
+        # The tasks hold the scratch folder, which goes when they do.
+        return self._each(partial(_apply, function, wanted, self._scratch))
 
     def reduce(
         self,
         function: Callable[[Batch], Any],
         columns: Mapping[str, str],
         merge: Callable[[Sequence[Any]], Any],
+        numeric: Iterable[str] = (),
+        keep: bool = False,
     ) -> Any:
-        """Summarise each partition and merge the summaries in row order, in one pass."""
-        results = self._map(partial(attempt, _apply, function, columns, self.options.na_values))
-        combine = partial(_merge, merge)
-        if self.in_memory:
-            return unwrap(combine(*results))
-        task = opaque(combine)
-        while len(results) > 1:
-            results = [task(*results[i : i + 8]) for i in range(0, len(results), 8)]
-        return unwrap(run("read table", results[0]))
+        """Summarise each partition and merge the summaries in row order, in one pass.
 
-    def _map(self, function: Callable[[Partition], Any]) -> list[Any]:
+        With ``keep``, text is not parsed again: its columns stay in memory or in scratch files.
+        """
+        wanted = Wanted(columns, frozenset(numeric), self.options.na_values)
+        try:
+            return self._reduce(function, wanted, partial(_merge, merge), keep and self._is_text)
+        except BadCut:
+            self.partitions = self._split(True)
+            return self.reduce(function, columns, merge, numeric, keep)
+
+    def _reduce(self, function: Any, wanted: Wanted, merge: Any, keep: bool) -> Any:
+        if not keep:
+            results, kept = self._each(partial(attempt, _apply, function, wanted, None)), []
+        else:
+            if not resources().can_keep(len(self.partitions) * BLOCK_BYTES):
+                self._scratch = self._scratch or ScratchFolder()
+            pairs = self._each(partial(_apply_and_keep, function, wanted, self._scratch))
+            results, kept = [pair[0] for pair in pairs], [as_array("parsed", [p[1] for p in pairs])]
+        if self.in_memory:
+            return unwrap(merge(*results))
+        task = opaque(merge)
+        while len(results) > 1:
+            results = [task(*results[i : i + _FAN_IN]) for i in range(0, len(results), _FAN_IN)]
+        result, *kept = run_and_keep("read table", results[0], *kept)
+        for parsed in kept:
+            self.partitions = list(parsed.to_delayed(optimize_graph=False))
+        return unwrap(result)
+
+    def _each(self, function: Callable[[Partition], Any]) -> list[Any]:
         if self.in_memory:
             return [function(partition) for partition in self.partitions]
         task = opaque(function)
-        return [task(part if self.lazy else opaque(part)) for part in self.partitions]
+        return [task(own if isinstance(own, Delayed) else opaque(own)) for own in self.partitions]
 
 
 def opaque(value: Any) -> Delayed:
@@ -139,7 +146,7 @@ def attempt(function: Callable[..., Any], *args: Any) -> Any:
     try:
         return function(*args)
     except InputError as error:
-        return InputError(str(error))
+        return type(error)(str(error)) if isinstance(error, BadCut) else InputError(str(error))
 
 
 def unwrap(result: Any) -> Any:
@@ -149,16 +156,23 @@ def unwrap(result: Any) -> Any:
     return result
 
 
-def _apply(
-    function: Callable[[Batch], Any],
-    columns: Mapping[str, str],
-    na_values: tuple[str, ...] | None,
-    part: Partition,
-) -> Any:
-    batch = part.read(columns)
-    if na_values is not None:
-        batch.spelling = replace(batch.spelling, na_values=na_values)
-    return function(batch)
+def _apply(function: Callable[[Batch], Any], wanted: Wanted, scratch: Any, part: Partition) -> Any:
+    return function(_with_markers(part.read(wanted), wanted))
+
+
+def _apply_and_keep(
+    function: Callable[[Batch], Any], wanted: Wanted, scratch: Any, part: Partition
+) -> tuple[Any, Partition]:
+    parsed = attempt(Parsed.of, wanted, scratch, part)
+    if isinstance(parsed, InputError):
+        return parsed, part
+    return attempt(function, _with_markers(parsed[0], wanted)), parsed[1]
+
+
+def _with_markers(batch: Batch, wanted: Wanted) -> Batch:
+    if wanted.na_values is None:
+        return batch
+    return replace(batch, spelling=replace(batch.spelling, na_values=wanted.na_values))
 
 
 def _merge(merge: Callable[[Sequence[Any]], Any], *results: Any) -> Any:

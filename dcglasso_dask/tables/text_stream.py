@@ -1,6 +1,7 @@
 """Any text file or workbook as a stream of UTF-8, cut into blocks of whole rows."""
 
 import codecs
+import os
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -93,8 +94,34 @@ class TextStream:
                 break
         return b"".join(pieces)
 
-    def blocks(self, delimiter: str, skip_lines: int) -> Iterator[tuple[int, int, bytes]]:
-        """Yield the offset, first line number and bytes of each block below the header."""
+    def body(self, skip_lines: int) -> range | None:
+        """The offsets below the header, if the file can be cut at its line feeds."""
+        if not self.seekable:
+            return None
+        with self.file.open() as stream:
+            header = stream.read(_READ_BYTES).splitlines(keepends=True)[:skip_lines]
+            whole = len(header) == skip_lines and all(line.endswith(b"\n") for line in header)
+            return range(sum(map(len, header)), stream.seek(0, os.SEEK_END)) if whole else None
+
+    def whole_lines(self, start: int, stop: int) -> tuple[int, int]:
+        """The offsets of the lines that begin from ``start`` on, and before ``stop``."""
+        with self.file.open() as stream:
+            first, last = (stream.seek(at - 1) + len(stream.readline()) for at in (start, stop))
+        return first, last
+
+    def line_at(self, offset: int) -> int:
+        """The number of the line that begins here. Only messages need it."""
+        line, last = 1, b""
+        for chunk in self.chunks():
+            chunk, offset = chunk[:offset], offset - len(chunk)
+            line += count_lines(chunk) - (last == b"\r" and chunk[:1] == b"\n")
+            if offset <= 0:
+                break
+            last = chunk[-1:]
+        return line
+
+    def blocks(self, delimiter: str, skip_lines: int) -> Iterator[tuple[int, bytes]]:
+        """Yield the offset and the bytes of each block below the header."""
         offset, line, pending = 0, 1, b""
         for data, final in _gather(self.chunks()):
             pending += data
@@ -102,10 +129,10 @@ class TextStream:
                 offset, line, pending = offset + match.end(), line + 1, pending[match.end() :]
             if line <= skip_lines:
                 continue
-            end = _last_row_end(pending + b"\n" if final else pending, delimiter)
+            end = last_row_end(pending + b"\n" if final else pending, delimiter)
             block, pending = pending[:end], pending[end:]
             if block:
-                yield offset, line, block
+                yield offset, block
                 offset, line = offset + len(block), line + count_lines(block)
             if len(pending) > (0 if final else _LONGEST_ROW):
                 raise InputError(
@@ -129,7 +156,7 @@ def _last_line_end(data: bytes) -> int:
     return max(data.rfind(b"\n"), data.rfind(b"\r", 0, -1)) + 1
 
 
-def _last_row_end(data: bytes, delimiter: str) -> int:
+def last_row_end(data: bytes, delimiter: str) -> int:
     """The offset after the last line end that is not inside a quoted cell."""
     end = _last_line_end(data)
     if b'"' not in data:

@@ -1,10 +1,10 @@
 """Turn a table's columns into the grouped features of a design matrix."""
 
-from .arrays import Encoded, encode, source_rows, take_column
 from .encoding import Encoding
 from .learn import learn_encoding
 from .spec import TableSpec
 from .summary import ColumnSummary, Summary
+from .table_rows import Encoded, encode
 
 __all__ = [
     "ColumnSummary",
@@ -14,6 +14,4 @@ __all__ = [
     "TableSpec",
     "encode",
     "learn_encoding",
-    "source_rows",
-    "take_column",
 ]

@@ -34,7 +34,7 @@ class Numeric:
     def read(self, cells: Cells) -> np.ndarray:
         """One finite value a row. ReadRows with a value missing and no fill are discarded later."""
         values = cells.numbers(boolean=isinstance(self, Boolean) or cells.are_boolean)
-        return np.where(cells.missing, self.fill or 0.0, values)
+        return np.where(cells.missing, self.fill or 0.0, values) if cells.missing.any() else values
 
     def expand(self, values: np.ndarray) -> np.ndarray:
         return values[:, None]
@@ -200,13 +200,15 @@ class Factor:
         codes, labels = cells.labels
         unseen = len(self.levels) if self.pooled else -1
         lookup = [self._code_of.get(label, unseen) for label in [*labels, self.fill or ""]]
-        return np.array(lookup, dtype=np.int32)[codes]
+        return np.array(lookup, dtype=np.int32).take(codes)
 
     def unseen(self, cells: Cells, rows: np.ndarray) -> list[str]:
         """The labels in the masked rows that training did not have."""
         codes, labels = cells.labels
-        present = (labels[code] for code in np.unique(codes[rows & (codes >= 0)]))
-        return [label for label in present if label not in self._code_of]
+        new = np.array([label not in self._code_of for label in labels] + [False])
+        if not new.any():
+            return []
+        return sorted({labels[code] for code in np.unique(codes[rows & new[codes]]).tolist()})
 
     def expand(self, codes: np.ndarray) -> np.ndarray:
         return codes[:, None] == np.arange(len(self.names))

@@ -5,15 +5,17 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from functools import cached_property
-from itertools import product
+from itertools import pairwise, product
 from math import prod
 from typing import Any
 
 import numpy as np
 
 from ..errors import InputError
-from ..groups import Groups
 from ..labels import from_plain, to_plain
+from ..matrices.base import Matrix
+from ..matrices.coded import Coded, Operand, Slots
+from ..matrices.dense import Dense
 from ..tables.options import NO_OPTIONS, ReadOptions
 from .bases import BASES, Basis, Boolean, Factor
 from .spec import TableSpec, roles_of
@@ -82,25 +84,41 @@ class Encoding:
         return list(dict.fromkeys(basis.column for basis in self.bases))
 
     @property
-    def binary(self) -> bool:
-        """Whether every feature is 0 or 1 by construction."""
-        return all(isinstance(basis, Factor | Boolean) for basis in self.bases)
+    def dtype(self) -> np.dtype:
+        """That of the expanded features: bytes if each is 0 or 1 by construction."""
+        binary = all(isinstance(basis, Factor | Boolean) for basis in self.bases)
+        return np.dtype(np.uint8 if binary else np.float64)
 
-    def columns_by_group(self, groups: Groups) -> list[set[str]]:
-        """The raw columns that each group's features are made of."""
+    @cached_property
+    def term_features(self) -> list[tuple[list[Basis], slice]]:
+        """Each term's bases, and the positions of its features."""
         bases = [[self.bases[i] for i in term] for term in self.terms]
-        ends = np.cumsum([prod(len(basis.names) for basis in own) for own in bases])
-        terms = (np.unique(np.searchsorted(ends, groups[g], "right")) for g in range(len(groups)))
-        return [{basis.column for term in own for basis in bases[term]} for own in terms]
+        ends = np.cumsum([0, *(prod(len(basis.names) for basis in own) for own in bases)]).tolist()
+        return [(own, slice(*at)) for own, at in zip(bases, pairwise(ends), strict=True)]
+
+    def empty_matrix(self) -> Matrix:
+        """No rows, in the form that the table's take."""
+        n_codes, n_numbers, operands = 0, 0, []
+        for basis in self.bases:
+            is_factor, width = isinstance(basis, Factor), len(basis.names)
+            operands.append(Operand(is_factor, n_codes if is_factor else n_numbers, width))
+            n_codes, n_numbers = n_codes + is_factor, n_numbers + width * (not is_factor)
+        if not n_codes and self.terms == [[i] for i in range(len(self.bases))]:
+            return Dense(np.empty((0, n_numbers)))
+        code_type = np.min_scalar_type(-max(own.width for own in operands))
+        slots = Slots([[operands[i] for i in term] for term in self.terms])
+        return Coded(np.empty((0, n_codes), code_type), np.empty((0, n_numbers)), slots)
+
+    def columns_of(self, features: Any) -> list[str]:
+        """The raw columns that some features are made of."""
+        ends = [at.stop for _, at in self.term_features]
+        terms = np.unique(np.searchsorted(ends, features, side="right")).tolist()
+        return list(dict.fromkeys(own.column for k in terms for own in self.term_features[k][0]))
 
     def describe(self) -> Summary:
-        sources: list[list[str]] = []
-        for term in self.terms:
-            bases = [self.bases[i] for i in term]
-            sources += [[basis.column for basis in bases]] * len(names_of(bases))
         groups_of: dict[str, list[str]] = {name: [] for name in self.input_columns}
         for group, features in self.groups.items():
-            for name in {name for feature in features for name in sources[feature]}:
+            for name in self.columns_of(features):
                 groups_of[name].append(group)
         columns = {}
         for basis in reversed(self.bases):  # A column's first basis, its main effect, wins.

@@ -13,7 +13,8 @@ from .syntax import quote
 
 Kind = Literal["numeric", "boolean", "categorical"]
 
-_MAX_DEFAULT_LEVELS = 1000
+# Whether a column is dates, or numbers with a unit, is judged from this many of its values.
+_JUDGED_LEVELS = 1000
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = re.compile(
     rf"""(
@@ -38,7 +39,7 @@ def predictor_kind(name: str, profile: Profile) -> Kind:
 
     as_factor = f"declare it a factor with {option('terms', [f'factor({quote(name)})'])}"
     drop = f"leave it out with {option('drop', [name])}"
-    levels = list(profile.levels)
+    levels = _some_levels(profile)
     if profile.temporal or _most([_DATE.fullmatch(level) for level in levels]):
         raise InputError(
             f"Column {name!r} holds dates or times, such as {list_some(levels[:1])}. Derive "
@@ -46,9 +47,9 @@ def predictor_kind(name: str, profile: Profile) -> Kind:
         )
     if not profile.are_codes:
         _refuse_damaged_numbers(profile, f" If its values are categories, {as_factor}.")
-    n_levels, n_rows = len(levels), profile.levels.total()
+    n_levels, n_rows = len(profile.levels), profile.levels.total()
     mostly_unique = n_levels > (0.5 if n_levels > 50 else 0.9) * n_rows and n_rows >= 10
-    if profile.too_many_levels or n_levels > _MAX_DEFAULT_LEVELS or mostly_unique:
+    if profile.too_many_levels or mostly_unique:
         count = "very many" if profile.too_many_levels else f"{n_levels:,}"
         pooled = option("terms", [f"factor({quote(name)}, max_levels=20)"])
         raise InputError(
@@ -80,13 +81,17 @@ def target_classes(name: str, profile: Profile) -> list[str] | list[bool] | None
 
 def require_numbers(profile: Profile, advice: str = "") -> None:
     if profile.first_word:
-        raise InputError(profile.first_word + advice)
+        raise InputError(f"{profile.first_word}{advice}")
     if profile.bad_number:
-        raise InputError(profile.bad_number)
+        raise InputError(str(profile.bad_number))
 
 
 def _is_boolean(profile: Profile) -> bool:
     return not profile.n_numbers and profile.levels.keys() <= BOOLEANS.keys()
+
+
+def _some_levels(profile: Profile) -> list[str]:
+    return sorted(profile.levels)[:: len(profile.levels) // _JUDGED_LEVELS + 1]
 
 
 def _most(found: list) -> bool:
@@ -95,7 +100,8 @@ def _most(found: list) -> bool:
 
 def _refuse_damaged_numbers(profile: Profile, advice: str = "") -> None:
     """Refuse numbers among stray words, in another decimal style, or with a unit attached."""
-    numeric = [looks_numeric(level) for level in profile.levels]
+    levels = _some_levels(profile)
+    numeric = [*map(looks_numeric, levels)]
     if (
         profile.n_numbers >= profile.n_words
         or all(numeric)
@@ -108,7 +114,7 @@ def _refuse_damaged_numbers(profile: Profile, advice: str = "") -> None:
             f"{option('na_values', ['?'])}, or the decimal mark, as in {option('decimal', ',')}."
             + advice
         )
-    matches = map(_QUANTITY.fullmatch, profile.levels)
+    matches = map(_QUANTITY.fullmatch, levels)
     units = Counter(match.groups() for match in matches if match)
     if len(numeric) > 10 and max(units.values(), default=0) > 0.8 * len(numeric):
         raise InputError(

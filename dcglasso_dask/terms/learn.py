@@ -4,7 +4,10 @@ import warnings
 from collections.abc import Mapping, Sequence
 from math import prod
 
+from dask.utils import format_bytes
+
 from ..errors import DataWarning, InputError, list_some
+from ..parallel.cluster import local_resources
 from ..tables import Table
 from ..tables.names import warn_of_lookalikes
 from ..tables.options import option
@@ -15,11 +18,11 @@ from .kinds import predictor_kind, require_numbers, target_classes
 from .missing import by_column, warn_of_missing
 from .plan import make_plan
 from .spec import TableSpec, roles_of
-from .survey import MAX_DISTINCT, Profile, Survey, survey_table
-from .syntax import Part, quote
+from .survey import Profile, Survey, survey_table
+from .syntax import Part
 
-_MAX_LEVELS = 10_000
-_MAX_TERM_FEATURES = 1_000_000
+# What a feature costs a fit: its name, and the copies of a path of 100 alphas.
+BYTES_A_FEATURE = 6000
 
 
 def learn_encoding(
@@ -41,7 +44,8 @@ def learn_encoding(
     """
     plan = make_plan(table, spec)
     spec = plan.spec
-    survey = survey_table(table, plan)
+    memory = local_resources().total_bytes
+    survey = survey_table(table, plan, max_levels=int(memory / BYTES_A_FEATURE))
     profiles, tally = survey.profiles, survey.tally
     _require_rows(table, survey, spec)
 
@@ -57,11 +61,15 @@ def learn_encoding(
     for term, keep in plan.terms.items():
         bases = tuple(basis_of[part] for part in term)
         terms[bases] = keep or terms.get(bases, False)
-        if (width := prod(len(basis.names) for basis in bases)) > _MAX_TERM_FEATURES:
-            raise InputError(
-                f"The interaction of {list_some(part.column for part in term)} would have "
-                f"{width:,} features. Cap its factors, as in factor(a, max_levels=20):b."
-            )
+    widths = {bases: prod(len(basis.names) for basis in bases) for bases in terms}
+    if (needed := sum(widths.values()) * BYTES_A_FEATURE) > memory:
+        widest = max(widths, key=widths.__getitem__)
+        raise InputError(
+            f"The terms would have {sum(widths.values()):,} features, which need about "
+            f"{format_bytes(needed)}, but this machine has {format_bytes(int(memory))} to spare. "
+            f"The most, {widths[widest]:,}, come from {list_some(own.column for own in widest)}. "
+            "Cap its factors, as in factor(a, max_levels=20):b."
+        )
     unused = [*plan.left_out, *roles_of(spec).values()]
     members, always_kept = assign_groups(terms, groups or {}, unused)
     position = {basis: i for i, basis in enumerate(dict.fromkeys(basis_of.values()))}
@@ -124,16 +132,10 @@ def _learn_basis(part: Part, profile: Profile, impute: bool) -> Basis:
         return Boolean(column, commonest if impute else None)
     if profile.too_many_levels:
         raise InputError(
-            f"Column {column!r} has over {MAX_DISTINCT:,} different values, too many for a "
+            f"Column {column!r} has more different values than memory allows for a "
             f"factor. Leave it out with {option('drop', [column])}."
         )
     factor = Factor.learn(column, profile.levels, impute, **settings)
-    if len(factor.levels) > _MAX_LEVELS and "max_levels" not in settings:
-        capped = option("terms", [f"factor({quote(column)}, max_levels=100)"])
-        raise InputError(
-            f"Column {column!r} has {len(factor.levels):,} levels, and each would become a "
-            f"feature. Say how many you want, as in {capped}."
-        )
     warn_of_lookalikes(factor.levels, f"levels of {column!r}")
     if profile.equal_decimals:
         warnings.warn(

@@ -22,7 +22,7 @@ class Tally:
     complete: list[int] = field(default_factory=list)
     missing: Counter[str] = field(default_factory=Counter)
     imputed: Counter[str] = field(default_factory=Counter)
-    first_missing: str = ""
+    first_missing: object = None
 
     @classmethod
     def merge(cls, tallies: Sequence[Tally]) -> Tally:
@@ -55,7 +55,7 @@ def by_column(counts: Mapping[str, int], limit: int = 10) -> str:
 
 
 def complete_rows(
-    missing: Mapping[str, np.ndarray], n_rows: int, spec: TableSpec, where: Callable[[int], str]
+    missing: Mapping[str, np.ndarray], n_rows: int, spec: TableSpec, where: Callable[[int], object]
 ) -> tuple[np.ndarray, Tally]:
     """Mask the rows that can be used, given a mask of the missing cells of each column."""
     missing = {name: mask for name, mask in missing.items() if mask.any()}

@@ -12,15 +12,12 @@ from itertools import islice
 import numpy as np
 
 from ..tables import Table
-from ..tables.cells import Cells
-from ..tables.table import Batch
+from ..tables.cells import Cells, Fault
+from ..tables.partitions import Batch
 from .missing import Tally, complete_rows
 from .plan import TermPlan
 from .sketches import Histogram, exact_sum
 from .spec import TableSpec, roles_of
-
-MAX_DISTINCT = 200_000
-"""Labels are counted up to this many in a column, which bounds the memory that an id takes."""
 
 
 @dataclass
@@ -29,8 +26,8 @@ class Profile:
 
     n_numbers: int = 0
     n_words: int = 0
-    first_word: str = ""  # A sentence that points at the cell.
-    bad_number: str = ""  # Likewise.
+    first_word: Fault | None = None
+    bad_number: Fault | None = None
     categorical: bool = False
     declared_text: bool = False
     temporal: bool = False
@@ -44,7 +41,7 @@ class Profile:
     least: float = np.inf
     greatest: float = -np.inf
 
-    def absorb(self, other: Profile) -> None:
+    def absorb(self, other: Profile, max_levels: int) -> None:
         self.n_numbers += other.n_numbers
         self.n_words += other.n_words
         self.first_word = self.first_word or other.first_word
@@ -55,7 +52,10 @@ class Profile:
         self.equal_decimals = self.equal_decimals or other.equal_decimals
         self.too_many_levels |= other.too_many_levels
         self.levels_skipped |= other.levels_skipped
-        self.count_levels(other.levels)
+        self.levels.update(other.levels)
+        if self.too_many_levels or len(self.levels) > max_levels:
+            self.too_many_levels = True
+            self.levels = Counter(dict(islice(self.levels.items(), 100)))
         self.least, self.greatest = min(self.least, other.least), max(self.greatest, other.greatest)
         if other.n_summed:
             self.total += other.total
@@ -68,12 +68,6 @@ class Profile:
         """Whether the column is all digits, yet text by its source's word in every partition."""
         return not self.n_words and not self.levels_skipped and self.declared_text
 
-    def count_levels(self, counts: dict[str, int]) -> None:
-        self.levels.update(counts)
-        if self.too_many_levels or len(self.levels) > MAX_DISTINCT:
-            self.too_many_levels = True
-            self.levels = Counter(dict(islice(self.levels.items(), 100)))
-
 
 @dataclass
 class Survey:
@@ -81,13 +75,14 @@ class Survey:
     tally: Tally
 
 
-def survey_table(table: Table, plan: TermPlan) -> Survey:
-    """Profile every column in use, nearly always in one pass."""
+def survey_table(table: Table, plan: TermPlan, max_levels: int) -> Survey:
+    """Profile every column in use, nearly always in one pass. Counting stops at ``max_levels``."""
     columns = {name: name for name in [*plan.predictors, *roles_of(plan.spec).values()]}
 
     def run(factors: set[str]) -> Survey:
         curves = plan.columns_under("poly", "spline")
-        return table.reduce(partial(_survey, plan.spec, factors, curves), columns, _merge)
+        survey, merge = partial(_survey, plan.spec, factors, curves), partial(_merge, max_levels)
+        return table.reduce(survey, columns, merge, columns.keys() - factors, keep=True)
 
     factors = plan.columns_under("factor")
     survey = run(factors)
@@ -110,11 +105,17 @@ def _survey(spec: TableSpec, factors: set[str], curves: set[str], batch: Batch) 
         if profile.n_words or cells.categorical or name in factors or profile.declared_text:
             codes, labels = cells.labels
             profile.equal_decimals = cells.equal_decimals()
-            counts = np.bincount(codes[complete & ~cells.missing], minlength=len(labels)).tolist()
-            profile.count_levels({k: n for k, n in zip(labels, counts, strict=True) if n})
+            used = complete & ~cells.missing
+            counts = np.bincount(codes if used.all() else codes[used], minlength=len(labels))
+            for k, count in zip(
+                np.flatnonzero(counts).tolist(), counts[counts > 0].tolist(), strict=True
+            ):
+                profile.levels[labels[k]] = profile.levels.get(labels[k], 0) + count
         else:
             profile.levels_skipped = profile.n_numbers > 0
-        values = cells.values[complete & np.isfinite(cells.values)]
+        values = cells.values if profile.n_numbers else np.zeros(0)
+        if len(values) and not (usable := complete & np.isfinite(values)).all():
+            values = values[usable]
         if len(values):
             profile.least, profile.greatest = float(values.min()), float(values.max())
         if name in curves or spec.missing == "impute":
@@ -131,15 +132,14 @@ def _profile(cells: Cells, is_weight: bool) -> Profile:
         declared_text=cells.are_codes,
     )  # fmt: skip
     if n_words:
-        profile.first_word = str(cells.fault(int(cells.words.argmax()), "which is not a number."))
-    if error := cells.bad_number(signed=not is_weight):
-        profile.bad_number = str(error)
+        profile.first_word = cells.fault(int(cells.words.argmax()), "which is not a number.")
+    profile.bad_number = cells.bad_number(signed=not is_weight)
     return profile
 
 
-def _merge(surveys: Sequence[Survey]) -> Survey:
+def _merge(max_levels: int, surveys: Sequence[Survey]) -> Survey:
     profiles = {name: Profile() for name in surveys[0].profiles}
     for survey in surveys:
         for name, profile in survey.profiles.items():
-            profiles[name].absorb(profile)
+            profiles[name].absorb(profile, max_levels)
     return Survey(profiles, Tally.merge([survey.tally for survey in surveys]))

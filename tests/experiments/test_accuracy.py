@@ -9,10 +9,10 @@ from dcglasso_dask.datasets import simulate
 from dcglasso_dask.datasets.memset import MEMSET_SPEC, read_memset, split_memset
 from dcglasso_dask.errors import FitWarning
 from dcglasso_dask.experiments.splice_sites import best_threshold
+from dcglasso_dask.families import get_family
 from dcglasso_dask.groups import make_groups
+from dcglasso_dask.matrices.block import Block
 from dcglasso_dask.methods.refine import refine
-from dcglasso_dask.solver.blocks import Block
-from dcglasso_dask.solver.families import get_family
 from dcglasso_dask.solver.losses import local_loss
 from dcglasso_dask.solver.settings import SolverSettings
 

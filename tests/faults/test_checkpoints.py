@@ -14,7 +14,7 @@ import zarr
 from dcglasso_dask import open_design, write_design
 from dcglasso_dask.errors import InputError
 from dcglasso_dask.methods import resume
-from dcglasso_dask.stores.reading import StoredArray
+from dcglasso_dask.stores.arrays import StoredArray
 from tests.faults.support import (
     ESTIMATORS,
     GROUPS,

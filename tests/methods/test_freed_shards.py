@@ -5,10 +5,12 @@ import weakref
 
 import pytest
 
+from dcglasso_dask.families.binomial import Binomial
+from dcglasso_dask.families.gaussian import Gaussian
 from dcglasso_dask.groups import make_groups
+from dcglasso_dask.matrices.block import Block
+from dcglasso_dask.matrices.dense import Dense
 from dcglasso_dask.methods.vote import local_fit
-from dcglasso_dask.solver.blocks import Block
-from dcglasso_dask.solver.families import Binomial, Gaussian
 from dcglasso_dask.solver.settings import SolverSettings
 from tests.oracles import problem
 
@@ -29,10 +31,10 @@ def test_a_local_fit_lets_go_of_its_rows(no_collector, family, n_features, width
     members = {j: range(j, min(j + width, n_features)) for j in range(0, n_features, 3)}
     groups, settings = make_groups(members, n_features), SolverSettings(family=family)
     # Compiling keeps frames alive, so it is done on a copy.
-    local_fit(Block(X.copy(), y), groups, settings)
+    local_fit(Block(Dense(X.copy()), y), groups, settings)
 
     rows = weakref.ref(X)
-    ballot = local_fit(Block(X, y), groups, settings)
+    ballot = local_fit(Block(Dense(X), y), groups, settings)
     del X
 
     assert ballot.groups[0]

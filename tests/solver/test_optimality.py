@@ -14,9 +14,9 @@ from scipy import sparse
 from sklearn.linear_model import enet_path
 
 from dcglasso_dask import GroupLasso, LogisticGroupLasso, group_lasso_path
+from dcglasso_dask.families import FAMILIES
 from dcglasso_dask.methods import exact
 from dcglasso_dask.solver import least_squares
-from dcglasso_dask.solver.families import FAMILIES
 from tests.oracles import members_of, problem, worst_on_path
 
 REFERENCES = ["birthwt_gaussian", "bardet_gaussian", "birthwt_binomial", "birthwt_overlap"]
@@ -191,8 +191,8 @@ def test_a_working_set_wider_than_the_rows(form, monkeypatch):
     if form == "overlap":
         labels = {first: range(first, first + 5) for first in range(0, 596, 5)} | {"x": range(7)}
     X = sparse.csr_array(X * (X > 0)) if form == "sparse" else X
-    models = Mock(wraps=least_squares.Quadratic)
-    monkeypatch.setattr(least_squares, "Quadratic", models)
+    models = Mock(wraps=least_squares.DenseQuadratic)
+    monkeypatch.setattr(least_squares, "DenseQuadratic", models)
     path = group_lasso_path(X, y, labels, **settings)
     # A faulty descent on the columns would be given up, and the path would still be right.
     assert models.call_args.kwargs.get("factored") or form == "collinear"

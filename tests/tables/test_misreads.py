@@ -8,10 +8,11 @@ import pytest
 from dcglasso_dask.errors import DataWarning, InputError
 from dcglasso_dask.tables import open_table
 from dcglasso_dask.terms import encode
+from tests.oracles import expanded
 
 
 def features(source, trained):
-    return np.asarray(encode(open_table(source), trained.encoding, training=False).X)
+    return np.asarray(expanded(encode(open_table(source), trained.encoding, training=False).rows))
 
 
 def test_a_stray_word_a_million_rows_in_is_located(write, design):
@@ -163,7 +164,7 @@ def test_weight_and_offset(gems, design):
     found = design(gems.assign(w=2, o=0.5), weight="w", offset="o")
     found.assert_equals(design(gems))
     assert (set(found.weight), set(found.offset), found.kept) == ({2}, {0.5}, None)
-    new = encode(open_table(gems.assign(o=3)), found.encoding, training=False)
+    new = encode(open_table(gems.assign(o=3)), found.encoding, training=False).rows
     assert (new.y, new.weight, set(new.offset)) == (None, None, {3})
     with pytest.raises(InputError, match="cannot be negative"):
         design(gems.assign(w=-1), weight="w")

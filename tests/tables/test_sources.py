@@ -5,6 +5,7 @@ import os
 import pickle
 from unittest.mock import patch
 
+import dask
 import dask.dataframe as dd
 import fsspec
 import numpy as np
@@ -15,8 +16,10 @@ from hypothesis import strategies as st
 
 from dcglasso_dask.errors import DataWarning, InputError
 from dcglasso_dask.tables import is_table, open_table, parquet, text_stream
-from dcglasso_dask.tables.files import scratch_folder
-from dcglasso_dask.terms import TableSpec, arrays, encode, learn_encoding, take_column
+from dcglasso_dask.tables.ids import take_column
+from dcglasso_dask.tables.scratch import scratch_folder
+from dcglasso_dask.terms import TableSpec, encode, learn_encoding
+from tests.oracles import expanded
 
 TERMS = ["spline(carat)", "poly(carat, 3):color", "factor(cut, max_levels=2)"]
 
@@ -102,14 +105,16 @@ def test_unseekable_files_are_cut_up_and_outlive_their_copies(
 
 
 def test_chunks_are_known_aligned_and_bounded(gems, write, small_blocks, monkeypatch):
-    monkeypatch.setattr(arrays, "CHUNK_BYTES", 300)
+    monkeypatch.setattr("dcglasso_dask.parallel.chunks.CHUNK_BYTES", 150)
     table = open_table(write(gems.assign(w=1).to_csv()))
     encoding = learn_encoding(table, TableSpec(target="price", weight="w"))
     with patch.object(table, "reduce", side_effect=AssertionError("a second pass")):
-        data = encode(table, pickle.loads(pickle.dumps(encoding)), training=True)
+        data = encode(table, pickle.loads(pickle.dumps(encoding)), training=True).rows
     assert data.X.chunks == (data.y.chunks[0], (7,)) == (data.weight.chunks[0], (7,))
-    assert max(data.X.chunks[0]) * 7 * 8 <= 300
-    assert [len(block.compute()) for block in data.X.blocks] == list(data.X.chunks[0])
+    assert max(data.X.chunks[0]) == 4
+    assert [own.shape[0] for own in dask.compute(*data.X.to_delayed().ravel())] == list(
+        data.X.chunks[0]
+    )
 
 
 def test_a_dask_frame_is_not_computed_for_prediction(gems, design):
@@ -119,9 +124,9 @@ def test_a_dask_frame_is_not_computed_for_prediction(gems, design):
     trained = design(gems, terms=["pairwise()"])
     frame = dd.from_pandas(gems, 3)
     broken = open_table(frame.map_partitions(fail, meta=gems))
-    assert np.isnan(encode(broken, trained.encoding, training=False).X.shape[0])
-    X = encode(open_table(frame), trained.encoding, training=False).X
-    np.testing.assert_array_equal(X.compute(), trained.X)
+    assert np.isnan(encode(broken, trained.encoding, training=False).rows.X.shape[0])
+    X = expanded(encode(open_table(frame), trained.encoding, training=False).rows)
+    np.testing.assert_array_equal(X, trained.X)
 
 
 def test_an_id_is_carried_verbatim(write):
@@ -141,6 +146,8 @@ def test_on_a_cluster(client, gems, write, design, small_blocks):
         design(write(gems.to_csv() + "1,2\n"))
     frame = dd.from_pandas(gems.assign(color="Z"), 1)
     with pytest.warns(DataWarning, match="'Z' in 'color'"):
-        encode(open_table(frame), expected.encoding, training=False).X.compute()
+        expanded(encode(open_table(frame), expected.encoding, training=False).rows)
     with pytest.raises(InputError, match="not a number"):
-        encode(open_table(frame.assign(carat="?")), expected.encoding, training=False).X.compute()
+        expanded(
+            encode(open_table(frame.assign(carat="?")), expected.encoding, training=False).rows
+        )

@@ -15,6 +15,7 @@ from dcglasso_dask.errors import InputError
 from dcglasso_dask.tables import open_table, read_groups
 from dcglasso_dask.terms import ColumnSummary, Encoding, encode
 from dcglasso_dask.terms.sketches import Histogram, exact_sum
+from tests.oracles import expanded
 
 
 def named_groups(encoding):
@@ -43,7 +44,9 @@ def test_binned_numbers_are_a_factor(gems, design):
 def test_a_level_has_one_spelling(write, design):
     found = design(write("a,price\n2,1\n2.0,1\n02,1\n0.50,1\n"), terms=["factor(a)"])
     assert set(found.encoding.feature_names) == {"a=2", "a=02", "a=0.5"}
-    X = encode(open_table(pd.DataFrame({"a": [2.0, 0.5]})), found.encoding, training=False).X
+    X = expanded(
+        encode(open_table(pd.DataFrame({"a": [2.0, 0.5]})), found.encoding, training=False).rows
+    )
     np.testing.assert_array_equal(X, found.X[[0, 3]])
 
 
@@ -186,7 +189,9 @@ def test_an_encoding_survives_json(gems, design):
     restored = Encoding.from_dict(data)
     assert restored == found.encoding
     assert list(restored.groups) == list(found.encoding.groups)
-    np.testing.assert_array_equal(encode(open_table(gems), restored, training=False).X, found.X)
+    np.testing.assert_array_equal(
+        expanded(encode(open_table(gems), restored, training=False).rows), found.X
+    )
     with pytest.raises(InputError, match="format 99"):
         Encoding.from_dict(data | {"format": 99})
 

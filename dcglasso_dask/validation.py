@@ -1,20 +1,21 @@
-"""Checking a TOML document against a model, with errors in the document's own terms."""
+"""Checking settings against a model, with errors in the terms of Python, a flag or a TOML key."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Annotated, Any, TypeVar, get_args
 
+import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, WrapValidator
 
-from ..errors import InputError, list_some, suggest
+from .errors import InputError, list_some, suggest
 
 Model = TypeVar("Model", bound=BaseModel)
 _MOST_FAULTS = 5
 _WANTED = {
     "model_type": "should be a table",
     "tuple_type": "should be a list",
-    "bool_type": "should be true or false, without quotes",
-    "int_type": "should be a whole number, without quotes",
-    "float_type": "should be a number, without quotes",
+    "bool_type": "should be true or false",
+    "int_type": "should be a whole number",
+    "float_type": "should be a number",
     "string_type": "should be text in quotes",
     "string_too_short": "should not be empty",
 }
@@ -39,7 +40,7 @@ def one_of(allowed: str) -> WrapValidator:
         try:
             return validate(value)
         except ValidationError:
-            raise ValueError(f"must be {allowed}; got {value!r}.") from None
+            raise ValueError(f"must be {allowed}; got {value!r}.{_near(value, allowed)}") from None
 
     return WrapValidator(check)
 
@@ -83,8 +84,28 @@ def complaint(fault: Mapping[str, Any]) -> str:
     """What is wrong with a value, in words that follow the name of its key or flag."""
     if fault["type"] == "value_error":
         return fault["msg"].removeprefix("Value error, ")
-    wanted = _WANTED.get(fault["type"], fault["msg"].removeprefix("Input "))
-    return f"{wanted}; got {fault['input']!r}."
+    given, wanted = fault["input"], _WANTED.get(fault["type"], fault["msg"].removeprefix("Input "))
+    wanted = wanted.replace("less than or equal to", "at most")
+    if isinstance(given, str) and fault["type"] in ("bool_type", "int_type", "float_type"):
+        wanted += ", without quotes"
+    return f"{wanted}; got {given!r}.{_near(given, wanted)}"
+
+
+def _near(given: Any, wanted: str) -> str:
+    return suggest(given, wanted.split("'")[1::2]) if isinstance(given, str) else ""
+
+
+def from_arguments(
+    model: type[Model], values: Mapping[str, Any], names: Mapping[str, str] | None = None
+) -> Model:
+    """Build ``model`` from arguments or flags. ``names`` has their spelling, where it differs."""
+    plain = {k: v.item() if isinstance(v, np.generic) else v for k, v in values.items()}
+    try:
+        return model(**plain)
+    except ValidationError as error:
+        fault = error.errors()[0]
+        key = str(fault["loc"][0]) if fault["loc"] else ""
+        raise InputError(f"{(names or {}).get(key, key)} {complaint(fault)}".strip()) from None
 
 
 def _advice(root: type[BaseModel], name: str) -> str:

@@ -1,23 +1,24 @@
-"""Encoding one partition: first to a compact form, then a slice at a time to features."""
+"""Encoding one partition: its cells become numbers and level codes, and those a `Matrix`."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
-from math import prod
+from typing import Any
 
 import numpy as np
 
 from ..errors import list_some
+from ..matrices.base import Matrix
 from ..tables.cells import Cells
-from ..tables.table import Batch
-from .bases import Basis, Factor
+from ..tables.partitions import Batch
+from .bases import Factor
 from .encoding import Encoding
 from .missing import Tally, complete_rows
 from .spec import roles_of
 
 _UNSEEN_SHOWN = 6
+_VECTOR_OF = {"target": "y", "weight": "weight", "offset": "offset"}
 
 
 @dataclass
@@ -55,16 +56,15 @@ class ReadRows:
     """
 
     inputs: list[np.ndarray]
-    roles: dict[str, np.ndarray]
+    vectors: dict[str, np.ndarray]
     complete: np.ndarray
     findings: Findings
 
-    def __len__(self) -> int:
-        return len(self.inputs[0])
-
     def __sizeof__(self) -> int:
         # Dask's memory accounting goes by this.
-        return sum(vector.nbytes for vector in [*self.inputs, *self.roles.values(), self.complete])
+        return sum(
+            vector.nbytes for vector in [*self.inputs, *self.vectors.values(), self.complete]
+        )
 
 
 class RowEncoder:
@@ -73,18 +73,20 @@ class RowEncoder:
     def __init__(self, encoding: Encoding, training: bool) -> None:
         self.spec = encoding.spec
         self.bases = encoding.bases
-        self.terms = encoding.terms
-        self.classes = encoding.classes
-        self.training = training
-        self.n_features = len(encoding.feature_names)
-        needs_nan = not training and self.spec.missing == "drop"
-        self.dtype = np.dtype(np.uint8 if encoding.binary and not needs_nan else np.float64)
+        self.classes, self.training = encoding.classes, training
+        self.empty = encoding.empty_matrix()
         self.roles = {
             role: name for role, name in roles_of(self.spec).items() if training or role == "offset"
         }
 
-    def role_dtype(self, role: str) -> np.dtype:
-        return np.dtype(np.uint8 if role == "target" and self.classes else np.float64)
+        spelt = {basis.column for basis in self.bases if isinstance(basis, Factor)}
+        self.numeric = {*encoding.input_columns, *self.roles.values()} - spelt
+
+        self.dtypes: dict[str, Any] = {_VECTOR_OF[role]: np.float64 for role in self.roles}
+        if "y" in self.dtypes and self.classes:
+            self.dtypes["y"] = np.uint8
+        if not training and self.spec.missing == "drop":
+            self.dtypes["weight"] = bool
 
     def read(self, batch: Batch) -> ReadRows:
         """Check a partition's cells and turn them into numbers and level codes."""
@@ -92,8 +94,8 @@ class RowEncoder:
         inputs = [basis.read(columns[basis.column]) for basis in self.bases]
         missing = {name: cells.missing for name, cells in columns.items()}
         complete, tally = complete_rows(missing, batch.n_rows, self.spec, batch.where)
-        roles = {
-            role: self._read_role(role, columns[name], complete)
+        vectors = {"weight": complete} | {
+            _VECTOR_OF[role]: self._read_role(role, columns[name], complete)
             for role, name in self.roles.items()
         }
         unseen = {
@@ -104,8 +106,8 @@ class RowEncoder:
         }
         if self.training and not complete.all():
             inputs = [vector[complete] for vector in inputs]
-            roles = {role: vector[complete] for role, vector in roles.items()}
-        return ReadRows(inputs, roles, complete, Findings(tally, unseen))
+            vectors = {name: vector[complete] for name, vector in vectors.items()}
+        return ReadRows(inputs, vectors, complete, Findings(tally, unseen))
 
     def check(self, batch: Batch) -> Findings:
         return self.read(batch).findings
@@ -115,43 +117,18 @@ class RowEncoder:
             return cells.numbers(signed=role != "weight")
         codes = Factor(cells.name, None, tuple(map(str, self.classes)), ()).read(cells)
         if (foreign := (codes < 0) & complete).any():
-            raise cells.fault(int(foreign.argmax()), f"but the classes are {self.classes}.")
+            raise cells.error(int(foreign.argmax()), f"but the classes are {self.classes}.")
         return codes.astype(np.uint8)
 
-    def expand(self, rows: ReadRows, span: slice, out: np.ndarray | None = None) -> np.ndarray:
-        """The features of a slice of the rows, written to ``out`` (all zero) if that is given."""
-        inputs = [vector[span] for vector in rows.inputs]
-        X = np.zeros((len(inputs[0]), self.n_features), self.dtype) if out is None else out
-        if not len(X):
-            return X
-
-        @cache
-        def expanded(i: int) -> np.ndarray:
-            return self.bases[i].expand(inputs[i])
-
-        start = 0
-        for term in self.terms:
-            bases = [self.bases[i] for i in term]
-            stop = start + prod(len(basis.names) for basis in bases)
-            if all(isinstance(basis, Factor) for basis in bases):
-                _set_dummies(X[:, start:stop], bases, [inputs[i] for i in term])
+    def matrix(self, rows: ReadRows, span: slice = slice(None)) -> Matrix:
+        n_rows, empty = len(rows.inputs[0][span]), self.empty.arrays()
+        arrays = {name: np.empty((n_rows, own.shape[1]), own.dtype) for name, own in empty.items()}
+        filled = dict.fromkeys(arrays, 0)
+        for basis, values in zip(self.bases, rows.inputs, strict=True):
+            if isinstance(basis, Factor):
+                name, columns = "codes", values[span, None]
             else:
-                X[:, start:stop] = _row_products([expanded(i) for i in term])
-            start = stop
-        if not self.training and self.spec.missing == "drop":
-            X[~rows.complete[span]] = np.nan
-        return X
-
-
-def _set_dummies(out: np.ndarray, factors: Sequence[Basis], codes: Sequence[np.ndarray]) -> None:
-    """A product of factors has at most one 1 a row, so set it instead of multiplying."""
-    known = np.flatnonzero(np.all([code >= 0 for code in codes], axis=0))
-    shape = [len(factor.names) for factor in factors]
-    out[known, np.ravel_multi_index([code[known] for code in codes], shape)] = 1
-
-
-def _row_products(matrices: Sequence[np.ndarray]) -> np.ndarray:
-    result = matrices[0]
-    for matrix in matrices[1:]:
-        result = (result[:, :, None] * matrix[:, None, :]).reshape(len(result), -1)
-    return result
+                name, columns = "X" if "X" in arrays else "numbers", basis.expand(values[span])
+            arrays[name][:, filled[name] : filled[name] + columns.shape[1]] = columns
+            filled[name] += columns.shape[1]
+        return self.empty.with_arrays(arrays)

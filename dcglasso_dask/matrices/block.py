@@ -1,0 +1,113 @@
+"""Rows in memory with their responses."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+from scipy import sparse
+
+from .base import Matrix
+from .dense import Dense
+from .sparse import Sparse
+
+Total = TypeVar("Total")
+VECTORS = ("y", "weight", "offset", "source_row")
+
+
+def as_matrix(X: Any) -> Matrix:
+    """The one place that tells NumPy's arrays from SciPy's."""
+    if isinstance(X, Matrix):
+        return X
+    return Sparse.of(X) if hasattr(X, "tocsr") else Dense(np.asarray(X))
+
+
+def stacked(parts: Sequence[Matrix]) -> Matrix:
+    """The rows of several matrices. Dense ones among sparse ones become sparse."""
+    if len({*map(type, parts)}) > 1:
+        parts = [
+            Sparse.of(sparse.csr_array(part.toarray())) if isinstance(part, Dense) else part
+            for part in parts
+        ]
+    return parts[0].followed_by(parts[1:]) if parts[1:] else parts[0]
+
+
+class Summable(Protocol):
+    """Rows that can be visited block by block, in memory or on a cluster."""
+
+    @property
+    def blocks(self) -> Sequence[Block]:
+        """The blocks if they are in this process's memory; else none."""
+
+    @property
+    def sample(self) -> Matrix:
+        """Some rows of X, or none, which show its form."""
+
+    def sum(self, function: Callable[..., Total], *args: Any) -> Total:
+        """Make one pass: add up ``function(block, *args)`` over the blocks."""
+
+
+@dataclass(frozen=True)
+class Block:
+    """Some rows. The vectors are float64."""
+
+    X: Matrix
+    y: np.ndarray
+    weight: np.ndarray | None = None
+    offset: np.ndarray | None = None
+    source_row: np.ndarray | None = None
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def __getitem__(self, rows: slice | np.ndarray) -> Block:
+        return Block(self.X[rows], **{name: own[rows] for name, own in self.vectors.items()})
+
+    def __sizeof__(self) -> int:
+        return self.X.__sizeof__() + sum(own.nbytes for own in self.vectors.values())
+
+    @property
+    def vectors(self) -> dict[str, np.ndarray]:
+        return {name: own for name in VECTORS if (own := getattr(self, name)) is not None}
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        return self.X.arrays() | self.vectors
+
+    def with_arrays(self, arrays: Mapping[str, np.ndarray]) -> Block:
+        return Block(self.X.with_arrays(arrays), **{name: arrays[name] for name in self.vectors})
+
+    @property
+    def blocks(self) -> Sequence[Block]:
+        return [self]
+
+    @property
+    def sample(self) -> Matrix:
+        return self.X
+
+    @property
+    def weights(self) -> np.ndarray:
+        return np.ones(len(self)) if self.weight is None else self.weight
+
+    def sum(self, function: Callable[..., Total], *args: Any) -> Total:
+        return function(self, *args)
+
+    def select(self, columns: np.ndarray) -> Block:
+        return replace(self, X=self.X.select(columns))
+
+    def compacted(self) -> Block:
+        return replace(self, X=self.X.compacted())
+
+    def predictor(self, coef: np.ndarray, intercept: float) -> np.ndarray:
+        """The linear predictor, which is NaN wherever a row holds one."""
+        with np.errstate(invalid="ignore"):
+            eta = (self.X @ coef[:, None])[:, 0] + intercept
+            return eta if self.offset is None else eta + self.offset
+
+
+def concatenate(blocks: Sequence[Block]) -> Block:
+    if len(blocks) == 1:
+        return blocks[0]
+    vectors = {k: np.concatenate([getattr(own, k) for own in blocks]) for k in blocks[0].vectors}
+    return Block(stacked([block.X for block in blocks]), **vectors)

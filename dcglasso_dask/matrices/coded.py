@@ -1,0 +1,171 @@
+"""X as the terms of a table: a small integer a row for each factor, and the numbers as they are.
+
+Dummies and products are never stored. A slab forms the few that are nonzero in each row.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+from math import prod
+from typing import NamedTuple
+
+import numpy as np
+
+from ..compiling import compiled
+from .base import Matrix, Slab
+from .dense import Dense
+from .side_by_side import SideBySide
+from .sparse import Sparse
+
+MAX_PARTS = 3
+"""The most parts that a term is a product of."""
+
+
+class Operand(NamedTuple):
+    """A column of ``codes`` with ``width`` levels, or ``width`` columns of ``numbers``."""
+
+    is_factor: bool
+    first: int
+    width: int
+
+
+class Slots:
+    """The products that make up X. Each gives a row one value, in a column that its codes choose.
+
+    A row of ``coded`` is a slot's first column of X, its factors, their strides, and its numbers.
+    A row of ``dense`` is a column of X and its numbers. Each list is padded with -1.
+    """
+
+    def __init__(self, terms: Sequence[Sequence[Operand]]) -> None:
+        slots, widths, cells, self.n_columns = [], [], [], 0
+        for term in terms:
+            sizes = [part.width for part in term]
+            strided = [(part, prod(sizes[k + 1 :])) for k, part in enumerate(term)]
+            factors = [(part.first, stride) for part, stride in strided if part.is_factor]
+            runs = [
+                [(part.first + j, j * stride) for j in range(part.width)]
+                for part, stride in strided
+                if not part.is_factor
+            ]
+            for chosen in product(*runs):
+                start = self.n_columns + sum(step for _, step in chosen)
+                slots.append(
+                    [start, *_padded(factors, 0), *_padded(factors, 1), *_padded(chosen, 0)]
+                )
+            widths.append(prod(sizes))
+            cells.append(prod(part.width for part in term if part.is_factor))
+            self.n_columns += widths[-1]
+        table = np.array(slots, dtype=np.int64)
+        coded = table[:, 1] >= 0
+        self.coded, self.dense = table[coded], table[~coded][:, [0, -3, -2, -1]]
+        self.term_widths, self.term_cells = np.array(widths), np.array(cells)
+
+
+def _padded(pairs: Sequence[tuple[int, int]], side: int) -> list[int]:
+    return [pair[side] for pair in pairs] + [-1] * (MAX_PARTS - len(pairs))
+
+
+@dataclass(frozen=True)
+class Coded(Matrix):
+    codes: np.ndarray  # (row, factor); -1 sets no dummy
+    numbers: np.ndarray  # (row, column)
+    slots: Slots
+    selected: np.ndarray | None = None  # of the slots' columns; None is all
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.codes), self.slots.n_columns if self.selected is None else len(
+            self.selected
+        )
+
+    def __getitem__(self, rows: slice | np.ndarray) -> Coded:
+        if isinstance(rows, slice):
+            return replace(self, codes=self.codes[rows], numbers=self.numbers[rows])
+        rows = np.flatnonzero(rows) if rows.dtype == bool else rows
+        return self.with_arrays({k: own.take(rows, axis=0) for k, own in self.arrays().items()})
+
+    def select(self, columns: np.ndarray) -> Coded:
+        return replace(self, selected=self._of_slots(columns))
+
+    def _of_slots(self, columns: np.ndarray | None) -> np.ndarray:
+        own = np.arange(self.slots.n_columns) if self.selected is None else self.selected
+        return own if columns is None else own[columns]
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        return {"codes": self.codes, "numbers": self.numbers}
+
+    def with_arrays(self, arrays: Mapping[str, np.ndarray]) -> Coded:
+        return replace(self, codes=arrays["codes"], numbers=arrays["numbers"])
+
+    @property
+    def shiftable(self) -> np.ndarray:
+        return np.isin(self._of_slots(None), self.slots.dense[:, 0])
+
+    def slab(self, columns: np.ndarray | None = None, shift: np.ndarray | None = None) -> Slab:
+        wanted, place = self._of_slots(columns), np.full(self.slots.n_columns, -1, np.int32)
+        place[wanted] = np.arange(len(wanted))
+        coded, numbers = self.slots.coded, np.ascontiguousarray(self.numbers, np.float64)
+        term_starts = np.cumsum(self.slots.term_widths) - self.slots.term_widths
+        in_play = np.maximum.reduceat(place, term_starts) >= 0
+        coded = coded[in_play[np.searchsorted(term_starts, coded[:, 0], side="right") - 1]]
+        room = len(numbers) * len(coded)
+        values, indices = np.empty(room), np.empty(room, np.int32)
+        indptr = np.zeros(len(numbers) + 1, np.int64)
+        _fill_rows(self.codes.astype(np.int32), numbers, coded, place, values, indices, indptr)
+        rest = Sparse(values[: indptr[-1]], indices[: indptr[-1]], indptr, len(wanted))
+
+        dense = self.slots.dense[place[self.slots.dense[:, 0]] >= 0]
+        if not len(dense):
+            return rest
+        products, positions = numbers.take(dense[:, 1], axis=1), place[dense[:, 0]]
+        for others in dense[:, 2:].T:
+            products[:, others >= 0] *= numbers[:, others[others >= 0]]
+        if shift is not None and shift.any():
+            products -= (shift if columns is None else shift[columns])[positions]
+        return SideBySide(Dense(products), positions, rest)
+
+    def slab_width(self, columns: np.ndarray | None) -> int:
+        n_dense = len(self.slots.dense)
+        return 2 * len(self.slots.coded) + (
+            n_dense if columns is None else min(n_dense, len(columns))
+        )
+
+    def gram_fill(self, n_rows: int) -> np.ndarray | None:
+        """A level meets each of another term's, unless it has fewer rows than that."""
+        widths, cells = self.slots.term_widths, self.slots.term_cells
+        if not len(self.slots.coded):
+            return None
+        depths = widths // cells
+        met = {own: np.minimum(cells, max(n_rows / own, 1)) for own in np.unique(cells).tolist()}
+        totals = {own: levels @ depths for own, levels in met.items()}
+        fill = [totals[own] - (met[own][t] - 1) * depths[t] for t, own in enumerate(cells.tolist())]
+        return np.repeat(fill, widths)[self._of_slots(None)]
+
+
+@compiled
+def _fill_rows(
+    codes: np.ndarray,
+    numbers: np.ndarray,
+    slots: np.ndarray,
+    place: np.ndarray,
+    values: np.ndarray,
+    indices: np.ndarray,
+    indptr: np.ndarray,
+) -> None:
+    at = 0
+    for row in range(len(codes)):
+        for s in range(len(slots)):
+            column, known, value = slots[s, 0], True, 1.0
+            for k in range(MAX_PARTS):
+                if slots[s, 1 + k] >= 0:
+                    code = codes[row, max(slots[s, 1 + k], 0)]
+                    column += code * slots[s, 1 + MAX_PARTS + k]
+                    known &= code >= 0
+                if slots[s, 1 + 2 * MAX_PARTS + k] >= 0:
+                    value *= numbers[row, max(slots[s, 1 + 2 * MAX_PARTS + k], 0)]
+            if known and place[max(column, 0)] >= 0:
+                indices[max(at, 0)], values[max(at, 0)] = place[max(column, 0)], value
+                at += 1
+        indptr[row + 1] = at

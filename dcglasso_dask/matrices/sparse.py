@@ -1,0 +1,156 @@
+"""X as compressed sparse rows. SciPy's products would keep results sparse that are not."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..compiling import compiled
+from .base import Matrix, Slab, gram_slab_rows, row_slices
+
+# With fewer nonzeros than this share, sparse products beat BLAS.
+SPARSE_DENSITY = 0.08
+
+
+@dataclass(frozen=True)
+class Sparse(Matrix, Slab):
+    """No row names a column twice."""
+
+    values: np.ndarray
+    indices: np.ndarray
+    indptr: np.ndarray
+    n_columns: int
+
+    @classmethod
+    def of(cls, matrix: Any) -> Sparse:
+        csr = sparse.csr_array(matrix.tocsr())
+        if not csr.has_canonical_format:
+            csr = csr.copy()
+            csr.sum_duplicates()
+        return cls(csr.data, csr.indices, csr.indptr, csr.shape[1])
+
+    def tocsr(self) -> sparse.csr_array:
+        # SciPy would copy the indices to match the type of the row pointers.
+        indptr = self.indptr.astype(self.indices.dtype) if len(self.values) < 2**31 else self.indptr
+        return sparse.csr_array((self.values, self.indices, indptr), shape=self.shape)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.indptr) - 1, self.n_columns
+
+    @property
+    def row_bytes(self) -> float:
+        return (self.values.nbytes + self.indices.nbytes) / max(self.shape[0], 1) + 8
+
+    def _holding(self, csr: sparse.csr_array) -> Sparse:
+        return Sparse(csr.data, csr.indices, csr.indptr, csr.shape[1])
+
+    def __getitem__(self, rows: slice | np.ndarray) -> Sparse:
+        return self._holding(self.tocsr()[rows])
+
+    def select(self, columns: np.ndarray) -> Sparse:
+        return self._holding(self.tocsr()[:, columns])
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        return {
+            "row_length": np.diff(self.indptr).astype(np.int32),
+            "indices": self.indices.astype(np.int32, copy=False),
+            "values": self.values,
+        }
+
+    def with_arrays(self, arrays: Mapping[str, np.ndarray]) -> Sparse:
+        indptr = np.append(0, np.cumsum(arrays["row_length"]))
+        return Sparse(arrays["values"], arrays["indices"], indptr, self.n_columns)
+
+    def slab(self, columns: np.ndarray | None = None, shift: np.ndarray | None = None) -> Sparse:
+        own = self
+        if shift is not None and shift.any():
+            # A column far from zero has no zeros to lose.
+            every_row = sparse.csr_array(np.ones((self.shape[0], 1))) @ sparse.csr_array(
+                shift[None]
+            )
+            own = self._holding(self.tocsr() - every_row)
+        own = own if columns is None else own.select(columns)
+        indices = np.ascontiguousarray(own.indices, np.int32)
+        values = np.ascontiguousarray(own.values, np.float64)
+        return Sparse(values, indices, own.indptr.astype(np.int64), own.n_columns)
+
+    def slab_width(self, columns: np.ndarray | None) -> int:
+        return 2 * len(self.values) // max(self.shape[0], 1)
+
+    def gram_fill(self, n_rows: int) -> np.ndarray:
+        lengths = np.diff(self.indptr)
+        met = np.bincount(self.indices, np.repeat(lengths, lengths), self.n_columns)
+        return 1 + met * (n_rows / max(self.shape[0], 1))
+
+    def times(self, coef: np.ndarray, used: np.ndarray) -> np.ndarray:
+        out = np.zeros((self.shape[0], coef.shape[1]))
+        _multiply(self.indptr, self.indices, self.values, np.ascontiguousarray(coef), out, False)
+        return out
+
+    def add_transposed_times(self, right: np.ndarray, out: np.ndarray) -> None:
+        _multiply(self.indptr, self.indices, self.values, np.ascontiguousarray(right), out, True)
+
+    def square_sums(self, weight: np.ndarray | None) -> np.ndarray:
+        out, right = np.zeros((self.n_columns, 1)), self._or_ones(weight)[:, None]
+        replace(self, values=self.values**2).add_transposed_times(right, out)
+        return out[:, 0]
+
+    def gram(self, weight: np.ndarray | None, first: int = 0) -> np.ndarray:
+        n_rows, width = self.shape
+        out, weight = np.zeros((width, width)), self._or_ones(weight)
+        if len(self.values) <= 2 * SPARSE_DENSITY * n_rows * width:
+            _gram(self.indptr, self.indices, self.values, weight, out)
+            return out[first:]
+        for rows in row_slices(n_rows, width, gram_slab_rows(width)):
+            rooted = self[rows].toarray() * np.sqrt(weight[rows, None])
+            out += rooted.T @ rooted
+        return out[first:]
+
+    def sparse_gram(self, weight: np.ndarray | None) -> sparse.csr_array:
+        values = self.values * np.repeat(self._or_ones(weight), np.diff(self.indptr))
+        return self.tocsr().T.tocsr() @ replace(self, values=values).tocsr()
+
+    def toarray(self, dtype: Any = np.float64) -> np.ndarray:
+        return self.tocsr().astype(dtype, copy=False).toarray()
+
+    def _or_ones(self, weight: np.ndarray | None) -> np.ndarray:
+        return np.ones(self.shape[0]) if weight is None else np.ascontiguousarray(weight)
+
+
+@compiled
+def _multiply(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    values: np.ndarray,
+    right: np.ndarray,
+    out: np.ndarray,
+    transposed: bool,
+) -> None:
+    for row in range(len(indptr) - 1):
+        for i in range(max(indptr[row], 0), indptr[row + 1]):
+            column, value = max(indices[i], 0), values[i]
+            target, source = (column, row) if transposed else (row, column)
+            for k in range(out.shape[1]):
+                out[target, k] += value * right[source, k]
+
+
+@compiled
+def _gram(
+    indptr: np.ndarray, indices: np.ndarray, values: np.ndarray, weight: np.ndarray, out: np.ndarray
+) -> None:
+    """Write ``X' diag(weight) X`` into zeros. For dummies this is a cross-tabulation."""
+    for row in range(len(weight)):
+        for i in range(max(indptr[row], 0), indptr[row + 1]):
+            scaled, line = weight[row] * values[i], out[max(indices[i], 0)]
+            for j in range(i, indptr[row + 1]):
+                line[max(indices[j], 0)] += scaled * values[j]
+    # Tiles keep the transposed accesses in cache.
+    for top in range(0, len(out), 32):
+        for j in range(top, len(out)):
+            for i in range(top, min(top + 32, j)):
+                out[i, j] = out[j, i] = out[i, j] + out[j, i]

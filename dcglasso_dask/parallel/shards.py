@@ -1,0 +1,137 @@
+"""The graph that builds each shard from the storage chunks.
+
+A shard is a `Block` of rows, or a `Reduction` of more of them than memory need hold.
+"""
+
+from __future__ import annotations
+
+import math
+import operator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import partial, reduce
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+from dask.delayed import Delayed
+
+from ..matrices.base import row_slices
+from ..matrices.block import Block, concatenate
+from .chunks import CHUNK_BYTES
+from .cluster import Resources, active_client
+from .graphs import Call, scatter, tasks, tree_sum
+from .regroup import regrouped
+from .rows import Rows
+from .split import Split
+
+# A tree of sums holds about this many of all shards' reductions at once.
+_REDUCTION_COPIES = 12
+
+
+class Reduction(NamedTuple):
+    """A function of a block whose results add up, and the bytes that one takes."""
+
+    of: Callable[[Block], Any]
+    n_bytes: int
+
+
+@contextmanager
+def sharded(
+    data: Rows, split: Split, reduction: Reduction | None, available: Resources
+) -> Iterator[list[Delayed]]:
+    """Yield a task for each shard."""
+    count = split.n_shards
+    if data.in_memory:
+        yield _from_memory(data.block, split, reduction)
+    elif split.seed is None:
+        yield _from_neighbouring_chunks(data, split, reduction)
+    elif reduction and _REDUCTION_COPIES * count * reduction.n_bytes <= available.task_bytes:
+        # No row moves: each chunk gives its part of every shard's reduction.
+        summed = tree_sum("add-moments", data.map("moments", Call(_cut, split, reduction, True)))
+        yield tasks("shard", Call(operator.getitem), [summed] * count, range(count))
+    else:
+        parts = math.ceil(data.n_bytes / count / CHUNK_BYTES) if reduction else 1
+        finish = Call(_finish_part, reduction)
+        with regrouped(data, Call(_route, split, parts), count * parts, available, finish) as found:
+            yield [tree_sum("shard", found[k * parts : (k + 1) * parts]) for k in range(count)]
+
+
+def reductions(data: Rows, split: Split, reduction: Reduction, n_threads: int) -> list[Any]:
+    """Those of all shards, from one pass. Rows in memory are summed on ``n_threads``."""
+    if not data.in_memory:
+        return list(data.add_up("fold-moments", Call(_cut, split, reduction, True)).values())
+    block = data.block
+    with ThreadPoolExecutor(n_threads) as pool:
+        return list(pool.map(partial(_take, block, reduction), _rows_by_shard(block, 0, split)))
+
+
+class Pieces(dict[int, Any]):
+    """Parts of shards by shard number. Those that are reductions can be added up."""
+
+    def __add__(self, other: Pieces) -> Pieces:
+        return Pieces({shard: piece + other[shard] for shard, piece in self.items()})
+
+    def __sizeof__(self) -> int:
+        return sum(piece.__sizeof__() for piece in self.values())
+
+
+def _take(block: Block, reduction: Reduction | None, rows: np.ndarray) -> Any:
+    if len(rows) and rows[-1] - rows[0] == len(rows) - 1:  # A slice spares a copy.
+        block = block[rows[0] : rows[-1] + 1]
+        return reduction.of(block) if reduction else block
+    if not reduction:
+        return block[rows]
+    slices = list(row_slices(len(rows), block.X.slab_width(None) // 4, min_rows=2048))
+    return reduce(operator.add, (reduction.of(block[rows[own]]) for own in slices or [slice(0)]))
+
+
+def _rows_by_shard(block: Block, start: int, split: Split) -> list[np.ndarray]:
+    shards = split.assign(block.y, start)
+    # Small integers are sorted in linear time.
+    order = np.argsort(shards.astype(np.min_scalar_type(split.n_shards)), kind="stable")
+    return np.split(order, np.cumsum(np.bincount(shards, minlength=split.n_shards))[:-1])
+
+
+def _cut(
+    block: Block, start: int, split: Split, reduction: Reduction | None, every: bool
+) -> Pieces:
+    rows = _rows_by_shard(block, start, split)
+    shards = range(split.n_shards) if every else split.reached_by(start, start + len(block))
+    return Pieces({shard: _take(block, reduction, rows[shard]) for shard in shards})
+
+
+def _from_neighbouring_chunks(
+    data: Rows, split: Split, reduction: Reduction | None
+) -> list[Delayed]:
+    chunks = data.map("moments" if reduction else "read", Call(_cut, split, reduction, False))
+    pairs = [
+        (chunk, shard)
+        for chunk, (start, stop) in zip(chunks, pairwise(data.chunk_starts.tolist()), strict=True)
+        for shard in split.reached_by(start, stop)
+    ]
+    by_shard: list[list[Delayed]] = [[] for _ in range(split.n_shards)]
+    picked = tasks("piece", Call(operator.getitem), *zip(*pairs, strict=True))
+    for (_, shard), piece in zip(pairs, picked, strict=True):
+        by_shard[shard].append(piece)
+    if reduction:
+        return [tree_sum("add-moments", pieces) for pieces in by_shard]
+    return tasks("shard", Call(concatenate), by_shard)
+
+
+def _from_memory(block: Block, split: Split, reduction: Reduction | None) -> list[Delayed]:
+    rows, take = _rows_by_shard(block, 0, split), partial(_take, block, reduction)
+    if client := active_client():
+        return [scatter(client, take(own)) for own in rows]
+    return tasks("shard", Call(lambda shard: take(rows[shard])), range(len(rows)))
+
+
+def _route(block: Block, start: int, split: Split, parts: int) -> np.ndarray:
+    return split.assign(block.y, start) * parts + np.arange(start, start + len(block)) % parts
+
+
+def _finish_part(
+    block: Block, rows: np.ndarray, destination: int, reduction: Reduction | None
+) -> Any:
+    return reduction.of(block) if reduction else block

@@ -1,0 +1,158 @@
+"""Block descent on a `SparseHessian`, compiled.
+
+A group's block is taken as a diagonal less the outer product of its means. For a coded term that
+is exact, and for any other group it bounds the block. So no step needs levels × levels values.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..compiling import compiled
+from ..groups import Groups
+from ..penalties.base import Penalty
+from .dense_quadratic import DenseQuadratic
+from .duality import ROUNDING, gap_and_penalty, gap_target
+from .quadratic import Iterate, NewtonSystem, Quadratic
+from .sparse_hessian import SparseHessian, conjugate_gradients
+
+# Sweeps that cost about as much as a Newton step by conjugate gradients.
+_SWEEPS_A_STEP = 6
+# The Newton equations are solved only roughly, as more steps follow.
+_NEWTON_TOL = 1e-2
+_TIGHT = 1e-7
+
+
+class SparseQuadratic(Quadratic):
+    hessian: SparseHessian
+    sweeps_a_step = _SWEEPS_A_STEP
+
+    def __init__(self, hessian: SparseHessian, groups: Groups) -> None:
+        super().__init__(hessian, groups)
+        own = hessian.products
+        self._rows = own.indptr.astype(np.int64), own.indices.astype(np.int32), own.data
+        self._diagonal = np.zeros(len(groups.columns))
+        owner = np.full(groups.n_features, -1)
+        _bound_blocks(*self._rows, groups.columns, groups.starts, owner, self._diagonal)
+
+    def _descend(
+        self, at: Iterate, penalty: Penalty, tol: float, max_sweeps: int
+    ) -> tuple[int, bool]:
+        groups = self.groups
+        room, sums = np.empty((2, groups.sizes.max())), np.empty((len(groups), 3))
+        for sweeps in range(1, max_sweeps + 1):
+            _sweep(
+                *self._rows, self.hessian.means, self._diagonal, groups.columns, groups.starts,
+                penalty, at.latent, at.neg_grad, room[0], room[1],
+            )  # fmt: skip
+            explained = at.latent @ (at.neg_grad_at_zero + at.neg_grad)[groups.columns]
+            loss = max(at.loss_at_zero - 0.5 * explained, 0.0)
+            gap, value = gap_and_penalty(
+                penalty, at.latent, at.neg_grad, groups.columns, groups.starts,
+                np.arange(len(groups)), sums, loss, loss,
+            )  # fmt: skip
+            if gap <= gap_target.py_func(tol, loss, value) + ROUNDING * at.loss_at_zero:
+                return sweeps, True
+        return max_sweeps, False
+
+    def _newton_direction(self, system: NewtonSystem) -> np.ndarray:
+        columns, firsts = system.columns, system.firsts
+        sizes = np.diff(firsts, append=len(columns))
+
+        def times(x: np.ndarray) -> np.ndarray:
+            product = (self.hessian @ np.bincount(columns, x, self.groups.n_features))[columns]
+            along = np.repeat(system.relief * np.add.reduceat(system.latent * x, firsts), sizes)
+            return product + system.shrink * x - along * system.latent
+
+        diagonal = self.hessian.diagonal()[columns] + system.shrink * np.repeat(sizes > 1, sizes)
+        return conjugate_gradients(times, system.right, diagonal, _NEWTON_TOL)
+
+
+def quadratic_on(hessian: Any, groups: Groups) -> Quadratic:
+    kind = SparseQuadratic if isinstance(hessian, SparseHessian) else DenseQuadratic
+    return kind(hessian, groups)
+
+
+@compiled
+def _bound_blocks(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    values: np.ndarray,
+    columns: np.ndarray,
+    starts: np.ndarray,
+    owner: np.ndarray,
+    diagonal: np.ndarray,
+) -> None:
+    """Gershgorin's bound: the sum of the sizes of a row's entries within its group."""
+    for g in range(len(starts) - 1):
+        for i in range(starts[g], starts[g + 1]):
+            owner[columns[i]] = g
+        for i in range(starts[g], starts[g + 1]):
+            for j in range(indptr[columns[i]], indptr[columns[i] + 1]):
+                diagonal[i] += abs(values[j]) if owner[indices[j]] == g else 0.0
+
+
+@compiled
+def _sweep(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    values: np.ndarray,
+    means: np.ndarray,
+    diagonal: np.ndarray,
+    columns: np.ndarray,
+    starts: np.ndarray,
+    penalty: Penalty,
+    latent: np.ndarray,
+    neg_grad: np.ndarray,
+    target: np.ndarray,
+    new: np.ndarray,
+) -> None:
+    """Minimise over each group in turn.
+
+    With m its means, the group's optimum b is the update on the diagonal alone, towards
+    ``target + shift * m``, where ``shift = m'b``. Secant steps inside a bracket find the shift.
+    """
+    drift = 0.0  # The gradient lacks this multiple of the means until the sweep ends.
+    for g in range(len(starts) - 1):
+        first, size = starts[g], starts[g + 1] - starts[g]
+        own, old = columns[first : first + size], latent[first : first + size]
+        shift, norm = 0.0, 0.0
+        for i in range(size):
+            shift += means[own[i]] * old[i]
+            norm += old[i] * old[i]
+        norm, start = math.sqrt(norm), shift
+        for i in range(size):
+            target[i] = neg_grad[own[i]] + means[own[i]] * (drift - shift)
+            target[i] += diagonal[first + i] * old[i]
+        low, high, last_shift, last_error = -math.inf, math.inf, shift, 0.0
+        for attempt in range(50):
+            for i in range(size):
+                new[i] = target[i] + shift * means[own[i]]
+            penalty.update(g, new[:size], diagonal[first : first + size], norm, _TIGHT)
+            error, norm, moved = shift, 0.0, 0.0
+            for i in range(size):
+                error -= means[own[i]] * new[i]
+                norm += new[i] * new[i]
+                moved += diagonal[first + i] * (new[i] - old[i]) ** 2
+            norm = math.sqrt(norm)
+            if abs(error) <= _TIGHT * math.sqrt(moved) + 1e-14 * (abs(start) + norm):
+                break
+            low, high = (low, shift) if error > 0.0 else (shift, high)
+            slope = (error - last_error) / (shift - last_shift) if attempt else 1.0
+            last_shift, last_error = shift, error
+            shift -= error / min(max(slope, _TIGHT), 1.0)
+            if not low < shift < high:
+                shift = 0.5 * (low + high)
+            if not low < shift < high:
+                break
+        for i in range(size):
+            change, old[i] = new[i] - old[i], new[i]
+            drift += means[own[i]] * change
+            if change != 0.0:
+                for j in range(max(indptr[own[i]], 0), indptr[own[i] + 1]):
+                    neg_grad[max(indices[j], 0)] -= change * values[j]
+    for i in range(len(neg_grad)):
+        neg_grad[i] += means[i] * drift

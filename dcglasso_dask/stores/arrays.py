@@ -1,0 +1,152 @@
+"""The arrays of our stores as dask arrays, which are known again while they are unchanged."""
+
+from __future__ import annotations
+
+import hashlib
+from dataclasses import dataclass, replace
+from itertools import chain
+from typing import Any
+from weakref import WeakValueDictionary
+
+import dask.array as da
+import numpy as np
+import zarr
+
+from ..errors import InputError
+from ..locations import resolve
+from ..matrices.base import Matrix
+from ..parallel.graphs import unique
+from ..parallel.rows import first_rows
+from .reading import OpenStore
+
+
+@dataclass(eq=False)
+class StoredArray:
+    """An array of one of our stores, whose errors name the chunk."""
+
+    array: zarr.Array
+    store: OpenStore
+    labels: np.ndarray | None = None  # what the stored codes stand for
+
+    def __post_init__(self) -> None:
+        self.shape, self.ndim = self.array.shape, self.array.ndim
+        self.dtype = self.array.dtype if self.labels is None else self.labels.dtype
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        try:
+            values = np.asarray(self.array[index])
+        except (LookupError, ValueError, RuntimeError, OSError) as error:
+            first: Any = index[0] if isinstance(index, tuple) else index
+            row = np.ravel(getattr(first, "start", first))[0] if first is not Ellipsis else 0
+            number = [(row or 0) // size for size in self.array.chunks[:1]] + [0] * (self.ndim - 1)
+            key = "/".join([self.array.path, "c", *map(str, number)])
+            unread = type(error) is LookupError or isinstance(error, OSError)
+            cause = error if unread else f"it is corrupt ({error}). Write the store again"
+            message = f"Cannot read the chunk {key} of {self.store.name}: {cause}."
+            raise InputError(message) from None
+        return values if self.labels is None else self.labels[values]
+
+    def lazy(self, sizes: tuple[int, ...] | None = None) -> da.Array:
+        """With chunks of ``sizes`` rows, or else as stored."""
+        name, meta = unique("read"), np.empty((0,) * self.ndim, self.dtype)
+        _LAZY[name] = self
+        chunks = (sizes or self.array.chunks[0], *self.shape[1:])
+        return da.from_array(self, chunks, name=name, meta=meta, fancy=False, asarray=False)
+
+    def for_fit(self) -> tuple[da.Array, Matrix | None]:
+        """The rows in their stored chunks and form, and a few that show a compact one."""
+        return self.lazy(), None
+
+    @property
+    def paths(self) -> list[str]:
+        return [self.array.path]
+
+
+# A sparse matrix has a row of these for each chunk, padded with zeros.
+RAGGED = ("indices", "values")
+
+
+@dataclass(eq=False, kw_only=True)
+class StoredMatrix(StoredArray):
+    """A compact X, which expands to what is asked of it. ``array`` is the first of its members."""
+
+    members: dict[str, StoredArray]
+    empty: Matrix
+    expanded_as: np.dtype
+    expands: bool = True
+
+    def __post_init__(self) -> None:
+        self.shape, self.ndim = (self.array.shape[0], self.empty.shape[1]), 2
+        self.dtype = self.expanded_as
+
+    def chunk(self, number: int) -> Matrix:
+        step, arrays = self.array.chunks[0], self.empty.arrays()
+        for name, own in self.members.items():
+            if name in RAGGED:
+                arrays[name] = own[number, : int(arrays["row_length"].sum())]
+            else:
+                arrays[name] = own[number * step : (number + 1) * step]
+        n_rows = len(arrays[self.array.path])
+        unstored = arrays.keys() - self.members.keys()  # They have no columns.
+        return self.empty.with_arrays(arrays | {k: np.empty((n_rows, 0)) for k in unstored})
+
+    def __getitem__(self, index: Any) -> Any:
+        rows, columns = (
+            (*index, slice(None))[:2] if isinstance(index, tuple) else (index, slice(None))
+        )
+        step = self.array.chunks[0]
+        if not self.expands:
+            return self.chunk(rows.start // step)
+        rows = (
+            np.arange(*rows.indices(self.shape[0])) if isinstance(rows, slice) else np.array(rows)
+        )
+        columns = np.arange(self.shape[1])[columns]
+        out = np.empty((rows.size, columns.size), self.dtype)
+        for number in np.unique(rows // step).tolist() if out.size else ():
+            own = np.flatnonzero(rows // step == number)
+            X = self.chunk(number)[rows.ravel()[own] % step].select(columns.ravel())
+            out[own] = X.toarray(self.dtype)
+        return out.reshape(rows.shape + columns.shape)
+
+    def for_fit(self) -> tuple[da.Array, Matrix | None]:
+        like = self.chunk(0) if "values" in self.members else self.empty
+        return replace(self, expands=False).lazy(), first_rows(like)
+
+    @property
+    def paths(self) -> list[str]:
+        return list(self.members)
+
+
+_LAZY: WeakValueDictionary[str, StoredArray] = WeakValueDictionary()
+
+
+def stored_array(array: Any) -> StoredArray | None:
+    """The stored array that a dask array is, if nothing has been done to it since it was opened."""
+    return _LAZY.get(array.name) if isinstance(array, da.Array) else None
+
+
+def fingerprint(*arrays: Any) -> str | None:
+    """A hash that changes when any chunk of the arrays does; none unless all are stored ones."""
+    digest = hashlib.sha256()
+    for array in arrays:
+        stored = stored_array(array)
+        if array is None:
+            digest.update(b"none")
+        elif stored is None or stored.store.location is None:
+            return None
+        else:
+            fs, path = resolve(stored.store.location)
+            digest.update(stored.store.identity.encode())
+            found = [fs.find(f"{path}/{own}", detail=True).items() for own in stored.paths]
+            for name, info in sorted(chain(*found)):
+                version = [info.get(key) for key in ("size", "mtime", "ETag", "etag", "created")]
+                digest.update(repr((name.removeprefix(path), version)).encode())
+    return digest.hexdigest()
+
+
+def member(
+    group: Any, store: OpenStore, name: str, labels: np.ndarray | None = None
+) -> StoredArray:
+    if name not in group:
+        raise InputError(f"{store.name} is incomplete: it lacks the array {name!r}.")
+    return StoredArray(group[name], store, labels)
