@@ -14,6 +14,8 @@ from .base import Matrix, Slab, gram_slab_rows, row_slices
 
 # With fewer nonzeros than this share, sparse products beat BLAS.
 SPARSE_DENSITY = 0.08
+# Few columns are nonzero in more than this share of the rows.
+_COMMON = 0.02
 
 
 @dataclass(frozen=True)
@@ -83,9 +85,12 @@ class Sparse(Matrix, Slab):
         return 2 * len(self.values) // max(self.shape[0], 1)
 
     def gram_fill(self, n_rows: int) -> np.ndarray:
-        lengths = np.diff(self.indptr)
-        met = np.bincount(self.indices, np.repeat(lengths, lengths), self.n_columns)
-        return 1 + met * (n_rows / max(self.shape[0], 1))
+        """A column may meet all the common ones, and at most the others in its rows."""
+        own, lengths = self.shape[0], np.diff(self.indptr)
+        common = np.bincount(self.indices, minlength=self.n_columns) > _COMMON * own
+        rare = np.diff(np.append(0, np.cumsum(~common[self.indices]))[self.indptr])
+        met = np.bincount(self.indices, np.repeat(rare - 1, lengths), self.n_columns)
+        return np.where(common, self.n_columns, 1 + common.sum() + met * (n_rows / max(own, 1)))
 
     def times(self, coef: np.ndarray, used: np.ndarray) -> np.ndarray:
         out = np.zeros((self.shape[0], coef.shape[1]))

@@ -126,7 +126,7 @@ def descend(
             penalty, latent, neg_grad, columns, starts, live, sums, loss, loss
         )
         fall, objective = objective - (loss + value), loss + value
-        run = run + 1 if fall >= 0.0 else 0
+        run = run + 1 if fall >= -ROUNDING * loss_at_zero else 0
 
         enough = gap_target(tol, loss, value) + ROUNDING * loss_at_zero
         # With few groups the gap is nearly the true error, and one more sweep removes most of it.

@@ -18,6 +18,8 @@ from ..penalties.base import Penalty
 
 # A sweep needs a group's new norm only roughly, as the next one starts from it.
 NORM_TOL = 1e-2
+# Whether a violation is this small or 0 is chance, and must not steer the descent.
+_ROUNDING = 1e-20
 
 
 @inlined
@@ -101,7 +103,7 @@ def sweep(
         if penalty.slope(g, 0.0) > 0.0:
             violation = _violation(penalty, g, latent[own], neg_grad, columns[own])
             total += violation
-            count += violation > 0.0
+            count += violation > _ROUNDING
             if violation <= negligible:
                 continue
 

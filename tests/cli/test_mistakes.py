@@ -129,5 +129,5 @@ def test_a_joined_cluster_fits_and_passes_on_a_worker_s_error(dcglasso, files, c
     line = f"fit d.zarr --shards 2 --scheduler {cluster.scheduler_address}"
     assert "workers 2" in dcglasso(f"{line} --out joined.zarr").stderr
     assert load_model("joined.zarr").selected_groups_ == ["size", "town"]
-    Path("d.zarr/X/c/0/0").write_bytes(b"damaged")
-    assert "Error: Cannot read the chunk X/c/0/0" in dcglasso.refuses(line)
+    Path("d.zarr/codes/c/0/0").write_bytes(b"damaged")
+    assert "Error: Cannot read the chunk codes/c/0/0" in dcglasso.refuses(line)

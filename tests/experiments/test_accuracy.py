@@ -12,7 +12,8 @@ from dcglasso_dask.experiments.splice_sites import best_threshold
 from dcglasso_dask.families import get_family
 from dcglasso_dask.groups import make_groups
 from dcglasso_dask.matrices.block import Block
-from dcglasso_dask.methods.refine import refine
+from dcglasso_dask.matrices.dense import Dense
+from dcglasso_dask.methods import refine
 from dcglasso_dask.solver.losses import local_loss
 from dcglasso_dask.solver.settings import SolverSettings
 
@@ -66,7 +67,7 @@ def test_pruning_drops_false_groups_that_cover_each_other_but_adds_none(family):
     signal = X[:, [0, 1, 2, 3, 10, 11]].sum(axis=1) / 2 + rng.logistic(size=2000)
     y = signal if family == "gaussian" else (signal > 0).astype(float)
     groups = make_groups({first: range(first, first + 4) for first in range(0, 10, 2)}, 12)
-    loss = local_loss(Block(X, y), SolverSettings(family=get_family(family)))
+    loss = local_loss(Block(Dense(X), y), SolverSettings(family=get_family(family)))
     kept = refine.prune(loss, groups, np.array([True, True, True, True, False]))
     assert kept.tolist() == [True, False, False, False, False]
 
@@ -82,7 +83,7 @@ def test_a_step_that_the_likelihood_does_not_bear_out_is_retried_smaller(monkeyp
         return fit if len(columns) < 8 else type(fit)(**vars(fit) | {"loss": 10.0})
 
     monkeypatch.setattr(refine, "refit", poor_when_wide)
-    loss = local_loss(Block(X, y), SolverSettings(family=get_family("binomial")))
+    loss = local_loss(Block(Dense(X), y), SolverSettings(family=get_family("binomial")))
     _, rounds = refine.refine(loss, make_groups(None, 8), np.zeros(8, dtype=bool))
     assert 4 <= rounds[-1].selected.sum() < 8
     assert (np.diff([one.score for one in rounds]) <= 0).all()

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from dcglasso_dask import GroupLasso
 from dcglasso_dask.errors import DataWarning, InputError
 from dcglasso_dask.tables import open_table
 from dcglasso_dask.terms import encode
@@ -116,8 +117,8 @@ def test_no_row_is_dropped_at_prediction(holed, design):
     with pytest.raises(InputError, match="2 in 'cut'"):
         features(holed, design(complete))
     with pytest.warns(DataWarning, match="2 of 60 rows get no prediction"):
-        X = features(holed, design(complete, missing="drop"))
-    assert np.flatnonzero(np.isnan(X).all(axis=1)).tolist() == [4, 50]
+        predicted = GroupLasso(missing="drop").fit(complete, "price").predict(holed)
+    assert np.flatnonzero(np.isnan(predicted)).tolist() == [4, 50]
 
 
 def test_na_values_replace_the_defaults(write, design):

@@ -1,5 +1,6 @@
 """Every source and every partitioning gives the same design."""
 
+import gc
 import gzip
 import os
 import pickle
@@ -14,8 +15,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from dcglasso_dask import PoissonGroupLasso
 from dcglasso_dask.errors import DataWarning, InputError
-from dcglasso_dask.tables import is_table, open_table, parquet, text_stream
+from dcglasso_dask.parallel.cluster import Resources
+from dcglasso_dask.tables import delimited, is_table, open_table, parquet, text_stream
 from dcglasso_dask.tables.ids import take_column
 from dcglasso_dask.tables.scratch import scratch_folder
 from dcglasso_dask.terms import TableSpec, encode, learn_encoding
@@ -151,3 +154,18 @@ def test_on_a_cluster(client, gems, write, design, small_blocks):
         expanded(
             encode(open_table(frame.assign(carat="?")), expected.encoding, training=False).rows
         )
+
+
+@pytest.mark.parametrize("room", [1e12, 1])
+def test_text_is_parsed_once_for_a_fit(room, gems, write, small_blocks, monkeypatch):
+    parsed, parse = [], delimited.csv.read_csv
+    monkeypatch.setattr(delimited.csv, "read_csv", lambda *a: parsed.append(1) or parse(*a))
+    monkeypatch.setattr("dcglasso_dask.tables.table.resources", lambda: Resources(1, 1, room))
+    path, before = write(gems.to_csv(index=False)), set(os.listdir(scratch_folder()))
+    model = PoissonGroupLasso(alpha="cv", n_alphas=3, n_folds=2)
+    np.testing.assert_allclose(
+        model.fit(path, "price").coef_, model.fit(gems, "price").coef_, atol=1e-4
+    )
+    assert len(parsed) == len(open_table(path).partitions) > 2
+    gc.collect()
+    assert set(os.listdir(scratch_folder())) == before
