@@ -42,7 +42,7 @@ def flights() -> pd.DataFrame:
     path = Path(os.environ["DCGLASSO_DATA"], "flights", "flights.csv.zip")
     rows = pd.read_csv(path).dropna(subset="arr_delay")
     rows["weekday"] = pd.to_datetime(rows[["year", "month", "day"]]).dt.weekday
-    factors = rows[[*FLIGHT_FACTORS, "tailnum"]].astype("category")
+    factors = rows[[*FLIGHT_FACTORS, "tailnum"]].astype(str).astype("category")
     return factors.assign(y=rows.arr_delay).reset_index(drop=True)
 
 

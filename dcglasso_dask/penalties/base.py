@@ -16,8 +16,10 @@ class Penalty(Protocol):
     Kernels call `slope`, `update` and `duality_gap`, so those are written as Numba compiles them.
     """
 
-    def scaled(self, alpha: float, chosen: Any = ...) -> Self:
-        """This penalty times ``alpha``, on the groups ``chosen``."""
+    def select(self, groups: np.ndarray) -> Self: ...
+
+    def along(self, alphas: Any) -> list[Self]:
+        """This penalty at each of the ``alphas``, if it is that at 1."""
 
     def value(self, norms: np.ndarray) -> float: ...
 

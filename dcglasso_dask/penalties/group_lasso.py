@@ -18,8 +18,11 @@ class GroupElasticNet(NamedTuple):
     def of(cls, weights: np.ndarray, l1_ratio: float) -> GroupElasticNet:
         return cls(l1_ratio * weights, (1 - l1_ratio) * weights)
 
-    def scaled(self, alpha: float, chosen: Any = ...) -> GroupElasticNet:
-        return GroupElasticNet(alpha * self.l1[chosen], alpha * self.l2[chosen])
+    def select(self, groups: np.ndarray) -> GroupElasticNet:
+        return GroupElasticNet(self.l1[groups], self.l2[groups])
+
+    def along(self, alphas: Any) -> list[GroupElasticNet]:
+        return [*map(GroupElasticNet, np.outer(alphas, self.l1), np.outer(alphas, self.l2))]
 
     def value(self, norms: np.ndarray) -> float:
         return norms @ (self.l1 + 0.5 * self.l2 * norms)

@@ -117,7 +117,7 @@ class _Descent:
         neg_grad = self.neg_grads[known].take(working.features, axis=1)
         at_zero = self.at_zero.neg_grad[0, working.features], self.at_zero.loss[0]
         alphas = path.alphas[known]
-        penalty = path.penalty.scaled(1.0, working.chosen)
+        penalties = path.penalty.select(working.chosen).along(alphas)
         # On a small problem two more digits cost next to nothing.
         tol = settings.tol * (0.01 if len(path.groups.columns) <= 128 else 1.0)
         # Leave room for the rounding, which the check will add to the gap.
@@ -133,7 +133,7 @@ class _Descent:
             if not path.converged[step := first + row]:
                 at = Iterate(latent[row], neg_grad[row], *at_zero)
                 budget = settings.max_iter - int(path.sweeps[step])
-                path.sweeps[step] += model.minimise(at, penalty.scaled(grid[row]), tol, budget)
+                path.sweeps[step] += model.minimise(at, penalties[row], tol, budget)
 
         rows = range(2, len(known))
         if settings.in_pairs and model.approximate and len(working.features) > PAIRED_COLUMNS:

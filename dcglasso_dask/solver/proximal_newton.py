@@ -67,7 +67,7 @@ class _Model:
         alpha = scale * path.alphas[step]
         path.sweeps[step] += self.quadratic.minimise(
             Iterate(latent, neg_grad, neg_grad_at_zero, loss_at_zero),
-            path.penalty.scaled(alpha, self.chosen),
+            path.penalty.select(self.chosen).along(alpha)[0],
             tol, max(settings.max_iter - int(path.sweeps[step]), 1),
         )  # fmt: skip
         change = self.local.collapse(latent[None])[0] - before

@@ -83,7 +83,7 @@ class Quadratic(ABC):
         active = np.flatnonzero(all_norms)
         if not active.size:
             return False
-        positions, penalty = groups.latent_positions(active), penalty.scaled(1.0, active)
+        positions, penalty = groups.latent_positions(active), penalty.select(active)
         sizes, norms, every = groups.sizes[active], all_norms[active], slice(None)
         firsts = np.cumsum(sizes) - sizes
         columns, latent = groups.columns[positions], at.latent[positions]

@@ -91,10 +91,10 @@ class Path:
         """Record the evaluation of ``steps``; return their objectives and the gaps to reach."""
         groups, tol = self.groups, self.loss.settings.tol
         penalties, everyone = np.empty(len(steps)), np.arange(len(groups))
-        room = np.empty((len(groups), 3))
+        room, at_alpha = np.empty((len(groups), 3)), self.penalty.along(self.alphas[steps])
         for row, step in enumerate(steps.tolist()):
             self.gap[step], penalties[row] = gap_and_penalty(
-                self.penalty.scaled(self.alphas[step]), self.latent[step], at.neg_grad[row],
+                at_alpha[row], self.latent[step], at.neg_grad[row],
                 groups.columns, groups.starts, everyone, room, at.loss[row], at.pearson[row],
             )  # fmt: skip
         if not self.loss.family.quadratic:
