@@ -4,6 +4,7 @@
 """
 
 import re
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,6 +12,9 @@ from typing import Any
 
 # Steps and tasks of Dask's shuffles that put a partition's rows in another order each time.
 _UNORDERED = re.compile(r"disk-?shuffle|p2p|shuffle.?(transfer|barrier)|hash.?join", re.IGNORECASE)
+# In Python 3.11 each `cached_property` has one lock for all instances. Two threads that build or
+# optimise Dask dataframes take those in opposite orders, and wait for each other for good.
+DASK_FRAME_LOCK = threading.RLock()
 
 
 def is_loaded(array: Any) -> bool:
@@ -21,9 +25,10 @@ def is_loaded(array: Any) -> bool:
 def reorders_rows(collection: Any) -> bool:
     """Whether a Dask dataframe or array may give its rows in another order when computed again."""
     if hasattr(collection, "expr"):
-        steps = (type(step).__name__ for step in collection.optimize(fuse=False).expr.walk())
+        with DASK_FRAME_LOCK:
+            steps = [type(step).__name__ for step in collection.optimize(fuse=False).expr.walk()]
     else:
-        steps = (str(key[0] if isinstance(key, tuple) else key) for key in _step_names(collection))
+        steps = [str(key[0] if isinstance(key, tuple) else key) for key in _step_names(collection)]
     return any(map(_UNORDERED.search, steps))
 
 

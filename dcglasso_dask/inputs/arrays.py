@@ -19,7 +19,7 @@ from dask.array.utils import meta_from_array
 from scipy import sparse
 
 from ..errors import InputError, list_some
-from ..internals import is_loaded
+from ..internals import DASK_FRAME_LOCK, is_loaded
 from ..matrices.base import Matrix
 from ..matrices.block import as_matrix
 from ..parallel.chunks import chunk_rows, is_lazy, with_known_chunks
@@ -48,7 +48,8 @@ def as_rows(X: Any, vectors: Mapping[str, Any]) -> Rows:
     elif is_dask_frame(X):
         plain = all(isinstance(dtype, np.dtype) for dtype in X.dtypes) and X.dtypes.nunique() == 1
         meta = np.empty((0, X.shape[1]), X.dtypes.iloc[0] if plain else np.float64)
-        X = X.map_partitions(_frame_values, list(X.columns), meta=meta)
+        with DASK_FRAME_LOCK:
+            X = X.map_partitions(_frame_values, list(X.columns), meta=meta)
     X, like = _as_array(X), None
     if stored := stored_array(X):
         X, like = stored.for_fit()
@@ -98,7 +99,8 @@ def _as_array(array: Any) -> Any:
 def as_vector(vector: Any, name: str) -> Any:
     """One value a row, of any type."""
     if is_dask_frame(vector, "Series") or is_dask_frame(vector):
-        vector = vector.map_partitions(np.asarray)
+        with DASK_FRAME_LOCK:
+            vector = vector.map_partitions(np.asarray)
     elif sparse.issparse(vector):
         raise InputError(f"{name} must be dense; got a sparse matrix.")
     vector = _as_array(vector)

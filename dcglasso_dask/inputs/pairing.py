@@ -12,7 +12,7 @@ import xarray as xr
 import zarr
 
 from ..errors import DataWarning, InputError
-from ..internals import reorders_rows
+from ..internals import DASK_FRAME_LOCK, reorders_rows
 from ..parallel.chunks import is_lazy
 from ..parallel.locks import SETTINGS_LOCK
 from ..parallel.rows import ARGUMENTS
@@ -31,7 +31,8 @@ def _spare_name(frame: Any, role: str) -> str:
 
 def paired(X: Any, vectors: _Vectors) -> tuple[Any, _Vectors]:
     """X and its vectors such that every pass pairs them alike, with a warning of any doubt."""
-    vectors = {role: _as_series(vector) for role, vector in vectors.items()}
+    with DASK_FRAME_LOCK:
+        vectors = {role: _as_series(vector) for role, vector in vectors.items()}
     given = {role: v for role, v in vectors.items() if v is not None and not isinstance(v, str)}
     if is_dask_frame(X) and reorders_rows(X):
         return _in_fixed_order(X, vectors)
@@ -72,13 +73,13 @@ def _in_fixed_order(X: Any, vectors: _Vectors) -> tuple[Any, _Vectors]:
     lazy = {role: vector for role, vector in vectors.items() if is_dask_frame(vector, "Series")}
     # A vector that is not reordered too cannot have come from the same shuffle.
     own = [role for role, vector in lazy.items() if reorders_rows(vector)]
-    with SETTINGS_LOCK, dask.config.set({"dataframe.shuffle.method": "tasks"}):
+    with SETTINGS_LOCK, DASK_FRAME_LOCK, dask.config.set({"dataframe.shuffle.method": "tasks"}):
         names = {role: _spare_name(X, role) for role in own}
         joined = X.assign(**{name: vectors[role] for role, name in names.items()})
         fixed = joined.optimize(fuse=False)
-    X = fixed[list(X.columns)]
+        X, in_step = fixed[list(X.columns)], {role: fixed[name] for role, name in names.items()}
     _warn_of_reordered(X, {role: v for role, v in vectors.items() if role not in own})
-    return X, vectors | {role: fixed[name] for role, name in names.items()}
+    return X, vectors | in_step
 
 
 def _warn_of_reordered(X: Any, vectors: _Vectors) -> None:
@@ -109,13 +110,15 @@ def _index_of(value: Any) -> Any:
     if isinstance(value, xr.DataArray):
         return value.indexes.get(value.dims[0]) if value.ndim else None
     framed = is_frame(value) or isinstance(value, pd.Series) or is_dask_frame(value, "Series")
-    return value.index if framed else None
+    with DASK_FRAME_LOCK:
+        return value.index if framed else None
 
 
 def _digests(index: Any) -> list[Any]:
     if isinstance(index, pd.Index):
         return [_digest(index)]
-    return [dask.delayed(_digest)(part) for part in index.to_delayed()]
+    with DASK_FRAME_LOCK:
+        return [dask.delayed(_digest)(part) for part in index.to_delayed()]
 
 
 def _digest(index: pd.Index) -> tuple[int, int, int]:

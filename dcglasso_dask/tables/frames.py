@@ -10,6 +10,7 @@ import dask
 import pandas as pd
 import pyarrow as pa
 
+from ..internals import DASK_FRAME_LOCK
 from .names import column_names
 from .options import ReadOptions
 from .partitions import PARTITION_BYTES, Batch, Partition, Wanted
@@ -64,9 +65,11 @@ def frame_table(frame: Any, options: ReadOptions) -> Table:
 
     def tasks(carefully: bool) -> list[Any]:
         wrap, shared = dask.delayed(FramePartition), opaque(labels)
+        with DASK_FRAME_LOCK:
+            parts = frame.to_delayed()
         return [
             wrap(part, shared, f"partition {number} of {_NAME}")
-            for number, part in enumerate(frame.to_delayed())
+            for number, part in enumerate(parts)
         ]
 
     if isinstance(frame, pd.DataFrame):
