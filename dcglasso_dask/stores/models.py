@@ -56,7 +56,7 @@ def write_model(path: Location, model: StoredModel, *, overwrite: bool) -> None:
         "feature_dims": to_plain(list(schema.feature_dims)),
         "encoding": schema.encoding and schema.encoding.to_dict(),
     }
-    with new_store(path, "model", overwrite=overwrite) as store:
+    with new_store(path, "model", overwrite=overwrite, small=True) as store:
         for name, variable in result.variables.items():
             values = variable.values
             if values.dtype.kind == "O":

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import json
+import posixpath
 import uuid
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -15,6 +16,7 @@ import zarr
 from fsspec import AbstractFileSystem
 from zarr.abc.store import Store
 from zarr.codecs import BloscCodec, Crc32cCodec
+from zarr.storage import MemoryStore
 
 from .._version import __version__
 from ..errors import InputError
@@ -53,12 +55,19 @@ class _WhileLive(GuardedStore):
 
 @dataclass
 class NewStore:
+    """A store under its temporary name, which tasks may write to."""
+
     path: str
     header: dict[str, Any] = field(default_factory=dict)
 
     def part(self, name: str = "") -> Store:
         own = zarr_store(inside(self.path, name), read_only=False)
         return _WhileLive(own, *resolve(self.path))
+
+    def finish(self, attributes: dict[str, Any]) -> None:
+        root = self.part()
+        zarr.create_group(root, attributes=attributes)
+        consolidate(root)
 
     def create(
         self,
@@ -87,17 +96,42 @@ class NewStore:
         self.create(name, dims, values.shape, values.dtype)[...] = values
 
 
+@dataclass
+class SmallStore(NewStore):
+    """One that is built in memory. Zarr would ask an object store ten times about each array."""
+
+    parts: dict[str, dict[str, Any]] = field(default_factory=dict)
+
+    def part(self, name: str = "") -> Store:
+        return MemoryStore(self.parts.setdefault(name, {}))
+
+    def finish(self, attributes: dict[str, Any]) -> None:
+        files = {
+            f"{name}/{key}": own for name, part in self.parts.items() for key, own in part.items()
+        }
+        self.parts[""] = files
+        super().finish(attributes)
+        fs, path = resolve(self.path)
+        contents = {f"{path}/{key}": own.to_bytes() for key, own in files.items()}
+        if not fs.async_impl:  # Object stores have no folders.
+            for name in contents:
+                fs.makedirs(posixpath.dirname(name), exist_ok=True)
+        root = contents.pop(f"{path}/{ROOT_METADATA}")
+        fs.pipe(contents)
+        fs.pipe_file(f"{path}/{ROOT_METADATA}", root)
+
+
 @contextmanager
-def new_store(location: Location, kind: str, *, overwrite: bool) -> Iterator[NewStore]:
+def new_store(
+    location: Location, kind: str, *, overwrite: bool, small: bool = False
+) -> Iterator[NewStore]:
     """Yield a store to fill. It appears at ``location`` once it is whole."""
     refuse_to_replace(location, kind, overwrite=overwrite)
     with staged(location, overwrite=overwrite) as temporary:
-        store = NewStore(temporary)
+        store = (SmallStore if small else NewStore)(temporary)
         yield store
         about = {"kind": kind, "format": FORMATS[kind], "written_by": __version__}
-        root = store.part()
-        zarr.create_group(root, attributes={KEY: about | {"id": uuid.uuid4().hex} | store.header})
-        consolidate(root)
+        store.finish({KEY: about | {"id": uuid.uuid4().hex} | store.header})
         # The write may have taken hours, and something else may be there by now.
         refuse_to_replace(location, kind, overwrite=overwrite)
 

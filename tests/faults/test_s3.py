@@ -95,6 +95,14 @@ def test_a_model_is_saved_and_replaced_by_the_command(s3, bucket, stores, expect
     assert keys_in(s3, bucket) == ["model.zarr"]
 
 
+def test_saving_a_model_takes_three_requests_a_file(s3, bucket, expected, caplog):
+    with caplog.at_level(logging.INFO, "werkzeug"):
+        expected["logistic"].save(f"{bucket}/model.zarr")
+    n_requests = sum(record.name == "werkzeug" for record in caplog.records)
+    n_files = len(s3.find(f"{bucket}/model.zarr"))
+    assert n_files < n_requests <= 3 * n_files + 60
+
+
 def test_workers_write_shuffle_read_and_resume(s3, bucket, s3_client, expected, monkeypatch):
     monkeypatch.setattr("dcglasso_dask.parallel.cluster._spare_bytes", lambda *worker: 3e6)
     url, folder = f"{bucket}/design.zarr", f"{bucket}/checkpoint"
