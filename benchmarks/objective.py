@@ -11,6 +11,8 @@ ALLOWANCE = 1e-6
 def mean_loss(family: str, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
     """One value for each column of ``eta``."""
     y = y[:, None]
+    if family == "poisson":
+        return (np.exp(eta) - y * eta).mean(axis=0)
     loss = 0.5 * (y - eta) ** 2 if family == "gaussian" else np.logaddexp(0, eta) - y * eta
     return loss.mean(axis=0)
 
@@ -20,4 +22,5 @@ def path_objective(X: Any, problem: Any, intercept: np.ndarray, coef: np.ndarray
     starts = problem["starts"]
     norms = np.sqrt(np.add.reduceat(coef**2, starts[:-1], axis=1))
     penalty = problem["alphas"] * (norms @ np.sqrt(np.diff(starts)))
-    return mean_loss(str(problem["family"]), problem["y"], X @ coef.T + intercept) + penalty
+    eta = X @ coef.T + intercept + np.reshape(problem.get("offset", 0.0), (-1, 1))
+    return mean_loss(str(problem["family"]), problem["y"], eta) + penalty

@@ -82,6 +82,23 @@ def coded(X: Any, problem: Any, threads: int) -> Candidates:
     yield "coded", partial(solve, adelie.matrix.concatenate(parts, axis=1, n_threads=threads), ours)
 
 
+def glum(X: Any, problem: Any, threads: int) -> Candidates:
+    import tabmat
+    from glum import GeneralizedLinearRegressor
+
+    matrix = tabmat.SplitMatrix([tabmat.CategoricalMatrix(own) for own in problem["codes"].T])
+
+    def solve(factor: float = 1) -> Solution:
+        model = GeneralizedLinearRegressor(
+            family="poisson", l1_ratio=1, alpha=problem["alphas"], alpha_search=True
+        )
+        with threadpool_limits(threads):
+            model.fit(matrix, problem["y"], offset=problem["offset"])
+        return np.ravel(model.intercept_path_), model.coef_path_
+
+    yield "categorical matrix", solve
+
+
 def gaussian_cov(X: np.ndarray, problem: Any, threads: int) -> Candidates:
     import adelie
 
@@ -123,8 +140,14 @@ def skglm(X: np.ndarray, problem: Any, threads: int) -> Candidates:
 def main(name: str, folder: Path) -> None:
     warnings.simplefilter("ignore")
     problem = dict(np.load(folder / "problem.npz"))
-    X = sparse.load_npz(folder / "X.npz") if name == "coded" else np.load(folder / "X.npy")
-    peer = {"grpnet": grpnet, "coded": coded, "gaussian_cov": gaussian_cov, "skglm": skglm}[name]
+    X = sparse.load_npz(folder / "X.npz") if "codes" in problem else np.load(folder / "X.npy")
+    peer = {
+        "grpnet": grpnet,
+        "coded": coded,
+        "glum": glum,
+        "gaussian_cov": gaussian_cov,
+        "skglm": skglm,
+    }[name]
     runs = [
         (*best_of(solve), solve, f"{form}, {threads} thread{'s' * (threads > 1)}")
         for threads in problem["threads"].tolist()
@@ -136,7 +159,7 @@ def main(name: str, folder: Path) -> None:
         return (path_objective(X, problem, *solution) / problem["ours"]).max() <= 1 + ALLOWANCE
 
     tight, reached = seconds, as_good_as_ours(solution)
-    for factor in TIGHTENINGS if name != "coded" else ():
+    for factor in TIGHTENINGS if "codes" not in problem else ():
         if reached or tight > PATIENCE * seconds:
             break
         tight, tighter = timed(partial(solve, factor))

@@ -46,7 +46,7 @@ def flights() -> pd.DataFrame:
     return factors.assign(y=rows.arr_delay).reset_index(drop=True)
 
 
-def _process(*arguments: object) -> float:
+def process_time(*arguments: object) -> float:
     """The shorter of two runs."""
     command = [sys.executable, *map(str, arguments)]
     work = partial(subprocess.run, command, check=True, capture_output=True)
@@ -58,7 +58,7 @@ def text(folder: Path) -> Iterator[Table]:
     rows = pa.Table.from_pandas(factor_table(4_000_000, [5, 12, 30, 60, 200, 800], 8))
     csv.write_csv(rows, source, csv.WriteOptions(quoting_style="none"))
     table = Table("text", ["Process", "Time", "Over reading the file"])
-    read = partial(_process, "-c", f"from pyarrow import csv; csv.read_csv({str(source)!r})")
+    read = partial(process_time, "-c", f"from pyarrow import csv; csv.read_csv({str(source)!r})")
     commands = {
         "fit --method exact": ["fit", source, "--target", "y", "--method", "exact"],
         "fit": ["fit", source, "--target", "y"],
@@ -67,7 +67,7 @@ def text(folder: Path) -> Iterator[Table]:
         "fit` of that store, `--method exact": ["fit", store, "--method", "exact"],
     }
     before = read()
-    times = {name: _process("-m", "dcglasso_dask", *line) for name, line in commands.items()}
+    times = {name: process_time("-m", "dcglasso_dask", *line) for name, line in commands.items()}
     bare, size = min(before, read()), source.stat().st_size
     table.add(f"`pyarrow.csv.read_csv` of {size / 1e6:.0f} MB", duration(bare), "1.0×")
     for name, seconds in times.items():

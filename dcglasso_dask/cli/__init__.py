@@ -1,5 +1,7 @@
 """The ``dcglasso`` command. Commands import what they need when they run, so help is instant."""
 
+import gc
+
 import click
 
 from .._version import __version__
@@ -9,7 +11,7 @@ from .report import report
 from .run import run
 from .stores import ingest, simulate
 
-__all__ = ["main"]
+__all__ = ["main", "start"]
 
 
 @click.group(
@@ -28,3 +30,14 @@ def main() -> None:
 
     `dcglasso COMMAND --help` lists a command's options.
     """
+
+
+def start() -> None:
+    """Run `main` as a process of its own."""
+    # Loading the libraries makes a million objects that last. Walking them again and again, and
+    # once more at exit, took a fifth of a small fit.
+    gc.set_threshold(100_000)
+    try:
+        main(prog_name="dcglasso")
+    finally:
+        gc.freeze()

@@ -55,6 +55,7 @@ model_options = together(
     _model("--tol", type=float, metavar="X", help="The relative duality gap. Default: 1e-4."),
     _model("--max-iter", type=int, metavar="N", help="Sweeps for one alpha. Default: 10000."),
     _model("--seed", type=int, metavar="N", help="Of the random shards or folds. Default: 0."),
+    _model("--checkpoint", metavar="FOLDER", help="Keep finished work here, and resume from it."),
     _dc(
         "--shards",
         type=_number_or_word,
@@ -82,7 +83,6 @@ model_options = together(
         help="Where groups overlap, vote on columns (the default) or on groups.",
     ),
     _dc("--no-shuffle", "shuffle", flag_value=False, help="Make shards of consecutive rows."),
-    _dc("--checkpoint", metavar="FOLDER", help="Keep finished shards here, and resume from them."),
     _exact(
         "--alpha",
         type=_number_or_word,

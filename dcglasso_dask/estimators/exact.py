@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -12,6 +13,7 @@ import xarray as xr
 from ..groups import Groups
 from ..methods.cross_validation import choose_by_cross_validation
 from ..methods.exact import Choice, choose_by_criterion, exact_path
+from ..methods.resume import with_journal
 from ..parallel.split import as_seed
 from ..solver.settings import SolverSettings
 from .base import GroupLassoModel
@@ -31,7 +33,9 @@ _PARAMETERS = """{groups}
     {path}
     random_state : int, generator or None, default=0
         The seed of the folds.
-    {table}"""
+    {table}
+    checkpoint : path, URL or None
+        A folder for finished passes, from which the same fit resumes if it is killed."""
 
 _ATTRIBUTES = """{fitted}
     alpha_ : float
@@ -57,6 +61,7 @@ class _Exact(GroupLassoModel):
         random_state: Any = 0,
         terms: Sequence[str] | None = None,
         missing: str = "error",
+        checkpoint: str | os.PathLike[str] | None = None,
     ) -> None:
         self.groups = groups
         self.alpha = alpha
@@ -72,9 +77,10 @@ class _Exact(GroupLassoModel):
         self.random_state = random_state
         self.terms = terms
         self.missing = missing
+        self.checkpoint = checkpoint
 
     def _choose(self, response: Response, groups: Groups, settings: SolverSettings) -> Choice:
-        data = response.data
+        data = with_journal(response.data, self.checkpoint and os.fspath(self.checkpoint))
         if self.alpha == "cv":
             seed = as_seed(self.random_state)
             return choose_by_cross_validation(

@@ -3,7 +3,9 @@
 import numpy as np
 from scipy.special import expit, logit
 
+from ..compiling import compiled
 from .base import Family, Terms
+from .elementary import by_value, exp, log1p
 
 
 class Binomial(Family):
@@ -16,11 +18,7 @@ class Binomial(Family):
         return float(logit(np.clip(mean, 1e-12, 1 - 1e-12)))
 
     def terms(self, y: np.ndarray, eta: np.ndarray) -> Terms:
-        small = np.exp(-np.abs(eta))
-        likely = 1 / (1 + small)
-        unlikely = small * likely
-        residual = np.where(eta > 0, y - 1 + unlikely, y - unlikely)
-        return np.maximum(eta, 0) - y * eta + np.log1p(small), residual, likely * unlikely
+        return by_value(_terms, y, eta)
 
     def metric_terms(self, y: np.ndarray, eta: np.ndarray, offset: np.ndarray) -> list[np.ndarray]:
         loss, residual, _ = self.terms(y, eta)
@@ -30,3 +28,16 @@ class Binomial(Family):
         # A label of neither class is scored as -1.
         figures = dict(zip(("accuracy", "log_loss", "brier", "known"), means, strict=True))
         return figures | {"score": means[0]}
+
+
+@compiled
+def _terms(
+    y: np.ndarray, eta: np.ndarray, loss: np.ndarray, residual: np.ndarray, curvature: np.ndarray
+) -> None:
+    for i in range(len(eta)):
+        small = exp(-abs(eta[i]))
+        likely = 1 / (1 + small)
+        unlikely = small * likely
+        loss[i] = max(eta[i], 0.0) - y[i] * eta[i] + log1p(small)
+        residual[i] = y[i] - 1 + unlikely if eta[i] > 0 else y[i] - unlikely
+        curvature[i] = likely * unlikely

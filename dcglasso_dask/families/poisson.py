@@ -3,8 +3,10 @@
 import numpy as np
 from scipy.special import xlogy
 
+from ..compiling import compiled
 from ..errors import InputError
 from .base import Family, Terms, share_explained
+from .elementary import by_value, exp
 
 # A step that overshoots must give a large finite loss, so that it can be taken back.
 _LARGEST_ETA = 150.0
@@ -20,9 +22,9 @@ class Poisson(Family):
         return float(np.log(max(mean, 1e-12)))
 
     def terms(self, y: np.ndarray, eta: np.ndarray) -> Terms:
-        eta = np.minimum(eta, _LARGEST_ETA)
-        mean = np.exp(eta)
-        return mean - y * eta + (xlogy(y, y) - y), y - mean, mean
+        loss, residual, mean = by_value(_terms, y, eta)
+        loss += xlogy(y, y) - y
+        return loss, residual, mean
 
     def metric_terms(self, y: np.ndarray, eta: np.ndarray, offset: np.ndarray) -> list[np.ndarray]:
         loss, error, _ = self.terms(y, eta)
@@ -41,3 +43,13 @@ class Poisson(Family):
                 f"A Poisson response must not be negative, but y has {np.nanmin(y):g}."
             )
         return y
+
+
+@compiled
+def _terms(
+    y: np.ndarray, eta: np.ndarray, loss: np.ndarray, residual: np.ndarray, mean: np.ndarray
+) -> None:
+    for i in range(len(eta)):
+        bounded = _LARGEST_ETA if eta[i] > _LARGEST_ETA else eta[i]
+        mean[i] = exp(bounded)
+        loss[i], residual[i] = mean[i] - y[i] * bounded, y[i] - mean[i]

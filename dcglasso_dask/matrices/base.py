@@ -43,6 +43,10 @@ class Slab(ABC):
     def gram(self, weight: np.ndarray | None, first: int = 0) -> np.ndarray:
         """``X' W X``, from row ``first`` on."""
 
+    def rounded(self) -> Slab:
+        """A slab whose `gram` may be quicker, and good only to float32."""
+        return self
+
     def sparse_gram(self, weight: np.ndarray | None) -> sparse.csr_array:
         """``X' W X`` without its zeros, which are never formed if X is compact."""
         return sparse.csr_array(self.gram(weight))
@@ -99,6 +103,10 @@ class Matrix(ABC):
     def compacted(self) -> Matrix:
         """The same values, in the form that is quickest for many passes."""
         return self
+
+    def row_keys(self) -> np.ndarray | None:
+        """A number for each row that equal rows share, where that is cheap to find."""
+        return None
 
     def followed_by(self, others: Sequence[Matrix]) -> Matrix:
         parts = [own.arrays() for own in (self, *others)]

@@ -99,6 +99,18 @@ class Block:
     def compacted(self) -> Block:
         return replace(self, X=self.X.compacted())
 
+    def merged(self) -> Block:
+        """Equal rows as one of their summed weight, if that halves the rows. No loss changes."""
+        if self.offset is not None or (keys := self.X.row_keys()) is None:
+            return self
+        order = np.lexsort([self.y, keys])
+        firsts = np.flatnonzero(
+            np.append(True, (np.diff(keys[order]) != 0) | (np.diff(self.y[order]) != 0))
+        )
+        if not 0 < 2 * len(firsts) <= len(self):
+            return self
+        return replace(self[order[firsts]], weight=np.add.reduceat(self.weights[order], firsts))
+
     def predictor(self, coef: np.ndarray, intercept: float) -> np.ndarray:
         """The linear predictor, which is NaN wherever a row holds one."""
         with np.errstate(invalid="ignore"):

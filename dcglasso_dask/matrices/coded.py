@@ -99,6 +99,12 @@ class Coded(Matrix):
     def with_arrays(self, arrays: Mapping[str, np.ndarray]) -> Coded:
         return replace(self, codes=arrays["codes"], numbers=arrays["numbers"])
 
+    def row_keys(self) -> np.ndarray | None:
+        sizes = [int(top) + 2 for top in self.codes.max(axis=0, initial=0)]
+        if self.numbers.shape[1] or prod(sizes) >= 2**53:
+            return None
+        return self.codes @ np.cumprod([1.0, *sizes[:-1]])
+
     @property
     def shiftable(self) -> np.ndarray:
         return np.isin(self._of_slots(None), self.slots.dense[:, 0])

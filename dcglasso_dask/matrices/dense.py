@@ -40,7 +40,7 @@ class Dense(Matrix, Slab):
 
     def slab(self, columns: np.ndarray | None = None, shift: np.ndarray | None = None) -> Dense:
         values = self.values
-        if columns is not None:
+        if columns is not None and not np.array_equal(columns, np.arange(self.shape[1])):
             values, shift = self.select(columns).values, None if shift is None else shift[columns]
         if shift is None or not shift.any():
             return Dense(values.astype(np.float64, copy=False))
@@ -74,8 +74,15 @@ class Dense(Matrix, Slab):
         X = self.values
         return np.einsum("ij,ij->j", X, X) if weight is None else weight @ (X * X)
 
+    def rounded(self) -> Dense:
+        return Dense(self.values.astype(np.float32))
+
     def gram(self, weight: np.ndarray | None, first: int = 0) -> np.ndarray:
-        rooted = self.values if weight is None else self.values * np.sqrt(weight)[:, None]
+        rooted = (
+            self.values
+            if weight is None
+            else self.values * np.sqrt(weight, dtype=self.values.dtype)[:, None]
+        )
         new = rooted[:, first:]
         return np.hstack([new.T @ rooted[:, :first], new.T @ new]) if first else new.T @ new
 

@@ -7,12 +7,15 @@ import numpy as np
 from scipy.special import gammaln
 
 from ..groups import Groups
+from ..solver.guess import Guess
 from ..solver.losses import Loss
 from ..solver.path import extend_path, further_alphas, solve_path
 from ..solver.refit import Refit, refit
 from ..solver.solutions import Path
 
 EBIC_GAMMA = 0.5
+# A criterion that has not fallen over this many more degrees of freedom seldom does later.
+_PATIENCE_DF = 50.0
 
 
 @dataclass(frozen=True)
@@ -49,10 +52,11 @@ def scored_path(
     loss: Loss,
     groups: Groups,
     selector: "Selector",
+    guess: Guess | None = None,
     report: Callable[[int, int], None] | None = None,
 ) -> Path:
     """The path, which goes on while its criterion falls unless the user fixed its end."""
-    path = solve_path(loss, groups, watcher=selector, report=report)
+    path = solve_path(loss, groups, watcher=selector, report=report, guess=guess)
     while still_falls(np.array(selector.scores), path.alphas):
         if not (further := further_alphas(path)).size:
             path.cut_short = True
@@ -75,24 +79,33 @@ class Selector:
         self._refit: Refit | None = None
 
     def __call__(self, path: Path) -> None:
-        loss, groups = path.loss, path.groups
         for step in range(len(self.scores), path.done):
-            active = groups.norms(path.latent[step]) > 0
-            value, df = path.losses[step], path.df[step]
-            if self.judge_refits:
-                value, df = self._refit_of(loss, np.flatnonzero(groups.union(active)))
-            # Near saturation the misfit falls without bound, whatever the columns are.
-            saturated = step > 0 and df > loss.n / 2 and loss.n < 2 * loss.n_features
-            misfit = loss.family.misfit(value, path.null_loss, loss.n)
-            score = float(misfit + Criterion.of(loss, groups)(df, active.sum()))
-            self.scores.append(np.nan if saturated else score)
-            self._df.append(df)
-            if self.scores[step] < self.scores[self.best]:
-                self.best = step
-            best_df = self._df[self.best]
-            if self.stop_early and (saturated or df - best_df > max(50.0, 0.5 * best_df)):
+            if self.is_past_best(path, step):
                 path.keep(np.arange(step + 1))
                 return
+
+    def horizon(self, path: Path, steps: np.ndarray) -> int:
+        rough = Selector(stop_early=self.stop_early and not self.judge_refits)
+        past = (k for k, step in enumerate(steps.tolist()) if rough.is_past_best(path, step))
+        return int(steps[min(next(past, len(steps)), len(steps) - 1)]) + 1
+
+    def is_past_best(self, path: Path, step: int) -> bool:
+        """Score the next solution."""
+        loss, groups = path.loss, path.groups
+        active = groups.norms(path.latent[step]) > 0
+        value, df = path.losses[step], path.df[step]
+        if self.judge_refits:
+            value, df = self._refit_of(loss, np.flatnonzero(groups.union(active)))
+        # Near saturation the misfit falls without bound, whatever the columns are.
+        saturated = step > 0 and df > loss.n / 2 and loss.n < 2 * loss.n_features
+        misfit = loss.family.misfit(value, path.null_loss, loss.n)
+        score = float(misfit + Criterion.of(loss, groups)(df, active.sum()))
+        self.scores.append(np.nan if saturated else score)
+        self._df.append(df)
+        if self.scores[-1] < self.scores[self.best]:
+            self.best = len(self.scores) - 1
+        best_df = self._df[self.best]
+        return self.stop_early and (saturated or df - best_df > max(_PATIENCE_DF, 0.5 * best_df))
 
     def sparsest_near_best(self, path: Path) -> int:
         """The first step that scores about as well as the best, for a shard's ballot.

@@ -3,127 +3,193 @@
 from __future__ import annotations
 
 import operator
+from abc import ABC, abstractmethod
 from dataclasses import replace
-from functools import reduce
+from functools import cached_property, partial, reduce
+from typing import Any
 
-import dask.array as da
 import numpy as np
 
 from ..errors import InputError
 from ..families.base import Family
 from ..groups import Groups
-from ..matrices.block import Block
-from ..parallel.graphs import one_a_block
+from ..matrices.block import Block, Summable
+from ..parallel.graphs import Call
+from ..parallel.progress import ProgressLine
 from ..parallel.rows import Rows
 from ..parallel.shards import reductions
+from ..parallel.shared_passes import side_by_side
 from ..parallel.split import Split, make_split
+from ..parallel.threads import threaded
+from ..solver.correction import knots_of
+from ..solver.guess import Guess
 from ..solver.losses import Loss, MomentLoss, RowLoss
-from ..solver.path import extend_path, further_alphas
+from ..solver.moments import Moments
+from ..solver.path import default_alphas, further_alphas, solve_path
 from ..solver.settings import SolverSettings
 from ..solver.solutions import Path
 from .criteria import still_falls
-from .exact import Choice, Problem, follow, posed
+from .exact import Choice, Problem, posed
+from .first_pass import Found, first_pass
 from .shards import as_moments
+
+# For each fold, its weight and then its deviance at each alpha.
+HeldOut = np.ndarray
+_WORTH_COPYING_BYTES = 128
 
 
 def choose_by_cross_validation(
     data: Rows, groups: Groups, settings: SolverSettings, n_folds: int, seed: int, rarest: int
 ) -> Choice:
-    """Folds are the shards of a random split. Least squares needs only each fold's moments."""
+    """Folds are the shards of a random split."""
     if n_folds > rarest:
         rows = f"the rarer class has {rarest}" if rarest < data.n_rows else f"n_samples={rarest}"
         raise InputError(f"Cross-validation in {n_folds} folds needs as many rows, but {rows}.")
-    with posed(data, groups, settings) as problem:
+    with (
+        posed(data, groups, settings) as problem,
+        ProgressLine("cross-validation", "alphas") as line,
+    ):
         split = make_split(data, n_folds, seed, stratify=settings.family.classifies)
-        from_moments = problem.has_room_for_moments(n_folds)
-        folds = (_MomentFolds if from_moments else _RowFolds)(problem, split)
-        path = follow("path", folds.whole, groups)
-        scores, weights = _held_out_losses(folds, path)
-        while _still_falls(path, mean := np.average(scores, axis=0, weights=weights)):
-            if not (further := further_alphas(path)).size:
-                path.cut_short = True
+        kind = _FoldsAtHand if problem.is_at_hand else _SharedFolds
+        folds = (_MomentFolds if problem.has_room_for_moments(n_folds) else kind)(
+            problem, split, line
+        )
+        alphas = None
+        while True:
+            path, held_out = folds.solve(alphas)
+            weights = held_out[:, :1]
+            mean = held_out[:, 1:].sum(axis=0) / weights.sum()
+            misfit = path.loss.family.misfit(mean / 2, path.null_loss, path.loss.n)
+            path.cut_short = still_falls(misfit, path.alphas)
+            if not path.cut_short or not (further := further_alphas(path)).size:
                 break
-            extend_path(path, further)
-            scores, weights = _held_out_losses(folds, path)
-    return Choice(path, int(np.argmin(mean)), path.loss.passes + folds.passes, scores)
+            alphas = np.append(path.alphas, further)
+    scores = held_out[:, 1:] / np.where(weights > 0, weights, 1.0)
+    return Choice(path, int(np.argmin(mean)), folds.passes, scores)
 
 
-def _still_falls(path: Path, held_out: np.ndarray) -> bool:
-    return still_falls(
-        path.loss.family.misfit(held_out / 2, path.null_loss, path.loss.n), path.alphas
-    )
+class _Folds(ABC):
+    """The fits on all rows but each fold's, and last that on all rows."""
+
+    def __init__(self, problem: Problem, split: Split, line: ProgressLine) -> None:
+        self.problem, self.split, self.line, self.passes = problem, split, line, 1
+        self._solved = [0] * (split.n_shards + 1)
+
+    @abstractmethod
+    def solve(self, alphas: np.ndarray | None) -> tuple[Path, HeldOut]: ...
+
+    def _path(self, number: int, loss: Loss, alphas: Any, guess: Guess | None = None) -> Path:
+        def report(done: int, total: int) -> None:
+            self._solved[number] = done
+            self.line.update(sum(self._solved), total * len(self._solved))
+
+        return solve_path(loss, self.problem.groups, alphas, report=report, guess=guess)
 
 
-def _held_out_losses(folds: _MomentFolds | _RowFolds, path: Path) -> tuple[np.ndarray, list[float]]:
-    """Each fold's mean deviance at each alpha, and its weight."""
-    scores, weights = [], []
-    for k in range(folds.split.n_shards):
-        fitted = follow(
-            f"fold {k + 1} of {folds.split.n_shards}", folds.without(k), path.groups, path.alphas
+def _all_but(moments: list[Moments], fold: int) -> Moments:
+    return reduce(operator.add, moments[:fold] + moments[fold + 1 :])
+
+
+class _MomentFolds(_Folds):
+    """Least squares needs only each fold's moments."""
+
+    @cached_property
+    def moments(self) -> list[Moments]:
+        data = self.problem.data
+        return reductions(data, self.split, as_moments(data.n_features), self.problem.n_threads)
+
+    def solve(self, alphas: np.ndarray | None) -> tuple[Path, HeldOut]:
+        def fit(k: int, alphas: np.ndarray | None) -> Path:
+            return self._path(
+                k, MomentLoss(_all_but(self.moments, k), self.problem.settings), alphas
+            )
+
+        whole, held_out = fit(len(self.moments), alphas), []
+        for k, fold in enumerate(self.moments):
+            intercept, coef = fit(k, whole.alphas).on_user_scale()
+            residual = np.column_stack([-coef, np.ones(len(coef))])
+            scatter = np.einsum("ij,ij->i", residual @ fold.scatter, residual)
+            bias = residual @ fold.mean - intercept
+            held_out.append([fold.weight, *scatter + fold.weight * bias**2])
+        return whole, np.array(held_out)
+
+
+class _FoldsAtHand(_Folds):
+    """One fit after another, each from the path on all rows."""
+
+    def solve(self, alphas: np.ndarray | None) -> tuple[Path, HeldOut]:
+        problem, block, held_out = self.problem, self.problem.data.block, []
+        loss, guess = problem.loss(0.0 if alphas is None else alphas[-1])
+        whole, fold = self._path(-1, loss, alphas, guess), self.split.assign(block.y, 0)
+        guess = guess and Guess.of(whole, knots_of(whole.alphas))
+        self.passes = loss.passes
+        for k in range(self.split.n_shards):
+            loss = problem.loss_in_memory(_without(block, fold == k))
+            fitted = self._path(k, loss, whole.alphas, guess).on_user_scale()
+            own = threaded(block[np.flatnonzero(fold == k)].merged(), problem.n_threads)
+            held_out.append(own.sum(_deviance, loss.family, *fitted))
+            self.passes += loss.passes + 1
+        return whole, np.array(held_out)
+
+
+class _SharedFolds(_Folds):
+    """All fits at once, so that each pass serves every fold."""
+
+    @cached_property
+    def data(self) -> Rows:
+        return self.problem.data.kept_if_small(self.problem.available)
+
+    @cached_property
+    def found(self) -> Found:
+        return first_pass(self.data, self.problem.groups, self.problem.settings, 0.0, self.split)
+
+    def solve(self, alphas: np.ndarray | None) -> tuple[Path, HeldOut]:
+        settings, (moments, guess) = self.problem.settings, (self.found.moments, self.found.guess)
+        if alphas is None:
+            whole = RowLoss(self.data, settings, _all_but(moments, len(moments)))
+            alphas = default_alphas(whole, self.problem.groups)
+            self.passes += whole.passes
+
+        def fit(k: int, rows: Summable) -> Path:
+            return self._path(k, RowLoss(rows, settings, _all_but(moments, k)), alphas, guess)
+
+        fits = [partial(fit, k) for k in range(len(moments) + 1)]
+        (*paths, path), passes = side_by_side(self.data, fits, Call(_without_each_fold, self.split))
+        fitted = [own.on_user_scale() for own in paths]
+        held_out = self.data.add_up(
+            "held-out-deviance", Call(_judge, self.split, settings.family, fitted)
         )
-        weight, deviance = folds.judge(k, *fitted.on_user_scale())
-        scores.append(deviance / (weight or 1.0))
-        weights.append(weight)
-        folds.passes += fitted.loss.passes
-    return np.array(scores), weights
+        self.passes += passes + 1
+        return path, held_out
 
 
-class _MomentFolds:
-    def __init__(self, problem: Problem, split: Split) -> None:
-        self.split, self.settings, self.passes = split, problem.settings, 1
-        self.folds = reductions(
-            problem.data, split, as_moments(problem.data.n_features), problem.n_threads
-        )
-        self.whole: Loss = MomentLoss(reduce(operator.add, self.folds), self.settings)
-
-    def without(self, k: int) -> Loss:
-        return MomentLoss(reduce(operator.add, self.folds[:k] + self.folds[k + 1 :]), self.settings)
-
-    def judge(self, k: int, intercept: np.ndarray, coef: np.ndarray) -> tuple[float, np.ndarray]:
-        fold, residual = self.folds[k], np.column_stack([-coef, np.ones(len(coef))])
-        scatter = np.einsum("ij,ij->i", residual @ fold.scatter, residual)
-        return fold.weight, scatter + fold.weight * (residual @ fold.mean - intercept) ** 2
+def _without(block: Block, left_out: np.ndarray) -> Block:
+    """Rows that cost more to copy than to multiply are left in, with no weight."""
+    if block.X.row_bytes > _WORTH_COPYING_BYTES:
+        return replace(block, weight=block.weights * ~left_out)
+    return block[np.flatnonzero(~left_out)]
 
 
-class _RowFolds:
-    def __init__(self, problem: Problem, split: Split) -> None:
-        self.split, self.problem, self.passes = split, problem, 0
-        self.data = data = problem.data.kept_if_small(problem.available)
-        self.whole: Loss = RowLoss(data.summable(problem.n_threads), problem.settings)
-        self.weight = 1.0 if data.weight is None else data.weight
-        if data.in_memory:
-            self.fold_of = split.assign(data.y, 0)
-        else:
-            starts = one_a_block("first-row", data.chunk_starts[:-1])
-            self.fold_of = da.blockwise(
-                _assign, "i", data.y, "i", starts, "i", split=split, align_arrays=False,
-                adjust_chunks={"i": data.y.chunks[0]}, meta=np.empty(0, dtype=np.int64),
-            )  # fmt: skip
-
-    def without(self, k: int) -> Loss:
-        training = replace(self.data, weight=self.weight * (self.fold_of != k))
-        return RowLoss(training.summable(self.problem.n_threads), self.problem.settings)
-
-    def judge(self, k: int, intercept: np.ndarray, coef: np.ndarray) -> tuple[float, np.ndarray]:
-        self.passes += 1
-        used, family = np.flatnonzero(coef.any(axis=0)), self.problem.settings.family
-        held_out = replace(self.data, weight=self.weight * (self.fold_of == k)).summable()
-        sums = held_out.sum(held_out_deviance, family, intercept, used, coef[:, used])
-        return sums[0], sums[1:]
+def _without_each_fold(block: Block, start: int, split: Split) -> list[Block]:
+    fold = split.assign(block.y, start)
+    return [_without(block, fold == k) for k in range(split.n_shards + 1)]
 
 
-def _assign(y: np.ndarray, start: np.ndarray, split: Split) -> np.ndarray:
-    return split.assign(y, int(start[0]))
+def _judge(block: Block, start: int, split: Split, family: Family, fitted: list[Any]) -> HeldOut:
+    fold = split.assign(block.y, start)
+    return np.array([_deviance(block[fold == k], family, *own) for k, own in enumerate(fitted)])
 
 
-def held_out_deviance(
-    block: Block, family: Family, intercept: np.ndarray, columns: np.ndarray, coef: np.ndarray
-) -> np.ndarray:
+def _deviance(block: Block, family: Family, intercept: np.ndarray, coef: np.ndarray) -> np.ndarray:
     """The total weight, then the weighted deviance of each row of ``coef``."""
-    block = block[np.flatnonzero(block.weights)]
-    total, weights = np.zeros(len(intercept)), block.weights
-    for rows, slab in block.X.slabs(columns, width=8 * len(intercept)):
-        eta = slab.times(coef.T, np.arange(len(columns))) + intercept
+    total, weights, columns = (
+        np.zeros(len(intercept)),
+        block.weights,
+        np.flatnonzero(coef.any(axis=0)),
+    )
+    used = np.ascontiguousarray(coef[:, columns].T)
+    for rows, slab in block.X.slabs(columns, width=16 * len(intercept)):
+        eta = slab.times(used, np.arange(len(columns))) + intercept
         if block.offset is not None:
             eta += block.offset[rows, None]
         total += 2 * weights[rows] @ family.terms(block.y[rows, None], eta)[0]

@@ -13,6 +13,7 @@ from dask.delayed import Delayed
 from ..groups import Groups
 from ..parallel.cluster import Resources, resending_lost_input, resources
 from ..parallel.graphs import Call, as_array, gather, run, run_and_keep, tasks, tree_sum
+from ..parallel.progress import ProgressLine
 from ..parallel.rows import Rows
 from ..parallel.shards import sharded
 from ..parallel.split import make_split
@@ -23,7 +24,7 @@ from ..solver.settings import SolverSettings
 from .average import ShardRefit, average, refit_each, shard_weights
 from .averaging import CommonScale
 from .refine import Round, refine
-from .resume import Checkpoint
+from .resume import resumed
 from .review import Review, review
 from .shards import plan_shards
 from .vote import Ballot, count_votes, local_fit
@@ -115,10 +116,8 @@ class _Fit:
     def local_fits(self, shards: list[Delayed]) -> tuple[list[Delayed], ...]:
         if self.options.checkpoint is None:
             return shards, tasks("local-fit", Call(local_fit, self.groups, self.settings), shards)
-        checkpoint = Checkpoint.open(
-            self.options.checkpoint, self.data.fingerprint, self.rule, self.groups, self.settings
-        )
-        return checkpoint.resume(shards, bool(self.plan.moments))
+        fit = self.data, self.rule, self.groups, self.settings
+        return resumed(self.options.checkpoint, *fit, shards, bool(self.plan.moments))
 
     def vote(
         self, shards: list[Delayed], ballots: list[Delayed]
@@ -165,15 +164,18 @@ class _Fit:
     def pooled_refit(self, pooled: Loss, voted: np.ndarray) -> Estimate:
         rounds: list[Round] = []
         if self.options.refine and not pooled.constant_response:
-            fit, rounds = refine(pooled, self.groups, voted)
+            with ProgressLine("refinement", "rounds"):
+                fit, rounds = refine(pooled, self.groups, voted)
         else:
-            fit = refit(pooled, np.flatnonzero(self.groups.union(voted)))
+            with ProgressLine("pooled refit", "steps"):
+                fit = refit(pooled, np.flatnonzero(self.groups.union(voted)))
         intercept, coef = pooled.on_user_scale(np.array(fit.intercept), fit.coef)
         selected = rounds[-1].selected if rounds else voted
         return Estimate(selected, float(intercept), coef, [], rounds, fit.separated, fit.converged)
 
     def check(self, pooled: Loss, estimate: Estimate) -> Review:
         point = pooled.from_user_scale(estimate.intercept, estimate.coef)
-        found = review(pooled, self.groups, estimate.selected, *point, not self.options.refine)
+        with ProgressLine("check on all rows", "steps"):
+            found = review(pooled, self.groups, estimate.selected, *point, not self.options.refine)
         # One shard has made its choice on all rows already.
         return found if self.plan.n_shards > 1 else replace(found, unsupported=[])

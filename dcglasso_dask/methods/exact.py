@@ -5,22 +5,27 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import cast
 
 import numpy as np
 
 from ..groups import Groups
+from ..matrices.block import Block
 from ..parallel.blas import blas_threads, one_blas_thread
 from ..parallel.cluster import Resources, local_resources, resources
 from ..parallel.progress import ProgressLine
 from ..parallel.rows import Rows
-from ..parallel.threads import useful_threads
+from ..parallel.threads import threaded, useful_threads
 from ..solver.budget import NARROW
-from ..solver.losses import Loss, MomentLoss, RowLoss
+from ..solver.guess import Guess
+from ..solver.losses import Loss, MomentLoss, RowLoss, loss_in_memory
 from ..solver.moments import block_moments
 from ..solver.path import solve_path
 from ..solver.settings import SolverSettings
 from ..solver.solutions import Path
 from .criteria import Selector, scored_path
+from .first_pass import first_pass, guess_in_memory
 
 # On fewer values than this, waking BLAS's threads costs more than they save.
 SMALL = 200_000
@@ -49,53 +54,61 @@ class Problem:
         fits = budget.whole_is_cheap(p) if alone else budget.holds_whole(p, copies)
         return self.settings.family.quadratic and fits
 
-    def loss(self) -> Loss:
-        if not self.has_room_for_moments(1):
-            return RowLoss(
-                self.data.kept_if_small(self.available).summable(self.n_threads), self.settings
-            )
-        loss = MomentLoss(
-            self.data.summable(self.n_threads).sum(block_moments, True), self.settings
-        )
+    def loss(self, least: float = 0.0) -> tuple[Loss, Guess | None]:
+        """With a guess at the path down to the alpha ``least``, where one helps."""
+        if self.has_room_for_moments(1):
+            moments = self.data.summable(self.n_threads).sum(block_moments, True)
+            loss: Loss = MomentLoss(moments, self.settings)
+            loss.passes = 1
+            return loss, None
+        if self.is_at_hand:
+            loss = self.loss_in_memory(self.data.block)
+            return loss, guess_in_memory(cast(Block, loss.block), self.groups, self.settings, least)
+        data = self.data.kept_if_small(self.available)
+        found = first_pass(data, self.groups, self.settings, least)
+        loss = RowLoss(data, self.settings, found.moments[0])
         loss.passes = 1
-        return loss
+        return loss, found.guess
+
+    @property
+    def is_at_hand(self) -> bool:
+        """Whether passes are cheap and go unrecorded."""
+        return self.data.in_memory and not self.data.journal
+
+    def loss_in_memory(self, block: Block) -> Loss:
+        return loss_in_memory(block, self.settings, partial(threaded, n_threads=self.n_threads))
 
 
 @contextmanager
 def posed(data: Rows, groups: Groups, settings: SolverSettings) -> Iterator[Problem]:
     available = local_resources() if data.in_memory else resources()
+    at_hand = data.in_memory and not data.journal
     small = data.in_memory and data.n_rows * data.n_features < SMALL
-    n_threads = useful_threads(data.X, blas_threads()) if data.in_memory else 1
+    n_threads = useful_threads(data.X, blas_threads()) if at_hand else 1
     settings = replace(
         settings,
         budget=data.budget(available),
-        mixed_precision=data.in_memory,
+        mixed_precision=at_hand,
         in_pairs=n_threads > 1,
     )
     with data.naming_bad_values(), one_blas_thread() if small or n_threads > 1 else nullcontext():
         yield Problem(data, groups, settings, available, n_threads)
 
 
-def follow(
-    label: str, loss: Loss, groups: Groups, alphas: np.ndarray | float | None = None
-) -> Path:
-    """`solve_path`, with the share of the alphas solved as its progress."""
-    with ProgressLine(label) as line:
-        return solve_path(loss, groups, alphas, report=line.update)
-
-
 def exact_path(
     data: Rows, groups: Groups, settings: SolverSettings, alphas: np.ndarray | float | None
 ) -> Choice:
     """The path, ending on the last of ``alphas``."""
-    with posed(data, groups, settings) as problem:
-        path = follow("path", problem.loss(), groups, alphas)
+    with posed(data, groups, settings) as problem, ProgressLine("path", "alphas") as line:
+        loss, guess = problem.loss(0.0 if alphas is None else float(np.min(alphas)))
+        path = solve_path(loss, groups, alphas, report=line.update, guess=guess)
     return Choice(path, len(path.alphas) - 1, path.loss.passes)
 
 
 def choose_by_criterion(data: Rows, groups: Groups, settings: SolverSettings) -> Choice:
     whole_path_is_cheap = settings.family.quadratic and data.n_features <= NARROW
     selector = Selector(stop_early=not whole_path_is_cheap)
-    with posed(data, groups, settings) as problem, ProgressLine("path") as line:
-        path = scored_path(problem.loss(), groups, selector, line.update)
+    with posed(data, groups, settings) as problem, ProgressLine("path", "alphas") as line:
+        loss, guess = problem.loss()
+        path = scored_path(loss, groups, selector, guess, line.update)
     return Choice(path, selector.best, path.loss.passes, np.array(selector.scores))

@@ -11,6 +11,7 @@ from ..solver.losses import local_loss
 from ..solver.moments import Moments
 from ..solver.settings import SolverSettings
 from .criteria import Selector, scored_path
+from .first_pass import guess_in_memory
 from .refine import prune
 from .shards import Shard
 
@@ -39,7 +40,8 @@ def local_fit(shard: Shard, groups: Groups, settings: SolverSettings) -> Ballot:
     loss = local_loss(shard, settings)
     # Overlapping groups shrink each other's columns unevenly, which misleads a shrunken fit.
     selector = Selector(judge_refits=groups.overlap)
-    path = scored_path(loss, groups, selector)
+    guess = guess_in_memory(loss.block, groups, settings) if loss.block else None
+    path = scored_path(loss, groups, selector, guess)
     step = selector.sparsest_near_best(path)
     norms = groups.norms(path.latent)
     entered = np.flatnonzero(norms.any(axis=0))

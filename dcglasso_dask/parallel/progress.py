@@ -22,6 +22,8 @@ QUIET_SECONDS = 1.0
 REDRAW_SECONDS = 0.25
 LOG_EVERY_SECONDS = 15.0
 BAR_WIDTH = 20
+# Before this share of the tasks is done, their pace says little.
+_ENOUGH_TO_TELL = 0.1
 
 _innermost: ContextVar[ProgressLine | None] = ContextVar("progress", default=None)
 
@@ -93,8 +95,10 @@ class ProgressLine:
     one long one. It stays silent for `QUIET_SECONDS`.
     """
 
-    def __init__(self, label: str) -> None:
-        self.label = label
+    def __init__(self, label: str, unit: str = "") -> None:
+        """``unit`` names what is counted. Those take unequal times, so no time left is told."""
+        self.label, self.unit, self.counts = label, unit, (0, 0)
+        self.started, self.n_steps = time.monotonic(), 0
         self.share: float | None = None
         self.step: ProgressLine | None = None
         self._closed = threading.Event()
@@ -104,6 +108,7 @@ class ProgressLine:
         self.enabled: bool = self._outer.enabled if self._outer else screen is not None
         if self._outer:
             self._outer.step = self
+            self._outer.n_steps += 1
         elif screen:
             # Jupyter finds the cell to draw in from the context.
             arguments = self._draw_until_closed, screen
@@ -118,7 +123,9 @@ class ProgressLine:
         self.close()
 
     def update(self, done: int, total: int) -> None:
-        self.share = done / total if total else None
+        self.counts = done, total
+        if total:  # A path may grow, but its bar does not go back.
+            self.share = max(done / total, self.share or 0.0)
 
     def close(self) -> None:
         _innermost.set(self._outer)
@@ -140,14 +147,24 @@ class ProgressLine:
             screen.clear()
 
     def _state(self, seconds: float) -> tuple[str, float | None, str]:
-        """The label, share and figures of the outermost step that can measure itself."""
+        """The label, share and figures of the stage, which is the outermost step that measures.
+
+        The steps of a stage with a unit are passes, which are counted and get no bar.
+        """
         lines = [self]
         while step := lines[-1].step:
             lines.append(step)
-        measured = next((line for line in lines if line.share is not None), lines[-1])
-        share, inner = measured.share, lines[-1]
-        figures = [] if share is None else [f"{share:.0%}"]
+        stage = next((line for line in lines if line.unit or line.share is not None), lines[-1])
+        share, inner, figures = stage.share, lines[-1], []
+        if share is not None:
+            counted = "{:,} of {:,} {}".format(*stage.counts, stage.unit)
+            figures.append(counted if stage.unit else f"{share:.0%}")
         figures.append(f"{seconds:.0f} s")
-        if inner is not measured:
-            figures.append(inner.label + ("" if inner.share is None else f" {inner.share:.0%}"))
-        return measured.label, share, ", ".join(figures)
+        if inner is not stage:
+            figures.append(
+                f"pass {stage.n_steps}" + ("" if inner.share is None else f" {inner.share:.0%}")
+            )
+        if not inner.unit and inner.share is not None and _ENOUGH_TO_TELL <= inner.share < 1:
+            left = (time.monotonic() - inner.started) * (1 / inner.share - 1)
+            figures.append(f"about {left:.0f} s left{' in it' * (inner is not stage)}")
+        return stage.label, share, ", ".join(figures)

@@ -19,6 +19,7 @@ from ..matrices.block import VECTORS, Block, Summable, Total, as_matrix
 from ..matrices.dense import Dense
 from ..solver.budget import GramBudget
 from ..solver.coordinates import NonFiniteError
+from .checkpoint import Checkpoint
 from .chunks import (
     chunk_rows,
     chunked_like,
@@ -30,7 +31,7 @@ from .chunks import (
 )
 from .cluster import Resources, resources
 from .graphs import Call, gather, run, run_and_keep, tasks, tree_sum, unique
-from .threads import ThreadedRows
+from .threads import threaded
 
 ARGUMENTS = {"y": "y", "weight": "sample_weight", "offset": "offset", "source_row": "source_row"}
 """What users call each vector."""
@@ -56,6 +57,8 @@ class Rows:
     shuffled: bool = False
     # Set only where it is sure to change whenever the values do.
     fingerprint: str | None = None
+    # Where the sums of finished passes are kept.
+    journal: Checkpoint | None = None
 
     @property
     def in_memory(self) -> bool:
@@ -165,21 +168,32 @@ class Rows:
         label = function.__name__.strip("_").replace("_", "-")
         return self.add_up(label, Call(_without_start, function, *args))
 
-    def add_up(self, label: str, call: Call) -> Any:
-        """The sum of what `map` gives. Rows in memory stay here, whatever cluster there is."""
-        if self.in_memory:
-            return call.function(self.block, 0, *call.args)
-        return run(label.replace("-", " "), tree_sum("add-up", self.map(label, call)))
+    def add_up(self, label: str, call: Call, finish: Call | None = None) -> Any:
+        """The sum of what `map` gives, or what ``finish`` makes of it where it was summed.
+
+        Rows in memory stay here, whatever cluster there is.
+        """
+
+        def compute() -> Any:
+            if self.in_memory:
+                total = call.function(self.block, 0, *call.args)
+                return finish(total) if finish else total
+            total = tree_sum("add-up", self.map(label, call))
+            return run(
+                label.replace("-", " "), tasks("finish", finish, [total])[0] if finish else total
+            )
+
+        return self.journal.remembered(compute, call, finish) if self.journal else compute()
 
     def summable(self, n_threads: int = 1) -> Summable:
-        if not self.in_memory:
+        if not self.in_memory or self.journal:
             return self
         block = self.block.compacted()
-        return block if n_threads == 1 else ThreadedRows(block, n_threads)
+        return threaded(block, n_threads)
 
     def kept_if_small(self, available: Resources) -> Rows:
         """Persist rows that will be read again, if that leaves the workers room."""
-        if self.in_memory or not available.can_keep(self.n_bytes):
+        if self.in_memory or self.journal or not available.can_keep(self.n_bytes):
             return self
         arrays = {"X": self.X} | self.vectors
         _, *kept = run_and_keep("read", gather("read"), *arrays.values())

@@ -8,7 +8,7 @@ from itertools import pairwise
 from typing import Any
 
 from ..matrices.base import Matrix
-from ..matrices.block import Block, Total
+from ..matrices.block import Block, Summable, Total
 
 # A thread needs this many values, and rows, to be worth starting.
 MIN_VALUES, MIN_ROWS = 500_000, 500
@@ -32,3 +32,7 @@ class ThreadedRows:
     def sum(self, function: Callable[..., Total], *args: Any) -> Total:
         parts = self._pool.map(lambda block: function(block, *args), self.blocks)
         return reduce(operator.add, parts)
+
+
+def threaded(block: Block, n_threads: int) -> Summable:
+    return block if n_threads == 1 else ThreadedRows(block, n_threads)

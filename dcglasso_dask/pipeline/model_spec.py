@@ -12,7 +12,7 @@ from ..validation import Seed, one_of
 
 _METHOD_OF = {
     **dict.fromkeys(("shards", "shuffle", "criterion", "vote_threshold", "overlap_vote"), "dc"),
-    **dict.fromkeys(("combine", "refine", "checkpoint"), "dc"),
+    **dict.fromkeys(("combine", "refine"), "dc"),
     **dict.fromkeys(("alpha", "folds", "l1_ratio"), "exact"),
 }
 _FLAG_OF = {"shuffle": "--no-shuffle"}

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import operator
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -25,6 +25,10 @@ from .sparse_hessian import SparseHessian
 
 # More values than this are read from memory in each pass, and not from the cache.
 _CACHED_VALUES = 2_000_000
+# Room in a slab for each point's arrays, such that they stay in cache.
+_TEMPORARIES = 16
+# Keeps a float32 Hessian finite at a point that has overshot.
+_MOST_CURVATURE = 1e18
 NO_COLUMNS = np.zeros(0, dtype=np.int64)
 
 
@@ -48,9 +52,14 @@ class Evaluation:
     neg_grad: np.ndarray
     curvatures: list[Curvature]
 
+    def first(self) -> Evaluation:
+        return Evaluation(*(getattr(self, f.name)[:1] for f in fields(self)))
+
 
 class Loss(Coordinates, ABC):
     passes = 0
+    # All the rows, if they are one block in memory.
+    block: Block | None = None
     # Whether reading the rows is most of an evaluation, so that more points cost little more.
     bound_by_reading = False
 
@@ -66,8 +75,13 @@ class Loss(Coordinates, ABC):
         coef: np.ndarray,
         columns: np.ndarray = NO_COLUMNS,
         anchors: Sequence[int] = (),
+        every: Sequence[int] = (),
     ) -> Evaluation:
-        """Evaluate each row of ``coef``, with the curvature on ``columns`` at rows ``anchors``."""
+        """Evaluate each row of ``coef``, with the curvature on ``columns`` at rows ``anchors``.
+
+        With ``every``, the curvature is rough: in float32, and for each anchor from every so
+        many rows.
+        """
 
     @abstractmethod
     def gram(self, columns: np.ndarray, n_new: int, dtype: type = np.float64) -> np.ndarray:
@@ -98,6 +112,7 @@ class MomentLoss(Loss):
         coef: np.ndarray,
         columns: np.ndarray = NO_COLUMNS,
         anchors: Sequence[int] = (),
+        every: Sequence[int] = (),
     ) -> Evaluation:
         used = np.flatnonzero(coef.any(axis=0))
         if 2 * len(used) < self.n_features:
@@ -125,7 +140,7 @@ class RowLoss(Loss):
         super().__init__(moments or rows.sum(block_moments, False), settings)
         self.passes = int(moments is None)
         self._rows = rows
-        in_play = self.moments.count * rows.sample.slab_width(None)
+        in_play = sum(map(len, rows.blocks)) * rows.sample.slab_width(None)
         self.bound_by_reading = settings.budget.fill is None and in_play > _CACHED_VALUES
         self._kept: KeptColumns | None = None
         far = np.abs(self.centre) * self.factor > FAR_FROM_ZERO * self.size
@@ -143,12 +158,13 @@ class RowLoss(Loss):
         coef: np.ndarray,
         columns: np.ndarray = NO_COLUMNS,
         anchors: Sequence[int] = (),
+        every: Sequence[int] = (),
     ) -> Evaluation:
         used = np.flatnonzero(coef.any(axis=0))
         raw = coef[:, used] * self.factor[used]
         request = _Request(
             self.family, self._shift, intercept - raw @ self._rest[used], used, raw.T,
-            columns, list(anchors), self.settings.budget.is_sparse(columns),
+            columns, list(anchors), self.settings.budget.is_sparse(columns), list(every),
         )  # fmt: skip
         sums = self._rows.sum(loss_and_gradient, request)
         self.passes += 1
@@ -159,15 +175,17 @@ class RowLoss(Loss):
         neg_grad -= np.outer(mean_residual, self._rest)
         neg_grad *= self.factor
         factor, curvatures = self.factor[columns], []
-        for anchor, hessian, totals in zip(anchors, sums.grams, sums.column_sums.T, strict=True):
-            total = max(weight * variance[anchor], np.finfo(float).tiny)
+        for anchor, hessian, totals in zip(anchors, sums.grams, sums.column_sums, strict=True):
+            totals, total = totals[:-1], max(totals[-1], np.finfo(float).tiny)
+            # Rows that were left out count as those that were not.
+            root = factor * np.sqrt(variance[anchor] / total)
             centre = totals / total * self.settings.fit_intercept
             if request.sparse:
-                hessian = SparseHessian(hessian, centre * total**0.5).scaled(factor / weight**0.5)
+                hessian = SparseHessian(hessian, centre * total**0.5).scaled(root)
             else:
                 hessian -= np.outer(totals, centre)
-                hessian *= factor / weight
-                hessian *= factor[:, None]
+                hessian *= root
+                hessian *= root[:, None]
             centre = (centre - self._rest[columns]) * factor
             curvatures.append(Curvature(hessian, centre, variance[anchor]))
         if not self.settings.fit_intercept:
@@ -201,7 +219,18 @@ def local_loss(data: Block | Moments, settings: SolverSettings) -> Loss:
         return MomentLoss(data, settings)
     if settings.family.quadratic and settings.budget.whole_is_cheap(data.X.shape[1]):
         return MomentLoss(block_moments(data, True), settings)
-    return RowLoss(data.compacted(), settings)
+    return loss_in_memory(data, settings)
+
+
+def loss_in_memory(
+    block: Block, settings: SolverSettings, summable: Callable[[Block], Summable] = lambda own: own
+) -> RowLoss:
+    block = block.compacted()
+    moments = summable(block).sum(block_moments, False)
+    block = block if settings.family.quadratic else block.merged()
+    loss = RowLoss(summable(block), settings, moments)
+    loss.block, loss.passes = block, 1
+    return loss
 
 
 @dataclass(frozen=True)
@@ -214,51 +243,65 @@ class _Request:
     columns: np.ndarray
     anchors: list[int]
     sparse: bool
+    every: list[int]
 
 
 @dataclass(frozen=True)
-class _Sums:
+class Sums:
     scalars: np.ndarray
     neg_grad: np.ndarray
-    column_sums: np.ndarray
+    column_sums: np.ndarray  # for each anchor, the weighted sums of the columns and of 1
     grams: list[Any]
 
-    def __add__(self, other: _Sums) -> _Sums:
+    def __add__(self, other: Sums) -> Sums:
         arrays = (getattr(self, f.name) + getattr(other, f.name) for f in fields(self)[:-1])
-        return _Sums(*arrays, [*map(operator.add, self.grams, other.grams)])  # type: ignore[call-arg]
+        return Sums(*arrays, [*map(operator.add, self.grams, other.grams)])  # type: ignore[call-arg]
 
     def __sizeof__(self) -> int:
         return self.neg_grad.nbytes + sum(8 * gram.size for gram in self.grams)
 
 
-def loss_and_gradient(block: Block, request: _Request) -> _Sums:
+def loss_and_gradient(block: Block, request: _Request) -> Sums:
     p, n_points = block.X.shape[1], len(request.intercept)
-    k, anchors, weights = len(request.columns), request.anchors, block.weights
-    zeros = sparse.csr_array if request.sparse else np.zeros
-    sums = _Sums(
-        np.zeros((4, n_points)), np.zeros((p, n_points)), np.zeros((k, len(anchors))),
-        [zeros((k, k)) for _ in anchors],
-    )  # fmt: skip
-    coef, anchor_weights = np.zeros((p, n_points)), np.empty((len(block), len(anchors)), order="F")
+    anchors, weights = request.anchors, block.weights
+    scalars, neg_grad, coef = (
+        np.zeros((4, n_points)),
+        np.zeros((p, n_points)),
+        np.zeros((p, n_points)),
+    )
     coef[request.used] = request.coef
-    for rows, slab in block.X.slabs(None, request.shift, width=8 * n_points):
+    curvatures = np.empty((len(block), len(anchors)), order="F")
+    for rows, slab in block.X.slabs(None, request.shift, width=_TEMPORARIES * n_points):
         eta = slab.times(coef, request.used)
         eta += request.intercept
         if block.offset is not None:
             eta += block.offset[rows, None]
         loss, residual, variance = request.family.terms(block.y[rows, None], eta)
-        pearson = 0.5 * residual**2 / np.maximum(variance, 1e-100)
-        for total, term in zip(sums.scalars, (loss, pearson, variance, residual), strict=True):
-            total += weights[rows] @ term
-        slab.add_transposed_times(residual * weights[rows, None], sums.neg_grad)
-        anchor_weights[rows] = variance[:, anchors] * weights[rows, None]
-    if k and anchors:
-        for rows, slab in block.X.slabs(request.columns, request.shift, 0, gram_slab_rows(k)):
-            slab.add_transposed_times(anchor_weights[rows], sums.column_sums)
-            gram = slab.sparse_gram if request.sparse else slab.gram
-            for number, weight in enumerate(anchor_weights[rows].T):
-                sums.grams[number] += gram(weight)
-    return sums
+        curvatures[rows] = np.minimum(variance[:, anchors], _MOST_CURVATURE) * weights[rows, None]
+        scalars[[0, 2, 3]] += [weights[rows] @ term for term in (loss, variance, residual)]
+        variance += 1e-100
+        pearson = np.divide(np.square(residual, out=loss), variance, out=loss)
+        scalars[1] += 0.5 * weights[rows] @ pearson
+        if block.weight is not None:
+            residual *= weights[rows, None]
+        slab.add_transposed_times(residual, neg_grad)
+    k = len(request.columns)
+    steps = np.array(request.every or [1] * len(anchors))
+    grams = [(sparse.csr_array if request.sparse else np.zeros)((k, k)) for _ in anchors]
+    column_sums = np.zeros((len(anchors), k + 1))
+    for step in np.unique(steps).tolist():
+        numbers = np.flatnonzero(steps == step)
+        X, weight = block.X if step == 1 else block.X[::step], curvatures[::step, numbers]
+        totals = np.vstack([np.zeros((k, len(numbers))), weight.sum(axis=0)])
+        for rows, slab in (
+            X.slabs(request.columns, request.shift, 0, gram_slab_rows(k)) if k else ()
+        ):
+            slab.add_transposed_times(weight[rows], totals[:k])
+            slab = slab.rounded() if request.every else slab
+            for number, own in zip(numbers, weight[rows].T, strict=True):
+                grams[number] += slab.sparse_gram(own) if request.sparse else slab.gram(own)
+        column_sums[numbers] = totals.T
+    return Sums(scalars, neg_grad, column_sums, grams)
 
 
 def gram_rows(

@@ -1,6 +1,8 @@
 """The regularisation path: its alphas, its start, and the solver that follows it."""
 
 from collections.abc import Callable
+from copy import copy
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -8,11 +10,13 @@ import numpy as np
 from ..errors import InputError
 from ..groups import Groups
 from ..penalties.group_lasso import GroupElasticNet
+from .correction import Corrector
+from .guess import Guess
 from .least_squares import follow_least_squares
 from .losses import Evaluation, Loss
 from .proximal_newton import follow_proximal_newton
 from .refit import refit
-from .solutions import Path, kkt_ratios_of
+from .solutions import Path, Watcher, kkt_ratios_of
 from .working_set import WorkingSet
 
 # Newton steps do not converge from a start at a much larger alpha. So where one alpha is more
@@ -26,13 +30,15 @@ def solve_path(
     loss: Loss,
     groups: Groups,
     alphas: np.ndarray | float | None = None,
-    watcher: Callable[[Path], None] | None = None,
+    watcher: Watcher | None = None,
     report: Callable[[int, int], None] | None = None,
+    guess: Guess | None = None,
 ) -> Path:
     """Solve the group lasso for decreasing ``alphas``.
 
     By default they fall geometrically from the smallest that zeroes every penalised group. One
-    number gives that grid down to the number. ``watcher`` may end the path early.
+    number gives that grid down to the number. ``watcher`` may end the path early. With a
+    ``guess``, all alphas are solved at once, in a few passes.
     """
     settings = loss.settings
     if loss.family.classifies and loss.moments.spread[-1] == 0:
@@ -46,7 +52,13 @@ def solve_path(
     if needs_refit and not loss.constant_response:
         fit = refit(loss, free)
         intercept, coef, separated = fit.intercept, fit.coef, fit.separated
-    null = loss.evaluate(np.array([intercept]), coef[None])
+    # A column in several unpenalised groups is given to the first of them.
+    positions = groups.latent_positions(np.flatnonzero(groups.unpenalised))
+    positions = positions[np.unique(groups.columns[positions], return_index=True)[1]]
+    latent = np.zeros(len(groups.columns))
+    latent[positions] = coef[free]
+    corrector = Corrector(loss, groups, guess, intercept, latent) if guess else None
+    null = corrector.null if corrector else loss.evaluate(np.array([intercept]), coef[None])
 
     penalty = GroupElasticNet.of(groups.weights, settings.l1_ratio)
     largest = kkt_ratios_of(penalty, groups, null.neg_grad[0]).max(initial=0.0)
@@ -64,10 +76,7 @@ def solve_path(
     null_loss = _null_loss(loss, null.loss[0])
     path = Path(loss, groups, penalty, alphas, null_loss, watcher, report, separated=separated)
     path.intercept[:] = intercept
-    # A column in several unpenalised groups is given to the first of them.
-    positions = groups.latent_positions(np.flatnonzero(groups.unpenalised))
-    positions = positions[np.unique(groups.columns[positions], return_index=True)[1]]
-    path.latent[:, positions] = coef[free]
+    path.latent[:] = latent
 
     n_null = int(np.count_nonzero(alphas >= largest * (1 - 1e-12)))
     if n_null:
@@ -76,10 +85,27 @@ def solve_path(
             values[:n_null] = values[0]
         path.converged[:n_null] = True
         path.advance(n_null)
+    if corrector and not path.finished:
+        corrector.solve(path)
+        if not path.finished:  # It goes on from the last solution, or else from the null model.
+            path.latent[path.done :] = path.latent[path.done - 1] if path.done else latent
+            path.intercept[path.done :] = path.intercept[path.done - 1] if path.done else intercept
+            path.converged[path.done :], path.sweeps[path.done :] = False, 0
+            coef = groups.collapse(path.latent[path.done, None])
+            null = loss.evaluate(path.intercept[path.done, None], coef)
     _follow(path, null)
     if len(alphas) > len(wanted):
         path.keep(np.flatnonzero(np.isin(alphas, wanted)))
     return path
+
+
+def default_alphas(loss: Loss, groups: Groups) -> np.ndarray:
+    """The alphas that `solve_path` would take, for about one pass."""
+    first = copy(loss)
+    first.settings = replace(loss.settings, n_alphas=1)
+    largest = solve_path(first, groups).alphas[0]
+    loss.passes = first.passes
+    return _grid(loss, largest)
 
 
 def extend_path(path: Path, alphas: np.ndarray) -> None:

@@ -7,15 +7,13 @@ and the next alphas start from the last one.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from ..groups import Groups
-from .losses import Curvature, Evaluation
-from .quadratic import Iterate
+from .losses import Evaluation
+from .newton_steps import Model, Point
 from .solutions import Path
-from .sparse_descent import quadratic_on
 from .working_set import WorkingSet
 
 MAX_STEPS = 200
@@ -23,70 +21,16 @@ MAX_STEPS = 200
 SLOW = 0.4
 
 
-@dataclass(frozen=True)
-class _Point:
-    """An evaluated point that the next step starts from."""
-
-    latent: np.ndarray
-    intercept: float
-    loss: float
-    variance: float
-    neg_grad: np.ndarray
-    mean_residual: float
-    objective: float = np.inf
-    excess: float = np.inf  # the gap over its target
-
-    @classmethod
-    def at(cls, path: Path, step: int, evaluation: Evaluation, row: int) -> _Point:
-        return cls(
-            path.latent[step].copy(), path.intercept[step], evaluation.loss[row],
-            evaluation.variance[row], evaluation.neg_grad[row], evaluation.mean_residual[row],
-        )  # fmt: skip
-
-
-class _Model:
-    """A Hessian on the working set as it stood, formed at one alpha."""
-
-    def __init__(self, step: int, curvature: Curvature, working: WorkingSet) -> None:
-        self.step, self.curvature = step, curvature
-        self.features, self.positions = working.features, working.positions
-        self.chosen = working.chosen
-        self.local: Groups = working.local
-        self.quadratic = quadratic_on(curvature.hessian, working.local)
-
-    def step_from(self, point: _Point, path: Path, step: int, tol: float) -> None:
-        """Write the minimum of the model around ``point`` into the path."""
-        curvature, settings = self.curvature, path.loss.settings
-        variance = max(point.variance, 1e-100)
-        scale = curvature.variance / variance
-        latent = point.latent[self.positions]
-        before = self.local.collapse(latent[None])[0]
-        neg_grad = scale * (point.neg_grad[self.features] - curvature.centre * point.mean_residual)
-        neg_grad_at_zero = neg_grad + self.quadratic.hessian @ before
-        loss_at_zero = scale * point.loss + 0.5 * before @ (neg_grad + neg_grad_at_zero)
-        alpha = scale * path.alphas[step]
-        path.sweeps[step] += self.quadratic.minimise(
-            Iterate(latent, neg_grad, neg_grad_at_zero, loss_at_zero),
-            path.penalty.select(self.chosen).along(alpha)[0],
-            tol, max(settings.max_iter - int(path.sweeps[step]), 1),
-        )  # fmt: skip
-        change = self.local.collapse(latent[None])[0] - before
-        path.latent[step, self.positions] = latent
-        path.intercept[step] = (
-            point.intercept + point.mean_residual / variance - curvature.centre @ change
-        )
-
-
 class _Follower:
     def __init__(self, path: Path, start: Evaluation, working: WorkingSet) -> None:
         self.path, self.working = path, working
-        self.in_memory = path.loss.in_memory
-        self.front = _Point.at(path, path.done, start, -1)
+        self.in_memory, last = path.loss.in_memory, path.done
+        self.front = Point.at(path.latent[last], path.intercept[last], start, -1)
         self.kkt_ratio = path.kkt_ratio(start.neg_grad[-1], path.alphas[path.done])
-        self.models: list[_Model] = []
+        self.models: dict[int, Model] = {}
         self.stale = True
         # The alphas under way, with the last point accepted for each and its age in passes.
-        self.points: dict[int, _Point] = {path.done: self.front}
+        self.points: dict[int, Point] = {path.done: self.front}
         self.ages = np.zeros(len(path.alphas), dtype=int)
         self.started = path.done + 1
 
@@ -110,7 +54,7 @@ class _Follower:
         at = path.loss.evaluate(path.intercept[steps], coef, working.features, anchors)
         if anchors:
             pairs = zip(steps[anchors], at.curvatures, strict=True)
-            self.models = [_Model(step, curvature, working) for step, curvature in pairs]
+            self.models = {int(step): Model(curvature, working) for step, curvature in pairs}
         return steps, at
 
     def _judge(self, steps: np.ndarray, at: Evaluation) -> None:
@@ -125,13 +69,14 @@ class _Follower:
             exhausted = path.sweeps[step] >= max_iter or self.ages[step] >= MAX_STEPS
             finished = path.converged[step] or exhausted
             if objectives[row] > last.objective * (1 + 1e-12) and not finished:
-                path.latent[step] = (path.latent[step] + last.latent) / 2
-                path.intercept[step] = (path.intercept[step] + last.intercept) / 2
+                last.shorten(path, step, 0.5)
                 kkt_ratios[row], self.stale = 0.0, True
                 continue
             excess = path.gap[step] / targets[row]
             point = replace(
-                _Point.at(path, step, at, row), objective=objectives[row], excess=excess
+                Point.at(path.latent[step], path.intercept[step], at, row),
+                objective=objectives[row],
+                excess=excess,
             )
             if step == self.started - 1:
                 self.front = point
@@ -165,8 +110,8 @@ class _Follower:
         norms = path.groups.norms(self.front.latent)
         return self.front.loss + path.alphas[step] * path.penalty.value(norms)
 
-    def _step(self, point: _Point, step: int, relative_gap: float) -> None:
-        model = min(self.models, key=lambda model: abs(model.step - step))
+    def _step(self, point: Point, step: int, relative_gap: float) -> None:
+        model = self.models[min(self.models, key=lambda anchor: abs(anchor - step))]
         tol = max(0.05 * min(relative_gap, 0.2), 0.3 * self.path.loss.settings.tol)
         model.step_from(point, self.path, step, tol)
 

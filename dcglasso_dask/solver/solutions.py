@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -21,6 +22,14 @@ def kkt_ratios_of(penalty: Penalty, groups: Groups, neg_grad: np.ndarray) -> np.
     return groups.column_norms(neg_grad) / np.where(thresholds > 0, thresholds, np.inf)
 
 
+class Watcher(Protocol):
+    def __call__(self, path: Path) -> None:
+        """Hear of each advance. It ends the path early by calling `Path.keep`."""
+
+    def horizon(self, path: Path, steps: np.ndarray) -> int:
+        """How many alphas it will likely want, from rough solutions at a few ``steps``."""
+
+
 @dataclass
 class Path:
     """Solutions for decreasing alphas, in the coordinates of ``loss``. ``done`` are final."""
@@ -30,8 +39,7 @@ class Path:
     penalty: Penalty  # at an alpha of 1
     alphas: np.ndarray
     null_loss: float
-    # Told of each advance. It ends the path early by calling `keep`.
-    watcher: Callable[[Path], None] | None = None
+    watcher: Watcher | None = None
     # Told how many alphas are done, and of how many.
     report: Callable[[int, int], None] | None = None
     done: int = 0
@@ -61,7 +69,7 @@ class Path:
     def advance(self, done: int) -> None:
         self.done = done
         if self.report is not None:
-            self.report(done, len(self.alphas))
+            self.report(int(self.converged[done:].sum()) + done, len(self.alphas))
         if self.watcher is not None:
             self.watcher(self)
 
@@ -79,7 +87,7 @@ class Path:
         self.alphas[self.done :] = alphas
         self.sweeps[self.done :], self.converged[self.done :] = 0, False
 
-    def on_user_scale(self, steps: slice = slice(None)) -> tuple[np.ndarray, ...]:
+    def on_user_scale(self, steps: Any = slice(None)) -> tuple[np.ndarray, ...]:
         """The intercepts and coefficients."""
         coef = self.groups.collapse(self.latent[steps])
         return self.loss.on_user_scale(self.intercept[steps], coef)

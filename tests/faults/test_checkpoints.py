@@ -11,9 +11,10 @@ import pandas as pd
 import pytest
 import zarr
 
-from dcglasso_dask import open_design, write_design
+from dcglasso_dask import GroupLasso, LogisticGroupLasso, open_design, write_design
 from dcglasso_dask.errors import InputError
 from dcglasso_dask.methods import resume
+from dcglasso_dask.parallel.checkpoint import Checkpoint
 from dcglasso_dask.stores.arrays import StoredArray
 from tests.faults.support import (
     ESTIMATORS,
@@ -25,6 +26,7 @@ from tests.faults.support import (
     estimator,
     exit_code_of,
     make_rows,
+    names_in,
 )
 
 FINISHED = 4
@@ -215,3 +217,52 @@ def test_a_file_in_place_of_the_folder_is_refused(stores, folder):
 def test_workers_must_share_the_folder(stores, client):
     with pytest.raises(InputError, match="worker cannot see the checkpoint folder"):
         estimator(checkpoint="memory://only-in-this-process").fit(stores["gaussian"])
+
+
+def dying_after_passes(folder, function, *args):
+    save = Checkpoint.save
+    Checkpoint.save = lambda *a: save(*a) if len(pass_files(folder)) < 3 else die()
+    function(*args)
+
+
+def pass_files(folder):
+    return {path: path.stat().st_ino for path in sorted(folder.glob("*.pass"))}
+
+
+@pytest.mark.parametrize(("source", "alpha"), [("store", "bic"), ("store", "cv"), ("memory", 0.01)])
+def test_a_killed_exact_fit_resumes(stores, folder, source, alpha):
+    data = [stores["logistic"]] if source == "store" else make_rows("logistic")
+    model = LogisticGroupLasso(GROUPS, alpha=alpha, n_alphas=12, tol=1e-8)
+    expected = model.fit(*data).coef_
+    model.set_params(checkpoint=folder)
+    assert exit_code_of(dying_after_passes, folder, model.fit, *data) == -signal.SIGKILL
+    finished = pass_files(folder)
+    np.testing.assert_allclose(model.fit(*data).coef_, expected, atol=1e-4)
+    assert finished.items() < pass_files(folder).items()
+    shutil.move(folder, folder.with_name("resumed"))
+    model.fit(*data)
+    assert names_in(folder) == names_in(folder.with_name("resumed"))
+
+
+@pytest.mark.parametrize("alpha", ["bic", "cv"])
+@pytest.mark.parametrize(
+    ("kind", "family"), [(GroupLasso, "gaussian"), (LogisticGroupLasso, "logistic")]
+)
+def test_finished_passes_are_not_read_again(stores, folder, monkeypatch, kind, family, alpha):
+    design = open_design(stores[family])
+    model = kind(alpha=alpha, n_alphas=12, checkpoint=folder)
+    expected, read = model.fit(design).coef_, StoredArray.__getitem__
+    # The classes are counted from y alone.
+    monkeypatch.setattr(
+        StoredArray, "__getitem__", lambda own, at: read(own, at) if own.ndim == 1 else 1 / 0
+    )
+    np.testing.assert_array_equal(model.fit(design).coef_, expected)
+    with pytest.raises(ZeroDivisionError):
+        kind().fit(design)
+
+
+def test_an_exact_fit_of_other_rows_finds_nothing_to_resume(folder):
+    model = GroupLasso(GROUPS, checkpoint=folder)
+    model.fit(*make_rows())
+    other = make_rows(seed=1)
+    np.testing.assert_allclose(model.fit(*other).coef_, GroupLasso(GROUPS).fit(*other).coef_)

@@ -110,7 +110,7 @@ def test_a_path_of_100_alphas_takes_few_passes(family):
     X, y, labels = problem(2000, family=family)
     path = group_lasso_path(uneven(X), y, labels, family=family)
     assert path.converged.all()
-    assert path.passes <= 20
+    assert path.passes <= 7
 
 
 def test_wide_data_needs_no_full_gram_matrix(monkeypatch):

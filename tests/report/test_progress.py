@@ -77,9 +77,10 @@ def test_a_fit_in_memory_shows_its_path(screen, arrays, monkeypatch):
         update(line, done, total)
         screen.seen.wait(PATIENCE)
 
+    screen.awaited = "alphas"
     monkeypatch.setattr(ProgressLine, "update", update_and_wait)
     LogisticGroupLasso(n_alphas=5).fit(arrays[0], arrays[1] > 0)
-    assert "path [####----------------] 20%" in screen.getvalue()
+    assert "path [####----------------] 1 of 5 alphas" in screen.getvalue()
 
 
 def test_a_short_fit_is_silent(screen, arrays, monkeypatch):
@@ -90,18 +91,21 @@ def test_a_short_fit_is_silent(screen, arrays, monkeypatch):
 
 def test_steps_share_one_line_which_an_error_clears(screen):
     def fail():
-        with ProgressLine("fit"), ProgressLine("path") as path, ProgressLine("pass") as one_pass:
+        with ProgressLine("fit"), ProgressLine("path", "alphas") as path:
             path.update(1, 4)
-            one_pass.update(1, 2)
-            screen.seen.wait(PATIENCE)
-            raise KeyboardInterrupt
+            path.update(1, 8)
+            ProgressLine("a pass").close()
+            with ProgressLine("another") as one_pass:
+                one_pass.update(1, 2)
+                screen.seen.wait(PATIENCE)
+                raise KeyboardInterrupt
 
-    screen.awaited = "pass 50%"
+    screen.awaited = "pass 2 50%"
     with pytest.raises(KeyboardInterrupt):
         fail()
     *_, last, cleared = screen.getvalue().splitlines(keepends=True)
-    assert last.startswith("\x1b[Kpath [#####---------------] 25%")
-    assert last.endswith("pass 50%\r")
+    assert last.startswith("\x1b[Kpath [#####---------------] 1 of 8 alphas")
+    assert "pass 2 50%, about " in last
     assert cleared == CLEARED
 
 

@@ -1,0 +1,48 @@
+"""exp and log1p in a form that compiles to vector instructions.
+
+Without AVX-512, NumPy calls the C library for each value, which was half the time of a pass.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ..compiling import inlined
+from .base import Terms
+
+_LN2_HIGH, _LN2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
+# Adding this rounds a float to a whole number, which then stands in its lowest bits.
+_ROUNDER = 1.5 * 2.0**52
+_TAYLOR = np.array([1 / math.factorial(k) for k in range(13, -1, -1)])
+_ATANH = 2 / np.arange(33.0, 0, -2)
+
+
+@inlined
+def exp(x: float) -> float:
+    """To two units in the last place, for x below 709. Below -700 it is that of -700."""
+    x = -700.0 if x < -700.0 else x
+    rounded = np.float64(x * (1 / math.log(2)) + _ROUNDER)
+    k = rounded - _ROUNDER
+    rest, total = (x - k * _LN2_HIGH) - k * _LN2_LOW, 0.0
+    for power in range(14):
+        total = total * rest + _TAYLOR[power]
+    return total * np.int64((rounded.view(np.int64) + 1023) << 52).view(np.float64)
+
+
+@inlined
+def log1p(x: float) -> float:
+    """For x from 0 to 1, as twice the inverse hyperbolic tangent of ``x / (2 + x)``."""
+    ratio, total = x / (2.0 + x), 0.0
+    for power in range(17):
+        total = total * (ratio * ratio) + _ATANH[power]
+    return total * ratio
+
+
+def by_value(kernel: Callable[..., None], y: np.ndarray, eta: np.ndarray) -> Terms:
+    """Run ``kernel(y, eta, loss, residual, curvature)`` on flat arrays in the order of ``eta``."""
+    eta = np.asarray(eta, np.float64, order="F" if eta.flags.f_contiguous else "C")
+    spread, loss, residual, curvature = (np.empty_like(eta) for _ in range(4))
+    spread[...] = y
+    kernel(*(own.ravel("K") for own in (spread, eta, loss, residual, curvature)))
+    return loss, residual, curvature

@@ -1,0 +1,204 @@
+"""A whole path in a few passes, by correcting a `Guess` at all alphas at once.
+
+One pass at the guess gives Newton steps to a few alphas, the *knots*. The next gives exact Hessians
+there, and steps to every alpha between them. Later passes only correct with those Hessians, until
+the duality gap on all rows closes. What is still open then is left to the path-following solver.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from itertools import takewhile
+
+import numpy as np
+
+from ..groups import Groups
+from .budget import NARROW
+from .guess import Guess
+from .losses import Evaluation, Loss
+from .newton_steps import Model, Point
+from .solutions import Path
+from .working_set import WorkingSet
+
+# Knots are at most this factor apart in alpha.
+KNOT_SPACING = 1.5
+# A Hessian is formed wherever the coefficients have moved the linear predictor about this far.
+# That overlooks a large move on a few rows, so the spacing shrinks each time that steps are slow.
+ANCHOR_SPACING, CLOSER = 0.12, 0.1
+MAX_ANCHORS = 20
+# One of a dense X comes from this many rows for each nonzero coefficient: at the guess, and at the
+# knots. Its error is about the root of the inverse.
+ROWS_AT_GUESS, ROWS_AT_KNOTS = 200, 1200
+# Out of core a pass costs more than arithmetic, so the Hessians get this many times the rows.
+_DEAR_PASSES = 5
+_FEWEST_COLUMNS = 10
+# A pass at the knots is cheap, so it is repeated until their gaps are within this factor of their
+# targets. One more step then leaves less error than the interpolation between them does.
+NEAR_ENOUGH = 1e5
+MAX_KNOT_PASSES, MAX_PASSES = 4, 15
+# Hessians are formed anew when a pass leaves more than this share of some gap.
+SLOW = 0.5
+
+
+def knots_of(alphas: np.ndarray) -> np.ndarray:
+    """The positions of the first and last alpha, and of a few between."""
+    bands = np.floor(np.log(alphas[0] / alphas) / np.log(KNOT_SPACING))
+    return np.union1d(np.unique(bands, return_index=True)[1], [len(alphas) - 1])
+
+
+def _anchors(coef: np.ndarray, spacing: float, most: int) -> list[int]:
+    """The last of the standardised rows of ``coef``, and those before it that are far apart."""
+    anchors = [len(coef) - 1]
+    for row in range(len(coef) - 2, -1, -1):
+        if np.linalg.norm(coef[row] - coef[anchors[-1]]) > spacing:
+            anchors.append(row)
+    return anchors[:: math.ceil(len(anchors) / most)][::-1]
+
+
+class Corrector:
+    """Its first pass also evaluates the null model, from which the path's alphas follow."""
+
+    def __init__(
+        self, loss: Loss, groups: Groups, guess: Guess, intercept: float, latent: np.ndarray
+    ) -> None:
+        self.loss, self.groups, self.guessed = loss, groups, guess.alphas
+        self.working = WorkingSet(groups, loss.settings.budget)
+        intercepts, latents = guess.in_coordinates(loss, groups)
+        self.working.add(np.flatnonzero(groups.norms(latents).any(axis=0) & ~self.working.holds))
+        if loss.settings.budget.whole_is_cheap(loss.n_features) and loss.n_features <= NARROW:
+            self.working.add(np.flatnonzero(~self.working.holds))
+        points = np.append(intercept, intercepts), np.vstack([latent, latents])
+        self.models: list[Model] = []
+        self.worst_loss, self.spacing = np.inf, ANCHOR_SPACING
+        at, self.points = self._evaluate(*points, True, ROWS_AT_GUESS)
+        self.null = at.first()
+
+    def _evaluate(
+        self, intercepts: np.ndarray, latents: np.ndarray, with_hessians: bool, rows_each: int = 0
+    ) -> tuple[Evaluation, list[Point]]:
+        coef = self.groups.collapse(latents)
+        room = self.loss.settings.budget.max_columns**2 // max(len(self.working.features), 1) ** 2
+        most, every = int(np.clip(room, 1, MAX_ANCHORS)), []
+        anchors = _anchors(coef * self.loss.size, self.spacing, most) if with_hessians else []
+        # The Hessian of a compact X is cheap, and a sample would miss its rare levels.
+        if rows_each and self.loss.settings.budget.fill is None:
+            # A Hessian also serves the alphas down to the next one.
+            nonzero = np.count_nonzero(coef[[*anchors[1:], -1]], axis=1).clip(_FEWEST_COLUMNS)
+            nonzero[-1] = min(2 * nonzero[-1], self.loss.n_features)
+            rows_each *= 1 if self.loss.in_memory else _DEAR_PASSES
+            every = (self.loss.moments.count // (rows_each * nonzero)).clip(1).tolist()
+        at = self.loss.evaluate(intercepts, coef, self.working.features, anchors, every)
+        # No optimum is worse than the null model, which is the first point of all.
+        if np.isinf(self.worst_loss):
+            self.worst_loss = at.loss[0] * (1 + 1e-9)
+        usable = {
+            a: own
+            for a, own in zip(anchors, at.curvatures, strict=True)
+            if at.loss[a] <= self.worst_loss
+        }
+        if usable:
+            self.anchors = latents[list(usable)]
+            self.models = [Model(curvature, self.working) for curvature in usable.values()]
+        return at, [Point.at(latents[k], intercepts[k], at, k) for k in range(len(coef))]
+
+    def solve(self, path: Path) -> None:
+        """Solve as many of the path's alphas as will converge."""
+        if not self.models:
+            return
+        self.path, first = path, path.done
+        largest = path.kkt_ratio(self.null.neg_grad[0], 1.0).max()
+        above = np.flatnonzero(self.guessed < largest)
+        known = self._known(largest, self.guessed[above], [self.points[k] for k in above + 1])
+        knots = first + knots_of(path.alphas[first:])
+        for _ in range(MAX_KNOT_PASSES):
+            self._start(knots, *known)
+            # Without a group in the Hessian, a step could not bring it in.
+            self._grow(path.kkt_ratio(known[1][-1].neg_grad, path.alphas[knots[-1]]))
+            at, points = self._evaluate(
+                path.intercept[knots], path.latent[knots], True, ROWS_AT_KNOTS
+            )
+            targets = path.certify(knots, at)[1]
+            stop = path.watcher.horizon(path, knots) if path.watcher else knots[-1] + 1
+            known = self._known(largest, path.alphas[knots], points)
+            if len(known[1]) <= len(knots):  # A step has overshot, and would do so again.
+                stop = min(stop, knots[len(known[1]) - 1])
+            knots, targets = knots[knots < stop], targets[knots < stop]
+            if not (path.gap[knots] > NEAR_ENOUGH * targets).any():
+                break
+        if stop > first:
+            self._start(np.arange(first, stop), *known)
+            null = replace(self.points[0], objective=self.worst_loss)
+            self._correct(dict.fromkeys(range(first, stop), null))
+
+    def _known(
+        self, largest: float, alphas: np.ndarray, points: list[Point]
+    ) -> tuple[np.ndarray, list[Point]]:
+        """The null model, and the points up to the first that is worse than it."""
+        points = list(takewhile(lambda point: point.loss <= self.worst_loss, points))
+        return np.append(largest, alphas[: len(points)]), [self.points[0], *points]
+
+    def _correct(self, open_steps: dict[int, Point]) -> None:
+        """``open_steps`` has the last point that was accepted for each."""
+        path, stale, failures = self.path, False, dict.fromkeys(open_steps, 0)
+        for _ in range(MAX_PASSES):
+            steps = np.array(list(open_steps))
+            at, points = self._evaluate(path.intercept[steps], path.latent[steps], stale)
+            objectives, targets = path.certify(steps, at)
+            kkt_ratio = path.kkt_ratio(at.neg_grad, path.alphas[steps, None]).max(axis=0)
+            fresh, slow = stale, False
+            for step, point, objective, target in zip(
+                steps.tolist(), points, objectives, targets, strict=True
+            ):
+                last, excess = open_steps[step], path.gap[step] / target
+                if path.converged[step]:
+                    del open_steps[step]
+                elif not objective <= last.objective * (1 + 1e-12):
+                    # A step with blended Hessians need not lead downhill. A short plain one does.
+                    failures[step] += 1
+                    self._step(last, step, 0.0, blend=False)
+                    last.shorten(path, step, 0.5 ** failures[step])
+                    slow = True
+                else:
+                    slow |= bool(excess > max(SLOW * last.excess, 3) and not fresh)
+                    open_steps[step] = replace(point, objective=objective, excess=excess)
+                    failures[step] = 0
+                    self._step(point, step, excess * self.loss.settings.tol)
+            stale = self._grow(kkt_ratio) or slow
+            self.spacing *= CLOSER if slow else 1.0
+            path.advance(int(np.append(path.converged, False).argmin()))
+            if path.finished or not open_steps:
+                return
+
+    def _grow(self, kkt_ratio: np.ndarray) -> bool:
+        """Whether some group outside the working set should be nonzero."""
+        if lacking := bool((kkt_ratio[~self.working.holds] > 1).any()):
+            self.working.grow(kkt_ratio, 0.7, self.loss.n_features)
+        return lacking
+
+    def _start(self, steps: np.ndarray, alphas: np.ndarray, points: list[Point]) -> None:
+        for step in steps.tolist():
+            self._step(self._between(self.path.alphas[step], alphas, points), step, 0.2)
+            self.path.converged[step] = False
+
+    @staticmethod
+    def _between(alpha: float, alphas: np.ndarray, points: list[Point]) -> Point:
+        """A point and its gradient on the parabola through the nearest three, for no pass."""
+        if alpha <= alphas[-1]:
+            return points[-1]
+        places = np.log(alphas / alpha)
+        near = np.argsort(np.abs(places))[:3]
+        weights = np.linalg.solve(np.vander(places[near], increasing=True).T, np.eye(len(near))[0])
+        return Point.blend([points[k] for k in near], weights)
+
+    def _step(self, point: Point, step: int, relative_gap: float, blend: bool = True) -> None:
+        """A Newton step whose Hessian lies between those of the two nearest anchors."""
+        distances = np.linalg.norm(self.anchors - point.latent, axis=1)
+        near, *others = np.argsort(distances)[: 1 + blend].tolist()
+        other, share = None, 0.0
+        for far in others:
+            apart = self.anchors[far] - self.anchors[near]
+            along = (point.latent - self.anchors[near]) @ apart / max(apart @ apart, 1e-300)
+            other, share = self.models[far], float(np.clip(along, 0.0, 0.5))
+        tol = max(0.005 * min(relative_gap, 0.2), 0.3 * self.loss.settings.tol)
+        self.models[near].step_from(point, self.path, step, tol, other, share)

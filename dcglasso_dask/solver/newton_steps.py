@@ -1,0 +1,99 @@
+"""One proximal Newton step, from an evaluated point and a Hessian that may be from elsewhere."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from functools import cached_property
+
+import numpy as np
+
+from .losses import Curvature, Evaluation
+from .quadratic import Iterate, Quadratic
+from .solutions import Path
+from .sparse_descent import quadratic_on
+from .working_set import WorkingSet
+
+# Rounds in which a step with one Hessian is corrected towards that with a blend of two.
+_BLENDING_ROUNDS = 1
+
+
+@dataclass(frozen=True)
+class Point:
+    """An evaluated point that the next step starts from."""
+
+    latent: np.ndarray
+    intercept: float
+    loss: float
+    pearson: float
+    variance: float
+    neg_grad: np.ndarray
+    mean_residual: float
+    objective: float = np.inf
+    excess: float = np.inf  # the gap over its target
+
+    @classmethod
+    def at(cls, latent: np.ndarray, intercept: float, evaluation: Evaluation, row: int) -> Point:
+        return cls(
+            latent.copy(), intercept, evaluation.loss[row], evaluation.pearson[row],
+            evaluation.variance[row], evaluation.neg_grad[row], evaluation.mean_residual[row],
+        )  # fmt: skip
+
+    @classmethod
+    def blend(cls, points: Sequence[Point], weights: np.ndarray) -> Point:
+        return cls(*(weights @ [getattr(own, f.name) for own in points] for f in fields(cls)[:-2]))
+
+    def shorten(self, path: Path, step: int, share: float) -> None:
+        """Keep that share of the way from this point to the path's."""
+        path.latent[step] = self.latent + share * (path.latent[step] - self.latent)
+        path.intercept[step] = self.intercept + share * (path.intercept[step] - self.intercept)
+
+
+class Model:
+    """A Hessian on the working set as it stood. It is rescaled to each point's mean curvature."""
+
+    def __init__(self, curvature: Curvature, working: WorkingSet) -> None:
+        self.curvature, self.local = curvature, working.local
+        self.features, self.positions = working.features, working.positions
+        self.chosen = working.chosen
+
+    @cached_property
+    def quadratic(self) -> Quadratic:
+        return quadratic_on(self.curvature.hessian, self.local)
+
+    def step_from(
+        self,
+        point: Point,
+        path: Path,
+        step: int,
+        tol: float,
+        other: Model | None = None,
+        share: float = 0.0,
+    ) -> None:
+        """Write the model's minimum into the path. Its Hessian has that ``share`` of ``other``."""
+        own, its = self.curvature, (other or self).curvature
+        variance = max(point.variance, 1e-100)
+        scale, centre = own.variance / variance, own.centre + share * (its.centre - own.centre)
+        (penalty,) = path.penalty.select(self.chosen).along(scale * path.alphas[step])
+        latent = point.latent[self.positions]
+        before = self.local.collapse(latent[None])[0]
+        neg_grad = scale * (point.neg_grad[self.features] - centre * point.mean_residual)
+        at_zero = neg_grad + own.hessian @ before
+        loss_at_zero = scale * point.loss + 0.5 * before @ (neg_grad + at_zero)
+        # The real gap grows with Pearson's statistic where the model's grows with the loss.
+        if point.pearson > point.loss > 0:
+            tol *= point.loss / point.pearson
+        at, blended = Iterate(latent, neg_grad, at_zero, loss_at_zero), 0.0
+        for rounds_left in range(_BLENDING_ROUNDS * (share > 0), -1, -1):
+            budget = max(path.loss.settings.max_iter - int(path.sweeps[step]), 1)
+            path.sweeps[step] += self.quadratic.minimise(at, penalty, tol, budget)
+            change = self.local.collapse(latent[None])[0] - before
+            if rounds_left:
+                ratio = own.variance / max(its.variance, 1e-100)
+                excess = share * (ratio * (its.hessian @ change) - own.hessian @ change)
+                at.neg_grad -= excess - blended
+                at.neg_grad_at_zero -= excess - blended
+                blended = excess
+        path.latent[step] = point.latent
+        path.latent[step, self.positions] = latent
+        path.intercept[step] = point.intercept + point.mean_residual / variance - centre @ change
