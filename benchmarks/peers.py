@@ -90,7 +90,7 @@ def glum(X: Any, problem: Any, threads: int) -> Candidates:
 
     def solve(factor: float = 1) -> Solution:
         model = GeneralizedLinearRegressor(
-            family="poisson", l1_ratio=1, alpha=problem["alphas"], alpha_search=True
+            family="poisson", l1_ratio=1, alpha=[*problem["alphas"]], alpha_search=True
         )
         with threadpool_limits(threads):
             model.fit(matrix, problem["y"], offset=problem["offset"])

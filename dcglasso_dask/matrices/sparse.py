@@ -1,4 +1,4 @@
-"""X as compressed sparse rows. SciPy's products would keep results sparse that are not."""
+"""X as compressed sparse rows."""
 
 from __future__ import annotations
 
@@ -52,6 +52,11 @@ class Sparse(Matrix, Slab):
         return Sparse(csr.data, csr.indices, csr.indptr, csr.shape[1])
 
     def __getitem__(self, rows: slice | np.ndarray) -> Sparse:
+        if isinstance(rows, slice) and rows.step is None:  # SciPy would copy.
+            start, stop, _ = rows.indices(self.shape[0])
+            indptr = self.indptr[start : max(start, stop) + 1]
+            held = slice(indptr[0], indptr[-1])
+            return Sparse(self.values[held], self.indices[held], indptr - indptr[0], self.n_columns)
         return self._holding(self.tocsr()[rows])
 
     def select(self, columns: np.ndarray) -> Sparse:
@@ -93,12 +98,10 @@ class Sparse(Matrix, Slab):
         return np.where(common, self.n_columns, 1 + common.sum() + met * (n_rows / max(own, 1)))
 
     def times(self, coef: np.ndarray, used: np.ndarray) -> np.ndarray:
-        out = np.zeros((self.shape[0], coef.shape[1]))
-        _multiply(self.indptr, self.indices, self.values, np.ascontiguousarray(coef), out, False)
-        return out
+        return self.tocsr() @ coef
 
     def add_transposed_times(self, right: np.ndarray, out: np.ndarray) -> None:
-        _multiply(self.indptr, self.indices, self.values, np.ascontiguousarray(right), out, True)
+        out += self.tocsr().T @ right
 
     def square_sums(self, weight: np.ndarray | None) -> np.ndarray:
         out, right = np.zeros((self.n_columns, 1)), self._or_ones(weight)[:, None]
@@ -128,27 +131,10 @@ class Sparse(Matrix, Slab):
 
 
 @compiled
-def _multiply(
-    indptr: np.ndarray,
-    indices: np.ndarray,
-    values: np.ndarray,
-    right: np.ndarray,
-    out: np.ndarray,
-    transposed: bool,
-) -> None:
-    for row in range(len(indptr) - 1):
-        for i in range(max(indptr[row], 0), indptr[row + 1]):
-            column, value = max(indices[i], 0), values[i]
-            target, source = (column, row) if transposed else (row, column)
-            for k in range(out.shape[1]):
-                out[target, k] += value * right[source, k]
-
-
-@compiled
 def _gram(
     indptr: np.ndarray, indices: np.ndarray, values: np.ndarray, weight: np.ndarray, out: np.ndarray
 ) -> None:
-    """Write ``X' diag(weight) X`` into zeros. For dummies this is a cross-tabulation."""
+    """Write ``X' diag(weight) X`` into zeros. SciPy would keep it sparse, which it is not."""
     for row in range(len(weight)):
         for i in range(max(indptr[row], 0), indptr[row + 1]):
             scaled, line = weight[row] * values[i], out[max(indices[i], 0)]
