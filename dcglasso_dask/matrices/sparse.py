@@ -98,10 +98,17 @@ class Sparse(Matrix, Slab):
         return np.where(common, self.n_columns, 1 + common.sum() + met * (n_rows / max(own, 1)))
 
     def times(self, coef: np.ndarray, used: np.ndarray) -> np.ndarray:
-        return self.tocsr() @ coef
+        out = np.zeros((self.shape[0], coef.shape[1]))
+        self._multiply(coef, out, False)
+        return out
 
     def add_transposed_times(self, right: np.ndarray, out: np.ndarray) -> None:
-        out += self.tocsr().T @ right
+        self._multiply(right, out, True)
+
+    def _multiply(self, right: np.ndarray, out: np.ndarray, transposed: bool) -> None:
+        """SciPy would copy a range of rows, and make a new result for each."""
+        right = np.ascontiguousarray(right)
+        _add_product(self.indptr, self.indices, self.values, right, out, transposed)
 
     def square_sums(self, weight: np.ndarray | None) -> np.ndarray:
         out, right = np.zeros((self.n_columns, 1)), self._or_ones(weight)[:, None]
@@ -128,6 +135,23 @@ class Sparse(Matrix, Slab):
 
     def _or_ones(self, weight: np.ndarray | None) -> np.ndarray:
         return np.ones(self.shape[0]) if weight is None else np.ascontiguousarray(weight)
+
+
+@compiled
+def _add_product(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    values: np.ndarray,
+    right: np.ndarray,
+    out: np.ndarray,
+    transposed: bool,
+) -> None:
+    for row in range(len(indptr) - 1):
+        for i in range(max(indptr[row], 0), indptr[row + 1]):
+            column, value = max(indices[i], 0), values[i]
+            target, source = (column, row) if transposed else (row, column)
+            for k in range(out.shape[1]):
+                out[target, k] += value * right[source, k]
 
 
 @compiled
