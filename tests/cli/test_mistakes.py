@@ -5,7 +5,7 @@ import socket
 from pathlib import Path
 
 import pytest
-from zarr.storage import LocalStore
+from fsspec.implementations.local import LocalFileSystem
 
 from dcglasso_dask import DCGroupLasso, load_model, write_design
 
@@ -106,11 +106,11 @@ def test_a_mistake_names_its_cause_and_changes_nothing(dcglasso, files, line, ca
 
 
 def test_a_full_disk_leaves_the_previous_model(dcglasso, files, monkeypatch):
-    async def full(*args):
+    def full(*args):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
     before = snapshot()
-    monkeypatch.setattr(LocalStore, "set", full)
+    monkeypatch.setattr(LocalFileSystem, "pipe", full)
     message = dcglasso.refuses(f"{FIT} --out m.zarr --overwrite")
     assert f"m.zarr was not written: {os.strerror(errno.ENOSPC)}" in message
     assert snapshot() == before

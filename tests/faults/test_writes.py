@@ -2,6 +2,7 @@
 
 import errno
 import os
+import re
 import resource
 import signal
 import sys
@@ -12,6 +13,7 @@ import dask.array as da
 import numpy as np
 import pytest
 import zarr
+from fsspec.implementations.local import LocalFileSystem
 from zarr.storage import LocalStore
 
 from dcglasso_dask import load_model, open_design, write_design
@@ -47,6 +49,7 @@ def read(kind, path):
 def write_until_stopped(kind, path, stop, moment):
     """Write a new version, and call ``stop`` at the first such moment."""
     stops, store_set, rename = [stop], LocalStore.set, os.rename
+    pipe_file = LocalFileSystem.pipe_file
 
     def reach(now):
         if now == moment and stops:
@@ -59,11 +62,19 @@ def write_until_stopped(kind, path, stop, moment):
         elif not store.root.name.isidentifier():
             reach("root")
 
+    def pipe_and_stop(fs, name, value, **options):
+        pipe_file(fs, name, value, **options)
+        if "/c/" in name:
+            reach("chunk")
+        elif re.search(r"\.partial-\w+/zarr\.json$", name):
+            reach("root")
+
     def rename_and_stop(source, target):
         rename(source, target)
         reach("swap" if target.endswith("-replaced") else None)
 
     LocalStore.set, os.rename = set_and_stop, rename_and_stop
+    LocalFileSystem.pipe_file = pipe_and_stop
     try:
         with taking_interrupts():
             write(kind, path, version=1)
