@@ -1,5 +1,6 @@
 """Time and peak memory as the data grows tenfold, and the ingestion of a large CSV file."""
 
+import os
 import shutil
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -31,11 +32,20 @@ def _growth_table(name: str, sizes: list[str], costs: list[dict[str, Cost]]) -> 
     return table
 
 
+def _leave_the_file_cache(folder: Path) -> None:
+    """Otherwise the small data would be read from memory, and the large from disk."""
+    os.sync()
+    for path in filter(Path.is_file, folder.rglob("*")):
+        with path.open("rb") as file:
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
 def _costs_at(gigabytes: float, folder: Path) -> dict[str, Cost]:
     n_rows, costs = int(gigabytes * ROWS_A_GIGABYTE), {}
     tables, store = folder / "tables", folder / "design.zarr"
 
     def measure(name: str, work: Callable[[], Any]) -> Any:
+        _leave_the_file_cache(folder)
         costs[name] = cost = cost_of(work)
         print(f"{gigabytes} GB, {name}: {duration(cost.seconds)}, {cost.memory}", flush=True)
         return cost.result
