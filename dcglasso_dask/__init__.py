@@ -7,8 +7,12 @@ from ._version import __version__
 
 if TYPE_CHECKING:
     from .estimators import (
+        CoxGroupLasso,
+        DCCoxGroupLasso,
+        DCGLMGroupLasso,
         DCGroupLasso,
         DCLogisticGroupLasso,
+        GLMGroupLasso,
         GroupLasso,
         LogisticGroupLasso,
         PoissonGroupLasso,
@@ -20,8 +24,12 @@ if TYPE_CHECKING:
     from .inputs.user_tables import open_table
 
 __all__ = [
+    "CoxGroupLasso",
+    "DCCoxGroupLasso",
+    "DCGLMGroupLasso",
     "DCGroupLasso",
     "DCLogisticGroupLasso",
+    "GLMGroupLasso",
     "GroupLasso",
     "LogisticGroupLasso",
     "PoissonGroupLasso",

@@ -86,6 +86,15 @@ class Groups:
             row[:] = np.bincount(self.columns, values, self.n_features)
         return coef
 
+    def for_outputs(self, count: int) -> Groups:
+        """The groups of coefficients, where each column has one for each of ``count`` outputs."""
+        if count == 1:
+            return self
+        columns = (self.columns[:, None] * count + np.arange(count)).ravel()
+        return replace(
+            self, columns=columns, starts=self.starts * count, n_features=self.n_features * count
+        )
+
     def as_mapping(self) -> dict[Hashable, list[int]]:
         return {name: self[group].tolist() for group, name in enumerate(self.names)}
 

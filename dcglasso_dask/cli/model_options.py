@@ -27,17 +27,31 @@ def _choice(*words: str) -> click.Choice:
     return click.Choice(words, case_sensitive=False)
 
 
+_FAMILIES = (
+    *("gaussian", "binomial", "multinomial", "poisson"),
+    *("gamma", "tweedie", "negative_binomial", "cox"),
+)
 _model, _dc, _exact = map(section, ["Model", "With --method dc", "With --method exact"])
 model_options = together(
     _model(
         "--family",
-        type=_choice("gaussian", "binomial", "poisson"),
-        help="Default: binomial for a target of two labels, else gaussian.",
+        type=_choice(*_FAMILIES),
+        metavar="NAME",
+        help=f"One of {', '.join(_FAMILIES)}. Default: binomial or multinomial for a target of "
+        "labels, cox with --event, else gaussian.",
     ),
+    _model("--power", type=float, metavar="X", help="Of tweedie, between 1 and 2. Default: 1.5."),
+    _model(
+        "--theta",
+        type=_number_or_word,
+        metavar="X|auto",
+        help="Of negative_binomial, whose variance is mu + mu^2/theta. Default: auto.",
+    ),
+    _model("--ties", type=_choice("efron", "breslow"), help="Of cox. Default: efron."),
     _model(
         "--method",
         type=_choice("dc", "exact"),
-        help="Divide and conquer (the default), or the optimum on all rows (as for poisson).",
+        help="Divide and conquer (the default), or the optimum on all rows (that for poisson).",
     ),
     _model(
         "--group-weight",

@@ -15,6 +15,14 @@ from .terminal import log, print_json, say
 @click.argument("data", nargs=-1, required=True)
 @click.option("--out", metavar="FILE", required=True, help="Ends in .csv, .tsv, .parquet or .zarr.")
 @click.option("--id", "id_column", metavar="COL", help="A column of DATA to copy to the output.")
+@click.option(
+    "--time",
+    "times",
+    type=float,
+    multiple=True,
+    metavar="T",
+    help="For a Cox model, add the chance to outlive this time. Repeatable.",
+)
 @overwrite_option
 @json_option
 @cluster_options
@@ -24,6 +32,7 @@ def predict(
     data: tuple[str, ...],
     out: str,
     id_column: str | None,
+    times: tuple[float, ...],
     overwrite: bool,
     as_json: bool,
     **options: Any,
@@ -48,7 +57,7 @@ def predict(
     with predictions_destination(out, overwrite, [model, *data]):
         fitted = load_model(model)
         with computing_on(cluster, log):
-            columns = predict_source(fitted, data, reading, id_column)
+            columns = predict_source(fitted, data, reading, id_column, times)
             n_rows = write_predictions(out, columns, overwrite=overwrite)
     if as_json:
         print_json({"n_rows": n_rows, "columns": list(columns), "out": out})

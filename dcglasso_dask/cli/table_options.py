@@ -23,7 +23,13 @@ read_options = together(
 
 _column = section("Columns")
 column_options = together(
-    _column("--target", metavar="COL", help="The column to predict. A design store has its own."),
+    _column(
+        "--target",
+        multiple=True,
+        metavar="COL",
+        help="The column to predict. Repeat it for several. A design store has its own.",
+    ),
+    _column("--event", metavar="COL", help="For cox: 1 if the --target time is that of the event."),
     _column("--groups", metavar="FILE", help="A table of feature,group pairs. They may overlap."),
     _column("--drop", multiple=True, metavar="COL", help="A column to leave out. Repeatable."),
     _column(
@@ -36,6 +42,10 @@ column_options = together(
     ),
     _column("--weight", metavar="COL", help="The column of sample weights."),
     _column("--offset", metavar="COL", help="A column added to the linear predictor."),
+    _column("--exposure", metavar="COL", help="For a log link: each row's time or size at risk."),
+    _column(
+        "--strata", metavar="COL", help="For cox: each label has a baseline hazard of its own."
+    ),
     _column(
         "--missing",
         type=click.Choice(["error", "drop", "impute"]),

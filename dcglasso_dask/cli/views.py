@@ -41,9 +41,12 @@ def show_design(data: dict[str, Any]) -> None:
 
 def _column_rows(data: dict[str, Any]) -> list[list[str]]:
     rows = []
-    for role, name in data["roles"].items():
+    for role, names in data["roles"].items():
         labels = role == "target" and data["classes"]
-        rows.append([name, f"labels {list_some(labels)}" if labels else "numeric", f"({role})"])
+        kind = (
+            f"labels {list_some(labels)}" if labels else "labels" if role == "strata" else "numeric"
+        )
+        rows.append([names if isinstance(names, str) else _few(names, 3), kind, f"({role})"])
     # Numeric columns hold no surprise, so a wide table shows the others first.
     columns, imputed = data["columns"], data["cells_imputed"]
     notable = sorted(columns, key=lambda c: c["type"] == "numeric" and c["name"] not in imputed)

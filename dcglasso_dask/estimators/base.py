@@ -1,4 +1,4 @@
-"""What all five estimators share: reading input, the fitted attributes, and saving."""
+"""What all estimators share: reading input, the fitted attributes, and saving."""
 
 from __future__ import annotations
 
@@ -13,25 +13,34 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from ..errors import DataWarning, FitWarning
-from ..families.base import Family
 from ..groups import Groups
 from ..inputs.front_door import read_rows, read_training
 from ..locations import Location
+from ..matrices.block import VECTORS
 from ..methods.predict import metrics, predict_linear
 from ..parallel.progress import ProgressLine
 from ..parallel.rows import Rows
 from ..solver.settings import SolverSettings
 from ..stores.arrays import fingerprint
 from ..stores.models import Schema, StoredModel, write_model
-from .diagnostics import warnings_of_size
+from .diagnostics import warnings_of_offset, warnings_of_size
 from .display import Display
-from .parameters import solver_settings
-from .response import Response, checked_numbers, prepare_response
+from .response import (
+    Response,
+    naming_bad_responses,
+    prepare_response,
+    with_checked_numbers,
+    with_exposure_as_offset,
+)
+from .results import family_of
 
 
 class GroupLassoModel(Display, BaseEstimator, ABC):
-    _family: ClassVar[Family]
     _offset_advice: ClassVar[str] = "Pass a design that holds their offset."
+
+    @abstractmethod
+    def _settings(self) -> SolverSettings:
+        """As the parameters have them, before y is seen."""
 
     @abstractmethod
     def _solve(self, response: Response, groups: Groups, settings: SolverSettings) -> xr.Dataset:
@@ -46,31 +55,30 @@ class GroupLassoModel(Display, BaseEstimator, ABC):
             NumPy, SciPy sparse, pandas, Dask, xarray or Zarr, or the path of a table or a store.
             A design from `open_design` brings its own y, weights and groups.
         y : array of shape (n_samples,), or a column's name
+            For several responses, an array with a column for each, or a list of names.
         sample_weight : array of shape (n_samples,), or a column's name
             A weight of 2 counts as a repeated row, and 0 as a removed one.
         """
-        return self._fit(X, y, sample_weight, None)
+        return self._fit(X, y=y, weight=sample_weight)
 
-    def _fit(self, X: Any, y: Any, weight: Any, offset: Any) -> Self:
-        params = self.get_params(deep=False)
-        settings = solver_settings(params, self._family)
+    def _fit(self, X: Any, **vectors: Any) -> Self:
+        params, settings = self.get_params(deep=False), self._settings()
+        family = settings.family
         reading = {name: params[name] for name in ("groups", "terms", "missing")}
         with ProgressLine("fit"):
-            given = read_training(X, y, weight, offset, **reading)
+            given = read_training(X, **vectors, **reading)
             groups, data = given.make_groups(params["group_weights"]), given.rows
-            known = params.get("checkpoint") and fingerprint(
-                data.X, data.y, data.weight, data.offset
-            )
-            data = replace(data, source_row=None, fingerprint=known)
-            response = replace(prepare_response(data, self._family), encoding=given.schema.encoding)
-            result = self._solve(response, groups, settings)
-        result.attrs["offset"] = data.offset is not None
-        support = result["support"].values
-        result.attrs["warnings"] += warnings_of_size(
-            result.attrs["criterion"], data.n_rows, support
-        )
-        self._adopt(result, given.schema, response.classes)
-        for message in self.result_.attrs["warnings"]:
+            if params["checkpoint"]:
+                given = replace(given, rows=replace(data, fingerprint=_fingerprint(data)))
+            with naming_bad_responses(data, family, given.schema.responses, given.row):
+                response = prepare_response(given, family, adapt=True)
+                doubts = list(warnings_of_offset(data, family))
+                result = self._solve(response, groups, replace(settings, family=response.family))
+        result.attrs |= {"offset": data.offset is not None, "exposure": data.exposure is not None}
+        doubts += result.attrs["warnings"]
+        doubts += warnings_of_size(result.attrs["criterion"], data.n_rows, result["support"].values)
+        self._adopt(result.assign_attrs(warnings=doubts), given.schema, response.classes)
+        for message in doubts:
             warnings.warn(message, FitWarning, stacklevel=3)
         return self
 
@@ -80,11 +88,14 @@ class GroupLassoModel(Display, BaseEstimator, ABC):
         spelt = labels and all(isinstance(label, str | bool) for label in labels)
         schema = replace(schema, classes=labels if spelt else None)
         self.result_, self._schema, self.encoding_ = result, schema, schema.encoding
-        coef, intercept = result["coef"].values.copy(), float(result["intercept"])
-        self.coef_: np.ndarray = coef if classes is None else coef[None]
-        self.intercept_: Any = intercept if classes is None else np.array([intercept])
+        self._fitted_family = family_of(result, classifies=classes is not None)
+        self.coef_: np.ndarray = result["coef"].values.copy()
+        self.intercept_: Any = result["intercept"].values.copy()
         if classes is not None:
             self.classes_ = classes
+            self.coef_, self.intercept_ = np.atleast_2d(self.coef_), np.atleast_1d(self.intercept_)
+        elif not self.intercept_.ndim:
+            self.intercept_ = float(self.intercept_)
         self.support_ = result["support"].values.copy()
         self.selected_groups_ = result["group"].values[result["selected"].values].tolist()
         self.n_iter_ = result.attrs["sweeps"]
@@ -95,25 +106,46 @@ class GroupLassoModel(Display, BaseEstimator, ABC):
         elif hasattr(self, "feature_names_in_"):
             del self.feature_names_in_
 
-    def _read(self, X: Any, offset: Any = None, scored: tuple[Any, Any] | None = None) -> Rows:
+    def _read(self, X: Any, **vectors: Any) -> Rows:
         check_is_fitted(self)
-        data = read_rows(X, self._schema, type(self).__name__, offset, scored)
-        if data.offset is None and self.result_.attrs["offset"]:
-            message = "The model was fitted with an offset, but these rows have none, so it is 0."
-            warnings.warn(f"{message} {self._offset_advice}", DataWarning, stacklevel=3)
+        data, fitted = (
+            read_rows(X, self._schema, type(self).__name__, **vectors),
+            self.result_.attrs,
+        )
+        # Without an exposure, a prediction is a rate; but a score would compare it with counts.
+        needed = ["offset"] + ["exposure"] * ("y" in vectors)
+        lacking = [name for name in needed if fitted.get(name)]
+        if lacking and data.offset is None and data.exposure is None:
+            neutral = "0" if lacking[0] == "offset" else "1"
+            warnings.warn(
+                f"The model was fitted with an {lacking[0]}, but these rows have none, so it is "
+                f"{neutral}. {self._offset_advice}",
+                DataWarning,
+                stacklevel=3,
+            )
         return data
 
+    @property
+    def _coefficients(self) -> tuple[np.ndarray, Any]:
+        """``coef_`` and ``intercept_`` in the family's shape."""
+        shape = self._fitted_family.shape
+        return np.reshape(self.coef_, (*shape, -1)), np.reshape(self.intercept_, shape)
+
     def _linear(self, data: Rows) -> Any:
-        encoding = self.encoding_
+        encoding, family = self.encoding_, self._fitted_family
         allow_nan = encoding is not None and encoding.spec.missing == "drop"
-        return predict_linear(data, self.coef_.ravel(), np.ravel(self.intercept_)[0], allow_nan)
+        with naming_bad_responses(data, family, None):
+            data = with_exposure_as_offset(replace(data, stratum=None), family)
+        return predict_linear(data, *self._coefficients, allow_nan)
 
     def _metrics(self, data: Rows) -> dict[str, float]:
-        data = replace(data, y=self._as_numbers(data.y))
-        return metrics(data, self._family, self.coef_.ravel(), np.ravel(self.intercept_)[0])
+        family = self._fitted_family
+        with naming_bad_responses(data, family, self._schema.responses):
+            scored = self._with_numbers(with_exposure_as_offset(data, family))
+            return metrics(scored, family, *self._coefficients)
 
-    def _as_numbers(self, y: Any) -> Any:
-        return checked_numbers(y, self._family)
+    def _with_numbers(self, data: Rows) -> Rows:
+        return with_checked_numbers(data, self._fitted_family)
 
     def save(self, path: Location, *, overwrite: bool = False) -> None:
         """Write the fitted model to a Zarr store, at a path or fsspec URL, for `load_model`."""
@@ -131,3 +163,8 @@ class GroupLassoModel(Display, BaseEstimator, ABC):
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
+
+
+def _fingerprint(data: Rows) -> str | None:
+    """Vectors that are None keep their places, so that a weight is not taken for an offset."""
+    return fingerprint(data.X, *(getattr(data, name) for name in VECTORS if name != "source_row"))

@@ -5,10 +5,13 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from ..errors import list_some
+from ..families.base import Family
 from ..groups import Groups
 from ..methods.average import EVENTS_PER_COEFFICIENT
 from ..methods.divide_and_conquer import Outcome
+from ..methods.offsets import looks_unlogged
 from ..methods.review import Review
+from ..parallel.rows import Rows
 from ..solver.solutions import Path
 from ..terms import Encoding
 
@@ -25,7 +28,14 @@ def _shards(flags: list[bool]) -> str:
     return f"shard{'s' * (len(numbers) > 1)} {list_some(numbers)}" if numbers else ""
 
 
-def warnings_of_vote(outcome: Outcome, groups: Groups, encoding: Encoding | None) -> Iterator[str]:
+def warnings_of_vote(
+    outcome: Outcome, groups: Groups, family: Family, encoding: Encoding | None
+) -> Iterator[str]:
+    unbounded = (
+        "separate the classes, wholly or in part"
+        if family.classifies
+        else "mark rows whose responses are all at the end of their range, such as 0"
+    )
     estimate, refits = outcome.estimate, outcome.estimate.refits
     if shards := _shards([not ballot.converged for ballot in outcome.ballots]):
         yield f"The solver did not converge in {shards}. {_MORE_SWEEPS}"
@@ -36,8 +46,8 @@ def warnings_of_vote(outcome: Outcome, groups: Groups, encoding: Encoding | None
     yield from _warnings_of_review(outcome.review, groups, encoding)
     if len(refits) > 1 and (shards := _shards([refit.too_few_events for refit in refits])):
         yield (
-            f"The rarer class has fewer than {EVENTS_PER_COEFFICIENT} rows for each coefficient in "
-            f"{shards}. With so few events the average is biased, the intercept most. Use "
+            f"{family.rarest_name.capitalize()} has fewer than {EVENTS_PER_COEFFICIENT} rows for "
+            f"each coefficient in {shards}. With so few events the average is biased. Use "
             'combine="pooled" (--combine pooled) or refine=True (--refine).'
         )
     if shards := _shards([refit.too_few_rows for refit in refits]):
@@ -47,11 +57,11 @@ def warnings_of_vote(outcome: Outcome, groups: Groups, encoding: Encoding | None
         )
     if shards := _shards([refit.separated for refit in refits]):
         yield (
-            f"The selected columns separate the classes, wholly or in part, in {shards}: {_PRIOR}. "
+            f"The selected columns {unbounded}, in {shards}: {_PRIOR}. "
             'With combine="pooled" (--combine pooled) the separation may disappear.'
         )
     if estimate.separated:
-        yield f"The selected columns separate the classes, wholly or in part: {_PRIOR}."
+        yield f"The selected columns {unbounded}: {_PRIOR}."
     shards = _shards([not refit.converged for refit in refits])
     if shards or not estimate.converged:
         yield f"The refit did not converge in {shards or 'the pooled rows'}."
@@ -97,6 +107,14 @@ def warnings_of_size(criterion: str, n_rows: int, support: np.ndarray) -> Iterat
         )
 
 
+def warnings_of_offset(data: Rows, family: Family) -> Iterator[str]:
+    if family.takes_exposure and data.exposure is None and looks_unlogged(data):
+        yield (
+            "The offset looks like an exposure, but an exposure is an offset only as its "
+            "logarithm. Give it as exposure (--exposure) instead."
+        )
+
+
 def warnings_of_path(path: Path) -> Iterator[str]:
     if path.separated:
         yield (
@@ -105,9 +123,6 @@ def warnings_of_path(path: Path) -> Iterator[str]:
         )
     if path.cut_short:
         yield f"The criterion or held-out loss still fell at the last alpha, {_CUT_SHORT}"
-    moments = path.loss.moments
-    if abs(moments.offset_sum) > 50 * moments.weight:
-        yield "The offsets are very large. An exposure is an offset only as its logarithm."
     if count := int(np.count_nonzero(~path.converged)):
         yield (
             f"The solver did not converge for {count} of {len(path.alphas)} alphas; the largest "

@@ -73,16 +73,19 @@ class Display:
 
         return plot_coefficients(self._fitted_result(), ax, groups=groups)
 
-    def plot_effect(self, term: Hashable, ax: Axes | None = None) -> Axes:
+    def plot_effect(
+        self, term: Hashable, ax: Axes | None = None, *, output: Hashable | None = None
+    ) -> Axes:
         """What a column, or a pair such as ``"carat:cut"``, adds to the linear predictor.
 
         The effect includes every term that uses the columns, averaged over the other columns; zero
         is its average over the training rows. For any other group, and for a model fitted on
-        arrays, the plot shows the group's coefficients.
+        arrays, the plot shows the group's coefficients. ``output`` picks one of several responses
+        or classes, which a pair of columns needs.
         """
         from ..report.plots import plot_effect
 
-        return plot_effect(self._fitted_result(), self.encoding_, term, ax)
+        return plot_effect(self._fitted_result(), self.encoding_, term, ax, output)
 
     def _fitted_result(self) -> xr.Dataset:
         check_is_fitted(self, "result_")

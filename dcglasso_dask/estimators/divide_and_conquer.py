@@ -1,24 +1,27 @@
-"""DC-gLasso for linear and for logistic regression."""
+"""DC-gLasso, for each family."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import KW_ONLY, replace
 from typing import Any
 
 import xarray as xr
 
+from ..families.base import Family
 from ..groups import Groups
-from ..methods.divide_and_conquer import ShardSettings, fit_in_shards
+from ..methods.alternate import in_turns
+from ..methods.divide_and_conquer import Outcome, ShardSettings, fit_in_shards, refitted
 from ..methods.vote import votes_needed
 from ..parallel.split import as_seed
 from ..solver.settings import SolverSettings
-from .base import GroupLassoModel
+from .configured import Configured, parameters
 from .diagnostics import warnings_of_vote
-from .parameters import documented
-from .prediction import Classifier, Regressor
+from .parameters import FAMILY_DOC, TIES_DOC, documented
+from .prediction import Classifier, GeneralisedRegressor, Regressor
 from .response import Response
-from .results import dc_result
+from .results import dc_result, family_attributes
+from .survival import Survival
 
 _PARAMETERS = """{groups}
     n_shards : int or "auto", default="auto"
@@ -49,49 +52,16 @@ _ATTRIBUTES = """{fitted}
     n_shards_ : int"""
 
 
-class _DivideAndConquer(GroupLassoModel):
-    def __init__(
-        self,
-        groups: Any = None,
-        *,
-        n_shards: int | str = "auto",
-        shuffle: bool = True,
-        criterion: str = "bic",
-        vote_threshold: float = 0.5,
-        overlap_vote: str = "select-and-discard",
-        combine: str = "average",
-        refine: bool = False,
-        group_weights: Mapping[Hashable, float] | float | None = None,
-        standardize: bool = True,
-        fit_intercept: bool = True,
-        n_alphas: int = 100,
-        alpha_min_ratio: float | None = None,
-        tol: float = 1e-4,
-        max_iter: int = 10_000,
-        random_state: Any = 0,
-        terms: Sequence[str] | None = None,
-        missing: str = "error",
-        checkpoint: str | os.PathLike[str] | None = None,
-    ) -> None:
-        self.groups = groups
-        self.n_shards = n_shards
-        self.shuffle = shuffle
-        self.criterion = criterion
-        self.vote_threshold = vote_threshold
-        self.overlap_vote = overlap_vote
-        self.combine = combine
-        self.refine = refine
-        self.group_weights = group_weights
-        self.standardize = standardize
-        self.fit_intercept = fit_intercept
-        self.n_alphas = n_alphas
-        self.alpha_min_ratio = alpha_min_ratio
-        self.tol = tol
-        self.max_iter = max_iter
-        self.random_state = random_state
-        self.terms = terms
-        self.missing = missing
-        self.checkpoint = checkpoint
+@parameters
+class _DivideAndConquer(Configured):
+    _: KW_ONLY
+    n_shards: int | str = "auto"
+    shuffle: bool = True
+    criterion: str = "bic"
+    vote_threshold: float = 0.5
+    overlap_vote: str = "select-and-discard"
+    combine: str = "average"
+    refine: bool = False
 
     def _solve(self, response: Response, groups: Groups, settings: SolverSettings) -> xr.Dataset:
         options = ShardSettings(
@@ -104,17 +74,24 @@ class _DivideAndConquer(GroupLassoModel):
             checkpoint=None if self.checkpoint is None else os.fspath(self.checkpoint),
         )
         data = response.data
-        outcome = fit_in_shards(data, groups, settings, options, response.rarest)
-        return dc_result(outcome, groups, data.feature_names).assign_attrs(
+
+        def fit(family: Family, kept: Outcome | None) -> Outcome:
+            own = replace(settings, family=family)
+            if kept is not None:
+                return refitted(kept, data, groups, own)
+            return fit_in_shards(data, groups, own, options, response.rarest)
+
+        outcome, family = in_turns(data, settings.family, fit)
+        return dc_result(outcome, groups, response).assign_attrs(
             method="dc",
-            family=settings.family.name,
+            **family_attributes(family),
             n_rows=data.n_rows,
             criterion=self.criterion,
             votes_needed=votes_needed(len(outcome.ballots), self.vote_threshold),
             combine="pooled" if self.refine else self.combine,
             refine=bool(self.refine),
             sweeps=max(1, *(ballot.sweeps for ballot in outcome.ballots)),
-            warnings=list(warnings_of_vote(outcome, groups, response.encoding)),
+            warnings=list(warnings_of_vote(outcome, groups, family, response.encoding)),
         )
 
     def _adopt(self, result: xr.Dataset, *args: Any) -> None:  # type: ignore[override]
@@ -123,6 +100,7 @@ class _DivideAndConquer(GroupLassoModel):
 
 
 @documented(parameters=_PARAMETERS, attributes=_ATTRIBUTES)
+@parameters
 class DCGroupLasso(Regressor, _DivideAndConquer):
     """Linear regression on groups of features, by divide and conquer (Chen and Zhu, 2016).
 
@@ -131,7 +109,7 @@ class DCGroupLasso(Regressor, _DivideAndConquer):
         ||y - b0 - X b||^2 / (2 n) + alpha * sum_g w_g ||b_g||
 
     and chooses groups by a criterion. The shards vote, each refits the winners by least squares,
-    and the refits are averaged.
+    and the refits are averaged. Several responses select their groups together.
 
     Parameters
     ----------
@@ -144,11 +122,12 @@ class DCGroupLasso(Regressor, _DivideAndConquer):
 
 
 @documented(parameters=_PARAMETERS, attributes=_ATTRIBUTES)
+@parameters
 class DCLogisticGroupLasso(Classifier, _DivideAndConquer):
     """Logistic regression on groups of features, by divide and conquer.
 
-    As `DCGroupLasso`, with the mean negative log-likelihood as the loss. Any two labels work, and
-    the random split gives each shard its share of both.
+    As `DCGroupLasso`, with the mean negative log-likelihood as the loss. There may be two classes
+    or more, and the random split gives each shard its share of each.
 
     Parameters
     ----------
@@ -157,5 +136,44 @@ class DCLogisticGroupLasso(Classifier, _DivideAndConquer):
     Attributes
     ----------
     {attributes}
-    classes_ : ndarray of shape (2,)
+    classes_ : ndarray of shape (n_classes,)
+    """
+
+
+@documented(parameters=_PARAMETERS, attributes=_ATTRIBUTES, family=FAMILY_DOC)
+@parameters
+class DCGLMGroupLasso(GeneralisedRegressor, _DivideAndConquer):
+    """Regression of counts, costs and shares on groups of features, by divide and conquer.
+
+    As `DCGroupLasso`, with half the family's mean deviance as the loss.
+
+    Parameters
+    ----------
+    {parameters}
+    {family}
+
+    Attributes
+    ----------
+    {attributes}
+    theta_ : float
+        For the negative binomial family.
+    """
+
+
+@documented(parameters=_PARAMETERS, attributes=_ATTRIBUTES, ties=TIES_DOC, intercept="")
+@parameters
+class DCCoxGroupLasso(Survival, _DivideAndConquer):
+    """Cox regression on groups of features, by divide and conquer.
+
+    As `DCGroupLasso`, with minus the log partial likelihood over n as the loss. A shard uses the
+    risk sets of its own rows; pooling and refinement use those of all rows.
+
+    Parameters
+    ----------
+    {parameters}
+    {ties}
+
+    Attributes
+    ----------
+    {attributes}
     """

@@ -3,25 +3,27 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import KW_ONLY, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from ..families.base import Family
 from ..groups import Groups
+from ..methods.alternate import in_turns
 from ..methods.cross_validation import choose_by_cross_validation
 from ..methods.exact import Choice, choose_by_criterion, exact_path
 from ..methods.resume import with_journal
 from ..parallel.split import as_seed
 from ..solver.settings import SolverSettings
-from .base import GroupLassoModel
+from .configured import Configured, parameters
 from .diagnostics import warnings_of_path
-from .parameters import documented
-from .prediction import Classifier, CountRegressor, Regressor
+from .parameters import FAMILY_DOC, TIES_DOC, documented
+from .prediction import Classifier, CountRegressor, GeneralisedRegressor, Regressor
 from .response import Response
-from .results import exact_result
+from .results import exact_result, family_attributes
+from .survival import Survival
 
 _PARAMETERS = """{groups}
     alpha : float or {{"bic", "aic", "ebic", "cv"}}, default="bic"
@@ -43,67 +45,52 @@ _ATTRIBUTES = """{fitted}
         A bound on how far the objective at ``alpha_`` is above its optimum."""
 
 
-class _Exact(GroupLassoModel):
-    def __init__(
-        self,
-        groups: Any = None,
-        *,
-        alpha: float | str = "bic",
-        l1_ratio: float = 1.0,
-        n_folds: int = 5,
-        group_weights: Mapping[Hashable, float] | float | None = None,
-        standardize: bool = True,
-        fit_intercept: bool = True,
-        n_alphas: int = 100,
-        alpha_min_ratio: float | None = None,
-        tol: float = 1e-4,
-        max_iter: int = 10_000,
-        random_state: Any = 0,
-        terms: Sequence[str] | None = None,
-        missing: str = "error",
-        checkpoint: str | os.PathLike[str] | None = None,
-    ) -> None:
-        self.groups = groups
-        self.alpha = alpha
-        self.l1_ratio = l1_ratio
-        self.n_folds = n_folds
-        self.group_weights = group_weights
-        self.standardize = standardize
-        self.fit_intercept = fit_intercept
-        self.n_alphas = n_alphas
-        self.alpha_min_ratio = alpha_min_ratio
-        self.tol = tol
-        self.max_iter = max_iter
-        self.random_state = random_state
-        self.terms = terms
-        self.missing = missing
-        self.checkpoint = checkpoint
+@parameters
+class _Exact(Configured):
+    _: KW_ONLY
+    alpha: float | str = "bic"
+    l1_ratio: float = 1.0
+    n_folds: int = 5
 
-    def _choose(self, response: Response, groups: Groups, settings: SolverSettings) -> Choice:
-        data = with_journal(response.data, self.checkpoint and os.fspath(self.checkpoint))
+    def _choose(
+        self, response: Response, groups: Groups, settings: SolverSettings, kept: Choice | None
+    ) -> Choice:
+        """Given a choice that is to be ``kept``, only solve its path again."""
+        data = response.data
+        if self.alpha == 0:
+            free = replace(groups, weights=0 * groups.weights)
+            return exact_path(data, free, settings, np.ones(1))
+        if not isinstance(self.alpha, str):
+            return exact_path(data, groups, settings, float(self.alpha))
+        if kept is not None:
+            again = exact_path(data, groups, settings, kept.path.alphas)
+            again.path.cut_short = kept.path.cut_short
+            return replace(again, step=kept.step, scores=kept.scores)
         if self.alpha == "cv":
             seed = as_seed(self.random_state)
             return choose_by_cross_validation(
                 data, groups, settings, self.n_folds, seed, response.rarest
             )
-        if isinstance(self.alpha, str):
-            return choose_by_criterion(data, groups, replace(settings, criterion=self.alpha))
-        if self.alpha == 0:
-            return exact_path(
-                data, replace(groups, weights=0 * groups.weights), settings, np.ones(1)
-            )
-        return exact_path(data, groups, settings, float(self.alpha))
+        return choose_by_criterion(data, groups, replace(settings, criterion=self.alpha))
 
     def _solve(self, response: Response, groups: Groups, settings: SolverSettings) -> xr.Dataset:
-        choice = self._choose(response, groups, settings)
+        data = with_journal(response.data, self.checkpoint and os.fspath(self.checkpoint))
+        response, passes = replace(response, data=data), []
+
+        def fit(family: Family, kept: Choice | None) -> Choice:
+            choice = self._choose(response, groups, replace(settings, family=family), kept)
+            passes.append(choice.passes)
+            return choice
+
+        choice, family = in_turns(data, settings.family, fit)
         alphas = choice.path.alphas * (self.alpha != 0)
-        return exact_result(choice, groups, response.data.feature_names, alphas).assign_attrs(
+        return exact_result(choice, groups, response, alphas).assign_attrs(
             method="exact",
-            family=settings.family.name,
-            n_rows=response.data.n_rows,
+            **family_attributes(family),
+            n_rows=data.n_rows,
             criterion=self.alpha if isinstance(self.alpha, str) else "none",
             alpha=float(alphas[choice.step]),
-            passes=choice.passes,
+            passes=sum(passes) + len(passes) * family.is_tentative,
             sweeps=max(1, int(choice.path.sweeps.max())),
             warnings=list(warnings_of_path(choice.path)),
         )
@@ -115,13 +102,15 @@ class _Exact(GroupLassoModel):
 
 
 @documented(parameters=_PARAMETERS, attributes=_ATTRIBUTES)
+@parameters
 class GroupLasso(Regressor, _Exact):
     """The group lasso on all rows, in memory or out of core. It minimises::
 
         ||y - b0 - X b||^2 / (2 n) + alpha * sum_g w_g ||b_g||
 
     While a matrix of features by features fits in memory, one pass over the rows gives the whole
-    path and its cross-validation.
+    path and its cross-validation. With several responses, b has a row for each, and a group's norm
+    is taken over all of them.
 
     Parameters
     ----------
@@ -134,12 +123,14 @@ class GroupLasso(Regressor, _Exact):
 
 
 @documented(parameters=_PARAMETERS, attributes=_ATTRIBUTES)
+@parameters
 class LogisticGroupLasso(Classifier, _Exact):
     """The logistic group lasso on all rows. With ``eta = b0 + X b`` it minimises::
 
         mean(log(1 + exp(eta)) - y * eta) + alpha * sum_g w_g ||b_g||
 
-    where y is 1 for ``classes_[1]`` and 0 for ``classes_[0]``.
+    where y is 1 for ``classes_[1]`` and 0 for ``classes_[0]``. With three or more classes the
+    loss is that of the softmax, b has a row for each class, and a group's norm is taken over all.
 
     Parameters
     ----------
@@ -148,11 +139,12 @@ class LogisticGroupLasso(Classifier, _Exact):
     Attributes
     ----------
     {attributes}
-    classes_ : ndarray of shape (2,)
+    classes_ : ndarray of shape (n_classes,)
     """
 
 
 @documented(parameters=_PARAMETERS, attributes=_ATTRIBUTES)
+@parameters
 class PoissonGroupLasso(CountRegressor, _Exact):
     """The Poisson group lasso on all rows. With ``eta = b0 + X b + offset`` it minimises::
 
@@ -161,6 +153,46 @@ class PoissonGroupLasso(CountRegressor, _Exact):
     Parameters
     ----------
     {parameters}
+
+    Attributes
+    ----------
+    {attributes}
+    """
+
+
+@documented(parameters=_PARAMETERS, attributes=_ATTRIBUTES, family=FAMILY_DOC)
+@parameters
+class GLMGroupLasso(GeneralisedRegressor, _Exact):
+    """The group lasso on all rows for counts, costs and shares. It minimises::
+
+        mean(deviance) / 2 + alpha * sum_g w_g ||b_g||
+
+    Parameters
+    ----------
+    {parameters}
+    {family}
+
+    Attributes
+    ----------
+    {attributes}
+    theta_ : float
+        For the negative binomial family.
+    """
+
+
+@documented(parameters=_PARAMETERS, attributes=_ATTRIBUTES, ties=TIES_DOC, intercept="")
+@parameters
+class CoxGroupLasso(Survival, _Exact):
+    """The group lasso on all rows for survival times. It minimises::
+
+        -log(partial likelihood) / n + alpha * sum_g w_g ||b_g||
+
+    The risk sets are those of all rows, found from sums by distinct time.
+
+    Parameters
+    ----------
+    {parameters}
+    {ties}
 
     Attributes
     ----------

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, TypeVar
 from pydantic import Field, StrictBool
 
 from ..errors import InputError
-from ..families.base import Family
+from ..families import DEFAULTS, FAMILY_OF, get_family
 from ..solver.settings import SolverSettings
 from ..validation import Count, Positive, Strict, Text, from_arguments, one_of
 
@@ -21,6 +21,13 @@ PARAMETER_OF = {"shards": "n_shards", "folds": "n_folds", "seed": "random_state"
 
 class ModelSettings(Strict):
     """What a parameter may be, in Python, as a flag and in a pipeline file alike."""
+
+    power: Annotated[
+        Annotated[float, Field(strict=True, gt=1, lt=2)] | None,
+        one_of("above 1 (the poisson family) and below 2 (the gamma family)"),
+    ] = None
+    theta: Annotated[Positive | Literal["auto"] | None, one_of("'auto' or a number above 0")] = None
+    ties: Literal["efron", "breslow"] | None = None
 
     standardize: StrictBool | None = None
     fit_intercept: StrictBool | None = None
@@ -48,8 +55,8 @@ class ModelSettings(Strict):
     l1_ratio: Proportion | None = None
 
 
-def solver_settings(params: Mapping[str, Any], family: Family) -> SolverSettings:
-    """Check all parameters, and pick out those of the solver."""
+def solver_settings(params: Mapping[str, Any], family: str) -> SolverSettings:
+    """Check all parameters, and pick out those of the family and of the solver."""
     names = {key: PARAMETER_OF.get(key, key) for key in ModelSettings.model_fields}
     given = {key: params[name] for key, name in names.items() if name in params}
     for key, value in given.items():
@@ -58,8 +65,14 @@ def solver_settings(params: Mapping[str, Any], family: Family) -> SolverSettings
         if isinstance(value, os.PathLike):
             given[key] = os.fspath(value)
     from_arguments(ModelSettings, given, names)
-    own = {field.name for field in fields(SolverSettings)} & params.keys()
-    return SolverSettings(family=family, **{name: params[name] for name in own})
+    options = {name: params[name] for name in FAMILY_OF if name in params}
+    for name, value in options.items():
+        if family != FAMILY_OF[name] and value != DEFAULTS[name]:
+            raise InputError(
+                f"{name} applies to the {FAMILY_OF[name]} family, and not to {family}."
+            )
+    own = {field.name for field in fields(SolverSettings)} & params.keys() - {"family"}
+    return SolverSettings(get_family(family, **options), **{name: params[name] for name in own})
 
 
 GROUPS_DOC = """groups : sequence, mapping, path or None
@@ -71,9 +84,8 @@ PATH_DOC = """group_weights : mapping, float or None
         Each group's ``w_g`` by its name, or one number for all. The default is the square root of
         the group's size. A weight of 0 leaves the group unpenalised.
     standardize : bool, default=True
-        Let the penalty see columns of unit variance. Coefficients are on the scale of X either way.
-    fit_intercept : bool, default=True
-        Fit an unpenalised intercept.
+        Let the penalty see columns of unit variance. Coefficients are on the scale of X
+        either way.{intercept}
     n_alphas : int, default=100
         The length of the path, which starts at the smallest alpha that zeroes every group.
     alpha_min_ratio : float or None
@@ -84,13 +96,30 @@ PATH_DOC = """group_weights : mapping, float or None
     max_iter : int, default=10000
         The most sweeps over the groups for one alpha."""
 
+INTERCEPT_DOC = """
+    fit_intercept : bool, default=True
+        Fit an unpenalised intercept."""
+
+FAMILY_DOC = """family : str, default="gaussian"
+        "gaussian"; "binomial" for shares from 0 to 1, with the trials as weights; or with the log
+        link "poisson", "gamma", "tweedie" or "negative_binomial".
+    power : float, default=1.5
+        The Tweedie variance goes with the mean to this power, above 1 and below 2.
+    theta : float or "auto", default="auto"
+        The negative binomial variance is ``mu + mu**2 / theta``. "auto" is the maximum likelihood
+        at the fitted means."""
+
+TIES_DOC = """ties : {{"efron", "breslow"}}, default="efron"
+        How events at the same time share their risk set."""
+
 TABLE_DOC = """terms : list of str or None
         How a table's columns expand into groups, such as ``["spline(age)", "sex:region"]``.
     missing : {"error", "drop", "impute"}, default="error"
         What a missing value in a table leads to."""
 
-FITTED_DOC = """coef_ : ndarray of shape (n_features,), or (1, n_features) for a classifier
-    intercept_ : float, or ndarray of shape (1,) for a classifier
+FITTED_DOC = """coef_ : ndarray of shape (n_features,), or (n_outputs, n_features)
+        It has a row for each of several responses or classes, and one row for two classes.
+    intercept_ : float, or ndarray with a value for each row of ``coef_``
     support_ : ndarray of bool, shape (n_features,)
         Whether each column is in a selected group.
     selected_groups_ : list
@@ -108,7 +137,8 @@ FITTED_DOC = """coef_ : ndarray of shape (n_features,), or (1, n_features) for a
 
 def documented(**parts: str) -> Callable[[_Documented], _Documented]:
     """Fill the ``{name}`` fields of a docstring with shared text."""
-    shared = {"groups": GROUPS_DOC, "path": PATH_DOC, "table": TABLE_DOC, "fitted": FITTED_DOC}
+    path = PATH_DOC.format(intercept=parts.pop("intercept", INTERCEPT_DOC))
+    shared = {"groups": GROUPS_DOC, "path": path, "table": TABLE_DOC, "fitted": FITTED_DOC}
 
     def fill(target: _Documented) -> _Documented:
         # Python 3.13 removes a docstring's indentation, so the shared text must lose its own.

@@ -4,19 +4,21 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from ..errors import FitWarning, InputError
-from ..families import get_family
+from ..families.base import Family
 from ..inputs.front_door import read_training
-from ..methods.exact import exact_path
-from .diagnostics import warnings_of_path
+from ..methods.alternate import in_turns
+from ..methods.exact import Choice, exact_path
+from .diagnostics import warnings_of_offset, warnings_of_path
 from .parameters import documented, solver_settings
-from .response import prepare_response
-from .results import labels, path_variables
+from .response import family_for, naming_bad_responses, prepare_response
+from .results import family_attributes, labels, path_variables
 
 
 @documented()
@@ -26,10 +28,15 @@ def group_lasso_path(
     groups: Any = None,
     *,
     family: str = "gaussian",
+    power: float = 1.5,
+    theta: float | str = "auto",
+    ties: str = "efron",
     alphas: Any = None,
     l1_ratio: float = 1.0,
     sample_weight: Any = None,
     offset: Any = None,
+    exposure: Any = None,
+    strata: Any = None,
     group_weights: Mapping[Hashable, float] | float | None = None,
     standardize: bool = True,
     fit_intercept: bool = True,
@@ -47,14 +54,17 @@ def group_lasso_path(
     X, y
         As an estimator's ``fit`` takes them, in memory or out of core.
     {groups}
-    family : {{"gaussian", "binomial", "poisson"}}, default="gaussian"
-        The loss: half the mean squared error, or the mean negative log-likelihood.
+    family : str, default="gaussian"
+        Any of `GLMGroupLasso`, "multinomial" or "cox". The loss is half the mean deviance.
+        "binomial" takes two labels, or shares.
+    power, theta, ties
+        As in `GLMGroupLasso` and `CoxGroupLasso`. An automatic theta is that of the last alpha.
     alphas : sequence of float or None
         Positive values in any order, which the result keeps. By default a geometric grid.
     l1_ratio : float, default=1.0
         Below 1, a ridge term joins the penalty, as in `GroupLasso`.
-    sample_weight, offset : array of shape (n_samples,), or a column's name
-        The rows' weights, and what is added to their linear predictor.
+    sample_weight, offset, exposure, strata : array of shape (n_samples,), or a column's name
+        As the estimators' ``fit`` takes them.
     {path}
     {table}
 
@@ -64,27 +74,39 @@ def group_lasso_path(
         ``coef(alpha, feature)``, ``intercept(alpha)`` and ``dual_gap(alpha)``; each group's
         ``norm(alpha, group)`` as the penalty sees it; and ``loss`` (half the mean deviance),
         ``df`` and ``converged`` by alpha. ``attrs["passes"]`` counts the passes over the rows.
+        Several responses or classes add the dimension ``output`` after ``alpha``.
     """
     params = {
         "l1_ratio": l1_ratio, "standardize": standardize, "fit_intercept": fit_intercept,
         "n_alphas": n_alphas, "alpha_min_ratio": alpha_min_ratio, "tol": tol, "max_iter": max_iter,
-        "terms": terms, "missing": missing,
+        "terms": terms, "missing": missing, "power": power, "theta": theta, "ties": ties,
     }  # fmt: skip
-    settings = solver_settings(params, get_family(family))
+    settings = solver_settings(params, family)
+    if not fit_intercept and not settings.family.separable:
+        settings = replace(settings, fit_intercept=True)  # It has none, whatever this says.
     order = None
     if alphas is not None:
         alphas, order = _decreasing(alphas)
-    given = read_training(X, y, sample_weight, offset, groups=groups, terms=terms, missing=missing)
-    groups = given.make_groups(group_weights)
-    choice = exact_path(
-        prepare_response(given.rows, settings.family).data, groups, settings, alphas
-    )
-    for message in warnings_of_path(choice.path):
+    given = read_training(
+        X, y, sample_weight, offset, exposure=exposure, stratum=strata,
+        groups=groups, terms=terms, missing=missing,
+    )  # fmt: skip
+    groups, kind = given.make_groups(group_weights), family_for(given, settings.family)
+    passes: list[int] = []
+
+    def fit(family: Family, kept: Choice | None) -> Choice:
+        choice = exact_path(response.data, groups, replace(settings, family=family), alphas)
+        passes.append(choice.passes + family.is_tentative)
+        return choice
+
+    with naming_bad_responses(given.rows, kind, given.schema.responses, given.row):
+        response = prepare_response(given, kind)
+        choice, kind = in_turns(response.data, response.family, fit)
+    for message in (*warnings_of_offset(given.rows, kind), *warnings_of_path(choice.path)):
         warnings.warn(message, FitWarning, stacklevel=2)
-    coords = labels(groups, given.schema.feature_names) | {"alpha": choice.path.alphas}
-    path = xr.Dataset(
-        path_variables(choice.path), coords, {"family": family, "passes": choice.passes}
-    )
+    coords = labels(groups, response) | {"alpha": choice.path.alphas}
+    attrs = family_attributes(kind) | {"passes": sum(passes)}
+    path = xr.Dataset(path_variables(choice.path), coords, attrs)
     return path if order is None else path.isel(alpha=order)
 
 

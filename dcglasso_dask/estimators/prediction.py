@@ -1,7 +1,9 @@
-"""Prediction and scoring for regression, counts and two classes. Lazy input gives lazy output."""
+"""Prediction and scoring for numbers and for classes. Lazy input gives lazy output."""
 
 from __future__ import annotations
 
+from dataclasses import KW_ONLY, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -9,46 +11,79 @@ import pandas as pd
 from scipy.special import expit
 from sklearn.base import ClassifierMixin, RegressorMixin
 
-from ..errors import InputError
-from ..families.binomial import Binomial
-from ..families.gaussian import Gaussian
-from ..families.poisson import Poisson
-from ..inputs.classes import to_labels
-from ..parallel.chunks import is_lazy
-from .base import GroupLassoModel
+from ..errors import InputError, suggest
+from ..families import FAMILIES, GLM_FAMILIES, for_means
+from ..inputs.classes import to_labels, to_marks
+from ..parallel.chunks import by_rows, is_lazy
+from ..parallel.rows import Rows
+from ..solver.settings import SolverSettings
+from .configured import WithIntercept, parameters
+from .parameters import solver_settings
 
 
-class Regressor(RegressorMixin, GroupLassoModel):
-    _family = Gaussian()
+class Regressor(RegressorMixin, WithIntercept):
+    def _settings(self) -> SolverSettings:
+        return solver_settings(self.get_params(deep=False), "gaussian")
 
     def predict(self, X: Any) -> Any:
-        """Predict a value for each row: a NumPy array, or a dask array if X is lazy or a path."""
+        """Predict each row's responses: a NumPy array, or a dask array if X is lazy or a path."""
         return self._linear(self._read(X))
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """Return R², beside an intercept plus any offset. The arguments are those of `fit`."""
-        return self._metrics(self._read(X, scored=(y, sample_weight)))["score"]
+        """Return R², beside an intercept plus any offset; of several responses, the mean R².
+
+        The arguments are those of `fit`.
+        """
+        return self._metrics(self._read(X, y=y, weight=sample_weight))["score"]
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags
 
 
-class CountRegressor(RegressorMixin, GroupLassoModel):
-    _family = Poisson()
-    _offset_advice = "Pass their offset, or offset=0 to get rates."
+class _MeanRegressor(RegressorMixin, WithIntercept):
+    _offset_advice = "Pass theirs, or offset=0 to get rates."
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None, offset: Any = None) -> Self:
+    def fit(
+        self,
+        X: Any,
+        y: Any = None,
+        sample_weight: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+    ) -> Self:
         """Fit as the other estimators do.
 
-        ``offset``, an array or a column's name, is added to the linear predictor. For counts over
-        unequal exposures it is the logarithm of the exposure.
+        ``offset``, an array or a column's name, is added to the linear predictor. With the log
+        link, an ``exposure`` adds its logarithm, so that the model is one of rates.
         """
-        return self._fit(X, y, sample_weight, offset)
+        return self._fit(X, y=y, weight=sample_weight, offset=offset, exposure=exposure)
 
-    def predict(self, X: Any, offset: Any = None) -> Any:
-        """Predict each row's mean count. A table or design brings its own offset."""
-        return np.exp(self._linear(self._read(X, offset)))
+    def predict(self, X: Any, offset: Any = None, exposure: Any = None) -> Any:
+        """Predict each row's mean. Without an exposure, that is the rate for one unit.
 
-    def score(self, X: Any, y: Any = None, sample_weight: Any = None, offset: Any = None) -> float:
+        A table or design brings its own offset and exposure.
+        """
+        eta = self._linear(self._read(X, offset=offset, exposure=exposure))
+        return by_rows(self._fitted_family.mean, eta, shape=eta.shape[1:])
+
+    def score(
+        self,
+        X: Any,
+        y: Any = None,
+        sample_weight: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+    ) -> float:
         """Return D², the share explained of the deviance of an intercept plus the offset."""
-        return self._metrics(self._read(X, offset, scored=(y, sample_weight)))["score"]
+        data = self._read(X, y=y, weight=sample_weight, offset=offset, exposure=exposure)
+        return self._metrics(data)["score"]
+
+
+class CountRegressor(_MeanRegressor):
+    def _settings(self) -> SolverSettings:
+        return solver_settings(self.get_params(deep=False), "poisson")
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -56,66 +91,92 @@ class CountRegressor(RegressorMixin, GroupLassoModel):
         return tags
 
 
-def _both_classes(eta: np.ndarray) -> np.ndarray:
+@parameters
+class GeneralisedRegressor(_MeanRegressor):
+    _: KW_ONLY
+    family: str = "gaussian"
+    power: float = 1.5
+    theta: float | str = "auto"
+
+    def _settings(self) -> SolverSettings:
+        if self.family not in GLM_FAMILIES:
+            raise InputError(
+                f"family must be one of {', '.join(GLM_FAMILIES)}; got {self.family!r}."
+                + (
+                    suggest(str(self.family), GLM_FAMILIES)
+                    or " Classes and survival times have estimators of their own."
+                )
+            )
+        settings = solver_settings(self.get_params(deep=False), self.family)
+        return replace(settings, family=for_means(settings.family))
+
+    def _adopt(self, *args: Any) -> None:  # type: ignore[override]
+        super()._adopt(*args)
+        if "theta" in self.result_.attrs:
+            self.theta_ = self.result_.attrs["theta"]
+        elif hasattr(self, "theta_"):
+            del self.theta_
+
+    def __sklearn_tags__(self) -> Any:
+        tags, is_gaussian = super().__sklearn_tags__(), self.family == "gaussian"
+        tags.target_tags.positive_only, tags.target_tags.multi_output = not is_gaussian, is_gaussian
+        return tags
+
+
+def _chances(eta: np.ndarray) -> np.ndarray:
+    if eta.ndim == 2:
+        return FAMILIES["multinomial"].mean(eta)
     return np.column_stack([expit(-eta), expit(eta)])
 
 
-def _likelier(eta: np.ndarray, classes: list[Any]) -> np.ndarray:
-    labels = to_labels(eta > 0, np.array(classes, dtype=object))
-    labels[np.isnan(eta)] = None
+def _likeliest_code(eta: np.ndarray) -> np.ndarray:
+    return (eta.argmax(axis=1) if eta.ndim == 2 else eta > 0).astype(np.uint8)
+
+
+def likeliest(classes: list[Any], eta: np.ndarray) -> np.ndarray:
+    """The labels as objects, with None for a row that has no prediction."""
+    labels = to_labels(_likeliest_code(eta), np.array(classes, dtype=object))
+    labels[np.isnan(eta if eta.ndim == 1 else eta[:, 0])] = None
     return labels
 
 
-def _class_codes(y: np.ndarray, classes: list[Any]) -> np.ndarray:
-    """0 and 1 for the classes, -1 for any other label, and NaN for none."""
-    missing = pd.isna(y)
-    codes, labels = np.full(len(y), np.nan), y[~missing]
-    codes[~missing] = np.select([labels == label for label in classes], [0, 1], -1)
-    return codes
+def _scored(classes: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """y as in a fit, with NaN for no label. Of two classes, any other label is -1."""
+    marks = to_marks(y, classes).astype(np.float64)
+    marks[pd.isna(y)] = np.nan
+    return marks if len(classes) > 2 else 2 * marks[:, 1] + marks[:, 0] - 1
 
 
-class Classifier(ClassifierMixin, GroupLassoModel):
-    _family = Binomial()
+class Classifier(ClassifierMixin, WithIntercept):
+    def _settings(self) -> SolverSettings:
+        return solver_settings(self.get_params(deep=False), "binomial")
 
     def decision_function(self, X: Any) -> Any:
-        """Return the log-odds of ``classes_[1]`` for each row."""
+        """Return each row's log-odds of ``classes_[1]``; of more classes, a score for each."""
         return self._linear(self._read(X))
 
     def predict_proba(self, X: Any) -> Any:
-        """Return each row's probabilities of the two ``classes_``, shape (n_samples, 2)."""
-        eta = self.decision_function(X)
-        if not is_lazy(eta):
-            return _both_classes(eta)
-        return eta.map_blocks(
-            _both_classes, new_axis=1, chunks=(*eta.chunks, (2,)), meta=np.empty((0, 2))
-        )
+        """Return each row's probabilities of the ``classes_``, shape (n_samples, n_classes)."""
+        return by_rows(_chances, self.decision_function(X), shape=self.classes_.shape)
 
     def predict(self, X: Any) -> Any:
-        """Return each row's likelier class; None for a row that ``missing="drop"`` leaves out."""
+        """Return each row's likeliest class; None for a row that ``missing="drop"`` leaves out."""
         eta = self.decision_function(X)
         drops = self.encoding_ is not None and self.encoding_.spec.missing == "drop"
-        if drops and is_lazy(eta):
-            return eta.map_blocks(_likelier, self.classes_.tolist(), meta=np.empty(0, dtype=object))
-        if drops and np.isnan(eta).any():
-            return _likelier(eta, self.classes_.tolist())
-        return to_labels(eta > 0, self.classes_)
+        if drops and (is_lazy(eta) or np.isnan(eta).any()):
+            return by_rows(partial(likeliest, self.classes_.tolist()), eta, dtype=object)
+        return to_labels(by_rows(_likeliest_code, eta, dtype=np.uint8), self.classes_)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Return the accuracy. The arguments are those of `fit`."""
-        found = self._metrics(self._read(X, scored=(y, sample_weight)))
+        found = self._metrics(self._read(X, y=y, weight=sample_weight))
         if not found["known"]:
-            raise InputError(f"y holds neither of the model's classes, {self.classes_.tolist()}.")
+            none = "neither" if len(self.classes_) == 2 else "none"
+            raise InputError(f"y holds {none} of the model's classes, {self.classes_.tolist()}.")
         return found["score"]
 
-    def _as_numbers(self, y: Any) -> Any:
-        classes = self.classes_.tolist()
-        return (
-            y.map_blocks(_class_codes, classes, meta=np.empty(0))
-            if is_lazy(y)
-            else _class_codes(y, classes)
-        )
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_class = False
-        return tags
+    def _with_numbers(self, data: Rows) -> Rows:
+        if data.y.ndim != 1:
+            raise InputError(f"y should be a 1d array, one label a row; got shape {data.y.shape}.")
+        y = by_rows(partial(_scored, self.classes_), data.y, shape=self._fitted_family.shape)
+        return replace(data, y=y)

@@ -3,33 +3,41 @@
 from typing import Any
 
 from ..errors import InputError
-from ..families import get_family
+from ..families.base import Family
 from ..locations import Location
 from ..stores.models import read_model
-from .divide_and_conquer import DCGroupLasso, DCLogisticGroupLasso
-from .exact import GroupLasso, LogisticGroupLasso, PoissonGroupLasso
+from .divide_and_conquer import (
+    DCCoxGroupLasso,
+    DCGLMGroupLasso,
+    DCGroupLasso,
+    DCLogisticGroupLasso,
+)
+from .exact import CoxGroupLasso, GLMGroupLasso, GroupLasso, LogisticGroupLasso, PoissonGroupLasso
 
-_ESTIMATORS: dict[tuple[str, str], Any] = {
+_CLASSIFIERS: dict[str, Any] = {"dc": DCLogisticGroupLasso, "exact": LogisticGroupLasso}
+_GENERAL: dict[str, Any] = {"dc": DCGLMGroupLasso, "exact": GLMGroupLasso}
+_OF_THEIR_OWN: dict[tuple[str, str], Any] = {
     ("gaussian", "dc"): DCGroupLasso,
-    ("binomial", "dc"): DCLogisticGroupLasso,
     ("gaussian", "exact"): GroupLasso,
-    ("binomial", "exact"): LogisticGroupLasso,
     ("poisson", "exact"): PoissonGroupLasso,
+    ("cox", "dc"): DCCoxGroupLasso,
+    ("cox", "exact"): CoxGroupLasso,
 }
 
 
-def estimator_for(family: str, method: str) -> Any:
-    key = get_family(family).name, method
-    if key not in _ESTIMATORS:
-        methods = " or ".join(repr(known) for own, known in _ESTIMATORS if own == family)
-        raise InputError(f"The {family} family needs the method {methods}; got {method!r}.")
-    return _ESTIMATORS[key]
+def estimator_for(family: Family, method: str, **parameters: Any) -> Any:
+    if family.classifies:
+        return _CLASSIFIERS[method](**parameters)
+    if own := _OF_THEIR_OWN.get((family.name, method)):
+        return own(**parameters)
+    return _GENERAL[method](family=family.name, **parameters)
 
 
 def load_model(path: Location) -> Any:
     """Return the fitted estimator that ``save`` wrote to a path or fsspec URL."""
     stored = read_model(path)
-    by_name = {estimator.__name__: estimator for estimator in _ESTIMATORS.values()}
+    kinds = *_CLASSIFIERS.values(), *_GENERAL.values(), *_OF_THEIR_OWN.values()
+    by_name = {estimator.__name__: estimator for estimator in kinds}
     if stored.estimator not in by_name:
         raise InputError(f"{path} holds an unknown kind of model, {stored.estimator!r}.")
     model = by_name[stored.estimator](**stored.params)

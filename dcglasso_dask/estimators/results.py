@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from ..families import for_means, get_family
+from ..families.base import Family
 from ..groups import Groups
 from ..labels import label_array
 from ..methods.divide_and_conquer import Outcome
 from ..methods.exact import Choice
 from ..methods.refine import Round
+from ..methods.vote import pooled_moments
+from ..solver.coordinates import by_output
 from ..solver.moments import Moments
 from ..solver.solutions import Path
+from .response import Response
 
 # The most path norms that a result holds; shards beyond that keep only their criteria.
 MAX_PATH_NORMS = 2_000_000
@@ -22,25 +26,53 @@ MAX_PATH_NORMS = 2_000_000
 _Variables = dict[str, tuple[Any, Any]]
 
 
-def labels(groups: Groups, names: Sequence[Hashable] | None) -> dict[str, np.ndarray]:
+def labels(groups: Groups, response: Response) -> dict[str, np.ndarray]:
+    names = response.data.feature_names
     features = np.arange(groups.n_features) if names is None else label_array(names)
-    return {"feature": features, "group": label_array(groups.names)}
+    outputs = {} if response.outputs is None else {"output": label_array(response.outputs)}
+    return {"feature": features, "group": label_array(groups.names)} | outputs
+
+
+def family_attributes(family: Family) -> dict[str, Any]:
+    return {"family": family.name} | family.parameters
+
+
+def family_of(result: xr.Dataset, classifies: bool) -> Family:
+    """The inverse of `family_attributes`."""
+    family = get_family(result.attrs["family"])
+    family = get_family(family.name, **{name: result.attrs[name] for name in family.parameters})
+    family = family.with_outputs(result.sizes.get("output", 1))
+    return family if classifies else for_means(family)
+
+
+def _coefficients(family: Family, intercept: Any, coef: np.ndarray, *along: str) -> _Variables:
+    dims = (*along, "output") if family.shape else along
+    # A coupled family has no intercept. The solvers' one only keeps the predictor near zero.
+    intercept = intercept if family.separable else np.zeros_like(intercept)
+    return {
+        "coef": ((*dims, "feature"), by_output(coef, family.shape)),
+        "intercept": (dims, intercept),
+    }
 
 
 def _model(
-    groups: Groups, moments: Moments, selected: np.ndarray, intercept: float, coef: np.ndarray
+    groups: Groups,
+    family: Family,
+    moments: Moments,
+    selected: np.ndarray,
+    intercept: Any,
+    coef: np.ndarray,
 ) -> _Variables:
-    scale = moments.spread[:-1]
-    return {
-        "coef": ("feature", coef),
-        "intercept": ((), intercept),
+    scale = moments.spread[: moments.n_columns]
+    sizes = np.linalg.norm(coef.reshape(len(scale), -1), axis=1) * scale
+    return _coefficients(family, intercept, coef) | {
         "support": ("feature", groups.union(selected)),
-        "feature_mean": ("feature", moments.mean[:-1]),
+        "feature_mean": ("feature", moments.mean[: moments.n_columns]),
         "feature_scale": ("feature", scale),
         "selected": ("group", selected),
         "group_size": ("group", groups.sizes),
         "group_weight": ("group", groups.weights),
-        "group_norm": ("group", groups.column_norms(coef * scale) * selected),
+        "group_norm": ("group", groups.column_norms(sizes) * selected),
         "member_group": ("member", np.repeat(np.arange(len(groups)), groups.sizes)),
         "member_feature": ("member", groups.columns),
     }
@@ -48,9 +80,7 @@ def _model(
 
 def path_variables(path: Path) -> _Variables:
     intercept, coef = path.on_user_scale()
-    return {
-        "coef": (("alpha", "feature"), coef),
-        "intercept": ("alpha", intercept),
+    return _coefficients(path.loss.family, intercept, coef, "alpha") | {
         "norm": (("alpha", "group"), path.groups.norms(path.latent)),
         "dual_gap": ("alpha", path.gap),
         "loss": ("alpha", path.losses),
@@ -60,24 +90,23 @@ def path_variables(path: Path) -> _Variables:
 
 
 def exact_result(
-    choice: Choice, groups: Groups, names: Sequence[Hashable] | None, alphas: np.ndarray
+    choice: Choice, groups: Groups, response: Response, alphas: np.ndarray
 ) -> xr.Dataset:
     step, along = choice.step, path_variables(choice.path)
     selected = (along["norm"][1][step] > 0) | groups.unpenalised
-    intercept, coef = along["intercept"][1][step], along["coef"][1][step]
-    variables = _model(groups, choice.path.loss.moments, selected, intercept, coef)
+    loss = choice.path.loss
+    variables = _model(groups, loss.family, loss.moments, selected, *choice.model)
     for name, variable in along.items():
         variables[f"path_{name}" if name in ("coef", "intercept", "norm") else name] = variable
     if choice.scores is not None and choice.scores.ndim == 1:
         variables["criterion"] = ("alpha", choice.scores)
     elif choice.scores is not None:
         variables["cv_loss"] = (("fold", "alpha"), choice.scores)
-    return xr.Dataset(variables, labels(groups, names) | {"alpha": alphas})
+    return xr.Dataset(variables, labels(groups, response) | {"alpha": alphas})
 
 
-def dc_result(outcome: Outcome, groups: Groups, names: Sequence[Hashable] | None) -> xr.Dataset:
-    ballots, estimate = outcome.ballots, outcome.estimate
-    moments = sum((ballot.moments for ballot in ballots[1:]), start=ballots[0].moments)
+def dc_result(outcome: Outcome, groups: Groups, response: Response) -> xr.Dataset:
+    ballots, estimate, family = outcome.ballots, outcome.estimate, response.family
     votes = np.array([ballot.groups for ballot in ballots])
     n_steps = max(len(ballot.alphas) for ballot in ballots)
 
@@ -93,7 +122,8 @@ def dc_result(outcome: Outcome, groups: Groups, names: Sequence[Hashable] | None
         own[: len(ballot.alphas), ballot.entered] = ballot.norms
         own[len(ballot.alphas) :] = np.nan
 
-    variables = _model(groups, moments, estimate.selected, estimate.intercept, estimate.coef) | {
+    variables = _model(groups, family, pooled_moments(ballots), estimate.selected, *outcome.model)
+    variables |= {
         "votes": (("shard", "group"), votes),
         "vote_count": ("group", votes.sum(axis=0)),
         "voted": ("group", outcome.voted),
@@ -109,12 +139,13 @@ def dc_result(outcome: Outcome, groups: Groups, names: Sequence[Hashable] | None
         "path_norm": (("path_shard", "step", "group"), norms),
     }
     if estimate.refits:
-        coef = np.zeros((len(ballots), groups.n_features))
-        coef[:, groups.union(estimate.selected)] = [refit.coef for refit in estimate.refits]
-        variables["shard_coef"] = (("shard", "feature"), coef)
+        coef = np.zeros((len(ballots), len(estimate.coef)))
+        support = np.repeat(groups.union(estimate.selected), family.n_outputs)
+        coef[:, support] = [refit.coef for refit in estimate.refits]
+        variables["shard_coef"] = _coefficients(family, 0.0, coef, "shard")["coef"]
     if estimate.rounds:
         variables |= _rounds(estimate.rounds)
-    return xr.Dataset(variables, labels(groups, names))
+    return xr.Dataset(variables, labels(groups, response))
 
 
 def _rounds(rounds: list[Round]) -> _Variables:

@@ -1,53 +1,225 @@
 """What the solver, the methods and the report may ask of a family."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from math import prod
+from typing import Any, ClassVar
 
 import numpy as np
 
+from ..matrices.block import Block, Summable
+
 Terms = tuple[np.ndarray, np.ndarray, np.ndarray]
+# Slabs of a block's rows, each with its linear predictor.
+Predictors = Iterable[tuple[slice, np.ndarray]]
 
 
 class Family(ABC):
     """A likelihood, as a loss whose minimum is zero: half the deviance.
 
-    The linear predictor ``eta`` has a row for each row of data and any number of columns, against
-    which ``y`` broadcasts.
+    The linear predictor ``eta`` has the shape ``(rows, points, *shape)``, with a point for each
+    model that is evaluated, and ``y`` has 1 in the place of the points.
     """
 
-    name: str
+    name: ClassVar[str]
     # The loss is least squares, so that second moments say all about it.
-    quadratic = False
-    # y is 0 or 1 for two labels, and random splits keep their shares.
-    classifies = False
-    deviance_name = "mean deviance"
+    quadratic: ClassVar[bool] = False
+    # y marks a class with 1, and random splits keep the classes' shares.
+    classifies: ClassVar[bool] = False
+    # A row's loss does not depend on the other rows. If it does, see `CoupledFamily`.
+    separable: ClassVar[bool] = True
+    # The linear predictor is the logarithm of a rate, so that an exposure has a meaning.
+    takes_exposure: ClassVar[bool] = False
+    deviance_name: ClassVar[str] = "mean deviance"
+    # What the linear predictor measures, around the name of y.
+    scale_name: ClassVar[str] = "{}"
+    # Its `rarest` outcome, and what rows do wrong if that has no share.
+    rarest_name: ClassVar[str] = ""
+    lack: ClassVar[str] = ""
+    # What y may be, in words, and the families to try in turn where it is not.
+    domain: ClassVar[str] = "a number"
+    wider: ClassVar[tuple[str, ...]] = ("gaussian",)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of one row's linear predictor, and of the intercept."""
+        return ()
+
+    @property
+    def y_shape(self) -> tuple[int, ...]:
+        """That of one row's response, as the user gives it."""
+        return self.shape
+
+    @property
+    def y_form(self) -> str:
+        return f"a 1d array for the {self.name} family, one value a row"
+
+    @property
+    def n_outputs(self) -> int:
+        return prod(self.shape)
+
+    @property
+    def n_free(self) -> int:
+        """How many outputs, from the first on, the likelihood determines."""
+        return self.n_outputs
+
+    @property
+    def n_strata(self) -> int:
+        """How many classes a random split keeps the shares of."""
+        return max(self.n_outputs, 2) * self.classifies
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """What a result records of the family, beside its name."""
+        return {}
+
+    def with_outputs(self, count: int) -> Family:
+        """The family for a y of several columns."""
+        return self
 
     @abstractmethod
     def mean(self, eta: np.ndarray) -> np.ndarray:
         """The expected response."""
 
     @abstractmethod
-    def link(self, mean: float) -> float:
-        """The inverse of `mean`."""
+    def link(self, mean: np.ndarray) -> Any:
+        """The best intercept, from the means of the columns of y."""
 
     @abstractmethod
     def terms(self, y: np.ndarray, eta: np.ndarray) -> Terms:
-        """The loss, minus its derivative in ``eta`` (the residual), and its second derivative."""
+        """The loss, minus its derivative (the residual), and its second, each shaped as ``eta``."""
+
+    @property
+    def couplings(self) -> np.ndarray:
+        """Matrices of outputs by outputs. A row's Hessian is their sum under `hessian_weights`."""
+        return np.eye(self.n_outputs)[None]
+
+    def hessian_weights(self, eta: np.ndarray, curvature: np.ndarray) -> np.ndarray:
+        """For each row of one point, a weight of at least 0 for each of the `couplings`."""
+        return curvature.reshape(len(eta), -1)[:, :1]
 
     @abstractmethod
     def metric_terms(self, y: np.ndarray, eta: np.ndarray, offset: np.ndarray) -> list[np.ndarray]:
-        """Values for each row, whose weighted means and variances `metrics` takes."""
+        """Values for each row of one point, whose weighted means and variances `metrics` takes."""
 
     @abstractmethod
     def metrics(self, means: np.ndarray, variances: np.ndarray) -> dict[str, float]:
-        """The figures that judge a model. ``"score"`` is the one that its ``score`` returns."""
+        """The figures that judge a model.
 
-    def checked(self, y: np.ndarray) -> np.ndarray:
-        """``y``, or an `InputError` if the family cannot have it."""
-        return y
+        ``"score"`` is the one that its ``score`` returns. Where that is left out, it is the share
+        explained of the ``"deviance"``.
+        """
 
-    def misfit(self, loss: np.ndarray, null_loss: float, n: float) -> np.ndarray:
-        """Minus twice the log-likelihood of ``n`` rows with this mean loss, up to a constant."""
+    def outside(self, y: np.ndarray) -> np.ndarray:
+        """A mask of the rows whose y is not in the `domain`."""
+        return np.zeros(len(y), dtype=bool)
+
+    def misfit(self, loss: Any, null_loss: float, n: float, dispersion: float) -> Any:
+        """Minus twice the log-likelihood of ``n`` rows with this mean loss, up to a constant.
+
+        Two losses compare only under one ``dispersion``: the mean squared residual of a good fit
+        over its mean curvature.
+        """
         return 2 * n * loss
+
+    def evidence(self, mean: np.ndarray) -> float:
+        """What a row adds to the sample size of a criterion, given the means of y."""
+        return 1.0
+
+    def rarest(self, mean: np.ndarray) -> float:
+        """The share of the rows in the rarest outcome that a fit needs; infinite if none."""
+        return np.inf
+
+    def informative_share(self, variance: float) -> float:
+        """For a classifier: the mean curvature over its most, which is where all is in doubt."""
+        return variance * self.n_strata**2 / (self.n_strata - 1)
+
+    @property
+    def is_tentative(self) -> bool:
+        """Whether it has a parameter to estimate beside the coefficients, by `reestimated`."""
+        return False
+
+    def reestimated(self, total: Callable[..., float]) -> Family:
+        """The family that suits a fit best. ``total(f, *args)`` adds up ``f(y, eta, *args)``."""
+        return self
+
+
+class CoupledFamily(Family):
+    """A likelihood whose rows depend on each other through parameters that are profiled out.
+
+    Those take the place of the intercept. `on` binds it to some rows; at each evaluation, one pass
+    makes the sums of `pool`, and the family `given` those has `terms` for each row.
+    """
+
+    separable = False
+
+    @abstractmethod
+    def on(self, rows: Summable) -> CoupledFamily: ...
+
+    @property
+    @abstractmethod
+    def max_points(self) -> int:
+        """How many points one evaluation has room for."""
+
+    @abstractmethod
+    def pool(self, block: Block, predictors: Predictors, n_points: int) -> Any: ...
+
+    @abstractmethod
+    def given(self, pooled: Any) -> CoupledFamily: ...
+
+    @abstractmethod
+    def tallies(
+        self, block: Block, eta: np.ndarray, curvature: np.ndarray, point: int, n_columns: int
+    ) -> Any:
+        """A sparse matrix with a column for each row, whose product with X `absorbed` takes."""
+
+    @abstractmethod
+    def absorbed(self, tallied: np.ndarray, point: int) -> np.ndarray:
+        """An A such that profiling takes ``A'A`` from the Hessian. Its last column is of ones."""
+
+    @abstractmethod
+    def thinning(self, n_rows: int) -> int:
+        """The longest step between rows at which a sample still shows what is `absorbed`."""
+
+    @abstractmethod
+    def joint_metrics(self, block: Block, eta: np.ndarray) -> dict[str, float]:
+        """In the place of `metrics`: from the vectors and the linear predictor of all rows."""
+
+    def metric_terms(self, y: np.ndarray, eta: np.ndarray, offset: np.ndarray) -> list[np.ndarray]:
+        raise TypeError("Rows that depend on each other are judged by joint_metrics.")
+
+    def metrics(self, means: np.ndarray, variances: np.ndarray) -> dict[str, float]:
+        raise TypeError("Rows that depend on each other are judged by joint_metrics.")
+
+
+class MeanFamily(Family):
+    """A family that is judged by its deviance, and by the errors of its mean."""
+
+    def metric_terms(self, y: np.ndarray, eta: np.ndarray, offset: np.ndarray) -> list[np.ndarray]:
+        error = y - self.mean(eta)
+        return [self.terms(y, eta)[0], error**2, np.abs(error)]
+
+    def metrics(self, means: np.ndarray, variances: np.ndarray) -> dict[str, float]:
+        return {"deviance": 2 * means[0], "rmse": np.sqrt(means[1]), "mae": means[2]}
+
+
+# A step that overshoots must give a large finite loss, so that it can be taken back.
+LARGEST_ETA = 150.0
+
+
+class LogLinkFamily(MeanFamily):
+    takes_exposure, scale_name, domain = True, "the log of the mean {}", "0 or more"
+
+    def mean(self, eta: np.ndarray) -> np.ndarray:
+        return np.exp(np.minimum(eta, LARGEST_ETA))
+
+    def link(self, mean: np.ndarray) -> Any:
+        return np.log(np.where(mean > 0, mean, 1e-12))
+
+    def outside(self, y: np.ndarray) -> np.ndarray:
+        return y < 0
 
 
 def share_explained(deviance: float, null_deviance: float) -> float:

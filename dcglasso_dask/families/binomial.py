@@ -1,21 +1,24 @@
-"""Two classes, with the logit link."""
+"""Two classes, or shares of trials, with the logit link."""
+
+from typing import Any
 
 import numpy as np
-from scipy.special import expit, logit
+from scipy.special import expit, logit, xlogy
 
 from ..compiling import compiled
-from .base import Family, Terms
+from .base import Family, MeanFamily, Terms
 from .elementary import by_value, exp, log1p
 
 
 class Binomial(Family):
-    name, classifies = "binomial", True
+    name, classifies, scale_name = "binomial", True, "the log-odds of {}"
+    rarest_name, lack = "the rarer class", "hold only one class"
 
     def mean(self, eta: np.ndarray) -> np.ndarray:
         return expit(eta)
 
-    def link(self, mean: float) -> float:
-        return float(logit(np.clip(mean, 1e-12, 1 - 1e-12)))
+    def link(self, mean: np.ndarray) -> Any:
+        return logit(np.clip(mean, 1e-12, 1 - 1e-12))
 
     def terms(self, y: np.ndarray, eta: np.ndarray) -> Terms:
         return by_value(_terms, y, eta)
@@ -28,6 +31,26 @@ class Binomial(Family):
         # A label of neither class is scored as -1.
         figures = dict(zip(("accuracy", "log_loss", "brier", "known"), means, strict=True))
         return figures | {"score": means[0]}
+
+    def rarest(self, mean: np.ndarray) -> float:
+        return float(min(mean[0], 1 - mean[0]))
+
+
+class Shares(MeanFamily, Binomial):
+    """y is the share of successes, and a row's weight is its number of trials."""
+
+    classifies, domain, wider = False, "from 0 to 1", ("poisson", "gaussian")
+
+    def terms(self, y: np.ndarray, eta: np.ndarray) -> Terms:
+        loss, residual, curvature = super().terms(y, eta)
+        loss += xlogy(y, y) + xlogy(1 - y, 1 - y)
+        return loss, residual, curvature
+
+    def outside(self, y: np.ndarray) -> np.ndarray:
+        return (y < 0) | (y > 1)
+
+    def rarest(self, mean: np.ndarray) -> float:
+        return np.inf
 
 
 @compiled

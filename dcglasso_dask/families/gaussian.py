@@ -1,4 +1,7 @@
-"""Least squares."""
+"""Least squares, for one response or several."""
+
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -8,13 +11,27 @@ from .base import Family, Terms, share_explained
 _LEAST_LOSS = 1e-12
 
 
+@dataclass(frozen=True)
 class Gaussian(Family):
+    n_responses: int = 1
+
     name, quadratic, deviance_name = "gaussian", True, "mean squared error"
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.n_responses,) if self.n_responses > 1 else ()
+
+    @property
+    def y_form(self) -> str:
+        return f"{self.n_responses} columns" if self.shape else super().y_form
+
+    def with_outputs(self, count: int) -> Family:
+        return Gaussian(count)
 
     def mean(self, eta: np.ndarray) -> np.ndarray:
         return eta
 
-    def link(self, mean: float) -> float:
+    def link(self, mean: np.ndarray) -> Any:
         return mean
 
     def terms(self, y: np.ndarray, eta: np.ndarray) -> Terms:
@@ -22,12 +39,15 @@ class Gaussian(Family):
         return 0.5 * residual**2, residual, np.ones_like(residual)
 
     def metric_terms(self, y: np.ndarray, eta: np.ndarray, offset: np.ndarray) -> list[np.ndarray]:
-        return [(y - eta) ** 2, np.abs(y - eta), y - offset]
+        return [(y - eta) ** 2, np.abs(y - eta), (y.T - offset).T]
 
     def metrics(self, means: np.ndarray, variances: np.ndarray) -> dict[str, float]:
-        r2 = share_explained(means[0], variances[2])
-        errors = {"rmse": np.sqrt(means[0]), "mae": means[1], "score": r2}
-        return {"r2": r2} | errors if variances[2] else errors
+        (square, absolute, _), variance = means.reshape(3, -1), variances.reshape(3, -1)[2]
+        r2 = float(np.mean([*map(share_explained, square, variance)]))
+        errors = {"rmse": np.sqrt(square.mean()), "mae": absolute.mean(), "score": r2}
+        return {"r2": r2} | errors if variance.any() else errors
 
-    def misfit(self, loss: np.ndarray, null_loss: float, n: float) -> np.ndarray:
-        return n * np.log(2 * np.maximum(loss, _LEAST_LOSS * null_loss + np.finfo(float).tiny))
+    def misfit(self, loss: Any, null_loss: float, n: float, dispersion: float) -> Any:
+        """The responses share one variance, which is profiled out."""
+        least = _LEAST_LOSS * null_loss + np.finfo(float).tiny
+        return n * self.n_responses * np.log(2 * np.maximum(loss, least))

@@ -22,11 +22,12 @@ from ..errors import InputError, list_some
 from ..internals import DASK_FRAME_LOCK, is_loaded
 from ..matrices.base import Matrix
 from ..matrices.block import as_matrix
-from ..parallel.chunks import chunk_rows, is_lazy, with_known_chunks
+from ..parallel.chunks import by_rows, chunk_rows, is_lazy, with_known_chunks
 from ..parallel.graphs import unique
 from ..parallel.rows import ARGUMENTS, Rows
 from ..stores.arrays import stored_array
 from ..tables.frames import is_dask_frame, is_frame
+from ..terms.strata import stratum_numbers
 from .conventions import conventions, decoded
 from .npy import NpyFile
 
@@ -67,6 +68,8 @@ def with_vectors(rows: Rows, vectors: Mapping[str, Any]) -> Rows:
             rows, given[name] = replace(rows, X=X), full(X.shape[:1], float(vector))
         elif vector is not None:
             vector = as_vector(vector, ARGUMENTS[name])
+            if name == "stratum":
+                vector = by_rows(stratum_numbers, vector)
             given[name] = vector if name == "y" else numeric(vector, ARGUMENTS[name])
     return replace(rows, **given)
 
@@ -97,7 +100,7 @@ def _as_array(array: Any) -> Any:
 
 
 def as_vector(vector: Any, name: str) -> Any:
-    """One value a row, of any type."""
+    """One value a row, of any type. y may have several columns."""
     if is_dask_frame(vector, "Series") or is_dask_frame(vector):
         with DASK_FRAME_LOCK:
             vector = vector.map_partitions(np.asarray)
@@ -108,22 +111,52 @@ def as_vector(vector: Any, name: str) -> Any:
         vector = stored.for_fit()[0]
     elif not is_lazy(vector):
         vector = np.asarray(vector)
+    if vector.dtype.names and name == "y":
+        vector = by_rows(
+            partial(_time_and_event, *_survival_fields(vector.dtype)), vector, shape=(2,)
+        )
     if vector.ndim == 2 and vector.shape[1] == 1 and name == "y":
         from sklearn.utils.validation import column_or_1d
 
         return vector[:, 0] if is_lazy(vector) else column_or_1d(vector, warn=True)
-    if vector.ndim != 1:
+    if vector.ndim != 1 and not (vector.ndim == 2 and vector.shape[1] and name == "y"):
         raise InputError(f"{name} should be a 1d array, one value a row; got shape {vector.shape}.")
     if vector.dtype.kind == "c":
         raise InputError(f"Complex data not supported: {name} has dtype {vector.dtype}.")
     return vector
 
 
+def _survival_fields(dtype: np.dtype) -> tuple[str, str]:
+    """The time and the event of a record array, as scikit-survival makes them."""
+    names = dtype.names or ()
+    events = [name for name in names if dtype[name].kind == "b"]
+    if len(names) != 2 or len(events) != 1:
+        raise InputError(f"A record array y needs a boolean event and a time; got {dtype}.")
+    return names[names[0] == events[0]], events[0]
+
+
+def _time_and_event(time: str, event: str, records: np.ndarray) -> np.ndarray:
+    return np.column_stack([_to_float(records[time], "The time", ""), records[event]])
+
+
+def response_names(y: Any) -> list[Hashable] | None:
+    """What the user calls the columns of y."""
+    if isinstance(y, xr.DataArray) and y.ndim == 2:
+        labels = y.indexes.get(y.dims[1])
+        return None if labels is None else _names(list(labels), "y")
+    if is_frame(y):
+        return _names(list(y.columns), "y")
+    if getattr(getattr(y, "dtype", None), "names", None):
+        return list(_survival_fields(y.dtype))
+    is_series = isinstance(y, pd.Series) or is_dask_frame(y, "Series")
+    return [y.name] if is_series and isinstance(y.name, str) else None
+
+
 def numeric(vector: Any, name: str, advice: str = "") -> Any:
     if vector.dtype.kind in "biuf":
         return vector
     if is_lazy(vector):
-        return vector.map_blocks(_to_float, name, advice, meta=np.empty(0))
+        return vector.map_blocks(_to_float, name, advice, meta=np.empty((0,) * vector.ndim))
     return _to_float(vector, name, advice)
 
 
@@ -136,12 +169,12 @@ def _to_float(vector: np.ndarray, name: str, advice: str) -> np.ndarray:
         raise InputError(f"{name} must be numeric, but {error}.{advice}") from None
 
 
-def _names(labels: list[Any]) -> list[Hashable]:
+def _names(labels: list[Any], of: str = "X") -> list[Hashable]:
     """Column labels as they can be stored: dates and the like become text."""
     names = [label.item() if isinstance(label, np.generic) else label for label in labels]
     if len(set(names)) < len(names):
         repeated = [name for name, count in Counter(names).items() if count > 1]
-        raise InputError(f"More than one column of X is named {list_some(repeated)}.")
+        raise InputError(f"More than one column of {of} is named {list_some(repeated)}.")
     return [name if isinstance(name, int | float | tuple) else str(name) for name in names]
 
 

@@ -1,30 +1,31 @@
-"""The two classes of a response, found in one pass and coded as 0 and 1."""
+"""The classes of a response, found in one pass and coded by their place in order."""
 
 from __future__ import annotations
 
 from collections import Counter
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..errors import InputError, list_some
-from ..parallel.chunks import is_lazy
+from ..parallel.chunks import by_rows, is_lazy
 from ..parallel.graphs import Call, gather, run, tasks
-
-_LISTED = 12
+from ..terms.kinds import MAX_CLASSES, too_many_classes
 
 
 def _tally(y: np.ndarray) -> tuple[Counter[Any], int | None]:
-    """Counts of a few of the labels, and the position of the first missing one."""
+    """Counts of the labels, or of too many of them, and the position of the first missing one."""
     missing = ~np.isfinite(y) if y.dtype.kind == "f" else pd.isna(y.astype(object, copy=False))
     counts = pd.Series(y[~missing], dtype=object if y.dtype.kind in "OUST" else None).value_counts()
     first_missing = int(missing.argmax()) if missing.any() else None
-    return Counter(counts.iloc[:_LISTED].to_dict()), first_missing
+    return Counter(counts.iloc[: MAX_CLASSES + 1].to_dict()), first_missing
 
 
-def find_classes(y: Any) -> tuple[np.ndarray, int]:
-    """The two labels in order, and how many rows the rarer one has."""
+def count_labels(y: Any) -> Counter[Any]:
+    if y.ndim != 1:
+        raise InputError(f"y should be a 1d array, one label a row; got shape {y.shape}.")
     if is_lazy(y):
         counted = tasks("count-classes", Call(_tally), y.to_delayed())
         (tallies,) = run("count classes", gather("classes", counted))
@@ -39,32 +40,54 @@ def find_classes(y: Any) -> tuple[np.ndarray, int]:
                 "(counting from 0). Remove such rows."
             )
         counts += found
+    return counts
+
+
+def is_continuous(counts: Counter[Any]) -> bool:
+    """Two values are always classes. More are not, if any has a fraction."""
+    return len(counts) > 2 and any(isinstance(own, float) and own % 1 != 0 for own in counts)
+
+
+def find_classes(y: Any, counts: Counter[Any] | None = None) -> tuple[np.ndarray, int]:
+    """The labels in order, and how many rows the rarest one has."""
+    counts = counts or count_labels(y)
     try:
         labels = sorted(counts)
     except TypeError:
         raise InputError(f"Unknown label type: y mixes kinds, as in {list_some(counts)}.") from None
     if len(labels) == 1:
         raise InputError(f"y has only one class, {labels[0]!r}. A classifier needs two.")
-    if len(labels) > 2:
-        some = ", ".join(map(repr, labels[:_LISTED])) + ", ..." * (len(labels) >= _LISTED)
-        if any(isinstance(label, float) and not label.is_integer() for label in labels):
-            raise InputError(f"Unknown label type: y is continuous ({some}), not two classes.")
-        raise InputError(f"Only binary classification is supported, but y has the classes {some}.")
+    if is_continuous(counts):
+        raise InputError(
+            f"Unknown label type: y is continuous ({list_some(labels[:4])}), not classes. For "
+            'shares of trials, use GLMGroupLasso(family="binomial").'
+        )
+    if len(labels) > MAX_CLASSES:
+        raise too_many_classes("y", labels)
     as_declared = np.array(labels, dtype=y.dtype if y.dtype.kind != "T" else object)
     truthful = as_declared.tolist() == labels or y.dtype.kind in "mM"
     return as_declared if truthful else np.array(labels), min(counts.values())
 
 
-def _is(y: np.ndarray, label: Any) -> np.ndarray:
-    return np.asarray(y == label, dtype=np.uint8)
+def _marks(y: np.ndarray, classes: np.ndarray) -> np.ndarray:
+    """A column for each class. A missing label is in none."""
+    known, marks = ~pd.isna(y), np.zeros((len(y), len(classes)), np.uint8)
+    labels = y[known]
+    for column, label in zip(marks.T, classes, strict=True):
+        column[known] = labels == label
+    return marks
+
+
+def _codes(y: np.ndarray, classes: np.ndarray) -> np.ndarray:
+    return _marks(y, classes) @ np.arange(len(classes), dtype=np.uint8)
 
 
 def to_codes(y: Any, classes: np.ndarray) -> Any:
-    if is_lazy(y):
-        return y.map_blocks(
-            _is, classes.tolist()[1], meta=np.empty(0, np.uint8), token="encode-classes"
-        )
-    return _is(y, classes[1])
+    return by_rows(partial(_codes, classes=classes), y, dtype=np.uint8)
+
+
+def to_marks(y: Any, classes: np.ndarray) -> Any:
+    return by_rows(partial(_marks, classes=classes), y, shape=classes.shape, dtype=np.uint8)
 
 
 def _look_up(codes: np.ndarray, labels: list[Any], dtype: np.dtype) -> np.ndarray:

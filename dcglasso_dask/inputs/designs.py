@@ -34,8 +34,9 @@ def open_design(path: Location | Store) -> xr.Dataset:
     Returns
     -------
     xarray.Dataset
-        ``X(sample, feature)`` and ``y(sample)`` as dask arrays of whole rows, with ``weight``
-        and ``offset`` if they were stored. ``row(sample)`` is each row's place before the
+        ``X(sample, feature)`` and ``y(sample)`` as dask arrays of whole rows, with ``weight``,
+        ``offset``, ``exposure`` and ``stratum`` if they were stored. A y of several columns is
+        ``y(sample, response)``. ``row(sample)`` is each row's place before the
         shuffle. If rows of a table were dropped, ``source_row`` is its place among all of them.
         X carries its groups, so an estimator needs no ``groups``. It is expanded only where it
         is computed: a fit of X as it is reads the stored codes or sparse rows.
@@ -75,9 +76,9 @@ def foreign_design(group: zarr.Group, store: str, names: Mapping[str, str]) -> x
     coords, attrs = describe_features(rows.n_features, rows.feature_names, groups, None)
     return xr.Dataset(
         {"X": (("sample", "feature"), rows.X, attrs)}
-        | ({"y": ("sample", rows.y)} if names else {}),
+        | ({"y": (("sample", "response")[: rows.y.ndim], rows.y)} if names else {}),
         {name: ("feature", values) for name, values in coords.items()}
-        | row_coordinates({"weight": rows.weight, "offset": rows.offset}),
+        | row_coordinates(rows.vectors),
     )
 
 

@@ -20,7 +20,7 @@ def feature_dimensions(
     dims = list(X.dims)
     if known and set(known) < set(dims):
         return list(known)
-    if isinstance(y, xr.DataArray) and set(y.dims) < set(dims):
+    if isinstance(y, xr.DataArray) and set() < set(y.dims) & set(dims) < set(dims):
         return [dim for dim in dims if dim not in y.dims]
     if "feature" in dims:
         return ["feature"]
@@ -50,9 +50,13 @@ def flatten(X: xr.DataArray, features: Sequence[Hashable], *vectors: Any) -> lis
 
 
 def _like_rows(vector: Any, X: xr.DataArray, samples: list[Hashable]) -> Any:
-    if not isinstance(vector, xr.DataArray) or not set(vector.dims) <= set(samples):
+    if not isinstance(vector, xr.DataArray):
         return vector
-    for dim in vector.dims:
+    shared = [dim for dim in vector.dims if dim in samples]
+    columns = [dim for dim in vector.dims if dim not in samples]
+    if columns and (not shared or columns[1:]):
+        return vector
+    for dim in shared:
         labelled = dim in vector.indexes and dim in X.indexes
         if vector.sizes[dim] != X.sizes[dim] or (
             labelled and not vector.indexes[dim].equals(X.indexes[dim])
@@ -60,6 +64,7 @@ def _like_rows(vector: Any, X: xr.DataArray, samples: list[Hashable]) -> Any:
             name = vector.name or "a vector"
             raise InputError(f"X and {name} differ along {dim!r}. Match them with xarray.align.")
     if len(samples) == 1:
-        return vector
-    spread = vector.variable.set_dims({dim: X.sizes[dim] for dim in samples})
-    return decoded(spread.data, vector.attrs).reshape(-1)
+        return vector.transpose(*shared, *columns)
+    widths = {dim: vector.sizes[dim] for dim in columns}
+    spread = vector.variable.set_dims({dim: X.sizes[dim] for dim in samples} | widths)
+    return decoded(spread.data, vector.attrs).reshape(-1, *widths.values())

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -24,13 +25,17 @@ from ..terms.bases import Polynomial, Spline
 from ..terms.encoding import Encoding
 from ..terms.spec import TableSpec
 from ..validation import from_arguments
-from .arrays import as_rows, is_numeric_frame
+from .arrays import as_rows, is_numeric_frame, response_names
+from .column_names import ROLE_OF, as_names, is_named, roles_named
 from .design import Design
 from .designs import open_arrays
 from .dimensions import feature_dimensions, flatten
 from .marks import in_random_order, still_expands
 from .pairing import paired, refuse_source_order, warn_of_changing_order, with_gaps_as_columns
-from .table_rows import learn_design, new_rows, open_new_rows, roles_named
+from .table_rows import learn_design, new_rows, open_new_rows
+
+# A variable of a dataset with one of these names has that role.
+_IMPLIED = ("y", "weight", "offset")
 
 
 def read_training(
@@ -42,14 +47,16 @@ def read_training(
     groups: Any = None,
     terms: Sequence[str] | None = None,
     missing: Any = "error",
+    **more: Any,
 ) -> Design:
+    """``more`` may hold the other vectors of `Rows`."""
     if isinstance(X, Design):
         return X
     spec = from_arguments(TableSpec, {"terms": terms or (), "missing": missing})
     expands = spec != TableSpec()
     if isinstance(groups, str | os.PathLike):
         groups = read_groups(groups)
-    X, vectors = paired(as_pandas(X), {"y": y, "weight": weight, "offset": offset})
+    X, vectors = _beside(X, {"y": y, "weight": weight, "offset": offset} | more)
     if missing != "error":
         X, vectors = with_gaps_as_columns(X, vectors)
     if _is_table(X, vectors, expands):
@@ -65,9 +72,11 @@ def read_training(
     attrs = X.attrs if isinstance(X, xr.Dataset) else {}
     X, vectors, dims = _unpack(X, vectors, ())
     _require_target(vectors["y"])
+    responses = response_names(vectors["y"])
     if not isinstance(X, xr.DataArray):
         rows = replace(as_rows(X, vectors), shuffled=in_random_order(X)).aligned()
-        return Design(rows, Schema(rows.n_features, _own_names(rows.feature_names)), groups)
+        schema = Schema(rows.n_features, _own_names(rows.feature_names), responses=responses)
+        return Design(rows, schema, groups)
     places = {name: X.coords[name].data for name in ("row", "source_row") if name in X.coords}
     rows = as_rows(X, vectors | {"source_row": places.get("source_row")})
     rows, encoding, kept = (
@@ -79,28 +88,28 @@ def read_training(
         groups, kept = carried_groups(X), encoding.always_kept if encoding else []
     encoding = encoding if encoding and still_expands(X, encoding) else None
     classes = getattr(vectors["y"], "attrs", {}).get("classes")
-    schema = Schema(rows.n_features, _own_names(rows.feature_names), encoding, dims, classes)
+    names = _own_names(rows.feature_names)
+    schema = Schema(rows.n_features, names, encoding, dims, classes, responses)
     return Design(rows, schema, groups, kept, attrs, places.get("row"))
 
 
-def read_rows(
-    X: Any, schema: Schema, model: str, offset: Any = None, scored: tuple[Any, Any] | None = None
-) -> Rows:
-    """New rows with the training columns. ``scored`` is ``y`` and the weights, if needed."""
+def read_rows(X: Any, schema: Schema, model: str, **vectors: Any) -> Rows:
+    """New rows with the training columns. They are to be scored if ``y`` is named, even as None."""
+    scored = "y" in vectors
     if isinstance(X, Design):
         return X.rows if scored else replace(X.rows, y=None, weight=None, source_row=None)
     if not scored:
         warn_of_changing_order(X)
-    y, weight = scored or (None, None)
-    X, vectors = paired(as_pandas(X), {"y": y, "weight": weight, "offset": offset})
+    X, vectors = _beside(X, vectors)
     if _is_table(X, vectors, schema.encoding is not None):
-        rows = new_rows(open_new_rows(X, schema.encoding), vectors, schema, bool(scored))
+        rows = new_rows(open_new_rows(X, schema.encoding), vectors, schema, scored)
     else:
         _refuse_raw_array(X, schema)
         X, vectors, _ = _unpack(X, vectors, schema.feature_dims)
         if isinstance(X, xr.DataArray):
             _require_same_curves(carried_encoding(X), schema.encoding)
-        rows = _by_name(as_rows(X, vectors if scored else {"offset": vectors["offset"]}), schema)
+        unused = {} if scored else {"y": None, "weight": None}
+        rows = _by_name(as_rows(X, vectors | unused), schema)
     if rows.n_features != schema.n_features:
         raise InputError(
             f"X has {rows.n_features} features, but {model} is expecting {schema.n_features} "
@@ -109,8 +118,16 @@ def read_rows(
     if scored:
         _require_target(rows.y)
         return rows.aligned()
-    # A table's own offset has its chunks already, whose sizes need not be known.
-    return rows if rows.offset is None or vectors["offset"] is None else rows.with_vectors_like_X()
+    # A table's own vectors have its chunks already, whose sizes need not be known.
+    beside = any(
+        vectors.get(name) is not None and not is_named(vectors[name]) for name in rows.vectors
+    )
+    return rows.with_vectors_like_X() if beside else rows
+
+
+def _beside(X: Any, vectors: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
+    X, vectors = as_pandas(X), dict.fromkeys(ROLE_OF) | dict(vectors)
+    return paired(X, vectors | {"y": as_names(as_pandas(vectors["y"]), X)})
 
 
 def _is_table(X: Any, vectors: Mapping[str, Any], expands: bool) -> bool:
@@ -152,18 +169,22 @@ def _unpack(
     if isinstance(X, xr.Dataset):
         dataset, taken = X, {}
         for role, given in vectors.items():
-            name = role if given is None and role in dataset.data_vars else given
-            if isinstance(name, str):
-                if name not in dataset:
-                    raise InputError(f"There is no variable {name!r}.{suggest(name, dataset)}")
-                taken[role] = name
-        vectors = vectors | {role: dataset[name] for role, name in taken.items()}
+            implied = given is None and role in _IMPLIED and role in dataset.data_vars
+            if is_named(names := role if implied else given):
+                taken[role] = [names] if isinstance(names, str) else list(names)
+        for name in chain(*taken.values()):
+            if name not in dataset:
+                raise InputError(f"There is no variable {name!r}.{suggest(name, dataset)}")
+        vectors = vectors | {
+            role: dataset[names].to_dataarray("response") if names[1:] else dataset[names[0]]
+            for role, names in taken.items()
+        }
         if "X" in dataset and dataset["X"].ndim > 1:
             X = dataset["X"]
         else:
-            X = dataset.drop_vars(taken.values()).to_dataarray("feature")
+            X = dataset.drop_vars([*chain(*taken.values())]).to_dataarray("feature")
     for role, name in vectors.items():
-        if isinstance(name, str):
+        if is_named(name):
             raise InputError(f"{ARGUMENTS[role]}={name!r} names a column, but X is not a table.")
     if not isinstance(X, xr.DataArray):
         return X, vectors, ()

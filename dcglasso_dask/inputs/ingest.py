@@ -11,12 +11,14 @@ import numpy as np
 from pydantic import StrictBool
 
 from ..errors import InputError
+from ..labels import to_plain
 from ..locations import Location
 from ..parallel.split import as_seed
 from ..stores.design_writing import write_rows
 from ..stores.labelled import describe_features
 from ..stores.writing import refuse_to_replace
 from ..validation import Count, Strict, from_arguments
+from .arrays import numeric
 from .classes import find_classes, to_codes
 from .front_door import read_training
 
@@ -37,6 +39,8 @@ def write_design(
     groups: Any = None,
     sample_weight: Any = None,
     offset: Any = None,
+    exposure: Any = None,
+    strata: Any = None,
     terms: Sequence[str] | None = None,
     missing: str = "error",
     shuffle: bool = True,
@@ -56,7 +60,7 @@ def write_design(
     ----------
     path : path or fsspec URL
         Nothing appears there until the store is whole.
-    X, y, groups, sample_weight, offset, terms, missing
+    X, y, groups, sample_weight, offset, exposure, strata, terms, missing
         As the estimators take them.
     shuffle : bool
         Store the rows in random order, and record that. A fit then reads each shard from
@@ -74,10 +78,15 @@ def write_design(
     """
     refuse_to_replace(path, "design", overwrite=overwrite)
     from_arguments(Storage, {"shuffle": shuffle, "chunk_rows": chunk_rows, "dense": dense})
-    design = read_training(X, y, sample_weight, offset, groups=groups, terms=terms, missing=missing)
+    design = read_training(
+        X, y, sample_weight, offset, exposure=exposure, stratum=strata,
+        groups=groups, terms=terms, missing=missing,
+    )  # fmt: skip
     attrs = _as_json(design.attrs if attrs is None and y is None else attrs or {})
     data, schema, classes = design.rows, design.schema, None
-    if data.y.dtype.kind not in "biuf":
+    if data.y.ndim == 2:
+        data = replace(data, y=numeric(data.y, "A y of several columns"))
+    elif data.y.dtype.kind not in "biuf":
         classes = find_classes(data.y)[0]
         data = replace(data, y=to_codes(data.y, classes))
     stored_groups = None if design.groups is None else design.make_groups()
@@ -86,6 +95,7 @@ def write_design(
     )
     dtype = schema.encoding.dtype if schema.encoding else np.dtype(np.float64)
     header = {"classes": None if classes is None else classes.tolist(), "attrs": attrs}
+    header["responses"] = to_plain(schema.responses) if data.y.ndim == 2 else None
     write_rows(
         path, data, features, header,
         seed=as_seed(random_state) if shuffle else None, step=chunk_rows,

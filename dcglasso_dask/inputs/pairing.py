@@ -18,13 +18,15 @@ from ..parallel.locks import SETTINGS_LOCK
 from ..parallel.rows import ARGUMENTS
 from ..stores.arrays import stored_array
 from ..tables.frames import is_dask_frame, is_frame
+from .column_names import Names, is_named
 
 _Vectors = dict[str, Any]
+_IN_MEMORY = np.ndarray, pd.Series, pd.DataFrame
 
 
 def _spare_name(frame: Any, role: str) -> str:
     name = "target" if role == "y" else role
-    while name in map(str.casefold, map(str, frame.columns)):
+    while name.casefold() in map(str.casefold, map(str, frame.columns)):
         name += "_"
     return name
 
@@ -33,10 +35,10 @@ def paired(X: Any, vectors: _Vectors) -> tuple[Any, _Vectors]:
     """X and its vectors such that every pass pairs them alike, with a warning of any doubt."""
     with DASK_FRAME_LOCK:
         vectors = {role: _as_series(vector) for role, vector in vectors.items()}
-    given = {role: v for role, v in vectors.items() if v is not None and not isinstance(v, str)}
+    given = {role: v for role, v in vectors.items() if v is not None and not is_named(v)}
     if is_dask_frame(X) and reorders_rows(X):
         return _in_fixed_order(X, vectors)
-    lazy = [own for own in (X, *given.values()) if is_lazy(own) or is_dask_frame(own, "Series")]
+    lazy = [own for own in (X, *given.values()) if is_lazy(own) or _is_lazy_column(own)]
     if given and any(not stored_array(own) and reorders_rows(own) for own in lazy):
         warnings.warn(
             "X or a vector beside it comes from a merge or a shuffle, which orders the rows anew "
@@ -59,6 +61,18 @@ def warn_of_changing_order(X: Any) -> None:
         )
 
 
+def _is_lazy_column(vector: Any) -> bool:
+    return is_dask_frame(vector, "Series") or is_dask_frame(vector)
+
+
+def _columns(frame: Any, role: str, vector: Any) -> dict[str, Any]:
+    """A vector's columns, under names that the frame does not use."""
+    if np.ndim(vector) == 1:
+        return {_spare_name(frame, role): vector}
+    table = vector if is_frame(vector) else pd.DataFrame(np.asarray(vector)).add_prefix("target")
+    return {_spare_name(frame, str(name)): table[name] for name in table.columns}
+
+
 def _as_series(vector: Any) -> Any:
     return vector[vector.columns[0]] if is_dask_frame(vector) and vector.shape[1] == 1 else vector
 
@@ -70,14 +84,15 @@ def _in_fixed_order(X: Any, vectors: _Vectors) -> tuple[Any, _Vectors]:
     shuffle of their own. The shuffle by tasks keeps one order.
     """
 
-    lazy = {role: vector for role, vector in vectors.items() if is_dask_frame(vector, "Series")}
+    lazy = {role: vector for role, vector in vectors.items() if _is_lazy_column(vector)}
     # A vector that is not reordered too cannot have come from the same shuffle.
     own = [role for role, vector in lazy.items() if reorders_rows(vector)]
     with SETTINGS_LOCK, DASK_FRAME_LOCK, dask.config.set({"dataframe.shuffle.method": "tasks"}):
-        names = {role: _spare_name(X, role) for role in own}
-        joined = X.assign(**{name: vectors[role] for role, name in names.items()})
+        parts = {role: _columns(X, role, vectors[role]) for role in own}
+        joined = X.assign(**{k: column for own in parts.values() for k, column in own.items()})
         fixed = joined.optimize(fuse=False)
-        X, in_step = fixed[list(X.columns)], {role: fixed[name] for role, name in names.items()}
+        in_step = {role: _as_series(fixed[list(names)]) for role, names in parts.items()}
+        X = fixed[list(X.columns)]
     _warn_of_reordered(X, {role: v for role, v in vectors.items() if role not in own})
     return X, vectors | in_step
 
@@ -140,23 +155,32 @@ def with_gaps_as_columns(X: Any, vectors: _Vectors) -> tuple[Any, _Vectors]:
     if not isinstance(X, pd.DataFrame):
         return X, vectors
     for role, vector in vectors.items():
-        in_memory = isinstance(vector, np.ndarray | pd.Series | list)
-        if in_memory and np.shape(vector) == (len(X),) and pd.isna(vector).any():
-            name = _spare_name(X, role)
-            X = X.assign(**{name: pd.Series(vector).array})
-            vectors = vectors | {role: name}
+        in_memory = isinstance(vector, np.ndarray | pd.Series | pd.DataFrame | list)
+        fits = (
+            in_memory and np.shape(vector)[:1] == (len(X),) and np.ndim(vector) <= 1 + (role == "y")
+        )
+        if (
+            fits
+            and not getattr(np.asarray(vector).dtype, "names", None)
+            and np.any(pd.isna(vector))
+        ):
+            columns = _columns(X, role, vector)
+            X = X.assign(**{name: pd.Series(own).array for name, own in columns.items()})
+            first, *others = columns
+            vectors = vectors | {role: Names(columns) if others else first}
     return X, vectors
 
 
 def refuse_source_order(X: xr.DataArray, y: Any) -> None:
     """Refuse the y that a shuffled store was written from, and warn of one derived from that."""
     stored = stored_array(X.data)
-    if stored is None or "shuffle" not in X.attrs or not isinstance(y, np.ndarray | pd.Series):
+    if stored is None or "shuffle" not in X.attrs or not isinstance(y, _IN_MEMORY):
         return
-    if y.shape != (len(X),):
+    y = np.asarray(y)
+    if y.shape[:1] != (len(X),) or y.dtype.names:
         return
     own, rows = (zarr.open_array(stored.array.store, path=name, mode="r") for name in ("y", "row"))
-    first, y = np.asarray(own[:1000]), np.asarray(y)
+    first, y = (column.reshape(len(column), -1)[:, 0] for column in (np.asarray(own[:1000]), y))
     if "classes" in own.attrs:
         first = np.array(own.attrs["classes"])[first]
     as_given, reordered = y[:1000], y[rows[:1000]]

@@ -19,29 +19,27 @@ from ..terms import encode
 from ..terms.bases import Numeric
 from ..terms.encoding import Encoding
 from ..terms.learn import learn_encoding
-from ..terms.spec import TableSpec, roles_of
+from ..terms.spec import TableSpec, role_columns
 from ..terms.table_rows import Encoded
-from .arrays import as_vector, with_vectors
+from .arrays import as_vector, response_names, with_vectors
 from .classes import to_labels
+from .column_names import ROLE_OF, is_named, roles_named
 from .design import Design
-
-_ROLE_OF = {"y": "target", "weight": "weight", "offset": "offset"}
-
-
-def roles_named(vectors: Mapping[str, Any]) -> dict[str, Any]:
-    return {_ROLE_OF[name]: own for name, own in vectors.items() if isinstance(own, str)}
 
 
 def learn_design(table: Table, spec: TableSpec, groups: Any, vectors: Mapping[str, Any]) -> Design:
     if groups is not None:
-        others = {name.casefold() for name in (*roles_of(spec).values(), *spec.drop)}
+        others = {name.casefold() for name in (*role_columns(spec), *spec.drop)}
         predictors = [
             c for c in table.columns if c.casefold() not in others and c not in table.not_data
         ]
         groups = _groups_by_name(groups, predictors)
     encoding = learn_encoding(table, spec, groups)
     rows = _with_vectors(encode(table, encoding, training=True), encoding, vectors).aligned()
-    schema = Schema(rows.n_features, encoding.feature_names, encoding, classes=encoding.classes)
+    responses = encoding.spec.responses or response_names(vectors.get("y"))
+    schema = Schema(
+        rows.n_features, encoding.feature_names, encoding, (), encoding.classes, responses
+    )
     return Design(rows, schema, encoding.groups, encoding.always_kept)
 
 
@@ -74,9 +72,12 @@ def new_rows(table: Table, vectors: Mapping[str, Any], schema: Schema, scored: b
     encoding = schema.encoding or _numeric_encoding(
         [*map(str, schema.feature_names or table.columns)]
     )
-    roles = {_ROLE_OF[name]: None for name, own in vectors.items() if own is not None}
-    if encoding.spec.weight and not table.names.get(encoding.spec.weight):
-        roles["weight"] = None
+    roles = {ROLE_OF[name]: None for name, own in vectors.items() if own is not None}
+    if "target" in roles:
+        roles["event"] = None
+    for role in ("weight", "exposure", "strata"):  # New rows may do without these.
+        if (name := getattr(encoding.spec, role)) and not table.names.get(name):
+            roles[role] = None
     spec = encoding.spec.model_copy(update=roles | roles_named(vectors))
     encoding = replace(encoding, spec=spec, classes=schema.classes, learned_from=None)
     return _with_vectors(encode(table, encoding, training=scored), encoding, vectors)
@@ -95,7 +96,7 @@ def _with_vectors(encoded: Encoded, encoding: Encoding, vectors: Mapping[str, An
     rows, kept = encoded
     if rows.y is not None and encoding.classes:
         rows = replace(rows, y=to_labels(rows.y, np.array(encoding.classes)))
-    beside = {k: own for k, own in vectors.items() if own is not None and not isinstance(own, str)}
+    beside = {k: own for k, own in vectors.items() if own is not None and not is_named(own)}
     for name, vector in beside.items():
         if kept is not None and not np.isscalar(vector):
             beside[name] = _kept_rows(as_vector(vector, ARGUMENTS[name]), kept, ARGUMENTS[name])

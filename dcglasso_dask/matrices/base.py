@@ -36,6 +36,10 @@ class Slab(ABC):
         """Add ``X' R`` to ``out``."""
 
     @abstractmethod
+    def combined(self, mix: Any) -> np.ndarray:
+        """``M X``, for a sparse M."""
+
+    @abstractmethod
     def square_sums(self, weight: np.ndarray | None) -> np.ndarray:
         """The diagonal of ``X' W X``."""
 

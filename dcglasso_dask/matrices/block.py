@@ -14,7 +14,7 @@ from .dense import Dense
 from .sparse import Sparse
 
 Total = TypeVar("Total")
-VECTORS = ("y", "weight", "offset", "source_row")
+VECTORS = ("y", "weight", "offset", "source_row", "exposure", "stratum")
 
 
 def as_matrix(X: Any) -> Matrix:
@@ -51,13 +51,16 @@ class Summable(Protocol):
 
 @dataclass(frozen=True)
 class Block:
-    """Some rows. The vectors are float64."""
+    """Some rows. The vectors are float64, and y may have several columns."""
 
     X: Matrix
     y: np.ndarray
     weight: np.ndarray | None = None
     offset: np.ndarray | None = None
     source_row: np.ndarray | None = None
+    # Only on their way to a store. For a fit they are part of the offset, and of y.
+    exposure: np.ndarray | None = None
+    stratum: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.y)
@@ -87,6 +90,11 @@ class Block:
         return self.X
 
     @property
+    def responses(self) -> np.ndarray:
+        """y as columns."""
+        return self.y if self.y.ndim == 2 else self.y[:, None]
+
+    @property
     def weights(self) -> np.ndarray:
         return np.ones(len(self)) if self.weight is None else self.weight
 
@@ -100,22 +108,26 @@ class Block:
         return replace(self, X=self.X.compacted())
 
     def merged(self) -> Block:
-        """Equal rows as one of their summed weight, if that halves the rows. No loss changes."""
+        """Equal rows as one of their summed weight, if that halves the rows."""
         if self.offset is not None or (keys := self.X.row_keys()) is None:
             return self
-        order = np.lexsort([self.y, keys])
-        firsts = np.flatnonzero(
-            np.append(True, (np.diff(keys[order]) != 0) | (np.diff(self.y[order]) != 0))
-        )
+        y = self.responses.T
+        order = np.lexsort([*y, keys])
+        differs = (np.diff(keys[order]) != 0) | (np.diff(y[:, order]) != 0).any(axis=0)
+        firsts = np.flatnonzero(np.append(True, differs))
         if not 0 < 2 * len(firsts) <= len(self):
             return self
         return replace(self[order[firsts]], weight=np.add.reduceat(self.weights[order], firsts))
 
-    def predictor(self, coef: np.ndarray, intercept: float) -> np.ndarray:
-        """The linear predictor, which is NaN wherever a row holds one."""
+    def predictor(self, coef: np.ndarray, intercept: Any) -> np.ndarray:
+        """The linear predictor, with a column for each row of a ``coef`` that has rows.
+
+        It is NaN wherever a row of X holds one.
+        """
         with np.errstate(invalid="ignore"):
-            eta = (self.X @ coef[:, None])[:, 0] + intercept
-            return eta if self.offset is None else eta + self.offset
+            eta = self.X @ np.atleast_2d(coef).T + intercept
+            eta = eta if self.offset is None else eta + self.offset[:, None]
+        return eta if coef.ndim == 2 else eta[:, 0]
 
 
 def concatenate(blocks: Sequence[Block]) -> Block:

@@ -70,6 +70,9 @@ class Dense(Matrix, Slab):
     def add_transposed_times(self, right: np.ndarray, out: np.ndarray) -> None:
         out += (right.T @ self.values).T
 
+    def combined(self, mix: Any) -> np.ndarray:
+        return mix @ self.values
+
     def square_sums(self, weight: np.ndarray | None) -> np.ndarray:
         X = self.values
         return np.einsum("ij,ij->j", X, X) if weight is None else weight @ (X * X)

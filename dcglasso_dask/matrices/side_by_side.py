@@ -1,6 +1,7 @@
 """A slab with a few dense columns among sparse ones, so that BLAS multiplies those."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -24,6 +25,11 @@ class SideBySide(Slab):
     def add_transposed_times(self, right: np.ndarray, out: np.ndarray) -> None:
         self.rest.add_transposed_times(right, out)
         out[self.positions] += self.dense.values.T @ right
+
+    def combined(self, mix: Any) -> np.ndarray:
+        out = self.rest.combined(mix)
+        out[:, self.positions] = self.dense.combined(mix)
+        return out
 
     def square_sums(self, weight: np.ndarray | None) -> np.ndarray:
         out = self.rest.square_sums(weight)

@@ -110,6 +110,9 @@ class Sparse(Matrix, Slab):
         right = np.ascontiguousarray(right)
         _add_product(self.indptr, self.indices, self.values, right, out, transposed)
 
+    def combined(self, mix: Any) -> np.ndarray:
+        return (mix.tocsr() @ self.tocsr()).toarray()
+
     def square_sums(self, weight: np.ndarray | None) -> np.ndarray:
         out, right = np.zeros((self.n_columns, 1)), self._or_ones(weight)[:, None]
         replace(self, values=self.values**2).add_transposed_times(right, out)

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import dask.array as da
 import numpy as np
 
 from ..parallel.graphs import Call, run, tree_sum, unique
+from ..solver.budget import columns_of
 from ..solver.losses import local_loss
 from ..solver.moments import Moments
 from ..solver.refit import refit
@@ -53,19 +55,20 @@ def refit_shard(
     shard: Shard,
     number: int,
     weights: np.ndarray,
-    columns: np.ndarray,
+    features: np.ndarray,
     scale: CommonScale,
     settings: SolverSettings,
 ) -> Refits:
+    family, columns = settings.family, columns_of(features, settings.family.n_outputs)
     loss = local_loss(
         shard.select(columns), replace(settings, budget=settings.budget.select(columns))
     )
-    fit = refit(loss, np.arange(len(columns)))
+    fit = refit(loss, np.arange(len(features)))
     coef = np.where(loss.size > 0, fit.coef * loss.factor, np.nan)
     too_few_rows = loss.moments.count < len(columns) + settings.fit_intercept
-    share = loss.moments.mean[-1]
-    events = loss.moments.count * min(share, 1 - share) if settings.family.classifies else np.inf
-    too_few_events = bool(events < EVENTS_PER_COEFFICIENT * (fit.rank + settings.fit_intercept))
+    events = loss.moments.count * family.rarest(loss.moments.y_mean)
+    n_coefficients = fit.rank / family.n_free + settings.fit_intercept
+    too_few_events = bool(events < EVENTS_PER_COEFFICIENT * n_coefficients)
     found = ShardRefit(coef, fit.separated, fit.converged, too_few_rows, too_few_events)
     return Refits(Share.of(fit, loss, scale, float(weights[number])), [found])
 
@@ -86,7 +89,7 @@ def refit_each(
     return da.map_blocks(_on_block, call, shards, name=unique("refit"), meta=meta)
 
 
-def average(refits: da.Array, scale: CommonScale) -> tuple[float, np.ndarray, list[ShardRefit]]:
+def average(refits: da.Array, scale: CommonScale) -> tuple[Any, np.ndarray, list[ShardRefit]]:
     """The mean intercept and coefficients, and what each shard found."""
     terms = list(refits.to_delayed(optimize_graph=False))
     total = run("refit and average", tree_sum("average", terms))

@@ -12,10 +12,12 @@ standardised over all rows, and the shortest solution is taken.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from math import prod
+from typing import Any
 
 import numpy as np
 
-from ..solver.coordinates import Coordinates
+from ..solver.coordinates import Coordinates, predictor_at
 from ..solver.refit import Refit
 
 
@@ -25,16 +27,18 @@ class CommonScale:
 
     centre: np.ndarray
     size: np.ndarray
+    shape: tuple[int, ...] = ()  # of the intercept
 
     @classmethod
     def of(cls, pooled: Coordinates, columns: np.ndarray) -> CommonScale:
         factor = pooled.factor[columns]
         size = pooled.size[columns] / np.where(factor > 0, factor, 1.0)
-        return cls(pooled.centre[columns], np.where(size > 0, size, 1.0))
+        return cls(pooled.centre[columns], np.where(size > 0, size, 1.0), pooled.family.shape)
 
-    def on_user_scale(self, estimate: np.ndarray) -> tuple[float, np.ndarray]:
-        coef = estimate[1:] / self.size
-        return float(estimate[0] - coef @ self.centre), coef
+    def on_user_scale(self, estimate: np.ndarray) -> tuple[Any, np.ndarray]:
+        level, coef = np.split(estimate, [prod(self.shape)])
+        coef = coef / self.size
+        return level.reshape(self.shape) - predictor_at(self.centre, coef, self.shape), coef
 
 
 @dataclass(frozen=True)
@@ -49,14 +53,15 @@ class Share:
 
     @classmethod
     def of(cls, fit: Refit, loss: Coordinates, scale: CommonScale, weight: float) -> Share:
-        def on_common_scale(at_centre: float, coef: np.ndarray) -> np.ndarray:
-            level = at_centre + (scale.centre - loss.centre) @ coef
-            return np.vstack([level, coef * scale.size[:, None]])
+        def on_common_scale(at_centre: Any, coef: np.ndarray) -> np.ndarray:
+            level = at_centre + predictor_at(scale.centre - loss.centre, coef.T, scale.shape)
+            return np.vstack([level.T, coef * scale.size[:, None]])
 
         factor = np.where(loss.factor > 0, loss.factor, 1.0)[:, None]
         estimate = on_common_scale(fit.intercept, fit.coef[:, None] * factor)[:, 0]
         if fit.null_space is None:
-            return cls(weight, weight * estimate, weight * np.append(False, loss.size == 0))
+            lacking = np.append(np.zeros(loss.n_outputs), loss.size == 0)
+            return cls(weight, weight * estimate, weight * lacking)
         if not fit.null_space.shape[1]:
             return cls(weight, weight * estimate, 0.0)
         basis = np.linalg.qr(on_common_scale(0.0, fit.null_space * factor)).Q

@@ -28,7 +28,8 @@ class Criterion:
 
     @classmethod
     def of(cls, loss: Loss, groups: Groups) -> "Criterion":
-        return cls(loss.settings.criterion, loss.n, len(groups))
+        n = max(loss.n * loss.family.evidence(loss.moments.y_mean), 1.0)
+        return cls(loss.settings.criterion, n, len(groups))
 
     def __call__(self, df: float, n_groups: float) -> float:
         criterion = df * (2.0 if self.criterion == "aic" else np.log(self.n))
@@ -36,6 +37,11 @@ class Criterion:
             ways = gammaln(self.total + 1) - gammaln(n_groups + 1)
             criterion += 2 * EBIC_GAMMA * (ways - gammaln(self.total - n_groups + 1))
         return criterion
+
+
+def room_for_df(loss: Loss) -> float:
+    """Half of what the rows could determine. Beyond that, criteria and tests mean little."""
+    return loss.n * loss.family.evidence(loss.moments.y_mean) * loss.family.n_free / 2
 
 
 def still_falls(scores: np.ndarray, alphas: np.ndarray) -> bool:
@@ -77,6 +83,7 @@ class Selector:
         self.best = 0
         self._df: list[float] = []
         self._refit: Refit | None = None
+        self._last: tuple[float, float] | None = None  # a loss, and its misfit
 
     def __call__(self, path: Path) -> None:
         for step in range(len(self.scores), path.done):
@@ -92,34 +99,42 @@ class Selector:
     def is_past_best(self, path: Path, step: int) -> bool:
         """Score the next solution."""
         loss, groups = path.loss, path.groups
+        criterion = Criterion.of(loss, groups)
         active = groups.norms(path.latent[step]) > 0
-        value, df = path.losses[step], path.df[step]
+        value, df, dispersion = path.losses[step], path.df[step], path.dispersion[step]
         if self.judge_refits:
-            value, df = self._refit_of(loss, np.flatnonzero(groups.union(active)))
+            fit = self._refit_of(loss, np.flatnonzero(groups.union(active)))
+            value, df, dispersion = fit.loss, fit.rank, fit.dispersion
         # Near saturation the misfit falls without bound, whatever the columns are.
-        saturated = step > 0 and df > loss.n / 2 and loss.n < 2 * loss.n_features
-        misfit = loss.family.misfit(value, path.null_loss, loss.n)
-        score = float(misfit + Criterion.of(loss, groups)(df, active.sum()))
+        saturated = step > 0 and df > room_for_df(loss) and criterion.n < 2 * loss.n_columns
+        # Each solution is compared with the last under its own estimate of the dispersion.
+        scale = path.null_loss, loss.n, dispersion
+        misfit = loss.family.misfit(value, *scale)
+        if self._last is not None:
+            misfit += self._last[1] - loss.family.misfit(self._last[0], *scale)
+        self._last = value, misfit
+        score = float(misfit + criterion(df, active.sum()))
         self.scores.append(np.nan if saturated else score)
         self._df.append(df)
         if self.scores[-1] < self.scores[self.best]:
             self.best = len(self.scores) - 1
         best_df = self._df[self.best]
-        return self.stop_early and (saturated or df - best_df > max(_PATIENCE_DF, 0.5 * best_df))
+        patience = max(_PATIENCE_DF * loss.family.n_free, 0.5 * best_df)
+        return self.stop_early and (saturated or df - best_df > patience)
 
     def sparsest_near_best(self, path: Path) -> int:
         """The first step that scores about as well as the best, for a shard's ballot.
 
-        Shrunken degrees of freedom criterion nearly nothing for a group that has just entered, so
+        Shrunken degrees of freedom charge nearly nothing for a group that has just entered, so
         the criterion is flat around its minimum while false groups stream in. "About as well" is
-        within the criterion for three degrees of freedom, and within 2 % of the criterion's fall.
+        within the charge for three degrees of freedom, and within 2 % of the criterion's fall.
         """
         scores = np.array(self.scores)
         best = scores[self.best]
         slack = min(Criterion.of(path.loss, path.groups)(3, 0), 0.02 * (scores[0] - best))
         return self.best if self.judge_refits else int(np.argmax(scores <= best + slack))
 
-    def _refit_of(self, loss: Loss, columns: np.ndarray) -> tuple[float, float]:
+    def _refit_of(self, loss: Loss, columns: np.ndarray) -> Refit:
         if self._refit is None or not np.array_equal(columns, self._refit.columns):
             self._refit = refit(loss, columns, self._refit)
-        return self._refit.loss, self._refit.rank
+        return self._refit

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..families.base import Family
 from ..groups import Groups
 from ..matrices.block import Block, Summable
 from ..parallel.graphs import Call
@@ -21,17 +20,19 @@ from ..parallel.shards import reductions
 from ..parallel.shared_passes import side_by_side
 from ..parallel.split import Split, make_split
 from ..parallel.threads import threaded
+from ..solver.coordinates import by_output
 from ..solver.correction import knots_of
 from ..solver.guess import Guess
-from ..solver.losses import Loss, MomentLoss, RowLoss
+from ..solver.losses import Loss, MomentLoss, RowLoss, merged_for
 from ..solver.moments import Moments
+from ..solver.passes import deviances
 from ..solver.path import default_alphas, further_alphas, solve_path
 from ..solver.settings import SolverSettings
 from ..solver.solutions import Path
 from .criteria import still_falls
 from .exact import Choice, Problem, posed
 from .first_pass import Found, first_pass
-from .shards import as_moments
+from .shards import as_moments, scarcity
 
 # For each fold, its weight and then its deviance at each alpha.
 HeldOut = np.ndarray
@@ -43,13 +44,13 @@ def choose_by_cross_validation(
 ) -> Choice:
     """Folds are the shards of a random split."""
     if n_folds > rarest:
-        rows = f"the rarer class has {rarest}" if rarest < data.n_rows else f"n_samples={rarest}"
+        rows = scarcity(rarest, data.n_rows, settings.family)
         raise InputError(f"Cross-validation in {n_folds} folds needs as many rows, but {rows}.")
     with (
         posed(data, groups, settings) as problem,
         ProgressLine("cross-validation", "alphas") as line,
     ):
-        split = make_split(data, n_folds, seed, stratify=settings.family.classifies)
+        split = make_split(data, n_folds, seed, stratify=settings.family.n_strata)
         kind = _FoldsAtHand if problem.is_at_hand else _SharedFolds
         folds = (_MomentFolds if problem.has_room_for_moments(n_folds) else kind)(
             problem, split, line
@@ -59,7 +60,8 @@ def choose_by_cross_validation(
             path, held_out = folds.solve(alphas)
             weights = held_out[:, :1]
             mean = held_out[:, 1:].sum(axis=0) / weights.sum()
-            misfit = path.loss.family.misfit(mean / 2, path.null_loss, path.loss.n)
+            scale = path.null_loss, path.loss.n, path.dispersion[-1]
+            misfit = path.loss.family.misfit(mean / 2, *scale)
             path.cut_short = still_falls(misfit, path.alphas)
             if not path.cut_short or not (further := further_alphas(path)).size:
                 break
@@ -96,7 +98,7 @@ class _MomentFolds(_Folds):
     @cached_property
     def moments(self) -> list[Moments]:
         data = self.problem.data
-        return reductions(data, self.split, as_moments(data.n_features), self.problem.n_threads)
+        return reductions(data, self.split, as_moments(data), self.problem.n_threads)
 
     def solve(self, alphas: np.ndarray | None) -> tuple[Path, HeldOut]:
         def fit(k: int, alphas: np.ndarray | None) -> Path:
@@ -107,10 +109,13 @@ class _MomentFolds(_Folds):
         whole, held_out = fit(len(self.moments), alphas), []
         for k, fold in enumerate(self.moments):
             intercept, coef = fit(k, whole.alphas).on_user_scale()
-            residual = np.column_stack([-coef, np.ones(len(coef))])
+            count, size = len(coef), fold.n_responses
+            coef = by_output(coef, (size,)).reshape(count * size, -1)
+            residual = np.hstack([-coef, np.tile(np.eye(size), (count, 1))])
             scatter = np.einsum("ij,ij->i", residual @ fold.scatter, residual)
-            bias = residual @ fold.mean - intercept
-            held_out.append([fold.weight, *scatter + fold.weight * bias**2])
+            bias = residual @ fold.mean - intercept.ravel()
+            squares = (scatter + fold.weight * bias**2).reshape(count, size)
+            held_out.append([fold.weight, *squares.sum(axis=1)])
         return whole, np.array(held_out)
 
 
@@ -126,8 +131,9 @@ class _FoldsAtHand(_Folds):
         for k in range(self.split.n_shards):
             loss = problem.loss_in_memory(_without(block, fold == k))
             fitted = self._path(k, loss, whole.alphas, guess).on_user_scale()
-            own = threaded(block[np.flatnonzero(fold == k)].merged(), problem.n_threads)
-            held_out.append(own.sum(_deviance, loss.family, *fitted))
+            own = merged_for(loss.family, block[np.flatnonzero(fold == k)])
+            found = deviances(threaded(own, problem.n_threads), loss.family, *fitted)
+            held_out.append([own.weights.sum(), *found])
             self.passes += loss.passes + 1
         return whole, np.array(held_out)
 
@@ -155,12 +161,14 @@ class _SharedFolds(_Folds):
 
         fits = [partial(fit, k) for k in range(len(moments) + 1)]
         (*paths, path), passes = side_by_side(self.data, fits, Call(_without_each_fold, self.split))
-        fitted = [own.on_user_scale() for own in paths]
-        held_out = self.data.add_up(
-            "held-out-deviance", Call(_judge, self.split, settings.family, fitted)
-        )
-        self.passes += passes + 1
-        return path, held_out
+
+        def judge(own: Path, rows: Summable) -> np.ndarray:
+            return deviances(rows, settings.family, *own.on_user_scale())
+
+        judges = [partial(judge, own) for own in paths]
+        held_out, more = side_by_side(self.data, judges, Call(_each_fold, self.split))
+        self.passes += passes + more
+        return path, np.column_stack([[own.weight for own in moments], held_out])
 
 
 def _without(block: Block, left_out: np.ndarray) -> Block:
@@ -175,22 +183,6 @@ def _without_each_fold(block: Block, start: int, split: Split) -> list[Block]:
     return [_without(block, fold == k) for k in range(split.n_shards + 1)]
 
 
-def _judge(block: Block, start: int, split: Split, family: Family, fitted: list[Any]) -> HeldOut:
+def _each_fold(block: Block, start: int, split: Split) -> list[Block]:
     fold = split.assign(block.y, start)
-    return np.array([_deviance(block[fold == k], family, *own) for k, own in enumerate(fitted)])
-
-
-def _deviance(block: Block, family: Family, intercept: np.ndarray, coef: np.ndarray) -> np.ndarray:
-    """The total weight, then the weighted deviance of each row of ``coef``."""
-    total, weights, columns = (
-        np.zeros(len(intercept)),
-        block.weights,
-        np.flatnonzero(coef.any(axis=0)),
-    )
-    used = np.ascontiguousarray(coef[:, columns].T)
-    for rows, slab in block.X.slabs(columns, width=16 * len(intercept)):
-        eta = slab.times(used, np.arange(len(columns))) + intercept
-        if block.offset is not None:
-            eta += block.offset[rows, None]
-        total += 2 * weights[rows] @ family.terms(block.y[rows, None], eta)[0]
-    return np.append(weights.sum(), total)
+    return [block[np.flatnonzero(fold == k)] for k in range(split.n_shards)]

@@ -5,6 +5,7 @@ from __future__ import annotations
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from operator import attrgetter
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -19,7 +20,7 @@ from ..parallel.shards import sharded
 from ..parallel.split import make_split
 from ..solver.coordinates import Coordinates
 from ..solver.losses import Loss, MomentLoss, RowLoss
-from ..solver.refit import refit
+from ..solver.refit import Refit, refit
 from ..solver.settings import SolverSettings
 from .average import ShardRefit, average, refit_each, shard_weights
 from .averaging import CommonScale
@@ -27,7 +28,7 @@ from .refine import Round, refine
 from .resume import resumed
 from .review import Review, review
 from .shards import plan_shards
-from .vote import Ballot, count_votes, local_fit
+from .vote import Ballot, count_votes, local_fit, pooled_moments
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ class Estimate:
     """A fit on the user's scale, with what there is to say about how it was reached."""
 
     selected: np.ndarray
-    intercept: float
+    intercept: Any
     coef: np.ndarray
     refits: list[ShardRefit] = field(default_factory=list)
     rounds: list[Round] = field(default_factory=list)
@@ -62,20 +63,39 @@ class Outcome:
     estimate: Estimate
     review: Review
 
+    @property
+    def model(self) -> tuple[Any, np.ndarray]:
+        return self.estimate.intercept, self.estimate.coef
+
 
 def fit_in_shards(
     data: Rows, groups: Groups, settings: SolverSettings, options: ShardSettings, rarest: int
 ) -> Outcome:
-    """Fit, with ``rarest`` the number of rows in the rarer class, or of all rows."""
+    """Fit, with ``rarest`` as in `plan_shards`."""
     available = resources()
-    settings = replace(settings, budget=data.budget(available))
+    settings = replace(settings, budget=data.budget(available, settings.family))
+    groups = groups.without_names().for_outputs(settings.family.n_outputs)
 
     def attempt() -> Outcome:
         with ExitStack() as scratch, data.naming_bad_values():
-            fit = _Fit(data, groups.without_names(), settings, options, available, scratch)
+            fit = _Fit(data, groups, settings, options, available, scratch)
             return fit.dc_glasso(rarest)
 
     return resending_lost_input(attempt) if data.in_memory else attempt()
+
+
+def refitted(outcome: Outcome, data: Rows, groups: Groups, settings: SolverSettings) -> Outcome:
+    """The same groups under slightly other ``settings``. An average of shards stays as it is."""
+    estimate, family = outcome.estimate, settings.family
+    if estimate.refits:
+        return outcome
+    settings = replace(settings, budget=data.budget(resources(), family))
+    loss = RowLoss(data.summable(), settings, pooled_moments(outcome.ballots))
+    columns = np.flatnonzero(groups.for_outputs(family.n_outputs).union(estimate.selected))
+    start = Refit(columns, *loss.from_user_scale(estimate.intercept, estimate.coef), 0.0, 0, None)
+    fit = refit(loss, columns, None if estimate.separated else start)
+    intercept, coef = loss.on_user_scale(fit.intercept, fit.coef)
+    return replace(outcome, estimate=replace(estimate, intercept=intercept, coef=coef))
 
 
 @dataclass
@@ -108,7 +128,7 @@ class _Fit:
             self.data,
             self.plan.n_shards,
             self.options.seed,
-            stratify=self.settings.family.classifies,
+            stratify=self.settings.family.n_strata,
         )
         building = sharded(self.data, self.rule, self.plan.moments, self.available)
         return self.scratch.enter_context(building)
@@ -147,8 +167,7 @@ class _Fit:
         if self.plan.moments:
             terms = list(shards.to_delayed(optimize_graph=False))
             return MomentLoss(run("pool moments", tree_sum("pool-moments", terms)), self.settings)
-        moments = sum((ballot.moments for ballot in ballots[1:]), start=ballots[0].moments)
-        return RowLoss(self.data.summable(), self.settings, moments)
+        return RowLoss(self.data.summable(), self.settings, pooled_moments(ballots))
 
     def refit_and_average(
         self, shards: da.Array, ballots: list[Ballot], pooled: Coordinates, voted: np.ndarray
@@ -171,7 +190,7 @@ class _Fit:
                 fit = refit(pooled, np.flatnonzero(self.groups.union(voted)))
         intercept, coef = pooled.on_user_scale(np.array(fit.intercept), fit.coef)
         selected = rounds[-1].selected if rounds else voted
-        return Estimate(selected, float(intercept), coef, [], rounds, fit.separated, fit.converged)
+        return Estimate(selected, intercept, coef, [], rounds, fit.separated, fit.converged)
 
     def check(self, pooled: Loss, estimate: Estimate) -> Review:
         point = pooled.from_user_scale(estimate.intercept, estimate.coef)

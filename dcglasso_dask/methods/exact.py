@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -38,6 +38,11 @@ class Choice:
     passes: int
     scores: np.ndarray | None = None  # (alpha,) of a criterion, or (fold, alpha) of held-out losses
 
+    @property
+    def model(self) -> tuple[Any, np.ndarray]:
+        intercept, coef = self.path.on_user_scale(slice(self.step, self.step + 1))
+        return intercept[0], coef[0]
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -67,7 +72,7 @@ class Problem:
         data = self.data.kept_if_small(self.available)
         found = first_pass(data, self.groups, self.settings, least)
         loss = RowLoss(data, self.settings, found.moments[0])
-        loss.passes = 1
+        loss.passes += 1
         return loss, found.guess
 
     @property
@@ -87,12 +92,14 @@ def posed(data: Rows, groups: Groups, settings: SolverSettings) -> Iterator[Prob
     n_threads = useful_threads(data.X, blas_threads()) if at_hand else 1
     settings = replace(
         settings,
-        budget=data.budget(available),
+        budget=data.budget(available, settings.family),
         mixed_precision=at_hand,
         in_pairs=n_threads > 1,
     )
     with data.naming_bad_values(), one_blas_thread() if small or n_threads > 1 else nullcontext():
-        yield Problem(data, groups, settings, available, n_threads)
+        yield Problem(
+            data, groups.for_outputs(settings.family.n_outputs), settings, available, n_threads
+        )
 
 
 def exact_path(
@@ -101,14 +108,16 @@ def exact_path(
     """The path, ending on the last of ``alphas``."""
     with posed(data, groups, settings) as problem, ProgressLine("path", "alphas") as line:
         loss, guess = problem.loss(0.0 if alphas is None else float(np.min(alphas)))
-        path = solve_path(loss, groups, alphas, report=line.update, guess=guess)
+        path = solve_path(loss, problem.groups, alphas, report=line.update, guess=guess)
     return Choice(path, len(path.alphas) - 1, path.loss.passes)
 
 
 def choose_by_criterion(data: Rows, groups: Groups, settings: SolverSettings) -> Choice:
-    whole_path_is_cheap = settings.family.quadratic and data.n_features <= NARROW
+    whole_path_is_cheap = (
+        settings.family.quadratic and data.n_features * settings.family.n_outputs <= NARROW
+    )
     selector = Selector(stop_early=not whole_path_is_cheap)
     with posed(data, groups, settings) as problem, ProgressLine("path", "alphas") as line:
         loss, guess = problem.loss()
-        path = scored_path(loss, groups, selector, guess, line.update)
+        path = scored_path(loss, problem.groups, selector, guess, line.update)
     return Choice(path, selector.best, path.loss.passes, np.array(selector.scores))

@@ -25,7 +25,7 @@ ROWS_A_COLUMN, LEAST_ROWS = 40, 4000
 # Its path is solved at alphas about this factor apart, to this tolerance.
 _SPACING, _ROUGH = 1.6, 0.05
 # It ends at this share of the sampling error of a gradient. Below, it would only fit its noise.
-_NOISE_SHARE = 0.2
+_NOISE_SHARE = 0.45
 # Rows in memory repay a sample from this many times its size on.
 _WORTH_SAMPLING = 3
 
@@ -58,9 +58,9 @@ def guess_from(
     size = np.sqrt(
         np.mean(loss.size**2) / np.mean(np.maximum(groups.weights**2 / groups.sizes, 1e-9))
     )
-    noise = (
-        _NOISE_SHARE * size * np.sqrt(2 * null.null_loss / loss.moments.count) / settings.l1_ratio
-    )
+    at = loss.evaluate(null.intercept, groups.collapse(null.latent))
+    error = np.sqrt(at.dispersion[0] * at.variance[0] / loss.moments.count)
+    noise = _NOISE_SHARE * size * error / settings.l1_ratio
     largest = null.alphas[0]
     least = min(
         max(least or largest * (settings.alpha_min_ratio or 0.0), noise), largest / _SPACING

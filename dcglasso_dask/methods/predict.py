@@ -8,49 +8,94 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..families.base import Family
-from ..matrices.block import Block
+from ..families.base import CoupledFamily, Family, share_explained
+from ..matrices.block import Block, concatenate
 from ..matrices.dense import Dense
 from ..parallel.chunks import whole_rows
+from ..parallel.cluster import resources
 from ..parallel.graphs import Call
 from ..parallel.rows import Rows, bad_values
 from ..solver.coordinates import NonFiniteError
+from ..solver.losses import NO_COLUMNS, RowLoss
 from ..solver.moments import Moments, block_moments
+from ..solver.refit import refit
+from ..solver.settings import SolverSettings
 
 
-def predict_linear(data: Rows, coef: np.ndarray, intercept: float, allow_nan: bool) -> Any:
-    """NaN for a row of weight 0. Lazy rows are not computed, even to count them."""
+def predict_linear(data: Rows, coef: np.ndarray, intercept: Any, allow_nan: bool) -> Any:
+    """A column for each row of a ``coef`` that has rows, and NaN for a row of weight 0.
+
+    Lazy rows are not computed, even to count them.
+    """
     call = Call(_predict, coef, intercept, allow_nan, data.feature_names)
     if data.in_memory:
         return call.function(data.block, 0, *call.args)
     data = replace(data, X=whole_rows(data.X))
-    chunks = {"i": data.X.chunks[0]}
-    return data.on_chunks("predict", call, "i", adjust_chunks=chunks, meta=np.empty(0))
+    return data.on_chunks(
+        "predict", call, "ik"[: coef.ndim], adjust_chunks={"i": data.X.chunks[0]},
+        new_axes=dict(zip("k", coef.shape[:-1], strict=False)), meta=np.empty((0,) * coef.ndim),
+    )  # fmt: skip
 
 
 def _predict(
-    block: Block, start: float, coef: np.ndarray, intercept: float, allow_nan: bool, names: Any
+    block: Block, start: float, coef: np.ndarray, intercept: Any, allow_nan: bool, names: Any
 ) -> np.ndarray:
     eta = block.predictor(coef, intercept)
     if not allow_nan and not np.isfinite(eta).all() and (found := bad_values(block, start, names)):
         raise InputError(found[0])
-    return eta if block.weight is None else np.where(block.weight > 0, eta, np.nan)
+    if block.weight is not None:
+        eta[~(block.weight > 0)] = np.nan
+    return eta
 
 
-def metrics(data: Rows, family: Family, coef: np.ndarray, intercept: float) -> dict[str, float]:
-    """The family's metrics, weighted as a fit is, from one pass."""
+def metrics(data: Rows, family: Family, coef: np.ndarray, intercept: Any) -> dict[str, float]:
+    """The family's metrics, weighted as a fit is, from one pass over X."""
     with data.naming_bad_values():
-        moments = data.sum(_score, family, coef, intercept)
-    if not moments.weight:
-        raise InputError("All sample weights are zero.")
-    found = family.metrics(moments.mean[:-1], moments.spread[:-1] ** 2)
+        if isinstance(family, CoupledFamily):
+            found = data.add_up("score", Call(_fitted, coef, intercept), Call(_jointly, family))
+        else:
+            moments = data.sum(_score, family, coef, intercept)
+            _require_weight(moments.weight)
+            found = family.metrics(moments.mean[:-1], moments.spread[:-1] ** 2)
+    if "score" not in found:
+        found["score"] = share_explained(found["deviance"], _null_deviance(data, family))
     return {name: float(value) for name, value in found.items()}
 
 
-def _score(block: Block, family: Family, coef: np.ndarray, intercept: float) -> Moments:
+def _require_weight(total: float) -> None:
+    if not total:
+        raise InputError("All sample weights are zero.")
+
+
+def _finite_predictor(block: Block, coef: np.ndarray, intercept: Any) -> np.ndarray:
     eta = block.predictor(coef, intercept)
     if not all(np.isfinite(own).all() for own in (eta, *block.vectors.values())):
         raise NonFiniteError("The data holds NaN or infinity.")
+    return eta
+
+
+def _score(block: Block, family: Family, coef: np.ndarray, intercept: Any) -> Moments:
+    eta = _finite_predictor(block, coef, intercept)
     offset = np.zeros(len(block)) if block.offset is None else block.offset
     terms = np.column_stack(family.metric_terms(block.y, eta, offset))
-    return block_moments(Block(Dense(terms), block.y, block.weight), False)
+    return block_moments(Block(Dense(terms), offset, block.weight), False)
+
+
+def _fitted(block: Block, start: int, coef: np.ndarray, intercept: Any) -> list[Block]:
+    eta = _finite_predictor(block, coef, intercept)
+    return [Block(Dense(eta[:, None]), block.y, block.weight)]
+
+
+def _jointly(blocks: list[Block], family: CoupledFamily) -> dict[str, float]:
+    """On a worker, which gets a few numbers for each row."""
+    block = concatenate(blocks)
+    _require_weight(block.weights.sum())
+    return family.joint_metrics(block, block.X.toarray()[:, 0])
+
+
+def _null_deviance(data: Rows, family: Family) -> float:
+    """That of the best intercept, beside any offset."""
+    rows = data.only_vectors()
+    rows = rows if rows.in_memory else rows.kept_if_small(resources())
+    loss = RowLoss(rows.summable(), SolverSettings(family))
+    return 0.0 if loss.constant_response else 2 * refit(loss, NO_COLUMNS).loss

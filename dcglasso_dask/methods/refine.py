@@ -1,13 +1,14 @@
 """Pooled rounds that correct a vote."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from ..groups import Groups
 from ..solver.losses import Loss
 from ..solver.refit import Refit, refit
-from .criteria import Criterion
+from .criteria import Criterion, room_for_df
 from .stepwise import QuadraticModel, search
 
 # A Gaussian round takes two passes, and the first refit one: nine passes at most.
@@ -30,12 +31,16 @@ class _Scored:
 
     selected: np.ndarray
     fit: Refit
-    score: float
+    complexity: float
 
     @classmethod
-    def of(cls, loss: Loss, selected: np.ndarray, fit: Refit, criterion: Criterion) -> "_Scored":
-        misfit = loss.family.misfit(np.array(fit.loss), loss.moments.spread[-1] ** 2, loss.n)
-        return cls(selected, fit, float(misfit + criterion(fit.rank, selected.sum())))
+    def of(cls, selected: np.ndarray, fit: Refit, criterion: Criterion) -> "_Scored":
+        return cls(selected, fit, criterion(fit.rank, selected.sum()))
+
+    def score(self, loss: Loss, dispersion: float) -> float:
+        null_loss = loss.moments.y_spread**2 if loss.family.quadratic else self.fit.loss
+        misfit = loss.family.misfit(self.fit.loss, null_loss, loss.n, dispersion)
+        return float(misfit + self.complexity)
 
 
 def refine(loss: Loss, groups: Groups, voted: np.ndarray) -> tuple[Refit, list[Round]]:
@@ -45,33 +50,33 @@ def refine(loss: Loss, groups: Groups, voted: np.ndarray) -> tuple[Refit, list[R
     the current ones, and searches that quadratic model for the lowest criterion.
     """
     passes = loss.passes
-    fit = refit(loss, np.flatnonzero(groups.union(voted)))
-    criterion = replace(Criterion.of(loss, groups), n=_informative_rows(loss, fit))
-    current = _Scored.of(loss, voted, fit, criterion)
-    rounds = [Round(voted, current.score, loss.passes - passes)]
+    fit, criterion = refit(loss, np.flatnonzero(groups.union(voted))), Criterion.of(loss, groups)
+    if loss.family.classifies:
+        criterion = replace(criterion, n=_informative_rows(loss, fit))
+    current = _Scored.of(voted, fit, criterion)
+    rounds = [(current, loss.passes - passes)]
     for _ in range(MAX_ROUNDS):
         last, fit, passes = current, current.fit, loss.passes
         room = max(CANDIDATE_COLUMNS, len(fit.columns))
         model = model_around(loss, groups, last.selected, fit.intercept, fit.coef, room)
         # A large group can hide the smaller one that would do, so search from nothing too.
         current = _improve(model, last, [last.selected, groups.unpenalised], criterion)
-        rounds.append(Round(current.selected, current.score, loss.passes - passes))
+        rounds.append((current, loss.passes - passes))
         if current is last:
             break
-    return current.fit, rounds
+    dispersion = current.fit.dispersion
+    return current.fit, [Round(own.selected, own.score(loss, dispersion), n) for own, n in rounds]
 
 
 def _informative_rows(loss: Loss, fit: Refit) -> float:
-    """The sample size for BIC's criterion. A row of two classes counts ``4 p (1 - p)``.
+    """A classifier's sample size for BIC. A row of two classes counts ``4 p (1 - p)``.
 
     BIC's ``log n`` stands for the size of the Hessian, to which a row whose class is all but
-    certain adds nearly nothing. The floor, three quarters of the usual criterion, keeps separated
+    certain adds nearly nothing. The floor, three quarters of the usual charge, keeps separated
     classes from making every group free.
     """
-    if not loss.family.classifies:
-        return loss.n
     variance = loss.evaluate(np.array([fit.intercept]), fit.coef[None]).variance[0]
-    return max(4 * variance * loss.n, loss.n**0.75)
+    return max(loss.family.informative_share(variance) * loss.n, loss.n**0.75)
 
 
 def prune(loss: Loss, groups: Groups, selected: np.ndarray) -> np.ndarray:
@@ -83,7 +88,7 @@ def prune(loss: Loss, groups: Groups, selected: np.ndarray) -> np.ndarray:
     if not selected.any() or loss.constant_response:
         return selected
     fit, criterion = refit(loss, np.flatnonzero(groups.union(selected))), Criterion.of(loss, groups)
-    current = _Scored.of(loss, selected, fit, criterion)
+    current = _Scored.of(selected, fit, criterion)
     model = QuadraticModel(loss, groups, fit.columns, fit.intercept, fit.coef)
     covered = _improve(model, current, [selected], criterion).selected
     kept = covered & selected
@@ -99,7 +104,7 @@ def _improve(
     with half the growth.
     """
     loss, rank = model.loss, current.fit.rank
-    max_rank = loss.n / 2
+    max_rank = room_for_df(loss)
     for _ in range(MAX_ATTEMPTS):
         found = [search(model, start, criterion, max_rank) for start in starts]
         best = min(found, key=lambda candidate: candidate.score)
@@ -108,8 +113,9 @@ def _improve(
         fit = best.as_refit()
         if not loss.family.quadratic:
             fit = refit(loss, fit.columns, None if current.fit.separated else fit)
-        proposed = _Scored.of(loss, best.selected, fit, criterion)
-        if proposed.score <= current.score + 1e-6:
+        proposed = _Scored.of(best.selected, fit, criterion)
+        dispersion = max(proposed, current, key=lambda own: own.fit.rank).fit.dispersion
+        if proposed.score(loss, dispersion) <= current.score(loss, dispersion) + 1e-6:
             return proposed
         if fit.rank <= rank:
             break
@@ -118,7 +124,7 @@ def _improve(
 
 
 def model_around(
-    loss: Loss, groups: Groups, selected: np.ndarray, intercept: float, coef: np.ndarray, room: int
+    loss: Loss, groups: Groups, selected: np.ndarray, intercept: Any, coef: np.ndarray, room: int
 ) -> QuadraticModel:
     """The model on the selected groups and about ``room`` columns of the most promising others."""
     support = groups.union(selected)

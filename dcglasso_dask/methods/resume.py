@@ -12,6 +12,7 @@ from typing import Any
 from dask.delayed import Delayed
 
 from ..errors import InputError
+from ..families.keyed_sums import KeyedSums
 from ..groups import Groups
 from ..matrices.block import Block
 from ..parallel.checkpoint import Checkpoint, digest
@@ -20,9 +21,10 @@ from ..parallel.rows import Rows
 from ..parallel.shards import Pieces
 from ..parallel.split import Split
 from ..solver.budget import GramBudget
+from ..solver.curvature import HessianSums
 from ..solver.guess import Guess
-from ..solver.losses import Sums
 from ..solver.moments import Moments
+from ..solver.passes import Sums
 from ..solver.settings import SolverSettings
 from .first_pass import Found
 from .shards import Shard
@@ -32,7 +34,7 @@ from .vote import Ballot, local_fit
 def with_journal(data: Rows, location: Any) -> Rows:
     if not location:
         return data
-    kinds = Moments, Sums, Found, Guess, Pieces
+    kinds = Moments, Sums, HessianSums, KeyedSums, Found, Guess, Pieces
     journal = Checkpoint.open(location, kinds)
     identity = data.fingerprint or data.add_up("hash", Call(_hashes))
     return replace(data, journal=replace(journal, key=digest(journal.key, identity)))

@@ -1,13 +1,14 @@
 """The check of a selection on all rows: groups missed, kept without cause, or collinear."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from ..groups import Groups
 from ..solver.losses import Loss
 from ..solver.refit import solver_for
-from .criteria import Criterion
+from .criteria import Criterion, room_for_df
 from .refine import model_around
 from .stepwise import Candidate, QuadraticModel
 
@@ -29,7 +30,7 @@ class Review:
 
 
 def review(
-    loss: Loss, groups: Groups, selected: np.ndarray, intercept: float, coef: np.ndarray, vote: bool
+    loss: Loss, groups: Groups, selected: np.ndarray, intercept: Any, coef: np.ndarray, vote: bool
 ) -> Review:
     """Check a fit. Only a plain ``vote`` is checked for its choice of groups."""
     if loss.constant_response or (not vote and selected.sum() < 2):
@@ -49,12 +50,12 @@ def review(
 
 
 def _missed(current: Candidate) -> list[int]:
-    """The groups left out whose score test beats BIC's criterion by ``6 + 2 log(groups)``."""
-    n, margin = current.model.loss.n, 6 + 2 * np.log(len(current.selected))
+    """The groups left out whose score test beats BIC's charge by ``6 + 2 log(groups)``."""
+    n, margin = current.criterion.n, 6 + 2 * np.log(len(current.selected))
     evidence = {
         int(move.groups[0]): -move.misfit - move.df * np.log(n)
         for move in current.additions()
-        if current.factor.rank + move.df <= n / 2
+        if current.factor.rank + move.df <= room_for_df(current.model.loss)
     }
     clear = [group for group, strength in evidence.items() if strength > margin]
     return sorted(clear, key=lambda group: -evidence[group])
@@ -64,7 +65,7 @@ def _collinear(model: QuadraticModel, selected: np.ndarray, coef: np.ndarray) ->
     groups = model.groups
     holders = np.bincount(groups.columns[np.repeat(selected, groups.sizes)], minlength=len(coef))
     inner, position = model.place[holders > 0], np.cumsum(holders > 0) - 1
-    if len(inner) > model.loss.n / 2:  # With so few rows anything can be mimicked.
+    if len(inner) > room_for_df(model.loss):  # With so few rows anything can be mimicked.
         return []
     hessian, effect = model.hessian_on(inner), coef[holders > 0] * model.scale[inner]
     inverse = None if model.iterative else np.linalg.inv(hessian + _RIDGE * np.eye(len(inner)))

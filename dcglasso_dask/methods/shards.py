@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from ..errors import InputError
+from ..families.base import Family
 from ..matrices.block import Block
 from ..parallel.cluster import Resources
 from ..parallel.rows import Rows
@@ -24,8 +25,13 @@ MIN_AUTO_ROWS_OF_A_CLASS = 100
 MIN_VOTERS = 5
 
 
-def as_moments(n_features: int) -> Reduction:
-    return Reduction(partial(block_moments, full=True), 8 * (n_features + 1) ** 2)
+def as_moments(data: Rows) -> Reduction:
+    width = data.n_features + math.prod(data.y.shape[1:])
+    return Reduction(partial(block_moments, full=True), 8 * width**2)
+
+
+def scarcity(rarest: int, n_rows: int, family: Family) -> str:
+    return f"{family.rarest_name} has {rarest:,} rows" if rarest < n_rows else f"n_samples={n_rows}"
 
 
 @dataclass(frozen=True)
@@ -39,10 +45,10 @@ def plan_shards(
 ) -> ShardPlan:
     """Settle ``n_shards="auto"``, and refuse shards that cannot fit or cannot vote.
 
-    ``rarest`` counts the rows of the rarer class, or all rows where there are no classes.
+    ``rarest`` counts the rows of the rarest class, or the events, or else all rows.
     """
     n, p = data.n_rows, data.n_features
-    n_bytes = data.n_bytes + 24 * n
+    n_bytes = data.n_bytes + 8 * n * (2 + math.prod(data.y.shape[1:]))
 
     def are_moments(count: int) -> bool:
         tall = n / count >= (p if p <= NARROW else 4 * p)
@@ -60,11 +66,11 @@ def plan_shards(
             rounds = math.ceil(max(needed, 3) / available.n_workers)
             n_shards = min(available.n_workers * rounds, rarest)
     if n_shards > rarest:
-        rows = f"the rarer class has {rarest:,} rows" if rarest < n else f"n_samples={n}"
+        rows = scarcity(rarest, n, settings.family)
         raise InputError(f"n_shards={n_shards} leaves some shards with nothing to fit: {rows}.")
     if not are_moments(n_shards):
         needed = math.ceil(4 * n_bytes / available.task_bytes)
         work = f"A shard of {n // n_shards:,} rows and {p:,} columns"
         advice = f"Raise n_shards (--shards) to {needed}"
         available.require(2 * n_bytes / n_shards, work, advice, n_shards)
-    return ShardPlan(n_shards, as_moments(p) if are_moments(n_shards) else None)
+    return ShardPlan(n_shards, as_moments(data) if are_moments(n_shards) else None)

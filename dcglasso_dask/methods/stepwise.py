@@ -35,7 +35,7 @@ class QuadraticModel:
     """
 
     def __init__(
-        self, loss: Loss, groups: Groups, columns: np.ndarray, intercept: float, coef: np.ndarray
+        self, loss: Loss, groups: Groups, columns: np.ndarray, intercept: Any, coef: np.ndarray
     ) -> None:
         self.loss, self.groups, self.columns = loss, groups, columns
         self.place = np.full(groups.n_features, -1)
@@ -44,14 +44,14 @@ class QuadraticModel:
 
         at = loss.evaluate(np.array([intercept]), coef[None], columns, [0])
         curvature, mean_residual, start = at.curvatures[0], at.mean_residual[0], coef[columns]
-        own_step = mean_residual / max(curvature.variance, 1e-100)
-        neg_grad = at.neg_grad[0, columns] - curvature.centre * mean_residual
+        own_step = curvature.own_step(mean_residual)
+        neg_grad = at.neg_grad[0, columns] - np.dot(mean_residual, curvature.centre)
         neg_grad_at_zero = neg_grad + curvature.hessian @ start
         self.loss_at_zero = at.loss[0] + 0.5 * (
-            start @ (neg_grad + neg_grad_at_zero) - mean_residual * own_step
+            start @ (neg_grad + neg_grad_at_zero) - np.dot(mean_residual, own_step)
         )
         self.intercept_at_zero = intercept + own_step + curvature.centre @ start
-        self.centre = curvature.centre
+        self.centre, self.dispersion = curvature.centre, at.dispersion[0]
         diagonal = curvature.hessian.diagonal()
         self.scale = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
         self.iterative = loss.settings.budget.is_sparse(columns)
@@ -68,7 +68,8 @@ class QuadraticModel:
         return self.hessian.select(inner) if self.iterative else self.hessian[np.ix_(inner, inner)]
 
     def misfit(self, value: float) -> float:
-        return float(self.loss.family.misfit(np.array(value), self.loss_at_zero, self.loss.n))
+        loss = self.loss
+        return float(loss.family.misfit(value, self.loss_at_zero, loss.n, self.dispersion))
 
 
 class Candidate:

@@ -62,6 +62,10 @@ def local_fit(shard: Shard, groups: Groups, settings: SolverSettings) -> Ballot:
     )
 
 
+def pooled_moments(ballots: list[Ballot]) -> Moments:
+    return sum((ballot.moments for ballot in ballots[1:]), start=ballots[0].moments)
+
+
 def votes_needed(n_shards: int, threshold: float) -> int:
     # The allowance keeps 0.3 * 10 from asking for four.
     return max(int(np.ceil(threshold * n_shards - 1e-9)), 1)

@@ -6,7 +6,8 @@ whose chunks differ in type, as those from a merged dataframe do. Here NumPy fin
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import pairwise
 from typing import Any, cast
 
@@ -118,12 +119,34 @@ def _masked(chunk: Any, mask: np.ndarray) -> Any:
     return (chunk if isinstance(chunk, np.ndarray) else as_matrix(chunk))[mask]
 
 
+def by_rows(
+    function: Callable[..., np.ndarray],
+    *arrays: Any,
+    shape: tuple[int, ...] = (),
+    dtype: Any = float,
+) -> Any:
+    """``function`` of arrays with the same chunks of whole rows, with that ``shape`` for a row."""
+    if not is_lazy(arrays[0]):
+        return function(*arrays)
+    axes = [part for k, own in enumerate(arrays) for part in (own, ("i", f"j{k}")[: own.ndim])]
+    return da.blockwise(
+        partial(_on_rows, function), "ik"[: 1 + len(shape)], *axes, align_arrays=False,
+        new_axes=dict(zip("k", shape, strict=False)), adjust_chunks={"i": arrays[0].chunks[0]},
+        meta=np.empty((0, *shape), dtype), name=unique("by-rows"),
+    )  # fmt: skip
+
+
+def _on_rows(function: Callable[..., np.ndarray], *chunks: Any) -> np.ndarray:
+    return function(*(own[0] if isinstance(own, list) else own for own in chunks))
+
+
 def chunked_like(vector: Any, X: da.Array) -> da.Array:
+    """A vector, or a few columns, in the row chunks of X."""
     if is_lazy(vector):
-        return in_row_chunks(vector, X.chunks[0])
+        return in_row_chunks(whole_rows(vector) if vector.ndim == 2 else vector, X.chunks[0])
     client, vector = active_client(), np.asarray(vector)
     if client is None or vector.nbytes < _INLINE_BYTES:
-        return da.from_array(vector, chunks=(X.chunks[0],), name=unique("input"))
+        return da.from_array(vector, chunks=(X.chunks[0], *vector.shape[1:]), name=unique("input"))
     pieces = np.split(vector, np.cumsum(X.chunks[0])[:-1])
     # As tasks of their own the pieces stay out of the graphs, and outlive a worker.
     sent = [client.submit(np.asarray, piece, key=unique("input")) for piece in pieces]

@@ -14,6 +14,7 @@ from dask.array.utils import meta_from_array
 from dask.delayed import Delayed
 
 from ..errors import InputError
+from ..families.base import Family
 from ..matrices.base import Matrix, row_slices
 from ..matrices.block import VECTORS, Block, Summable, Total, as_matrix
 from ..matrices.dense import Dense
@@ -33,7 +34,7 @@ from .cluster import Resources, resources
 from .graphs import Call, gather, run, run_and_keep, tasks, tree_sum, unique
 from .threads import threaded
 
-ARGUMENTS = {"y": "y", "weight": "sample_weight", "offset": "offset", "source_row": "source_row"}
+ARGUMENTS = {name: name for name in VECTORS} | {"weight": "sample_weight", "stratum": "strata"}
 """What users call each vector."""
 
 
@@ -50,6 +51,9 @@ class Rows:
     offset: Any = None
     # Each row's place in the table that it came from, if other rows of that were left out.
     source_row: Any = None
+    exposure: Any = None
+    # A number that stands for the label of each row's stratum.
+    stratum: Any = None
     feature_names: Sequence[Hashable] | None = None
     # A few rows or none, in the form of a lazy X's chunks, unless those are NumPy arrays.
     like: Matrix | None = None
@@ -101,8 +105,16 @@ class Rows:
         """None, as a `Summable`: for rows in memory, `summable` gives another object."""
         return []
 
-    def budget(self, available: Resources) -> GramBudget:
-        return GramBudget(available.max_columns, self.sample.gram_fill(self.n_rows))
+    def budget(self, available: Resources, family: Family) -> GramBudget:
+        fill, coupled = self.sample.gram_fill(self.n_rows), len(family.couplings) > 1
+        return GramBudget(available.max_columns, fill, family.n_outputs, coupled)
+
+    def only_vectors(self) -> Rows:
+        """For passes that need not read X: a column of zeros takes its place."""
+        if self.in_memory:
+            return Rows(Dense(np.zeros((self.n_rows, 1), np.uint8)), **self.vectors)
+        X = da.zeros((self.n_rows, 1), dtype=np.uint8, chunks=(self.X.chunks[0], 1))
+        return Rows(X, **self.vectors)
 
     def aligned(self) -> Rows:
         """Rows to fit or to score: some, in chunks that each hold some, with their vectors."""
@@ -153,7 +165,7 @@ class Rows:
         arguments += [da.from_array(places, chunks=(1, 2), name=unique("first-row")), "ij"]
         for name in VECTORS:
             vector = getattr(self, name)
-            arguments += [vector, None if vector is None else "i"]
+            arguments += [vector, None if vector is None else "iy"[: vector.ndim]]
         return da.blockwise(
             _on_chunk, axes, *arguments, align_arrays=False, name=unique(label), **result
         )
@@ -241,6 +253,7 @@ def make_block(X: Any, *vectors: Any) -> Block:
 def _on_chunk(call: Call, X: Any, place: Any, *vectors: Any) -> Any:
     if isinstance(X, list):  # The result has no axis of columns.
         (X,), (place,) = X, place
+    vectors = tuple(own[0] if isinstance(own, list) else own for own in vectors)
     start, size = place[0].tolist()
     for part in (X, *vectors):
         if part is not None and part.shape[0] != size and not math.isnan(size):
@@ -258,18 +271,24 @@ def _without_start(block: Block, start: int, function: Callable[..., Any], *args
 def bad_values(block: Block, start: float, names: Sequence[Hashable] | None) -> list[str]:
     """A sentence that points at the block's first NaN or infinity, if it has one."""
     n_features, vectors = block.X.shape[1], block.vectors
+    beside = np.column_stack(list(vectors.values()))
     with np.errstate(invalid="ignore"):
-        zeros = (block.X @ np.zeros((n_features, 1)))[:, 0] + 0 * sum(vectors.values())
+        zeros = (block.X @ np.zeros((n_features, 1)))[:, 0] + (0 * beside).sum(axis=1)
     for row in np.flatnonzero(np.isnan(zeros))[:1].tolist():
-        values = np.append(block.X[row : row + 1].toarray(), [own[row] for own in vectors.values()])
+        values = np.append(block.X[row : row + 1].toarray(), beside[row])
         at = int(np.isfinite(values).argmin())
         if at < n_features:
             where = f"Column {at if names is None else names[at]!r} of X"
         else:
-            where = ARGUMENTS[list(vectors)[at - n_features]]
-        place = f"{row} of a partition" if math.isnan(start) else int(start) + row
+            owners = [name for name, own in vectors.items() for _ in range(own[row].size)]
+            where = ARGUMENTS[owners[at - n_features]]
         return [
-            f"{where} contains {'NaN' if np.isnan(values[at]) else 'infinity'}, first at row "
-            f"{place} (counting from 0). Remove or replace such values."
+            f"{where} contains {'NaN' if np.isnan(values[at]) else 'infinity'}, first at "
+            f"{row_in_words(start, row)}. Remove or replace such values."
         ]
     return []
+
+
+def row_in_words(start: float, row: int) -> str:
+    place = f"{row} of a partition" if math.isnan(start) else int(start) + row
+    return f"row {place} (counting from 0)"

@@ -14,8 +14,6 @@ import numpy as np
 
 from ..errors import InputError
 from ..matrices.block import Block
-from ..matrices.dense import Dense
-from .chunks import is_lazy
 from .graphs import Call
 from .rows import Rows
 
@@ -81,8 +79,13 @@ class Split:
     def assign(self, y: np.ndarray, start: int) -> np.ndarray:
         """The shard of each of the rows from ``start`` on, whose responses are ``y``."""
         positions = self.positions(start, len(y))
-        shards = [np.searchsorted(cuts, positions, side="right") for cuts in self.cuts]
-        return shards[0] if len(shards) == 1 else np.where(y > 0, shards[1], shards[0])
+        if len(self.cuts) == 1:
+            return np.searchsorted(self.cuts[0], positions, side="right")
+        shards, classes = np.zeros(len(y), np.int64), _class_of(y, len(self.cuts))
+        for number, cuts in enumerate(self.cuts):
+            own = classes == number
+            shards[own] = np.searchsorted(cuts, positions[own], side="right")
+        return shards
 
     def reached_by(self, start: int, stop: int) -> range:
         """The shards that may get some of these rows."""
@@ -92,19 +95,30 @@ class Split:
         return range(first, (self.cuts < stop).sum(axis=1).max() + 1)
 
 
-def make_split(data: Rows, n_shards: int, seed: int | None, *, stratify: bool) -> Split:
-    """Cut the rows evenly, at random unless ``seed`` is None; each class apart if ``stratify``."""
+def make_split(data: Rows, n_shards: int, seed: int | None, *, stratify: int) -> Split:
+    """Cut the rows evenly, at random unless ``seed`` is None.
+
+    ``stratify`` is the number of classes to cut apart, or 0.
+    """
     cuts = _even_cuts(data.n_rows, n_shards)[None]
     split = Split(data.n_rows, None if data.shuffled or n_shards == 1 else seed, cuts)
     if not stratify or seed is None or n_shards == 1:
         return split
     width = -(-data.n_rows // max(BINS, 16 * n_shards))
-    labels = Rows(data.y[:, None] if is_lazy(data.y) else Dense(data.y[:, None]), data.y)
-    running = labels.add_up("stratify", Call(_count_by_position, split, width)).cumsum(axis=1)
+    count = Call(_count_by_position, split, width, max(stratify, 2))
+    running = data.only_vectors().add_up("stratify", count).cumsum(axis=1)
     last_bins = [np.searchsorted(row, _even_cuts(row[-1], n_shards)) for row in running]
     return replace(split, cuts=(np.array(last_bins) + 1) * width)
 
 
-def _count_by_position(block: Block, start: int, split: Split, width: int) -> np.ndarray:
+def _class_of(y: np.ndarray, n_classes: int) -> np.ndarray:
+    """y holds the number of each row's class, or a column for each class."""
+    return y.argmax(axis=1) if y.ndim == 2 else y.clip(0, n_classes - 1).astype(np.int64)
+
+
+def _count_by_position(
+    block: Block, start: int, split: Split, width: int, n_classes: int
+) -> np.ndarray:
     bins, n_bins = split.positions(start, len(block)) // width, -(-split.n_rows // width)
-    return np.bincount(bins + n_bins * (block.y > 0), minlength=2 * n_bins).reshape(2, n_bins)
+    cells = bins + n_bins * _class_of(block.y, n_classes)
+    return np.bincount(cells, minlength=n_classes * n_bins).reshape(n_classes, n_bins)

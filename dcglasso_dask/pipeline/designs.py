@@ -1,6 +1,5 @@
 """The design that a pipeline's data or simulation stands for, and its store."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -14,12 +13,11 @@ from ..inputs.designs import open_arrays
 from ..inputs.front_door import read_training
 from ..inputs.ingest import Storage, write_design
 from ..inputs.table_rows import learn_design
-from ..matrices.block import VECTORS
 from ..stores.models import Schema
 from ..tables import open_table
 from ..tables.groups_file import read_groups
 from ..tables.sources import is_table
-from ..terms.spec import ROLES, TableSpec
+from ..terms.spec import ROLES, VECTOR_OF, TableSpec, columns_by_role
 from .spec import DataSpec, SimulationSpec, StoreSpec
 
 
@@ -59,28 +57,31 @@ def _from_arrays(source: DataSpec, groups: Any) -> Design:
     """A design store, another tool's group, or an array with its vectors in files of their own."""
     if len(source.path) != 1:
         raise InputError(f"Several paths must all be tables, but got {list_some(source.path)}.")
-    (path,), given = (
-        source.path,
-        {"y": source.target, "weight": source.weight, "offset": source.offset},
-    )
-    named = {name: own for name, own in given.items() if own is not None}
-    X = open_arrays(path, {"y": "y"} | named)
+    (path,), roles = source.path, columns_by_role(source)
+    named = {VECTOR_OF[role]: own for role, own in roles}
+    several = len(source.responses) > 1
+    X = open_arrays(path, {"y": "y"} | ({} if several else named))
     unusable = source.model_dump(exclude={"path", "groups", *ROLES}, exclude_defaults=True)
     if unusable:
         raise InputError(f"{path} is not a table, so {list_some(unusable)} cannot apply to it.")
     if isinstance(X, xr.Dataset):
         design = read_training(X)
         if design.row is not None:
-            _require_stored_roles(design, named, path)
-    else:
+            _require_stored_roles(design, roles, path)
+    elif not several:
         if source.target is None:
             raise InputError(f"{path} holds only X. Give the path of the array y with --target.")
-        vectors = [own and open_arrays(own) for own in given.values()]
-        if any(isinstance(vector, xr.Dataset) for vector in vectors):
+        vectors = {name: open_arrays(own) for name, own in named.items()}
+        if any(isinstance(vector, xr.Dataset) for vector in vectors.values()):
             raise InputError(
                 f"With the array {path}, the target must be an array too, not a group."
             )
-        design = read_training(X, *vectors)
+        design = read_training(X, **vectors)
+    if several and (not isinstance(X, xr.Dataset) or design.row is None):
+        raise InputError(
+            f"{path} is not a table, so --target must name one array, which may have several "
+            "columns."
+        )
     if groups is None:
         return design
     # In a groups file, positions are written as text too.
@@ -89,14 +90,14 @@ def _from_arrays(source: DataSpec, groups: Any) -> Design:
     return replace(design, groups={k: [names[j] for j in own] for k, own in found.items()})
 
 
-def _require_stored_roles(design: Design, named: Mapping[str, str], path: str) -> None:
-    spec = design.schema.encoding.spec if design.schema.encoding else TableSpec()
-    for name, role in zip(VECTORS, ROLES, strict=False):
-        stored = (name, getattr(spec, role)) if name in design.rows.vectors else ()
-        if name in named and named[name] not in stored:
+def _require_stored_roles(design: Design, roles: list[tuple[str, str]], path: str) -> None:
+    stored = columns_by_role(design.schema.encoding.spec if design.schema.encoding else TableSpec())
+    for role, name in roles:
+        vector = VECTOR_OF[role]
+        if vector not in design.rows.vectors or (name != vector and (role, name) not in stored):
             raise InputError(
                 f"{path} is a design store, whose {role} was settled when it was written; "
-                f"it cannot be {named[name]!r}."
+                f"it cannot be {name!r}."
             )
 
 

@@ -65,9 +65,9 @@ def _stratified(y: da.Array, spec: HoldoutSpec) -> da.Array:
     if rarest < 2:
         raise InputError("A stratified holdout needs 2 rows of each class, but one has only 1.")
     codes = to_codes(y, classes)
-    counted = tasks("count", Call(partial(np.bincount, minlength=2)), codes.to_delayed())
+    counted = tasks("count", Call(partial(np.bincount, minlength=len(classes))), codes.to_delayed())
     (counts,) = run("count classes", gather("count", counted))
-    before = np.cumsum([(0, 0), *counts], axis=0)
+    before = np.cumsum([0 * counts[0], *counts], axis=0)
     return codes.map_blocks(_held_of_chunk, before, spec, meta=np.empty(0, bool))
 
 

@@ -14,6 +14,8 @@ TITLES = {
     "log_loss": "log loss",
     "brier": "Brier score",
     "deviance": "deviance",
+    "concordance": "concordance",
+    "explained": "deviance explained",
     "f1": "F1",
 }
 
@@ -21,6 +23,8 @@ TITLES = {
 def measure(model: Any, design: Design) -> dict[str, Any]:
     """The family's metrics, weighted as the fit is."""
     found = model._metrics(design.rows)  # noqa: SLF001 (our own)
+    if "deviance" in found and "concordance" not in found:
+        found["explained"] = found["score"]
     return {"n_rows": design.rows.n_rows} | {k: v for k, v in found.items() if k in TITLES}
 
 

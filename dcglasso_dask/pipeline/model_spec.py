@@ -4,9 +4,12 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import model_validator
 
-from ..errors import InputError
+from ..errors import InputError, list_some
 from ..estimators import estimator_for
 from ..estimators.parameters import PARAMETER_OF, ModelSettings, Weight
+from ..estimators.response import family_for
+from ..families import FAMILY_OF, get_family
+from ..families.base import Family
 from ..inputs.design import Design
 from ..validation import Seed, one_of
 
@@ -21,7 +24,13 @@ _FLAG_OF = {"shuffle": "--no-shuffle"}
 class ModelSpec(ModelSettings):
     """Whatever is left as ``None`` takes the estimator's default."""
 
-    family: Literal["gaussian", "binomial", "poisson"] | None = None
+    family: (
+        Literal[
+            "gaussian", "binomial", "multinomial", "poisson", "gamma", "tweedie",
+            "negative_binomial", "cox",
+        ]
+        | None
+    ) = None  # fmt: skip
     method: Literal["dc", "exact"] | None = None
 
     group_weights: Annotated[
@@ -43,10 +52,11 @@ class ModelSpec(ModelSettings):
 
     @model_validator(mode="after")
     def _nothing_is_ignored(self) -> Self:
-        if self.family == "poisson" and self.method == "dc":
-            raise ValueError(
-                'The Poisson family has only the exact method. Leave out --method (method="dc").'
-            )
+        for name, family in FAMILY_OF.items():
+            if getattr(self, name) is not None and self.family != family:
+                raise ValueError(
+                    f'--{name} ({name}) applies only to --family {family} (family="{family}").'
+                )
         for name, method in _METHOD_OF.items():
             if getattr(self, name) is not None and method != self.chosen_method:
                 flag = _FLAG_OF.get(name, f"--{name.replace('_', '-')}")
@@ -70,7 +80,7 @@ class ModelSpec(ModelSettings):
         return self
 
     def estimator(self, design: Design) -> Any:
-        """An unfitted estimator. A target of two labels makes it a classifier."""
+        """An unfitted estimator. Labels make it a classifier, and an event a Cox model."""
         if self.seed is not None and self._keeps_stored_order(design):
             raise InputError(
                 "--seed (seed) cannot change the shards of a store that was shuffled when it was "
@@ -78,9 +88,12 @@ class ModelSpec(ModelSettings):
             )
         settings = self.model_dump(exclude={"family", "method"}, exclude_none=True)
         parameters = {PARAMETER_OF.get(name, name): value for name, value in settings.items()}
-        return estimator_for(self._family_for(design.schema.classes), self.chosen_method)(
-            **parameters
-        )
+        family = self._family_for(design)
+        if not family.separable and parameters.pop("fit_intercept", None) is not None:
+            raise InputError(
+                f"--no-intercept (fit_intercept) does not apply: the {family.name} family has none."
+            )
+        return estimator_for(family, self.chosen_method, **parameters)
 
     def resolved(self, model: Any, design: Design) -> "ModelSpec":
         """These settings with every default and automatic choice as a fitted model has them."""
@@ -89,6 +102,7 @@ class ModelSpec(ModelSettings):
         settings |= {name: model.result_.attrs[name] for name in ("family", "method")}
         # The automatic number of shards depends on the cluster, and the result depends on it.
         settings["shards"] = int(model.n_shards_) if settings["method"] == "dc" else None
+        settings |= {name: None for name, own in FAMILY_OF.items() if own != settings["family"]}
         if settings["refine"]:
             settings["combine"] = "pooled"
         if settings["alpha"] != "cv":
@@ -97,12 +111,16 @@ class ModelSpec(ModelSettings):
             settings["seed"] = None
         return ModelSpec(**settings)
 
-    def _family_for(self, classes: list[Any] | None) -> str:
-        if classes is None:
-            return self.family or "gaussian"
-        if self.family not in (None, "binomial"):
+    def _family_for(self, design: Design) -> Family:
+        classes, encoding = design.schema.classes, design.schema.encoding
+        has_event = encoding is not None and encoding.spec.event is not None
+        implied = "cox" if has_event else "binomial" if classes else "gaussian"
+        family = get_family(self.family or implied)
+        if has_event and family.name != implied:
+            raise InputError(f"--event (event) goes with --family cox, and not {family.name}.")
+        if classes and not family.classifies:
             raise InputError(
-                f"The target holds the labels {' and '.join(map(repr, classes))}, but the "
-                f"{self.family} family needs numbers. Leave out --family (family)."
+                f"The target holds the labels {list_some(classes)}, but the {family.name} family "
+                "needs numbers. Leave out --family (family)."
             )
-        return "binomial"
+        return family if classes else family_for(design, family)

@@ -1,28 +1,39 @@
 """The columns of a predictions file, as lazy arrays."""
 
+import warnings
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import dask.array as da
-import numpy as np
 import pyarrow as pa
 import xarray as xr
 
-from ..errors import InputError, list_some
+from ..errors import DataWarning, InputError, list_some
+from ..estimators.prediction import likeliest
 from ..inputs.designs import open_arrays
 from ..inputs.table_rows import open_new_rows
+from ..parallel.chunks import by_rows
 from ..tables import ReadOptions, is_table
 from ..tables.ids import take_column
 
 
 def predict_source(
-    model: Any, paths: Sequence[str], options: ReadOptions, id_column: str | None
+    model: Any,
+    paths: Sequence[str],
+    options: ReadOptions,
+    id_column: str | None,
+    times: Sequence[float] = (),
 ) -> dict[str, Any]:
     """Predictions for table files or a store, after whatever identifies their rows."""
     if len(paths) > 1 or is_table(paths):
         table = open_new_rows(list(paths), model.encoding_, options)
         name = None if id_column is None else table.names.find(id_column, "given as --id")
-        columns = predicted_columns(model, table)
+        columns = predicted_columns(model, table, times)
+        exposure = model.encoding_ and model.encoding_.spec.exposure
+        if exposure and not table.names.get(exposure):
+            message = f"{table.name} has no column {exposure!r}, so the predictions are rates."
+            warnings.warn(message, DataWarning, stacklevel=2)
         if name in columns:
             raise InputError(f"The --id column cannot be {name!r}, as the output has its own.")
         return columns if name is None else {name: take_column(table, name)} | columns
@@ -33,26 +44,36 @@ def predict_source(
         raise InputError(f"{paths[0]} is not a table, so {list_some(given)} cannot apply to it.")
     if isinstance(rows, xr.Dataset) and "row" in rows.coords:
         places = {name: rows[name].data for name in ("row", "source_row") if name in rows.coords}
-        return places | predicted_columns(model, rows)
-    return predicted_columns(model, rows)
+        return places | predicted_columns(model, rows, times)
+    return predicted_columns(model, rows, times)
 
 
-def predicted_columns(model: Any, rows: Any) -> dict[str, Any]:
-    """``prediction`` and, for a classifier, each class's probability, from one pass."""
+def predicted_columns(model: Any, rows: Any, times: Sequence[float] = ()) -> dict[str, Any]:
+    """``prediction`` or one for each response, with any probabilities of classes or of survival."""
+    if times and not hasattr(model, "predict_survival"):
+        raise InputError("--time applies only to a model of the cox family.")
     if not hasattr(model, "classes_"):
-        return {"prediction": model.predict(rows)}
+        outputs = model.result_.coords.get("output")
+        names = None if outputs is None else outputs.values.tolist()
+        columns = split_columns("prediction", model.predict(rows), names)
+        if times:
+            names = [f"{time:.12g}" for time in times]
+            columns |= split_columns("survival", model.predict_survival(rows, times), names)
+        return columns
     chances = da.asarray(model.predict_proba(rows))
     # A table's 0 and 1 were read as floats.
     classes = [
         int(label) if isinstance(label, float) and label.is_integer() else label
         for label in model.classes_.tolist()
     ]
-    likelier = chances[:, 1].map_blocks(_likelier, classes, meta=np.empty(0, dtype=object))
-    return {"prediction": (likelier, pa.array(classes).type)} | {
-        f"probability_{label}": chances[:, k] for k, label in enumerate(classes)
+    labels = by_rows(partial(likeliest, classes), chances, dtype=object)
+    prediction = {"prediction": (labels, pa.array(classes).type)}
+    return prediction | split_columns("probability", chances, classes)
+
+
+def split_columns(title: str, values: Any, names: Sequence[Any] | None) -> dict[str, Any]:
+    if values.ndim == 1:
+        return {title: values}
+    return {
+        f"{title}_{name}": values[:, k] for k, name in enumerate(names or range(values.shape[1]))
     }
-
-
-def _likelier(chance: np.ndarray, classes: list[Any]) -> np.ndarray:
-    """The second class above one half, and None for a row with no prediction."""
-    return np.array([*classes, None], dtype=object)[(chance > 0.5) + 2 * np.isnan(chance)]

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ..families import FAMILY_OF
 from ..inputs.design import Design
 
 
@@ -33,13 +34,16 @@ def model_record(model: Any) -> dict[str, Any]:
     record |= {
         "n_shards": getattr(model, "n_shards_", 1),
         "selected_groups": model.selected_groups_,
-        "intercept": float(result["intercept"]),
+        "intercept": result["intercept"].values.tolist(),
         "coef": _by_label(result["coef"]),
     }
     if "vote_count" in result:
         record["votes"] = _by_label(result["vote_count"])
     else:
         record |= {"alpha": model.alpha_, "dual_gap": model.dual_gap_}
+    record |= {name: result.attrs[name] for name in FAMILY_OF if name in result.attrs}
+    if "output" in result.coords:
+        record["outputs"] = result["output"].values.tolist()
     if hasattr(model, "classes_"):
         record["classes"] = model.classes_.tolist()
     return record | {"warnings": result.attrs["warnings"]}
@@ -50,8 +54,9 @@ def as_json(record: Mapping[str, Any]) -> str:
 
 
 def _by_label(values: xr.DataArray) -> dict[str, Any]:
-    labels = values[values.dims[0]].values.tolist()
-    return dict(zip(map(str, labels), values.values.tolist(), strict=True))
+    """Along the last dimension. With several outputs, each label has a list."""
+    labels = values[values.dims[-1]].values.tolist()
+    return dict(zip(map(str, labels), values.values.T.tolist(), strict=True))
 
 
 def _standard(value: Any) -> Any:

@@ -23,7 +23,7 @@ from .designs import design_from, store_design
 from .holdout import numbered, split_rows
 from .metrics import TITLES, measure, recovery
 from .outputs import destination
-from .predicting import predicted_columns
+from .predicting import predicted_columns, split_columns
 from .records import as_json, design_record, model_record
 from .spec import Pipeline, StoreSpec
 
@@ -98,9 +98,8 @@ def _fit_and_judge(
         parts["training"], parts["holdout"] = split_rows(design, pipeline.holdout)
     model.fit(parts["training"])
     shown = parts.get("holdout", design)
-    columns = {"row": shown.rows.source_row, "observed": shown.rows.y} | predicted_columns(
-        model, shown
-    )
+    observed = split_columns("observed", shown.rows.y, design.schema.responses)
+    columns = {"row": shown.rows.source_row} | observed | predicted_columns(model, shown)
     write_predictions(
         inside(folder, f"predictions.{pipeline.output.predictions}"), columns, overwrite=False
     )

@@ -59,7 +59,8 @@ class Effects:
             for basis in bases
         }
         pairs = ((basis, self._main_effects[basis.column][0]) for basis in related)
-        return 1 <= len(columns) <= 2 and not any(
+        room = 1 if "output" in self.result.dims else 2  # Outputs take the place of a column.
+        return 1 <= len(columns) <= room and not any(
             basis != main and Factor in (type(basis), type(main)) for basis, main in pairs
         )
 

@@ -3,6 +3,7 @@
 import numpy as np
 import xarray as xr
 
+from ..errors import list_some
 from ..families import get_family
 from .summary import is_sharded
 from .text import count
@@ -18,12 +19,27 @@ def overview(result: xr.Dataset) -> list[Fact]:
     if result.sizes["member"] > result.sizes["feature"]:
         columns += " (groups overlap)"
     return [
-        ("Method", f"{method}, {result.attrs['family']}"),
+        ("Method", f"{method}, {_family(result)}"),
         ("Rows", f"{result.attrs['n_rows']:,}"),
         ("Selected", f"{groups}, {columns}"),
         *(_of_shards(result) if is_sharded(result) else _of_path(result)),
-        ("Intercept", f"{float(result['intercept']):.6g}"),
+        *_of_outputs(result),
     ]
+
+
+def _family(result: xr.Dataset) -> str:
+    name = result.attrs["family"]
+    values = {key: result.attrs[key] for key in get_family(name).parameters}
+    shown = (f", {k} {v if isinstance(v, str) else format(v, '.4g')}" for k, v in values.items())
+    return name + "".join(shown)
+
+
+def _of_outputs(result: xr.Dataset) -> list[Fact]:
+    family = get_family(result.attrs["family"])
+    if "output" in result.dims:
+        names = result["output"].values.tolist()
+        return [("Classes" if family.classifies else "Responses", list_some(names))]
+    return [("Intercept", f"{float(result['intercept']):.6g}")] * family.separable
 
 
 def deviance_name(result: xr.Dataset) -> str:

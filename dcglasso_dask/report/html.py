@@ -7,6 +7,7 @@ from functools import cache
 from typing import Any
 
 import jinja2
+import numpy as np
 import xarray as xr
 
 from .._version import __version__
@@ -61,6 +62,7 @@ def write_page(
         figures=fit_figures(result),
         effects=effect_figures(result, encoding) if encoding else [],
         coefficients=_coefficients(result),
+        outputs=result["output"].values.tolist() if "output" in result.dims else None,
         data=encoding.describe() if encoding else None,
         version=__version__,
     )
@@ -85,11 +87,13 @@ def _render(template: str, result: xr.Dataset, **context: Any) -> str:
     return _templates().get_template(template).render(shared | context)
 
 
-def _coefficients(result: xr.Dataset) -> list[tuple[Any, float, float]]:
-    """The name, coefficient and standardised coefficient of each column in the model."""
+def _coefficients(result: xr.Dataset) -> list[tuple[Any, Any, float | None]]:
+    """Each column in the model: its name, its coefficients, and their norm once standardised."""
     used = result[["coef", "feature_scale"]].isel(feature=result["support"].values)
-    coef, scale = used["coef"].values, used["feature_scale"].values
-    return list(zip(used["feature"].values.tolist(), coef, coef * scale, strict=True))
+    coef, names = np.atleast_2d(used["coef"].values).T, used["feature"].values.tolist()
+    sizes = coef[:, 0] if used["coef"].ndim == 1 else np.linalg.norm(coef, axis=1)
+    rows = list(zip(names, coef, sizes * used["feature_scale"].values, strict=True))
+    return [("(intercept)", result["intercept"].values, None)] * ("output" in result.dims) + rows
 
 
 @cache

@@ -16,30 +16,40 @@ DENSE_COLUMNS = 1500
 _SPARSE_FILL = 2 / 3
 
 
+def columns_of(features: np.ndarray, n_outputs: int) -> np.ndarray:
+    """The columns of X behind some features, which come in whole runs. See `Coordinates`."""
+    return features[::n_outputs] // n_outputs
+
+
 @dataclass(frozen=True, eq=False)
 class GramBudget:
     # The widest dense Gram matrix that a task can work with.
     max_columns: int = 20_000
     # `Matrix.gram_fill` for all rows, so that every shard takes the same form.
     fill: np.ndarray | None = None
+    # Each column of X is this many features, which meet each other if they are ``coupled``.
+    n_outputs: int = 1
+    coupled: bool = False
 
     def select(self, columns: np.ndarray) -> GramBudget:
         return self if self.fill is None else replace(self, fill=self.fill[columns])
 
-    def whole_is_cheap(self, n_features: int) -> bool:
-        return n_features <= min(NARROW if self.fill is None else DENSE_COLUMNS, self.max_columns)
+    def whole_is_cheap(self, n_columns: int) -> bool:
+        return n_columns <= min(NARROW if self.fill is None else DENSE_COLUMNS, self.max_columns)
 
-    def holds_whole(self, n_features: int, copies: int = 1) -> bool:
+    def holds_whole(self, n_columns: int, copies: int = 1) -> bool:
         """Whether dense Gram matrices of all columns fit, and are the right form."""
-        fits = n_features * copies**0.5 <= self.max_columns
-        return fits and not self.is_sparse(np.arange(n_features))
+        fits = n_columns * copies**0.5 <= self.max_columns
+        return fits and not replace(self, n_outputs=1).is_sparse(np.arange(n_columns))
 
     def entries(self, columns: np.ndarray) -> float:
-        """How many values the Gram matrix of these columns stores."""
-        k = len(columns)
-        if self.fill is None or k <= min(DENSE_COLUMNS, self.max_columns):
+        """How many values the Gram matrix of these features stores."""
+        k, size = len(columns), self.n_outputs
+        if k <= min(DENSE_COLUMNS, self.max_columns):
             return k**2
-        nonzero = np.minimum(self.fill[columns], k).sum()
+        own = columns_of(columns, size)
+        met = len(own) ** 2 if self.fill is None else np.minimum(self.fill[own], len(own)).sum()
+        nonzero = met * size ** (1 + self.coupled)
         return nonzero if nonzero < _SPARSE_FILL * k**2 else k**2
 
     def is_sparse(self, columns: np.ndarray) -> bool:

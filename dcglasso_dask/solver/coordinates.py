@@ -1,5 +1,7 @@
 """The centring and scaling of the columns, found from their moments."""
 
+from typing import Any
+
 import numpy as np
 
 from ..errors import InputError
@@ -12,7 +14,11 @@ class NonFiniteError(InputError):
 
 
 class Coordinates:
-    """Columns as the solvers see them: centred if there is an intercept, and scaled if asked."""
+    """Columns as the solvers see them: centred if there is an intercept, and scaled if asked.
+
+    Where the family has K outputs, column j of X is the K *features* from ``j K`` on, so that the
+    coefficients of a model are always one vector. The intercept has the family's shape.
+    """
 
     def __init__(self, moments: Moments, settings: SolverSettings) -> None:
         self.moments = moments = moments.diagonal()
@@ -22,10 +28,14 @@ class Coordinates:
             raise InputError("All sample weights are zero, in the data or in one of its shards.")
         self.settings = settings
         self.family = settings.family
-        self.n = moments.n
-        self.n_features = len(moments.mean) - 1
+        self.n, self.n_columns = moments.n, moments.n_columns
+        self.n_outputs = self.family.n_outputs
+        self.n_features = self.n_columns * self.n_outputs
 
-        mean, spread = moments.mean[:-1], moments.spread[:-1]
+        mean, spread = (
+            np.repeat(own[: self.n_columns], self.n_outputs)
+            for own in (moments.mean, moments.spread)
+        )
         self.centre = mean if settings.fit_intercept else np.zeros_like(mean)
         self.factor = np.ones_like(mean)
         if settings.standardize:
@@ -39,19 +49,33 @@ class Coordinates:
     def constant_response(self) -> bool:
         """Whether the intercept alone fits perfectly."""
         moments = self.moments
-        return self.settings.fit_intercept and moments.spread[-1] == 0 and not moments.has_offset
+        return self.settings.fit_intercept and moments.y_spread == 0 and not moments.has_offset
 
     @property
-    def first_intercept(self) -> float:
+    def first_intercept(self) -> Any:
         if not self.settings.fit_intercept:
-            return 0.0
+            return np.zeros(self.family.shape)[()]
         mean_offset = self.moments.offset_sum / self.moments.weight
-        return self.family.link(float(self.moments.mean[-1])) - mean_offset
+        return np.reshape(self.family.link(self.moments.y_mean), self.family.shape) - mean_offset
 
-    def on_user_scale(self, intercept: np.ndarray, coef: np.ndarray) -> tuple[np.ndarray, ...]:
+    def on_user_scale(self, intercept: Any, coef: np.ndarray) -> tuple[np.ndarray, ...]:
         coef = coef * self.factor
-        return intercept - coef @ self.centre, coef
+        return intercept - predictor_at(self.centre, coef, self.family.shape), coef
 
-    def from_user_scale(self, intercept: float, coef: np.ndarray) -> tuple[float, np.ndarray]:
+    def from_user_scale(self, intercept: Any, coef: np.ndarray) -> tuple[Any, np.ndarray]:
         scaled = np.divide(coef, self.factor, out=np.zeros_like(coef), where=self.factor > 0)
-        return intercept + float(coef @ self.centre), scaled
+        return intercept + predictor_at(self.centre, coef, self.family.shape), scaled
+
+
+def predictor_at(values: np.ndarray, coef: np.ndarray, shape: tuple[int, ...]) -> Any:
+    """The linear predictor of a row with these ``values`` of the features, for rows of ``coef``."""
+    if not shape:
+        return coef @ values
+    return (coef * values).reshape(*coef.shape[:-1], len(values) // shape[0], *shape).sum(axis=-2)
+
+
+def by_output(coef: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Coefficients along the last axis, as outputs by columns."""
+    if not shape:
+        return coef
+    return coef.reshape(*coef.shape[:-1], coef.shape[-1] // shape[0], *shape).swapaxes(-1, -2)

@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 from itertools import takewhile
+from typing import Any
 
 import numpy as np
 
@@ -60,15 +61,15 @@ class Corrector:
     """Its first pass also evaluates the null model, from which the path's alphas follow."""
 
     def __init__(
-        self, loss: Loss, groups: Groups, guess: Guess, intercept: float, latent: np.ndarray
+        self, loss: Loss, groups: Groups, guess: Guess, intercept: Any, latent: np.ndarray
     ) -> None:
         self.loss, self.groups, self.guessed = loss, groups, guess.alphas
         self.working = WorkingSet(groups, loss.settings.budget)
         intercepts, latents = guess.in_coordinates(loss, groups)
         self.working.add(np.flatnonzero(groups.norms(latents).any(axis=0) & ~self.working.holds))
-        if loss.settings.budget.whole_is_cheap(loss.n_features) and loss.n_features <= NARROW:
+        if loss.settings.budget.whole_is_cheap(loss.n_columns) and loss.n_features <= NARROW:
             self.working.add(np.flatnonzero(~self.working.holds))
-        points = np.append(intercept, intercepts), np.vstack([latent, latents])
+        points = np.concatenate([[intercept], intercepts]), np.vstack([latent, latents])
         self.models: list[Model] = []
         self.worst_loss, self.spacing = np.inf, ANCHOR_SPACING
         at, self.points = self._evaluate(*points, True, ROWS_AT_GUESS)
@@ -84,8 +85,9 @@ class Corrector:
         # The Hessian of a compact X is cheap, and a sample would miss its rare levels.
         if rows_each and self.loss.settings.budget.fill is None:
             # A Hessian also serves the alphas down to the next one.
-            nonzero = np.count_nonzero(coef[[*anchors[1:], -1]], axis=1).clip(_FEWEST_COLUMNS)
-            nonzero[-1] = min(2 * nonzero[-1], self.loss.n_features)
+            nonzero = np.count_nonzero(coef[[*anchors[1:], -1]], axis=1) // self.loss.n_outputs
+            nonzero = nonzero.clip(_FEWEST_COLUMNS)
+            nonzero[-1] = min(2 * nonzero[-1], self.loss.n_columns)
             rows_each *= 1 if self.loss.in_memory else _DEAR_PASSES
             every = (self.loss.moments.count // (rows_each * nonzero)).clip(1).tolist()
         at = self.loss.evaluate(intercepts, coef, self.working.features, anchors, every)

@@ -28,4 +28,4 @@ class Guess:
     def in_coordinates(self, loss: Coordinates, groups: Groups) -> tuple[np.ndarray, np.ndarray]:
         factor = loss.factor[groups.columns]
         latent = np.divide(self.latent, factor, out=np.zeros_like(self.latent), where=factor > 0)
-        return self.intercept + groups.collapse(self.latent) @ loss.centre, latent
+        return loss.from_user_scale(self.intercept, groups.collapse(self.latent))[0], latent

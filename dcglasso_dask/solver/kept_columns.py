@@ -12,8 +12,9 @@ def scaled_columns(
     block: Block, columns: np.ndarray, coordinates: Coordinates, dtype: type
 ) -> np.ndarray:
     """The columns, centred, weighted and scaled so that their products are the Gram matrix's."""
-    centre = coordinates.centre[columns]
-    factor = coordinates.factor[columns] / np.sqrt(coordinates.moments.weight)
+    features = columns * coordinates.n_outputs
+    centre = coordinates.centre[features]
+    factor = coordinates.factor[features] / np.sqrt(coordinates.moments.weight)
     out: np.ndarray = np.empty((len(block), len(columns)), dtype)
     for rows, own in block.X.slabs(columns, width=24 * len(columns)):
         slab = own.toarray()

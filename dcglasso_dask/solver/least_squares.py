@@ -25,7 +25,7 @@ def follow_least_squares(path: Path, start: Evaluation, working: WorkingSet) -> 
     margin, least, batch = MARGIN_IN_MEMORY, 256, 20
     if not loss.in_memory:
         margin, least = MARGIN_DISTRIBUTED, NARROW
-    elif loss.n < 2 * loss.n_features:
+    elif loss.n < 2 * loss.n_columns:
         # Checks are cheap beside the descent only for wide data in memory.
         least, batch = 64, 10
     if len(groups.columns) <= NARROW:
@@ -87,7 +87,8 @@ class _Descent:
         loss, working = self.path.loss, self.working
         if loss.settings.budget.is_sparse(working.features):
             self.gram = np.zeros((0, 0))
-            at = loss.evaluate(np.zeros(1), np.zeros((1, loss.n_features)), working.features, [0])
+            zero = self.path.intercept[:1], np.zeros((1, loss.n_features))
+            at = loss.evaluate(*zero, working.features, [0])
             return quadratic_on(at.curvatures[0].hessian, working.local)
         wide = loss.moments.count < len(working.features)
         if wide and self.gram.dtype == np.float32 and isinstance(loss, RowLoss):
@@ -154,6 +155,7 @@ def _float32_will_do(path: Path) -> bool:
     return bool(
         settings.mixed_precision
         and wide
+        and not settings.family.shape
         and settings.tol >= 1e-5
         and in_range
         and not path.groups.unpenalised.any()

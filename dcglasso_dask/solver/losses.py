@@ -5,40 +5,27 @@ Solvers see only a `Loss`, so the same code serves a shard in memory and a store
 
 from __future__ import annotations
 
-import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from ..families.base import Family
-from ..matrices.base import gram_slab_rows
+from ..families.base import CoupledFamily, Family
 from ..matrices.block import Block, Summable
-from .coordinates import Coordinates
+from .budget import columns_of
+from .coordinates import Coordinates, predictor_at
+from .curvature import Curvature, HessianRequest, curvature_from, over_outputs
 from .kept_columns import KeptColumns, scaled_columns
 from .moments import FAR_FROM_ZERO, Moments, block_moments
+from .passes import Models, batches, bound_to, gram_rows, loss_and_gradient
 from .settings import SolverSettings
 from .sparse_hessian import SparseHessian
 
 # More values than this are read from memory in each pass, and not from the cache.
 _CACHED_VALUES = 2_000_000
-# Room in a slab for each point's arrays, such that they stay in cache.
-_TEMPORARIES = 16
-# Keeps a float32 Hessian finite at a point that has overshot.
-_MOST_CURVATURE = 1e18
 NO_COLUMNS = np.zeros(0, dtype=np.int64)
-
-
-@dataclass(frozen=True)
-class Curvature:
-    """The Hessian on some columns at one point, with the intercept eliminated."""
-
-    hessian: Any  # an array, or a `SparseHessian` where the budget says so
-    centre: np.ndarray  # the columns' means under the curvature weights; zero with no intercept
-    variance: float  # the mean curvature weight
 
 
 @dataclass(frozen=True)
@@ -47,13 +34,19 @@ class Evaluation:
 
     loss: np.ndarray
     pearson: np.ndarray
-    variance: np.ndarray
+    variance: np.ndarray  # the mean curvature
+    dispersion: np.ndarray  # the mean squared residual over that
     mean_residual: np.ndarray
     neg_grad: np.ndarray
     curvatures: list[Curvature]
 
     def first(self) -> Evaluation:
         return Evaluation(*(getattr(self, f.name)[:1] for f in fields(self)))
+
+    def __add__(self, other: Evaluation) -> Evaluation:
+        names = [f.name for f in fields(self)[:-1]]
+        joined = {k: np.concatenate([getattr(self, k), getattr(other, k)]) for k in names}
+        return Evaluation(**joined, curvatures=self.curvatures + other.curvatures)
 
 
 class Loss(Coordinates, ABC):
@@ -83,12 +76,18 @@ class Loss(Coordinates, ABC):
         many rows.
         """
 
-    @abstractmethod
-    def gram(self, columns: np.ndarray, n_new: int, dtype: type = np.float64) -> np.ndarray:
-        """The last ``n_new`` rows of the Gram matrix of ``columns``.
+    def gram(self, features: np.ndarray, n_new: int, dtype: type = np.float64) -> np.ndarray:
+        """The last ``n_new`` rows of the Gram matrix of ``features``.
 
-        The columns before those must be the ``columns`` of the previous call, with its ``dtype``.
+        Those before them must be the ``features`` of the previous call, with its ``dtype``.
         """
+        size = self.n_outputs
+        gram = self._gram_rows(columns_of(features, size), n_new // size, dtype)
+        return gram if size == 1 else np.kron(gram, np.eye(size, dtype=gram.dtype))
+
+    @abstractmethod
+    def _gram_rows(self, columns: np.ndarray, n_new: int, dtype: type) -> np.ndarray:
+        """As `gram`, on the columns of X."""
 
 
 class MomentLoss(Loss):
@@ -98,13 +97,14 @@ class MomentLoss(Loss):
 
     def __init__(self, moments: Moments, settings: SolverSettings) -> None:
         super().__init__(moments, settings)
-        factor = np.append(self.factor, 1.0)
+        p, size = self.n_columns, self.n_outputs
+        factor = np.append(self.factor[::size], np.ones(size))
         products = moments.scatter * (factor / moments.weight)
         if not settings.fit_intercept:
             products += np.outer(moments.mean, moments.mean * factor)
         products *= factor[:, None]
-        self._gram, self._cross = products[:-1, :-1], products[-1, :-1]
-        self._square = products[-1, -1]
+        self._gram, self._cross = products[:p, :p], products[p:, :p].T.ravel()
+        self._square = products[p:, p:].trace()
 
     def evaluate(
         self,
@@ -114,38 +114,50 @@ class MomentLoss(Loss):
         anchors: Sequence[int] = (),
         every: Sequence[int] = (),
     ) -> Evaluation:
-        used = np.flatnonzero(coef.any(axis=0))
-        if 2 * len(used) < self.n_features:
-            neg_grad = self._cross - coef[:, used] @ self._gram[used]
+        count, size = len(coef), self.n_outputs
+        by_output = coef.reshape(count, -1, size).swapaxes(1, 2).reshape(count * size, -1)
+        used = np.flatnonzero(by_output.any(axis=0))
+        if 2 * len(used) < self.n_columns:
+            fitted = by_output[:, used] @ self._gram[used]
         else:
-            neg_grad = self._cross - coef @ self._gram
+            fitted = by_output @ self._gram
+        neg_grad = self._cross - fitted.reshape(count, size, -1).swapaxes(1, 2).reshape(count, -1)
         mean_residual = self.first_intercept - intercept
         explained = np.einsum("ij,ij->i", coef, neg_grad + self._cross)
-        loss = 0.5 * np.maximum(self._square + mean_residual**2 - explained, 0.0)
-        curvatures = [
-            Curvature(self.gram(columns, len(columns)), np.zeros(len(columns)), 1.0)
-            for _ in anchors
-        ]
-        return Evaluation(loss, loss, np.ones(len(loss)), mean_residual, neg_grad, curvatures)
+        bias = np.square(mean_residual).reshape(count, size).sum(axis=1)
+        loss = 0.5 * np.maximum(self._square + bias - explained, 0.0)
+        curvatures = [self._curvature(columns) for _ in anchors]
+        return Evaluation(
+            loss, loss, np.ones(count), 2 * loss / size, mean_residual, neg_grad, curvatures
+        )
 
-    def gram(self, columns: np.ndarray, n_new: int, dtype: type = np.float64) -> np.ndarray:
+    def _curvature(self, features: np.ndarray) -> Curvature:
+        size, centre = self.n_outputs, np.zeros((*self.family.shape, len(features)))
+        if size == 1 or not self.settings.budget.is_sparse(features):
+            return Curvature(self.gram(features, len(features)), centre, 1.0)
+        gram = self._gram_rows(columns_of(features, size), len(features) // size, np.float64)
+        products = over_outputs([sparse.csr_array(gram)], self.family.couplings)
+        return Curvature(SparseHessian(products, centre, size), centre, 1.0)
+
+    def _gram_rows(self, columns: np.ndarray, n_new: int, dtype: type) -> np.ndarray:
         rows = self._gram[columns[len(columns) - n_new :]]
         return rows.take(columns, axis=1).astype(dtype, copy=False)
 
 
 class RowLoss(Loss):
-    """Any family, from the rows. Each evaluation is one pass."""
+    """Any family, from the rows. Each evaluation is one pass, or two for a coupled family."""
 
     def __init__(self, rows: Summable, settings: SolverSettings, moments: Moments | None = None):
         super().__init__(moments or rows.sum(block_moments, False), settings)
-        self.passes = int(moments is None)
-        self._rows = rows
+        self.passes = int(moments is None) + (not self.family.separable)
+        self._rows, self._bound = rows, bound_to(rows, self.family)
         in_play = sum(map(len, rows.blocks)) * rows.sample.slab_width(None)
         self.bound_by_reading = settings.budget.fill is None and in_play > _CACHED_VALUES
         self._kept: KeptColumns | None = None
+        size = self.n_outputs
         far = np.abs(self.centre) * self.factor > FAR_FROM_ZERO * self.size
-        far &= rows.sample.shiftable
-        self._shift = np.where(far, self.centre, 0.0) if far.any() else None
+        far &= np.repeat(rows.sample.shiftable, size)
+        self._shift = np.where(far, self.centre, 0.0)[::size] if far.any() else None
         self._rest = np.where(far, 0.0, self.centre)
 
     @property
@@ -160,39 +172,45 @@ class RowLoss(Loss):
         anchors: Sequence[int] = (),
         every: Sequence[int] = (),
     ) -> Evaluation:
-        used = np.flatnonzero(coef.any(axis=0))
-        raw = coef[:, used] * self.factor[used]
-        request = _Request(
-            self.family, self._shift, intercept - raw @ self._rest[used], used, raw.T,
-            columns, list(anchors), self.settings.budget.is_sparse(columns), list(every),
-        )  # fmt: skip
-        sums = self._rows.sum(loss_and_gradient, request)
-        self.passes += 1
+        """The ``anchors`` are in order."""
+        if isinstance(self._bound, CoupledFamily):
+            every = np.minimum(every, self._bound.thinning(self.moments.count)).tolist()
+        is_sparse, found = self.settings.budget.is_sparse(columns), []
+        for points in batches(self._bound, len(coef)):
+            own = [k for k, anchor in enumerate(anchors) if points.start <= anchor < points.stop]
+            request = HessianRequest(
+                columns_of(columns, self.n_outputs), [anchors[k] - points.start for k in own],
+                is_sparse, [every[k] for k in own if every],
+            )  # fmt: skip
+            found.append(self._evaluate(intercept[points], coef[points], columns, request))
+        return sum(found[1:], found[0])
 
-        weight = self.moments.weight
-        loss, pearson, variance, mean_residual = sums.scalars / weight
-        neg_grad = np.divide(sums.neg_grad.T, weight, order="C")
-        neg_grad -= np.outer(mean_residual, self._rest)
-        neg_grad *= self.factor
-        factor, curvatures = self.factor[columns], []
-        for anchor, hessian, totals in zip(anchors, sums.grams, sums.column_sums, strict=True):
-            totals, total = totals[:-1], max(totals[-1], np.finfo(float).tiny)
-            # Rows that were left out count as those that were not.
-            root = factor * np.sqrt(variance[anchor] / total)
-            centre = totals / total * self.settings.fit_intercept
-            if request.sparse:
-                hessian = SparseHessian(hessian, centre * total**0.5).scaled(root)
-            else:
-                hessian -= np.outer(totals, centre)
-                hessian *= root
-                hessian *= root[:, None]
-            centre = (centre - self._rest[columns]) * factor
-            curvatures.append(Curvature(hessian, centre, variance[anchor]))
-        if not self.settings.fit_intercept:
-            mean_residual = np.zeros_like(loss)
-        return Evaluation(loss, pearson, variance, mean_residual, neg_grad, curvatures)
+    def _evaluate(
+        self, intercept: np.ndarray, coef: np.ndarray, features: np.ndarray, request: HessianRequest
+    ) -> Evaluation:
+        count, size, shape = len(coef), self.n_outputs, self.family.shape
+        raw = coef * self.factor
+        intercept = intercept - predictor_at(self._rest, raw, shape)
+        models = Models.of(self._bound, intercept, raw, self._shift).on(self._rows)
+        sums = self._rows.sum(loss_and_gradient, models, request)
+        self.passes += 2 - self.family.separable
 
-    def gram(self, columns: np.ndarray, n_new: int, dtype: type = np.float64) -> np.ndarray:
+        scalars = sums.scalars.reshape(-1, count, size) / self.moments.weight
+        (loss, pearson, variance, _, square), mean_residual = scalars.sum(axis=2), scalars[3]
+        by_column = sums.neg_grad.reshape(-1, count, size).swapaxes(0, 1)
+        neg_grad = np.divide(by_column, self.moments.weight, order="C")
+        neg_grad -= mean_residual[:, None] * self._rest[::size, None]
+        neg_grad = neg_grad.reshape(count, -1) * self.factor
+        dispersion, variance = square / np.maximum(variance, 1e-100), variance / size
+        scaling = self._rest[features], self.factor[features], self.settings.fit_intercept
+        curvatures = [
+            curvature_from(own, models.family, anchor, variance[anchor], *scaling)
+            for anchor, own in zip(request.anchors, sums.hessians, strict=True)
+        ]
+        mean_residual = mean_residual.reshape(count, *shape) * self.settings.fit_intercept
+        return Evaluation(loss, pearson, variance, dispersion, mean_residual, neg_grad, curvatures)
+
+    def _gram_rows(self, columns: np.ndarray, n_new: int, dtype: type) -> np.ndarray:
         new = columns[len(columns) - n_new :]
         self.passes += 1
         if n_new == len(columns):
@@ -200,10 +218,11 @@ class RowLoss(Loss):
         if self._kept is not None and len(columns) <= self._kept.capacity:
             return self._rows.sum(self._kept.gram_rows, new, self)
         self._kept = None
+        rest, factor = self._rest[:: self.n_outputs], self.factor[:: self.n_outputs]
         gram = self._rows.sum(gram_rows, columns, n_new, self._shift)
-        gram -= np.outer(self._rest[new] * self.moments.weight, self._rest[columns])
-        gram *= self.factor[columns] / self.moments.weight
-        gram *= self.factor[new, None]
+        gram -= np.outer(rest[new] * self.moments.weight, rest[columns])
+        gram *= factor[columns] / self.moments.weight
+        gram *= factor[new, None]
         return gram.astype(dtype, copy=False)
 
     def gram_factor(self, columns: np.ndarray) -> np.ndarray:
@@ -227,87 +246,12 @@ def loss_in_memory(
 ) -> RowLoss:
     block = block.compacted()
     moments = summable(block).sum(block_moments, False)
-    block = block if settings.family.quadratic else block.merged()
+    block = merged_for(settings.family, block)
     loss = RowLoss(summable(block), settings, moments)
-    loss.block, loss.passes = block, 1
+    loss.block, loss.passes = block, loss.passes + 1
     return loss
 
 
-@dataclass(frozen=True)
-class _Request:
-    family: Family
-    shift: np.ndarray | None
-    intercept: np.ndarray
-    used: np.ndarray
-    coef: np.ndarray  # (used columns, points)
-    columns: np.ndarray
-    anchors: list[int]
-    sparse: bool
-    every: list[int]
-
-
-@dataclass(frozen=True)
-class Sums:
-    scalars: np.ndarray
-    neg_grad: np.ndarray
-    column_sums: np.ndarray  # for each anchor, the weighted sums of the columns and of 1
-    grams: list[Any]
-
-    def __add__(self, other: Sums) -> Sums:
-        arrays = (getattr(self, f.name) + getattr(other, f.name) for f in fields(self)[:-1])
-        return Sums(*arrays, [*map(operator.add, self.grams, other.grams)])  # type: ignore[call-arg]
-
-    def __sizeof__(self) -> int:
-        return self.neg_grad.nbytes + sum(8 * gram.size for gram in self.grams)
-
-
-def loss_and_gradient(block: Block, request: _Request) -> Sums:
-    p, n_points = block.X.shape[1], len(request.intercept)
-    anchors, weights = request.anchors, block.weights
-    scalars, neg_grad, coef = (
-        np.zeros((4, n_points)),
-        np.zeros((p, n_points)),
-        np.zeros((p, n_points)),
-    )
-    coef[request.used] = request.coef
-    curvatures = np.empty((len(block), len(anchors)), order="F")
-    for rows, slab in block.X.slabs(None, request.shift, width=_TEMPORARIES * n_points):
-        eta = slab.times(coef, request.used)
-        eta += request.intercept
-        if block.offset is not None:
-            eta += block.offset[rows, None]
-        loss, residual, variance = request.family.terms(block.y[rows, None], eta)
-        curvatures[rows] = np.minimum(variance[:, anchors], _MOST_CURVATURE) * weights[rows, None]
-        scalars[[0, 2, 3]] += [weights[rows] @ term for term in (loss, variance, residual)]
-        variance += 1e-100
-        pearson = np.divide(np.square(residual, out=loss), variance, out=loss)
-        scalars[1] += 0.5 * weights[rows] @ pearson
-        if block.weight is not None:
-            residual *= weights[rows, None]
-        slab.add_transposed_times(residual, neg_grad)
-    k = len(request.columns)
-    steps = np.array(request.every or [1] * len(anchors))
-    grams = [(sparse.csr_array if request.sparse else np.zeros)((k, k)) for _ in anchors]
-    column_sums = np.zeros((len(anchors), k + 1))
-    for step in np.unique(steps).tolist():
-        numbers = np.flatnonzero(steps == step)
-        X, weight = block.X if step == 1 else block.X[::step], curvatures[::step, numbers]
-        totals = np.vstack([np.zeros((k, len(numbers))), weight.sum(axis=0)])
-        for rows, slab in (
-            X.slabs(request.columns, request.shift, 0, gram_slab_rows(k)) if k else ()
-        ):
-            slab.add_transposed_times(weight[rows], totals[:k])
-            slab = slab.rounded() if request.every else slab
-            for number, own in zip(numbers, weight[rows].T, strict=True):
-                grams[number] += slab.sparse_gram(own) if request.sparse else slab.gram(own)
-        column_sums[numbers] = totals.T
-    return Sums(scalars, neg_grad, column_sums, grams)
-
-
-def gram_rows(
-    block: Block, columns: np.ndarray, n_new: int, shift: np.ndarray | None
-) -> np.ndarray:
-    out = np.zeros((n_new, len(columns)))
-    for rows, slab in block.X.slabs(columns, shift, min_rows=gram_slab_rows(n_new)):
-        out += slab.gram(None if block.weight is None else block.weight[rows], len(columns) - n_new)
-    return out
+def merged_for(family: Family, block: Block) -> Block:
+    """Equal rows as one, where that changes no loss and saves passes their work."""
+    return block.merged() if family.separable and not family.quadratic else block

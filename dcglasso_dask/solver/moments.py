@@ -18,7 +18,7 @@ _CONSTANT = 1e-11
 
 @dataclass(frozen=True)
 class Moments:
-    """Moments of the columns of X followed by y.
+    """Moments of the columns of X followed by those of y.
 
     ``scatter`` is the weighted sum of centred products: the full matrix, or its diagonal alone.
     """
@@ -29,12 +29,13 @@ class Moments:
     scatter: np.ndarray
     offset_sum: float = 0.0
     has_offset: bool = False
+    n_responses: int = 1
 
     @np.errstate(invalid="ignore", over="ignore")  # Whoever uses the sum finds NaN in it.
     def __add__(self, other: Moments) -> Moments:
         if self.weight == 0 or other.weight == 0:
             kept, empty = (other, self) if self.weight == 0 else (self, other)
-            # Summable of no weight count for nothing, but a NaN among them must still be found.
+            # Rows of no weight count for nothing, but a NaN among them must still be found.
             return replace(kept, mean=kept.mean + 0 * empty.mean)
         weight = self.weight + other.weight
         apart = other.mean - self.mean
@@ -45,7 +46,8 @@ class Moments:
         mean = self.mean + apart * (other.weight / weight)
         offset_sum = self.offset_sum + other.offset_sum
         has_offset = self.has_offset or other.has_offset
-        return Moments(self.count + other.count, weight, mean, scatter, offset_sum, has_offset)
+        count = self.count + other.count
+        return Moments(count, weight, mean, scatter, offset_sum, has_offset, self.n_responses)
 
     def __sizeof__(self) -> int:
         return self.mean.nbytes + self.scatter.nbytes
@@ -55,9 +57,21 @@ class Moments:
         """The sample size: weights count as repeated rows, but a row never counts below one."""
         return max(float(self.count), self.weight)
 
+    @property
+    def n_columns(self) -> int:
+        return len(self.mean) - self.n_responses
+
+    @property
+    def y_mean(self) -> np.ndarray:
+        return self.mean[self.n_columns :]
+
+    @property
+    def y_spread(self) -> float:
+        return float(np.linalg.norm(self.spread[self.n_columns :]))
+
     def select(self, columns: np.ndarray) -> Moments:
         """The moments of some columns of X, and y."""
-        kept = np.append(columns, len(self.mean) - 1)
+        kept = np.append(columns, np.arange(self.n_columns, len(self.mean)))
         scatter = self.scatter[np.ix_(*[kept] * self.scatter.ndim)]
         return replace(self, mean=self.mean[kept], scatter=scatter)
 
@@ -84,16 +98,18 @@ def _typical_values(X: Matrix, rows: np.ndarray) -> np.ndarray:
 @np.errstate(invalid="ignore", over="ignore")  # The caller finds NaN and infinity in the result.
 def block_moments(block: Block, full: bool) -> Moments:
     """The `Moments` of a block: the whole scatter matrix if ``full``, else its diagonal."""
-    p = block.X.shape[1]
-    scatter = np.zeros((p + 1, p + 1) if full else p + 1)
+    p, k = block.X.shape[1], block.responses.shape[1]
+    scatter = np.zeros((p + k, p + k) if full else p + k)
     if not len(block):
-        return Moments(0, 0.0, np.zeros(p + 1), scatter)
+        return Moments(0, 0.0, np.zeros(p + k), scatter, n_responses=k)
     weights = block.weights
     counted = np.arange(len(block)) if block.weight is None else np.flatnonzero(weights)
     sampled = counted[:: max(1, len(counted) // 32)] if len(counted) else np.zeros(1, dtype=int)
     shift = np.append(_typical_values(block.X, sampled), block.y[sampled[0]])
-    y = block.y - shift[p]
-    sides, products = np.stack([weights, weights * y][: 1 + full]).T, np.zeros((p, 1 + full))
+    y = block.responses - shift[p:]
+    weighted = weights * y.T
+    sides = (np.vstack([weights, weighted]) if full else weights[None]).T
+    products = np.zeros((p, sides.shape[1]))
     for rows, slab in block.X.slabs(None, shift[:p], min_rows=gram_slab_rows(p * full)):
         weight = None if block.weight is None else weights[rows]
         if full:
@@ -104,13 +120,14 @@ def block_moments(block: Block, full: bool) -> Moments:
     total, sums = float(weights.sum()), np.append(products[:, 0], weights @ y)
     centre = sums / (total or 1.0)
     if full:
-        scatter[p] = scatter[:, p] = np.append(products[:, 1], (weights * y) @ y)
+        scatter[:, p:] = np.vstack([products[:, 1:], weighted @ y])
+        scatter[p:] = scatter[:, p:].T.copy()
     else:
-        scatter[p] = (weights * y) @ y
+        scatter[p:] = np.einsum("ki,ik->k", weighted, y)
     squares = scatter.diagonal() if full else scatter
     constant = np.flatnonzero(squares - sums * centre < _CONSTANT * squares)
     scatter -= np.outer(sums, centre) if full else sums * centre
     scatter[constant] = scatter[..., constant] = 0.0
     offset_sum = 0.0 if block.offset is None else float(weights @ block.offset)
     has_offset = block.offset is not None and bool(block.offset.any())
-    return Moments(len(counted), total, shift + centre, scatter, offset_sum, has_offset)
+    return Moments(len(counted), total, shift + centre, scatter, offset_sum, has_offset, k)

@@ -5,10 +5,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from .losses import Curvature, Evaluation
+from .curvature import Curvature
+from .losses import Evaluation
 from .quadratic import Iterate, Quadratic
 from .solutions import Path
 from .sparse_descent import quadratic_on
@@ -23,19 +25,19 @@ class Point:
     """An evaluated point that the next step starts from."""
 
     latent: np.ndarray
-    intercept: float
+    intercept: Any
     loss: float
     pearson: float
     variance: float
     neg_grad: np.ndarray
-    mean_residual: float
+    mean_residual: Any
     objective: float = np.inf
     excess: float = np.inf  # the gap over its target
 
     @classmethod
-    def at(cls, latent: np.ndarray, intercept: float, evaluation: Evaluation, row: int) -> Point:
+    def at(cls, latent: np.ndarray, intercept: Any, evaluation: Evaluation, row: int) -> Point:
         return cls(
-            latent.copy(), intercept, evaluation.loss[row], evaluation.pearson[row],
+            latent.copy(), np.copy(intercept), evaluation.loss[row], evaluation.pearson[row],
             evaluation.variance[row], evaluation.neg_grad[row], evaluation.mean_residual[row],
         )  # fmt: skip
 
@@ -77,7 +79,7 @@ class Model:
         (penalty,) = path.penalty.select(self.chosen).along(scale * path.alphas[step])
         latent = point.latent[self.positions]
         before = self.local.collapse(latent[None])[0]
-        neg_grad = scale * (point.neg_grad[self.features] - centre * point.mean_residual)
+        neg_grad = scale * (point.neg_grad[self.features] - np.dot(point.mean_residual, centre))
         at_zero = neg_grad + own.hessian @ before
         loss_at_zero = scale * point.loss + 0.5 * before @ (neg_grad + at_zero)
         # The real gap grows with Pearson's statistic where the model's grows with the loss.
@@ -96,4 +98,5 @@ class Model:
                 blended = excess
         path.latent[step] = point.latent
         path.latent[step, self.positions] = latent
-        path.intercept[step] = point.intercept + point.mean_residual / variance - centre @ change
+        own_step = own.own_step(point.mean_residual, variance)
+        path.intercept[step] = point.intercept + own_step - centre @ change

@@ -41,9 +41,9 @@ def solve_path(
     ``guess``, all alphas are solved at once, in a few passes.
     """
     settings = loss.settings
-    if loss.family.classifies and loss.moments.spread[-1] == 0:
+    if loss.family.rarest(loss.moments.y_mean) <= 0:
         raise InputError(
-            "The rows of a shard or a fit hold only one class, once those of weight 0 are left "
+            f"The rows of a shard or a fit {loss.family.lack}, once those of weight 0 are left "
             "out. Check the weights. With shards, use shuffle=True or fewer of them (--shards)."
         )
     intercept, coef, separated = loss.first_intercept, np.zeros(loss.n_features), False
@@ -63,7 +63,8 @@ def solve_path(
     penalty = GroupElasticNet.of(groups.weights, settings.l1_ratio)
     largest = kkt_ratios_of(penalty, groups, null.neg_grad[0]).max(initial=0.0)
     # A gradient at the level of rounding error means that there is nothing left to explain.
-    response_size = np.sqrt(2 * null.pearson[0] * null.variance[0]) + loss.moments.spread[-1]
+    response_size = np.sqrt(null.dispersion[0] * null.variance[0])
+    response_size += loss.moments.y_spread if loss.family.quadratic else null.variance[0]
     if loss.constant_response or largest <= 1e-13 * response_size * loss.size.max():
         largest = 0.0
     if not isinstance(alphas, np.ndarray):
@@ -81,7 +82,7 @@ def solve_path(
     n_null = int(np.count_nonzero(alphas >= largest * (1 - 1e-12)))
     if n_null:
         path.certify(np.array([0]), null)
-        for values in (path.losses, path.gap, path.df):
+        for values in (path.losses, path.dispersion, path.gap, path.df):
             values[:n_null] = values[0]
         path.converged[:n_null] = True
         path.advance(n_null)
@@ -146,12 +147,12 @@ def _bridged(alphas: np.ndarray, largest: float) -> np.ndarray:
 
 
 def _grid(loss: Loss, largest: float) -> np.ndarray:
-    ratio = loss.settings.alpha_min_ratio or (1e-4 if loss.n > loss.n_features else 1e-2)
+    ratio = loss.settings.alpha_min_ratio or (1e-4 if loss.n > loss.n_columns else 1e-2)
     return (largest or 1.0) * ratio ** np.linspace(0, 1, loss.settings.n_alphas)
 
 
 def _null_loss(loss: Loss, at_start: float) -> float:
     """The scale of the loss, against which rounding error is judged."""
     if loss.family.quadratic:
-        return max(at_start, 0.5 * float(loss.moments.spread[-1]) ** 2)
+        return max(at_start, 0.5 * loss.moments.y_spread**2)
     return at_start

@@ -69,7 +69,7 @@ class Refit:
     """An unpenalised fit, in the coordinates of its `Loss`."""
 
     columns: np.ndarray
-    intercept: float
+    intercept: Any
     coef: np.ndarray  # one for every feature, zero outside `columns`
     loss: float
     rank: int
@@ -77,6 +77,7 @@ class Refit:
     null_space: np.ndarray | None
     separated: bool = False
     converged: bool = True
+    dispersion: float = 1.0
 
 
 def refit(loss: Loss, columns: np.ndarray, start: Refit | None = None) -> Refit:
@@ -101,7 +102,7 @@ def solver_for(hessian: Any, ridge: np.ndarray | None = None) -> PivotedCholesky
 
 
 def _newton(
-    loss: Loss, columns: np.ndarray, intercept: float, coef: np.ndarray, ridge: float
+    loss: Loss, columns: np.ndarray, intercept: Any, coef: np.ndarray, ridge: float
 ) -> Refit:
     size = loss.size[columns]
     prior = ridge * size**2
@@ -117,29 +118,30 @@ def _newton(
         if penalised > objective * (1 + 1e-12):
             step, intercept_step = step / 2, intercept_step / 2
             coef[columns] -= step
-            intercept -= intercept_step
+            intercept = intercept - intercept_step
             continue
         objective, curvature, mean_residual = penalised, at.curvatures[0], at.mean_residual[0]
         factor = solver_for(curvature.hessian, prior if ridge else None)
         first = first or (solver_for(curvature.hessian) if ridge else factor)
-        neg_grad = (
-            at.neg_grad[0, columns] - curvature.centre * mean_residual - prior * coef[columns]
-        )
+        neg_grad = at.neg_grad[0, columns] - np.dot(mean_residual, curvature.centre)
+        neg_grad -= prior * coef[columns]
         step = factor.solve(neg_grad)
-        own_step = mean_residual / max(curvature.variance, 1e-100)
+        own_step = curvature.own_step(mean_residual)
         intercept_step = own_step - curvature.centre @ step
         coef[columns] += step
-        intercept += intercept_step
+        intercept = intercept + intercept_step
 
-        gain = 0.5 * (neg_grad @ step + mean_residual * own_step)
-        length = max(np.abs(step * size).max(initial=0.0), abs(own_step))
+        gain = 0.5 * (neg_grad @ step + np.dot(mean_residual, own_step))
+        length = max(np.abs(step * size).max(initial=0.0), np.abs(own_step).max())
         # The error after a Newton step is about the square of its length.
         converged = loss.family.quadratic or length < 1e-5
         if converged:
             value = max(value - gain, 0.0)
             break
         # Steps that stay long while the likelihood stops rising are heading for infinity.
-        stalled = loss.n * gain < 1e-2 and length > 0.5 * last_length
+        losses = np.array([value, value - gain])
+        before, after = loss.family.misfit(losses, value, loss.n, at.dispersion[0])
+        stalled = before - after < 2e-2 and length > 0.5 * last_length
         if len(columns) and not ridge and (stalled or factor.rank < first.rank):
             separated = True
             break
@@ -147,5 +149,6 @@ def _newton(
     assert first is not None
     coef[columns] = first.shortest(coef[columns], size)
     return Refit(
-        columns, float(intercept), coef, value, first.rank, first.null_space, separated, converged
-    )
+        columns, intercept, coef, value, first.rank, first.null_space,
+        separated, converged, float(at.dispersion[0]),
+    )  # fmt: skip

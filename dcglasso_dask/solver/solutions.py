@@ -13,7 +13,9 @@ from ..penalties.base import Penalty
 from .duality import ROUNDING, gap_and_penalty, gap_target
 from .losses import Evaluation, Loss
 
-_BY_STEP = ("alphas", "latent", "intercept", "losses", "gap", "df", "sweeps", "converged")
+_BY_STEP = (
+    "alphas", "latent", "intercept", "losses", "dispersion", "gap", "df", "sweeps", "converged",
+)  # fmt: skip
 
 
 def kkt_ratios_of(penalty: Penalty, groups: Groups, neg_grad: np.ndarray) -> np.ndarray:
@@ -50,6 +52,7 @@ class Path:
     latent: np.ndarray = field(init=False)
     intercept: np.ndarray = field(init=False)
     losses: np.ndarray = field(init=False)
+    dispersion: np.ndarray = field(init=False)
     gap: np.ndarray = field(init=False)
     df: np.ndarray = field(init=False)
     sweeps: np.ndarray = field(init=False)
@@ -58,7 +61,8 @@ class Path:
     def __post_init__(self) -> None:
         count = len(self.alphas)
         self.latent = np.zeros((count, len(self.groups.columns)))
-        self.intercept, self.losses, self.gap, self.df = np.zeros((4, count))
+        self.intercept = np.zeros((count, *self.loss.family.shape))
+        self.losses, self.dispersion, self.gap, self.df = np.zeros((4, count))
         self.sweeps = np.zeros(count, dtype=np.int64)
         self.converged = np.zeros(count, dtype=bool)
 
@@ -106,11 +110,11 @@ class Path:
                 groups.columns, groups.starts, everyone, room, at.loss[row], at.pearson[row],
             )  # fmt: skip
         if not self.loss.family.quadratic:
-            self.gap[steps] += np.abs(at.mean_residual)
+            self.gap[steps] += np.abs(at.mean_residual).reshape(len(steps), -1).sum(axis=1)
         targets = gap_target.py_func(tol, at.loss, penalties)
         targets += 10 * ROUNDING * self.null_loss
         self.converged[steps] = self.gap[steps] <= targets
-        self.losses[steps] = at.loss
+        self.losses[steps], self.dispersion[steps] = at.loss, at.dispersion
         self.df[steps] = self._degrees_of_freedom(self.latent[steps], at)
         return at.loss + penalties, targets
 
@@ -123,4 +127,5 @@ class Path:
         unshrunk = shrunk + at.neg_grad[:, groups.columns] * inverse / variance
         kept = groups.norms(shrunk) / np.maximum(groups.norms(unshrunk), np.finfo(float).tiny)
         varying = np.add.reduceat(size > 0, groups.starts[:-1], dtype=float)
-        return self.penalty.degrees_of_freedom(kept, varying)
+        size, free = self.loss.n_outputs, self.loss.family.n_free
+        return self.penalty.degrees_of_freedom(kept, varying * free / size)

@@ -1,7 +1,7 @@
 """Block descent on a `SparseHessian`, compiled.
 
-A group's block is taken as a diagonal less the outer product of its means. For a coded term that
-is exact, and for any other group it bounds the block. So no step needs levels × levels values.
+A group's block is taken as a diagonal less the outer product of its first means. For a coded term
+of one output that is exact, and else it bounds the block. So no step needs levels × levels values.
 """
 
 from __future__ import annotations
@@ -34,6 +34,7 @@ class SparseQuadratic(Quadratic):
         super().__init__(hessian, groups)
         own = hessian.products
         self._rows = own.indptr.astype(np.int64), own.indices.astype(np.int32), own.data
+        self._means = np.ascontiguousarray(hessian.means)
         self._diagonal = np.zeros(len(groups.columns))
         owner = np.full(groups.n_features, -1)
         _bound_blocks(*self._rows, groups.columns, groups.starts, owner, self._diagonal)
@@ -45,8 +46,8 @@ class SparseQuadratic(Quadratic):
         room, sums = np.empty((2, groups.sizes.max())), np.empty((len(groups), 3))
         for sweeps in range(1, max_sweeps + 1):
             _sweep(
-                *self._rows, self.hessian.means, self._diagonal, groups.columns, groups.starts,
-                penalty, at.latent, at.neg_grad, room[0], room[1],
+                *self._rows, self._means, self._diagonal, groups.columns, groups.starts,
+                penalty, at.latent, at.neg_grad, room[0], room[1], np.zeros(len(self._means)),
             )  # fmt: skip
             explained = at.latent @ (at.neg_grad_at_zero + at.neg_grad)[groups.columns]
             loss = max(at.loss_at_zero - 0.5 * explained, 0.0)
@@ -100,7 +101,7 @@ def _sweep(
     indptr: np.ndarray,
     indices: np.ndarray,
     values: np.ndarray,
-    means: np.ndarray,
+    all_means: np.ndarray,
     diagonal: np.ndarray,
     columns: np.ndarray,
     starts: np.ndarray,
@@ -109,13 +110,14 @@ def _sweep(
     neg_grad: np.ndarray,
     target: np.ndarray,
     new: np.ndarray,
+    drift: np.ndarray,
 ) -> None:
     """Minimise over each group in turn.
 
     With m its means, the group's optimum b is the update on the diagonal alone, towards
     ``target + shift * m``, where ``shift = m'b``. Secant steps inside a bracket find the shift.
     """
-    drift = 0.0  # The gradient lacks this multiple of the means until the sweep ends.
+    means = all_means[0]  # The gradient lacks `drift` times all of them until the sweep ends.
     for g in range(len(starts) - 1):
         first, size = starts[g], starts[g + 1] - starts[g]
         own, old = columns[first : first + size], latent[first : first + size]
@@ -125,8 +127,9 @@ def _sweep(
             norm += old[i] * old[i]
         norm, start = math.sqrt(norm), shift
         for i in range(size):
-            target[i] = neg_grad[own[i]] + means[own[i]] * (drift - shift)
-            target[i] += diagonal[first + i] * old[i]
+            target[i] = neg_grad[own[i]] - means[own[i]] * shift + diagonal[first + i] * old[i]
+            for k in range(len(drift)):
+                target[i] += all_means[k, own[i]] * drift[k]
         low, high, last_shift, last_error = -math.inf, math.inf, shift, 0.0
         for attempt in range(50):
             for i in range(size):
@@ -150,9 +153,11 @@ def _sweep(
                 break
         for i in range(size):
             change, old[i] = new[i] - old[i], new[i]
-            drift += means[own[i]] * change
             if change != 0.0:
+                for k in range(len(drift)):
+                    drift[k] += all_means[k, own[i]] * change
                 for j in range(max(indptr[own[i]], 0), indptr[own[i] + 1]):
                     neg_grad[max(indices[j], 0)] -= change * values[j]
-    for i in range(len(neg_grad)):
-        neg_grad[i] += means[i] * drift
+    for k in range(len(drift)):
+        for i in range(len(neg_grad)):
+            neg_grad[i] += all_means[k, i] * drift[k]

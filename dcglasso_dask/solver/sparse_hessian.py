@@ -17,26 +17,28 @@ _MAX_ITERATIONS = 5000
 
 @dataclass(frozen=True)
 class SparseHessian:
-    """``products - outer(means, means)``. Centring the columns would fill every entry."""
+    """``products - means.T @ means``. Centring the columns would fill every entry."""
 
     products: sparse.csr_array
-    means: np.ndarray
+    means: np.ndarray  # a row for each parameter that was eliminated, such as an intercept
+    n_outputs: int = 1
 
     def __matmul__(self, vector: np.ndarray) -> np.ndarray:
-        return self.products @ vector - self.means * (self.means @ vector)
+        return self.products @ vector - (self.means @ vector) @ self.means
 
     def diagonal(self) -> np.ndarray:
-        return np.maximum(self.products.diagonal() - self.means**2, 0.0)
+        return np.maximum(self.products.diagonal() - np.square(self.means).sum(axis=0), 0.0)
 
     def scaled(self, factor: np.ndarray) -> SparseHessian:
         """That of the columns times ``factor``."""
         products = self.products.copy()
         products.data *= factor[products.indices]
         products.data *= np.repeat(factor, np.diff(products.indptr))
-        return SparseHessian(products, self.means * factor)
+        return SparseHessian(products, self.means * factor, self.n_outputs)
 
     def select(self, columns: np.ndarray) -> SparseHessian:
-        return SparseHessian(self.products[columns][:, columns], self.means[columns])
+        products = self.products[columns][:, columns]
+        return SparseHessian(products, self.means[:, columns], self.n_outputs)
 
 
 def conjugate_gradients(
@@ -75,7 +77,10 @@ class IterativeSolver:
 
         This overstates the rank where one term is nested in another.
         """
-        products, squares = self.hessian.products, self.hessian.products.diagonal()
+        size, means = self.hessian.n_outputs, self.hessian.means
+        # Every output that is free has the rank of the first.
+        products = self.hessian.products[::size, ::size] if size > 1 else self.hessian.products
+        squares, n_free = products.diagonal(), len(means) if size > 1 else 1
         earlier = sparse.tril(products, -1, format="csr")
         earlier.eliminate_zeros()
         earlier.data = earlier.indices + 1.0
@@ -84,6 +89,13 @@ class IterativeSolver:
         for column, met in enumerate(last_met.tolist()):
             if met >= starts[-1]:
                 starts.append(column)
-        shares = np.divide(self.hessian.means**2, squares, out=0 * squares, where=squares > 0)
-        complete = np.isclose(np.add.reduceat(np.append(shares, 0), starts), 1, rtol=0, atol=1e-9)
-        return int(np.count_nonzero(squares) - complete.sum())
+        # A complete run makes up a constant, which has no curvature.
+        means = means[:1, ::size] if size > 1 else means
+        parts = np.divide(
+            np.linalg.norm(means, axis=0), squares, out=0 * squares, where=squares > 0
+        )
+        signs = np.where(means.sum(axis=0) < 0, -1.0, 1.0)
+        whole = np.add.reduceat(np.append(squares * parts**2, 0), starts)
+        taken = np.add.reduceat(np.pad(means * signs * parts, ((0, 0), (0, 1))), starts, axis=1)
+        complete = (whole > 0) & np.isclose(np.square(taken).sum(axis=0), whole, rtol=1e-9, atol=0)
+        return n_free * int(np.count_nonzero(squares) - complete.sum())

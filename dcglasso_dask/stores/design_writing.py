@@ -31,6 +31,7 @@ from .writing import new_store
 WORTH_COMPRESSING = 0.7
 # The expanded X is read in pieces, and each piece reads the whole of a compact chunk.
 MAX_COMPACT_ROWS = 2**17
+_COLUMNS_OF = {"X": "feature", "y": "response"}
 
 
 class TypeTooNarrow(Exception):
@@ -104,7 +105,7 @@ def write_rows(
     binary, compress = _scan(data)
     if binary:
         empty[matrix[-1]] = empty[matrix[-1]].astype(np.uint8)
-    empty |= {name: np.empty(0, own.dtype) for name, own in data.vectors.items()}
+    empty |= {name: np.empty((0, *own.shape[1:]), own.dtype) for name, own in data.vectors.items()}
     empty["row"] = np.empty(0, np.int64)
     about = {matrix[0]: about_X | {"coordinates": " ".join(places)}}
     about["y"] = {"classes": header["classes"]} if header["classes"] else {}
@@ -119,7 +120,7 @@ def write_rows(
             if "values" in empty:
                 entries = int(data.add_up("count-entries", Call(target.count_entries)).max()) or 1
             for name, own in empty.items():
-                dims = ("sample", "feature" if name == "X" else f"{name}_column")[: own.ndim]
+                dims = ("sample", _COLUMNS_OF.get(name, f"{name}_column"))[: own.ndim]
                 shape, chunks = (data.n_rows, *own.shape[1:]), (target.step, *own.shape[1:])
                 if name in RAGGED:
                     dims, shape, chunks = (

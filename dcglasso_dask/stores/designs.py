@@ -10,6 +10,7 @@ import xarray as xr
 from scipy import sparse
 
 from ..errors import InputError
+from ..labels import from_plain, label_array
 from ..matrices.base import Matrix
 from ..matrices.block import VECTORS
 from ..matrices.sparse import Sparse
@@ -43,12 +44,18 @@ def read_design(group: Any, store: OpenStore) -> xr.Dataset:
     coords: dict[str, Any] = {
         k: ("sample", vectors[k]) for k in ("row", "source_row") if k in vectors
     }
-    coords |= row_coordinates({name: vectors.get(name) for name in ("weight", "offset")})
+    coords |= row_coordinates(vectors)
     for name, values in along_features.items():
         coords[name] = "feature", values.astype(object) if values.dtype.kind == "T" else values
+    if header.get("responses"):
+        coords["response"] = label_array(from_plain(header["responses"]))
     variables = {
         "X": (("sample", "feature"), X.lazy(sizes), about_X),
-        "y": ("sample", vectors["y"], dict(arrays["y"].array.attrs)),
+        "y": (
+            ("sample", "response")[: vectors["y"].ndim],
+            vectors["y"],
+            dict(arrays["y"].array.attrs),
+        ),
     }
     return xr.Dataset(variables, coords, header["attrs"])
 

@@ -14,15 +14,17 @@ from ..labels import from_plain, label_array, to_plain
 from ..terms import Encoding
 from .reading import KEY
 
+_CARRIED = ("weight", "offset", "exposure", "stratum")
+
 
 def row_coordinates(vectors: dict[str, Any]) -> dict[str, Any]:
-    """Weights and offsets are coordinates, so that X carries them. A mark says they are ours."""
-    given = {role: vector for role, vector in vectors.items() if vector is not None}
+    """Weights and the like are coordinates, so that X carries them. A mark says they are ours."""
+    given = {role: vector for role, vector in vectors.items() if role in _CARRIED}
     return {role: xr.Variable("sample", vector, {KEY: role}) for role, vector in given.items()}
 
 
 def carried_vectors(X: xr.DataArray) -> dict[str, xr.DataArray]:
-    marked = (X.coords[role] for role in ("weight", "offset") if role in X.coords)
+    marked = (X.coords[role] for role in _CARRIED if role in X.coords)
     return {str(vector.name): vector for vector in marked if KEY in vector.attrs}
 
 

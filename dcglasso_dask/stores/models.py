@@ -17,7 +17,7 @@ from .arrays import member
 from .reading import open_node, read_header
 from .writing import new_store
 
-_LABELLED = ("feature", "group")
+_LABELLED = ("feature", "group", "output")
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,8 @@ class Schema:
     feature_dims: Sequence[Hashable] = ()
     # The labels of the target, if they are not numbers.
     classes: list[Any] | None = None
+    # The names of the columns of y, where it came with some.
+    responses: Sequence[Hashable] | None = None
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,7 @@ def write_model(path: Location, model: StoredModel, *, overwrite: bool) -> None:
         "params": {name: to_plain(value) for name, value in model.params.items()},
         "arrays": list(result.variables),
         "attrs": result.attrs,
-        "labels": {name: to_plain(result[name].values) for name in _LABELLED},
+        "labels": {name: to_plain(result[name].values) for name in _LABELLED if name in result},
         "classes": None
         if classes is None
         else {"values": to_plain(classes), "dtype": classes.dtype.str},

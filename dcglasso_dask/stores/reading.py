@@ -21,7 +21,7 @@ from .atomic import ROOT_METADATA, spare_copy, staged_copies
 from .guarded import GuardedStore
 
 KEY = "dcglasso"
-FORMATS = {"design": 2, "model": 1}
+FORMATS = {"design": 2, "model": 2}
 _ROOTS = (ROOT_METADATA, ".zgroup", ".zarray")
 
 

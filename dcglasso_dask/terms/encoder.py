@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -15,10 +16,11 @@ from ..tables.partitions import Batch
 from .bases import Factor
 from .encoding import Encoding
 from .missing import Tally, complete_rows
-from .spec import roles_of
+from .spec import VECTOR_OF, columns_by_role
+from .strata import stratum_number
 
 _UNSEEN_SHOWN = 6
-_VECTOR_OF = {"target": "y", "weight": "weight", "offset": "offset"}
+_TRAINING_ONLY = ("y", "weight")
 
 
 @dataclass
@@ -75,14 +77,17 @@ class RowEncoder:
         self.bases = encoding.bases
         self.classes, self.training = encoding.classes, training
         self.empty = encoding.empty_matrix()
-        self.roles = {
-            role: name for role, name in roles_of(self.spec).items() if training or role == "offset"
-        }
+        # The columns of each vector.
+        self.roles: dict[str, list[str]] = {}
+        for role, name in columns_by_role(self.spec):
+            if training or VECTOR_OF[role] not in _TRAINING_ONLY:
+                self.roles.setdefault(VECTOR_OF[role], []).append(name)
+        self.columns = [*encoding.input_columns, *chain(*self.roles.values())]
 
         spelt = {basis.column for basis in self.bases if isinstance(basis, Factor)}
-        self.numeric = {*encoding.input_columns, *self.roles.values()} - spelt
+        self.numeric = set(self.columns) - spelt - {self.spec.strata}
 
-        self.dtypes: dict[str, Any] = {_VECTOR_OF[role]: np.float64 for role in self.roles}
+        self.dtypes: dict[str, Any] = dict.fromkeys(self.roles, np.float64)
         if "y" in self.dtypes and self.classes:
             self.dtypes["y"] = np.uint8
         if not training and self.spec.missing == "drop":
@@ -95,8 +100,8 @@ class RowEncoder:
         missing = {name: cells.missing for name, cells in columns.items()}
         complete, tally = complete_rows(missing, batch.n_rows, self.spec, batch.where)
         vectors = {"weight": complete} | {
-            _VECTOR_OF[role]: self._read_role(role, columns[name], complete)
-            for role, name in self.roles.items()
+            vector: self._read_vector(vector, [columns[name] for name in names], complete)
+            for vector, names in self.roles.items()
         }
         unseen = {
             basis.column: sorted(levels)[:_UNSEEN_SHOWN]
@@ -112,9 +117,26 @@ class RowEncoder:
     def check(self, batch: Batch) -> Findings:
         return self.read(batch).findings
 
-    def _read_role(self, role: str, cells: Cells, complete: np.ndarray) -> np.ndarray:
-        if role != "target" or not self.classes:
-            return cells.numbers(signed=role != "weight")
+    def width(self, vector: str) -> tuple[int, ...]:
+        count = len(self.roles.get(vector, ()))
+        return (count,) if count > 1 else ()
+
+    def _read_vector(self, vector: str, columns: list[Cells], complete: np.ndarray) -> np.ndarray:
+        if columns[1:]:
+            return np.column_stack(
+                [cells.numbers(boolean=bool(cells.words.any())) for cells in columns]
+            )
+        (cells,) = columns
+        if vector == "stratum":
+            codes, labels = cells.labels
+            return np.array([*map(stratum_number, labels), np.nan])[
+                np.where(cells.missing, -1, codes)
+            ]
+        if vector != "y" or not self.classes:
+            values = cells.numbers(signed=vector != "weight")
+            if vector == "exposure" and (empty := (values <= 0) & complete).any():
+                raise cells.error(int(empty.argmax()), "but an exposure must be above 0.")
+            return values
         codes = Factor(cells.name, None, tuple(map(str, self.classes)), ()).read(cells)
         if (foreign := (codes < 0) & complete).any():
             raise cells.error(int(foreign.argmax()), f"but the classes are {self.classes}.")

@@ -18,7 +18,7 @@ from ..matrices.coded import Coded, Operand, Slots
 from ..matrices.dense import Dense
 from ..tables.options import NO_OPTIONS, ReadOptions
 from .bases import BASES, Basis, Boolean, Factor
-from .spec import TableSpec, roles_of
+from .spec import TableSpec, columns_by_role
 from .summary import ColumnSummary, Summary
 
 _FORMAT = 2
@@ -135,7 +135,7 @@ class Encoding:
             n_features=len(self.feature_names),
             n_groups=len(self.groups),
             columns=[columns[name] for name in self.input_columns],
-            roles=roles_of(self.spec),
+            roles={role: getattr(self.spec, role) for role, _ in columns_by_role(self.spec)},
             left_out=dict(self.left_out),
             rows_dropped=self.rows_dropped,
             cells_imputed=dict(self.cells_imputed),

@@ -2,7 +2,8 @@
 
 import re
 from collections import Counter
-from typing import Literal
+from collections.abc import Iterable
+from typing import Any, Literal
 
 from ..errors import InputError, list_some
 from ..tables.cells import BOOLEANS
@@ -13,6 +14,8 @@ from .syntax import quote
 
 Kind = Literal["numeric", "boolean", "categorical"]
 
+# A target with more is far likelier to be an id than a classification.
+MAX_CLASSES = 100
 # Whether a column is dates, or numbers with a unit, is judged from this many of its values.
 _JUDGED_LEVELS = 1000
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
@@ -71,12 +74,22 @@ def target_classes(name: str, profile: Profile) -> list[str] | list[bool] | None
     if _is_boolean(profile):
         return [label == "True" for label in labels]
     _refuse_damaged_numbers(profile)
-    if len(labels) > 2:
-        raise InputError(
-            f"The target {name!r} must be numbers or two classes, but it has the classes "
-            f"{list_some(labels)}."
-        )
+    if len(labels) > MAX_CLASSES or profile.too_many_levels:
+        raise too_many_classes(f"The target {name!r}", labels)
     return labels
+
+
+def too_many_classes(target: str, some: Iterable[Any]) -> InputError:
+    return InputError(
+        f"{target} has more than {MAX_CLASSES} classes, such as {list_some(list(some)[:4])}. That "
+        "is likely a mistake: an id, or a number that needs a regression. If it is not, pool the "
+        "rare classes."
+    )
+
+
+def require_numbers_or_truth(profile: Profile, advice: str) -> None:
+    if not _is_boolean(profile):
+        require_numbers(profile, advice)
 
 
 def require_numbers(profile: Profile, advice: str = "") -> None:

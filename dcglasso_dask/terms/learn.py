@@ -14,15 +14,16 @@ from ..tables.options import option
 from .bases import Basis, Boolean, Factor, Numeric, Polynomial, Spline
 from .encoding import Encoding
 from .grouping import assign_groups
-from .kinds import predictor_kind, require_numbers, target_classes
+from .kinds import predictor_kind, require_numbers, require_numbers_or_truth, target_classes
 from .missing import by_column, warn_of_missing
 from .plan import make_plan
-from .spec import TableSpec, roles_of
+from .spec import TableSpec, columns_by_role, role_columns
 from .survey import Profile, Survey, survey_table
 from .syntax import Part
 
 # What a feature costs a fit: its name, and the copies of a path of 100 alphas.
 BYTES_A_FEATURE = 6000
+_SEVERAL = " Several targets must be numbers, and an event 1 and 0, or true and false."
 
 
 def learn_encoding(
@@ -49,9 +50,13 @@ def learn_encoding(
     profiles, tally = survey.profiles, survey.tally
     _require_rows(table, survey, spec)
 
-    classes = None if spec.target is None else target_classes(spec.target, profiles[spec.target])
-    for role, name in roles_of(spec).items():
-        if role != "target":
+    classes = None
+    for role, name in columns_by_role(spec):
+        if spec.responses == [name]:
+            classes = target_classes(name, profiles[name])
+        elif name in spec.responses:
+            require_numbers_or_truth(profiles[name], _SEVERAL)
+        elif role != "strata":
             require_numbers(profiles[name], f" The {role} must be numeric.")
     parts = dict.fromkeys(part for term in plan.terms for part in term)
     basis_of = {p: _learn_basis(p, profiles[p.column], spec.missing == "impute") for p in parts}
@@ -70,7 +75,7 @@ def learn_encoding(
             f"The most, {widths[widest]:,}, come from {list_some(own.column for own in widest)}. "
             "Cap its factors, as in factor(a, max_levels=20):b."
         )
-    unused = [*plan.left_out, *roles_of(spec).values()]
+    unused = [*plan.left_out, *role_columns(spec)]
     members, always_kept = assign_groups(terms, groups or {}, unused)
     position = {basis: i for i, basis in enumerate(dict.fromkeys(basis_of.values()))}
     warn_of_missing(tally)
@@ -105,7 +110,7 @@ def _require_rows(table: Table, survey: Survey, spec: TableSpec) -> None:
             raise InputError(f"Every row has a missing value: {by_column(tally.missing)}.")
         empty = [name for name, n in tally.imputed.items() if n == sum(tally.complete)]
     if empty:
-        droppable = [name for name in empty if name not in roles_of(spec).values()]
+        droppable = [name for name in empty if name not in role_columns(spec)]
         advice = f" Leave out what is empty with {option('drop', droppable[:3])}."
         raise InputError(
             f"There are no values in column {list_some(empty)} of {table.name}."

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..errors import DataWarning, InputError
 from ..tables.options import option
-from .spec import TableSpec, roles_of
+from .spec import TableSpec, role_columns
 
 
 @dataclass
@@ -59,7 +59,7 @@ def complete_rows(
 ) -> tuple[np.ndarray, Tally]:
     """Mask the rows that can be used, given a mask of the missing cells of each column."""
     missing = {name: mask for name, mask in missing.items() if mask.any()}
-    never_imputed = set(roles_of(spec).values())
+    never_imputed = set(role_columns(spec))
     imputed = [name for name in missing if spec.missing == "impute" and name not in never_imputed]
     complete = np.ones(n_rows, dtype=bool)
     for name in missing.keys() - imputed:

@@ -4,10 +4,11 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import combinations
+from typing import Any
 
 from ..errors import InputError
 from ..tables import Table
-from .spec import TableSpec, roles_of
+from .spec import TableSpec, columns_by_role
 from .syntax import Part, Request, parse_term
 
 
@@ -30,15 +31,18 @@ class TermPlan:
 
 def make_plan(table: Table, spec: TableSpec) -> TermPlan:
     find = table.names.find
-    roles = {role: find(name, f"the {role}") for role, name in roles_of(spec).items()}
+    found = [(role, find(name, f"the {role}")) for role, name in columns_by_role(spec)]
+    roles: dict[str, Any] = dict(found)
+    if isinstance(spec.target, tuple):
+        roles["target"] = tuple(name for role, name in found if role == "target")
     drop = tuple(find(name, "to drop") for name in spec.drop)
-    for name, count in Counter([*roles.values(), *set(drop)]).items():
+    for name, count in Counter([*(name for _, name in found), *set(drop)]).items():
         if count > 1:
             raise InputError(
-                f"Column {name!r} can be only one of the target, the weight, the offset and "
-                "a dropped column."
+                f"Column {name!r} is named twice. It can be only one of the target, the weight, "
+                "the offset, another role and a dropped column."
             )
-    taken = dict.fromkeys(drop, "dropped") | {name: f"the {role}" for role, name in roles.items()}
+    taken = dict.fromkeys(drop, "dropped") | {name: f"the {role}" for role, name in found}
 
     requests = []
     for text in spec.terms:

@@ -1,10 +1,15 @@
 """What the user says about a table's columns."""
 
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, field_validator
+from pydantic import BaseModel, ConfigDict, field_validator, model_validator
 
-ROLES = ("target", "weight", "offset")
+# The vector that each role's column goes to.
+VECTOR_OF = {
+    "target": "y", "event": "y", "weight": "weight", "offset": "offset", "exposure": "exposure",
+    "strata": "stratum",
+}  # fmt: skip
+ROLES = tuple(VECTOR_OF)
 
 
 class TableSpec(BaseModel):
@@ -12,8 +17,10 @@ class TableSpec(BaseModel):
 
     Attributes
     ----------
-    target, weight, offset
-        The columns of the response, the sample weights and the offset.
+    target, event
+        The column of the response, or several; and for a survival time, whether it was observed.
+    weight, offset, exposure, strata
+        The columns that stand for these arguments of ``fit``.
     drop
         Columns to leave out. Every other column is a predictor.
     terms
@@ -26,9 +33,12 @@ class TableSpec(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid")
 
-    target: str | None = None
+    target: str | tuple[str, ...] | None = None
+    event: str | None = None
     weight: str | None = None
     offset: str | None = None
+    exposure: str | None = None
+    strata: str | None = None
     drop: tuple[str, ...] = ()
     terms: tuple[str, ...] = ()
     missing: Literal["error", "drop", "impute"] = "error"
@@ -38,7 +48,35 @@ class TableSpec(BaseModel):
     def _allow_one(cls, value: Any) -> Any:
         return (value,) if isinstance(value, str) else value
 
+    @field_validator("target", mode="before")
+    @classmethod
+    def _one_is_plain(cls, value: Any) -> Any:
+        if isinstance(value, list | tuple) and len(value) < 2:
+            return value[0] if value else None
+        return value
 
-def roles_of(spec: TableSpec) -> dict[str, str]:
-    """The column of each role that the spec fills."""
-    return {role: name for role in ROLES if (name := getattr(spec, role)) is not None}
+    @model_validator(mode="after")
+    def _one_time(self) -> Self:
+        if self.event is not None and isinstance(self.target, tuple):
+            raise ValueError("--event (event) goes with one --target (target), the time.")
+        return self
+
+    @property
+    def responses(self) -> list[str]:
+        """The columns of y."""
+        return [name for role, name in columns_by_role(self) if VECTOR_OF[role] == "y"]
+
+
+def columns_by_role(spec: TableSpec) -> list[tuple[str, str]]:
+    """Each column that has a role, after that role."""
+    given = ((role, getattr(spec, role)) for role in ROLES)
+    return [
+        (role, name)
+        for role, names in given
+        if names is not None
+        for name in (names if isinstance(names, tuple) else [names])
+    ]
+
+
+def role_columns(spec: TableSpec) -> list[str]:
+    return [name for _, name in columns_by_role(spec)]

@@ -1,6 +1,7 @@
 """What was understood of a table, as plain data for printing."""
 
 from dataclasses import dataclass
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,7 @@ class Summary:
     columns
         The predictors.
     roles
-        The column that serves as ``"target"``, ``"weight"`` and ``"offset"``, where one does.
+        The column that serves as ``"target"``, ``"weight"`` and so on; or several targets.
     left_out
         The reason for each column that is not used.
     cells_imputed
@@ -35,7 +36,7 @@ class Summary:
     n_features: int
     n_groups: int
     columns: list[ColumnSummary]
-    roles: dict[str, str]
+    roles: dict[str, Any]
     left_out: dict[str, str]
     rows_dropped: int
     cells_imputed: dict[str, int]

@@ -17,7 +17,7 @@ from ..tables.partitions import Batch
 from .missing import Tally, complete_rows
 from .plan import TermPlan
 from .sketches import Histogram, exact_sum
-from .spec import TableSpec, roles_of
+from .spec import TableSpec, role_columns
 
 
 @dataclass
@@ -77,19 +77,21 @@ class Survey:
 
 def survey_table(table: Table, plan: TermPlan, max_levels: int) -> Survey:
     """Profile every column in use, nearly always in one pass. Counting stops at ``max_levels``."""
-    columns = {name: name for name in [*plan.predictors, *roles_of(plan.spec).values()]}
+    columns = {name: name for name in [*plan.predictors, *role_columns(plan.spec)]}
+
+    spelt = {plan.spec.strata}
 
     def run(factors: set[str]) -> Survey:
         curves = plan.columns_under("poly", "spline")
         survey, merge = partial(_survey, plan.spec, factors, curves), partial(_merge, max_levels)
-        return table.reduce(survey, columns, merge, columns.keys() - factors, keep=True)
+        return table.reduce(survey, columns, merge, columns.keys() - factors - spelt, keep=True)
 
     factors = plan.columns_under("factor")
     survey = run(factors)
     # A factor whose levels in some partition were all digits needs counting again.
     skipped = {name: p for name, p in survey.profiles.items() if p.levels_skipped}
     late = {name for name, p in skipped.items() if p.categorical or p.n_words > p.n_numbers}
-    if late:
+    if late := late - spelt:
         survey = run(factors | late)
     table.row_counts = survey.tally.rows
     return survey
@@ -102,6 +104,8 @@ def _survey(spec: TableSpec, factors: set[str], curves: set[str], batch: Batch) 
     profiles = {}
     for name, cells in columns.items():
         profile = profiles[name] = _profile(cells, name == spec.weight)
+        if name == spec.strata:  # Its labels are never listed.
+            continue
         if profile.n_words or cells.categorical or name in factors or profile.declared_text:
             codes, labels = cells.labels
             profile.equal_decimals = cells.equal_decimals()

@@ -47,7 +47,7 @@ def encode(table: Table, encoding: Encoding, *, training: bool) -> Encoded:
     all, so its chunk sizes are unknown and its faults surface when the result is computed.
     """
     encoder = RowEncoder(encoding, training)
-    columns = _match_columns(table, [*encoding.input_columns, *encoder.roles.values()])
+    columns = _match_columns(table, encoder.columns)
     token, complete = encoding.learned_from or ("", [])
     checked = training and token == table.token
 
@@ -127,7 +127,9 @@ def _lazy(encoder: RowEncoder, pieces: Sequence[tuple[Delayed, float, slice]]) -
     parts, sizes, spans = zip(*pieces, strict=True)
     matrices = tasks("encode", Call(encoder.matrix), parts, spans)
     vectors: dict[str, Any] = {
-        name: from_tasks(tasks("vector", Call(_vector, name), parts, spans), sizes, dtype)
+        name: from_tasks(
+            tasks("vector", Call(_vector, name), parts, spans), sizes, dtype, *encoder.width(name)
+        )
         for name, dtype in encoder.dtypes.items()
     }
     X = from_tasks(matrices, sizes, np.float64, encoder.empty.shape[1])

@@ -12,8 +12,10 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from dcglasso_dask import (
+    DCGLMGroupLasso,
     DCGroupLasso,
     DCLogisticGroupLasso,
+    GLMGroupLasso,
     GroupLasso,
     LogisticGroupLasso,
     PoissonGroupLasso,
@@ -31,7 +33,14 @@ FAMILY_OF = {
 pytestmark = pytest.mark.filterwarnings("ignore::dcglasso_dask.errors.FitWarning")
 
 
-@parametrize_with_checks([kind() for kind in FAMILY_OF])
+GENERAL = [
+    GLMGroupLasso(family="gamma", n_alphas=20),
+    GLMGroupLasso(family="negative_binomial", n_alphas=20),
+    DCGLMGroupLasso(family="tweedie", n_alphas=20),
+]
+
+
+@parametrize_with_checks([kind() for kind in FAMILY_OF] + GENERAL)
 def test_scikit_learn_checks(estimator, check):
     check(estimator)
 

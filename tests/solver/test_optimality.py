@@ -21,6 +21,9 @@ from tests.oracles import members_of, problem, worst_on_path
 
 REFERENCES = ["birthwt_gaussian", "bardet_gaussian", "birthwt_binomial", "birthwt_overlap"]
 
+# An automatic theta depends on the path, and Efron tells a weight of 2 from two tied rows.
+FIXED = {"negative_binomial": {"theta": 2.0}, "cox": {"ties": "breslow"}}
+
 
 @pytest.fixture(params=REFERENCES)
 def reference(request, data_dir):
@@ -95,19 +98,19 @@ def test_optimality_conditions(
 def test_wide_data_is_screened_without_loss(family, form):
     X, y, labels = problem(150, 400, family)
     X[np.random.default_rng(0).random(X.shape) < 0.95 * (np.arange(1200) > 8)] = 0
+    fixed = FIXED.get(family, {})
     given = {"dense": X, "sparse": sparse.csc_matrix(X), "dask": da.from_array(X, (64, 500))}[form]
     path = group_lasso_path(
-        given, y, labels, family=family, n_alphas=20, alpha_min_ratio=0.1, tol=1e-10
+        given, y, labels, family=family, n_alphas=20, alpha_min_ratio=0.1, tol=1e-10, **fixed
     )
-    assert worst_on_path(path, X, y, labels, family=family) < 1e-4
+    assert worst_on_path(path, X, y, labels, family=family, **fixed) < 1e-4
 
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_the_gap_bounds_the_distance_to_the_optimum(family):
     X, y, labels = problem(60, 70, family, correlation=0.9)
-    loose, tight = (
-        group_lasso_path(X, y, labels, family=family, n_alphas=15, tol=tol) for tol in (0.1, 1e-12)
-    )
+    settings = {"family": family, "n_alphas": 15} | FIXED.get(family, {})
+    loose, tight = (group_lasso_path(X, y, labels, tol=tol, **settings) for tol in (0.1, 1e-12))
     excess = (loose.loss - tight.loss) + loose.alpha * np.sqrt(3) * (loose.norm - tight.norm).sum(
         "group"
     )
@@ -147,26 +150,19 @@ def test_weights_repeat_and_remove_rows(family):
     X, y, labels = problem(120, family=family)
     counts = np.arange(120) % 3
     settings = {"family": family, "n_alphas": 8, "alpha_min_ratio": 0.05, "tol": 1e-12}
+    settings |= FIXED.get(family, {})
     weighted = group_lasso_path(X, y, labels, sample_weight=counts, **settings)
-    repeated = group_lasso_path(X.repeat(counts, axis=0), y.repeat(counts), labels, **settings)
+    repeated = group_lasso_path(X.repeat(counts, 0), y.repeat(counts, 0), labels, **settings)
     assert_allclose(weighted.coef, repeated.coef, atol=1e-6)
 
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_the_largest_alpha_is_the_least_that_zeroes_every_group(family):
     X, y, labels = problem(family=family)
-    largest = group_lasso_path(X, y, members_of(labels), family=family, n_alphas=1).alpha.item()
-    path = group_lasso_path(X, y, labels, family=family, alphas=[largest, 0.999 * largest])
-    assert path.coef.values.any(axis=1).tolist() == [False, True]
-
-
-@pytest.mark.parametrize("family", FAMILIES.values())
-def test_derivatives_match_finite_differences(family):
-    y, eta, h = np.array([0.0, 1, 1, 0]), np.array([-3.0, -0.5, 0.2, 4]), 1e-6
-    _, residual, curvature = family.terms(y, eta)
-    above, below = family.terms(y, eta + h), family.terms(y, eta - h)
-    assert_allclose((below[0] - above[0]) / (2 * h), residual, rtol=1e-6)
-    assert_allclose((below[1] - above[1]) / (2 * h), curvature, rtol=1e-6)
+    settings = {"family": family} | FIXED.get(family, {})
+    largest = group_lasso_path(X, y, members_of(labels), n_alphas=1, **settings).alpha.item()
+    path = group_lasso_path(X, y, labels, alphas=[largest, 0.999 * largest], **settings)
+    assert path.norm.values.any(axis=1).tolist() == [False, True]
 
 
 @pytest.mark.parametrize("collinear", [False, True])

@@ -6,10 +6,13 @@ from typing import cast
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.colors import CenteredNorm
 
 from ...errors import InputError
 from ..summary import features_of, find_group, labels, strongest_first
 from . import canvas
+
+_STANDARDISED = "coefficient × the column's standard deviation"
 
 
 def plot_coefficients(
@@ -22,19 +25,28 @@ def plot_coefficients(
     features = np.array(list(owner), dtype=int)
     scale = result["feature_scale"].values
     coef = result["coef"].values * scale
-    largest = np.argsort(-np.abs(coef[features]), kind="stable")[: canvas.MAX_NAMES]
+    largest = np.argsort(-np.linalg.norm(np.atleast_2d(coef), axis=0)[features], kind="stable")[
+        : canvas.MAX_NAMES
+    ]
     shown = features[np.sort(largest)]
 
     cut = len(shown) < len(features)
     title = f"The {len(shown)} largest of {len(features):,} coefficients" if cut else "Coefficients"
     ax = canvas.axes(ax, title)
-    ax.set_xlabel("coefficient × the column's standard deviation")
+    ax.set_xlabel(_STANDARDISED * (coef.ndim == 1))
     if not len(shown):
         ax.set(xticks=[], yticks=[])
         canvas.remark(ax, "No group was selected.")
         return ax
 
     owners = np.array([owner[feature] for feature in shown])
+    if coef.ndim == 2:
+        outputs = [*map(str, result["output"].values.tolist())]
+        draw_cells(
+            ax, np.arange(len(outputs)), np.arange(len(shown)), coef[:, shown], _STANDARDISED
+        )
+        name_cells(ax, outputs, _names(result, shown, owners))
+        return ax
     for row in np.flatnonzero(np.diff(owners)):
         ax.axhline(row + 0.5, color=canvas.GREY, linewidth=0.3)
     by_shard = shard_coef(result)
@@ -67,6 +79,23 @@ def draw_dots(ax: Axes, names: list[str], values: np.ndarray, spread: np.ndarray
         canvas.legend(ax, keys, loc="upper left", bbox_to_anchor=(1, 1), handletextpad=0)
     canvas.name_ticks(ax.yaxis, names)
     ax.set_ylim(len(names) - 0.5, -0.5)
+
+
+def draw_cells(
+    ax: Axes, across: np.ndarray, down: np.ndarray, values: np.ndarray, scale: str
+) -> None:
+    colours = CenteredNorm(halfrange=np.abs(values).max() or 1.0)
+    mesh = ax.pcolormesh(across, down, values.T, cmap="RdBu_r", norm=colours, rasterized=True)
+    ax.figure.colorbar(mesh, ax=ax).set_label(scale, **canvas.LITERAL)
+
+
+def name_cells(ax: Axes, across: list[str] | None, down: list[str] | None) -> None:
+    if across:
+        crowded = len(across) * max(map(len, across)) > 50
+        canvas.name_ticks(ax.xaxis, across, rotation=90 if crowded else 0)
+    if down:
+        canvas.name_ticks(ax.yaxis, down)
+        ax.yaxis.set_inverted(True)
 
 
 def _positions(result: xr.Dataset, groups: Iterable[Hashable] | None) -> list[int]:

@@ -8,24 +8,32 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.colors import CenteredNorm
 
 from ...errors import InputError, suggest
+from ...families import get_family
 from ..effects import Effects, Grid
 from ..summary import find_group, labels
 from . import canvas
-from .coefficients import draw_dots, plot_coefficients, shard_coef
+from .coefficients import draw_cells, draw_dots, name_cells, plot_coefficients, shard_coef
 
 if TYPE_CHECKING:
     from ...terms import Encoding
 
-_SCALES = {"gaussian": "", "binomial": "the log-odds of ", "poisson": "the log of the mean "}
 _MAX_SHARD_CURVES = 50
 
 
 def plot_effect(
-    result: xr.Dataset, encoding: Encoding | None, term: Hashable, ax: Axes | None = None
+    result: xr.Dataset,
+    encoding: Encoding | None,
+    term: Hashable,
+    ax: Axes | None = None,
+    output: Hashable | None = None,
 ) -> Axes:
+    if output is not None:
+        outputs = result["output"].values.tolist() if "output" in result.dims else []
+        if output not in outputs:
+            raise InputError(f"The model has no output {output!r}.{suggest(output, outputs)}")
+        result = result.isel(output=outputs.index(output))
     if not isinstance(term, Hashable) or isinstance(term, Axes):
         raise InputError(f'term must be one name, such as "age" or "age:sex"; got {term!r}.')
     if encoding is not None:
@@ -45,18 +53,26 @@ def draw_effect(effects: Effects, columns: list[str], ax: Axes | None) -> Axes:
     result = effects.result
     # A numeric column goes along the horizontal axis.
     grids = sorted(map(effects.grid, columns), key=lambda grid: grid.levels is not None)
-    coef, by_shard = result["coef"].values[None], shard_coef(result)
-    if by_shard is not None and len(grids) == 1:
-        coef = np.vstack([coef, np.where(np.isnan(by_shard), coef, by_shard)])
-    values = effects.on(grids, coef)
-    effect, spread = values[0], values[1:] if len(values) > 1 else None
+    coef, by_shard = np.atleast_2d(result["coef"].values), shard_coef(result)
+    if "output" in result.dims:  # The outputs are drawn as the levels of a second column are.
+        effect, spread = effects.on(grids, coef).T, None
+        names = [*map(str, result["output"].values.tolist())]
+        grids.append(Grid("", np.arange(len(names)), names))
+    else:
+        if by_shard is not None and len(grids) == 1:
+            coef = np.vstack([coef, np.where(np.isnan(by_shard), coef, by_shard)])
+        values = effects.on(grids, coef)
+        effect, spread = values[0], values[1:] if len(values) > 1 else None
 
     title = f"Effect of {' and '.join(canvas.short(column, 30) for column in columns)}"
     if any(grid.n_omitted for grid in grids):
         title += ", for the commonest levels"
     ax = canvas.axes(ax, title)
-    target = canvas.short(effects.encoding.spec.target or "y", 24)
-    scale = f"change in {_SCALES[result.attrs['family']]}{target}"
+    target = effects.encoding.spec.target or "y"
+    if "output" in result.coords:
+        target = "each" if "output" in result.dims else result["output"].item()
+    scale_name = get_family(result.attrs["family"]).scale_name
+    scale = f"change in {scale_name.format(canvas.short(target, 24))}"
     first, last = grids[0], grids[-1]
     if len(grids) == 1 and first.levels:
         draw_dots(ax, first.levels, effect, spread)
@@ -90,15 +106,8 @@ def _draw_curves(
 
 def _draw_map(ax: Axes, grids: list[Grid], effect: np.ndarray, scale: str) -> None:
     places = [np.arange(len(grid.values)) if grid.levels else grid.values for grid in grids]
-    colours = CenteredNorm(halfrange=np.abs(effect).max() or 1.0)
-    mesh = ax.pcolormesh(*places, effect.T, cmap="RdBu_r", norm=colours, rasterized=True)
-    ax.figure.colorbar(mesh, ax=ax).set_label(scale, **canvas.LITERAL)
     across, down = grids
+    draw_cells(ax, places[0], places[1], effect, scale)
     ax.set_xlabel(canvas.short(across.column), **canvas.LITERAL)
     ax.set_ylabel(canvas.short(down.column), **canvas.LITERAL)
-    if across.levels:
-        crowded = len(across.levels) * max(map(len, across.levels)) > 50
-        canvas.name_ticks(ax.xaxis, across.levels, rotation=90 if crowded else 0)
-    if down.levels:
-        canvas.name_ticks(ax.yaxis, down.levels)
-        ax.yaxis.set_inverted(True)
+    name_cells(ax, across.levels, down.levels)

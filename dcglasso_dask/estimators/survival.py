@@ -1,0 +1,118 @@
+"""Fitting with strata, the baseline hazard, and predictions of survival."""
+
+from __future__ import annotations
+
+from dataclasses import KW_ONLY
+from functools import partial
+from typing import Any, Self, cast
+
+import numpy as np
+import xarray as xr
+
+from ..errors import InputError
+from ..families.cox import Cox
+from ..groups import Groups
+from ..parallel.chunks import by_rows
+from ..solver.passes import Models, bound_to
+from ..solver.settings import SolverSettings
+from .configured import Configured, parameters
+from .parameters import solver_settings
+from .response import Response
+
+
+@parameters
+class Survival(Configured):
+    _: KW_ONLY
+    ties: str = "efron"
+
+    def _settings(self) -> SolverSettings:
+        return solver_settings(self.get_params(deep=False), "cox")
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None, strata: Any = None) -> Self:
+        """Fit as the other estimators do.
+
+        Parameters
+        ----------
+        y : array or dataframe of shape (n_samples, 2), two columns' names, or a record array
+            The time, and whether the event was observed then. A record array is as
+            scikit-survival makes it.
+        sample_weight : array of shape (n_samples,), or a column's name
+            Under Efron's rule, tied events count with their mean weight, as in R's survival.
+        strata : array of shape (n_samples,), or a column's name
+            Labels. Each stratum has a baseline hazard of its own.
+        """
+        return self._fit(X, y=y, weight=sample_weight, stratum=strata)
+
+    def _solve(self, response: Response, groups: Groups, settings: SolverSettings) -> xr.Dataset:
+        result = super()._solve(response, groups, settings)  # type: ignore[safe-super]
+        rows, coef = response.data.summable(), result["coef"].values
+        # The hazard is found for the mean row, where no exponential overflows.
+        level = coef @ result["feature_mean"].values
+        models = Models.of(bound_to(rows, settings.family), np.array([-level]), coef[None])
+        family = cast(Cox, models.on(rows).family)
+        stratum, time, hazard = family.baseline()
+        return result.assign(
+            baseline_stratum=("event_time", stratum),
+            baseline_time=("event_time", time),
+            baseline_log_hazard=("event_time", np.log(hazard) - level),
+            stratum=np.unique(family.slots.real),
+        ).assign_attrs(strata=response.data.y.shape[1] > 2)
+
+    def predict(self, X: Any) -> Any:
+        """Return each row's log relative hazard, ``X @ coef_``."""
+        return self._linear(self._read(X))
+
+    def predict_survival(self, X: Any, times: Any, strata: Any = None) -> Any:
+        """Return each row's chance to outlive each of the ``times``: (n_samples, n_times).
+
+        A model with strata needs those of the rows, which a table or design brings itself.
+        """
+        try:
+            times = np.atleast_1d(np.asarray(times, dtype=np.float64))
+        except (TypeError, ValueError):
+            times = np.empty(0)
+        if times.ndim != 1 or not times.size or np.isnan(times).any():
+            raise InputError("times must be one or more numbers.")
+        data, result = self._read(X, stratum=strata), self.result_
+        if result.attrs["strata"] and data.stratum is None:
+            raise InputError("The model was fitted with strata, so it needs those of these rows.")
+        if strata is not None and not result.attrs["strata"]:
+            raise InputError("The model was fitted without strata, so it cannot use them.")
+        curves = partial(_survival, result["stratum"].values, _log_hazards(result, times))
+        strata = [data.stratum] if result.attrs["strata"] else []
+        return by_rows(curves, self._linear(data), *strata, shape=times.shape)
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None, strata: Any = None) -> float:
+        """Return Harrell's concordance, within any strata. The arguments are those of `fit`."""
+        return self._metrics(self._read(X, y=y, weight=sample_weight, stratum=strata))["score"]
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = True
+        return tags
+
+
+def _log_hazards(result: xr.Dataset, times: np.ndarray) -> np.ndarray:
+    """The log of the cumulative baseline hazard, for each stratum and each of the times."""
+    strata, keys = result["stratum"].values, np.empty(result.sizes["event_time"], complex)
+    keys.real, keys.imag = result["baseline_stratum"].values, result["baseline_time"].values
+    wanted = np.empty((len(strata), len(times)), complex)
+    wanted.real, wanted.imag = strata[:, None], times
+    last = np.searchsorted(keys, wanted, side="right") - 1
+    begun = (last >= 0) & (keys.real[last] == wanted.real)
+    return np.where(begun, result["baseline_log_hazard"].values[last], -np.inf)
+
+
+def _survival(
+    strata: np.ndarray, log_hazards: np.ndarray, eta: np.ndarray, stratum: np.ndarray | None = None
+) -> np.ndarray:
+    own = np.zeros(len(eta), int)
+    if stratum is not None:
+        own = np.searchsorted(strata, stratum).clip(max=len(strata) - 1)
+        if ((strata[own] != stratum) & ~np.isnan(eta)).any():
+            raise InputError(
+                "Some rows are of a stratum that the model was not fitted on, and so have no "
+                "baseline hazard."
+            )
+    with np.errstate(over="ignore"):
+        return np.exp(-np.exp(log_hazards[own] + eta[:, None]))

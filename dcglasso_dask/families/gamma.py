@@ -1,0 +1,30 @@
+"""Positive amounts whose spread grows with their mean, such as costs, with the log link."""
+
+import numpy as np
+
+from ..compiling import compiled
+from .base import LARGEST_ETA, Terms
+from .elementary import by_value, exp
+from .tweedie import DispersedFamily
+
+
+class Gamma(DispersedFamily):
+    name, domain, wider = "gamma", "above 0", ("tweedie", "gaussian")
+
+    def terms(self, y: np.ndarray, eta: np.ndarray) -> Terms:
+        return by_value(_terms, np.log(y), eta)
+
+    def outside(self, y: np.ndarray) -> np.ndarray:
+        return y <= 0
+
+
+@compiled
+def _terms(
+    log_y: np.ndarray, eta: np.ndarray, loss: np.ndarray, residual: np.ndarray, ratio: np.ndarray
+) -> None:
+    for i in range(len(eta)):
+        excess = log_y[i] - eta[i]
+        excess = LARGEST_ETA if excess > LARGEST_ETA else excess
+        ratio[i] = exp(excess)
+        residual[i] = ratio[i] - 1.0
+        loss[i] = residual[i] - excess

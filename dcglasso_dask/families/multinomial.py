@@ -1,0 +1,101 @@
+"""Three or more classes, with the softmax. y has a column for each class."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import softmax
+
+from ..compiling import compiled
+from .base import Family, Terms
+from .elementary import exp
+
+
+@dataclass(frozen=True)
+class Multinomial(Family):
+    n_classes: int = 3
+
+    name, classifies, scale_name = "multinomial", True, "the softmax score of {}"
+    rarest_name, lack = "the rarest class", "lack one of the classes"
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.n_classes,)
+
+    @property
+    def n_free(self) -> int:
+        return self.n_classes - 1
+
+    def with_outputs(self, count: int) -> Family:
+        return Multinomial(count)
+
+    def mean(self, eta: np.ndarray) -> np.ndarray:
+        return softmax(eta, axis=-1) if eta.size else eta
+
+    def link(self, mean: np.ndarray) -> Any:
+        logs = np.log(np.maximum(mean, 1e-12))
+        return logs - logs.mean()
+
+    def terms(self, y: np.ndarray, eta: np.ndarray) -> Terms:
+        # With the rows innermost, each loop runs on vectors of them.
+        loss = np.array(np.moveaxis(eta, 0, -1), np.float64, order="C")
+        shape, marks = loss.shape, np.ascontiguousarray(y.reshape(len(y), self.n_classes).T, float)
+        loss = loss.reshape(np.prod(shape[:-2], dtype=int), *shape[-2:])
+        loss -= loss.max(axis=1, keepdims=True)
+        odds, curvature = np.empty_like(loss), np.empty_like(loss)
+        _exponentials(loss.ravel(), odds.ravel())
+        totals = odds.sum(axis=1)
+        _terms(marks, totals, np.log(totals), loss, odds, curvature)
+        loss, residual, curvature = (
+            np.moveaxis(own.reshape(shape), -1, 0) for own in (loss, odds, curvature)
+        )
+        return loss, residual, curvature
+
+    @property
+    def couplings(self) -> np.ndarray:
+        """One for each pair of classes, which weighs the product of their probabilities."""
+        first, second = np.triu_indices(self.n_classes, 1)
+        contrasts = np.eye(self.n_classes)[first] - np.eye(self.n_classes)[second]
+        return contrasts[:, :, None] * contrasts[:, None, :]
+
+    def hessian_weights(self, eta: np.ndarray, curvature: np.ndarray) -> np.ndarray:
+        chances, (first, second) = self.mean(eta).T, np.triu_indices(self.n_classes, 1)
+        return (chances[first] * chances[second]).T
+
+    def metric_terms(self, y: np.ndarray, eta: np.ndarray, offset: np.ndarray) -> list[np.ndarray]:
+        # A label of no known class has no mark.
+        loss, residual, _ = self.terms(y, eta)
+        right = y[np.arange(len(y)), eta.argmax(axis=1)]
+        return [right, loss.sum(axis=1), np.square(residual).sum(axis=1), y.sum(axis=1)]
+
+    def metrics(self, means: np.ndarray, variances: np.ndarray) -> dict[str, float]:
+        figures = dict(zip(("accuracy", "log_loss", "brier", "known"), means, strict=True))
+        return figures | {"score": means[0]}
+
+    def rarest(self, mean: np.ndarray) -> float:
+        return float(mean.min())
+
+
+@compiled
+def _exponentials(values: np.ndarray, out: np.ndarray) -> None:
+    for i in range(len(values)):
+        out[i] = exp(values[i])
+
+
+@compiled
+def _terms(
+    y: np.ndarray,
+    totals: np.ndarray,
+    logs: np.ndarray,
+    eta: np.ndarray,
+    odds: np.ndarray,
+    curvature: np.ndarray,
+) -> None:
+    """Overwrite ``eta`` with the loss, and its exponential ``odds`` with the residual."""
+    for point in range(eta.shape[0]):
+        for k in range(eta.shape[1]):
+            for i in range(eta.shape[2]):
+                chance = odds[point, k, i] / totals[point, i]
+                eta[point, k, i] = y[k, i] * (logs[point, i] - eta[point, k, i])
+                odds[point, k, i] = y[k, i] - chance
+                curvature[point, k, i] = chance * (1.0 - chance)

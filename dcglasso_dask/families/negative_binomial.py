@@ -1,0 +1,65 @@
+"""Counts that vary more than Poisson's, with the log link."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+from scipy.special import digamma, xlogy
+
+from .base import Family, LogLinkFamily, Terms
+from .binomial import Binomial
+
+# At the upper end the family is Poisson's for all purposes.
+LEAST_THETA, MOST_THETA = 1e-6, 1e6
+
+
+@dataclass(frozen=True)
+class NegativeBinomial(LogLinkFamily):
+    """The variance is ``mu + mu**2 / theta``. If ``estimated``, this ``theta`` is a start."""
+
+    theta: float = 1.0
+    estimated: bool = True
+
+    name = "negative_binomial"
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        return {"theta": self.theta}
+
+    @property
+    def is_tentative(self) -> bool:
+        return self.estimated
+
+    def terms(self, y: np.ndarray, eta: np.ndarray) -> Terms:
+        """Those of y successes in ``y + theta`` trials, at odds of ``mu / theta``."""
+        theta = self.theta
+        loss, residual, curvature = Binomial().terms(y / (y + theta), eta - np.log(theta))
+        for own in (loss, residual, curvature):
+            own *= y + theta
+        loss += xlogy(y, y / (y + theta)) - theta * np.log1p(y / theta)
+        return loss, residual, curvature
+
+    def reestimated(self, total: Callable[..., float]) -> Family:
+        from scipy.optimize import brentq
+
+        @cache
+        def slope(log_theta: float) -> float:
+            return total(_slope_in_theta, np.exp(log_theta))
+
+        # Walk uphill, in steps that grow, until the maximum lies between two of them.
+        near, step = np.log(self.theta), 0.1 * np.sign(slope(np.log(self.theta)))
+        while (far := np.clip(near + step, np.log(LEAST_THETA), np.log(MOST_THETA))) != near:
+            if slope(far) * step <= 0:
+                return replace(self, theta=float(np.exp(brentq(slope, near, far, xtol=1e-7))))
+            near, step = far, 4 * step
+        return replace(self, theta=float(np.exp(near)))
+
+
+def _slope_in_theta(y: np.ndarray, eta: np.ndarray, theta: float) -> np.ndarray:
+    """The derivative of each row's log-likelihood."""
+    mean = NegativeBinomial().mean(eta)
+    return (
+        digamma(y + theta) - digamma(theta) - np.log1p(mean / theta) + (mean - y) / (mean + theta)
+    )

@@ -1,0 +1,149 @@
+"""The Hessian at one point: its sums over rows, and the elimination of the intercept."""
+
+from __future__ import annotations
+
+import operator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import solve_triangular
+
+from ..families.base import CoupledFamily, Family
+from ..matrices.base import gram_slab_rows
+from ..matrices.block import Block
+from .sparse_hessian import SparseHessian
+
+# Keeps a float32 Hessian finite at a point that has overshot.
+_MOST_CURVATURE = 1e18
+# A column is wholly absorbed if less than this share of its curvature is left.
+_ABSORBED = 1e-11
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """The Hessian on some features at one point, with the intercept eliminated."""
+
+    hessian: Any  # an array, or a `SparseHessian` where the budget says so
+    # How far the intercept falls as each coefficient rises: for one output, the columns' means
+    # under the curvature weights. It is zero with no intercept.
+    centre: np.ndarray
+    variance: float  # the mean curvature weight
+    inverse: Any = 1.0  # of the intercept's own Hessian, times the variance
+
+    def own_step(self, mean_residual: Any, variance: float | None = None) -> Any:
+        """The Newton step of the intercept alone, at a point of that ``variance``."""
+        variance = self.variance if variance is None else variance
+        return np.dot(self.inverse, mean_residual) / max(variance, 1e-100)
+
+
+@dataclass(frozen=True)
+class HessianSums:
+    """For each of a family's couplings: the columns' products, and their sums and that of 1."""
+
+    grams: list[Any]
+    totals: np.ndarray
+    tallied: Any  # what a `CoupledFamily` asks for; else 0
+
+    def __add__(self, other: HessianSums) -> HessianSums:
+        grams = [*map(operator.add, self.grams, other.grams)]
+        return HessianSums(grams, self.totals + other.totals, self.tallied + other.tallied)
+
+    def __sizeof__(self) -> int:
+        return 8 * sum(gram.size for gram in self.grams) + np.asarray(self.tallied).nbytes
+
+
+@dataclass(frozen=True)
+class HessianRequest:
+    columns: np.ndarray
+    anchors: list[int]
+    sparse: bool
+    every: list[
+        int
+    ]  # if given, it is rough: in float32, and for each anchor from every so many rows
+
+
+def hessian_sums(
+    block: Block,
+    family: Family,
+    shift: np.ndarray | None,
+    request: HessianRequest,
+    eta: np.ndarray,
+    curvature: np.ndarray,
+) -> list[HessianSums]:
+    """``eta`` and ``curvature`` have a point for each anchor."""
+    found: dict[int, HessianSums] = {}
+    k, steps = len(request.columns), np.array(request.every or [1] * len(request.anchors))
+    n_couplings, empty = len(family.couplings), sparse.csr_array if request.sparse else np.zeros
+    for step in np.unique(steps).tolist():
+        numbers = np.flatnonzero(steps == step).tolist()
+        own, etas, curvatures = block[::step] if step > 1 else block, eta[::step], curvature[::step]
+        grams = {number: [empty((k, k)) for _ in range(n_couplings)] for number in numbers}
+        totals = {number: np.zeros((k + 1, n_couplings)) for number in numbers}
+        tallied: dict[int, Any] = dict.fromkeys(numbers, 0.0)
+        for rows, slab in own.X.slabs(request.columns, shift, n_couplings, gram_slab_rows(k)):
+            rounded = slab.rounded() if request.every else slab
+            for number in numbers:
+                at = etas[rows, number], curvatures[rows, number]
+                weights = np.minimum(family.hessian_weights(*at), _MOST_CURVATURE)
+                weights = weights if own.weight is None else weights * own.weight[rows, None]
+                totals[number][k] += weights.sum(axis=0)
+                if isinstance(family, CoupledFamily):
+                    mix = family.tallies(own[rows], *at, request.anchors[number], k + 1)
+                    tallied[number] += np.column_stack([slab.combined(mix), mix.sum(axis=1)])
+                if k:
+                    slab.add_transposed_times(weights, totals[number][:k])
+                    gram = rounded.sparse_gram if request.sparse else rounded.gram
+                    for coupling, weight in enumerate(weights.T):
+                        grams[number][coupling] += gram(weight)
+        found |= {n: HessianSums(grams[n], totals[n], tallied[n]) for n in numbers}
+    return [found[number] for number in range(len(steps))]
+
+
+def over_outputs(grams: list[Any], couplings: np.ndarray) -> Any:
+    """The matrix on features, from a matrix on columns for each coupling."""
+    if couplings.shape[1] == 1:
+        return grams[0]
+    if sparse.issparse(grams[0]):
+        pairs = zip(grams, map(sparse.csr_array, couplings), strict=True)
+        return sparse.csr_array(sum(sparse.kron(*pair, "csr") for pair in pairs))
+    size = len(grams[0]) * couplings.shape[1]
+    return np.tensordot(grams, couplings, (0, 0)).transpose(0, 2, 1, 3).reshape(size, size)
+
+
+def curvature_from(
+    sums: HessianSums,
+    family: Family,
+    point: int,
+    variance: float,
+    rest: np.ndarray,
+    factor: np.ndarray,
+    intercept: bool,
+) -> Curvature:
+    """The solvers see the features of the ``sums`` less ``rest``, and times ``factor``."""
+    couplings, free, size = family.couplings, family.n_free, family.n_outputs
+    products = over_outputs(sums.grams, couplings)
+    # The Hessian between the intercept and each feature, and then the intercept itself.
+    border = np.einsum("jm,mkl->kjl", sums.totals, couplings).reshape(size, -1)
+    own, total = border[:, -size:], max(border[:, -size:].trace() / size, np.finfo(float).tiny)
+    border, own = border[:, :-size] / total, own / total
+    lower = np.linalg.cholesky(own[:free, :free] + (1e-13 * (size > 1) + 1e-300) * np.eye(free))
+    means = solve_triangular(lower, border[:free], lower=True, check_finite=False) * intercept
+    inverse = np.linalg.pinv(own, rtol=1e-12, hermitian=True)
+    centre = inverse @ (border - np.tile(own, len(rest) // size) * rest) * factor * intercept
+    if isinstance(family, CoupledFamily):
+        means, centre = family.absorbed(sums.tallied, point)[:, :-1] / np.sqrt(total), 0 * centre
+    # Rows that were left out count as those that were not.
+    root, means = factor * np.sqrt(variance / total), means * np.sqrt(total)
+    if sparse.issparse(products):
+        hessian: Any = SparseHessian(products, means, size).scaled(root)
+    else:
+        hessian = products - means.T @ means
+        root[hessian.diagonal() < _ABSORBED * products.diagonal()] = 0.0
+        hessian *= root
+        hessian *= root[:, None]
+    shape = family.shape
+    return Curvature(
+        hessian, centre.reshape(*shape, len(rest)), variance, inverse.reshape(shape * 2)
+    )
