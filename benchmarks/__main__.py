@@ -22,6 +22,8 @@ PARTS = {
     "passes": "likelihoods",
     "counts": "likelihoods",
     "start_up": "likelihoods",
+    "families": "families",
+    "large_families": "families",
     "dask_ml": "lasso",
     "one_pass": "out_of_core",
     "wide": "out_of_core",

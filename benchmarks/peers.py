@@ -38,13 +38,33 @@ def _adelie_settings(problem: Any, threads: int, factor: float) -> dict[str, Any
     }
 
 
+def _adelie_family(problem: Any) -> Any:
+    from adelie import glm
+
+    family, y = str(problem["family"]), problem["y"]
+    if family == "cox":
+        return glm.cox(np.zeros(len(y)), y[:, 0].copy(), y[:, 1].copy(), tie_method="efron")
+    if family == "multinomial":
+        return glm.multinomial(np.eye(y.max() + 1)[y])
+    return glm.multigaussian(y) if y.ndim == 2 else getattr(glm, family)(y)
+
+
 def grpnet(X: np.ndarray, problem: Any, threads: int) -> Candidates:
     import adelie
 
     def solve(matrix: Any, factor: float = 1) -> Solution:
-        glm = getattr(adelie.glm, str(problem["family"]))(problem["y"])
-        state = adelie.grpnet(matrix, glm, **_adelie_settings(problem, threads, factor))
-        return state.intercepts, state.betas.toarray()
+        glm, settings = _adelie_family(problem), _adelie_settings(problem, threads, factor)
+        if not glm.is_multi:
+            state = adelie.grpnet(matrix, glm, **settings)
+            return state.intercepts, state.betas.toarray()
+        # It divides the loss by the number of outputs, and counts them in a group's weight.
+        count = glm.y.shape[1]
+        settings |= {
+            "lmda_path": problem["alphas"] / count,
+            "penalty": np.sqrt(np.diff(problem["starts"])),
+        }
+        state = adelie.grpnet(matrix, glm, **settings)
+        return state.intercepts, state.betas.toarray().reshape(-1, X.shape[1], count).swapaxes(1, 2)
 
     yield "dense", partial(solve, adelie.matrix.dense(np.asfortranarray(X), n_threads=threads))
     if np.count_nonzero(X) < 0.2 * X.size:
@@ -84,19 +104,24 @@ def coded(X: Any, problem: Any, threads: int) -> Candidates:
 
 def glum(X: Any, problem: Any, threads: int) -> Candidates:
     import tabmat
-    from glum import GeneralizedLinearRegressor
+    from glum import GeneralizedLinearRegressor, TweedieDistribution
 
-    matrix = tabmat.SplitMatrix([tabmat.CategoricalMatrix(own) for own in problem["codes"].T])
+    power = {"poisson": 1, "tweedie": 1.5, "gamma": 2}[str(problem["family"])]
+    if "codes" in problem:
+        matrix = tabmat.SplitMatrix([tabmat.CategoricalMatrix(own) for own in problem["codes"].T])
+    else:
+        matrix = tabmat.DenseMatrix(np.asfortranarray(X))
 
     def solve(factor: float = 1) -> Solution:
         model = GeneralizedLinearRegressor(
-            family="poisson", l1_ratio=1, alpha=[*problem["alphas"]], alpha_search=True
-        )
+            family=TweedieDistribution(power), link="log", l1_ratio=1, gradient_tol=1e-4 * factor,
+            alpha=[*problem["alphas"]], alpha_search=True,
+        )  # fmt: skip
         with threadpool_limits(threads):
-            model.fit(matrix, problem["y"], offset=problem["offset"])
+            model.fit(matrix, problem["y"], offset=problem.get("offset"))
         return np.ravel(model.intercept_path_), model.coef_path_
 
-    yield "categorical matrix", solve
+    yield f"{'categorical' if 'codes' in problem else 'dense'} matrix", solve
 
 
 def gaussian_cov(X: np.ndarray, problem: Any, threads: int) -> Candidates:

@@ -108,7 +108,8 @@ def with_checked_numbers(data: Rows, family: Family) -> Rows:
     y = numeric(data.y, "y", _FOR_LABELS)
     if y.shape[1:] != family.y_shape:
         raise InputError(f"y should be {family.y_form}; got shape {y.shape}.")
-    y = by_rows(partial(_checked, family), y, shape=y.shape[1:], dtype=y.dtype)
+    weight = [] if data.weight is None else [data.weight]
+    y = by_rows(partial(_checked, family), y, *weight, shape=y.shape[1:], dtype=y.dtype)
     if data.stratum is not None:
         y = by_rows(_side_by_side, y, data.stratum, shape=(y.shape[1] + 1,))
     return replace(data, y=y, stratum=None)
@@ -120,10 +121,12 @@ def _side_by_side(y: np.ndarray, stratum: np.ndarray) -> np.ndarray:
     return np.column_stack([y, stratum])
 
 
-def _checked(family: Family, y: np.ndarray) -> np.ndarray:
-    if family.outside(y.astype(np.float64, copy=False)).any():
+def _checked(family: Family, y: np.ndarray, weight: Any = 1.0) -> np.ndarray:
+    """A row of weight 0 is as good as removed, so it gets a value that every family takes."""
+    outside = family.outside(y.astype(np.float64, copy=False))
+    if (outside.T & (weight != 0)).any():
         raise OutOfRangeError(f"For the {family.name} family, y must be {family.domain}.")
-    return y
+    return np.where(outside, y.dtype.type(1), y) if outside.any() else y
 
 
 @contextmanager
@@ -151,9 +154,10 @@ def _faults(
 ) -> list[tuple[int, str, list[str]]]:
     """For each kind of fault its first row, a sentence, and the families that would take y."""
     places = start + np.arange(len(block)) if block.source_row is None else block.source_row
-    takers = [name for name in family.wider if not get_family(name).outside(block.y).any()]
+    counted = block.weights != 0
+    takers = [name for name in family.wider if not get_family(name).outside(block.y[counted]).any()]
     rule = f"but for the {family.name} family y must be {family.domain}"
-    outside = family.outside(block.y).reshape(len(block), -1).T
+    outside = family.outside(block.y).reshape(len(block), -1).T & counted
     checks = [
         (_column(names, k), block.responses[:, k], wrong, rule, ["y"])
         for k, wrong in enumerate(outside)

@@ -31,7 +31,8 @@ def as_moments(data: Rows) -> Reduction:
 
 
 def scarcity(rarest: int, n_rows: int, family: Family) -> str:
-    return f"{family.rarest_name} has {rarest:,} rows" if rarest < n_rows else f"n_samples={n_rows}"
+    own = f"{family.rarest_name} has {rarest:,} row{'s' * (rarest != 1)}"
+    return own if rarest < n_rows else f"n_samples={n_rows}"
 
 
 @dataclass(frozen=True)

@@ -81,7 +81,8 @@ class Corrector:
         coef = self.groups.collapse(latents)
         room = self.loss.settings.budget.max_columns**2 // max(len(self.working.features), 1) ** 2
         most, every = int(np.clip(room, 1, MAX_ANCHORS)), []
-        anchors = _anchors(coef * self.loss.size, self.spacing, most) if with_hessians else []
+        spacing = self.spacing * self.loss.n_outputs**0.5
+        anchors = _anchors(coef * self.loss.size, spacing, most) if with_hessians else []
         # The Hessian of a compact X is cheap, and a sample would miss its rare levels.
         if rows_each and self.loss.settings.budget.fill is None:
             # A Hessian also serves the alphas down to the next one.
@@ -89,7 +90,9 @@ class Corrector:
             nonzero = nonzero.clip(_FEWEST_COLUMNS)
             nonzero[-1] = min(2 * nonzero[-1], self.loss.n_columns)
             rows_each *= 1 if self.loss.in_memory else _DEAR_PASSES
-            every = (self.loss.moments.count // (rows_each * nonzero)).clip(1).tolist()
+            # With several outputs a Hessian costs several times as much, beside a gradient.
+            rows = rows_each * nonzero // self.loss.family.n_free
+            every = (self.loss.moments.count // rows).clip(1).tolist()
         at = self.loss.evaluate(intercepts, coef, self.working.features, anchors, every)
         # No optimum is worse than the null model, which is the first point of all.
         if np.isinf(self.worst_loss):

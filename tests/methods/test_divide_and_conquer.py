@@ -178,5 +178,7 @@ def test_any_two_labels(labels, wrap):
 def test_a_third_class_in_the_last_chunk():
     X, codes, labels = problem(family="binomial")
     y = np.array(["a", "b", "c"])[np.append(codes[:-1], 2)]
-    with pytest.raises(ValueError, match="'a', 'b', 'c'"):
-        DCLogisticGroupLasso(labels).fit(da.from_array(X, (100, -1)), da.from_array(y, 100))
+    with pytest.raises(ValueError, match="the rarest class has 1 row"):
+        DCLogisticGroupLasso(labels, n_shards=2).fit(
+            da.from_array(X, (100, -1)), da.from_array(y, 100)
+        )

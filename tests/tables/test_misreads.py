@@ -75,8 +75,8 @@ def test_classes(gems, write, design, small_blocks):
     assert (found.encoding.classes, found.y.dtype, found.y[0]) == (["no", "yes"], np.uint8, 1)
     found = design(write(gems.assign(price=["TRUE", "false"] * 30).to_csv()))
     assert (found.encoding.classes, found.y[0]) == ([False, True], 1)
-    with pytest.raises(InputError, match="'maybe', 'no', 'yes'"):
-        design(write(gems.assign(price=["yes"] + ["no"] * 58 + ["maybe"]).to_csv()))
+    found = design(write(gems.assign(price=["yes"] + ["no"] * 58 + ["maybe"]).to_csv()))
+    assert (found.encoding.classes, found.y[0], found.y[-1]) == (["maybe", "no", "yes"], 2, 0)
 
 
 @pytest.fixture
