@@ -33,6 +33,9 @@ MAX_ANCHORS = 20
 ROWS_AT_GUESS, ROWS_AT_KNOTS = 200, 1200
 # Out of core a pass costs more than arithmetic, so the Hessians get this many times the rows.
 _DEAR_PASSES = 5
+# In memory they get fewer, down to this many, so that those at the knots cost about as much as a
+# pass over a hundred alphas.
+_FEWEST_ROWS, _HESSIAN_WORK = 20, 0.6
 _FEWEST_COLUMNS = 10
 # A pass at the knots is cheap, so it is repeated until their gaps are within this factor of their
 # targets. One more step then leaves less error than the interpolation between them does.
@@ -85,14 +88,7 @@ class Corrector:
         anchors = _anchors(coef * self.loss.size, spacing, most) if with_hessians else []
         # The Hessian of a compact X is cheap, and a sample would miss its rare levels.
         if rows_each and self.loss.settings.budget.fill is None:
-            # A Hessian also serves the alphas down to the next one.
-            nonzero = np.count_nonzero(coef[[*anchors[1:], -1]], axis=1) // self.loss.n_outputs
-            nonzero = nonzero.clip(_FEWEST_COLUMNS)
-            nonzero[-1] = min(2 * nonzero[-1], self.loss.n_columns)
-            rows_each *= 1 if self.loss.in_memory else _DEAR_PASSES
-            # With several outputs a Hessian costs several times as much, beside a gradient.
-            rows = rows_each * nonzero // self.loss.family.n_free
-            every = (self.loss.moments.count // rows).clip(1).tolist()
+            every = self._thinning(coef, anchors, rows_each)
         at = self.loss.evaluate(intercepts, coef, self.working.features, anchors, every)
         # No optimum is worse than the null model, which is the first point of all.
         if np.isinf(self.worst_loss):
@@ -106,6 +102,22 @@ class Corrector:
             self.anchors = latents[list(usable)]
             self.models = [Model(curvature, self.working) for curvature in usable.values()]
         return at, [Point.at(latents[k], intercepts[k], at, k) for k in range(len(coef))]
+
+    def _thinning(self, coef: np.ndarray, anchors: list[int], rows_each: int) -> list[int]:
+        """For each anchor, the step between the rows that its Hessian is taken from."""
+        loss, count = self.loss, self.loss.moments.count
+        # A Hessian also serves the alphas down to the next one.
+        nonzero = np.count_nonzero(coef[[*anchors[1:], -1]], axis=1) // loss.n_outputs
+        nonzero = nonzero.clip(_FEWEST_COLUMNS)
+        nonzero[-1] = min(2 * nonzero[-1], loss.n_columns)
+        # With several outputs a Hessian costs several times as much, beside a gradient.
+        rows = rows_each * nonzero / loss.family.n_free
+        if not loss.in_memory:
+            return (count // (_DEAR_PASSES * rows)).clip(1).astype(int).tolist()
+        rows, width = rows.clip(max=count), max(len(self.working.features) / loss.n_outputs, 1)
+        affordable = _HESSIAN_WORK * rows_each * count * loss.n_columns / width**2
+        rows = np.maximum(rows * min(affordable / rows.sum(), 1), _FEWEST_ROWS * nonzero)
+        return np.rint(count / rows).clip(1).astype(int).tolist()
 
     def solve(self, path: Path) -> None:
         """Solve as many of the path's alphas as will converge."""
