@@ -12,6 +12,7 @@ from click.testing import CliRunner
 from dcglasso_dask import DCGroupLasso, GroupLasso, __version__, load_model, open_design
 from dcglasso_dask.cli import main
 from dcglasso_dask.datasets import simulate
+from tests.oracles import problem
 
 FIT = "fit shops.csv --target sales"
 
@@ -204,3 +205,37 @@ def test_report_prints_the_summary_and_writes_the_page(dcglasso, shops):
     dcglasso(f"{FIT} --out m.zarr")
     assert "2 of 3 groups" in dcglasso("report m.zarr --all --out page.html").stdout
     assert "town" in Path("page.html").read_text(encoding="utf-8")
+
+
+def test_survival_from_a_store_to_curves(dcglasso):
+    X, y, _ = problem(400, 3, "cox")
+    table = (
+        pd.DataFrame(X).add_prefix("x").assign(days=y[:, 0], died=y[:, 1], site=["a", "b"] * 200)
+    )
+    table.to_csv("t.csv", index=False)
+    dcglasso("ingest t.csv --target days --event died --strata site --out d.zarr")
+    record = dcglasso.json("fit d.zarr --family cox --ties breslow --refine --out m.zarr")
+    assert (record["family"], record["ties"]) == ("cox", "breslow")
+    dcglasso("predict m.zarr t.csv --time 10 --time 30.5 --out p.csv")
+    expected = load_model("m.zarr").predict_survival(table, [10, 30.5])
+    np.testing.assert_allclose(pd.read_csv("p.csv")[["survival_10", "survival_30.5"]], expected)
+
+
+@pytest.mark.parametrize(
+    ("kind", "flags", "columns"),
+    [
+        ("responses", "--target y0 --target y1 --drop y2", ["prediction_y0", "prediction_y1"]),
+        ("multinomial", "--target y0 --family multinomial", ["probability_1", "probability_2"]),
+        ("shares", "--target y0 --family binomial", ["prediction"]),
+        ("poisson", "--target y0 --family poisson --method dc --exposure years", ["prediction"]),
+    ],
+)
+def test_other_responses_from_a_table_to_predictions(kind, flags, columns, dcglasso):
+    X, y, _ = problem(400, 3, kind)
+    table = pd.concat([pd.DataFrame(X).add_prefix("x"), pd.DataFrame(y).add_prefix("y")], axis=1)
+    (table := table.assign(years=np.linspace(0.5, 2, 400))).to_csv("t.csv", index=False)
+    dcglasso(f"fit t.csv {flags} --out m.zarr")
+    dcglasso("predict m.zarr t.csv --out p.csv")
+    model = load_model("m.zarr")
+    expected = getattr(model, "predict_proba", model.predict)(table).reshape(400, -1)
+    np.testing.assert_allclose(pd.read_csv("p.csv")[columns], expected[:, -len(columns) :])

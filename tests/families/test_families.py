@@ -198,7 +198,7 @@ def test_a_factor_of_many_levels(kind, form):
     """So many that the Hessian is kept sparse."""
     X, y, _ = problem(4000, 3, kind)
     level = np.arange(4000) % (
-        600 if np.ndim(y) == 2 and kind != "cox" or kind == "multinomial" else 1600
+        600 if (np.ndim(y) == 2 and kind != "cox") or kind == "multinomial" else 1600
     )
     dummies = np.eye(level.max() + 1)[level]
     wide, labels = np.hstack([X, dummies]), np.append(np.arange(9), np.full(dummies.shape[1], 9))
