@@ -18,6 +18,7 @@ from ..inputs.front_door import read_rows, read_training
 from ..locations import Location
 from ..matrices.block import VECTORS
 from ..methods.predict import metrics, predict_linear
+from ..methods.responses import naming_bad_responses, with_checked_numbers, with_exposure_as_offset
 from ..parallel.progress import ProgressLine
 from ..parallel.rows import Rows
 from ..solver.settings import SolverSettings
@@ -25,13 +26,7 @@ from ..stores.arrays import fingerprint
 from ..stores.models import Schema, StoredModel, write_model
 from .diagnostics import warnings_of_offset, warnings_of_size
 from .display import Display
-from .response import (
-    Response,
-    naming_bad_responses,
-    prepare_response,
-    with_checked_numbers,
-    with_exposure_as_offset,
-)
+from .response import Response, prepare_response, with_numeric_y
 from .results import family_of
 
 
@@ -145,7 +140,7 @@ class GroupLassoModel(Display, BaseEstimator, ABC):
             return metrics(scored, family, *self._coefficients)
 
     def _with_numbers(self, data: Rows) -> Rows:
-        return with_checked_numbers(data, self._fitted_family)
+        return with_checked_numbers(with_numeric_y(data), self._fitted_family)
 
     def save(self, path: Location, *, overwrite: bool = False) -> None:
         """Write the fitted model to a Zarr store, at a path or fsspec URL, for `load_model`."""

@@ -15,9 +15,10 @@ from ..families.base import Family
 from ..inputs.front_door import read_training
 from ..methods.alternate import in_turns
 from ..methods.exact import Choice, exact_path
+from ..methods.responses import naming_bad_responses
 from .diagnostics import warnings_of_offset, warnings_of_path
 from .parameters import documented, solver_settings
-from .response import family_for, naming_bad_responses, prepare_response
+from .response import family_for, prepare_response
 from .results import family_attributes, labels, path_variables
 
 

@@ -1,5 +1,6 @@
 """Three or more classes, with the softmax. y has a column for each class."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,8 +8,12 @@ import numpy as np
 from scipy.special import softmax
 
 from ..compiling import compiled
+from ..errors import InputError, list_some
 from .base import Family, Terms
 from .elementary import exp
+
+# A target with more is far likelier to be an id than a classification.
+MAX_CLASSES = 100
 
 
 @dataclass(frozen=True)
@@ -74,6 +79,14 @@ class Multinomial(Family):
 
     def rarest(self, mean: np.ndarray) -> float:
         return float(mean.min())
+
+
+def too_many_classes(target: str, some: Iterable[Any]) -> InputError:
+    return InputError(
+        f"{target} has more than {MAX_CLASSES} classes, such as {list_some(list(some)[:4])}. That "
+        "is likely a mistake: an id, or a number that needs a regression. If it is not, pool the "
+        "rare classes."
+    )
 
 
 @compiled

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, list_some
+from ..families.multinomial import MAX_CLASSES, too_many_classes
 from ..parallel.chunks import by_rows, is_lazy
 from ..parallel.graphs import Call, gather, run, tasks
-from ..terms.kinds import MAX_CLASSES, too_many_classes
 
 
 def _tally(y: np.ndarray) -> tuple[Counter[Any], int | None]:

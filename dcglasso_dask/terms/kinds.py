@@ -2,10 +2,10 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable
-from typing import Any, Literal
+from typing import Literal
 
 from ..errors import InputError, list_some
+from ..families.multinomial import MAX_CLASSES, too_many_classes
 from ..tables.cells import BOOLEANS
 from ..tables.numerals import looks_numeric
 from ..tables.options import option
@@ -14,8 +14,6 @@ from .syntax import quote
 
 Kind = Literal["numeric", "boolean", "categorical"]
 
-# A target with more is far likelier to be an id than a classification.
-MAX_CLASSES = 100
 # Whether a column is dates, or numbers with a unit, is judged from this many of its values.
 _JUDGED_LEVELS = 1000
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
@@ -77,14 +75,6 @@ def target_classes(name: str, profile: Profile) -> list[str] | list[bool] | None
     if len(labels) > MAX_CLASSES or profile.too_many_levels:
         raise too_many_classes(f"The target {name!r}", labels)
     return labels
-
-
-def too_many_classes(target: str, some: Iterable[Any]) -> InputError:
-    return InputError(
-        f"{target} has more than {MAX_CLASSES} classes, such as {list_some(list(some)[:4])}. That "
-        "is likely a mistake: an id, or a number that needs a regression. If it is not, pool the "
-        "rare classes."
-    )
 
 
 def require_numbers_or_truth(profile: Profile, advice: str) -> None:

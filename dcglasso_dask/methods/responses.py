@@ -1,0 +1,139 @@
+"""The response and the exposure, checked and converted chunk by chunk.
+
+This runs on the workers, who would otherwise import the estimators and all their libraries.
+"""
+
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..families import for_means, get_family
+from ..families.base import Family
+from ..matrices.block import Block
+from ..parallel.chunks import by_rows
+from ..parallel.graphs import Call
+from ..parallel.rows import Rows, row_in_words
+
+
+class OutOfRangeError(InputError):
+    """Some chunk of y holds what its family cannot. `naming_bad_responses` finds the first."""
+
+
+def with_offset_taken_off(data: Rows) -> Rows:
+    """For least squares, where that is the same fit."""
+    if data.offset is None:
+        return data
+    return replace(data, y=by_rows(_less, data.y, data.offset, shape=data.y.shape[1:]), offset=None)
+
+
+def _less(y: np.ndarray, offset: np.ndarray) -> np.ndarray:
+    return (y.T.astype(np.float64) - offset).T
+
+
+def count_rarest(block: Block, family: Family) -> int:
+    share = family.rarest(np.nan_to_num(block.responses).mean(axis=0))
+    return round(len(block) * share)
+
+
+def with_exposure_as_offset(data: Rows, family: Family) -> Rows:
+    if data.exposure is None:
+        return data
+    if not family.takes_exposure:
+        raise InputError(
+            f"An exposure needs a family with the log link, such as poisson, but this is "
+            f"{family.name}. To weigh the rows, give it as sample_weight (--weight)."
+        )
+    vectors = [own for own in (data.exposure, data.offset) if own is not None]
+    return replace(data, exposure=None, offset=by_rows(_log_exposure, *vectors))
+
+
+def _log_exposure(exposure: np.ndarray, offset: Any = 0.0) -> np.ndarray:
+    if (exposure <= 0).any():
+        raise OutOfRangeError(f"An exposure must be above 0; found {np.nanmin(exposure):g}.")
+    return np.log(exposure, dtype=np.float64) + offset
+
+
+def with_checked_numbers(data: Rows, family: Family) -> Rows:
+    """A lazy y is checked as it is read. Any strata become its last column."""
+    y = data.y
+    if y.shape[1:] != family.y_shape:
+        raise InputError(f"y should be {family.y_form}; got shape {y.shape}.")
+    weight = [] if data.weight is None else [data.weight]
+    if not family.quadratic:  # which takes any number
+        y = by_rows(partial(_checked, family), y, *weight, shape=y.shape[1:], dtype=y.dtype)
+    if data.stratum is not None:
+        y = by_rows(_side_by_side, y, data.stratum, shape=(y.shape[1] + 1,))
+    return replace(data, y=y, stratum=None)
+
+
+def _side_by_side(y: np.ndarray, stratum: np.ndarray) -> np.ndarray:
+    if np.isnan(stratum).any():
+        raise OutOfRangeError("strata has a missing label.")
+    return np.column_stack([y, stratum])
+
+
+def _checked(family: Family, y: np.ndarray, weight: Any = 1.0) -> np.ndarray:
+    """A row of weight 0 is as good as removed, so it gets a value that every family takes."""
+    outside = family.outside(y.astype(np.float64, copy=False))
+    if (outside.T & (weight != 0)).any():
+        raise OutOfRangeError(f"For the {family.name} family, y must be {family.domain}.")
+    return np.where(outside, y.dtype.type(1), y) if outside.any() else y
+
+
+@contextmanager
+def naming_bad_responses(
+    data: Rows, family: Family, names: Sequence[Hashable] | None, places: Any = None
+) -> Iterator[None]:
+    """Say where the first value out of range is. ``places`` are the rows' own, if they moved."""
+    try:
+        yield
+    except OutOfRangeError:
+        places = places if data.source_row is None else data.source_row
+        rows = replace(data, source_row=places).with_vectors_like_X().only_vectors()
+        found = rows.add_up("find-bad-values", Call(_faults, for_means(family), names))
+        if not found:
+            raise
+        takers = [name for name in family.wider if all(name in own[2] for own in found)]
+        _, message, some = min(found, key=lambda own: own[0])
+        advice = f" The {takers[0]} family would take it." if takers and "y" in some else ""
+        raise InputError(message + advice) from None
+
+
+def _faults(
+    block: Block, start: int, family: Family, names: Sequence[Hashable] | None
+) -> list[tuple[int, str, list[str]]]:
+    """For each kind of fault its first row, a sentence, and the families that would take y."""
+    places = start + np.arange(len(block)) if block.source_row is None else block.source_row
+    counted = block.weights != 0
+    takers = [name for name in family.wider if not get_family(name).outside(block.y[counted]).any()]
+    rule = f"but for the {family.name} family y must be {family.domain}"
+    outside = family.outside(block.y).reshape(len(block), -1).T & counted
+    checks = [
+        (column_in_words(names, k), block.responses[:, k], wrong, rule, ["y"])
+        for k, wrong in enumerate(outside)
+    ]
+    if block.exposure is not None:
+        rule = "but an exposure must be above 0"
+        checks.append(("exposure", block.exposure, block.exposure <= 0, rule, []))
+    if block.stratum is not None:
+        rule = "but every row needs a stratum"
+        checks.append(("strata", block.stratum, np.isnan(block.stratum), rule, []))
+    found = []
+    for name, values, wrong, rule, marks in checks:
+        if wrong.any():
+            row = np.flatnonzero(wrong)[places[wrong].argmin()]
+            place = row_in_words(0, int(places[row]))
+            message = f"{name} is {values[row]:g} at {place}, {rule}."
+            found.append((int(places[row]), message, takers + marks))
+    return found
+
+
+def column_in_words(names: Sequence[Hashable] | None, number: int) -> str:
+    if names:
+        return f"The target {names[number]!r}"
+    return f"Column {number} of y" if number else "y"
