@@ -25,7 +25,7 @@ N_ROWS, N_COLUMNS, N_OUTPUTS = 100_000, 150, 5
 
 
 def draw(family: str, scores: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """A response from a column of scores for each output. One of a single output takes the first."""
+    """A response from a column of scores for each output, or from the first of them."""
     n, mean = len(scores), np.exp(0.5 * scores[:, 0])
     if family == "multinomial":
         return (scores + rng.gumbel(size=scores.shape)).argmax(axis=1)

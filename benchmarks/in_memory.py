@@ -51,6 +51,7 @@ class Problem:
     y: np.ndarray
     sizes: np.ndarray
     family: str = "gaussian"
+    within_ratio: float = 0.0
 
     def __post_init__(self) -> None:
         self.labels = np.repeat(np.arange(len(self.sizes)), self.sizes)
@@ -59,12 +60,14 @@ class Problem:
 
     def path(self, **settings: Any) -> Any:
         return group_lasso_path(
-            self.X, self.y, self.labels, family=self.family, standardize=False, **settings
-        )
+            self.X, self.y, self.labels, family=self.family, within_ratio=self.within_ratio,
+            standardize=False, **settings,
+        )  # fmt: skip
 
     @property
     def arrays(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("family", "y", "starts", "alphas")}
+        names = "family", "y", "starts", "alphas", "within_ratio"
+        return {name: getattr(self, name) for name in names}
 
     def objective(self, path: Any) -> np.ndarray:
         return path_objective(self.X, self.arrays, path.intercept.values, path.coef.values)

@@ -35,7 +35,9 @@ def path_objective(X: Any, problem: Any, intercept: np.ndarray, coef: np.ndarray
     starts, y = problem["starts"], problem["y"]
     squares = np.square(coef).reshape(len(coef), -1, X.shape[1]).sum(axis=1)
     norms = np.sqrt(np.add.reduceat(squares, starts[:-1], axis=1))
-    penalty = problem["alphas"] * (norms @ np.sqrt(np.diff(starts)))
+    ratio = problem.get("within_ratio", 0.0)
+    penalty = (1 - ratio) * norms @ np.sqrt(np.diff(starts)) + ratio * np.sqrt(squares).sum(axis=1)
+    penalty *= problem["alphas"]
     loss, offset = _ROW_LOSSES.get(str(problem["family"]), _efron), problem.get("offset", 0.0)
     totals = [loss(y, X @ b.T + b0 + offset).sum() for b0, b in zip(intercept, coef, strict=True)]
     return np.array(totals) / len(y) + penalty

@@ -21,6 +21,7 @@ class Table:
     rows: list[Sequence[object]] = field(default_factory=list)
     # Whether rows on the page stay unless a new one has the same first cell.
     keeps_other_rows: bool = False
+    page: Path = PAGE
 
     def add(self, *cells: object) -> None:
         self.rows.append(cells)
@@ -33,16 +34,16 @@ class Table:
     def publish(self) -> None:
         """Replace what stands between this table's two marks on the page."""
         start, end = f"<!-- {self.name} -->\n", f"<!-- /{self.name} -->"
-        before, rest = PAGE.read_text("utf-8").split(start)
+        before, rest = self.page.read_text("utf-8").split(start)
         old, after = rest.split(end)
         lines = self.markdown().splitlines()
         if self.keeps_other_rows:
             rows = {line.split("|")[1]: line for line in old.splitlines()[2:] + lines[2:]}
             lines[2:] = rows.values()
         text = before + start + "\n".join([*lines, end]) + after
-        staged = PAGE.with_suffix(".partial")
+        staged = self.page.with_suffix(".partial")
         staged.write_text(text, "utf-8")
-        staged.replace(PAGE)
+        staged.replace(self.page)
 
 
 def duration(seconds: float) -> str:

@@ -162,6 +162,29 @@ def skglm(X: np.ndarray, problem: Any, threads: int) -> Candidates:
     yield "warm starts", partial(solve, problem["alphas"])
 
 
+def sparse_group(X: np.ndarray, problem: Any, threads: int) -> Candidates:
+    from skglm import GeneralizedLinearEstimator
+    from skglm.datafits import QuadraticGroup
+    from skglm.penalties import WeightedL1GroupL2
+    from skglm.solvers import GroupBCD
+
+    X, y, ratio = np.asfortranarray(X), problem["y"], float(problem["within_ratio"])
+    starts, columns = problem["starts"].astype(np.int32), np.arange(X.shape[1], dtype=np.int32)
+    weights = (1 - ratio) * np.sqrt(np.diff(starts)), np.full(X.shape[1], ratio)
+
+    def solve(alphas: np.ndarray, factor: float = 1) -> Solution:
+        solver = GroupBCD(ws_strategy="fixpoint", warm_start=True, tol=1e-4 * y.std() * factor)
+        model, coef = GeneralizedLinearEstimator(QuadraticGroup(starts, columns), None, solver), []
+        with threadpool_limits(threads):
+            for alpha in alphas:
+                model.penalty = WeightedL1GroupL2(alpha, *weights, starts, columns)
+                coef.append(model.fit(X, y - y.mean()).coef_.copy())
+        return np.full(len(alphas), y.mean()), np.array(coef)
+
+    solve(problem["alphas"][:3])  # compiles
+    yield "warm starts", partial(solve, problem["alphas"])
+
+
 def main(name: str, folder: Path) -> None:
     warnings.simplefilter("ignore")
     problem = dict(np.load(folder / "problem.npz"))
@@ -172,6 +195,7 @@ def main(name: str, folder: Path) -> None:
         "glum": glum,
         "gaussian_cov": gaussian_cov,
         "skglm": skglm,
+        "sparse_group": sparse_group,
     }[name]
     runs = [
         (*best_of(solve), solve, f"{form}, {threads} thread{'s' * (threads > 1)}")

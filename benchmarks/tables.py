@@ -108,7 +108,7 @@ def pairs(folder: Path) -> Iterator[Table]:
     yield table
 
 
-_FIT = """
+FIT_SCRIPT = """
 import sys, time, warnings, pandas as pd
 from pathlib import Path
 from dcglasso_dask import DCGroupLasso, GroupLasso
@@ -132,7 +132,12 @@ def levels(folder: Path) -> Iterator[Table]:
     for name, rows in cases.items():
         rows.to_parquet(folder / "rows.parquet")
         for model in ("GroupLasso()", "DCGroupLasso()", "DCGroupLasso(refine=True)"):
-            command = [sys.executable, "-c", _FIT.format(model=model), folder / "rows.parquet"]
+            command = [
+                sys.executable,
+                "-c",
+                FIT_SCRIPT.format(model=model),
+                folder / "rows.parquet",
+            ]
             runs = [[*map(float, subprocess.check_output(command).split())] for _ in range(2)]
             seconds, peak, count = min(runs)
             table.add(

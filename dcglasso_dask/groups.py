@@ -26,6 +26,10 @@ class Groups:
     starts: np.ndarray
     weights: np.ndarray
     n_features: int
+    # Whether each weight is the default one, which follows from the group's size.
+    by_size: Any = False
+    # An interaction holds its main effects, which then count as selected with it.
+    nested: bool = False
 
     def __len__(self) -> int:
         return len(self.starts) - 1
@@ -64,6 +68,23 @@ class Groups:
     def inside(self, support: np.ndarray) -> np.ndarray:
         """Mask of the groups whose columns all lie in the mask ``support``."""
         return np.logical_and.reduceat(support[self.columns], self.starts[:-1])
+
+    def closed(self, selected: np.ndarray) -> np.ndarray:
+        """The mask ``selected``, with the groups that come with those."""
+        return self.inside(self.union(selected)) if self.nested else selected
+
+    def subset(self, selected: np.ndarray) -> Groups:
+        """The groups in a mask, over just their own columns."""
+        columns = self.columns[np.repeat(selected, self.sizes)]
+        kept, columns = np.unique(columns, return_inverse=True)
+        starts, by_size = np.append(0, np.cumsum(self.sizes[selected])), self.by_size & selected
+        return Groups(
+            (), columns, starts, self.weights[selected], len(kept), by_size[selected], self.nested
+        )
+
+    def with_weights(self, weight: float, among: np.ndarray) -> Groups:
+        weights = np.where(among, weight, self.weights)
+        return replace(self, weights=weights, by_size=self.by_size & ~among)
 
     def norms(self, latent: np.ndarray) -> np.ndarray:
         """Each group's Euclidean norm, along the last axis of latent vectors."""
@@ -126,7 +147,12 @@ def make_groups(
         raise InputError(f"Every column needs a group, but none holds {listed}.")
     names = tuple(members)
     weights = _weights(group_weights, names, sizes)
-    return Groups(names, columns, np.concatenate([[0], np.cumsum(sizes)]), weights, n_features)
+    named = getattr(group_weights, "keys", tuple)()
+    by_size = np.array(
+        [not isinstance(group_weights, Real) and name not in named for name in names]
+    )
+    starts = np.concatenate([[0], np.cumsum(sizes)])
+    return Groups(names, columns, starts, weights, n_features, by_size)
 
 
 def _plain(label: Any) -> Any:

@@ -47,6 +47,9 @@ def fit(
     from ..report import print_summary
     from .views import show_design
 
+    if options["standardize_by"] and options["standardize"] is False:
+        raise click.UsageError("Give --standardize or --no-standardize, not both.")
+    options["standardize"] = options["standardize_by"] or options["standardize"]
     source = settings(DataSpec, options, path=data)
     spec, cluster = settings(ModelSpec, options), settings(ClusterSpec, options)
     inputs = [*source.inputs, *filter(None, [spec.checkpoint])]

@@ -23,6 +23,10 @@ def _group_weights(ctx: click.Context, option: click.Parameter, given: tuple[str
     return weights.get("", weights or None)
 
 
+def _positive(ctx: click.Context, option: click.Parameter, given: tuple[str, ...]) -> Any:
+    return True if "" in given else list(given) or None
+
+
 def _choice(*words: str) -> click.Choice:
     return click.Choice(words, case_sensitive=False)
 
@@ -62,6 +66,34 @@ model_options = together(
         help="The penalty's weight for all groups, or for one (repeatable); 0 for no penalty. "
         "Default: the square root of the group's size.",
     ),
+    _model(
+        "--penalty",
+        type=_choice("lasso", "mcp", "scad"),
+        help="mcp and scad do not shrink large effects. Default: lasso.",
+    ),
+    _model("--concavity", type=float, metavar="X", help="Of mcp and scad. Default: 3 and 3.7."),
+    _model(
+        "--within-ratio",
+        type=float,
+        metavar="X",
+        help="The share of the penalty that zeroes single columns of a group. Default: 0.",
+    ),
+    _model(
+        "--positive",
+        multiple=True,
+        is_flag=False,
+        flag_value="",
+        metavar="[GROUP]",
+        callback=_positive,
+        help="No negative coefficient: in any group, or in this one (repeatable).",
+    ),
+    _model("--hierarchy", is_flag=True, help="Select an interaction only with its main effects."),
+    _model(
+        "--standardize",
+        "standardize_by",
+        type=_choice("group"),
+        help="Penalise each group's fit, so that its coding does not matter.",
+    ),
     _model("--no-standardize", "standardize", flag_value=False, help="Penalise on the raw scale."),
     _model("--no-intercept", "fit_intercept", flag_value=False, help="Fit no intercept."),
     _model("--n-alphas", type=int, metavar="N", help="The length of the path. Default: 100."),
@@ -83,7 +115,9 @@ model_options = together(
         help="Average the shards' refits (the default), or refit on all rows.",
     ),
     _dc(
-        "--criterion", type=_choice("bic", "aic", "ebic"), help="How a shard chooses. Default: bic."
+        "--criterion",
+        type=_choice("bic", "aic", "ebic", "cv"),
+        help="How a shard chooses. With --refine, cv aims at prediction. Default: bic.",
     ),
     _dc(
         "--vote-threshold",
@@ -100,7 +134,7 @@ model_options = together(
     _exact(
         "--alpha",
         type=_number_or_word,
-        metavar="X|bic|aic|ebic|cv",
+        metavar="X|bic|aic|ebic|cv|cv-1se",
         help="The penalty's strength, or how to choose it. Default: bic.",
     ),
     _exact("--folds", type=int, metavar="K", help="The folds of --alpha cv. Default: 5."),

@@ -46,6 +46,8 @@ column_options = together(
     _column(
         "--strata", metavar="COL", help="For cox: each label has a baseline hazard of its own."
     ),
+    _column("--unit", metavar="COL", help="Rows of one label stay in one shard, fold or holdout."),
+    _column("--fold", metavar="COL", help="Each row's fold, for cross-validation."),
     _column(
         "--missing",
         type=click.Choice(["error", "drop", "impute"]),

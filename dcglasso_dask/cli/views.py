@@ -44,7 +44,11 @@ def _column_rows(data: dict[str, Any]) -> list[list[str]]:
     for role, names in data["roles"].items():
         labels = role == "target" and data["classes"]
         kind = (
-            f"labels {list_some(labels)}" if labels else "labels" if role == "strata" else "numeric"
+            f"labels {list_some(labels)}"
+            if labels
+            else "labels"
+            if role in ("strata", "unit", "fold")
+            else "numeric"
         )
         rows.append([names if isinstance(names, str) else _few(names, 3), kind, f"({role})"])
     # Numeric columns hold no surprise, so a wide table shows the others first.

@@ -12,7 +12,7 @@ import xarray as xr
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from ..errors import DataWarning, FitWarning
+from ..errors import DataWarning, FitWarning, InputError
 from ..groups import Groups
 from ..inputs.front_door import read_rows, read_training
 from ..locations import Location
@@ -26,8 +26,10 @@ from ..stores.arrays import fingerprint
 from ..stores.models import Schema, StoredModel, write_model
 from .diagnostics import warnings_of_offset, warnings_of_size
 from .display import Display
+from .parameters import CROSS_VALIDATED
+from .posing import posed_groups
 from .response import Response, prepare_response, with_numeric_y
-from .results import family_of
+from .results import family_of, penalty_attributes
 
 
 class GroupLassoModel(Display, BaseEstimator, ABC):
@@ -41,7 +43,15 @@ class GroupLassoModel(Display, BaseEstimator, ABC):
     def _solve(self, response: Response, groups: Groups, settings: SolverSettings) -> xr.Dataset:
         """Fit, and return what becomes ``result_``."""
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+    def fit(
+        self,
+        X: Any,
+        y: Any = None,
+        sample_weight: Any = None,
+        *,
+        fold: Any = None,
+        unit: Any = None,
+    ) -> Self:
         """Fit on the active Dask client, or on local threads if there is none.
 
         Parameters
@@ -53,12 +63,17 @@ class GroupLassoModel(Display, BaseEstimator, ABC):
             For several responses, an array with a column for each, or a list of names.
         sample_weight : array of shape (n_samples,), or a column's name
             A weight of 2 counts as a repeated row, and 0 as a removed one.
+        fold : array of shape (n_samples,), or a column's name
+            Each row's fold for cross-validation, in the place of random ones.
+        unit : array of shape (n_samples,), or a column's name
+            Each row's customer, patient or other unit, whose rows stay in one fold or shard.
         """
-        return self._fit(X, y=y, weight=sample_weight)
+        return self._fit(X, y=y, weight=sample_weight, fold=fold, unit=unit)
 
     def _fit(self, X: Any, **vectors: Any) -> Self:
         params, settings = self.get_params(deep=False), self._settings()
         family = settings.family
+        self._check_splitters(vectors["fold"] is not None, vectors["unit"] is not None)
         reading = {name: params[name] for name in ("groups", "terms", "missing")}
         with ProgressLine("fit"):
             given = read_training(X, **vectors, **reading)
@@ -68,14 +83,26 @@ class GroupLassoModel(Display, BaseEstimator, ABC):
             with naming_bad_responses(data, family, given.schema.responses, given.row):
                 response = prepare_response(given, family, adapt=True)
                 doubts = list(warnings_of_offset(data, family))
-                result = self._solve(response, groups, replace(settings, family=response.family))
+                response = replace(response, groups=groups)
+                result = self._solve(response, *posed_groups(params, groups, response, settings))
+        result.attrs |= penalty_attributes(settings)
         result.attrs |= {"offset": data.offset is not None, "exposure": data.exposure is not None}
         doubts += result.attrs["warnings"]
-        doubts += warnings_of_size(result.attrs["criterion"], data.n_rows, result["support"].values)
+        doubts += warnings_of_size(result, data.n_rows)
         self._adopt(result.assign_attrs(warnings=doubts), given.schema, response.classes)
         for message in doubts:
             warnings.warn(message, FitWarning, stacklevel=3)
         return self
+
+    def _check_splitters(self, has_fold: bool, has_unit: bool) -> None:
+        """A design may carry either for other fits, but an argument is there to be used."""
+        params = self.get_params(deep=False)
+        validates = params.get("alpha", params.get("criterion")) in CROSS_VALIDATED
+        if has_fold and not validates:
+            raise InputError('fold is for cross-validation. Add alpha="cv", or criterion="cv".')
+        if has_unit and not validates and "n_shards" not in params:
+            message = "unit changes nothing here, as this fit has neither folds nor shards."
+            warnings.warn(message, DataWarning, stacklevel=4)
 
     def _adopt(self, result: xr.Dataset, schema: Schema, classes: np.ndarray | None) -> None:
         """Set the fitted attributes, after a fit or from a store."""

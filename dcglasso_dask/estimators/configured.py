@@ -21,7 +21,12 @@ class Configured(GroupLassoModel):
     groups: Any = None
     _: KW_ONLY
     group_weights: Mapping[Hashable, float] | float | None = None
-    standardize: bool = True
+    penalty: str = "lasso"
+    concavity: float | None = None
+    within_ratio: float = 0.0
+    positive: bool | Sequence[Hashable] = False
+    hierarchy: bool = False
+    standardize: bool | str = True
     n_alphas: int = 100
     alpha_min_ratio: float | None = None
     tol: float = 1e-4

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 
 import numpy as np
+import xarray as xr
 
 from ..errors import list_some
 from ..families.base import Family
@@ -43,6 +44,8 @@ def warnings_of_vote(
         yield "No group won the vote, so the model is the intercept alone."
     if shards := _shards([ballot.cut_short for ballot in outcome.ballots]):
         yield f"The criterion still fell at the last alpha in {shards}, {_CUT_SHORT}"
+    if estimate.choice:
+        yield from warnings_of_path(estimate.choice.path)
     yield from _warnings_of_review(outcome.review, groups, encoding)
     if len(refits) > 1 and (shards := _shards([refit.too_few_events for refit in refits])):
         yield (
@@ -99,11 +102,17 @@ def _warnings_of_review(review: Review, groups: Groups, encoding: Encoding | Non
         )
 
 
-def warnings_of_size(criterion: str, n_rows: int, support: np.ndarray) -> Iterator[str]:
-    if criterion in ("bic", "aic") and len(support) > n_rows and support.sum() > n_rows / 4:
+def warnings_of_size(result: xr.Dataset, n_rows: int) -> Iterator[str]:
+    criterion, n_selected = result.attrs["criterion"], int(result["support"].sum())
+    if criterion not in ("bic", "aic") or result.sizes["feature"] <= n_rows:
+        return
+    # A false group has barely entered, and so has few of its degrees of freedom.
+    df = float(result["df"].sel(alpha=result.attrs["alpha"])) if "alpha" in result.attrs else np.inf
+    if n_selected > n_rows / 4 or df < n_selected * result.sizes.get("output", 1) / 2:
         yield (
-            f"{criterion.upper()} chose {support.sum():,} columns for {n_rows:,} rows. With more "
-            'columns than rows it lets many false groups in. Try "ebic", or alpha="cv".'
+            f"{criterion.upper()} chose {n_selected:,} columns for {n_rows:,} rows. With more "
+            'columns than rows it lets many false groups in. Use "ebic" with penalty="mcp" '
+            '(--penalty mcp), or for prediction alpha="cv".'
         )
 
 
@@ -124,7 +133,11 @@ def warnings_of_path(path: Path) -> Iterator[str]:
     if path.cut_short:
         yield f"The criterion or held-out loss still fell at the last alpha, {_CUT_SHORT}"
     if count := int(np.count_nonzero(~path.converged)):
+        convex = path.penalty.is_convex
+        name, gaps = (
+            ("duality gap", path.gap) if convex else ("breach of stationarity", path.stationarity)
+        )
         yield (
             f"The solver did not converge for {count} of {len(path.alphas)} alphas; the largest "
-            f"duality gap is {path.gap[~path.converged].max():.2g}. {_MORE_SWEEPS}"
+            f"{name} is {gaps[~path.converged].max():.2g}. {_MORE_SWEEPS}"
         )

@@ -8,6 +8,7 @@ from typing import Any
 
 import xarray as xr
 
+from ..errors import InputError
 from ..families.base import Family
 from ..groups import Groups
 from ..methods.alternate import in_turns
@@ -30,8 +31,10 @@ _PARAMETERS = """{groups}
         for a result that does not depend on the cluster.
     shuffle : bool, default=True
         Split the rows at random. False takes consecutive rows, as `numpy.array_split` does.
-    criterion : {{"bic", "aic", "ebic"}}, default="bic"
-        How a shard chooses its groups on its path, and how refinement judges them.
+    criterion : {{"bic", "aic", "ebic", "cv"}}, default="bic"
+        How a shard chooses its groups on its path, and how refinement judges them. "cv" needs
+        ``refine``, and aims at prediction: the shards propose groups, and the fit is a penalised
+        one of those on all rows, whose alpha is cross-validated.
     vote_threshold : float, default=0.5
         The share of the shards that must choose a group. A tie keeps it.
     overlap_vote : {{"select-and-discard", "select-in-groups"}}, default="select-and-discard"
@@ -64,9 +67,17 @@ class _DivideAndConquer(Configured):
     refine: bool = False
 
     def _solve(self, response: Response, groups: Groups, settings: SolverSettings) -> xr.Dataset:
+        validates = self.criterion == "cv"
+        if validates and not self.refine:
+            raise InputError(
+                'criterion="cv" chooses on all rows, so it needs refine=True (--refine).'
+            )
+        settings = replace(settings, criterion="bic") if validates else settings
+        seed = as_seed(self.random_state)
         options = ShardSettings(
             n_shards=self.n_shards,
-            seed=as_seed(self.random_state) if self.shuffle else None,
+            seed=seed if self.shuffle else None,
+            fold_seed=seed if validates else None,
             vote_threshold=self.vote_threshold,
             overlap_vote=self.overlap_vote,
             combine=self.combine,
@@ -82,7 +93,9 @@ class _DivideAndConquer(Configured):
             return fit_in_shards(data, groups, own, options, response.rarest)
 
         outcome, family = in_turns(data, settings.family, fit)
-        return dc_result(outcome, groups, response).assign_attrs(
+        choice = outcome.estimate.choice
+        return dc_result(outcome, response, settings.penalty == "lasso").assign_attrs(
+            {"alpha": float(choice.path.alphas[choice.step])} if choice else {},
             method="dc",
             **family_attributes(family),
             n_rows=data.n_rows,

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import os
 from dataclasses import KW_ONLY, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
+from sklearn.base import clone
+from sklearn.utils.validation import check_is_fitted
 
+from ..errors import InputError
 from ..families.base import Family
 from ..groups import Groups
 from ..methods.alternate import in_turns
@@ -19,15 +22,16 @@ from ..parallel.split import as_seed
 from ..solver.settings import SolverSettings
 from .configured import Configured, parameters
 from .diagnostics import warnings_of_path
-from .parameters import FAMILY_DOC, TIES_DOC, documented
+from .parameters import CROSS_VALIDATED, FAMILY_DOC, TIES_DOC, documented
 from .prediction import Classifier, CountRegressor, GeneralisedRegressor, Regressor
 from .response import Response
-from .results import exact_result, family_attributes
+from .results import at_step, exact_result, family_attributes
 from .survival import Survival
 
 _PARAMETERS = """{groups}
-    alpha : float or {{"bic", "aic", "ebic", "cv"}}, default="bic"
+    alpha : float or {{"bic", "aic", "ebic", "cv", "cv-1se"}}, default="bic"
         The strength of the penalty, or how to choose it on the path. 0 fits without a penalty.
+        "cv-1se" is the largest within one standard error of the least held-out deviance.
     l1_ratio : float, default=1.0
         Below 1, each ``||b_g||`` becomes ``l1_ratio ||b_g|| + (1 - l1_ratio) ||b_g||^2 / 2``.
     n_folds : int, default=5
@@ -42,7 +46,7 @@ _PARAMETERS = """{groups}
 _ATTRIBUTES = """{fitted}
     alpha_ : float
     dual_gap_ : float
-        A bound on how far the objective at ``alpha_`` is above its optimum."""
+        How far the objective at ``alpha_`` is above its optimum at most; NaN for MCP and SCAD."""
 
 
 @parameters
@@ -58,7 +62,7 @@ class _Exact(Configured):
         """Given a choice that is to be ``kept``, only solve its path again."""
         data = response.data
         if self.alpha == 0:
-            free = replace(groups, weights=0 * groups.weights)
+            free = groups.with_weights(0.0, np.ones(len(groups), bool))
             return exact_path(data, free, settings, np.ones(1))
         if not isinstance(self.alpha, str):
             return exact_path(data, groups, settings, float(self.alpha))
@@ -66,10 +70,16 @@ class _Exact(Configured):
             again = exact_path(data, groups, settings, kept.path.alphas)
             again.path.cut_short = kept.path.cut_short
             return replace(again, step=kept.step, scores=kept.scores)
-        if self.alpha == "cv":
+        if self.alpha in CROSS_VALIDATED:
             seed = as_seed(self.random_state)
             return choose_by_cross_validation(
-                data, groups, settings, self.n_folds, seed, response.rarest
+                data,
+                groups,
+                settings,
+                self.n_folds,
+                seed,
+                response.rarest,
+                one_error=self.alpha == "cv-1se",
             )
         return choose_by_criterion(data, groups, replace(settings, criterion=self.alpha))
 
@@ -84,7 +94,7 @@ class _Exact(Configured):
 
         choice, family = in_turns(data, settings.family, fit)
         alphas = choice.path.alphas * (self.alpha != 0)
-        return exact_result(choice, groups, response, alphas).assign_attrs(
+        return exact_result(choice, response, alphas).assign_attrs(
             method="exact",
             **family_attributes(family),
             n_rows=data.n_rows,
@@ -94,6 +104,20 @@ class _Exact(Configured):
             sweeps=max(1, int(choice.path.sweeps.max())),
             warnings=list(warnings_of_path(choice.path)),
         )
+
+    def at_alpha(self, alpha: float) -> Self:
+        """Return a fitted copy at another of ``result_.alpha``. It needs no data."""
+        check_is_fitted(self)
+        alphas = self.result_["alpha"].values
+        step = int(np.argmin(np.abs(alphas - float(alpha))))
+        if not np.isclose(alphas[step], float(alpha), rtol=1e-6, atol=0):
+            raise InputError(
+                f"The path has no alpha {float(alpha):.6g}; the nearest is {alphas[step]:.9g}. "
+                "result_.alpha lists them all."
+            )
+        model = clone(self).set_params(alpha=float(alphas[step]))
+        model._adopt(at_step(self.result_, step), self._schema, getattr(self, "classes_", None))  # noqa: SLF001
+        return model
 
     def _adopt(self, result: xr.Dataset, *args: Any) -> None:  # type: ignore[override]
         super()._adopt(result, *args)

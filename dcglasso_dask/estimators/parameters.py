@@ -11,10 +11,12 @@ from ..errors import InputError
 from ..families import DEFAULTS, FAMILY_OF, get_family
 from ..solver.settings import SolverSettings
 from ..validation import Count, Positive, Strict, Text, from_arguments, one_of
+from .posing import refuse_meaningless
 
 _Documented = TypeVar("_Documented")
 Proportion = Annotated[float, Field(strict=True, gt=0, le=1)]
 Weight = Annotated[float, Field(strict=True, ge=0)]
+CROSS_VALIDATED = ("cv", "cv-1se")
 # Flags and pipeline files have shorter names for these.
 PARAMETER_OF = {"shards": "n_shards", "folds": "n_folds", "seed": "random_state"}
 
@@ -29,7 +31,13 @@ class ModelSettings(Strict):
     theta: Annotated[Positive | Literal["auto"] | None, one_of("'auto' or a number above 0")] = None
     ties: Literal["efron", "breslow"] | None = None
 
-    standardize: StrictBool | None = None
+    penalty: Literal["lasso", "mcp", "scad"] | None = None
+    concavity: Positive | None = None
+    within_ratio: Annotated[float, Field(strict=True, ge=0, le=1)] | None = None
+    hierarchy: StrictBool | None = None
+    standardize: Annotated[
+        StrictBool | Literal["group"] | None, one_of("true, false or 'group'")
+    ] = None
     fit_intercept: StrictBool | None = None
     n_alphas: Count | None = None
     alpha_min_ratio: Annotated[float, Field(strict=True, gt=0, lt=1)] | None = None
@@ -40,7 +48,7 @@ class ModelSettings(Strict):
         Count | Literal["auto"] | None, one_of("'auto' or a whole number above 0")
     ] = None
     shuffle: StrictBool | None = None
-    criterion: Literal["bic", "aic", "ebic"] | None = None
+    criterion: Literal["bic", "aic", "ebic", "cv"] | None = None
     vote_threshold: Proportion | None = None
     overlap_vote: Literal["select-and-discard", "select-in-groups"] | None = None
     combine: Literal["average", "pooled"] | None = None
@@ -48,8 +56,8 @@ class ModelSettings(Strict):
     checkpoint: Text | None = None
 
     alpha: Annotated[
-        Weight | Literal["bic", "aic", "ebic", "cv"] | None,
-        one_of("'bic', 'aic', 'ebic', 'cv' or a number of at least 0"),
+        Weight | Literal["bic", "aic", "ebic", "cv", "cv-1se"] | None,
+        one_of("'bic', 'aic', 'ebic', 'cv', 'cv-1se' or a number of at least 0"),
     ] = None
     folds: Annotated[int, Field(strict=True, ge=2)] | None = None
     l1_ratio: Proportion | None = None
@@ -60,18 +68,19 @@ def solver_settings(params: Mapping[str, Any], family: str) -> SolverSettings:
     names = {key: PARAMETER_OF.get(key, key) for key in ModelSettings.model_fields}
     given = {key: params[name] for key, name in names.items() if name in params}
     for key, value in given.items():
-        if value is None and key not in ("alpha_min_ratio", "checkpoint"):
+        if value is None and key not in ("alpha_min_ratio", "checkpoint", "concavity"):
             raise InputError(f"{names[key]} cannot be None. Leave it out for its default.")
         if isinstance(value, os.PathLike):
             given[key] = os.fspath(value)
     from_arguments(ModelSettings, given, names)
+    refuse_meaningless(params)
     options = {name: params[name] for name in FAMILY_OF if name in params}
     for name, value in options.items():
         if family != FAMILY_OF[name] and value != DEFAULTS[name]:
             raise InputError(
                 f"{name} applies to the {FAMILY_OF[name]} family, and not to {family}."
             )
-    own = {field.name for field in fields(SolverSettings)} & params.keys() - {"family"}
+    own = {field.name for field in fields(SolverSettings)} & params.keys() - {"family", "positive"}
     return SolverSettings(get_family(family, **options), **{name: params[name] for name in own})
 
 
@@ -83,9 +92,21 @@ GROUPS_DOC = """groups : sequence, mapping, path or None
 PATH_DOC = """group_weights : mapping, float or None
         Each group's ``w_g`` by its name, or one number for all. The default is the square root of
         the group's size. A weight of 0 leaves the group unpenalised.
-    standardize : bool, default=True
-        Let the penalty see columns of unit variance. Coefficients are on the scale of X
-        either way.{intercept}
+    penalty : {{"lasso", "mcp", "scad"}}, default="lasso"
+        MCP and SCAD do not shrink large effects. They have no duality gap, and stop on
+        stationarity.
+    concavity : float or None
+        Their slope is zero from this many times ``alpha w_g`` on. By default 3, and 3.7 for SCAD.
+    within_ratio : float, default=0.0
+        The share of the penalty that is on single coefficients, which zeroes some inside a group.
+    positive : bool or list of groups, default=False
+        The coefficients that may not be negative.
+    hierarchy : bool, default=False
+        Select an interaction only with its main effects.
+    standardize : bool or "group", default=True
+        Let the penalty see columns of unit variance; or with "group", the root mean square of each
+        group's centred fit, and by default the root of its rank as ``w_g``. Coefficients are on
+        the scale of X either way.{intercept}
     n_alphas : int, default=100
         The length of the path, which starts at the smallest alpha that zeroes every group.
     alpha_min_ratio : float or None

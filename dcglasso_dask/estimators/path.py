@@ -18,8 +18,9 @@ from ..methods.exact import Choice, exact_path
 from ..methods.responses import naming_bad_responses
 from .diagnostics import warnings_of_offset, warnings_of_path
 from .parameters import documented, solver_settings
+from .posing import posed_groups
 from .response import family_for, prepare_response
-from .results import family_attributes, labels, path_variables
+from .results import family_attributes, labels, path_variables, penalty_attributes
 
 
 @documented()
@@ -39,7 +40,12 @@ def group_lasso_path(
     exposure: Any = None,
     strata: Any = None,
     group_weights: Mapping[Hashable, float] | float | None = None,
-    standardize: bool = True,
+    penalty: str = "lasso",
+    concavity: float | None = None,
+    within_ratio: float = 0.0,
+    positive: bool | Sequence[Hashable] = False,
+    hierarchy: bool = False,
+    standardize: bool | str = True,
     fit_intercept: bool = True,
     n_alphas: int = 100,
     alpha_min_ratio: float | None = None,
@@ -81,6 +87,8 @@ def group_lasso_path(
         "l1_ratio": l1_ratio, "standardize": standardize, "fit_intercept": fit_intercept,
         "n_alphas": n_alphas, "alpha_min_ratio": alpha_min_ratio, "tol": tol, "max_iter": max_iter,
         "terms": terms, "missing": missing, "power": power, "theta": theta, "ties": ties,
+        "penalty": penalty, "concavity": concavity, "within_ratio": within_ratio,
+        "positive": positive, "hierarchy": hierarchy,
     }  # fmt: skip
     settings = solver_settings(params, family)
     if not fit_intercept and not settings.family.separable:
@@ -96,18 +104,19 @@ def group_lasso_path(
     passes: list[int] = []
 
     def fit(family: Family, kept: Choice | None) -> Choice:
-        choice = exact_path(response.data, groups, replace(settings, family=family), alphas)
+        choice = exact_path(response.data, posed, replace(settings, family=family), alphas)
         passes.append(choice.passes + family.is_tentative)
         return choice
 
     with naming_bad_responses(given.rows, kind, given.schema.responses, given.row):
         response = prepare_response(given, kind)
+        posed, settings = posed_groups(params, groups, response, settings)
         choice, kind = in_turns(response.data, response.family, fit)
     for message in (*warnings_of_offset(given.rows, kind), *warnings_of_path(choice.path)):
         warnings.warn(message, FitWarning, stacklevel=2)
     coords = labels(groups, response) | {"alpha": choice.path.alphas}
-    attrs = family_attributes(kind) | {"passes": sum(passes)}
-    path = xr.Dataset(path_variables(choice.path), coords, attrs)
+    attrs = family_attributes(kind) | penalty_attributes(settings) | {"passes": sum(passes)}
+    path = xr.Dataset(path_variables(choice.path, groups), coords, attrs)
     return path if order is None else path.isel(alpha=order)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -32,6 +33,8 @@ class Response:
     # The labels of the family's outputs, if it has several.
     outputs: Sequence[Hashable] | None = None
     encoding: Encoding | None = None
+    # The groups as results show them. Those of the solver may hold more.
+    groups: Any = None
 
 
 def prepare_response(given: Design, family: Family, *, adapt: bool = False) -> Response:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from ..methods.refine import Round
 from ..methods.vote import pooled_moments
 from ..solver.coordinates import by_output
 from ..solver.moments import Moments
+from ..solver.settings import SolverSettings
 from ..solver.solutions import Path
 from .response import Response
 
@@ -37,6 +39,11 @@ def family_attributes(family: Family) -> dict[str, Any]:
     return {"family": family.name} | family.parameters
 
 
+def penalty_attributes(settings: SolverSettings) -> dict[str, Any]:
+    rule = "duality gap" if settings.penalty == "lasso" else "stationarity"
+    return {"penalty": settings.penalty, "stopping_rule": rule}
+
+
 def family_of(result: xr.Dataset, classifies: bool) -> Family:
     """The inverse of `family_attributes`."""
     family = get_family(result.attrs["family"])
@@ -55,6 +62,13 @@ def _coefficients(family: Family, intercept: Any, coef: np.ndarray, *along: str)
     }
 
 
+def _norms(groups: Groups, moments: Moments, coef: np.ndarray) -> np.ndarray:
+    """Of the coefficients of standardised columns, along the last axis."""
+    by_column = coef.reshape(*coef.shape[:-1], moments.n_columns, -1)
+    sizes = np.linalg.norm(by_column, axis=-1) * moments.spread[: moments.n_columns]
+    return groups.column_norms(sizes)
+
+
 def _model(
     groups: Groups,
     family: Family,
@@ -63,36 +77,44 @@ def _model(
     intercept: Any,
     coef: np.ndarray,
 ) -> _Variables:
-    scale = moments.spread[: moments.n_columns]
-    sizes = np.linalg.norm(coef.reshape(len(scale), -1), axis=1) * scale
     return _coefficients(family, intercept, coef) | {
         "support": ("feature", groups.union(selected)),
         "feature_mean": ("feature", moments.mean[: moments.n_columns]),
-        "feature_scale": ("feature", scale),
+        "feature_scale": ("feature", moments.spread[: moments.n_columns]),
         "selected": ("group", selected),
         "group_size": ("group", groups.sizes),
         "group_weight": ("group", groups.weights),
-        "group_norm": ("group", groups.column_norms(sizes) * selected),
+        "group_norm": ("group", _norms(groups, moments, coef) * selected),
         "member_group": ("member", np.repeat(np.arange(len(groups)), groups.sizes)),
         "member_feature": ("member", groups.columns),
     }
 
 
-def path_variables(path: Path) -> _Variables:
+def path_variables(path: Path, groups: Groups) -> _Variables:
     intercept, coef = path.on_user_scale()
+    norms = path.groups.norms(path.latent)
+    if path.groups.nested:  # A main effect has parts in its interactions too.
+        norms = _norms(groups, path.loss.moments, coef)
+    gaps = {"dual_gap": ("alpha", path.gap)}
+    if not path.penalty.is_convex:
+        gaps = {
+            "dual_gap": ("alpha", path.gap * np.nan),
+            "stationarity": ("alpha", path.stationarity),
+        }
     return _coefficients(path.loss.family, intercept, coef, "alpha") | {
-        "norm": (("alpha", "group"), path.groups.norms(path.latent)),
-        "dual_gap": ("alpha", path.gap),
+        "norm": (("alpha", "group"), norms),
+        **gaps,
         "loss": ("alpha", path.losses),
         "df": ("alpha", path.df),
         "converged": ("alpha", path.converged),
     }
 
 
-def exact_result(
-    choice: Choice, groups: Groups, response: Response, alphas: np.ndarray
-) -> xr.Dataset:
-    step, along = choice.step, path_variables(choice.path)
+def exact_result(choice: Choice, response: Response, alphas: np.ndarray) -> xr.Dataset:
+    groups = response.groups
+    if alphas[0] > 0:
+        groups = replace(groups, weights=choice.path.groups.weights)
+    step, along = choice.step, path_variables(choice.path, groups)
     selected = (along["norm"][1][step] > 0) | groups.unpenalised
     loss = choice.path.loss
     variables = _model(groups, loss.family, loss.moments, selected, *choice.model)
@@ -105,7 +127,8 @@ def exact_result(
     return xr.Dataset(variables, labels(groups, response) | {"alpha": alphas})
 
 
-def dc_result(outcome: Outcome, groups: Groups, response: Response) -> xr.Dataset:
+def dc_result(outcome: Outcome, response: Response, convex: bool) -> xr.Dataset:
+    groups = response.groups
     ballots, estimate, family = outcome.ballots, outcome.estimate, response.family
     votes = np.array([ballot.groups for ballot in ballots])
     n_steps = max(len(ballot.alphas) for ballot in ballots)
@@ -135,7 +158,7 @@ def dc_result(outcome: Outcome, groups: Groups, response: Response) -> xr.Datase
         "alphas": by_step("alphas"),
         "criterion": by_step("scores"),
         "df": by_step("df"),
-        "dual_gap": by_step("gaps"),
+        "dual_gap" if convex else "stationarity": by_step("gaps"),
         "path_norm": (("path_shard", "step", "group"), norms),
     }
     if estimate.refits:
@@ -145,6 +168,11 @@ def dc_result(outcome: Outcome, groups: Groups, response: Response) -> xr.Datase
         variables["shard_coef"] = _coefficients(family, 0.0, coef, "shard")["coef"]
     if estimate.rounds:
         variables |= _rounds(estimate.rounds)
+    if choice := estimate.choice:
+        variables |= {
+            "cv_loss": (("fold", "alpha"), choice.scores),
+            "alpha": ("alpha", choice.path.alphas),
+        }
     return xr.Dataset(variables, labels(groups, response))
 
 
@@ -158,3 +186,20 @@ def _rounds(rounds: list[Round]) -> _Variables:
         "round_score": ("round", [one.score for one in rounds]),
         "round_passes": ("round", [one.passes for one in rounds]),
     }
+
+
+def at_step(result: xr.Dataset, step: int) -> xr.Dataset:
+    """An exact fit's result, with the model of another alpha of its path."""
+    own, starts = result.isel(alpha=step), np.append(0, np.cumsum(result["group_size"].values))
+    members, weights = result["member_feature"].values, result["group_weight"].values
+    groups = Groups((), members, starts, weights, result.sizes["feature"])
+    coef = own["path_coef"].values
+    selected = (own["path_norm"].values > 0) | groups.unpenalised
+    sizes = np.linalg.norm(np.atleast_2d(coef), axis=0) * result["feature_scale"].values
+    changed = {
+        "coef": coef, "intercept": own["path_intercept"].values, "selected": selected,
+        "support": groups.union(selected), "group_norm": groups.column_norms(sizes) * selected,
+    }  # fmt: skip
+    result = result.drop_dims(["event_time", "stratum"], errors="ignore").copy(deep=True)
+    result = result.assign({name: (result[name].dims, new) for name, new in changed.items()})
+    return result.assign_attrs(alpha=float(own["alpha"]), criterion="none")

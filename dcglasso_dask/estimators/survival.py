@@ -28,7 +28,16 @@ class Survival(Configured):
     def _settings(self) -> SolverSettings:
         return solver_settings(self.get_params(deep=False), "cox")
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None, strata: Any = None) -> Self:
+    def fit(
+        self,
+        X: Any,
+        y: Any = None,
+        sample_weight: Any = None,
+        strata: Any = None,
+        *,
+        fold: Any = None,
+        unit: Any = None,
+    ) -> Self:
         """Fit as the other estimators do.
 
         Parameters
@@ -41,7 +50,7 @@ class Survival(Configured):
         strata : array of shape (n_samples,), or a column's name
             Labels. Each stratum has a baseline hazard of its own.
         """
-        return self._fit(X, y=y, weight=sample_weight, stratum=strata)
+        return self._fit(X, y=y, weight=sample_weight, stratum=strata, fold=fold, unit=unit)
 
     def _solve(self, response: Response, groups: Groups, settings: SolverSettings) -> xr.Dataset:
         result = super()._solve(response, groups, settings)  # type: ignore[safe-super]
@@ -74,6 +83,11 @@ class Survival(Configured):
         if times.ndim != 1 or not times.size or np.isnan(times).any():
             raise InputError("times must be one or more numbers.")
         data, result = self._read(X, stratum=strata), self.result_
+        if "baseline_time" not in result:
+            raise InputError(
+                "The baseline hazard takes the data, so a model from at_alpha has none. Fit one "
+                "with that alpha."
+            )
         if result.attrs["strata"] and data.stratum is None:
             raise InputError("The model was fitted with strata, so it needs those of these rows.")
         if strata is not None and not result.attrs["strata"]:

@@ -10,6 +10,7 @@ from math import prod
 from numbers import Real
 from typing import Any
 
+import dask
 import dask.array as da
 import numpy as np
 import pandas as pd
@@ -27,7 +28,7 @@ from ..parallel.graphs import unique
 from ..parallel.rows import ARGUMENTS, Rows
 from ..stores.arrays import stored_array
 from ..tables.frames import is_dask_frame, is_frame
-from ..terms.strata import stratum_numbers
+from ..terms.labels import LABELLED, label_numbers
 from .conventions import conventions, decoded
 from .npy import NpyFile
 
@@ -68,10 +69,22 @@ def with_vectors(rows: Rows, vectors: Mapping[str, Any]) -> Rows:
             rows, given[name] = replace(rows, X=X), full(X.shape[:1], float(vector))
         elif vector is not None:
             vector = as_vector(vector, ARGUMENTS[name])
-            if name == "stratum":
-                vector = by_rows(stratum_numbers, vector)
+            if name in LABELLED:
+                vector = by_rows(label_numbers, vector)
+            elif name == "fold" and vector.dtype.kind not in "biuf":
+                vector = by_rows(partial(_places, _sorted_labels(vector)), vector)
             given[name] = vector if name == "y" else numeric(vector, ARGUMENTS[name])
     return replace(rows, **given)
+
+
+def _sorted_labels(vector: Any) -> pd.Index:
+    parts = map(dask.delayed(pd.unique), vector.to_delayed()) if is_lazy(vector) else [vector]
+    return pd.Index(np.concatenate(dask.compute(*parts))).unique().dropna().sort_values()
+
+
+def _places(labels: pd.Index, vector: np.ndarray) -> np.ndarray:
+    places = labels.get_indexer(pd.Index(vector))
+    return np.where(places < 0, np.nan, places)
 
 
 def _frame_values(partition: pd.DataFrame, columns: list[Any]) -> np.ndarray:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -26,4 +26,4 @@ class Design:
         schema = self.schema
         groups = make_groups(self.groups, schema.n_features, schema.feature_names, group_weights)
         kept = np.array([name in self.always_kept for name in groups.names])
-        return replace(groups, weights=np.where(kept, 0.0, groups.weights))
+        return groups.with_weights(0.0, kept)

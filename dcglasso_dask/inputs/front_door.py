@@ -109,7 +109,7 @@ def read_rows(X: Any, schema: Schema, model: str, **vectors: Any) -> Rows:
         if isinstance(X, xr.DataArray):
             _require_same_curves(carried_encoding(X), schema.encoding)
         unused = {} if scored else {"y": None, "weight": None}
-        rows = _by_name(as_rows(X, vectors | unused), schema)
+        rows = _by_name(as_rows(X, vectors | unused | {"unit": None, "fold": None}), schema)
     if rows.n_features != schema.n_features:
         raise InputError(
             f"X has {rows.n_features} features, but {model} is expecting {schema.n_features} "

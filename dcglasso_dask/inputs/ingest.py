@@ -41,6 +41,8 @@ def write_design(
     offset: Any = None,
     exposure: Any = None,
     strata: Any = None,
+    unit: Any = None,
+    fold: Any = None,
     terms: Sequence[str] | None = None,
     missing: str = "error",
     shuffle: bool = True,
@@ -60,7 +62,7 @@ def write_design(
     ----------
     path : path or fsspec URL
         Nothing appears there until the store is whole.
-    X, y, groups, sample_weight, offset, exposure, strata, terms, missing
+    X, y, groups, sample_weight, offset, exposure, strata, unit, fold, terms, missing
         As the estimators take them.
     shuffle : bool
         Store the rows in random order, and record that. A fit then reads each shard from
@@ -79,7 +81,7 @@ def write_design(
     refuse_to_replace(path, "design", overwrite=overwrite)
     from_arguments(Storage, {"shuffle": shuffle, "chunk_rows": chunk_rows, "dense": dense})
     design = read_training(
-        X, y, sample_weight, offset, exposure=exposure, stratum=strata,
+        X, y, sample_weight, offset, exposure=exposure, stratum=strata, unit=unit, fold=fold,
         groups=groups, terms=terms, missing=missing,
     )  # fmt: skip
     attrs = _as_json(design.attrs if attrs is None and y is None else attrs or {})

@@ -73,6 +73,7 @@ def new_rows(table: Table, vectors: Mapping[str, Any], schema: Schema, scored: b
         [*map(str, schema.feature_names or table.columns)]
     )
     roles = {ROLE_OF[name]: None for name, own in vectors.items() if own is not None}
+    roles |= {"unit": None, "fold": None}
     if "target" in roles:
         roles["event"] = None
     for role in ("weight", "exposure", "strata"):  # New rows may do without these.

@@ -14,7 +14,7 @@ from .dense import Dense
 from .sparse import Sparse
 
 Total = TypeVar("Total")
-VECTORS = ("y", "weight", "offset", "source_row", "exposure", "stratum")
+VECTORS = ("y", "weight", "offset", "source_row", "exposure", "stratum", "unit", "fold")
 
 
 def as_matrix(X: Any) -> Matrix:
@@ -61,6 +61,9 @@ class Block:
     # Only on their way to a store. For a fit they are part of the offset, and of y.
     exposure: np.ndarray | None = None
     stratum: np.ndarray | None = None
+    # For splits of the rows.
+    unit: np.ndarray | None = None
+    fold: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.y)

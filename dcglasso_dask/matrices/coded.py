@@ -16,11 +16,14 @@ import numpy as np
 from ..compiling import compiled
 from .base import Matrix, Slab
 from .dense import Dense
+from .products import Products
 from .side_by_side import SideBySide
 from .sparse import Sparse
 
 MAX_PARTS = 3
 """The most parts that a term is a product of."""
+# More products of two numbers than this are not formed, if they are half of all pairs or more.
+_MANY_PRODUCTS = 500
 
 
 class Operand(NamedTuple):
@@ -125,10 +128,16 @@ class Coded(Matrix):
         dense = self.slots.dense[place[self.slots.dense[:, 0]] >= 0]
         if not len(dense):
             return rest
-        products, positions = numbers.take(dense[:, 1], axis=1), place[dense[:, 0]]
+        positions, shifted = place[dense[:, 0]], shift is not None and shift.any()
+        many = len(dense) > max(_MANY_PRODUCTS, numbers.shape[1] ** 2 / 4)
+        if many and not shifted and dense[:, 3].max() < 0:
+            padded = np.column_stack([numbers, np.ones(len(numbers))])
+            right = dense[:, 2] % padded.shape[1]
+            return SideBySide(Products(padded, dense[:, 1], right), positions, rest)
+        products = numbers.take(dense[:, 1], axis=1)
         for others in dense[:, 2:].T:
             products[:, others >= 0] *= numbers[:, others[others >= 0]]
-        if shift is not None and shift.any():
+        if shift is not None and shifted:
             products -= (shift if columns is None else shift[columns])[positions]
         return SideBySide(Dense(products), positions, rest)
 

@@ -7,24 +7,25 @@ import numpy as np
 from scipy import sparse
 
 from .base import Slab
-from .dense import Dense
 from .sparse import Sparse
 
 
 @dataclass(frozen=True)
 class SideBySide(Slab):
-    dense: Dense
+    dense: Slab
     positions: np.ndarray  # of the dense columns
     rest: Sparse  # as wide as the whole, and zero at those positions
 
     def times(self, coef: np.ndarray, used: np.ndarray) -> np.ndarray:
         out = self.rest.times(coef, used)
-        out += self.dense.values @ coef[self.positions]
+        out += self.dense.times(coef[self.positions], np.flatnonzero(np.isin(self.positions, used)))
         return out
 
     def add_transposed_times(self, right: np.ndarray, out: np.ndarray) -> None:
         self.rest.add_transposed_times(right, out)
-        out[self.positions] += self.dense.values.T @ right
+        own = out[self.positions]
+        self.dense.add_transposed_times(right, own)
+        out[self.positions] = own
 
     def combined(self, mix: Any) -> np.ndarray:
         out = self.rest.combined(mix)
@@ -49,12 +50,12 @@ class SideBySide(Slab):
 
     def _border(self, weight: np.ndarray | None) -> np.ndarray:
         """The dense columns of the Gram matrix, with half of the block that its rows share."""
-        values, out = self.dense.values, np.zeros((self.rest.n_columns, len(self.positions)))
+        values, out = self.dense.toarray(), np.zeros((self.rest.n_columns, len(self.positions)))
         self.rest.add_transposed_times(values if weight is None else values * weight[:, None], out)
         out[self.positions] = 0.5 * self.dense.gram(weight)
         return out
 
     def toarray(self) -> np.ndarray:
         out = self.rest.toarray()
-        out[:, self.positions] = self.dense.values
+        out[:, self.positions] = self.dense.toarray()
         return out

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import dask.array as da
@@ -60,9 +60,7 @@ def refit_shard(
     settings: SolverSettings,
 ) -> Refits:
     family, columns = settings.family, columns_of(features, settings.family.n_outputs)
-    loss = local_loss(
-        shard.select(columns), replace(settings, budget=settings.budget.select(columns))
-    )
+    loss = local_loss(shard.select(columns), settings.select(columns))
     fit = refit(loss, np.arange(len(features)))
     coef = np.where(loss.size > 0, fit.coef * loss.factor, np.nan)
     too_few_rows = loss.moments.count < len(columns) + settings.fit_intercept

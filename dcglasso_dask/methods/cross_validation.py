@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import operator
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property, partial, reduce
 from typing import Any
@@ -11,9 +12,11 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
+from ..families.base import Family
 from ..groups import Groups
 from ..matrices.block import Block, Summable
 from ..parallel.graphs import Call
+from ..parallel.labelled_splits import by_fold, by_unit
 from ..parallel.progress import ProgressLine
 from ..parallel.rows import Rows
 from ..parallel.shards import reductions
@@ -37,20 +40,27 @@ from .shards import as_moments, scarcity
 # For each fold, its weight and then its deviance at each alpha.
 HeldOut = np.ndarray
 _WORTH_COPYING_BYTES = 128
+# Ten folds and the fit on all rows share their passes. More take turns.
+_FITS_AT_ONCE = 11
 
 
 def choose_by_cross_validation(
-    data: Rows, groups: Groups, settings: SolverSettings, n_folds: int, seed: int, rarest: int
+    data: Rows,
+    groups: Groups,
+    settings: SolverSettings,
+    n_folds: int,
+    seed: int,
+    rarest: int,
+    *,
+    one_error: bool = False,
 ) -> Choice:
-    """Folds are the shards of a random split."""
-    if n_folds > rarest:
-        rows = scarcity(rarest, data.n_rows, settings.family)
-        raise InputError(f"Cross-validation in {n_folds} folds needs as many rows, but {rows}.")
+    """The least held-out loss, or the largest alpha within ``one_error`` of that."""
     with (
         posed(data, groups, settings) as problem,
         ProgressLine("cross-validation", "alphas") as line,
     ):
-        split = make_split(data, n_folds, seed, stratify=settings.family.n_strata)
+        split = _split(data, settings.family, n_folds, seed, rarest)
+        n_folds = split.n_shards
         kind = _FoldsAtHand if problem.is_at_hand else _SharedFolds
         folds = (_MomentFolds if problem.has_room_for_moments(n_folds) else kind)(
             problem, split, line
@@ -67,7 +77,23 @@ def choose_by_cross_validation(
                 break
             alphas = np.append(path.alphas, further)
     scores = held_out[:, 1:] / np.where(weights > 0, weights, 1.0)
-    return Choice(path, int(np.argmin(mean)), folds.passes, scores)
+    step = int(np.argmin(mean))
+    if one_error:
+        spread = np.average((scores[:, step] - mean[step]) ** 2, weights=weights[:, 0])
+        step = int(np.argmax(mean <= mean[step] + np.sqrt(spread / (n_folds - 1))))
+    return Choice(path, step, folds.passes, scores)
+
+
+def _split(data: Rows, family: Family, n_folds: int, seed: int, rarest: int) -> Split:
+    """The user's folds; else random ones, of whole units or with the classes' shares."""
+    if data.fold is not None:
+        return by_fold(data)
+    if n_folds > data.n_rows or rarest < 2:
+        rows = scarcity(rarest if rarest < 2 else data.n_rows, data.n_rows, family)
+        raise InputError(f"Cross-validation in {n_folds} folds needs more rows: {rows}.")
+    if data.unit is not None:
+        return by_unit(data, n_folds, seed)
+    return make_split(data, n_folds, seed, stratify=family.n_strata * (n_folds <= rarest))
 
 
 class _Folds(ABC):
@@ -88,8 +114,22 @@ class _Folds(ABC):
         return solve_path(loss, self.problem.groups, alphas, report=report, guess=guess)
 
 
-def _all_but(moments: list[Moments], fold: int) -> Moments:
-    return reduce(operator.add, moments[:fold] + moments[fold + 1 :])
+def _all_but_each(moments: list[Moments], rest: Moments | None = None) -> Iterator[Moments]:
+    """For each fold the sum of the others, and of ``rest``. Halving keeps many folds cheap."""
+    if len(moments) == 1 and rest is not None:
+        yield rest
+        return
+    first, second = moments[: len(moments) // 2], moments[len(moments) // 2 :]
+    for own, others in (first, second), (second, first):
+        yield from _all_but_each(own, reduce(operator.add, [*others, rest] if rest else others))
+
+
+def _held_out(path: Path, deviance: np.ndarray) -> np.ndarray:
+    """A coupled family is judged on all rows, less those of the fit, as a fold may be too small.
+
+    That is Verweij and van Houwelingen's cross-validated likelihood.
+    """
+    return deviance - 2 * path.losses * path.loss.moments.weight * (not path.loss.family.separable)
 
 
 class _MomentFolds(_Folds):
@@ -101,14 +141,14 @@ class _MomentFolds(_Folds):
         return reductions(data, self.split, as_moments(data), self.problem.n_threads)
 
     def solve(self, alphas: np.ndarray | None) -> tuple[Path, HeldOut]:
-        def fit(k: int, alphas: np.ndarray | None) -> Path:
-            return self._path(
-                k, MomentLoss(_all_but(self.moments, k), self.problem.settings), alphas
-            )
+        def fit(k: int, moments: Moments, alphas: np.ndarray | None) -> Path:
+            return self._path(k, MomentLoss(moments, self.problem.settings), alphas)
 
-        whole, held_out = fit(len(self.moments), alphas), []
-        for k, fold in enumerate(self.moments):
-            intercept, coef = fit(k, whole.alphas).on_user_scale()
+        whole, held_out = fit(-1, reduce(operator.add, self.moments), alphas), []
+        for k, (fold, rest) in enumerate(
+            zip(self.moments, _all_but_each(self.moments), strict=True)
+        ):
+            intercept, coef = fit(k, rest, whole.alphas).on_user_scale()
             count, size = len(coef), fold.n_responses
             coef = by_output(coef, (size,)).reshape(count * size, -1)
             residual = np.hstack([-coef, np.tile(np.eye(size), (count, 1))])
@@ -125,15 +165,17 @@ class _FoldsAtHand(_Folds):
     def solve(self, alphas: np.ndarray | None) -> tuple[Path, HeldOut]:
         problem, block, held_out = self.problem, self.problem.data.block, []
         loss, guess = problem.loss(0.0 if alphas is None else alphas[-1])
-        whole, fold = self._path(-1, loss, alphas, guess), self.split.assign(block.y, 0)
+        whole, fold = self._path(-1, loss, alphas, guess), self.split.of(block, 0)
         guess = guess and Guess.of(whole, knots_of(whole.alphas))
         self.passes = loss.passes
         for k in range(self.split.n_shards):
             loss = problem.loss_in_memory(_without(block, fold == k))
-            fitted = self._path(k, loss, whole.alphas, guess).on_user_scale()
-            own = merged_for(loss.family, block[np.flatnonzero(fold == k)])
-            found = deviances(threaded(own, problem.n_threads), loss.family, *fitted)
-            held_out.append([own.weights.sum(), *found])
+            path, family = self._path(k, loss, whole.alphas, guess), loss.family
+            own = (
+                merged_for(family, block[np.flatnonzero(fold == k)]) if family.separable else block
+            )
+            found = deviances(threaded(own, problem.n_threads), family, *path.on_user_scale())
+            held_out.append([block.weights[fold == k].sum(), *_held_out(path, found)])
             self.passes += loss.passes + 1
         return whole, np.array(held_out)
 
@@ -151,24 +193,28 @@ class _SharedFolds(_Folds):
 
     def solve(self, alphas: np.ndarray | None) -> tuple[Path, HeldOut]:
         settings, (moments, guess) = self.problem.settings, (self.found.moments, self.found.guess)
+        trained = [*_all_but_each(moments), reduce(operator.add, moments)]
         if alphas is None:
-            whole = RowLoss(self.data, settings, _all_but(moments, len(moments)))
+            whole = RowLoss(self.data, settings, trained[-1])
             alphas = default_alphas(whole, self.problem.groups)
             self.passes += whole.passes
 
         def fit(k: int, rows: Summable) -> Path:
-            return self._path(k, RowLoss(rows, settings, _all_but(moments, k)), alphas, guess)
-
-        fits = [partial(fit, k) for k in range(len(moments) + 1)]
-        (*paths, path), passes = side_by_side(self.data, fits, Call(_without_each_fold, self.split))
+            return self._path(k, RowLoss(rows, settings, trained[k]), alphas, guess)
 
         def judge(own: Path, rows: Summable) -> np.ndarray:
-            return deviances(rows, settings.family, *own.on_user_scale())
+            return _held_out(own, deviances(rows, settings.family, *own.on_user_scale()))
 
-        judges = [partial(judge, own) for own in paths]
-        held_out, more = side_by_side(self.data, judges, Call(_each_fold, self.split))
-        self.passes += passes + more
-        return path, np.column_stack([[own.weight for own in moments], held_out])
+        held_out: list[np.ndarray] = []
+        for first in range(0, len(trained), _FITS_AT_ONCE):
+            numbers = list(range(len(trained)))[first : first + _FITS_AT_ONCE]
+            views = Call(_without_folds, self.split, numbers)
+            paths, passes = side_by_side(self.data, [partial(fit, k) for k in numbers], views)
+            judges = [partial(judge, own) for k, own in enumerate(paths, first) if k < len(moments)]
+            views = Call(_folds, self.split, numbers, settings.family.separable)
+            found, more = side_by_side(self.data, judges, views)
+            held_out, self.passes = held_out + found, self.passes + passes + more
+        return paths[-1], np.column_stack([[own.weight for own in moments], held_out])
 
 
 def _without(block: Block, left_out: np.ndarray) -> Block:
@@ -178,11 +224,11 @@ def _without(block: Block, left_out: np.ndarray) -> Block:
     return block[np.flatnonzero(~left_out)]
 
 
-def _without_each_fold(block: Block, start: int, split: Split) -> list[Block]:
-    fold = split.assign(block.y, start)
-    return [_without(block, fold == k) for k in range(split.n_shards + 1)]
+def _without_folds(block: Block, start: int, split: Split, numbers: list[int]) -> list[Block]:
+    fold = split.of(block, start)
+    return [_without(block, fold == k) for k in numbers]
 
 
-def _each_fold(block: Block, start: int, split: Split) -> list[Block]:
-    fold = split.assign(block.y, start)
-    return [block[np.flatnonzero(fold == k)] for k in range(split.n_shards)]
+def _folds(block: Block, start: int, split: Split, numbers: list[int], alone: bool) -> list[Block]:
+    fold = split.of(block, start)
+    return [block[np.flatnonzero(fold == k)] if alone else block for k in numbers]

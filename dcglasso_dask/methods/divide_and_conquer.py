@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from operator import attrgetter
 from typing import Any
 
@@ -11,9 +12,11 @@ import dask.array as da
 import numpy as np
 from dask.delayed import Delayed
 
+from ..errors import InputError
 from ..groups import Groups
 from ..parallel.cluster import Resources, resending_lost_input, resources
 from ..parallel.graphs import Call, as_array, gather, run, run_and_keep, tasks, tree_sum
+from ..parallel.labelled_splits import by_unit
 from ..parallel.progress import ProgressLine
 from ..parallel.rows import Rows
 from ..parallel.shards import sharded
@@ -24,10 +27,12 @@ from ..solver.refit import Refit, refit
 from ..solver.settings import SolverSettings
 from .average import ShardRefit, average, refit_each, shard_weights
 from .averaging import CommonScale
+from .exact import Choice
 from .refine import Round, refine
 from .resume import resumed
 from .review import Review, review
 from .shards import plan_shards
+from .shrunken import candidates_of, shrunken_fit
 from .vote import Ballot, count_votes, local_fit, pooled_moments
 
 
@@ -40,6 +45,8 @@ class ShardSettings:
     combine: str
     refine: bool
     checkpoint: str | None
+    # The seed of the folds, if the end is a penalised fit whose alpha is cross-validated.
+    fold_seed: int | None = None
 
 
 @dataclass(frozen=True)
@@ -54,6 +61,8 @@ class Estimate:
     # Of a pooled refit; each shard's refit tells of itself.
     separated: bool = False
     converged: bool = True
+    # The cross-validated path, if the fit lies on one.
+    choice: Choice | None = None
 
 
 @dataclass(frozen=True)
@@ -74,20 +83,19 @@ def fit_in_shards(
     """Fit, with ``rarest`` as in `plan_shards`."""
     available = resources()
     settings = replace(settings, budget=data.budget(available, settings.family))
-    groups = groups.without_names().for_outputs(settings.family.n_outputs)
 
     def attempt() -> Outcome:
         with ExitStack() as scratch, data.naming_bad_values():
-            fit = _Fit(data, groups, settings, options, available, scratch)
+            fit = _Fit(data, groups.without_names(), settings, options, available, scratch)
             return fit.dc_glasso(rarest)
 
     return resending_lost_input(attempt) if data.in_memory else attempt()
 
 
 def refitted(outcome: Outcome, data: Rows, groups: Groups, settings: SolverSettings) -> Outcome:
-    """The same groups under slightly other ``settings``. An average of shards stays as it is."""
+    """The same groups under slightly other ``settings``. Only a pooled refit is made anew."""
     estimate, family = outcome.estimate, settings.family
-    if estimate.refits:
+    if estimate.refits or estimate.choice:
         return outcome
     settings = replace(settings, budget=data.budget(resources(), family))
     loss = RowLoss(data.summable(), settings, pooled_moments(outcome.ballots))
@@ -101,16 +109,22 @@ def refitted(outcome: Outcome, data: Rows, groups: Groups, settings: SolverSetti
 @dataclass
 class _Fit:
     data: Rows
-    groups: Groups
+    of_columns: Groups
     settings: SolverSettings
     options: ShardSettings
     available: Resources
     scratch: ExitStack
 
+    @cached_property
+    def groups(self) -> Groups:
+        return self.of_columns.for_outputs(self.settings.family.n_outputs)
+
     def dc_glasso(self, rarest: int) -> Outcome:
         shards = self.split(rarest)  # step 1
         shards, ballots = self.local_fits(shards)  # step 2
         kept, cast, voted = self.vote(shards, ballots)  # step 3
+        if self.options.fold_seed is not None and (estimate := self.shrunken(cast, rarest)):
+            return Outcome(cast, voted, estimate, Review())
         pooled = self.pooled_loss(kept, cast)
         if self.options.refine or self.options.combine == "pooled" or not voted.any():
             estimate = self.pooled_refit(pooled, voted)
@@ -124,12 +138,15 @@ class _Fit:
         )
         if not self.plan.moments:
             self.data = self.data.kept_if_small(self.available)
-        self.rule = make_split(
-            self.data,
-            self.plan.n_shards,
-            self.options.seed,
-            stratify=self.settings.family.n_strata,
-        )
+        count, seed, n_strata = self.plan.n_shards, self.options.seed, self.settings.family.n_strata
+        if self.data.unit is None or count == 1:
+            self.rule = make_split(self.data, count, seed, stratify=n_strata)
+        elif seed is None:
+            raise InputError(
+                "Shards of consecutive rows cannot keep units whole. Leave shuffle on."
+            )
+        else:
+            self.rule = by_unit(self.data, count, seed)
         building = sharded(self.data, self.rule, self.plan.moments, self.available)
         return self.scratch.enter_context(building)
 
@@ -191,6 +208,19 @@ class _Fit:
         intercept, coef = pooled.on_user_scale(np.array(fit.intercept), fit.coef)
         selected = rounds[-1].selected if rounds else voted
         return Estimate(selected, intercept, coef, [], rounds, fit.separated, fit.converged)
+
+    def shrunken(self, ballots: list[Ballot], rarest: int) -> Estimate | None:
+        groups, selected = self.of_columns, candidates_of(ballots, self.groups)
+        if not selected.any():
+            return None
+        folds = self.plan.n_shards, self.options.fold_seed or 0, rarest
+        choice = shrunken_fit(self.data, groups, selected, self.settings, *folds)
+        coef, path = np.zeros(self.groups.n_features), choice.path
+        intercept, coef[self.groups.union(selected)] = choice.model
+        selected[selected] = path.groups.norms(path.latent[choice.step]) > 0
+        return Estimate(
+            groups.closed(selected | groups.unpenalised), intercept, coef, choice=choice
+        )
 
     def check(self, pooled: Loss, estimate: Estimate) -> Review:
         point = pooled.from_user_scale(estimate.intercept, estimate.coef)

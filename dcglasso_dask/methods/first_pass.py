@@ -33,6 +33,9 @@ _WORTH_SAMPLING = 3
 def sample_share(n_rows: int, n_features: int, settings: SolverSettings, lazy: bool) -> float:
     """The share of the rows to guess from, or 0 where following the path is quicker."""
     size = max(ROWS_A_COLUMN * min(n_features, NARROW // 2), LEAST_ROWS)
+    # A concave penalty has many minima, and a guess might lead to others than the path does.
+    if settings.penalty != "lasso":
+        return 0.0
     if settings.family.quadratic or not settings.budget.whole_is_cheap(n_features):
         return 0.0
     return min(size / n_rows, 1.0) if lazy or n_rows >= _WORTH_SAMPLING * size else 0.0
@@ -56,9 +59,9 @@ def guess_from(
     except InputError:  # The sample has one class, or a fault that all rows will show.
         return None
     size = np.sqrt(
-        np.mean(loss.size**2) / np.mean(np.maximum(groups.weights**2 / groups.sizes, 1e-9))
+        np.mean(null.loss.size**2) / np.mean(np.maximum(groups.weights**2 / groups.sizes, 1e-9))
     )
-    at = loss.evaluate(null.intercept, groups.collapse(null.latent))
+    at = null.loss.evaluate(null.intercept, null.groups.collapse(null.latent))
     error = np.sqrt(at.dispersion[0] * at.variance[0] / loss.moments.count)
     noise = _NOISE_SHARE * size * error / settings.l1_ratio
     largest = null.alphas[0]
@@ -105,7 +108,7 @@ def first_pass(
 def _look_at(block: Block, start: int, share: float, folds: Split | None) -> Found:
     parts = [block]
     if folds:
-        fold = folds.assign(block.y, start)
+        fold = folds.of(block, start)
         parts = [block[np.flatnonzero(fold == k)] for k in range(folds.n_shards)]
     return Found(
         [block_moments(own, False) for own in parts], [sample_of(block, share)] if share else []

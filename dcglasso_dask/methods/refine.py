@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..groups import Groups
+from ..solver.coordinates import Coordinates
 from ..solver.losses import Loss
 from ..solver.refit import Refit, refit
 from .criteria import Criterion, room_for_df
@@ -53,7 +54,7 @@ def refine(loss: Loss, groups: Groups, voted: np.ndarray) -> tuple[Refit, list[R
     fit, criterion = refit(loss, np.flatnonzero(groups.union(voted))), Criterion.of(loss, groups)
     if loss.family.classifies:
         criterion = replace(criterion, n=_informative_rows(loss, fit))
-    current = _Scored.of(voted, fit, criterion)
+    current = _Scored.of(standing(groups, voted, fit.coef, loss), fit, criterion)
     rounds = [(current, loss.passes - passes)]
     for _ in range(MAX_ROUNDS):
         last, fit, passes = current, current.fit, loss.passes
@@ -66,6 +67,13 @@ def refine(loss: Loss, groups: Groups, voted: np.ndarray) -> tuple[Refit, list[R
             break
     dispersion = current.fit.dispersion
     return current.fit, [Round(own.selected, own.score(loss, dispersion), n) for own, n in rounds]
+
+
+def standing(
+    groups: Groups, selected: np.ndarray, coef: np.ndarray, loss: Coordinates
+) -> np.ndarray:
+    """The mask ``selected``, less the groups that their sign holds wholly at zero."""
+    return selected & ~(groups.inside(loss.positive & (coef == 0)) & ~groups.unpenalised)
 
 
 def _informative_rows(loss: Loss, fit: Refit) -> float:
@@ -111,9 +119,11 @@ def _improve(
         if np.array_equal(best.selected, current.selected):
             break
         fit = best.as_refit()
-        if not loss.family.quadratic:
+        if not loss.family.quadratic or loss.positive.any():
             fit = refit(loss, fit.columns, None if current.fit.separated else fit)
-        proposed = _Scored.of(best.selected, fit, criterion)
+        proposed = _Scored.of(standing(model.groups, best.selected, fit.coef, loss), fit, criterion)
+        if np.array_equal(proposed.selected, current.selected):
+            break
         dispersion = max(proposed, current, key=lambda own: own.fit.rank).fit.dispersion
         if proposed.score(loss, dispersion) <= current.score(loss, dispersion) + 1e-6:
             return proposed

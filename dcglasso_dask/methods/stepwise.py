@@ -111,7 +111,9 @@ class Candidate:
             part = explained[columns]
             blocks = _blocks(model.hessian, columns) - part @ part.transpose(0, 2, 1)
             forms, ranks = _inverse_forms(blocks, neg_grad[columns], 1e-8)
-            for g, form, rank in zip(outside[alike], forms, ranks, strict=True):
+            # A group that would only go where its sign forbids has nothing to gain.
+            barred = (model.loss.positive[model.columns[columns]] & (neg_grad[columns] < 0)).all(1)
+            for g, form, rank in zip(outside[alike], forms * ~barred, ranks, strict=True):
                 moves.append(self._move(np.array([g]), -0.5 * form, rank, 1))
         return moves
 

@@ -47,12 +47,12 @@ def local_fit(shard: Shard, groups: Groups, settings: SolverSettings) -> Ballot:
     entered = np.flatnonzero(norms.any(axis=0))
     chosen = (norms[step] > 0) | groups.unpenalised
     return Ballot(
-        groups=prune(loss, groups, chosen) if groups.overlap else chosen,
+        groups=groups.closed(prune(loss, groups, chosen)) if groups.overlap else chosen,
         step=step,
         alphas=path.alphas,
         scores=np.array(selector.scores),
         df=path.df,
-        gaps=path.gap,
+        gaps=path.gap if path.penalty.is_convex else path.stationarity,
         entered=entered,
         norms=norms[:, entered].astype(np.float32),
         converged=bool(path.converged.all()),

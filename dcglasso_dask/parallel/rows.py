@@ -54,6 +54,8 @@ class Rows:
     exposure: Any = None
     # A number that stands for the label of each row's stratum.
     stratum: Any = None
+    unit: Any = None  # likewise
+    fold: Any = None  # likewise, in the order of the labels
     feature_names: Sequence[Hashable] | None = None
     # A few rows or none, in the form of a lazy X's chunks, unless those are NumPy arrays.
     like: Matrix | None = None
@@ -107,7 +109,8 @@ class Rows:
 
     def budget(self, available: Resources, family: Family) -> GramBudget:
         fill, coupled = self.sample.gram_fill(self.n_rows), len(family.couplings) > 1
-        return GramBudget(available.max_columns, fill, family.n_outputs, coupled)
+        implicit = fill is None and self.sample.row_bytes < self.n_features
+        return GramBudget(available.max_columns, fill, family.n_outputs, coupled, implicit)
 
     def only_vectors(self) -> Rows:
         """For passes that need not read X: a column of zeros takes its place."""

@@ -88,7 +88,7 @@ def _take(block: Block, reduction: Reduction | None, rows: np.ndarray) -> Any:
 
 
 def _rows_by_shard(block: Block, start: int, split: Split) -> list[np.ndarray]:
-    shards = split.assign(block.y, start)
+    shards = split.of(block, start)
     # Small integers are sorted in linear time.
     order = np.argsort(shards.astype(np.min_scalar_type(split.n_shards)), kind="stable")
     return np.split(order, np.cumsum(np.bincount(shards, minlength=split.n_shards))[:-1])
@@ -128,7 +128,7 @@ def _from_memory(block: Block, split: Split, reduction: Reduction | None) -> lis
 
 
 def _route(block: Block, start: int, split: Split, parts: int) -> np.ndarray:
-    return split.assign(block.y, start) * parts + np.arange(start, start + len(block)) % parts
+    return split.of(block, start) * parts + np.arange(start, start + len(block)) % parts
 
 
 def _finish_part(

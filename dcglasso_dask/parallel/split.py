@@ -54,7 +54,7 @@ def random_positions(rows: np.ndarray, n_rows: int, seed: int) -> np.ndarray:
     return positions.astype(np.int64)
 
 
-def _even_cuts(count: int, n_shards: int) -> np.ndarray:
+def even_cuts(count: int, n_shards: int) -> np.ndarray:
     """Where shards 1, 2, ... begin, as `numpy.array_split` has it."""
     shards = np.arange(1, n_shards)
     return shards * (count // n_shards) + np.minimum(shards, count % n_shards)
@@ -75,6 +75,10 @@ class Split:
     def positions(self, start: int, count: int) -> np.ndarray:
         rows = np.arange(start, start + count)
         return rows if self.seed is None else random_positions(rows, self.n_rows, self.seed)
+
+    def of(self, block: Block, start: int) -> np.ndarray:
+        """The shard of each row of a block that begins at ``start``."""
+        return self.assign(block.y, start)
 
     def assign(self, y: np.ndarray, start: int) -> np.ndarray:
         """The shard of each of the rows from ``start`` on, whose responses are ``y``."""
@@ -100,14 +104,14 @@ def make_split(data: Rows, n_shards: int, seed: int | None, *, stratify: int) ->
 
     ``stratify`` is the number of classes to cut apart, or 0.
     """
-    cuts = _even_cuts(data.n_rows, n_shards)[None]
+    cuts = even_cuts(data.n_rows, n_shards)[None]
     split = Split(data.n_rows, None if data.shuffled or n_shards == 1 else seed, cuts)
     if not stratify or seed is None or n_shards == 1:
         return split
     width = -(-data.n_rows // max(BINS, 16 * n_shards))
     count = Call(_count_by_position, split, width, max(stratify, 2))
     running = data.only_vectors().add_up("stratify", count).cumsum(axis=1)
-    last_bins = [np.searchsorted(row, _even_cuts(row[-1], n_shards)) for row in running]
+    last_bins = [np.searchsorted(row, even_cuts(row[-1], n_shards)) for row in running]
     return replace(split, cuts=(np.array(last_bins) + 1) * width)
 
 

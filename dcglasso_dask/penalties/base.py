@@ -1,5 +1,6 @@
 """What the solver may ask of a penalty."""
 
+from collections.abc import Iterator
 from functools import wraps
 from typing import Any, Protocol, Self
 
@@ -8,45 +9,77 @@ from numba import types
 from numba.extending import overload_method
 
 from ..compiling import METHOD_OPTIONS
+from ..groups import Groups
+
+# How many figures `Penalty.tally` may write for a group.
+N_SUMS = 4
 
 
 class Penalty(Protocol):
-    """A function of each group's norm. It is a named tuple of arrays with an entry a group.
+    """A sum over the groups. It is a named tuple of arrays with an entry a group.
 
-    Kernels call `slope`, `update` and `duality_gap`, so those are written as Numba compiles them.
+    Multiplying all the arrays multiplies the penalty. Kernels call the methods from `slope` on, so
+    those are written as Numba compiles them.
     """
 
-    def select(self, groups: np.ndarray) -> Self: ...
+    def __iter__(self) -> Iterator[np.ndarray]: ...
+
+    @property
+    def is_convex(self) -> bool: ...
+
+    @property
+    def kinks(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """A mask of the groups whose single coefficients stick at zero, and the slope in those.
+
+        None if the penalty is a function of the norms alone, so that any basis of a group serves.
+        """
 
     def along(self, alphas: Any) -> list[Self]:
         """This penalty at each of the ``alphas``, if it is that at 1."""
 
-    def value(self, norms: np.ndarray) -> float: ...
+    def tangent(self, norms: np.ndarray) -> Self:
+        """A convex penalty that touches this one at these ``norms``, and is nowhere below it."""
+
+    def value(self, latent: np.ndarray, firsts: np.ndarray) -> float:
+        """Of a latent vector whose groups begin at ``firsts``."""
+
+    def kkt_ratios(self, groups: Groups, neg_grad: np.ndarray) -> np.ndarray:
+        """Each group's gradient over that at which it leaves zero; 0 if it is unpenalised."""
+
+    def curvature(self, group: Any, norm: Any) -> Any:
+        """The second derivative in the norm."""
 
     def slope(self, group: Any, norm: Any) -> Any:
         """The derivative in the norm. A group is zero while its gradient is below that at 0."""
 
-    def curvature(self, group: Any, norm: Any) -> Any:
-        """The second derivative in the norm."""
+    def is_smooth_off_zero(self, group: int) -> bool:
+        """Whether the group is without `kinks`, so that the `slope` says if it is optimal."""
 
     def update(
         self, group: int, target: np.ndarray, diagonal: np.ndarray, norm: float, tol: float
     ) -> None:
         """Overwrite ``target`` with the b that minimises ``b'Db / 2 - target'b`` plus the penalty.
 
-        ``norm`` is a guess at the norm of b, which is to be found to about ``tol`` squared.
+        ``norm`` is the group's present one. That of b is to be found to about ``tol`` squared.
         """
+
+    def tally(
+        self, g: int, latent: np.ndarray, neg_grad: np.ndarray, columns: np.ndarray, out: np.ndarray
+    ) -> None:
+        """Write what `duality_gap` needs of a group, from its own ``latent`` and ``columns``."""
 
     def duality_gap(
         self, among: np.ndarray, sums: np.ndarray, loss: float, pearson: float
     ) -> tuple[float, float]:
-        """A bound on the distance to the optimum over the groups ``among``, and their penalty.
+        """A bound on the distance to the optimum over the groups ``among``, and their penalty."""
 
-        ``sums[g]`` is ``b'b``, ``b'r`` and ``r'r``, with r the group's negative gradient.
-        """
 
-    def degrees_of_freedom(self, shrinkage: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-        """From each group's norm over that of its unpenalised update, along the last axis."""
+def on_groups(penalty: Penalty, groups: np.ndarray) -> Penalty:
+    return type(penalty)(*(own[groups] for own in penalty))
+
+
+def scaled(penalty: Penalty, factor: float) -> Penalty:
+    return type(penalty)(*(own * factor for own in penalty))
 
 
 def _callable_in_kernels(method: str) -> None:
@@ -59,5 +92,5 @@ def _callable_in_kernels(method: str) -> None:
         overload_method(kind, method, **options)(own_method)
 
 
-for _method in ("slope", "update", "duality_gap"):
+for _method in ("slope", "is_smooth_off_zero", "update", "tally", "duality_gap"):
     _callable_in_kernels(_method)

@@ -9,8 +9,10 @@ import numpy as np
 from ..errors import InputError
 from ..inputs.classes import find_classes, to_codes
 from ..inputs.design import Design
-from ..parallel.chunks import chunked_like
+from ..parallel.chunks import by_rows, chunked_like
 from ..parallel.graphs import Call, gather, run, run_and_keep, tasks
+from ..parallel.labelled_splits import by_unit
+from ..parallel.rows import Rows
 from ..parallel.split import random_positions
 from .spec import HoldoutSpec
 
@@ -34,7 +36,10 @@ def split_rows(design: Design, spec: HoldoutSpec) -> tuple[Design, Design]:
             f"A holdout fraction of {spec.fraction} leaves fewer than 2 of the {n_rows:,} rows "
             "on one side. Change holdout.fraction."
         )
-    held = _stratified(rows.y, spec) if spec.stratify else _at_random(n_rows, spec)
+    if rows.unit is not None:
+        held = _of_whole_units(rows, spec)
+    else:
+        held = _stratified(rows.y, spec) if spec.stratify else _at_random(n_rows, spec)
     held = held.rechunk((chunks,))
     counted = gather("count", tasks("count", Call(np.count_nonzero), held.to_delayed(False)))
     # Every later pass needs the mask, which takes a byte a row.
@@ -44,6 +49,14 @@ def split_rows(design: Design, spec: HoldoutSpec) -> tuple[Design, Design]:
         rows.where(held, counts),
     )
     return replace(design, rows=training), replace(design, rows=holdout)
+
+
+def _of_whole_units(rows: Rows, spec: HoldoutSpec) -> da.Array:
+    if spec.stratify:
+        raise InputError("A holdout of whole units cannot be stratified. Leave out stratify.")
+    # Not the seed itself, with which the folds would put the other units in the same order.
+    split = by_unit(rows, spec.fraction, spec.seed + 2**32)
+    return by_rows(split.of_units, rows.unit, dtype=np.int64) == 0
 
 
 def _at_random(n_rows: int, spec: HoldoutSpec) -> da.Array:

@@ -2,11 +2,11 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import model_validator
+from pydantic import StrictBool, model_validator
 
 from ..errors import InputError, list_some
 from ..estimators import estimator_for
-from ..estimators.parameters import PARAMETER_OF, ModelSettings, Weight
+from ..estimators.parameters import CROSS_VALIDATED, PARAMETER_OF, ModelSettings, Weight
 from ..estimators.response import family_for
 from ..families import FAMILY_OF, get_family
 from ..families.base import Family
@@ -37,6 +37,9 @@ class ModelSpec(ModelSettings):
         Weight | dict[str, Weight] | None,
         one_of("a number of at least 0, or such a number for each group named"),
     ] = None
+    positive: Annotated[
+        StrictBool | list[str] | None, one_of("true, false or a list of groups")
+    ] = None
     seed: Seed | None = None
 
     @property
@@ -45,7 +48,11 @@ class ModelSpec(ModelSettings):
 
     @property
     def _is_random(self) -> bool:
-        return self.shuffle is not False if self.chosen_method == "dc" else self.alpha == "cv"
+        return self._validates or (self.chosen_method == "dc" and self.shuffle is not False)
+
+    @property
+    def _validates(self) -> bool:
+        return self.alpha in CROSS_VALIDATED or self.criterion == "cv"
 
     def _keeps_stored_order(self, design: Design) -> bool:
         return self.chosen_method == "dc" and design.rows.shuffled
@@ -64,7 +71,7 @@ class ModelSpec(ModelSettings):
                     f'{flag} ({name}) applies only to --method {method} (method="{method}"), '
                     f"and this fit's method is {self.chosen_method}."
                 )
-        if self.folds is not None and self.alpha != "cv":
+        if self.folds is not None and self.alpha not in CROSS_VALIDATED:
             raise ValueError(
                 '--folds (folds) counts the folds of --alpha cv (alpha="cv"). Add that.'
             )
@@ -86,6 +93,12 @@ class ModelSpec(ModelSettings):
                 "--seed (seed) cannot change the shards of a store that was shuffled when it was "
                 "written. Give the seed when you write the store, or write it with --no-shuffle."
             )
+        if design.rows.fold is not None and self.folds is not None:
+            raise InputError("--folds (folds) counts random folds, but the data has its own.")
+        if design.rows.fold is not None and not self._validates and design.row is None:
+            raise InputError(
+                "--fold (fold) is for cross-validation. Add --method exact --alpha cv."
+            )
         settings = self.model_dump(exclude={"family", "method"}, exclude_none=True)
         parameters = {PARAMETER_OF.get(name, name): value for name, value in settings.items()}
         family = self._family_for(design)
@@ -105,7 +118,7 @@ class ModelSpec(ModelSettings):
         settings |= {name: None for name, own in FAMILY_OF.items() if own != settings["family"]}
         if settings["refine"]:
             settings["combine"] = "pooled"
-        if settings["alpha"] != "cv":
+        if settings["alpha"] not in CROSS_VALIDATED or design.rows.fold is not None:
             settings["folds"] = None
         if not self._is_random or self._keeps_stored_order(design):
             settings["seed"] = None

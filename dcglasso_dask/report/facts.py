@@ -31,7 +31,8 @@ def _family(result: xr.Dataset) -> str:
     name = result.attrs["family"]
     values = {key: result.attrs[key] for key in get_family(name).parameters}
     shown = (f", {k} {v if isinstance(v, str) else format(v, '.4g')}" for k, v in values.items())
-    return name + "".join(shown)
+    penalty = result.attrs.get("penalty", "lasso")
+    return name + "".join(shown) + f", group {penalty.upper()}" * (penalty != "lasso")
 
 
 def _of_outputs(result: xr.Dataset) -> list[Fact]:
@@ -54,7 +55,10 @@ def chosen_step(result: xr.Dataset) -> int:
 def _of_shards(result: xr.Dataset) -> list[Fact]:
     n_shards, rows = result.sizes["shard"], result["shard_rows"].values
     spread = f"{rows.min():,} to " if rows.min() < rows.max() else ""
-    criterion, needed = result.attrs["criterion"].upper(), result.attrs["votes_needed"]
+    criterion, needed = (
+        "BIC" if "cv_loss" in result else result.attrs["criterion"].upper(),
+        result.attrs["votes_needed"],
+    )
     return [
         ("Shards", f"{n_shards:,} of {spread}{count(rows.max(), 'row')}"),
         ("Vote", f"by {criterion}, {needed:,} of {count(n_shards, 'vote')} needed"),
@@ -64,6 +68,9 @@ def _of_shards(result: xr.Dataset) -> list[Fact]:
 
 
 def _estimate(result: xr.Dataset) -> str:
+    if "cv_loss" in result:
+        how = f"{result.sizes['fold']}-fold cross-validation"
+        return f"penalised fit on all rows; alpha {result.attrs['alpha']:.4g}, by {how}"
     if "shard_coef" in result:
         return "average of the shards' refits"
     if "round" not in result.dims:
@@ -77,15 +84,18 @@ def _of_path(result: xr.Dataset) -> list[Fact]:
     chosen, criterion = result.isel(alpha=chosen_step(result)), result.attrs["criterion"]
     how, name = "as given", deviance_name(result)
     fit = f"{name} {2 * float(chosen['loss']):.4g} in training"
-    if "cv_loss" in result:
+    if "cv_loss" in result and criterion != "none":
         how = f"by {result.sizes['fold']}-fold cross-validation"
         fit += f", {float(chosen['cv_loss'].mean()):.4g} held out"
-    elif "criterion" in result:
+    elif criterion != "none":
         how = f"by {criterion.upper()}"
+    how = how + ", within one standard error" * (criterion == "cv-1se")
+    rule = result.attrs.get("stopping_rule", "duality gap")
+    reached = float(chosen["stationarity" if rule == "stationarity" else "dual_gap"])
     converged = "yes" if chosen["converged"] else "no"
     return [
         ("Alpha", f"{result.attrs['alpha']:.4g}, {how}"),
         ("Fit", fit),
         ("Degrees of freedom", f"{float(chosen['df']):,.1f}"),
-        ("Converged", f"{converged}, duality gap {float(chosen['dual_gap']):.1e}"),
+        ("Converged", f"{converged}, {rule} {reached:.1e}"),
     ]

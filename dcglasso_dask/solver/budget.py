@@ -30,6 +30,8 @@ class GramBudget:
     # Each column of X is this many features, which meet each other if they are ``coupled``.
     n_outputs: int = 1
     coupled: bool = False
+    # X is mostly products of a few columns, which are not to be formed all at once.
+    implicit: bool = False
 
     def select(self, columns: np.ndarray) -> GramBudget:
         return self if self.fill is None else replace(self, fill=self.fill[columns])
@@ -40,6 +42,7 @@ class GramBudget:
     def holds_whole(self, n_columns: int, copies: int = 1) -> bool:
         """Whether dense Gram matrices of all columns fit, and are the right form."""
         fits = n_columns * copies**0.5 <= self.max_columns
+        fits &= not self.implicit or n_columns <= DENSE_COLUMNS
         return fits and not replace(self, n_outputs=1).is_sparse(np.arange(n_columns))
 
     def entries(self, columns: np.ndarray) -> float:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
+from ..groups import Groups
 from .moments import Moments
 from .settings import SolverSettings
 
@@ -44,6 +45,8 @@ class Coordinates:
             self.factor[spread == 0] = 0.0
         # The root mean square of each column as the solvers see it.
         self.size = np.hypot(spread, mean - self.centre) * self.factor
+        signs = np.zeros(self.n_columns, bool) if settings.positive is None else settings.positive
+        self.positive = np.repeat(signs, self.n_outputs)
 
     @property
     def constant_response(self) -> bool:
@@ -65,6 +68,13 @@ class Coordinates:
     def from_user_scale(self, intercept: Any, coef: np.ndarray) -> tuple[Any, np.ndarray]:
         scaled = np.divide(coef, self.factor, out=np.zeros_like(coef), where=self.factor > 0)
         return intercept + predictor_at(self.centre, coef, self.family.shape), scaled
+
+    def parts_on_user_scale(self, latent: np.ndarray, groups: Groups) -> np.ndarray:
+        return latent * self.factor[groups.columns]
+
+    def parts_from_user_scale(self, parts: np.ndarray, groups: Groups) -> np.ndarray:
+        factor = self.factor[groups.columns]
+        return np.divide(parts, factor, out=np.zeros_like(parts), where=factor > 0)
 
 
 def predictor_at(values: np.ndarray, coef: np.ndarray, shape: tuple[int, ...]) -> Any:

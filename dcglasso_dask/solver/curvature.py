@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import operator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -31,6 +31,11 @@ class Curvature:
     centre: np.ndarray
     variance: float  # the mean curvature weight
     inverse: Any = 1.0  # of the intercept's own Hessian, times the variance
+
+    def select(self, places: np.ndarray) -> Curvature:
+        own = self.hessian
+        own = own.select(places) if isinstance(own, SparseHessian) else own[np.ix_(places, places)]
+        return replace(self, hessian=own, centre=self.centre[..., places])
 
     def own_step(self, mean_residual: Any, variance: float | None = None) -> Any:
         """The Newton step of the intercept alone, at a point of that ``variance``."""

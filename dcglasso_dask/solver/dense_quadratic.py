@@ -27,10 +27,17 @@ class DenseQuadratic(Quadratic):
     """
 
     def __init__(
-        self, hessian: Any, groups: Groups, *, factored: bool = False, earlier: Any = None
+        self,
+        hessian: Any,
+        groups: Groups,
+        penalty: Penalty,
+        *,
+        factored: bool = False,
+        earlier: Any = None,
     ) -> None:
         super().__init__(np.ascontiguousarray(hessian), groups)
         self.factored, self.approximate = factored, hessian.dtype == np.float32
+        self._rotates = penalty.kinks is None
         self.sweeps_a_step = 40 + len(groups.columns) // 8
         vector_starts = np.concatenate([[0], np.cumsum(groups.sizes**2)])
         self.values, self.vectors = np.empty(len(groups.columns)), np.empty(vector_starts[-1])
@@ -57,6 +64,8 @@ class DenseQuadratic(Quadratic):
             blocks = own @ own.transpose(0, 2, 1)
         else:
             blocks = self.hessian[columns[:, :, None], columns[:, None, :]]
+        if not self._rotates:
+            return _bounding_diagonals(blocks.astype(np.float64))
         values, basis = np.linalg.eigh(blocks.astype(np.float64))
         if self.approximate:
             values = np.maximum(values, FLAT_IN_FLOAT32 * values[:, -1:])
@@ -80,3 +89,11 @@ class DenseQuadratic(Quadratic):
         except LinAlgError:
             return None
         return cho_solve(factor, system.right, check_finite=False)
+
+
+def _bounding_diagonals(blocks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For a penalty on single coefficients: the multiple of its diagonal that bounds each block."""
+    diagonal = np.maximum(np.einsum("gii->gi", blocks), 0.0)
+    root = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
+    largest = np.linalg.eigvalsh(blocks / root[:, :, None] / root[:, None])[:, -1:]
+    return diagonal * largest, np.broadcast_to(np.eye(blocks.shape[1]), blocks.shape)

@@ -12,7 +12,7 @@ import math
 import numpy as np
 
 from ..compiling import allocating, compiled, inlined
-from ..penalties.base import Penalty
+from ..penalties.base import N_SUMS, Penalty
 from .duality import ROUNDING, gap_and_penalty, gap_target
 from .sweep import read_factored_neg_grad, sweep
 
@@ -82,7 +82,7 @@ def descend(
     Each sweep takes a new order: a fixed one is far slower when all columns share a common
     factor. Momentum builds up between sweeps, and restarts when the objective rises.
     """
-    order, sums = np.empty(len(starts) - 1, np.int64), np.empty((len(starts) - 1, 3))
+    order, sums = np.empty(len(starts) - 1, np.int64), np.empty((len(starts) - 1, N_SUMS))
     for g in range(len(order)):
         order[g] = g
     target, change = np.empty(len(neg_grad)), np.empty(len(neg_grad) + 2)

@@ -25,13 +25,8 @@ def gap_and_penalty(
 ) -> tuple[float, float]:
     """`Penalty.duality_gap` over the groups ``among``, with room for its ``sums``."""
     for g in among:
-        size2, inner, grad2 = 0.0, 0.0, 0.0
-        for i in range(max(starts[g], 0), starts[g + 1]):
-            own = neg_grad[max(columns[i], 0)]
-            size2 += latent[i] * latent[i]
-            inner += latent[i] * own
-            grad2 += own * own
-        sums[g, 0], sums[g, 1], sums[g, 2] = size2, inner, grad2
+        own = slice(max(starts[g], 0), starts[g + 1])
+        penalty.tally(g, latent[own], neg_grad, columns[own], sums[g])
     return penalty.duality_gap(among, sums, loss, pearson)
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..groups import Groups
-from .coordinates import Coordinates
+from .coordinates import Coordinates, predictor_at
 from .solutions import Path
 
 
@@ -22,10 +22,9 @@ class Guess:
 
     @classmethod
     def of(cls, path: Path, steps: Any = slice(None)) -> Guess:
-        latent = path.latent[steps] * path.loss.factor[path.groups.columns]
+        latent = path.loss.parts_on_user_scale(path.latent[steps], path.groups)
         return cls(path.alphas[steps], path.on_user_scale(steps)[0], latent)
 
     def in_coordinates(self, loss: Coordinates, groups: Groups) -> tuple[np.ndarray, np.ndarray]:
-        factor = loss.factor[groups.columns]
-        latent = np.divide(self.latent, factor, out=np.zeros_like(self.latent), where=factor > 0)
-        return loss.from_user_scale(self.intercept, groups.collapse(self.latent))[0], latent
+        level = predictor_at(loss.centre, groups.collapse(self.latent), loss.family.shape)
+        return self.intercept + level, loss.parts_from_user_scale(self.latent, groups)

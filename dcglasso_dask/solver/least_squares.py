@@ -4,6 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
+from ..penalties.base import on_groups
 from .budget import NARROW
 from .dense_quadratic import DenseQuadratic
 from .descent import extrapolate
@@ -84,19 +85,21 @@ class _Descent:
 
     def _new_model(self) -> Quadratic:
         """With more columns than rows, the columns are less to read than their Gram matrix."""
-        loss, working = self.path.loss, self.working
+        loss, working, penalty = self.path.loss, self.working, self.path.penalty
         if loss.settings.budget.is_sparse(working.features):
             self.gram = np.zeros((0, 0))
             zero = self.path.intercept[:1], np.zeros((1, loss.n_features))
             at = loss.evaluate(*zero, working.features, [0])
-            return quadratic_on(at.curvatures[0].hessian, working.local)
+            return quadratic_on(at.curvatures[0].hessian, working.local, penalty)
         wide = loss.moments.count < len(working.features)
         if wide and self.gram.dtype == np.float32 and isinstance(loss, RowLoss):
             new = loss.gram_factor(working.features[len(self.factor) :])
             self.factor = np.vstack([self.factor, new]) if self.factor.size else new
-            return DenseQuadratic(self.factor, working.local, factored=True, earlier=self.model)
+            return DenseQuadratic(
+                self.factor, working.local, penalty, factored=True, earlier=self.model
+            )
         self._extend_gram()
-        return DenseQuadratic(self.gram, working.local, earlier=self.model)
+        return DenseQuadratic(self.gram, working.local, penalty, earlier=self.model)
 
     def _extend_gram(self) -> None:
         gram, features = self.gram, self.working.features
@@ -118,7 +121,7 @@ class _Descent:
         neg_grad = self.neg_grads[known].take(working.features, axis=1)
         at_zero = self.at_zero.neg_grad[0, working.features], self.at_zero.loss[0]
         alphas = path.alphas[known]
-        penalties = path.penalty.select(working.chosen).along(alphas)
+        penalties = on_groups(path.penalty, working.chosen).along(alphas)
         # On a small problem two more digits cost next to nothing.
         tol = settings.tol * (0.01 if len(path.groups.columns) <= 128 else 1.0)
         # Leave room for the rounding, which the check will add to the gap.
@@ -129,6 +132,7 @@ class _Descent:
             if not mending:
                 drop = grid[last] - grid[last - 1]
                 factor = min((grid[row] - grid[last]) / drop, row - last) if drop else 0.0
+                factor *= path.penalty.is_convex  # Other paths can jump.
                 extrapolate(latent, row, last, factor)
                 extrapolate(neg_grad, row, last, factor)
             if not path.converged[step := first + row]:
@@ -155,6 +159,7 @@ def _float32_will_do(path: Path) -> bool:
     return bool(
         settings.mixed_precision
         and wide
+        and path.penalty.is_convex
         and not settings.family.shape
         and settings.tol >= 1e-5
         and in_range

@@ -19,7 +19,7 @@ from .coordinates import Coordinates, predictor_at
 from .curvature import Curvature, HessianRequest, curvature_from, over_outputs
 from .kept_columns import KeptColumns, scaled_columns
 from .moments import FAR_FROM_ZERO, Moments, block_moments
-from .passes import Models, batches, bound_to, gram_rows, loss_and_gradient
+from .passes import Models, batches, bound_to, gram_rows, grams_end_to_end, loss_and_gradient
 from .settings import SolverSettings
 from .sparse_hessian import SparseHessian
 
@@ -85,9 +85,13 @@ class Loss(Coordinates, ABC):
         gram = self._gram_rows(columns_of(features, size), n_new // size, dtype)
         return gram if size == 1 else np.kron(gram, np.eye(size, dtype=gram.dtype))
 
-    @abstractmethod
+    def grams(self, bundles: list[np.ndarray]) -> list[np.ndarray]:
+        """The Gram matrix of each of several sets of columns of X."""
+        return [self._gram_rows(columns, len(columns), np.float64) for columns in bundles]
+
     def _gram_rows(self, columns: np.ndarray, n_new: int, dtype: type) -> np.ndarray:
-        """As `gram`, on the columns of X."""
+        """As `gram`, on the columns of X. A loss has this, or its own `gram`."""
+        raise NotImplementedError
 
 
 class MomentLoss(Loss):
@@ -218,12 +222,24 @@ class RowLoss(Loss):
         if self._kept is not None and len(columns) <= self._kept.capacity:
             return self._rows.sum(self._kept.gram_rows, new, self)
         self._kept = None
-        rest, factor = self._rest[:: self.n_outputs], self.factor[:: self.n_outputs]
         gram = self._rows.sum(gram_rows, columns, n_new, self._shift)
+        return self._standardised(gram, new, columns).astype(dtype, copy=False)
+
+    def grams(self, bundles: list[np.ndarray]) -> list[np.ndarray]:
+        self.passes += 1
+        flat = self._rows.sum(grams_end_to_end, bundles, self._shift)
+        parts = np.split(flat, np.cumsum([len(own) ** 2 for own in bundles]))
+        return [
+            self._standardised(part.reshape(len(own), -1), own, own)
+            for part, own in zip(parts, bundles, strict=False)
+        ]
+
+    def _standardised(self, gram: np.ndarray, new: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        rest, factor = self._rest[:: self.n_outputs], self.factor[:: self.n_outputs]
         gram -= np.outer(rest[new] * self.moments.weight, rest[columns])
         gram *= factor[columns] / self.moments.weight
         gram *= factor[new, None]
-        return gram.astype(dtype, copy=False)
+        return gram
 
     def gram_factor(self, columns: np.ndarray) -> np.ndarray:
         """A float32 F with ``F @ F.T`` the Gram matrix of ``columns``, for rows in memory."""

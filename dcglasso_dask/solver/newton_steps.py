@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from ..penalties.base import on_groups, scaled
 from .curvature import Curvature
 from .losses import Evaluation
 from .quadratic import Iterate, Quadratic
@@ -58,10 +58,7 @@ class Model:
         self.curvature, self.local = curvature, working.local
         self.features, self.positions = working.features, working.positions
         self.chosen = working.chosen
-
-    @cached_property
-    def quadratic(self) -> Quadratic:
-        return quadratic_on(self.curvature.hessian, self.local)
+        self._quadratic: Quadratic | None = None
 
     def step_from(
         self,
@@ -71,13 +68,19 @@ class Model:
         tol: float,
         other: Model | None = None,
         share: float = 0.0,
+        cautious: bool = False,
     ) -> None:
-        """Write the model's minimum into the path. Its Hessian has that ``share`` of ``other``."""
+        """Write the model's minimum into the path. Its Hessian has that ``share`` of ``other``.
+
+        A ``cautious`` step takes the penalty's tangent, so that a short one must lead downhill.
+        """
         own, its = self.curvature, (other or self).curvature
         variance = max(point.variance, 1e-100)
         scale, centre = own.variance / variance, own.centre + share * (its.centre - own.centre)
-        (penalty,) = path.penalty.select(self.chosen).along(scale * path.alphas[step])
+        (penalty,) = on_groups(path.penalty, self.chosen).along(path.alphas[step])
         latent = point.latent[self.positions]
+        penalty = scaled(penalty.tangent(self.local.norms(latent)) if cautious else penalty, scale)
+        self._quadratic = self._quadratic or quadratic_on(own.hessian, self.local, path.penalty)
         before = self.local.collapse(latent[None])[0]
         neg_grad = scale * (point.neg_grad[self.features] - np.dot(point.mean_residual, centre))
         at_zero = neg_grad + own.hessian @ before
@@ -88,7 +91,7 @@ class Model:
         at, blended = Iterate(latent, neg_grad, at_zero, loss_at_zero), 0.0
         for rounds_left in range(_BLENDING_ROUNDS * (share > 0), -1, -1):
             budget = max(path.loss.settings.max_iter - int(path.sweeps[step]), 1)
-            path.sweeps[step] += self.quadratic.minimise(at, penalty, tol, budget)
+            path.sweeps[step] += self._quadratic.minimise(at, penalty, tol, budget)
             change = self.local.collapse(latent[None])[0] - before
             if rounds_left:
                 ratio = own.variance / max(its.variance, 1e-100)

@@ -137,3 +137,9 @@ def gram_rows(
     for rows, slab in block.X.slabs(columns, shift, min_rows=gram_slab_rows(n_new)):
         out += slab.gram(None if block.weight is None else block.weight[rows], len(columns) - n_new)
     return out
+
+
+def grams_end_to_end(block: Block, bundles: list[np.ndarray], shift: Any) -> np.ndarray:
+    return np.concatenate(
+        [[], *(gram_rows(block, own, len(own), shift).ravel() for own in bundles)]
+    )

@@ -9,14 +9,15 @@ import numpy as np
 
 from ..errors import InputError
 from ..groups import Groups
-from ..penalties.group_lasso import GroupElasticNet
+from ..penalties import make_penalty
 from .correction import Corrector
 from .guess import Guess
 from .least_squares import follow_least_squares
 from .losses import Evaluation, Loss
 from .proximal_newton import follow_proximal_newton
 from .refit import refit
-from .solutions import Path, Watcher, kkt_ratios_of
+from .solutions import Path, Watcher
+from .whitened import Whitened
 from .working_set import WorkingSet
 
 # Newton steps do not converge from a start at a much larger alpha. So where one alpha is more
@@ -46,6 +47,9 @@ def solve_path(
             f"The rows of a shard or a fit {loss.family.lack}, once those of weight 0 are left "
             "out. Check the weights. With shards, use shuffle=True or fewer of them (--shards)."
         )
+    if settings.standardize == "group":
+        loss = Whitened(loss, groups)
+        groups = loss.groups
     intercept, coef, separated = loss.first_intercept, np.zeros(loss.n_features), False
     free = np.flatnonzero(groups.union(groups.unpenalised))
     needs_refit = free.size or (settings.fit_intercept and loss.moments.has_offset)
@@ -60,8 +64,11 @@ def solve_path(
     corrector = Corrector(loss, groups, guess, intercept, latent) if guess else None
     null = corrector.null if corrector else loss.evaluate(np.array([intercept]), coef[None])
 
-    penalty = GroupElasticNet.of(groups.weights, settings.l1_ratio)
-    largest = kkt_ratios_of(penalty, groups, null.neg_grad[0]).max(initial=0.0)
+    penalty = make_penalty(
+        groups.weights, groups.inside(loss.positive), settings.penalty, settings.concavity,
+        settings.l1_ratio, settings.within_ratio,
+    )  # fmt: skip
+    largest = penalty.kkt_ratios(groups, null.neg_grad[0]).max(initial=0.0)
     # A gradient at the level of rounding error means that there is nothing left to explain.
     response_size = np.sqrt(null.dispersion[0] * null.variance[0])
     response_size += loss.moments.y_spread if loss.family.quadratic else null.variance[0]
@@ -82,7 +89,7 @@ def solve_path(
     n_null = int(np.count_nonzero(alphas >= largest * (1 - 1e-12)))
     if n_null:
         path.certify(np.array([0]), null)
-        for values in (path.losses, path.dispersion, path.gap, path.df):
+        for values in (path.losses, path.dispersion, path.gap, path.penalties, path.df):
             values[:n_null] = values[0]
         path.converged[:n_null] = True
         path.advance(n_null)

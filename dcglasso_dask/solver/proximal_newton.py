@@ -29,6 +29,7 @@ class _Follower:
         self.kkt_ratio = path.kkt_ratio(start.neg_grad[-1], path.alphas[path.done])
         self.models: dict[int, Model] = {}
         self.stale = True
+        self.retried: set[int] = set()
         # The alphas under way, with the last point accepted for each and its age in passes.
         self.points: dict[int, Point] = {path.done: self.front}
         self.ages = np.zeros(len(path.alphas), dtype=int)
@@ -69,9 +70,14 @@ class _Follower:
             exhausted = path.sweeps[step] >= max_iter or self.ages[step] >= MAX_STEPS
             finished = path.converged[step] or exhausted
             if objectives[row] > last.objective * (1 + 1e-12) and not finished:
-                last.shorten(path, step, 0.5)
+                if path.penalty.is_convex or step in self.retried:
+                    last.shorten(path, step, 0.5)
+                else:
+                    self.retried.add(step)
+                    self._step(last, step, 0.0, cautious=True)
                 kkt_ratios[row], self.stale = 0.0, True
                 continue
+            self.retried.discard(step)
             excess = path.gap[step] / targets[row]
             point = replace(
                 Point.at(path.latent[step], path.intercept[step], at, row),
@@ -107,13 +113,13 @@ class _Follower:
     def _objective(self, step: int) -> float:
         """The objective of ``step`` at the front point."""
         path = self.path
-        norms = path.groups.norms(self.front.latent)
-        return self.front.loss + path.alphas[step] * path.penalty.value(norms)
+        (penalty,) = path.penalty.along(path.alphas[step])
+        return self.front.loss + penalty.value(self.front.latent, path.groups.starts[:-1])
 
-    def _step(self, point: Point, step: int, relative_gap: float) -> None:
+    def _step(self, point: Point, step: int, relative_gap: float, cautious: bool = False) -> None:
         model = self.models[min(self.models, key=lambda anchor: abs(anchor - step))]
         tol = max(0.05 * min(relative_gap, 0.2), 0.3 * self.path.loss.settings.tol)
-        model.step_from(point, self.path, step, tol)
+        model.step_from(point, self.path, step, tol, cautious=cautious)
 
 
 def follow_proximal_newton(path: Path, start: Evaluation, working: WorkingSet) -> None:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..groups import Groups
-from ..penalties.base import Penalty
+from ..penalties.base import Penalty, on_groups
 
 
 @dataclass
@@ -83,28 +83,33 @@ class Quadratic(ABC):
         active = np.flatnonzero(all_norms)
         if not active.size:
             return False
-        positions, penalty = groups.latent_positions(active), penalty.select(active)
+        positions, penalty = groups.latent_positions(active), on_groups(penalty, active)
         sizes, norms, every = groups.sizes[active], all_norms[active], slice(None)
-        firsts = np.cumsum(sizes) - sizes
+        kinks = penalty.kinks or (np.zeros(len(active), bool), np.zeros(len(active)))
+        sticks, pull = (np.repeat(own, sizes) for own in kinks)
+        free = ~sticks | (at.latent[positions] != 0)
+        sizes = np.add.reduceat(free, np.cumsum(sizes) - sizes, dtype=np.int64)
+        positions, sticks, firsts = positions[free], sticks[free], np.cumsum(sizes) - sizes
         columns, latent = groups.columns[positions], at.latent[positions]
         neg_grad, ratio = at.neg_grad[columns], penalty.slope(every, norms) / norms
-        shrink, relief = (
-            np.repeat(ratio, sizes),
-            (ratio - penalty.curvature(every, norms)) / norms**2,
-        )
-        system = NewtonSystem(columns, firsts, latent, shrink, relief, neg_grad - shrink * latent)
+        shrink = np.repeat(ratio, sizes)
+        relief = (ratio - penalty.curvature(every, norms)) / norms**2
+        right = neg_grad - shrink * latent - pull[free] * np.sign(latent)
+        system = NewtonSystem(columns, firsts, latent, shrink, relief, right)
         if (direction := self._newton_direction(system)) is None:
             return False
 
-        # The step length at which each penalised group would pass through zero.
+        # The step length at which each penalised group or coefficient would pass through zero.
         inward = -np.add.reduceat(direction * latent, firsts) * (penalty.slope(every, 0.0) > 0)
         crossing = np.divide(norms**2, inward, out=np.full(len(norms), np.inf), where=inward > 0)
-        before = penalty.value(norms)
+        crossing, turning = np.repeat(crossing, sizes), sticks & (direction * latent < 0)
+        crossing[turning] = np.minimum(crossing[turning], -latent[turning] / direction[turning])
+        before = penalty.value(latent, firsts)
         for length in [1.0, *(min(crossing.min(), 0.5) * 0.5 ** np.arange(8))]:
             zeroed = crossing <= length
-            change = np.where(np.repeat(zeroed, sizes), -latent, length * direction)
+            change = np.where(zeroed, -latent, length * direction)
             lost = self.hessian @ np.bincount(columns, change, groups.n_features)
-            after = penalty.value(np.sqrt(np.add.reduceat((latent + change) ** 2, firsts)))
+            after = penalty.value(latent + change, firsts)
             if change @ (0.5 * lost[columns] - neg_grad) + (after - before) < 1e-15 * before:
                 at.latent[positions] += change
                 coef = groups.collapse(at.latent[None])[0]

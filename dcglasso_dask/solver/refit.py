@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -16,6 +16,8 @@ from .sparse_hessian import IterativeSolver, SparseHessian
 # A column is redundant when the others explain all but this share of its variance.
 REDUNDANT = 1e-10
 MAX_NEWTON_STEPS = 60
+# A gradient below this share of the residuals' size does not free a coefficient from zero.
+_NO_PULL = 1e-8
 
 
 class PivotedCholesky:
@@ -81,7 +83,32 @@ class Refit:
 
 
 def refit(loss: Loss, columns: np.ndarray, start: Refit | None = None) -> Refit:
-    """Fit ``columns`` with no penalty. Of equal fits, the shortest on standardised columns.
+    """Fit ``columns`` with no penalty, but within any signs, by Lawson and Hanson's active sets."""
+    fit, signed = _free_fit(loss, columns, start), loss.positive[columns]
+    if not signed.any():
+        return fit
+    free, feasible = np.ones(len(columns), bool), np.zeros(len(columns))
+    for _ in range(3 * len(columns)):
+        coef = fit.coef[columns]
+        if (wrong := signed & (coef < 0)).any():
+            # Go from the last feasible point towards this one, until coefficients reach zero.
+            shares = feasible[wrong] / (feasible[wrong] - coef[wrong])
+            feasible += shares.min() * (coef - feasible)
+            free[np.flatnonzero(wrong)[shares <= shares.min()]] = False
+            feasible = np.where(free, np.where(signed, feasible.clip(0), feasible), 0.0)
+        else:
+            at, size = loss.evaluate(np.array([fit.intercept]), fit.coef[None]), loss.size[columns]
+            pull = at.neg_grad[0, columns] * ~free / np.where(size > 0, size, np.inf)
+            if pull.max() <= _NO_PULL * np.sqrt(at.dispersion[0] * at.variance[0]) + 1e-13:
+                return replace(fit, columns=columns, null_space=None)
+            feasible, free[pull.argmax()] = coef, True
+        fit = _free_fit(loss, columns[free], None if fit.separated else fit)
+    coef = np.where(loss.positive, fit.coef.clip(0), fit.coef)
+    return replace(fit, columns=columns, coef=coef, null_space=None, converged=False)
+
+
+def _free_fit(loss: Loss, columns: np.ndarray, start: Refit | None) -> Refit:
+    """Of equal fits, the shortest on standardised columns.
 
     If the likelihood has no maximum (separation), a standard normal prior on the standardised
     coefficients keeps them finite, and the result says so.
@@ -111,8 +138,12 @@ def _newton(
     objective, last_length = np.inf, np.inf
     step, intercept_step = np.zeros(len(columns)), 0.0
     separated, converged = ridge > 0, False
+    # A sign may hold only some outputs of a column at zero, but a Hessian comes for all of them.
+    whole = np.flatnonzero(
+        np.isin(np.arange(len(coef)) // loss.n_outputs, columns // loss.n_outputs)
+    )
     for _ in range(MAX_NEWTON_STEPS):
-        at = loss.evaluate(np.array([intercept]), coef[None], columns, [0])
+        at = loss.evaluate(np.array([intercept]), coef[None], whole, [0])
         value = float(at.loss[0])
         penalised = value + 0.5 * prior @ coef[columns] ** 2
         if penalised > objective * (1 + 1e-12):
@@ -121,6 +152,8 @@ def _newton(
             intercept = intercept - intercept_step
             continue
         objective, curvature, mean_residual = penalised, at.curvatures[0], at.mean_residual[0]
+        if len(whole) > len(columns):
+            curvature = curvature.select(np.searchsorted(whole, columns))
         factor = solver_for(curvature.hessian, prior if ridge else None)
         first = first or (solver_for(curvature.hessian) if ridge else factor)
         neg_grad = at.neg_grad[0, columns] - np.dot(mean_residual, curvature.centre)

@@ -1,20 +1,27 @@
 """The settings of a group-lasso fit."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+
+import numpy as np
 
 from ..families.base import Family
 from ..families.gaussian import Gaussian
 from .budget import GramBudget
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class SolverSettings:
     family: Family = Gaussian()  # noqa: RUF009 (families hold no state)
-    standardize: bool = True
+    standardize: bool | str = True
     fit_intercept: bool = True
     n_alphas: int = 100
     alpha_min_ratio: float | None = None
     l1_ratio: float = 1.0
+    penalty: str = "lasso"
+    concavity: float | None = None
+    within_ratio: float = 0.0
+    # A mask of the columns whose coefficients may not be negative, if there are any.
+    positive: np.ndarray | None = None
     tol: float = 1e-4
     max_iter: int = 10_000
     criterion: str = "bic"
@@ -24,3 +31,8 @@ class SolverSettings:
     mixed_precision: bool = False
     # Whether such a descent may solve two alphas at once, on two threads.
     in_pairs: bool = False
+
+    def select(self, columns: np.ndarray) -> "SolverSettings":
+        """For a fit of just these columns."""
+        positive = None if self.positive is None else self.positive[columns]
+        return replace(self, positive=positive, budget=self.budget.select(columns))

@@ -9,19 +9,14 @@ from typing import Any, Protocol
 import numpy as np
 
 from ..groups import Groups
-from ..penalties.base import Penalty
+from ..penalties.base import N_SUMS, Penalty
 from .duality import ROUNDING, gap_and_penalty, gap_target
 from .losses import Evaluation, Loss
 
 _BY_STEP = (
-    "alphas", "latent", "intercept", "losses", "dispersion", "gap", "df", "sweeps", "converged",
+    "alphas", "latent", "intercept", "losses", "dispersion", "gap", "penalties", "df",
+    "sweeps", "converged",
 )  # fmt: skip
-
-
-def kkt_ratios_of(penalty: Penalty, groups: Groups, neg_grad: np.ndarray) -> np.ndarray:
-    """Each group's gradient over the threshold at which it leaves zero; 0 if it has none."""
-    thresholds = penalty.slope(slice(None), 0.0)
-    return groups.column_norms(neg_grad) / np.where(thresholds > 0, thresholds, np.inf)
 
 
 class Watcher(Protocol):
@@ -54,6 +49,7 @@ class Path:
     losses: np.ndarray = field(init=False)
     dispersion: np.ndarray = field(init=False)
     gap: np.ndarray = field(init=False)
+    penalties: np.ndarray = field(init=False)
     df: np.ndarray = field(init=False)
     sweeps: np.ndarray = field(init=False)
     converged: np.ndarray = field(init=False)
@@ -62,7 +58,7 @@ class Path:
         count = len(self.alphas)
         self.latent = np.zeros((count, len(self.groups.columns)))
         self.intercept = np.zeros((count, *self.loss.family.shape))
-        self.losses, self.dispersion, self.gap, self.df = np.zeros((4, count))
+        self.losses, self.dispersion, self.gap, self.penalties, self.df = np.zeros((5, count))
         self.sweeps = np.zeros(count, dtype=np.int64)
         self.converged = np.zeros(count, dtype=bool)
 
@@ -91,19 +87,25 @@ class Path:
         self.alphas[self.done :] = alphas
         self.sweeps[self.done :], self.converged[self.done :] = 0, False
 
+    @property
+    def stationarity(self) -> np.ndarray:
+        """What stands in for the gap where the penalty is not convex, on the scale of ``tol``."""
+        scale = gap_target.py_func(1.0, self.losses, self.penalties)
+        return self.gap / np.maximum(scale, np.finfo(float).tiny)
+
     def on_user_scale(self, steps: Any = slice(None)) -> tuple[np.ndarray, ...]:
         """The intercepts and coefficients."""
         coef = self.groups.collapse(self.latent[steps])
         return self.loss.on_user_scale(self.intercept[steps], coef)
 
     def kkt_ratio(self, neg_grad: np.ndarray, alpha: float | np.ndarray) -> np.ndarray:
-        return kkt_ratios_of(self.penalty, self.groups, neg_grad) / alpha
+        return self.penalty.kkt_ratios(self.groups, neg_grad) / alpha
 
     def certify(self, steps: np.ndarray, at: Evaluation) -> tuple[np.ndarray, np.ndarray]:
         """Record the evaluation of ``steps``; return their objectives and the gaps to reach."""
         groups, tol = self.groups, self.loss.settings.tol
         penalties, everyone = np.empty(len(steps)), np.arange(len(groups))
-        room, at_alpha = np.empty((len(groups), 3)), self.penalty.along(self.alphas[steps])
+        room, at_alpha = np.empty((len(groups), N_SUMS)), self.penalty.along(self.alphas[steps])
         for row, step in enumerate(steps.tolist()):
             self.gap[step], penalties[row] = gap_and_penalty(
                 at_alpha[row], self.latent[step], at.neg_grad[row],
@@ -115,17 +117,21 @@ class Path:
         targets += 10 * ROUNDING * self.null_loss
         self.converged[steps] = self.gap[steps] <= targets
         self.losses[steps], self.dispersion[steps] = at.loss, at.dispersion
+        self.penalties[steps] = penalties
         self.df[steps] = self._degrees_of_freedom(self.latent[steps], at)
         return at.loss + penalties, targets
 
     def _degrees_of_freedom(self, latent: np.ndarray, at: Evaluation) -> np.ndarray:
+        """Breheny and Huang's estimate: each group's size, times how little it was shrunk."""
         groups = self.groups
         size = self.loss.size[groups.columns]
+        if self.penalty.kinks is not None:  # A coefficient that sticks at zero is not free.
+            size = size * (latent != 0)
         inverse = np.divide(1.0, size, out=np.zeros_like(size), where=size > 0)
         shrunk = latent * size
         variance = np.maximum(at.variance, 1e-100)[:, None]
         unshrunk = shrunk + at.neg_grad[:, groups.columns] * inverse / variance
         kept = groups.norms(shrunk) / np.maximum(groups.norms(unshrunk), np.finfo(float).tiny)
-        varying = np.add.reduceat(size > 0, groups.starts[:-1], dtype=float)
-        size, free = self.loss.n_outputs, self.loss.family.n_free
-        return self.penalty.degrees_of_freedom(kept, varying * free / size)
+        varying = np.add.reduceat(size > 0, groups.starts[:-1], axis=-1, dtype=float)
+        free = self.loss.family.n_free / self.loss.n_outputs
+        return free * (np.minimum(kept, 1.0) * varying).sum(axis=-1)

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..compiling import compiled
 from ..groups import Groups
-from ..penalties.base import Penalty
+from ..penalties.base import N_SUMS, Penalty
 from .dense_quadratic import DenseQuadratic
 from .duality import ROUNDING, gap_and_penalty, gap_target
 from .quadratic import Iterate, NewtonSystem, Quadratic
@@ -43,7 +43,7 @@ class SparseQuadratic(Quadratic):
         self, at: Iterate, penalty: Penalty, tol: float, max_sweeps: int
     ) -> tuple[int, bool]:
         groups = self.groups
-        room, sums = np.empty((2, groups.sizes.max())), np.empty((len(groups), 3))
+        room, sums = np.empty((2, groups.sizes.max())), np.empty((len(groups), N_SUMS))
         for sweeps in range(1, max_sweeps + 1):
             _sweep(
                 *self._rows, self._means, self._diagonal, groups.columns, groups.starts,
@@ -72,9 +72,10 @@ class SparseQuadratic(Quadratic):
         return conjugate_gradients(times, system.right, diagonal, _NEWTON_TOL)
 
 
-def quadratic_on(hessian: Any, groups: Groups) -> Quadratic:
-    kind = SparseQuadratic if isinstance(hessian, SparseHessian) else DenseQuadratic
-    return kind(hessian, groups)
+def quadratic_on(hessian: Any, groups: Groups, penalty: Penalty) -> Quadratic:
+    if isinstance(hessian, SparseHessian):
+        return SparseQuadratic(hessian, groups)
+    return DenseQuadratic(hessian, groups, penalty)
 
 
 @compiled
@@ -125,7 +126,7 @@ def _sweep(
         for i in range(size):
             shift += means[own[i]] * old[i]
             norm += old[i] * old[i]
-        norm, start = math.sqrt(norm), shift
+        old_norm, start = math.sqrt(norm), shift
         for i in range(size):
             target[i] = neg_grad[own[i]] - means[own[i]] * shift + diagonal[first + i] * old[i]
             for k in range(len(drift)):
@@ -134,7 +135,7 @@ def _sweep(
         for attempt in range(50):
             for i in range(size):
                 new[i] = target[i] + shift * means[own[i]]
-            penalty.update(g, new[:size], diagonal[first : first + size], norm, _TIGHT)
+            penalty.update(g, new[:size], diagonal[first : first + size], old_norm, _TIGHT)
             error, norm, moved = shift, 0.0, 0.0
             for i in range(size):
                 error -= means[own[i]] * new[i]

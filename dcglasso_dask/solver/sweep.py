@@ -83,7 +83,7 @@ def sweep(
     change: np.ndarray,
     negligible: float,
 ) -> float:
-    """Minimise exactly over each group in turn, in the eigenbasis of its diagonal block.
+    """Minimise over each group in turn, in a basis in which its block is, or is below, a diagonal.
 
     Groups of ``negligible`` violation are passed over. Returns the mean violation that was met.
     """
@@ -100,7 +100,7 @@ def sweep(
                 a = max(columns[i], 0)
                 neg_grad[a] = first_neg_grad[a] - moved[a]
         own = slice(first, first + size)
-        if penalty.slope(g, 0.0) > 0.0:
+        if penalty.slope(g, 0.0) > 0.0 and penalty.is_smooth_off_zero(g):
             violation = _violation(penalty, g, latent[own], neg_grad, columns[own])
             total += violation
             count += violation > _ROUNDING

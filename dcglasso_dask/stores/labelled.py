@@ -14,7 +14,7 @@ from ..labels import from_plain, label_array, to_plain
 from ..terms import Encoding
 from .reading import KEY
 
-_CARRIED = ("weight", "offset", "exposure", "stratum")
+_CARRIED = ("weight", "offset", "exposure", "stratum", "unit", "fold")
 
 
 def row_coordinates(vectors: dict[str, Any]) -> dict[str, Any]:

@@ -15,12 +15,12 @@ from ..tables.cells import Cells
 from ..tables.partitions import Batch
 from .bases import Factor
 from .encoding import Encoding
+from .labels import LABELLED, label_number
 from .missing import Tally, complete_rows
 from .spec import VECTOR_OF, columns_by_role
-from .strata import stratum_number
 
 _UNSEEN_SHOWN = 6
-_TRAINING_ONLY = ("y", "weight")
+_TRAINING_ONLY = ("y", "weight", "unit", "fold")
 
 
 @dataclass
@@ -76,6 +76,7 @@ class RowEncoder:
         self.spec = encoding.spec
         self.bases = encoding.bases
         self.classes, self.training = encoding.classes, training
+        self.folds = encoding.folds
         self.empty = encoding.empty_matrix()
         # The columns of each vector.
         self.roles: dict[str, list[str]] = {}
@@ -85,7 +86,7 @@ class RowEncoder:
         self.columns = [*encoding.input_columns, *chain(*self.roles.values())]
 
         spelt = {basis.column for basis in self.bases if isinstance(basis, Factor)}
-        self.numeric = set(self.columns) - spelt - {self.spec.strata}
+        self.numeric = set(self.columns) - spelt - {self.spec.strata, self.spec.unit}
 
         self.dtypes: dict[str, Any] = dict.fromkeys(self.roles, np.float64)
         if "y" in self.dtypes and self.classes:
@@ -127,11 +128,13 @@ class RowEncoder:
                 [cells.numbers(boolean=bool(cells.words.any())) for cells in columns]
             )
         (cells,) = columns
-        if vector == "stratum":
+        if vector in LABELLED:
             codes, labels = cells.labels
-            return np.array([*map(stratum_number, labels), np.nan])[
+            return np.array([*map(label_number, labels), np.nan])[
                 np.where(cells.missing, -1, codes)
             ]
+        if vector == "fold" and self.folds:
+            return Factor(cells.name, None, tuple(self.folds), ()).read(cells).astype(np.float64)
         if vector != "y" or not self.classes:
             values = cells.numbers(signed=vector != "weight")
             if vector == "exposure" and (empty := (values <= 0) & complete).any():

@@ -51,6 +51,8 @@ class Encoding:
         The least and the greatest training value of each numeric predictor.
     reading
         What reading the training table was told.
+    folds
+        The sorted labels of a column of folds that is text.
     """
 
     spec: TableSpec
@@ -65,6 +67,7 @@ class Encoding:
     cells_imputed: dict[str, int]
     left_out: dict[str, str]
     reading: ReadOptions = NO_OPTIONS
+    folds: list[str] | None = None
     # The training table's token and complete rows by partition, which save `encode` a pass.
     learned_from: tuple[str, list[int]] | None = field(default=None, compare=False)
 
@@ -161,7 +164,7 @@ class Encoding:
                 f"The stored encoding has format {data.get('format')}, but this version of "
                 f"dcglasso-dask reads formats up to {_FORMAT}."
             )
-        data = {"reading": {}, **data}
+        data = {"reading": {}, "folds": None, **data}
         try:
             values = {f.name: data[f.name] for f in fields(cls) if f.compare}
             values["spec"] = TableSpec.model_validate(data["spec"])

@@ -50,13 +50,15 @@ def learn_encoding(
     profiles, tally = survey.profiles, survey.tally
     _require_rows(table, survey, spec)
 
-    classes = None
+    classes = folds = None
     for role, name in columns_by_role(spec):
         if spec.responses == [name]:
             classes = target_classes(name, profiles[name])
         elif name in spec.responses:
             require_numbers_or_truth(profiles[name], _SEVERAL)
-        elif role != "strata":
+        elif role == "fold":
+            folds = sorted(profiles[name].levels) if profiles[name].n_words else None
+        elif role not in ("strata", "unit"):
             require_numbers(profiles[name], f" The {role} must be numeric.")
     parts = dict.fromkeys(part for term in plan.terms for part in term)
     basis_of = {p: _learn_basis(p, profiles[p.column], spec.missing == "impute") for p in parts}
@@ -95,6 +97,7 @@ def learn_encoding(
         rows_dropped=tally.n_incomplete,
         cells_imputed=dict(tally.imputed),
         left_out=plan.left_out,
+        folds=folds,
         reading=table.options,
         learned_from=(table.token, tally.complete),
     )

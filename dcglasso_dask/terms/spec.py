@@ -7,7 +7,7 @@ from pydantic import BaseModel, ConfigDict, field_validator, model_validator
 # The vector that each role's column goes to.
 VECTOR_OF = {
     "target": "y", "event": "y", "weight": "weight", "offset": "offset", "exposure": "exposure",
-    "strata": "stratum",
+    "strata": "stratum", "unit": "unit", "fold": "fold",
 }  # fmt: skip
 ROLES = tuple(VECTOR_OF)
 
@@ -19,7 +19,7 @@ class TableSpec(BaseModel):
     ----------
     target, event
         The column of the response, or several; and for a survival time, whether it was observed.
-    weight, offset, exposure, strata
+    weight, offset, exposure, strata, unit, fold
         The columns that stand for these arguments of ``fit``.
     drop
         Columns to leave out. Every other column is a predictor.
@@ -39,6 +39,8 @@ class TableSpec(BaseModel):
     offset: str | None = None
     exposure: str | None = None
     strata: str | None = None
+    unit: str | None = None
+    fold: str | None = None
     drop: tuple[str, ...] = ()
     terms: tuple[str, ...] = ()
     missing: Literal["error", "drop", "impute"] = "error"

@@ -79,7 +79,7 @@ def survey_table(table: Table, plan: TermPlan, max_levels: int) -> Survey:
     """Profile every column in use, nearly always in one pass. Counting stops at ``max_levels``."""
     columns = {name: name for name in [*plan.predictors, *role_columns(plan.spec)]}
 
-    spelt = {plan.spec.strata}
+    spelt = {plan.spec.strata, plan.spec.unit}
 
     def run(factors: set[str]) -> Survey:
         curves = plan.columns_under("poly", "spline")
@@ -104,7 +104,7 @@ def _survey(spec: TableSpec, factors: set[str], curves: set[str], batch: Batch) 
     profiles = {}
     for name, cells in columns.items():
         profile = profiles[name] = _profile(cells, name == spec.weight)
-        if name == spec.strata:  # Its labels are never listed.
+        if name in (spec.strata, spec.unit):  # Its labels are never listed.
             continue
         if profile.n_words or cells.categorical or name in factors or profile.declared_text:
             codes, labels = cells.labels

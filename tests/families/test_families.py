@@ -160,7 +160,7 @@ def test_survival_curves_are_breslows():
 
 
 def test_the_score_of_cox_is_harrells_concordance():
-    X, y, labels = problem(300, 3, "cox")
+    X, y, _ = problem(300, 3, "cox")
     X, weight, strata = X.round(), np.arange(300) % 3, np.arange(300) % 2
     model = CoxGroupLasso(alpha=0.2).fit(X, y)
     (time, event), risk = y.T, model.predict(X)
@@ -259,7 +259,8 @@ def test_the_unit_of_a_cost_changes_nothing(kind, dc):
     euros, *others = (
         estimator(kind, labels, dc, **settings).fit(X, y * unit) for unit in (1, 100, 1e-6)
     )
-    assert {0, 2} <= set(euros.selected_groups_) and (not dc or len(euros.selected_groups_) == 2)
+    assert {0, 2} <= set(euros.selected_groups_)
+    assert not dc or len(euros.selected_groups_) == 2
     for model in others:
         assert model.selected_groups_ == euros.selected_groups_
         assert_allclose(model.coef_, euros.coef_, atol=1e-4)

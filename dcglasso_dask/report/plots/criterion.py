@@ -15,7 +15,7 @@ from . import canvas
 
 def plot_criterion(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     name = result.attrs["criterion"].upper()
-    if is_sharded(result):
+    if is_sharded(result) and "cv_loss" not in result:
         ax = canvas.axes(ax, f"{name} along the path of each shard")
         _of_shards(ax, result)
     elif "cv_loss" in result:

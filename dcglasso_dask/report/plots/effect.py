@@ -70,7 +70,7 @@ def draw_effect(effects: Effects, columns: list[str], ax: Axes | None) -> Axes:
     ax = canvas.axes(ax, title)
     target = effects.encoding.spec.target or "y"
     if "output" in result.coords:
-        target = "each" if "output" in result.dims else result["output"].item()
+        target = "each output" if "output" in result.dims else result["output"].item()
     scale_name = get_family(result.attrs["family"]).scale_name
     scale = f"change in {scale_name.format(canvas.short(target, 24))}"
     first, last = grids[0], grids[-1]

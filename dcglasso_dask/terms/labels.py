@@ -1,4 +1,4 @@
-"""Labels of strata as numbers, by a rule that needs no list of them, and so no pass."""
+"""Labels of strata and units as numbers, by a rule that needs no list of them, and so no pass."""
 
 import hashlib
 from contextlib import suppress
@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 
 _EXACT = 2**53
+# The vectors that hold such numbers.
+LABELLED = ("stratum", "unit")
 
 
-def stratum_number(label: Any) -> float:
+def label_number(label: Any) -> float:
     """A number, also as text, stands for itself. Any other label is hashed. Stores hold these."""
     text = str(int(label) if isinstance(label, float) and label.is_integer() else label).strip()
     with suppress(ValueError):
@@ -20,9 +22,9 @@ def stratum_number(label: Any) -> float:
     return -float(int.from_bytes(digest[:8], "little") % _EXACT)
 
 
-def stratum_numbers(labels: np.ndarray) -> np.ndarray:
+def label_numbers(labels: np.ndarray) -> np.ndarray:
     """NaN for a missing label."""
     if labels.dtype.kind in "iuf" and not (np.abs(labels) >= _EXACT).any():
         return labels.astype(np.float64)
     codes, distinct = pd.factorize(labels.astype(object))
-    return np.array([*map(stratum_number, distinct), np.nan])[codes]
+    return np.array([*map(label_number, distinct), np.nan])[codes]

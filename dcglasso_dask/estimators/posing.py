@@ -1,0 +1,70 @@
+"""The groups and the signs as the solver takes them, and the combinations that have no meaning."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, list_some, suggest
+from ..groups import Groups
+from ..inputs.hierarchy import with_main_effects
+from ..penalties.concave import LEAST_CONCAVITY
+from ..solver.settings import SolverSettings
+from .response import Response
+
+
+def refuse_meaningless(params: Mapping[str, Any]) -> None:
+    name, concavity = params["penalty"], params["concavity"]
+    if concavity is not None and name == "lasso":
+        raise InputError('concavity applies to the penalties "mcp" and "scad", not to the lasso.')
+    if concavity is not None and concavity <= LEAST_CONCAVITY[name]:
+        raise InputError(f"The concavity of {name} must be above {LEAST_CONCAVITY[name]:g}.")
+    if params["within_ratio"] and name != "lasso":
+        raise InputError(
+            f"within_ratio shrinks every coefficient, which {name} is there to avoid. Choose one."
+        )
+    signed = params["positive"] is not False
+    for option, given in ("within_ratio", params["within_ratio"]), ("positive", signed):
+        if given and params["standardize"] == "group":
+            raise InputError(
+                f'{option} concerns single columns, but under standardize="group" only their span '
+                "counts. Choose one."
+            )
+        if given and params["hierarchy"]:
+            raise InputError(
+                f"{option} can hold a main effect at zero inside its interaction, so it does not "
+                "go with hierarchy."
+            )
+
+
+def posed_groups(
+    params: Mapping[str, Any], groups: Groups, response: Response, settings: SolverSettings
+) -> tuple[Groups, SolverSettings]:
+    family, signed = response.family, _signed(params["positive"], groups)
+    if signed.any() and family.n_free < family.n_outputs:
+        raise InputError(
+            "positive has no meaning for three or more classes: adding one number to every "
+            "class's coefficient changes no probability."
+        )
+    positive = groups.union(signed)
+    if shared := np.flatnonzero(~signed & (groups.column_norms(1.0 * positive) > 0)).tolist():
+        raise InputError(
+            f"{list_some(groups.names[g] for g in shared)} could make a positive group's columns "
+            "negative, as they overlap. Name both in positive, or neither."
+        )
+    settings = replace(settings, family=family, positive=positive if signed.any() else None)
+    return with_main_effects(groups, response.encoding) if params["hierarchy"] else groups, settings
+
+
+def _signed(positive: Any, groups: Groups) -> np.ndarray:
+    if isinstance(positive, bool | np.bool_):
+        return np.full(len(groups), positive)
+    if isinstance(positive, str) or not isinstance(positive, Iterable):
+        raise InputError(f"positive must be True, False or a list of groups; got {positive!r}.")
+    names = list(positive)
+    for name in names:
+        if name not in groups.names:
+            hint = suggest(name, groups.names)
+            raise InputError(f"positive names {name!r}, which is not a group.{hint}")
+    return np.array([name in names for name in groups.names])
