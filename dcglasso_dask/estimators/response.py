@@ -47,8 +47,8 @@ def prepare_response(given: Design, family: Family, *, adapt: bool = False) -> R
         classes, rarest = find_classes(data.y)
         if len(classes) > 2 and not family.shape and not adapt:
             raise InputError(
-                f"{column_in_words(names, 0)} has {len(classes)} classes, but the {family.name} family "
-                "takes two. Use the multinomial family."
+                f"{column_in_words(names, 0)} has {len(classes)} classes, but the "
+                f"{family.name} family takes two. Use the multinomial family."
             )
         if len(classes) == 2 and not family.shape:
             y = to_codes(data.y, classes)

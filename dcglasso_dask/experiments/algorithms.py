@@ -6,6 +6,7 @@ ALL_ROWS = "all rows"
 VOTE = "vote"
 VOTE_IN_GROUPS = "vote in groups"
 REFINED = "refined"
+CROSS_VALIDATED = "cross-validated"
 
 
 def describe(model: Any) -> dict[str, float]:

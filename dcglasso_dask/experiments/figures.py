@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from ..report.plots.canvas import BLUE, GREEN, GREY, ORANGE, RED, axes
-from .algorithms import ALL_ROWS, REFINED, VOTE, VOTE_IN_GROUPS
+from .algorithms import ALL_ROWS, CROSS_VALIDATED, REFINED, VOTE, VOTE_IN_GROUPS
 from .spec import Experiment, Memset, Overlap, Performance, SampleComplexity
 
 # Markers shrink from algorithm to algorithm, so that lines which coincide all stay visible.
@@ -21,6 +21,7 @@ STYLES = {
     VOTE: ("DC-gLasso", BLUE, "o", 9),
     VOTE_IN_GROUPS: ("DC-gLasso, select-in-groups", ORANGE, "D", 5.5),
     REFINED: ("DC-gLasso, refined", GREEN, "^", 4.5),
+    CROSS_VALIDATED: ("DC-gLasso, cross-validated", ORANGE, "v", 4.5),
 }
 # The test correlations that the paper reports, by the number of shards.
 PAPER_MEMSET = {1: 0.6598, 2: 0.6571, 5: 0.6524, 10: 0.6508}

@@ -15,7 +15,7 @@ from ..estimators import DCLogisticGroupLasso, group_lasso_path
 from ..matrices.base import Matrix
 from ..tables import open_table
 from ..terms import Encoding, encode, learn_encoding
-from .algorithms import ALL_ROWS, REFINED, VOTE, describe
+from .algorithms import ALL_ROWS, CROSS_VALIDATED, REFINED, VOTE, describe
 from .cells import Cell, Measures
 from .spec import Memset
 from .timing import timed
@@ -90,11 +90,12 @@ class _Study:
         if shards == 1:
             return {ALL_ROWS: self._all_rows(X, y, judge)}
         measures = {}
-        for algorithm in (VOTE, REFINED):
+        for algorithm in (VOTE, REFINED, CROSS_VALIDATED):
             model = DCLogisticGroupLasso(
                 self.encoding.groups,
                 n_shards=shards,
-                refine=algorithm == REFINED,
+                refine=algorithm != VOTE,
+                criterion="cv" if algorithm == CROSS_VALIDATED else "bic",
                 random_state=seed,
             )
             with timed() as times:

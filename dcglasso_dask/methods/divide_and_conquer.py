@@ -213,8 +213,8 @@ class _Fit:
         groups, selected = self.of_columns, candidates_of(ballots, self.groups)
         if not selected.any():
             return None
-        folds = self.plan.n_shards, self.options.fold_seed or 0, rarest
-        choice = shrunken_fit(self.data, groups, selected, self.settings, *folds)
+        seed = self.options.fold_seed or 0
+        choice = shrunken_fit(self.data, groups, selected, self.settings, seed, rarest)
         coef, path = np.zeros(self.groups.n_features), choice.path
         intercept, coef[self.groups.union(selected)] = choice.model
         selected[selected] = path.groups.norms(path.latent[choice.step]) > 0

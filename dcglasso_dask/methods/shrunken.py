@@ -11,8 +11,10 @@ from .cross_validation import choose_by_cross_validation
 from .exact import Choice
 from .vote import Ballot
 
-# The shards are the folds if there are this many. Otherwise there are five.
-_SHARDS_AS_FOLDS = range(3, 11)
+N_FOLDS = 5
+# The path is coarse and short, and goes on only while the held-out loss falls. Its far end, where a
+# likelihood overfits, would take most of the time.
+_MOST_ALPHAS, _FIRST_RATIO = 26, 3e-3
 
 
 def candidates_of(ballots: list[Ballot], groups: Groups) -> np.ndarray:
@@ -26,7 +28,6 @@ def shrunken_fit(
     groups: Groups,
     candidates: np.ndarray,
     settings: SolverSettings,
-    n_shards: int,
     seed: int,
     rarest: int,
 ) -> Choice:
@@ -34,7 +35,8 @@ def shrunken_fit(
     columns = np.flatnonzero(groups.union(candidates))
     if len(columns) < data.n_features:
         data, settings = replace(data.select(columns), fingerprint=None), settings.select(columns)
-    n_folds = n_shards if n_shards in _SHARDS_AS_FOLDS else min(5, data.n_rows)
+    n_alphas = min(settings.n_alphas, _MOST_ALPHAS)
+    settings = replace(settings, n_alphas=n_alphas, first_ratio=_FIRST_RATIO)
     return choose_by_cross_validation(
-        data, groups.subset(candidates), settings, n_folds, seed, rarest
+        data, groups.subset(candidates), settings, N_FOLDS, seed, rarest
     )

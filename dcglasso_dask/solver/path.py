@@ -154,7 +154,8 @@ def _bridged(alphas: np.ndarray, largest: float) -> np.ndarray:
 
 
 def _grid(loss: Loss, largest: float) -> np.ndarray:
-    ratio = loss.settings.alpha_min_ratio or (1e-4 if loss.n > loss.n_columns else 1e-2)
+    usual = 1e-4 if loss.n > loss.n_columns else 1e-2
+    ratio = loss.settings.alpha_min_ratio or max(usual, loss.settings.first_ratio or 0.0)
     return (largest or 1.0) * ratio ** np.linspace(0, 1, loss.settings.n_alphas)
 
 

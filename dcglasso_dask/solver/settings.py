@@ -16,6 +16,8 @@ class SolverSettings:
     fit_intercept: bool = True
     n_alphas: int = 100
     alpha_min_ratio: float | None = None
+    # Where a path that may go on first ends, if not at its usual ratio.
+    first_ratio: float | None = None
     l1_ratio: float = 1.0
     penalty: str = "lasso"
     concavity: float | None = None

@@ -132,9 +132,9 @@ def test_divide_and_conquer_for_prediction(exact, dc, family):
     X, y, labels = problem(900, 6, family)
     settings = {"n_alphas": 20, "alpha_min_ratio": 0.002, "tol": 1e-8}
     model = dc(labels, n_shards=3, criterion="cv", refine=True, **settings).fit(X, y)
-    expected = exact(labels, alpha="cv", n_folds=3, **settings).fit(X, y)
+    expected = exact(labels, alpha="cv", **settings).fit(X, y)
     assert_allclose(model.coef_, expected.coef_, atol=1e-5)
-    assert "3-fold cross-validation" in model._repr_html_()
+    assert "5-fold cross-validation" in model._repr_html_()
 
 
 def test_what_would_change_nothing_is_pointed_out():
