@@ -239,3 +239,42 @@ def test_other_responses_from_a_table_to_predictions(kind, flags, columns, dcgla
     model = load_model("m.zarr")
     expected = getattr(model, "predict_proba", model.predict)(table).reshape(400, -1)
     np.testing.assert_allclose(pd.read_csv("p.csv")[columns], expected[:, -len(columns) :])
+
+
+@pytest.mark.parametrize(
+    ("flags", "settings"),
+    [
+        (
+            "--penalty scad --concavity 5 --standardize group",
+            {"penalty": "scad", "concavity": 5, "standardize": "group"},
+        ),
+        ("--positive --within-ratio 0.5", {"positive": True, "within_ratio": 0.5}),
+        ("--positive x1 --positive x6", {"positive": ["x1", "x6"]}),
+        ("--term x0:x1 --hierarchy", {"terms": ["x0:x1"], "hierarchy": True}),
+    ],
+)
+def test_flags_of_penalties_and_folds(flags, settings, dcglasso):
+    X, y, _ = problem(200, 3)
+    table = pd.DataFrame(X).add_prefix("x").assign(y=y, part=np.arange(200) % 3)
+    table.to_csv("t.csv", index=False)
+    record = dcglasso.json(
+        f"fit t.csv --target y --fold part --method exact --alpha cv-1se {flags}"
+    )
+    expected = GroupLasso(alpha="cv-1se", **settings).fit(table, "y", fold="part")
+    np.testing.assert_allclose(list(record["coef"].values()), expected.coef_, atol=1e-8)
+
+
+def test_a_holdout_of_whole_units(dcglasso):
+    X, y, _ = problem(300, 3)
+    pd.DataFrame(X).add_prefix("x").assign(y=y, who=np.arange(300) % 50).to_csv(
+        "t.csv", index=False
+    )
+    Path("p.toml").write_text(
+        'format = 1\n[data]\npath = "t.csv"\ntarget = "y"\nunit = "who"\n[holdout]\n'
+        '[model]\npenalty = "mcp"\npositive = ["x0"]\ncriterion = "cv"\nrefine = true\n'
+    )
+    dcglasso("run p.toml --out first")
+    held = pd.read_csv("first/predictions.csv")
+    assert (held["row"] % 50).value_counts().tolist() == [6] * 10
+    dcglasso("run first/resolved.toml --out second")
+    pd.testing.assert_frame_equal(pd.read_csv("second/predictions.csv"), held)

@@ -5,12 +5,20 @@ from unittest.mock import patch
 
 import dask.array as da
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
-from dcglasso_dask import DCGroupLasso, GroupLasso, LogisticGroupLasso, open_design, write_design
+from dcglasso_dask import (
+    DCGroupLasso,
+    GroupLasso,
+    LogisticGroupLasso,
+    load_model,
+    open_design,
+    write_design,
+)
 from dcglasso_dask.errors import InputError
 from dcglasso_dask.matrices.base import Matrix
 from dcglasso_dask.matrices.sparse import Sparse
@@ -99,3 +107,13 @@ def test_the_fixtures_of_format_2(name):
         for own in (design, first)
     ]
     assert_allclose(*fits, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["classes", "survival"])
+def test_the_model_fixtures_of_format_2(name):
+    """Beside each are its predictions for the rows there. None of them is ever rewritten."""
+    model, rows = load_model(FIXTURES / f"v2/{name}.zarr"), pd.read_csv(FIXTURES / "v2/people.csv")
+    found = (
+        model.predict_proba(rows) if name == "classes" else model.predict_survival(rows, [5, 20])
+    )
+    assert_allclose(found, np.loadtxt(FIXTURES / f"v2/{name}.csv", delimiter=","), atol=1e-9)
