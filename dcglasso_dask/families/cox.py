@@ -26,7 +26,7 @@ TIES = ("efron", "breslow")
 # An evaluation holds a few arrays of slots by points, and of cells by columns, of these sizes.
 _SLOT_VALUES, _CELL_VALUES = 2**22, 2**19
 # For the Hessian, slots are joined into *cells* of about equally many events. That overstates it
-# by a few parts in a thousand, and spares an array of slots by columns.
+# a little, and spares an array of slots by columns.
 _CELLS_A_STRATUM, _MOST_CELLS = 24, 256
 _ROWS_A_CELL = 100
 

@@ -41,20 +41,16 @@ def test_the_birthwt_pipeline(dcglasso, data_dir, repository, no_page):
     assert all(record["coef"][name] < 0 for name in ("smoke", "ht", "ui"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "table", "figure", "low", "high"),
     [
+        ("frequency", "fremtpl2/freMTPL2freq.parquet", "explained", 0.04, 0.06),
         ("severity", "cars/dataCar.csv.gz", "deviance", 1.5, 1.65),
+        ("premium", "cars/dataCar.csv.gz", "deviance", 75, 90),
+        ("dna", "dna/dna.csv", "accuracy", 0.95, 1),
+        ("yeast", "yeast/yeast.csv.gz", "r2", 0.2, 0.4),
         ("flchain", "flchain/flchain.csv", "concordance", 0.78, 0.82),
-        *(
-            pytest.param(*case, marks=pytest.mark.slow)
-            for case in [
-                ("frequency", "fremtpl2/freMTPL2freq.parquet", "explained", 0.04, 0.06),
-                ("premium", "cars/dataCar.csv.gz", "deviance", 75, 90),
-                ("dna", "dna/dna.csv", "accuracy", 0.95, 1),
-                ("yeast", "yeast/yeast.csv.gz", "r2", 0.2, 0.4),
-            ]
-        ),
     ],
 )
 def test_the_pipelines_of_other_responses(

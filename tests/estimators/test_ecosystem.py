@@ -40,8 +40,14 @@ GENERAL = [
 ]
 
 
-@parametrize_with_checks([kind() for kind in FAMILY_OF] + GENERAL)
+@parametrize_with_checks([kind() for kind in FAMILY_OF] + GENERAL[:1])
 def test_scikit_learn_checks(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.slow
+@parametrize_with_checks(GENERAL[1:])
+def test_scikit_learn_checks_of_more_families(estimator, check):
     check(estimator)
 
 
@@ -68,6 +74,7 @@ def test_after_the_scaler_of_dask_ml(case):
     assert_allclose(predictions.compute(), model.fit(X, y).predict(X), atol=1e-2)
 
 
+@pytest.mark.slow
 def test_both_grid_searches_agree(case, client):
     from dask_ml.model_selection import GridSearchCV as DaskSearch
 

@@ -110,8 +110,9 @@ def test_the_folder_must_be_named(tmp_path):
         run_experiment(tomllib.loads(FILE.read_text()), FILE, out=str(tmp_path))
 
 
+@pytest.mark.slow
 def test_the_quick_setting_on_the_real_sites(data_dir, tmp_path):
     document, data = tomllib.loads(FILE.read_text()), str(data_dir / "memset")
     table = run_experiment(document, FILE, quick=True, data=data, out=str(tmp_path)).table
     assert table["algorithm"].tolist() == ["all rows", "vote", "refined", "cross-validated"]
-    assert (table["test_correlation"] > [0.64, 0.6, 0.6]).all()
+    assert (table["test_correlation"] > [0.64, 0.6, 0.6, 0.62]).all()

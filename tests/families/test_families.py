@@ -29,6 +29,7 @@ from dcglasso_dask.matrices.block import Block
 from dcglasso_dask.matrices.dense import Dense
 from dcglasso_dask.solver.losses import RowLoss
 from dcglasso_dask.solver.settings import SolverSettings
+from tests.marks import slow_but
 from tests.oracles import LIKE, optimality_violation, parameters, problem, worst_on_path
 
 KINDS = [
@@ -227,7 +228,7 @@ def test_lazy_rows_choose_as_rows_in_memory_do(kind, alpha):
 
 
 @quietly
-@every_kind
+@pytest.mark.parametrize("kind", slow_but(KINDS, "multinomial", "cox"))
 def test_divide_and_conquer_finds_the_true_groups(kind, client):
     X, y, labels = problem(4000, 12, kind, seed=3, signal=0.6)
     rows = da.from_array(X, (1500, -1))
@@ -272,7 +273,7 @@ def test_the_criterion_of_cox_counts_events():
     assert_allclose(fit.criterion, 2 * 500 * fit.loss + np.log(y[:, 1].sum()) * fit.df)
 
 
-@every_kind
+@pytest.mark.parametrize("kind", slow_but(KINDS, "tweedie", "responses", "cox"))
 def test_stores_and_checkpoints_keep_every_kind(kind, tmp_path):
     X, y, labels = problem(300, 4, kind)
     more = {"strata": np.arange(300) % 2} if kind == "cox" else {}

@@ -28,6 +28,7 @@ from tests.faults.support import (
     make_rows,
     names_in,
 )
+from tests.marks import slow_but
 
 FINISHED = 4
 
@@ -67,7 +68,7 @@ def kill_midway(folder, function, *args):
 
 
 @pytest.mark.parametrize("family", ESTIMATORS)
-@pytest.mark.parametrize("source", ["store", "memory"])
+@pytest.mark.parametrize("source", slow_but(["store", "memory"], "memory"))
 def test_a_killed_fit_resumes(stores, expected, folder, solved, family, source):
     data = [stores[family]] if source == "store" else make_rows(family)
     model = estimator(family, checkpoint=folder)
@@ -229,7 +230,10 @@ def pass_files(folder):
     return {path: path.stat().st_ino for path in sorted(folder.glob("*.pass"))}
 
 
-@pytest.mark.parametrize(("source", "alpha"), [("store", "bic"), ("store", "cv"), ("memory", 0.01)])
+@pytest.mark.parametrize(
+    ("source", "alpha"),
+    slow_but([("store", "bic"), ("store", "cv"), ("memory", 0.01)], ("store", "bic")),
+)
 def test_a_killed_exact_fit_resumes(stores, folder, source, alpha):
     data = [stores["logistic"]] if source == "store" else make_rows("logistic")
     model = LogisticGroupLasso(GROUPS, alpha=alpha, n_alphas=12, tol=1e-8)

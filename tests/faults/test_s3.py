@@ -70,6 +70,7 @@ def keys_in(s3, folder):
     return sorted(name.rpartition("/")[2] for name in s3.ls(folder))
 
 
+@pytest.mark.slow
 def test_a_design_is_written_and_replaced(s3, bucket, expected):
     url = f"{bucket}/design.zarr"
     s3.pipe_file(f"{url}.txt", b"a neighbour")
@@ -122,6 +123,7 @@ def test_workers_write_shuffle_read_and_resume(s3, bucket, s3_client, expected, 
         assert_same_model(model.fit(url), expected["gaussian"])
 
 
+@pytest.mark.slow
 def test_an_interrupted_swap_leaves_a_whole_copy(s3, bucket, monkeypatch):
     url = f"{bucket}/design.zarr"
     write_design(url, *make_rows(n_rows=10))

@@ -20,6 +20,7 @@ from dcglasso_dask import (
     open_table,
     write_design,
 )
+from tests.marks import slow_but
 from tests.oracles import parameters, problem
 
 
@@ -106,13 +107,17 @@ def assert_same_model(kind, family, form, folder):
 
 
 @pytest.mark.parametrize("form", FORMS)
-@pytest.mark.parametrize(("kind", "family"), MODELS)
+@pytest.mark.parametrize(("kind", "family"), slow_but(MODELS, MODELS[0]))
 def test_on_threads(kind, family, form, tmp_path):
     assert_same_model(kind, family, form, tmp_path)
 
 
 @pytest.mark.parametrize(
-    "form", ["fortran", "unlike chunks", "unknown chunks", "store", "shuffled store"]
+    "form",
+    slow_but(
+        ["fortran", "unlike chunks", "unknown chunks", "store", "shuffled store"],
+        *["unlike chunks", "unknown chunks", "shuffled store"],
+    ),
 )
 @pytest.mark.parametrize(("kind", "family"), MODELS)
 def test_on_a_cluster(kind, family, form, tmp_path, client):

@@ -14,6 +14,7 @@ from sklearn.linear_model import lasso_path
 from dcglasso_dask import DCGroupLasso, GroupLasso, LogisticGroupLasso, group_lasso_path
 from dcglasso_dask.errors import FitWarning, InputError
 from dcglasso_dask.families import FAMILIES
+from tests.marks import slow_but
 from tests.oracles import members_of, problem, residuals
 
 CHOICES = {
@@ -90,7 +91,7 @@ def test_optimality_conditions(family, choice):
     assert worst_breach(path, X, y, labels, family=family, **settings) < 1e-4
 
 
-@pytest.mark.parametrize("choice", ["mcp", "signed", "group"])
+@pytest.mark.parametrize("choice", slow_but(["mcp", "signed", "group"], "mcp", "signed"))
 @pytest.mark.parametrize(
     ("form", "family"),
     [("wide", "gaussian"), ("wide", "binomial"), ("lazy", "poisson"), ("levels", "gaussian")],

@@ -79,6 +79,7 @@ def test_the_dashboard_shows_the_steps_of_a_fit(page, arrays):
         page.close()
 
 
+@pytest.mark.slow
 def test_the_link_that_the_command_prints_opens(page, table, tmp_path):
     table.to_csv(tmp_path / "rows.csv", index=False)
     (tmp_path / "hold.py").write_text(HOLD)

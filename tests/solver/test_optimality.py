@@ -17,6 +17,7 @@ from dcglasso_dask import GroupLasso, LogisticGroupLasso, group_lasso_path
 from dcglasso_dask.families import FAMILIES
 from dcglasso_dask.methods import exact
 from dcglasso_dask.solver import least_squares
+from tests.marks import slow_but
 from tests.oracles import members_of, problem, worst_on_path
 
 REFERENCES = ["birthwt_gaussian", "bardet_gaussian", "birthwt_binomial", "birthwt_overlap"]
@@ -93,8 +94,14 @@ def test_optimality_conditions(
     assert worst_on_path(path, X, y, labels, **settings) < 1e-4
 
 
-@pytest.mark.parametrize("family", FAMILIES)
-@pytest.mark.parametrize("form", ["dense", "sparse", "dask"])
+@pytest.mark.parametrize(
+    ("family", "form"),
+    slow_but(
+        [(family, form) for family in FAMILIES for form in ("dense", "sparse", "dask")],
+        *[("gaussian", form) for form in ("dense", "sparse", "dask")],
+        *[("binomial", "dask"), ("poisson", "sparse"), ("cox", "dense")],
+    ),
+)
 def test_wide_data_is_screened_without_loss(family, form):
     X, y, labels = problem(150, 400, family)
     X[np.random.default_rng(0).random(X.shape) < 0.95 * (np.arange(1200) > 8)] = 0
