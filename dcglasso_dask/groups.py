@@ -147,7 +147,7 @@ def make_groups(
         raise InputError(f"Every column needs a group, but none holds {listed}.")
     names = tuple(members)
     weights = _weights(group_weights, names, sizes)
-    named = getattr(group_weights, "keys", tuple)()
+    named: Any = getattr(group_weights, "keys", tuple)()
     by_size = np.array(
         [not isinstance(group_weights, Real) and name not in named for name in names]
     )

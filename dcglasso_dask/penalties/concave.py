@@ -56,8 +56,8 @@ class FoldedConcave(NamedTuple):
 
     def along(self, alphas: Any) -> list[FoldedConcave]:
         return [
-            self._make([*(alpha * own for own in self[:4]), *self[4:]])
-            for alpha in np.ravel(alphas)
+            self._replace(l1=a * self.l1, l2=a * self.l2, top=a * self.top, unit=a * self.unit)
+            for a in np.ravel(alphas)
         ]
 
     def tangent(self, norms: np.ndarray) -> FoldedConcave:
