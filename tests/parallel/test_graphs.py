@@ -46,7 +46,9 @@ def test_one_warning_at_the_client_names_the_shards_that_did_not_converge(client
 
 
 def blas_threads():
-    return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+    """Of the libraries that have threads. A conic solver brings one that was built without."""
+    pools = [pool for pool in threadpool_info() if pool.get("threading_layer") != "disabled"]
+    return {pool["num_threads"] for pool in pools if pool["user_api"] == "blas"}
 
 
 def test_blas_has_one_thread_in_tasks_and_is_restored(monkeypatch):
