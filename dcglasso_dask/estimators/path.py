@@ -92,7 +92,7 @@ def group_lasso_path(
     }  # fmt: skip
     settings = solver_settings(params, family)
     if not fit_intercept and not settings.family.separable:
-        settings = replace(settings, fit_intercept=True)  # It has none, whatever this says.
+        raise InputError(f"fit_intercept does not apply: the {family} family has none.")
     order = None
     if alphas is not None:
         alphas, order = _decreasing(alphas)

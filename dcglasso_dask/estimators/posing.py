@@ -24,7 +24,7 @@ def refuse_meaningless(params: Mapping[str, Any]) -> None:
         raise InputError(
             f"within_ratio shrinks every coefficient, which {name} is there to avoid. Choose one."
         )
-    signed = params["positive"] is not False
+    signed = bool(np.size(params["positive"])) and params["positive"] is not False
     for option, given in ("within_ratio", params["within_ratio"]), ("positive", signed):
         if given and params["standardize"] == "group":
             raise InputError(

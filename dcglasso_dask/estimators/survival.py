@@ -57,7 +57,8 @@ class Survival(Configured):
         rows, coef = response.data.summable(), result["coef"].values
         # The hazard is found for the mean row, where no exponential overflows.
         level = coef @ result["feature_mean"].values
-        models = Models.of(bound_to(rows, settings.family), np.array([-level]), coef[None])
+        bound = bound_to(response.data.only_vectors().summable(), settings.family)
+        models = Models.of(bound, np.array([-level]), coef[None])
         family = cast(Cox, models.on(rows).family)
         stratum, time, hazard = family.baseline()
         return result.assign(

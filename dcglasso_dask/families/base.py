@@ -96,6 +96,10 @@ class Family(ABC):
         """Matrices of outputs by outputs. A row's Hessian is their sum under `hessian_weights`."""
         return np.eye(self.n_outputs)[None]
 
+    @property
+    def n_couplings(self) -> int:
+        return 1
+
     def hessian_weights(self, eta: np.ndarray, curvature: np.ndarray) -> np.ndarray:
         """For each row of one point, a weight of at least 0 for each of the `couplings`."""
         return curvature.reshape(len(eta), -1)[:, :1]

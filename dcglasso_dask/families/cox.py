@@ -22,7 +22,6 @@ from .concordance import concordance
 from .elementary import exp
 from .keyed_sums import KeyedSums
 
-TIES = ("efron", "breslow")
 # An evaluation holds a few arrays of slots by points, and of cells by columns, of these sizes.
 _SLOT_VALUES, _CELL_VALUES = 2**22, 2**19
 # For the Hessian, slots are joined into *cells* of about equally many events. That overstates it

@@ -63,6 +63,10 @@ class Multinomial(Family):
         contrasts = np.eye(self.n_classes)[first] - np.eye(self.n_classes)[second]
         return contrasts[:, :, None] * contrasts[:, None, :]
 
+    @property
+    def n_couplings(self) -> int:
+        return self.n_classes * (self.n_classes - 1) // 2
+
     def hessian_weights(self, eta: np.ndarray, curvature: np.ndarray) -> np.ndarray:
         chances, (first, second) = self.mean(eta).T, np.triu_indices(self.n_classes, 1)
         return (chances[first] * chances[second]).T

@@ -48,9 +48,9 @@ def is_continuous(counts: Counter[Any]) -> bool:
     return len(counts) > 2 and any(isinstance(own, float) and own % 1 != 0 for own in counts)
 
 
-def find_classes(y: Any, counts: Counter[Any] | None = None) -> tuple[np.ndarray, int]:
+def find_classes(y: Any) -> tuple[np.ndarray, int]:
     """The labels in order, and how many rows the rarest one has."""
-    counts = counts or count_labels(y)
+    counts = count_labels(y)
     try:
         labels = sorted(counts)
     except TypeError:

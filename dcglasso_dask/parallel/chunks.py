@@ -25,7 +25,7 @@ from ..matrices.sparse import Sparse
 from .cluster import active_client
 from .graphs import unique
 
-# Summable are read, and stored, in chunks of about this size.
+# Rows are read, and stored, in chunks of about this size.
 CHUNK_BYTES = 32 * 2**20
 # The vectors beside a narrow X take room too.
 _LEAST_ROW_BYTES = 64

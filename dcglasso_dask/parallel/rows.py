@@ -108,7 +108,7 @@ class Rows:
         return []
 
     def budget(self, available: Resources, family: Family) -> GramBudget:
-        fill, coupled = self.sample.gram_fill(self.n_rows), len(family.couplings) > 1
+        fill, coupled = self.sample.gram_fill(self.n_rows), family.n_couplings > 1
         implicit = fill is None and self.sample.row_bytes < self.n_features
         return GramBudget(available.max_columns, fill, family.n_outputs, coupled, implicit)
 

@@ -64,9 +64,8 @@ class HessianRequest:
     columns: np.ndarray
     anchors: list[int]
     sparse: bool
-    every: list[
-        int
-    ]  # if given, it is rough: in float32, and for each anchor from every so many rows
+    # If given, it is rough: in float32, and for each anchor from every so many rows.
+    every: list[int]
 
 
 def hessian_sums(
@@ -80,7 +79,7 @@ def hessian_sums(
     """``eta`` and ``curvature`` have a point for each anchor."""
     found: dict[int, HessianSums] = {}
     k, steps = len(request.columns), np.array(request.every or [1] * len(request.anchors))
-    n_couplings, empty = len(family.couplings), sparse.csr_array if request.sparse else np.zeros
+    n_couplings, empty = family.n_couplings, sparse.csr_array if request.sparse else np.zeros
     for step in np.unique(steps).tolist():
         numbers = np.flatnonzero(steps == step).tolist()
         own, etas, curvatures = block[::step] if step > 1 else block, eta[::step], curvature[::step]

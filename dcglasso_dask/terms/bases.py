@@ -32,7 +32,7 @@ class Numeric:
         return [self.column]
 
     def read(self, cells: Cells) -> np.ndarray:
-        """One finite value a row. ReadRows with a value missing and no fill are discarded later."""
+        """One finite value a row. Rows with a value missing and no fill are discarded later."""
         values = cells.numbers(boolean=isinstance(self, Boolean) or cells.are_boolean)
         return np.where(cells.missing, self.fill or 0.0, values) if cells.missing.any() else values
 

@@ -16,7 +16,7 @@ from .spec import TableSpec, role_columns
 
 @dataclass
 class Tally:
-    """ReadRows read and rows complete in each partition, and missing cells in each column."""
+    """Rows read and rows complete in each partition, and missing cells in each column."""
 
     rows: list[int] = field(default_factory=list)
     complete: list[int] = field(default_factory=list)
