@@ -5,6 +5,7 @@ import gc
 import click
 
 from .._version import __version__
+from .describe import describe
 from .fit import fit
 from .predict import predict
 from .report import report
@@ -15,7 +16,7 @@ __all__ = ["main", "start"]
 
 
 @click.group(
-    commands=[fit, predict, report, ingest, simulate, run],
+    commands=[describe, fit, predict, report, ingest, simulate, run],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="dcglasso")

@@ -14,6 +14,7 @@ import click
 
 from ..errors import InputError
 from ..pipeline.signals import on_stop
+from .hints import fitted_to
 from .options import Option
 from .terminal import log
 
@@ -39,7 +40,7 @@ class Command(click.Command):
             sys.stdout.reconfigure(errors="backslashreplace")
         received: list[int] = []
         try:
-            with _interruptible(received), _plain_warnings(), _progress():
+            with _interruptible(received), _plain_warnings(self), _progress():
                 super().invoke(ctx)
         except BaseException as error:
             # A library that is interrupted may raise something else while it unwinds.
@@ -48,7 +49,7 @@ class Command(click.Command):
                 ctx.exit(128 + received[0])
             if (message := _explain(error)) is None:
                 raise
-            log(f"Error: {message}")
+            log(f"Error: {fitted_to(self, message)}")
             ctx.exit(USER_MISTAKE)
 
 
@@ -83,13 +84,13 @@ def _interruptible(received: list[int]) -> AbstractContextManager[None]:
 
 
 @contextmanager
-def _plain_warnings() -> Iterator[None]:
+def _plain_warnings(command: click.Command) -> Iterator[None]:
     shown: set[str] = set()
 
     def show(message: Warning | str, *where: Any, **more: Any) -> None:
         if str(message) not in shown:
             shown.add(str(message))
-            log(f"Warning: {message}")
+            log(f"Warning: {fitted_to(command, str(message))}")
 
     with warnings.catch_warnings():
         warnings.showwarning = show  # type: ignore[assignment]

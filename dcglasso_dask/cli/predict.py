@@ -14,7 +14,9 @@ from .terminal import log, print_json, say
 @click.argument("model")
 @click.argument("data", nargs=-1, required=True)
 @click.option("--out", metavar="FILE", required=True, help="Ends in .csv, .tsv, .parquet or .zarr.")
-@click.option("--id", "id_column", metavar="COL", help="A column of DATA to copy to the output.")
+@click.option(
+    "--id", "ids", multiple=True, metavar="COL", help="A column to copy to the output. Repeatable."
+)
 @click.option(
     "--time",
     "times",
@@ -31,7 +33,7 @@ def predict(
     model: str,
     data: tuple[str, ...],
     out: str,
-    id_column: str | None,
+    ids: tuple[str, ...],
     times: tuple[float, ...],
     overwrite: bool,
     as_json: bool,
@@ -57,7 +59,7 @@ def predict(
     with predictions_destination(out, overwrite, [model, *data]):
         fitted = load_model(model)
         with computing_on(cluster, log):
-            columns = predict_source(fitted, data, reading, id_column, times)
+            columns = predict_source(fitted, data, reading, ids, times)
             n_rows = write_predictions(out, columns, overwrite=overwrite)
     if as_json:
         print_json({"n_rows": n_rows, "columns": list(columns), "out": out})

@@ -27,11 +27,15 @@ def report(model: str, out: str | None, in_full: bool, overwrite: bool, as_json:
     if in_full and as_json:
         raise click.UsageError("--all does not apply to --json, which always lists every group.")
     from ..estimators import load_model
-    from ..pipeline.outputs import page_destination
+    from ..pipeline.outputs import file_destination
     from ..pipeline.records import model_record
     from ..report import print_summary, write_page
 
-    with nullcontext() if out is None else page_destination(out, overwrite, [model]):
+    with (
+        nullcontext()
+        if out is None
+        else file_destination(out, [".html", ".htm"], overwrite, [model])
+    ):
         fitted = load_model(model)
         if out is not None:
             write_page(fitted, out, overwrite=overwrite)

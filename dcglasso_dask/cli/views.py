@@ -15,12 +15,13 @@ from ..errors import list_some
 from ..pipeline.metrics import TITLES
 from ..report import overview, print_summary
 from ..report.text import count, number, printable
+from ..tables.options import as_flags
 from .terminal import say, write
 
 if TYPE_CHECKING:
     from ..pipeline.runner import Run
 
-MOST_ROWS = 25
+MOST_ROWS, _MOST_LEFT_OUT = 25, 5
 # A pipe or a log has no right edge.
 _UNLIMITED_WIDTH = 10_000
 
@@ -42,28 +43,58 @@ def show_design(data: dict[str, Any]) -> None:
 def _column_rows(data: dict[str, Any]) -> list[list[str]]:
     rows = []
     for role, names in data["roles"].items():
-        labels = role == "target" and data["classes"]
-        kind = (
-            f"labels {list_some(labels)}"
-            if labels
-            else "labels"
-            if role in ("strata", "unit", "fold")
-            else "numeric"
-        )
+        kind = "labels" if role in ("strata", "unit", "fold") else "numeric"
+        if role == "target" and data["classes"]:
+            kind = f"labels {list_some(data['classes'])}"
         rows.append([names if isinstance(names, str) else _few(names, 3), kind, f"({role})"])
     # Numeric columns hold no surprise, so a wide table shows the others first.
     columns, imputed = data["columns"], data["cells_imputed"]
+    fate = "missing" if data["missing"] == "indicate" else "imputed"
     notable = sorted(columns, key=lambda c: c["type"] == "numeric" and c["name"] not in imputed)
     shown = {column["name"] for column in notable[:MOST_ROWS]}
     for column in (column for column in columns if column["name"] in shown):
         name, levels = column["name"], column["n_levels"]
         kind = column["type"] + (f", {count(levels, 'level')}" if levels else "")
-        kind += f", {imputed[name]:,} imputed" if name in imputed else ""
+        kind += f", in {column['unit']}" if column["unit"] else ""
+        kind += f", {imputed[name]:,} {fate}" if name in imputed else ""
         rows.append([name, kind, _few(column["groups"], 3)])
     if rest := notable[MOST_ROWS:]:
         kinds = " or ".join(sorted({column["type"] for column in rest}))
         rows.append([f"and {len(rest):,} more", kinds, "(--json lists all)"])
-    return rows + [[name, "", f"(left out: {why})"] for name, why in data["left_out"].items()]
+    by_reason: dict[str, list[str]] = {}
+    for name, why in data["left_out"].items():
+        by_reason.setdefault(why, []).append(name)
+    for why, names in by_reason.items():
+        names = names if len(names) <= _MOST_LEFT_OUT else [_few(names, 1)]
+        rows += [[name, "", f"(left out: {why})"] for name in names]
+    return rows
+
+
+def show_description(described: dict[str, Any]) -> None:
+    """Print what `describe_table` found."""
+    say(f"{count(described['n_rows'], 'row')}, {count(len(described['columns']), 'column')}\n")
+    rows = [
+        [own["name"], own.get("type", ""), number(own.get("missing") or None),
+         _values(own), own["fate"]]
+        for own in described["columns"]
+    ]  # fmt: skip
+    _print_table(["column", "type", "missing", "values", "in a fit"], rows, right=[2])
+    for problem in described["problems"]:
+        say(f"\n{problem}")
+    if flags := [as_flags(*own) for own in described["settings"].items()]:
+        say(f"\nTo get past this, add:\n  {' '.join(flags)}")
+    if described["family"]:
+        say(f"\nThe target suits the {described['family']} family.")
+
+
+def _values(column: dict[str, Any]) -> str:
+    if "range" in column:
+        return " to ".join(
+            f"{end:,.10g}" if end % 1 == 0 else f"{end:.4g}" for end in column["range"]
+        )
+    levels = ", ".join(level[:30] for level in column.get("levels", [])[:3])
+    n_levels = column.get("n_levels") or 0
+    return f"{n_levels:,} levels: {levels}{', ...' * (n_levels > 3)}" if n_levels else levels
 
 
 def show_run(run: "Run") -> None:

@@ -24,7 +24,7 @@ from ..parallel.rows import Rows
 from ..solver.settings import SolverSettings
 from ..stores.arrays import fingerprint
 from ..stores.models import Schema, StoredModel, write_model
-from .diagnostics import warnings_of_offset, warnings_of_size
+from .diagnostics import warnings_of_labels, warnings_of_offset, warnings_of_size
 from .display import Display
 from .parameters import CROSS_VALIDATED
 from .posing import posed_groups
@@ -74,15 +74,17 @@ class GroupLassoModel(Display, BaseEstimator, ABC):
         params, settings = self.get_params(deep=False), self._settings()
         family = settings.family
         self._check_splitters(vectors["fold"] is not None, vectors["unit"] is not None)
-        reading = {name: params[name] for name in ("groups", "terms", "missing")}
+        reading = {name: params[name] for name in ("groups", "terms", "missing", "skip_unknown")}
         with ProgressLine("fit"):
             given = read_training(X, **vectors, **reading)
+            if given.schema.encoding and not params["checkpoint"]:
+                given = replace(given, rows=given.rows.at_hand_if_tiny())
             groups, data = given.make_groups(params["group_weights"]), given.rows
             if params["checkpoint"]:
                 given = replace(given, rows=replace(data, fingerprint=_fingerprint(data)))
             with naming_bad_responses(data, family, given.schema.responses, given.row):
                 response = prepare_response(given, family, adapt=True)
-                doubts = list(warnings_of_offset(data, family))
+                doubts = [*warnings_of_offset(data, family), *warnings_of_labels(given, family)]
                 response = replace(response, groups=groups)
                 result = self._solve(response, *posed_groups(params, groups, response, settings))
         result.attrs |= penalty_attributes(settings)

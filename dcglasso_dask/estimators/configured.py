@@ -34,6 +34,7 @@ class Configured(GroupLassoModel):
     random_state: Any = 0
     terms: Sequence[str] | None = None
     missing: str = "error"
+    skip_unknown: bool = False
     checkpoint: str | os.PathLike[str] | None = None
 
 

@@ -8,9 +8,11 @@ import xarray as xr
 from ..errors import list_some
 from ..families.base import Family
 from ..groups import Groups
+from ..inputs.design import Design
 from ..methods.average import EVENTS_PER_COEFFICIENT
 from ..methods.divide_and_conquer import Outcome
 from ..methods.offsets import looks_unlogged
+from ..methods.responses import column_in_words
 from ..methods.review import Review
 from ..parallel.rows import Rows
 from ..solver.solutions import Path
@@ -121,6 +123,22 @@ def warnings_of_offset(data: Rows, family: Family) -> Iterator[str]:
         yield (
             "The offset looks like an exposure, but an exposure is an offset only as its "
             "logarithm. Give it as exposure (--exposure) instead."
+        )
+
+
+def warnings_of_labels(given: Design, family: Family) -> Iterator[str]:
+    y, encoding = given.rows.y, given.schema.encoding
+    if not family.quadratic or y.ndim > 1:
+        return
+    if given.rows.in_memory:
+        binary: object = np.isin(y[:100], (0, 1)).all() and set(np.unique(y).tolist()) == {0, 1}
+    else:  # It is not worth a pass.
+        binary = encoding is not None and encoding.census.get("binary_target")
+    if binary:
+        yield (
+            f"{column_in_words(given.schema.responses, 0)} holds only 0 and 1, and was fitted by "
+            'least squares. For probabilities, use --family binomial (family="binomial"), which in '
+            "Python is a logistic estimator."
         )
 
 

@@ -86,8 +86,8 @@ def solver_settings(params: Mapping[str, Any], family: str) -> SolverSettings:
 
 GROUPS_DOC = """groups : sequence, mapping, path or None
         A label for each column, or a mapping from a group's name to its columns (positions or
-        names), which may overlap, or a file of ``feature,group`` pairs. None takes the groups that
-        X carries, else one group a column."""
+        names), which may overlap, or a file of ``feature,group`` pairs or in GMT. None takes the
+        groups that X carries, else one group a column."""
 
 PATH_DOC = """group_weights : mapping, float or None
         Each group's ``w_g`` by its name, or one number for all. The default is the square root of
@@ -135,8 +135,10 @@ TIES_DOC = """ties : {{"efron", "breslow"}}, default="efron"
 
 TABLE_DOC = """terms : list of str or None
         How a table's columns expand into groups, such as ``["spline(age)", "sex:region"]``.
-    missing : {"error", "drop", "impute"}, default="error"
-        What a missing value in a table leads to."""
+    missing : {"error", "drop", "impute", "indicate"}, default="error"
+        What a missing value in a table leads to.
+    skip_unknown : bool, default=False
+        Skip the features that ``groups`` names and X lacks, as is always done for a GMT file."""
 
 FITTED_DOC = """coef_ : ndarray of shape (n_features,), or (n_outputs, n_features)
         It has a row for each of several responses or classes, and one row for two classes.

@@ -53,6 +53,7 @@ def group_lasso_path(
     max_iter: int = 10_000,
     terms: Sequence[str] | None = None,
     missing: str = "error",
+    skip_unknown: bool = False,
 ) -> xr.Dataset:
     """Minimise ``loss + alpha * sum_g w_g ||b_g||`` on all rows, for many alphas.
 
@@ -98,7 +99,7 @@ def group_lasso_path(
         alphas, order = _decreasing(alphas)
     given = read_training(
         X, y, sample_weight, offset, exposure=exposure, stratum=strata,
-        groups=groups, terms=terms, missing=missing,
+        groups=groups, terms=terms, missing=missing, skip_unknown=skip_unknown,
     )  # fmt: skip
     groups, kind = given.make_groups(group_weights), family_for(given, settings.family)
     passes: list[int] = []

@@ -11,6 +11,8 @@ from ..groups import Groups
 from ..inputs.hierarchy import with_main_effects
 from ..penalties.concave import LEAST_CONCAVITY
 from ..solver.settings import SolverSettings
+from ..terms import Encoding
+from ..terms.curves import Smooth
 from .response import Response
 
 
@@ -42,10 +44,12 @@ def posed_groups(
     params: Mapping[str, Any], groups: Groups, response: Response, settings: SolverSettings
 ) -> tuple[Groups, SolverSettings]:
     family, signed = response.family, _signed(params["positive"], groups)
+    if response.encoding:
+        signed |= _monotone(response.encoding, groups, params)
     if signed.any() and family.n_free < family.n_outputs:
         raise InputError(
-            "positive has no meaning for three or more classes: adding one number to every "
-            "class's coefficient changes no probability."
+            "positive has no meaning for three or more classes, nor has a monotone term: adding "
+            "one number to every class's coefficient changes no probability."
         )
     positive = groups.union(signed)
     if shared := np.flatnonzero(~signed & (groups.column_norms(1.0 * positive) > 0)).tolist():
@@ -55,6 +59,28 @@ def posed_groups(
         )
     settings = replace(settings, family=family, positive=positive if signed.any() else None)
     return with_main_effects(groups, response.encoding) if params["hierarchy"] else groups, settings
+
+
+def _monotone(encoding: Encoding, groups: Groups, params: Mapping[str, Any]) -> np.ndarray:
+    """The groups of monotone terms. They, and smooths, depend on how their columns are coded."""
+    by_span, monotone = params["standardize"] == "group", encoding.monotone
+    if by_span and (monotone.any() or any(isinstance(own, Smooth) for own in encoding.bases)):
+        raise InputError(
+            'Under standardize="group" only the span of a term counts, so it cannot be smooth(), '
+            "increasing() or decreasing(). Choose one."
+        )
+    if monotone.any() and params["hierarchy"]:
+        raise InputError(
+            "An interaction would undo a monotone main effect, so increasing() and decreasing() do "
+            "not go with hierarchy."
+        )
+    signed = groups.inside(monotone)
+    if lost := np.flatnonzero(monotone & ~groups.union(signed)).tolist():
+        raise InputError(
+            f"{list_some(encoding.columns_of(lost))} is monotone, but its group holds other "
+            "features too. Give it a group of its own."
+        )
+    return signed
 
 
 def _signed(positive: Any, groups: Groups) -> np.ndarray:

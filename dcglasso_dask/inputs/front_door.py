@@ -18,10 +18,9 @@ from ..stores.labelled import carried_encoding, carried_groups, carried_vectors
 from ..stores.models import Schema
 from ..tables import open_table
 from ..tables.frames import as_pandas, is_frame
-from ..tables.groups_file import read_groups
 from ..tables.sources import TableSource, is_table
 from ..tables.table import Table
-from ..terms.bases import Polynomial, Spline
+from ..terms.curves import Polynomial, Spline
 from ..terms.encoding import Encoding
 from ..terms.spec import TableSpec
 from ..validation import from_arguments
@@ -30,8 +29,10 @@ from .column_names import ROLE_OF, as_names, is_named, roles_named
 from .design import Design
 from .designs import open_arrays
 from .dimensions import feature_dimensions, flatten
+from .listed_groups import as_listed, covering
 from .marks import in_random_order, still_expands
 from .pairing import paired, refuse_source_order, warn_of_changing_order, with_gaps_as_columns
+from .suspects import warn_of_suspects
 from .table_rows import learn_design, new_rows, open_new_rows
 
 # A variable of a dataset with one of these names has that role.
@@ -47,6 +48,7 @@ def read_training(
     groups: Any = None,
     terms: Sequence[str] | None = None,
     missing: Any = "error",
+    skip_unknown: bool = False,
     **more: Any,
 ) -> Design:
     """``more`` may hold the other vectors of `Rows`."""
@@ -54,20 +56,22 @@ def read_training(
         return X
     spec = from_arguments(TableSpec, {"terms": terms or (), "missing": missing})
     expands = spec != TableSpec()
-    if isinstance(groups, str | os.PathLike):
-        groups = read_groups(groups)
+    groups = as_listed(groups, skip_unknown)
     X, vectors = _beside(X, {"y": y, "weight": weight, "offset": offset} | more)
     if missing != "error":
         X, vectors = with_gaps_as_columns(X, vectors)
     if _is_table(X, vectors, expands):
         _require_target(vectors["y"])
-        dropped = {"drop": X.dropped if isinstance(X, TableSource) else ()}
-        spec = spec.model_copy(update=roles_named(vectors) | dropped)
-        return learn_design(open_table(X), spec, groups, vectors)
+        chosen = {"drop": X.dropped, "use": X.used} if isinstance(X, TableSource) else {}
+        spec = spec.model_copy(update=roles_named(vectors) | chosen)
+        design = learn_design(open_table(X), spec, groups, vectors)
+        warn_of_suspects(X, vectors["y"], with_ids=False)
+        return design
     if expands:
         raise InputError(
             "terms and missing apply to tables and dataframes, but X is an array or a design."
         )
+    warn_of_suspects(X, vectors["y"], with_ids=True)
     X = open_arrays(X) if isinstance(X, str | os.PathLike) else X
     attrs = X.attrs if isinstance(X, xr.Dataset) else {}
     X, vectors, dims = _unpack(X, vectors, ())
@@ -76,7 +80,7 @@ def read_training(
     if not isinstance(X, xr.DataArray):
         rows = replace(as_rows(X, vectors), shuffled=in_random_order(X)).aligned()
         schema = Schema(rows.n_features, _own_names(rows.feature_names), responses=responses)
-        return Design(rows, schema, groups)
+        return Design(rows, schema, covering(groups, schema))
     places = {name: X.coords[name].data for name in ("row", "source_row") if name in X.coords}
     rows = as_rows(X, vectors | {"source_row": places.get("source_row")})
     rows, encoding, kept = (
@@ -90,7 +94,7 @@ def read_training(
     classes = getattr(vectors["y"], "attrs", {}).get("classes")
     names = _own_names(rows.feature_names)
     schema = Schema(rows.n_features, names, encoding, dims, classes, responses)
-    return Design(rows, schema, groups, kept, attrs, places.get("row"))
+    return Design(rows, schema, covering(groups, schema), kept, attrs, places.get("row"))
 
 
 def read_rows(X: Any, schema: Schema, model: str, **vectors: Any) -> Rows:
@@ -100,6 +104,7 @@ def read_rows(X: Any, schema: Schema, model: str, **vectors: Any) -> Rows:
         return X.rows if scored else replace(X.rows, y=None, weight=None, source_row=None)
     if not scored:
         warn_of_changing_order(X)
+    X = _as_one_row(X, schema)
     X, vectors = _beside(X, vectors)
     if _is_table(X, vectors, schema.encoding is not None):
         rows = new_rows(open_new_rows(X, schema.encoding), vectors, schema, scored)
@@ -128,6 +133,16 @@ def read_rows(X: Any, schema: Schema, model: str, **vectors: Any) -> Rows:
 def _beside(X: Any, vectors: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
     X, vectors = as_pandas(X), dict.fromkeys(ROLE_OF) | dict(vectors)
     return paired(X, vectors | {"y": as_names(as_pandas(vectors["y"]), X)})
+
+
+def _as_one_row(X: Any, schema: Schema) -> Any:
+    """A Series or a mapping of the model's columns is one row. A mapping may hold whole columns."""
+    names = schema.encoding.input_columns if schema.encoding else schema.feature_names or ()
+    if isinstance(X, pd.Series) and {*map(str, names)} & {*map(str, X.index)}:
+        X = X.to_dict()
+    if not isinstance(X, Mapping) or isinstance(X, xr.Dataset):
+        return X
+    return pd.DataFrame(X if any(map(np.ndim, X.values())) else [X])
 
 
 def _is_table(X: Any, vectors: Mapping[str, Any], expands: bool) -> bool:

@@ -24,7 +24,7 @@ def with_main_effects(groups: Groups, encoding: Encoding | None) -> Groups:
             terms.append((parts if parts <= known else frozenset([name]), groups[g]))
     else:
         terms = [
-            (frozenset(basis.column for basis in bases), np.arange(at.start, at.stop))
+            (frozenset(basis.variable for basis in bases), np.arange(at.start, at.stop))
             for bases, at in encoding.term_features
         ]
     features_of, parts_of = defaultdict(list), {}

@@ -45,6 +45,7 @@ def write_design(
     fold: Any = None,
     terms: Sequence[str] | None = None,
     missing: str = "error",
+    skip_unknown: bool = False,
     shuffle: bool = True,
     random_state: Any = 0,
     chunk_rows: int | None = None,
@@ -62,7 +63,7 @@ def write_design(
     ----------
     path : path or fsspec URL
         Nothing appears there until the store is whole.
-    X, y, groups, sample_weight, offset, exposure, strata, unit, fold, terms, missing
+    X, y, groups, sample_weight, offset, exposure, strata, unit, fold, terms, missing, skip_unknown
         As the estimators take them.
     shuffle : bool
         Store the rows in random order, and record that. A fit then reads each shard from
@@ -82,7 +83,7 @@ def write_design(
     from_arguments(Storage, {"shuffle": shuffle, "chunk_rows": chunk_rows, "dense": dense})
     design = read_training(
         X, y, sample_weight, offset, exposure=exposure, stratum=strata, unit=unit, fold=fold,
-        groups=groups, terms=terms, missing=missing,
+        groups=groups, terms=terms, missing=missing, skip_unknown=skip_unknown,
     )  # fmt: skip
     attrs = _as_json(design.attrs if attrs is None and y is None else attrs or {})
     data, schema, classes = design.rows, design.schema, None

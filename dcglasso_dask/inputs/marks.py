@@ -100,7 +100,7 @@ def _could_be_expanded(values: np.ndarray, encoding: Encoding) -> bool:
         own = values[:, at]
         if all(isinstance(basis, Factor) for basis in bases) and not np.isin(own, (0, 1)).all():
             return False
-        if len(bases) == 1 and type(bases[0]) is Numeric:
+        if len(bases) == 1 and bases[0] == Numeric(bases[0].column, bases[0].fill):
             least, greatest = encoding.ranges[bases[0].column]
             slack = 1e-6 * max(abs(least), abs(greatest))  # for float32
             if own.min() < least - slack or own.max() > greatest + slack:

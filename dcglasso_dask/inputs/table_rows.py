@@ -14,12 +14,14 @@ from ..parallel.chunks import chunked_like, is_lazy, with_known_chunks
 from ..parallel.rows import ARGUMENTS, Rows
 from ..stores.models import Schema
 from ..tables import open_table
+from ..tables.groups_file import ListedGroups
 from ..tables.table import Table
 from ..terms import encode
 from ..terms.bases import Numeric
 from ..terms.encoding import Encoding
 from ..terms.learn import learn_encoding
-from ..terms.spec import TableSpec, role_columns
+from ..terms.plan import make_plan
+from ..terms.spec import TableSpec
 from ..terms.table_rows import Encoded
 from .arrays import as_vector, response_names, with_vectors
 from .classes import to_labels
@@ -28,12 +30,8 @@ from .design import Design
 
 
 def learn_design(table: Table, spec: TableSpec, groups: Any, vectors: Mapping[str, Any]) -> Design:
-    if groups is not None:
-        others = {name.casefold() for name in (*role_columns(spec), *spec.drop)}
-        predictors = [
-            c for c in table.columns if c.casefold() not in others and c not in table.not_data
-        ]
-        groups = _groups_by_name(groups, predictors)
+    if groups is not None and not isinstance(groups, ListedGroups):
+        groups = _groups_by_name(groups, make_plan(table, spec).predictors)
     encoding = learn_encoding(table, spec, groups)
     rows = _with_vectors(encode(table, encoding, training=True), encoding, vectors).aligned()
     responses = encoding.spec.responses or response_names(vectors.get("y"))
@@ -64,8 +62,9 @@ def open_new_rows(source: Any, encoding: Encoding | None, options: Any = None) -
         return source
     if encoding is None:
         return open_table(source, options)
-    known = encoding.input_columns if encoding.reading.header_row else ()
-    return open_table(source, options, encoding.reading, known)
+    reading = encoding.reading
+    known = encoding.input_columns if reading.header_row or reading.columns else ()
+    return open_table(source, options, reading, known)
 
 
 def new_rows(table: Table, vectors: Mapping[str, Any], schema: Schema, scored: bool) -> Rows:

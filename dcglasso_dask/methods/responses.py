@@ -45,8 +45,9 @@ def with_exposure_as_offset(data: Rows, family: Family) -> Rows:
         return data
     if not family.takes_exposure:
         raise InputError(
-            f"An exposure needs a family with the log link, such as poisson, but this is "
-            f"{family.name}. To weigh the rows, give it as sample_weight (--weight)."
+            f"An exposure needs a family with the log link, but this is {family.name}. For counts, "
+            'add --family poisson (family="poisson"). To weigh the rows, give it as sample_weight '
+            "(--weight)."
         )
     vectors = [own for own in (data.exposure, data.offset) if own is not None]
     return replace(data, exposure=None, offset=by_rows(_log_exposure, *vectors))

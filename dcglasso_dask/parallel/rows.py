@@ -30,12 +30,13 @@ from .chunks import (
     with_known_chunks,
     without_empty_chunks,
 )
-from .cluster import Resources, resources
+from .cluster import Resources, active_client, resources
 from .graphs import Call, gather, run, run_and_keep, tasks, tree_sum, unique
 from .threads import threaded
 
 ARGUMENTS = {name: name for name in VECTORS} | {"weight": "sample_weight", "stratum": "strata"}
 """What users call each vector."""
+_TINY = 2**23
 
 
 @dataclass(frozen=True)
@@ -213,6 +214,15 @@ class Rows:
         arrays = {"X": self.X} | self.vectors
         _, *kept = run_and_keep("read", gather("read"), *arrays.values())
         return replace(self, **dict(zip(arrays, kept, strict=True)))
+
+    def at_hand_if_tiny(self) -> Rows:
+        """Without a cluster, compute one small chunk: the graph of each pass would cost more."""
+        if self.in_memory or self.X.numblocks[0] > 1 or self.n_bytes > _TINY or active_client():
+            return self
+        arrays = {"X": self.X} | self.vectors
+        chunks = [own.to_delayed(optimize_graph=False).item() for own in arrays.values()]
+        X, *vectors = run("read", gather("read", *chunks))
+        return replace(self, X=as_matrix(X), **dict(zip(self.vectors, vectors, strict=True)))
 
     @contextmanager
     def naming_bad_values(self) -> Iterator[None]:

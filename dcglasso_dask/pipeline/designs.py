@@ -7,15 +7,15 @@ import xarray as xr
 
 from ..datasets import simulate
 from ..errors import InputError, list_some
-from ..groups import make_groups
 from ..inputs.design import Design
 from ..inputs.designs import open_arrays
 from ..inputs.front_door import read_training
 from ..inputs.ingest import Storage, write_design
+from ..inputs.listed_groups import as_listed, covering
 from ..inputs.table_rows import learn_design
 from ..stores.models import Schema
 from ..tables import open_table
-from ..tables.groups_file import read_groups
+from ..tables.options import option
 from ..tables.sources import is_table
 from ..terms.spec import ROLES, VECTOR_OF, TableSpec, columns_by_role
 from .spec import DataSpec, SimulationSpec, StoreSpec
@@ -25,14 +25,14 @@ def design_from(source: DataSpec | SimulationSpec) -> Design:
     """A lazy design. A simulated one names its ``true_groups`` in its attributes."""
     if isinstance(source, SimulationSpec):
         return _simulated(source)
-    groups = None if source.groups is None else read_groups(source.groups)
+    groups = as_listed(source.groups, source.skip_unknown)
     if not is_table(source.location):
         return _from_arrays(source, groups)
     table = open_table(source.location, source.read_options)
     if source.target is None:
         raise InputError(
-            f"Name the column to predict with --target. {table.name} has the columns "
-            f"{list_some(table.columns)}."
+            f"Name the column to predict with {option('target', 'NAME')}. {table.name} has the "
+            f"columns {list_some(table.columns, 30)}."
         )
     return learn_design(table, source.table_spec, groups, {})
 
@@ -61,7 +61,9 @@ def _from_arrays(source: DataSpec, groups: Any) -> Design:
     named = {VECTOR_OF[role]: own for role, own in roles}
     several = len(source.responses) > 1
     X = open_arrays(path, {"y": "y"} | ({} if several else named))
-    unusable = source.model_dump(exclude={"path", "groups", *ROLES}, exclude_defaults=True)
+    unusable = source.model_dump(
+        exclude={"path", "groups", "skip_unknown", *ROLES}, exclude_defaults=True
+    )
     if unusable:
         raise InputError(f"{path} is not a table, so {list_some(unusable)} cannot apply to it.")
     if isinstance(X, xr.Dataset):
@@ -82,12 +84,7 @@ def _from_arrays(source: DataSpec, groups: Any) -> Design:
             f"{path} is not a table, so --target must name one array, which may have several "
             "columns."
         )
-    if groups is None:
-        return design
-    # In a groups file, positions are written as text too.
-    names = design.schema.feature_names or range(design.schema.n_features)
-    found = make_groups(groups, len(names), [*map(str, names)]).as_mapping()
-    return replace(design, groups={k: [names[j] for j in own] for k, own in found.items()})
+    return design if groups is None else replace(design, groups=covering(groups, design.schema))
 
 
 def _require_stored_roles(design: Design, roles: list[tuple[str, str]], path: str) -> None:

@@ -2,7 +2,7 @@
 
 import errno
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from functools import partial
 from pathlib import Path, PurePath
@@ -10,7 +10,7 @@ from pathlib import Path, PurePath
 from fsspec.implementations.local import LocalFileSystem
 
 from ..errors import InputError
-from ..locations import exists, resolve
+from ..locations import exists, own_path, resolve
 from ..stores.atomic import LIVE, REPLACED, abandon, refuse_existing, staged_copies
 from ..stores.predictions import format_of
 from ..stores.writing import refuse_to_replace
@@ -34,9 +34,11 @@ def predictions_destination(out: str, overwrite: bool, inputs: Iterable[str]) ->
     return destination(out, overwrite, inputs, _refuse_folder)
 
 
-def page_destination(out: str, overwrite: bool, inputs: Iterable[str]) -> Destination:
-    if suffix_of(out) not in (".html", ".htm"):
-        raise InputError(f"The report is an HTML page, so end its name in .html; got {out!r}.")
+def file_destination(
+    out: str, suffixes: Sequence[str], overwrite: bool, inputs: Iterable[str]
+) -> Destination:
+    if PurePath(own_path(out)).suffix.lower() not in suffixes:
+        raise InputError(f"End the output's name in {' or '.join(suffixes)}; got {out!r}.")
     return destination(out, overwrite, inputs, _refuse_folder)
 
 

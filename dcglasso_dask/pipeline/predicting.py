@@ -22,24 +22,24 @@ def predict_source(
     model: Any,
     paths: Sequence[str],
     options: ReadOptions,
-    id_column: str | None,
+    id_columns: Sequence[str],
     times: Sequence[float] = (),
 ) -> dict[str, Any]:
     """Predictions for table files or a store, after whatever identifies their rows."""
     if len(paths) > 1 or is_table(paths):
         table = open_new_rows(list(paths), model.encoding_, options)
-        name = None if id_column is None else table.names.find(id_column, "given as --id")
+        ids = [table.names.find(name, "given as --id") for name in id_columns]
         columns = predicted_columns(model, table, times)
         exposure = model.encoding_ and model.encoding_.spec.exposure
         if exposure and not table.names.get(exposure):
             message = f"{table.name} has no column {exposure!r}, so the predictions are rates."
             warnings.warn(message, DataWarning, stacklevel=2)
-        if name in columns:
+        if name := next((name for name in ids if name in columns), None):
             raise InputError(f"The --id column cannot be {name!r}, as the output has its own.")
-        return columns if name is None else {name: take_column(table, name)} | columns
+        return {name: take_column(table, name) for name in ids} | columns
 
     rows = open_arrays(paths[0])
-    given = [*options.model_dump(exclude_none=True), *["id"] * (id_column is not None)]
+    given = [*options.model_dump(exclude_none=True), *["id"] * bool(id_columns)]
     if given:
         raise InputError(f"{paths[0]} is not a table, so {list_some(given)} cannot apply to it.")
     if isinstance(rows, xr.Dataset) and "row" in rows.coords:

@@ -23,6 +23,7 @@ class DataSpec(TableSpec, ReadOptions):
         Annotated[tuple[Text, ...], Field(min_length=1)], one_of("a path or a list of paths")
     ]
     groups: Text | None = None
+    skip_unknown: StrictBool = False
 
     @field_validator("path", mode="before")
     @classmethod

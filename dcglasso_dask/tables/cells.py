@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -11,16 +12,25 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..errors import InputError
+from .dates import Order, date_fields
 from .names import tidy
 from .numerals import Numerals
 from .options import option
+from .quantities import bare_number, undressed
 
 NA_VALUES = ("NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null")
+# What a formula leaves when it fails, in English, German, French and Spanish. Always missing.
+SPREADSHEET_ERRORS = (
+    *("#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#NULL!", "#SPILL!", "#CALC!", "#ERROR!"),
+    *("#NV", "#WERT!", "#BEZUG!", "#ZAHL!", "#VALEUR!", "#NOM?", "#NOMBRE!"),
+    *("#¡DIV/0!", "#¡VALOR!", "#¡REF!", "#¡NUM!", "#N/D"),
+)
 BOOLEANS = {"False": 0.0, "True": 1.0}
 _CODE = "^0[0-9]"  # 007 is not 7.
 # `_label` leaves whole numbers like these as they are, and any other text unless it is like that.
 _WHOLE, _UNTIDY = "^(0|-?[1-9][0-9]*)$", "[^ -~]|  |^(?i:true|false)$"
 _NUMERIC = pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_null
+_FLOAT, _TEXT = pa.float64(), (pa.string(), pa.large_string(), pa.string_view())
 _PADDING = " \t\r\n\0\u00a0\u3000\ufeff"
 
 
@@ -30,6 +40,11 @@ class Spelling:
 
     numerals: Numerals = field(default_factory=Numerals)
     na_values: tuple[str, ...] = ()
+    date_format: str | None = None
+
+    @cached_property
+    def blanks(self) -> pa.Array:
+        return pa.array(["", *SPREADSHEET_ERRORS, *self.na_values])
 
     @cached_property
     def markers(self) -> np.ndarray:
@@ -38,6 +53,9 @@ class Spelling:
         own, plain = self.numerals.parse(words)[0], Numerals().parse(words)[0]
         values = np.where(np.isnan(own), plain, own)
         return values[~np.isnan(values) & ~_matching(words, _CODE)]
+
+
+_PLAIN = Spelling()
 
 
 def is_code(text: str) -> bool:
@@ -49,7 +67,7 @@ def trim(text: pa.Array) -> pa.Array:
 
 
 def is_text(dtype: pa.DataType) -> bool:
-    return dtype in (pa.string(), pa.large_string(), pa.string_view())
+    return dtype in _TEXT
 
 
 @dataclass(frozen=True)
@@ -79,16 +97,17 @@ class Cells:
         where: Callable[[int], object],
         typed: bool,
     ) -> None:
-        self.name, self._where, self._typed, self._numerals = name, where, typed, spelling.numerals
+        self.name, self._where, self._typed, self.spelling = name, where, typed, spelling
         self.categorical = typed and pa.types.is_dictionary(array.type)
         self._codes: np.ndarray | None = None
+        self._dates: dict[Order, dict[str, np.ndarray]] = {}
         if is_text(array.type) or pa.types.is_dictionary(array.type):
             self._codes, array = self._encoded(array)
         self.temporal, self._text = pa.types.is_temporal(array.type), is_text(array.type)
         if self._text:
             array = trim(array)
-            array = pc.if_else(pc.is_in(array, pa.array(["", *spelling.na_values])), None, array)
-        self._entries = array
+            array = pc.if_else(pc.is_in(array, spelling.blanks), None, array)
+        self._entries = self._written = array
         self._values, self._words = self._parse()
         if spelling.markers.size:
             self._values = np.where(self._marked(spelling.markers), np.nan, self._values)
@@ -103,26 +122,29 @@ class Cells:
     def _neither_numbers_nor_text(self, array: pa.Array) -> InputError:
         return InputError(
             f"Column {self.name!r} holds values of type {array.type}, which are neither "
-            f"numbers nor text. Leave it out with {option('drop', [self.name])}."
+            f"numbers nor text. Leave it out of the fit, with {option('drop', [self.name])}."
         )
 
     def _parse(self) -> tuple[np.ndarray, np.ndarray]:
         """Each entry's value, and whether it is a word."""
         entries, none = self._entries, np.zeros(len(self._entries), dtype=bool)
+        numerals = self.spelling.numerals
+        if entries.type == _FLOAT:
+            return entries.to_numpy(zero_copy_only=False), none
         if any(test(entries.type) for test in _NUMERIC):
             return entries.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False), none
         present = entries.is_valid().to_numpy(zero_copy_only=False)
         if not self._text:
             return np.full(len(entries), np.nan), present
-        if (values := self._numerals.parse_plain(entries)) is not None:
+        if (values := numerals.parse_plain(entries)) is not None:
             return values, none
-        if (row := self._first(self._numerals.ambiguous(entries.fill_null("")))) is not None:
+        if (row := self._first(numerals.ambiguous(entries.fill_null("")))) is not None:
             raise self.error(
                 row,
                 "and nothing shows whether that mark separates thousands or decimals. "
                 f"Name the decimal mark: {option('decimal', '.')} or {option('decimal', ',')}.",
             )
-        values, parsed = self._numerals.parse(entries.fill_null(""))
+        values, parsed = numerals.parse(entries.fill_null(""))
         return values, present & ~parsed
 
     def _marked(self, markers: np.ndarray) -> np.ndarray:
@@ -136,7 +158,7 @@ class Cells:
     def _by_row(self, of_entries: np.ndarray, if_missing: Any) -> np.ndarray:
         if self._codes is None:
             return of_entries
-        if not of_entries.any() and not if_missing:
+        if not if_missing and not of_entries.any():
             return np.zeros(len(self._codes), of_entries.dtype)
         return np.append(of_entries, if_missing).take(self._codes)  # The code -1 finds the last.
 
@@ -145,7 +167,7 @@ class Cells:
         return int(rows.argmax()) if rows.any() else None
 
     def fault(self, row: int, problem: str) -> Fault:
-        entry = self._entries[row if self._codes is None else self._codes[row]]
+        entry = self._written[row if self._codes is None else self._codes[row]]
         return Fault(self.name, str(entry)[:60], self._where(row), problem)
 
     def error(self, row: int, problem: str) -> InputError:
@@ -164,6 +186,43 @@ class Cells:
     @cached_property
     def missing(self) -> np.ndarray:
         return self._by_row(np.isnan(self._values) & ~self._words, True)
+
+    @cached_property
+    def quantities(self) -> "tuple[Cells, dict[str, int]] | None":
+        """The cells without their units, and each unit's first row, if the first word has one."""
+        row = self._first(self._words) if self._text else None
+        if row is None or not bare_number(self.fault(row, "").text):
+            return None
+        numbers, units = undressed(self._entries)
+        bare = self._with_entries(numbers)
+        codes = pc.if_else(bare._words, None, units).dictionary_encode()  # noqa: SLF001
+        by_row = self._by_row(codes.indices.fill_null(-1).to_numpy() + 1, 0)
+        found, firsts = np.unique(by_row, return_index=True)
+        names = [None, *codes.dictionary.to_pylist()]
+        return bare, {names[k]: int(row) for k, row in zip(found, firsts, strict=True) if k}
+
+    def _with_entries(self, entries: pa.Array) -> "Cells":
+        other = copy(self)
+        for name in ("values", "words", "missing", "quantities", "labels", "_distinct"):
+            vars(other).pop(name, None)
+        other._entries = entries  # noqa: SLF001
+        other._values, other._words = other._parse()  # noqa: SLF001
+        return other
+
+    def dates(self, order: Order) -> dict[str, np.ndarray]:
+        """Each cell's year, month, weekday and hour; NaN where it has none."""
+        if order not in self._dates:
+            fields = date_fields(self._entries, order, self.spelling.date_format)
+            self._dates[order] = {name: self._by_row(own, np.nan) for name, own in fields.items()}
+        return self._dates[order]
+
+    def holding(self, array: pa.Array) -> "Cells":
+        """Other values for the same rows."""
+        return Cells(self.name, array, _PLAIN, self._where, typed=True)
+
+    def first_word(self) -> Fault | None:
+        row = self._first(self._words)
+        return None if row is None else self.fault(row, "which is not a number.")
 
     @property
     def are_codes(self) -> bool:

@@ -17,7 +17,7 @@ from pyarrow import csv
 
 from ..errors import DataWarning, InputError
 from . import text_stream
-from .cells import trim
+from .cells import SPREADSHEET_ERRORS, trim
 from .charsets import Undecodable, unicode_encoding
 from .dialect import Dialect, detect_dialect, ragged_error, records
 from .files import File
@@ -177,7 +177,8 @@ class TextPartition(Partition):
             own: pa.float64() if name in wanted.numeric and own in numeric else _CODED_TEXT
             for name, own in wanted.columns.items()
         }
-        missing = ["", *(spelling.na_values if wanted.na_values is None else wanted.na_values)]
+        told = wanted.options.na_values
+        missing = ["", *SPREADSHEET_ERRORS, *(spelling.na_values if told is None else told)]
         with suppress(pa.ArrowInvalid):
             table = self._parse(
                 data, types, null_values=missing, decimal_point=spelling.numerals.decimal

@@ -7,17 +7,26 @@ import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache
 from itertools import islice, pairwise
 from typing import NamedTuple
 
 from ..errors import DataWarning, InputError
-from .cells import NA_VALUES, Spelling
+from .cells import NA_VALUES, SPREADSHEET_ERRORS, Spelling
+from .dates import looks_like_date
 from .names import column_names, tidy
 from .numerals import detect_numerals, looks_numeric
 from .options import ReadOptions, option
+from .quantities import bare_number
 
 _DELIMITERS = "\t;|,"  # On a tie the comma loses, as it also occurs inside numbers and names.
 _SAMPLE_ROWS = 100
+# Of a wide file, fewer rows show which columns are numbers.
+_SAMPLE_CELLS, _LEAST_ROWS = 20_000, 6
+_ALONE = r'{0}(?<![^\n,;\t|" ]{0})(?![^\r\n,;\t|"])'
+_UNIT = re.compile(r"[^?*#]{1,24}")
+# What a row of units has above text or dates.
+_NOTE = re.compile(r"[(\[].*[)\]]|units?|text|date|[ymdhs\W]{8,}|utc", re.IGNORECASE)
 
 
 class Record(NamedTuple):
@@ -38,6 +47,8 @@ class Dialect:
     spelling: Spelling
     # The columns that hold no words in the first rows.
     numeric: frozenset[str]
+    # Those of the usual marks of a missing value that the file's start has.
+    markers: tuple[str, ...]
 
 
 def records(text: str, delimiter: str) -> Iterator[Record]:
@@ -64,29 +75,92 @@ def detect_dialect(
     hint = re.match(r'"?sep=(.)"?[,;\t]*[\r\n]', text, flags=re.IGNORECASE)
     first_line = options.header_row or (2 if hint else 1)
 
+    @cache
     def sample(delimiter: str) -> list[Record]:
         rows = (row for row in records(text, delimiter) if row.line >= first_line)
         return list(islice(rows, _SAMPLE_ROWS))
 
     delimiter = options.delimiter or (hint and hint[1])
-    candidates = (usual.delimiter or "") + _DELIMITERS
+    candidates = [own for own in (usual.delimiter or "") + _DELIMITERS if own in text + ","]
     delimiter = delimiter or max(candidates, key=lambda mark: _fit(sample(mark), mark))
     rows = sample(delimiter)
     if not rows:
         where = f" from line {first_line} on" if options.header_row else ""
         raise InputError(f"{name} is empty{where}.")
-    header = rows[0] if options.header_row else _find_header(rows, name, known)
-    body = [row for row in rows if row.line > header.line]
+    header = _given_header(rows, name, options, usual, known)
+    header = header or (rows[0] if options.header_row else _find_header(rows, name, known))
+    body = [row for row in rows if row.line > header.last_line]
     columns = column_names(_fit_header(header, body, name), f"{name} (line {header.line})")
     _warn_of_unnamed(header, body, name)
 
-    cells = (row.cells for row in records(text, delimiter) if row.line > header.line)
-    numerals = detect_numerals(cells, delimiter, options, usual)
-    blank = {"", *(options.na_values or NA_VALUES)}
-    cells_by_column = zip(columns, *(row.cells for row in body), strict=False)
-    numeric = [name for name, *own in cells_by_column if all(map(looks_numeric, set(own) - blank))]
-    spelling = Spelling(numerals, NA_VALUES)
-    return Dialect(delimiter, columns, header.last_line, spelling, frozenset(numeric))
+    blank = {"", *SPREADSHEET_ERRORS, *(options.na_values or NA_VALUES)}
+    body, header_end = body[: max(_SAMPLE_CELLS // len(columns), _LEAST_ROWS)], header.last_line
+    if body[1:] and _are_units(body[0].cells, _by_column(body[1:]), blank):
+        message = f"Line {body[0].line} of {name} is taken for a row of units, and left out."
+        warnings.warn(message, DataWarning, stacklevel=2)
+        body, header_end = body[1:], body[0].last_line
+
+    cells = (row.cells for row in records(text, delimiter) if row.line > header_end)
+    spelling = Spelling(detect_numerals(cells, delimiter, options, usual), NA_VALUES)
+    by_name = zip(columns, _by_column(body), strict=False)
+    numeric = frozenset(name for name, own in by_name if all(map(looks_numeric, own - blank)))
+    markers = [own for own in NA_VALUES if own in text and re.search(_ALONE.format(own), text)]
+    return Dialect(delimiter, columns, header_end, spelling, numeric, tuple(markers))
+
+
+def _by_column(rows: Sequence[Record]) -> list[set[str]]:
+    return [set(own) for own in zip(*(row.cells for row in rows), strict=False)]
+
+
+def _are_units(cells: Sequence[str], below: Sequence[set[str]], blank: set[str]) -> bool:
+    """Whether a row has a unit above some numbers, and nothing that its columns hold elsewhere."""
+    found = False
+    for cell, others in zip(cells, below, strict=False):
+        if cell in blank or not cell.strip("-\u2013\u2014"):
+            continue
+        if cell in others or looks_like_date(cell) or (bare_number(cell) and cell[:2] != "1/"):
+            return False
+        if (values := others - blank) and all(map(bare_number, values)):
+            if not _UNIT.fullmatch(cell):
+                return False
+            found = True
+        elif values and not _NOTE.fullmatch(cell):
+            return False
+    return found
+
+
+def _given_header(
+    rows: Sequence[Record],
+    name: str,
+    options: ReadOptions,
+    usual: ReadOptions,
+    known: Sequence[str],
+) -> Record | None:
+    """The user's names for the columns, as a header that ends where the data begins."""
+    width, names = _usual_width(rows)[0], options.columns
+    if not names and usual.columns and not _row_with(known, rows):
+        # New rows may lack the target, and whatever else the model does not need.
+        fitting = (own for own in (usual.columns, known) if len(own) == width)
+        names = None if options.header_row else tuple(next(fitting, ()))
+    if not names:
+        return None
+    first = next(row for row in rows if len(row.cells) == width)
+    if len(names) > width or any(first.cells[len(names) :]):
+        raise InputError(
+            f"{len(names)} names were given for the columns, but line {first.line} of {name} has "
+            f"{width} cells."
+        )
+    if own := rows[0] if options.header_row else _row_with(names, rows):
+        return Record(own.line, own.last_line, list(names))
+    # Only a line of one cell can be told for a title.
+    first = next(row for row in rows if len(row.cells) > 1 or row is first)
+    return Record(first.line, first.line - 1, list(names))
+
+
+def _row_with(names: Sequence[str], rows: Sequence[Record]) -> Record | None:
+    wanted = {name.casefold() for name in names}
+    holders = (row for row in rows if wanted <= {tidy(cell).casefold() for cell in row.cells})
+    return next(holders, None) if wanted else None
 
 
 def _usual_width(rows: Sequence[Record]) -> tuple[int, int]:
@@ -105,12 +179,12 @@ def _fit(rows: Sequence[Record], delimiter: str) -> float:
 
 
 def _find_header(rows: Sequence[Record], name: str, known: Sequence[str]) -> Record:
-    for row in rows if known else ():
-        if {name.casefold() for name in known} <= {tidy(cell).casefold() for cell in row.cells}:
-            return row
+    if header := _row_with(known, rows):
+        return header
 
     # Titles and notes leave blank some of the columns that the data fills. A header leaves at
     # most the first blank, above a saved index.
+    rows = rows[: max(_SAMPLE_CELLS // max(len(row.cells) for row in rows), 4 * _LEAST_ROWS)]
     filled = Counter(j for row in rows for j, cell in enumerate(row.cells) if cell)
     tail = rows[len(rows) // 2 :]
     used = {j for row in tail for j, cell in enumerate(row.cells) if cell and j}
@@ -125,8 +199,9 @@ def _find_header(rows: Sequence[Record], name: str, known: Sequence[str]) -> Rec
     header, below = rows[position], rows[position + 1 : position + 2]
     if below and _is_data(header.cells, below[0].cells):
         raise InputError(
-            f"Found no column names in {name}: line {header.line} looks like data. Add a header, "
-            f"or say which line holds the names, for example {option('header_row', header.line)}."
+            f"Found no column names in {name}: line {header.line} looks like data. Name its "
+            f"{len(header.cells)} columns, as in {option('columns', 'a,b,c')}; or if that line "
+            f"does hold the names, say so with {option('header_row', header.line)}."
         )
     return header
 

@@ -89,5 +89,6 @@ def is_frame(value: Any) -> bool:
 
 def as_pandas(X: Any) -> Any:
     """Arrow's and Polars' tables as pandas dataframes; anything else as it is."""
-    foreign = hasattr(X, "to_pandas") and hasattr(X, "schema")
-    return X.to_pandas() if foreign else X
+    X = X.collect() if hasattr(X, "collect_schema") and hasattr(X, "collect") else X
+    foreign = hasattr(X, "__arrow_c_stream__") and hasattr(X, "schema")
+    return pa.table(X).to_pandas() if foreign else X

@@ -1,9 +1,14 @@
-"""The table of ``feature,group`` pairs that says which columns belong together."""
+"""Files that say which columns belong together: ``feature,group`` pairs, or gene sets in GMT."""
 
 import os
+import warnings
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
 
-from ..errors import InputError
+from ..errors import DataWarning, InputError, list_some, suggest
+from .charsets import unicode_encoding
 from .delimited import warn_of_guesses
+from .files import File, suffix_of
 from .listing import find_files
 from .names import Names, tidy, warn_of_lookalikes
 from .options import ReadOptions
@@ -14,29 +19,97 @@ from .sources import inspect_file
 _HEADER = ("feature", "group")
 
 
-def read_groups(path: str | os.PathLike[str]) -> dict[str, list[str]]:
-    """Read a table with the columns ``feature`` and ``group`` as each group's features.
+class ListedGroups(dict[Any, list[str]]):
+    """Each group's features by name. They need not cover the columns."""
 
-    A feature may be listed in several groups. Other columns are ignored.
-    """
+    skip_unknown = False
+
+
+def read_groups(path: str | os.PathLike[str], skip_unknown: bool = False) -> ListedGroups:
+    """Read each group's features. A feature may be listed in several groups."""
     groups: dict[str, dict[str, None]] = {}
     for file in find_files(path):
-        reader = inspect_file(file, ReadOptions(), known=_HEADER)
-        names = Names(reader.columns, file.name)
-        purpose = "a groups file needs the header feature,group"
-        columns = {name: names.find(name, purpose) for name in _HEADER}
-        partitions = reader.split(scratch_folder(), carefully=True)
-        warn_of_guesses(partitions)
-        for partition in partitions:
-            batch = partition.read(Wanted(columns))
-            pairs = zip(*(batch.arrays[name].to_pylist() for name in _HEADER), strict=True)
-            for row, pair in enumerate(pairs):
-                feature, group = ("" if cell is None else tidy(str(cell)) for cell in pair)
-                if not (feature and group):
-                    lacking = "group" if feature else "feature"
-                    raise InputError(f"The {lacking} is blank at {batch.where(row)}.")
-                groups.setdefault(group, {})[feature] = None
+        is_gmt = suffix_of(file.path) == ".gmt"
+        skip_unknown |= is_gmt  # Published sets name many genes that any one study lacks.
+        for feature, group in _gene_sets(file) if is_gmt else _pairs(file):
+            groups.setdefault(group, {})[feature] = None
     if not groups:
         raise InputError(f"{os.fspath(path)} lists no features.")
     warn_of_lookalikes(groups, f"groups in {os.fspath(path)}")
-    return {group: list(features) for group, features in groups.items()}
+    listed = ListedGroups({group: list(features) for group, features in groups.items()})
+    listed.skip_unknown = skip_unknown
+    return listed
+
+
+def _pairs(file: File) -> Iterator[tuple[str, str]]:
+    reader = inspect_file(file, ReadOptions(), known=_HEADER)
+    names = Names(reader.columns, file.name)
+    purpose = "a groups file needs the header feature,group, or a name that ends in .gmt"
+    columns = {name: names.find(name, purpose) for name in _HEADER}
+    partitions = reader.split(scratch_folder(), carefully=True)
+    warn_of_guesses(partitions)
+    for partition in partitions:
+        batch = partition.read(Wanted(columns))
+        pairs = zip(*(batch.arrays[name].to_pylist() for name in _HEADER), strict=True)
+        for row, pair in enumerate(pairs):
+            feature, group = ("" if cell is None else tidy(str(cell)) for cell in pair)
+            if not (feature and group):
+                lacking = "group" if feature else "feature"
+                raise InputError(f"The {lacking} is blank at {batch.where(row)}.")
+            yield feature, group
+
+
+def _gene_sets(file: File) -> Iterator[tuple[str, str]]:
+    """A line has a set's name, its description and its genes, with tabs between them."""
+    with file.open_unpacked() as stream:
+        data = stream.read()
+    try:
+        text = data.decode(unicode_encoding(data[:4096]))
+    except UnicodeDecodeError:
+        text = data.decode("cp1252", "replace")
+    for number, line in enumerate(text.replace("\r\r", "\r").splitlines(), 1):
+        cells = [tidy(cell).strip('"') for cell in line.split("\t")]
+        if not any(cells) or cells[0].startswith("#"):
+            continue
+        if len(cells) < 2 or not cells[0]:
+            raise InputError(
+                f"Line {number} of {file.name} is not a gene set: a name, a description and "
+                "genes, with tabs between them."
+            )
+        yield from ((gene, cells[0]) for gene in cells[2:] if gene)
+
+
+def find_members(groups: Mapping[Any, Sequence[Any]], known: Iterable[str]) -> dict[Any, list[str]]:
+    """Each group's members as ``known`` spells them. Groups that have none are left out."""
+    known = list(known)
+    names, found = Names(known, "the data"), {}
+    unknown: dict[str, Any] = {}
+    for group, members in groups.items():
+        own = {str(member): names.get(str(member)) for member in members}
+        unknown |= {member: group for member, name in own.items() if name is None}
+        if present := [name for name in own.values() if name is not None]:
+            found[group] = present
+    if not unknown:
+        return found
+    first, count = next(iter(unknown)), f"{len(unknown):,} feature{'s' * (len(unknown) > 1)}"
+    if not found:
+        raise InputError(
+            f"The groups name no column of the data: they have {list_some(unknown, 4)}, and it "
+            f"has {list_some(known, 4)}.{suggest(first, known)}"
+        )
+    if not getattr(groups, "skip_unknown", False):
+        skip = " Skip them with --skip-unknown (skip_unknown=True)."
+        raise InputError(
+            f"The groups name {count} that the data lacks: {list_some(unknown, 100)}. The first "
+            f"is in the group {unknown[first]!r}.{suggest(first, known)}"
+            + skip
+            * isinstance(groups, ListedGroups)
+        )
+    empty = len(groups) - len(found)
+    warnings.warn(
+        f"Skipped {count} that the groups name and the data lacks: {list_some(unknown, 5)}."
+        + f" That leaves out {empty:,} of the {len(groups):,} groups." * bool(empty),
+        DataWarning,
+        stacklevel=2,
+    )
+    return found

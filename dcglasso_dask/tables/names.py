@@ -78,7 +78,7 @@ class Names:
         if found is None:
             hint = suggest(name, self._names) or f" Its columns are {list_some(self._names)}."
             if all(tidy(part) in self._names for part in name.split(",")):
-                hint = " Name one column at a time, as in --drop a --drop b."
+                hint = " Name one column at a time, and repeat the option."
             raise InputError(f"There is no column {name!r} ({purpose}) in {self._source}.{hint}")
         return found
 

@@ -1,6 +1,7 @@
 """Numbers written as text, with decimal commas and thousands separators."""
 
 import re
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -10,8 +11,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from .options import ReadOptions
+from .quantities import bare_number
 
 _SPACERS = " '\u2019\u00a0\u202f\u2009"  # These never mark decimals, so they need no option.
+_ENOUGH_VOTES = 2000
 _OTHER_MARK = {".": ",", ",": "."}
 
 
@@ -27,7 +30,7 @@ _NUMBER = {decimal: re.compile(_pattern(decimal)) for decimal in ".,"}
 
 def looks_numeric(cell: str) -> bool:
     """Whether a cell is a number under either decimal mark."""
-    return any(pattern.match(cell) for pattern in _NUMBER.values())
+    return bool(_NUMBER["."].match(cell) or _NUMBER[","].match(cell))
 
 
 @dataclass(frozen=True)
@@ -86,18 +89,19 @@ def detect_numerals(
     """Tell the decimal mark from the cells that are numbers under only one of the two."""
     if decimal := stated_decimal(options):
         return Numerals(decimal)
-    votes = {".": 0, ",": 0}
-    for row in rows:
-        for cell in row:
-            if "." in cell or "," in cell:
-                marks = [mark for mark in votes if _NUMBER[mark].match(cell)]
-                if options.thousands:  # A space or an apostrophe, so any mark is a decimal one.
-                    marks = [mark for mark in marks if mark in cell]
-                if len(marks) == 1:
-                    votes[marks[0]] += 1
-        if sum(votes.values()) > 2000:
+    plain, dressed = Counter[str](), Counter[str]()
+    for cell in (cell for row in rows for cell in row if "." in cell or "," in cell):
+        number, unit = (cell, None) if looks_numeric(cell) else bare_number(cell) or ("", None)
+        marks = [mark for mark in _NUMBER if _NUMBER[mark].match(number)]
+        if options.thousands:  # A space or an apostrophe, so any mark is a decimal one.
+            marks = [mark for mark in marks if mark in number]
+        if marks[1:] and "," in number and cell.lstrip("-(").startswith(("$", "£")):
+            marks = ["."]  # $1,234
+        if len(marks) == 1:
+            (plain if unit is None else dressed)[marks[0]] += 1
+        if plain.total() + dressed.total() > _ENOUGH_VOTES:
             break
-    if any(votes.values()):
+    if votes := plain or dressed:
         return Numerals("," if votes[","] > votes["."] else ".")
     if decimal := stated_decimal(usual):
         return Numerals(decimal)

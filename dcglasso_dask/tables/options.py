@@ -1,7 +1,9 @@
 """Settings for the files whose form cannot be told from their content."""
 
 import codecs
+import csv
 import json
+import re
 import shlex
 from collections.abc import Iterable
 from numbers import Real
@@ -29,6 +31,10 @@ class ReadOptions(BaseModel):
         The name of a workbook's sheet.
     na_values
         The words that mean a missing value, in place of ``NA``, ``null`` and the like.
+    columns
+        The names of the columns, for a file without a header or in the place of ``header_row``'s.
+    date_format
+        How dates are written, in the codes of ``strptime``.
     """
 
     model_config = ConfigDict(frozen=True, extra="forbid")
@@ -40,6 +46,24 @@ class ReadOptions(BaseModel):
     header_row: PositiveInt | None = None
     sheet: str | None = None
     na_values: tuple[str, ...] | None = None
+    columns: tuple[str, ...] | None = None
+    date_format: str | None = None
+
+    @field_validator("columns", mode="before")
+    @classmethod
+    def _as_names(cls, given: Any) -> Any:
+        if isinstance(given, str):
+            return next(csv.reader([given], skipinitialspace=True))
+        return given.tolist() if hasattr(given, "tolist") else given
+
+    @field_validator("date_format")
+    @classmethod
+    def _has_codes(cls, given: str | None) -> str | None:
+        codes = re.findall("%(.?)", given or "")
+        known = codes and len({*codes}) == len(codes) and {*codes} <= {*"aAbBdfHIjmMpSyYzZ"}
+        if given is not None and not known:
+            raise ValueError(f"must be a format such as '%d/%m/%Y'; got {given!r}")
+        return given
 
     @field_validator("na_values", mode="before")
     @classmethod
@@ -78,11 +102,20 @@ class ReadOptions(BaseModel):
 
 
 NO_OPTIONS = ReadOptions()
+# The options that hold for dataframes and Parquet files too, and that a model keeps for new rows.
+ANY_SOURCE = {"na_values", "date_format"}
+
+
+def as_flags(name: str, value: Any) -> str:
+    flag = {"terms": "term", "na_values": "na-value"}.get(name, name.replace("_", "-"))
+    values = value if isinstance(value, list) else [value]
+    return " ".join(f"--{flag} {shlex.quote(str(item))}" for item in values)
+
+
+def as_keyword(name: str, value: Any) -> str:
+    return f"{name}={json.dumps(value, ensure_ascii=False)}"
 
 
 def option(name: str, value: str | int | list[str]) -> str:
     """Spell a setting for a message, both as a flag and as a Python or TOML keyword."""
-    flag = {"terms": "term", "na_values": "na-value"}.get(name, name.replace("_", "-"))
-    values = value if isinstance(value, list) else [value]
-    flags = " ".join(f"--{flag} {shlex.quote(str(item))}" for item in values)
-    return f"{flags} ({name}={json.dumps(value, ensure_ascii=False)})"
+    return f"{as_flags(name, value)} ({as_keyword(name, value)})"

@@ -7,10 +7,12 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from ..errors import InputError
 from .cells import Cells, Spelling
+from .options import NO_OPTIONS, ReadOptions
 from .scratch import load_copy, save_copy, serialised
 
 PARTITION_BYTES = 64 * 2**20
@@ -24,7 +26,7 @@ class Wanted:
     columns: Mapping[str, str]
     # Those of them whose spelling does not matter if they are numbers.
     numeric: frozenset[str] = frozenset()
-    na_values: tuple[str, ...] | None = None
+    options: ReadOptions = NO_OPTIONS
 
 
 @dataclass
@@ -37,6 +39,9 @@ class Batch:
     spelling: Spelling = field(default_factory=Spelling)
     # The columns whose type the source declares, as a text file does not.
     typed: frozenset[str] = frozenset()
+    file: str = ""
+    # So many rows at the end are a total and notes. Their cells are null.
+    n_footer: int = 0
 
     def cells(self, name: str) -> Cells:
         return Cells(name, self.arrays[name], self.spelling, self.where, name in self.typed)
@@ -47,6 +52,21 @@ class Partition(ABC):
 
     @abstractmethod
     def read(self, wanted: Wanted) -> Batch: ...
+
+
+@dataclass(frozen=True)
+class WithFooter(Partition):
+    """A partition whose last rows are not data. They keep their places among the rows."""
+
+    source: Partition
+    n_footer: int
+
+    def read(self, wanted: Wanted) -> Batch:
+        batch = self.source.read(wanted)
+        rows = np.arange(batch.n_rows)
+        places = pa.array(rows, mask=rows >= batch.n_rows - self.n_footer)
+        arrays = {name: array.take(places) for name, array in batch.arrays.items()}
+        return replace(batch, arrays=arrays, n_footer=self.n_footer)
 
 
 class BadCut(InputError):

@@ -18,7 +18,7 @@ from .files import TABLE_SUFFIXES, File, suffix_of
 from .frames import frame_table, is_frame
 from .listing import NoTablesFound, find_files
 from .names import Names, is_unnamed
-from .options import NO_OPTIONS, ReadOptions, option
+from .options import ANY_SOURCE, NO_OPTIONS, ReadOptions, option
 from .parquet import ParquetFile
 from .partitions import Batch, Partition, Wanted
 from .scratch import scratch_folder
@@ -37,6 +37,7 @@ class TableSource:
     source: Any
     options: ReadOptions
     dropped: tuple[str, ...]
+    used: tuple[str, ...]
     name: str
     columns: list[str]
 
@@ -92,8 +93,9 @@ def open_table(
     if isinstance(source, TableSource):
         source, options = source.source, source.options
     options = options or NO_OPTIONS
-    if options.na_values is None:
-        options = options.model_copy(update={"na_values": usual.na_values})
+    options = options.model_copy(
+        update={name: getattr(usual, name) for name in ANY_SOURCE if getattr(options, name) is None}
+    )
     if is_frame(source):
         _refuse_idle_options(options, [], "a dataframe")
         return frame_table(source, options)
@@ -119,15 +121,21 @@ def open_table(
         by_file = [unwrap(parts) for parts in run("find rows", gather("files", *tasks))]
         warn_of_guesses([parts[0] for parts in by_file])
         return [
-            _Aligned(part, rename, extra)
-            for parts, rename, extra in zip(by_file, renames, keys, strict=True)
+            _Aligned(part, rename, extra, file.path)
+            for parts, rename, extra, file in zip(by_file, renames, keys, files, strict=True)
             for part in parts
         ]
 
     name = paths[0] + (f" and {len(paths) - 1} more" if len(paths) > 1 else "")
-    is_text = any(isinstance(reader, DelimitedFile) for reader in readers)
+    dialects = [reader.dialect for reader in readers if isinstance(reader, DelimitedFile)]
     return Table(
-        name, columns, split, options, index_columns=readers[0].index_columns, is_text=is_text
+        name,
+        columns,
+        split,
+        options,
+        index_columns=readers[0].index_columns,
+        is_text=bool(dialects),
+        markers=sorted({marker for dialect in dialects for marker in dialect.markers}),
     )
 
 
@@ -149,13 +157,14 @@ def _refuse_idle_options(
     options: ReadOptions, readers: Sequence[DelimitedFile | ParquetFile], name: str
 ) -> None:
     """An option that none of the files has a use for is a mistake."""
-    idle = set(options.model_dump(exclude_none=True, exclude={"na_values"}))
+    idle = set(options.model_dump(exclude_none=True, exclude=ANY_SOURCE))
     for reader in readers:
         if isinstance(reader, DelimitedFile):
             idle &= {"delimiter", "encoding"} if reader.stream.is_workbook else {"sheet"}
     if idle:
         key = min(idle)
-        raise InputError(f"{option(key, getattr(options, key))} does not apply to {name}.")
+        value = ",".join(options.columns or ()) if key == "columns" else getattr(options, key)
+        raise InputError(f"{option(key, value)} does not apply to {name}.")
 
 
 def _typed_keys(
@@ -207,6 +216,7 @@ class _Aligned(Partition):
     partition: Partition
     rename: Mapping[str, str]
     keys: Mapping[str, pa.Scalar]
+    file: str
 
     def read(self, wanted: Wanted) -> Batch:
         own = {name: self.rename.get(column, column) for name, column in wanted.columns.items()}
@@ -216,4 +226,4 @@ class _Aligned(Partition):
             if column in self.keys:
                 batch.arrays[name] = pa.repeat(self.keys[column], batch.n_rows)
                 batch.typed |= {name}
-        return batch
+        return replace(batch, file=self.file)

@@ -15,8 +15,8 @@ from ..errors import InputError
 from ..parallel.cluster import resources
 from ..parallel.graphs import as_array, run_and_keep
 from .names import Names, is_unnamed
-from .options import ReadOptions
-from .partitions import BadCut, Batch, Parsed, Partition, Wanted
+from .options import ANY_SOURCE, ReadOptions
+from .partitions import BadCut, Batch, Parsed, Partition, Wanted, WithFooter
 from .scratch import ScratchFolder
 from .text_stream import BLOCK_BYTES
 
@@ -35,7 +35,9 @@ class Table:
     not_data
         The columns that are no predictors unless asked for, each with the reason.
     options
-        What reading was told. Its ``na_values`` hold for a source of any kind.
+        What reading was told.
+    markers
+        The usual marks of a missing value that the first rows have.
     in_memory
         Whether the rows are in this process. They are then never put in a task graph.
     lazy
@@ -55,6 +57,7 @@ class Table:
         in_memory: bool = False,
         lazy: bool = False,
         is_text: bool = False,
+        markers: Sequence[str] = (),
     ) -> None:
         self.name = name
         self.columns = list(columns)
@@ -65,7 +68,7 @@ class Table:
         self.in_memory = in_memory
         self.lazy = lazy
         self.row_counts: list[int] | None = None
-        self.options = options
+        self.options, self.markers = options, list(markers)
         self.token = uuid4().hex
         self._split, self._is_text = split, is_text
         self._scratch: ScratchFolder | None = None
@@ -78,6 +81,13 @@ class Table:
         """The partitions in row order."""
         return self._split(False)
 
+    def set_footer(self, partition: int, n_rows: int) -> None:
+        """Take the last rows of a partition for no data."""
+        parts = list(self.partitions)
+        wrap = opaque(WithFooter) if isinstance(parts[partition], Delayed) else WithFooter
+        parts[partition] = wrap(parts[partition], n_rows)
+        self.partitions = parts
+
     def map(
         self,
         function: Callable[[Batch], Any],
@@ -85,7 +95,7 @@ class Table:
         numeric: Iterable[str] = (),
     ) -> list[Any]:
         """Apply a function to each partition: results if in memory, else delayed results."""
-        wanted = Wanted(columns, frozenset(numeric), self.options.na_values)
+        wanted = Wanted(columns, frozenset(numeric), self.options)
         # The tasks hold the scratch folder, which goes when they do.
         return self._each(partial(_apply, function, wanted, self._scratch))
 
@@ -101,7 +111,7 @@ class Table:
 
         With ``keep``, text is not parsed again: its columns stay in memory or in scratch files.
         """
-        wanted = Wanted(columns, frozenset(numeric), self.options.na_values)
+        wanted = Wanted(columns, frozenset(numeric), self.options)
         try:
             return self._reduce(function, wanted, partial(_merge, merge), keep and self._is_text)
         except BadCut:
@@ -157,7 +167,7 @@ def unwrap(result: Any) -> Any:
 
 
 def _apply(function: Callable[[Batch], Any], wanted: Wanted, scratch: Any, part: Partition) -> Any:
-    return function(_with_markers(part.read(wanted), wanted))
+    return function(_as_told(part.read(wanted), wanted.options))
 
 
 def _apply_and_keep(
@@ -166,13 +176,13 @@ def _apply_and_keep(
     parsed = attempt(Parsed.of, wanted, scratch, part)
     if isinstance(parsed, InputError):
         return parsed, part
-    return attempt(function, _with_markers(parsed[0], wanted)), parsed[1]
+    return attempt(function, _as_told(parsed[0], wanted.options)), parsed[1]
 
 
-def _with_markers(batch: Batch, wanted: Wanted) -> Batch:
-    if wanted.na_values is None:
-        return batch
-    return replace(batch, spelling=replace(batch.spelling, na_values=wanted.na_values))
+def _as_told(batch: Batch, options: ReadOptions) -> Batch:
+    """With the options that hold for a source of any kind."""
+    told = options.model_dump(include=ANY_SOURCE, exclude_none=True)
+    return replace(batch, spelling=replace(batch.spelling, **told))
 
 
 def _merge(merge: Callable[[Sequence[Any]], Any], *results: Any) -> Any:

@@ -99,14 +99,17 @@ class TextStream:
         if not self.seekable:
             return None
         with self.file.open() as stream:
-            header = stream.read(_READ_BYTES).splitlines(keepends=True)[:skip_lines]
-            whole = len(header) == skip_lines and all(line.endswith(b"\n") for line in header)
+            lines = stream.read(_READ_BYTES).splitlines(keepends=True)[: skip_lines or 1]
+            whole = len(lines) >= max(skip_lines, 1) and all(own.endswith(b"\n") for own in lines)
+            header = lines[:skip_lines]
             return range(sum(map(len, header)), stream.seek(0, os.SEEK_END)) if whole else None
 
     def whole_lines(self, start: int, stop: int) -> tuple[int, int]:
         """The offsets of the lines that begin from ``start`` on, and before ``stop``."""
         with self.file.open() as stream:
-            first, last = (stream.seek(at - 1) + len(stream.readline()) for at in (start, stop))
+            first, last = (
+                at and stream.seek(at - 1) + len(stream.readline()) for at in (start, stop)
+            )
         return first, last
 
     def line_at(self, offset: int) -> int:

@@ -13,11 +13,14 @@ from ..errors import list_some
 from ..matrices.base import Matrix
 from ..tables.cells import Cells
 from ..tables.partitions import Batch
-from .bases import Factor
+from .bases import MISSING, Basis, Factor, Indicator
+from .bins import Bins
 from .encoding import Encoding
 from .labels import LABELLED, label_number
 from .missing import Tally, complete_rows
+from .sources import in_unit
 from .spec import VECTOR_OF, columns_by_role
+from .totals import Tail, joined
 
 _UNSEEN_SHOWN = 6
 _TRAINING_ONLY = ("y", "weight", "unit", "fold")
@@ -29,6 +32,7 @@ class Findings:
 
     tally: Tally
     unseen: dict[str, list[str]]
+    tails: list[Tail]
 
     @classmethod
     def merge(cls, findings: Sequence[Findings]) -> Findings:
@@ -36,7 +40,8 @@ class Findings:
         for finding in findings:
             for column, levels in finding.unseen.items():
                 unseen[column] = sorted({*unseen.get(column, []), *levels})[:_UNSEEN_SHOWN]
-        return cls(Tally.merge([finding.tally for finding in findings]), unseen)
+        tails = joined([tail for finding in findings for tail in finding.tails])
+        return cls(Tally.merge([finding.tally for finding in findings]), unseen, tails)
 
     def unseen_message(self) -> str:
         columns = "; ".join(
@@ -72,11 +77,14 @@ class ReadRows:
 class RowEncoder:
     """The part of an encoding that tasks need, for training or for prediction."""
 
-    def __init__(self, encoding: Encoding, training: bool) -> None:
+    def __init__(self, encoding: Encoding, training: bool, seek_totals: bool = False) -> None:
         self.spec = encoding.spec
         self.bases = encoding.bases
         self.classes, self.training = encoding.classes, training
-        self.folds = encoding.folds
+        self.folds, self.units, self.seek_totals = encoding.folds, encoding.units, seek_totals
+        self.indicated = {
+            own.column for own in self.bases if isinstance(own, Indicator) or own.fill == MISSING
+        }
         self.empty = encoding.empty_matrix()
         # The columns of each vector.
         self.roles: dict[str, list[str]] = {}
@@ -85,8 +93,10 @@ class RowEncoder:
                 self.roles.setdefault(VECTOR_OF[role], []).append(name)
         self.columns = [*encoding.input_columns, *chain(*self.roles.values())]
 
-        spelt = {basis.column for basis in self.bases if isinstance(basis, Factor)}
+        spelt = {basis.column for basis in self.bases if _needs_text(basis)}
         self.numeric = set(self.columns) - spelt - {self.spec.strata, self.spec.unit}
+        labels = [*(self.spec.responses if self.classes else ()), self.folds and self.spec.fold]
+        self._measured = self.numeric - set(labels)
 
         self.dtypes: dict[str, Any] = dict.fromkeys(self.roles, np.float64)
         if "y" in self.dtypes and self.classes:
@@ -97,23 +107,31 @@ class RowEncoder:
     def read(self, batch: Batch) -> ReadRows:
         """Check a partition's cells and turn them into numbers and level codes."""
         columns = {name: batch.cells(name) for name in batch.arrays}
-        inputs = [basis.read(columns[basis.column]) for basis in self.bases]
-        missing = {name: cells.missing for name, cells in columns.items()}
-        complete, tally = complete_rows(missing, batch.n_rows, self.spec, batch.where)
+        sources = [self._cells(basis, columns[basis.column]) for basis in self.bases]
+        inputs = [basis.read(cells) for basis, cells in zip(self.bases, sources, strict=True)]
+        complete, tally = complete_rows(columns, batch, self.spec)
         vectors = {"weight": complete} | {
             vector: self._read_vector(vector, [columns[name] for name in names], complete)
             for vector, names in self.roles.items()
         }
         unseen = {
-            basis.column: sorted(levels)[:_UNSEEN_SHOWN]
-            for basis in self.bases
-            if isinstance(basis, Factor)
-            and (levels := basis.unseen(columns[basis.column], complete))
+            basis.variable: sorted(levels)[:_UNSEEN_SHOWN]
+            for basis, cells in zip(self.bases, sources, strict=True)
+            if isinstance(basis, Factor) and (levels := basis.unseen(cells, complete))
         }
         if self.training and not complete.all():
             inputs = [vector[complete] for vector in inputs]
             vectors = {name: vector[complete] for name, vector in vectors.items()}
-        return ReadRows(inputs, vectors, complete, Findings(tally, unseen))
+        tails = []
+        if self.seek_totals:
+            measured = (name for name in columns if name in self._measured)
+            numbers = {k: in_unit(columns[k], self.units.get(k)).values for k in measured}
+            tails = [Tail.of(numbers, batch)]
+        return ReadRows(inputs, vectors, complete, Findings(tally, unseen, tails))
+
+    def _cells(self, basis: Basis, cells: Cells) -> Cells:
+        cells = cells if _needs_text(basis) else in_unit(cells, self.units.get(basis.column))
+        return basis.source.read(cells) if basis.steps else cells
 
     def check(self, batch: Batch) -> Findings:
         return self.read(batch).findings
@@ -123,6 +141,9 @@ class RowEncoder:
         return (count,) if count > 1 else ()
 
     def _read_vector(self, vector: str, columns: list[Cells], complete: np.ndarray) -> np.ndarray:
+        labelled = vector in LABELLED or {"fold": self.folds, "y": self.classes}.get(vector)
+        if not labelled:
+            columns = [in_unit(cells, self.units.get(cells.name)) for cells in columns]
         if columns[1:]:
             return np.column_stack(
                 [cells.numbers(boolean=bool(cells.words.any())) for cells in columns]
@@ -157,3 +178,10 @@ class RowEncoder:
             arrays[name][:, filled[name] : filled[name] + columns.shape[1]] = columns
             filled[name] += columns.shape[1]
         return self.empty.with_arrays(arrays)
+
+
+def _needs_text(basis: Basis) -> bool:
+    """Whether it reads its column as labels or dates, and not as numbers."""
+    if basis.steps:
+        return bool(basis.source.field)
+    return isinstance(basis, Factor) and not isinstance(basis, Bins)

@@ -17,11 +17,17 @@ from ..matrices.base import Matrix
 from ..matrices.coded import Coded, Operand, Slots
 from ..matrices.dense import Dense
 from ..tables.options import NO_OPTIONS, ReadOptions
-from .bases import BASES, Basis, Boolean, Factor
+from .bases import Basis, Boolean, Factor, Indicator, Numeric
+from .bins import Bins, Steps
+from .curves import Polynomial, Smooth, Spline
 from .spec import TableSpec, columns_by_role
 from .summary import ColumnSummary, Summary
 
 _FORMAT = 2
+_BASES = {
+    basis.kind: basis
+    for basis in (Numeric, Boolean, Indicator, Polynomial, Spline, Smooth, Factor, Bins, Steps)
+}
 
 
 def names_of(bases: Sequence[Basis]) -> list[str]:
@@ -53,6 +59,12 @@ class Encoding:
         What reading the training table was told.
     folds
         The sorted labels of a column of folds that is text.
+    units
+        What was taken off the numbers of each column that has a unit or a currency sign.
+    census
+        Where the rows lie: see `take_census`.
+    doubts
+        The warnings about predictors that are likely to be mistakes.
     """
 
     spec: TableSpec
@@ -68,6 +80,9 @@ class Encoding:
     left_out: dict[str, str]
     reading: ReadOptions = NO_OPTIONS
     folds: list[str] | None = None
+    units: dict[str, str] = field(default_factory=dict)
+    census: dict[str, Any] = field(default_factory=dict)
+    doubts: list[str] = field(default_factory=list)
     # The training table's token and complete rows by partition, which save `encode` a pass.
     learned_from: tuple[str, list[int]] | None = field(default=None, compare=False)
 
@@ -112,11 +127,24 @@ class Encoding:
         slots = Slots([[operands[i] for i in term] for term in self.terms])
         return Coded(np.empty((0, n_codes), code_type), np.empty((0, n_numbers)), slots)
 
+    @cached_property
+    def _term_ends(self) -> np.ndarray:
+        return np.array([at.stop for _, at in self.term_features])
+
+    def terms_of(self, features: Any) -> list[list[Basis]]:
+        """The bases of each term that has any of some features."""
+        terms = set(np.searchsorted(self._term_ends, features, side="right").tolist())
+        return [self.term_features[k][0] for k in sorted(terms)]
+
     def columns_of(self, features: Any) -> list[str]:
         """The raw columns that some features are made of."""
-        ends = [at.stop for _, at in self.term_features]
-        terms = np.unique(np.searchsorted(ends, features, side="right")).tolist()
-        return list(dict.fromkeys(own.column for k in terms for own in self.term_features[k][0]))
+        return list(dict.fromkeys(own.column for term in self.terms_of(features) for own in term))
+
+    @cached_property
+    def monotone(self) -> np.ndarray:
+        """A mask of the features whose coefficients may not be negative."""
+        signs = [bool(bases[0].sign) for bases, _ in self.term_features]
+        return np.repeat(signs, np.diff(self._term_ends, prepend=0))
 
     def describe(self) -> Summary:
         groups_of: dict[str, list[str]] = {name: [] for name in self.input_columns}
@@ -126,13 +154,17 @@ class Encoding:
         columns = {}
         for basis in reversed(self.bases):  # A column's first basis, its main effect, wins.
             name = basis.column
-            if isinstance(basis, Factor):
+            if basis.source.field:
+                columns[name] = ColumnSummary(name, "date", groups_of[name])
+            elif isinstance(basis, Factor):
                 columns[name] = ColumnSummary(
                     name, "categorical", groups_of[name], len(basis.names)
                 )
             else:
                 kind = "boolean" if isinstance(basis, Boolean) else "numeric"
-                columns[name] = ColumnSummary(name, kind, groups_of[name])
+                columns[name] = ColumnSummary(
+                    name, kind, groups_of[name], unit=self.units.get(name)
+                )
         return Summary(
             n_rows=self.n_rows,
             n_features=len(self.feature_names),
@@ -142,6 +174,7 @@ class Encoding:
             left_out=dict(self.left_out),
             rows_dropped=self.rows_dropped,
             cells_imputed=dict(self.cells_imputed),
+            missing=self.spec.missing,
         )
 
     def to_dict(self) -> dict[str, Any]:
@@ -164,7 +197,7 @@ class Encoding:
                 f"The stored encoding has format {data.get('format')}, but this version of "
                 f"dcglasso-dask reads formats up to {_FORMAT}."
             )
-        data = {"reading": {}, "folds": None, **data}
+        data = {"reading": {}, "folds": None, "units": {}, "census": {}, "doubts": [], **data}
         try:
             values = {f.name: data[f.name] for f in fields(cls) if f.compare}
             values["spec"] = TableSpec.model_validate(data["spec"])
@@ -182,7 +215,7 @@ def _basis_to_dict(basis: Basis) -> dict[str, Any]:
 
 
 def _basis_from_dict(kind: str, **values: Any) -> Basis:
-    return BASES[kind](**{name: _nested_as(tuple, value) for name, value in values.items()})
+    return _BASES[kind](**{name: _nested_as(tuple, value) for name, value in values.items()})
 
 
 def _nested_as(sequence: type, value: Any) -> Any:

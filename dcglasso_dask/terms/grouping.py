@@ -3,9 +3,9 @@
 from collections import Counter, defaultdict
 from collections.abc import Collection, Mapping, Sequence
 
-from ..errors import InputError, list_some, suggest
-from ..tables.names import Names
-from .bases import Basis, Polynomial, Spline
+from ..errors import InputError, list_some
+from ..tables.groups_file import find_members
+from .bases import Basis, Indicator
 from .encoding import names_of
 
 
@@ -22,18 +22,29 @@ def assign_groups(
     defaults: dict[str, list[int]] = {}
     by_column: dict[str, list[int]] = defaultdict(list)
     kept: set[int] = set()
-    n_mains = Counter(term[0].column for term in terms if len(term) == 1)
+    mains = [own for own, *rest in terms if not rest and not isinstance(own, Indicator)]
+    n_mains = Counter(basis.variable for basis in mains)
+    home: dict[str, str] = {}  # the group of each variable's indicator
     for term, keep in terms.items():
-        names = names_of(term)
+        names, (first, *others) = names_of(term), term
         positions = list(range(len(features), len(features) + len(names)))
         features += names
-        sole_main = len(term) == 1 and n_mains[term[0].column] == 1
-        name = term[0].column if sole_main else ":".join(map(_label, term))
-        if name in defaults:
-            raise InputError(f"Two different terms would both make the group {name!r}. Keep one.")
-        defaults[name] = positions
-        if len(term) == 1:
-            by_column[term[0].column] += positions
+        if isinstance(first, Indicator):  # A monotone group would give it a sign.
+            defaults.setdefault(home.get(first.variable, names[0]), []).extend(positions)
+        else:
+            sole_main = not others and n_mains[first.variable] == 1
+            name = (
+                first.variable if sole_main else ":".join(_label(own, not others) for own in term)
+            )
+            if name in defaults:
+                raise InputError(
+                    f"Two different terms would both make the group {name!r}. Keep one."
+                )
+            defaults[name] = list(positions)
+            if not others and not first.sign:
+                home.setdefault(first.variable, name)
+        if not others:
+            by_column[first.column] += positions
         if keep:
             kept.update(positions)
     repeated = [name for name, count in Counter(features).items() if count > 1]
@@ -65,26 +76,18 @@ def assign_groups(
     return groups, always_kept
 
 
-def _label(basis: Basis) -> str:
-    curved = isinstance(basis, Polynomial | Spline)
-    return f"{basis.kind}({basis.column})" if curved else basis.column
+def _label(basis: Basis, alone: bool) -> str:
+    """A function's name shows only where it is needed to tell two terms apart."""
+    expanded = basis.kind not in ("numeric", "boolean", "factor") and (
+        alone or basis.kind != "bins"
+    )
+    inner = basis.source.label if alone else basis.variable
+    return f"{basis.kind}({inner})" if expanded else inner
 
 
 def _resolve(
     given: Mapping[str, Sequence[str]], meanings: Mapping[str, list[int]]
 ) -> dict[str, list[int]]:
-    names = Names(list(meanings), "the table")
-    groups = {}
-    for group, members in given.items():
-        positions = set()
-        for member in [members] if isinstance(members, str) else members:
-            found = names.get(str(member))
-            if found is None:
-                raise InputError(
-                    f"Group {group!r} names {member!r}, which is neither a column nor a feature."
-                    + suggest(member, meanings)
-                )
-            positions.update(meanings[found])
-        if positions:  # A group of dropped columns goes with them.
-            groups[group] = sorted(positions)
-    return groups
+    found = find_members(given, meanings) if given else {}
+    groups = {name: sorted({j for k in own for j in meanings[k]}) for name, own in found.items()}
+    return {name: own for name, own in groups.items() if own}  # Dropped columns take theirs along.

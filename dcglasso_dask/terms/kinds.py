@@ -4,31 +4,31 @@ import re
 from collections import Counter
 from typing import Literal
 
-from ..errors import InputError, list_some
+import numpy as np
+import pyarrow as pa
+
+from ..errors import list_some
 from ..families.multinomial import MAX_CLASSES, too_many_classes
 from ..tables.cells import BOOLEANS
+from ..tables.dates import ORDERS, date_fields, looks_like_date
 from ..tables.numerals import looks_numeric
 from ..tables.options import option
-from .survey import Profile
+from .problems import Problem
+from .profiles import Profile
 from .syntax import quote
 
 Kind = Literal["numeric", "boolean", "categorical"]
 
 # Whether a column is dates, or numbers with a unit, is judged from this many of its values.
 _JUDGED_LEVELS = 1000
-_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-_DATE = re.compile(
-    rf"""(
-        \d{{4}}[-/.]\d\d?[-/.]\d\d? | \d\d?(?P<mark>[-/.])\d\d?(?P=mark)(\d\d|\d{{4}})
-        | \d{{4}}-(0\d|1[012]) | \d\d?:\d\d:\d\d
-        | \d\d?\.?[- ]{_MONTH}[- ,]+\d{{2,4}} | {_MONTH}\ \d\d?,?\ \d{{4}}
-    )([T ,].*)?""",
-    re.IGNORECASE | re.VERBOSE,
-)
+# With no more different values than this, text such as "2 doors" is taken for levels.
+_FEW_LEVELS = 10
 _QUANTITY = re.compile(r"[-+]?([^\w\s.,+-]{0,2}|[A-Z]{3}(?= )) ?[-+]?\d[\d.,' ]*(\D{0,12})")
+# Hours and minutes alone may as well be a score or a ratio.
+_SHORT_TIME = re.compile(r"\d\d?:\d\d ?([ap]m)?", re.IGNORECASE)
 
 
-def predictor_kind(name: str, profile: Profile) -> Kind:
+def predictor_kind(name: str, profile: Profile, date_format: str | None = None) -> Kind:
     """The kind of a column that is not declared a factor."""
     if profile.categorical:
         return "categorical"
@@ -37,44 +37,80 @@ def predictor_kind(name: str, profile: Profile) -> Kind:
         return "numeric"
     if _is_boolean(profile):
         return "boolean"
+    try:
+        _require_levels(name, profile, date_format)
+    except Problem:
+        if profile.unit is None:
+            raise
+        require_numbers(profile)
+        return "numeric"
+    return "categorical"
 
+
+def _require_levels(name: str, profile: Profile, date_format: str | None) -> None:
     as_factor = f"declare it a factor with {option('terms', [f'factor({quote(name)})'])}"
     drop = f"leave it out with {option('drop', [name])}"
     levels = _some_levels(profile)
-    if profile.temporal or _most([_DATE.fullmatch(level) for level in levels]):
-        raise InputError(
-            f"Column {name!r} holds dates or times, such as {list_some(levels[:1])}. Derive "
-            f"numbers from it (a year, days since a start), {drop}, or {as_factor}."
+    if holds_dates(profile):
+        terms, doubt = _date_terms(name, levels, date_format)
+        use = f"Take fields of it, as in {option('terms', terms)}{doubt}; " * bool(terms)
+        raise Problem(
+            f"Column {name!r} holds dates or times, such as {list_some(levels[:1])}. "
+            f"{use or 'Either '}{drop}; or {as_factor}.",
+            **({"terms": terms} if terms and not doubt else {"drop": [name]}),
         )
     if not profile.are_codes:
-        _refuse_damaged_numbers(profile, f" If its values are categories, {as_factor}.")
+        _refuse_damaged_numbers(profile, f" If its values are categories, {as_factor}.", name)
     n_levels, n_rows = len(profile.levels), profile.levels.total()
     mostly_unique = n_levels > (0.5 if n_levels > 50 else 0.9) * n_rows and n_rows >= 10
     if profile.too_many_levels or mostly_unique:
+        _refuse_mixed_units(profile, name)
         count = "very many" if profile.too_many_levels else f"{n_levels:,}"
         pooled = option("terms", [f"factor({quote(name)}, max_levels=20)"])
-        raise InputError(
+        raise Problem(
             f"Column {name!r} looks like an id or free text: it has {count} different values in "
-            f"{profile.n_words + profile.n_numbers:,} rows, and each would become a feature. "
+            f"{profile.n_values:,} rows, and each would become a feature. "
             f"Either {drop}, or pool its rare values with {pooled}."
             + " It is stored as text: if it holds quantities, convert it."
-            * profile.are_codes
+            * profile.are_codes,
+            drop=[name],
         )
-    return "categorical"
+
+
+def holds_dates(profile: Profile) -> bool:
+    dates = [
+        looks_like_date(own) and not _SHORT_TIME.fullmatch(own) for own in _some_levels(profile)
+    ]
+    return profile.temporal or _most(dates)
+
+
+def _date_terms(name: str, levels: list[str], date_format: str | None) -> tuple[list[str], str]:
+    """Terms for the fields that vary in some dates, and what they would need besides."""
+    readings = [date_fields(pa.array(levels, pa.string()), own, date_format) for own in ORDERS]
+    n_read = [np.isfinite(own["month"]).sum() for own in readings]
+    best = readings[int(np.argmax(n_read))]
+    fields = [k for k, own in best.items() if np.isfinite(own).all() and len(np.unique(own)) > 1]
+    # New rows are mostly of a later year, which a factor of years knows nothing of.
+    terms = [f"{field}({quote(name)})" for field in [k for k in fields if k != "year"] or fields]
+    differ = not np.array_equal(readings[0]["month"], readings[1]["month"], equal_nan=True)
+    doubt = f", with its order of day and month, as in {option('date_format', '%d/%m/%Y')}"
+    return terms, doubt * bool(differ and n_read[0] == n_read[1])
 
 
 def target_classes(name: str, profile: Profile) -> list[str] | list[bool] | None:
     """The sorted labels of a text or boolean target; ``None`` for a numeric one."""
-    if not profile.n_words:
-        require_numbers(profile)
-        return None
     labels = sorted(profile.levels)
-    if _is_boolean(profile):
+    if profile.n_words and _is_boolean(profile):
         return [label == "True" for label in labels]
-    _refuse_damaged_numbers(profile)
-    if len(labels) > MAX_CLASSES or profile.too_many_levels:
-        raise too_many_classes(f"The target {name!r}", labels)
-    return labels
+    is_amount = profile.unit is not None and (len(labels) > _FEW_LEVELS or profile.n_numbers)
+    if profile.n_words and not is_amount:
+        _refuse_damaged_numbers(profile)
+        if len(labels) > MAX_CLASSES or profile.too_many_levels:
+            _refuse_mixed_units(profile)
+            raise too_many_classes(f"The target {name!r}", labels)
+        return labels
+    require_numbers(profile)
+    return None
 
 
 def require_numbers_or_truth(profile: Profile, advice: str) -> None:
@@ -83,10 +119,11 @@ def require_numbers_or_truth(profile: Profile, advice: str) -> None:
 
 
 def require_numbers(profile: Profile, advice: str = "") -> None:
-    if profile.first_word:
-        raise InputError(f"{profile.first_word}{advice}")
+    if profile.first_word and profile.unit is None:
+        _refuse_mixed_units(profile)
+        raise Problem(f"{profile.first_word}{advice}", **_as_missing(profile))
     if profile.bad_number:
-        raise InputError(str(profile.bad_number))
+        raise Problem(str(profile.bad_number))
 
 
 def _is_boolean(profile: Profile) -> bool:
@@ -101,26 +138,50 @@ def _most(found: list) -> bool:
     return sum(map(bool, found)) > 0.8 * len(found)
 
 
-def _refuse_damaged_numbers(profile: Profile, advice: str = "") -> None:
+def _as_missing(profile: Profile) -> dict[str, list[str]]:
+    """The remedy for a few words without digits among numbers, which mark missing values."""
+    words = [level for level in profile.levels if not re.search(r"\d", level)]
+    others = [own for own in _some_levels(profile) if own not in words and not looks_numeric(own)]
+    marks = 0 < len(words) <= 3 and len(words) < profile.n_numbers and not others
+    return {"na_values": sorted(words)} if marks else {}
+
+
+def _refuse_mixed_units(profile: Profile, droppable: str | None = None) -> None:
+    remedy = {"drop": [droppable]} if droppable else {}
+    if profile.unclear_quantity:
+        raise Problem(profile.unclear_quantity)
+    if profile.n_quantities == profile.n_values and len(profile.units) > 1:
+        units = list_some([unit or "none" for unit in profile.units], 4)
+        *_, other = filter(None, profile.units.values())
+        raise Problem(f"{other}but it has several units ({units}). Bring them to one.", **remedy)
+
+
+def _refuse_damaged_numbers(
+    profile: Profile, advice: str = "", droppable: str | None = None
+) -> None:
     """Refuse numbers among stray words, in another decimal style, or with a unit attached."""
-    levels = _some_levels(profile)
+    levels, remedy = _some_levels(profile), {"drop": [droppable]} if droppable else {}
     numeric = [*map(looks_numeric, levels)]
     if (
         profile.n_numbers >= profile.n_words
         or all(numeric)
-        or sum(numeric) > max(10, 2 * (len(numeric) - sum(numeric)))
+        or sum(numeric) > max(_FEW_LEVELS, 2 * (len(numeric) - sum(numeric)))
     ):
-        raise InputError(
-            f"{profile.first_word} {profile.n_numbers:,} of its "
-            f"{profile.n_numbers + profile.n_words:,} values are numbers. Correct the cell, or "
-            f"say what was misread: the mark of a missing value, as in "
-            f"{option('na_values', ['?'])}, or the decimal mark, as in {option('decimal', ',')}."
-            + advice
+        _refuse_mixed_units(profile, droppable)
+        marks = _as_missing(profile)
+        raise Problem(
+            f"{profile.first_word} {profile.n_numbers:,} of its {profile.n_values:,} values are "
+            "numbers. Correct the cell, or say what was misread: the mark of a missing value, as "
+            f"in {option('na_values', marks.get('na_values', ['?']))}, or the decimal mark, as in "
+            f"{option('decimal', ',')}.{advice}",
+            **(marks or remedy),
         )
     matches = map(_QUANTITY.fullmatch, levels)
     units = Counter(match.groups() for match in matches if match)
-    if len(numeric) > 10 and max(units.values(), default=0) > 0.8 * len(numeric):
-        raise InputError(
-            f"{profile.first_word} It seems to hold numbers with a unit or a currency sign: "
-            f"remove that from the cells.{advice}"
+    if len(numeric) > _FEW_LEVELS and max(units.values(), default=0) > 0.8 * len(numeric):
+        _refuse_mixed_units(profile, droppable)
+        raise Problem(
+            f"{profile.first_word} It seems to hold numbers with a unit or a currency sign, but "
+            f"not one that all its cells have. Correct the others.{advice}",
+            **remedy,
         )

@@ -7,23 +7,18 @@ from math import prod
 from dask.utils import format_bytes
 
 from ..errors import DataWarning, InputError, list_some
-from ..parallel.cluster import local_resources
 from ..tables import Table
-from ..tables.names import warn_of_lookalikes
 from ..tables.options import option
-from .bases import Basis, Boolean, Factor, Numeric, Polynomial, Spline
+from .bases import Basis, Boolean, Factor, Indicator
+from .census import take_census
 from .encoding import Encoding
+from .examine import BYTES_A_FEATURE, Examination
 from .grouping import assign_groups
-from .kinds import predictor_kind, require_numbers, require_numbers_or_truth, target_classes
-from .missing import by_column, warn_of_missing
-from .plan import make_plan
-from .spec import TableSpec, columns_by_role, role_columns
-from .survey import Profile, Survey, survey_table
-from .syntax import Part
+from .missing import warn_of_missing
+from .problems import refusal
+from .spec import TableSpec, role_columns
 
-# What a feature costs a fit: its name, and the copies of a path of 100 alphas.
-BYTES_A_FEATURE = 6000
-_SEVERAL = " Several targets must be numbers, and an event 1 and 0, or true and false."
+_Terms = dict[tuple[Basis, ...], bool]
 
 
 def learn_encoding(
@@ -43,31 +38,62 @@ def learn_encoding(
         Groups of raw columns or expanded features, which may overlap. Features that it does
         not name stay in their term's group.
     """
-    plan = make_plan(table, spec)
-    spec = plan.spec
-    memory = local_resources().total_bytes
-    survey = survey_table(table, plan, max_levels=int(memory / BYTES_A_FEATURE))
-    profiles, tally = survey.profiles, survey.tally
-    _require_rows(table, survey, spec)
+    found = Examination(table, spec)
+    if obstacles := found.obstacles:
+        raise refusal(table.name, obstacles)
+    spec, plan, tally = found.spec, found.plan, found.tally
+    if (stated := table.options.date_format) and not any(own.source.field for own in plan.parts):
+        raise InputError(f"{option('date_format', stated)} needs a term such as month(d).")
+    terms = _terms(found)
+    _require_room(terms, found.memory)
+    roles = role_columns(spec)
+    members, always_kept = assign_groups(terms, groups or {}, [*plan.left_out, *roles])
+    bases = dict.fromkeys(basis for term in terms for basis in term)
+    position = {basis: i for i, basis in enumerate(bases)}
+    doubts = [*map(str, found.doubts.values())]
+    for message in doubts:
+        warnings.warn(message, DataWarning, stacklevel=2)
+    warn_of_missing(tally, indicated=[*filter(found.is_indicated, tally.imputed)])
 
-    classes = folds = None
-    for role, name in columns_by_role(spec):
-        if spec.responses == [name]:
-            classes = target_classes(name, profiles[name])
-        elif name in spec.responses:
-            require_numbers_or_truth(profiles[name], _SEVERAL)
-        elif role == "fold":
-            folds = sorted(profiles[name].levels) if profiles[name].n_words else None
-        elif role not in ("strata", "unit"):
-            require_numbers(profiles[name], f" The {role} must be numeric.")
-    parts = dict.fromkeys(part for term in plan.terms for part in term)
-    basis_of = {p: _learn_basis(p, profiles[p.column], spec.missing == "impute") for p in parts}
-    tally.refuse_missing()
+    numbers = [own for own in bases if not isinstance(own, Factor | Boolean)]
+    ranges = {own.variable: found.reading(own.source.variable) for own in numbers}
+    ranges = {name: own for name, own in ranges.items() if own in found.survey.profiles}
+    measured = {own.column for own in bases if type(own) is not Factor or own.steps}
+    measured |= set(roles) - {*(spec.responses if found.classes else ()), spec.strata, spec.unit}
+    return Encoding(
+        spec=spec,
+        bases=list(position),
+        terms=[[position[basis] for basis in term] for term in terms],
+        groups=members,
+        always_kept=always_kept,
+        classes=found.classes,
+        ranges={k: [found.profile(v).least, found.profile(v).greatest] for k, v in ranges.items()},
+        n_rows=sum(tally.complete),
+        rows_dropped=tally.n_incomplete,
+        cells_imputed=dict(tally.imputed),
+        left_out=plan.left_out,
+        folds=found.folds,
+        reading=table.options,
+        units={k: unit for k in sorted(measured) if (unit := found.profile(k).unit) is not None},
+        census=take_census(found),
+        doubts=doubts,
+        learned_from=(table.token, tally.complete),
+    )
 
-    terms: dict[tuple[Basis, ...], bool] = {}
-    for term, keep in plan.terms.items():
-        bases = tuple(basis_of[part] for part in term)
+
+def _terms(found: Examination) -> _Terms:
+    """Each product of bases, and whether it is always kept."""
+    terms: _Terms = {}
+    for term, keep in found.plan.terms.items():
+        bases = first, *others = tuple(found.basis_of[part] for part in term)
         terms[bases] = keep or terms.get(bases, False)
+        if not others and not isinstance(first, Factor) and found.is_indicated(first.column):
+            indicator = Indicator(first.column, None, steps=first.source.variable.steps)
+            terms.setdefault((indicator,), keep)
+    return terms
+
+
+def _require_room(terms: _Terms, memory: float) -> None:
     widths = {bases: prod(len(basis.names) for basis in bases) for bases in terms}
     if (needed := sum(widths.values()) * BYTES_A_FEATURE) > memory:
         widest = max(widths, key=widths.__getitem__)
@@ -77,79 +103,3 @@ def learn_encoding(
             f"The most, {widths[widest]:,}, come from {list_some(own.column for own in widest)}. "
             "Cap its factors, as in factor(a, max_levels=20):b."
         )
-    unused = [*plan.left_out, *role_columns(spec)]
-    members, always_kept = assign_groups(terms, groups or {}, unused)
-    position = {basis: i for i, basis in enumerate(dict.fromkeys(basis_of.values()))}
-    warn_of_missing(tally)
-    return Encoding(
-        spec=spec,
-        bases=list(position),
-        terms=[[position[basis] for basis in bases] for bases in terms],
-        groups=members,
-        always_kept=always_kept,
-        classes=classes,
-        ranges={
-            basis.column: [profiles[basis.column].least, profiles[basis.column].greatest]
-            for basis in position
-            if not isinstance(basis, Factor | Boolean)
-        },
-        n_rows=sum(tally.complete),
-        rows_dropped=tally.n_incomplete,
-        cells_imputed=dict(tally.imputed),
-        left_out=plan.left_out,
-        folds=folds,
-        reading=table.options,
-        learned_from=(table.token, tally.complete),
-    )
-
-
-def _require_rows(table: Table, survey: Survey, spec: TableSpec) -> None:
-    tally = survey.tally
-    if not sum(tally.rows):
-        raise InputError(f"There are no rows of data in {table.name}.")
-    empty = [name for name, p in survey.profiles.items() if not p.n_numbers + p.n_words]
-    if not empty and spec.missing != "error":
-        if not sum(tally.complete):
-            raise InputError(f"Every row has a missing value: {by_column(tally.missing)}.")
-        empty = [name for name, n in tally.imputed.items() if n == sum(tally.complete)]
-    if empty:
-        droppable = [name for name in empty if name not in role_columns(spec)]
-        advice = f" Leave out what is empty with {option('drop', droppable[:3])}."
-        raise InputError(
-            f"There are no values in column {list_some(empty)} of {table.name}."
-            + advice * bool(droppable)
-        )
-    if not sum(tally.complete):
-        tally.refuse_missing()
-
-
-def _learn_basis(part: Part, profile: Profile, impute: bool) -> Basis:
-    column, settings = part.column, dict(part.settings)
-    mean = float(profile.total / profile.n_summed) if impute and profile.n_summed else None
-    if part.function in ("poly", "spline"):
-        require_numbers(profile, f" {part.function}() needs numbers.")
-        assert profile.histogram is not None
-        curve = Polynomial if part.function == "poly" else Spline
-        return curve.learn(column, mean, profile.histogram, **settings)
-
-    kind = "categorical" if part.function == "factor" else predictor_kind(column, profile)
-    if kind == "numeric":
-        return Numeric(column, mean)
-    if kind == "boolean":
-        commonest = float(profile.levels["True"] > profile.levels["False"])
-        return Boolean(column, commonest if impute else None)
-    if profile.too_many_levels:
-        raise InputError(
-            f"Column {column!r} has more different values than memory allows for a "
-            f"factor. Leave it out with {option('drop', [column])}."
-        )
-    factor = Factor.learn(column, profile.levels, impute, **settings)
-    warn_of_lookalikes(factor.levels, f"levels of {column!r}")
-    if profile.equal_decimals:
-        warnings.warn(
-            f"{list_some(profile.equal_decimals)} are equal as numbers, so they count as one level "
-            f"of {column!r}. If they differ, as versions do, put a letter before each level.",
-            DataWarning,
-            stacklevel=3,
-        )
-    return factor

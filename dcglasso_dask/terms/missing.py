@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import warnings
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from ..errors import DataWarning, InputError
-from ..tables.options import option
+from ..tables.cells import Cells
+from ..tables.partitions import Batch
 from .spec import TableSpec, role_columns
 
 
@@ -23,6 +24,9 @@ class Tally:
     missing: Counter[str] = field(default_factory=Counter)
     imputed: Counter[str] = field(default_factory=Counter)
     first_missing: object = None
+    n_footer: int = 0
+    # The columns whose missing cells cost no row.
+    filled: set[str] = field(default_factory=set)
 
     @classmethod
     def merge(cls, tallies: Sequence[Tally]) -> Tally:
@@ -32,19 +36,29 @@ class Tally:
             total.complete += tally.complete
             total.missing += tally.missing
             total.imputed += tally.imputed
+            total.n_footer += tally.n_footer
+            total.filled |= tally.filled
             total.first_missing = total.first_missing or tally.first_missing
         return total
 
     @property
+    def n_rows(self) -> int:
+        return sum(self.rows) - self.n_footer
+
+    @property
     def n_incomplete(self) -> int:
-        return sum(self.rows) - sum(self.complete)
+        return self.n_rows - sum(self.complete)
+
+    def missing_message(self) -> str:
+        where = f" The first is at {self.first_missing}." if self.first_missing else ""
+        return f"Values are missing (empty, NA or NaN): {by_column(self.missing)}.{where}"
 
     def refuse_missing(self) -> None:
+        """In rows for a model that exists."""
         if self.first_missing:
             raise InputError(
-                f"Values are missing (empty, NA or NaN): {by_column(self.missing)}. The first is "
-                f"at {self.first_missing}. Drop such rows with {option('missing', 'drop')}, or "
-                f"fill them in with {option('missing', 'impute')}."
+                f"{self.missing_message()} The model was fitted to take none. Fill or remove "
+                'such rows, or fit it again with missing set to "indicate", "impute" or "drop".'
             )
 
 
@@ -55,32 +69,37 @@ def by_column(counts: Mapping[str, int], limit: int = 10) -> str:
 
 
 def complete_rows(
-    missing: Mapping[str, np.ndarray], n_rows: int, spec: TableSpec, where: Callable[[int], object]
+    columns: Mapping[str, Cells], batch: Batch, spec: TableSpec
 ) -> tuple[np.ndarray, Tally]:
-    """Mask the rows that can be used, given a mask of the missing cells of each column."""
+    """Mask the rows that can be used."""
+    is_data = np.arange(batch.n_rows) < batch.n_rows - batch.n_footer
+    missing = {name: own.missing & is_data for name, own in columns.items() if own.missing.any()}
     missing = {name: mask for name, mask in missing.items() if mask.any()}
-    never_imputed = set(role_columns(spec))
-    imputed = [name for name in missing if spec.missing == "impute" and name not in never_imputed]
-    complete = np.ones(n_rows, dtype=bool)
+    fills = spec.missing in ("impute", "indicate")
+    imputed = [name for name in missing if fills and name not in role_columns(spec)]
+    complete = is_data.copy()
     for name in missing.keys() - imputed:
         complete &= ~missing[name]
-    tally = Tally([n_rows], [int(complete.sum())])
+    tally = Tally([batch.n_rows], [int(complete.sum())], n_footer=batch.n_footer, filled={*imputed})
     tally.missing.update({name: int(mask.sum()) for name, mask in missing.items()})
     tally.imputed += Counter({name: int(missing[name][complete].sum()) for name in imputed})
     if missing and spec.missing == "error":
-        tally.first_missing = where(int(complete.argmin()))
+        tally.first_missing = batch.where(int(complete.argmin()))
     return complete, tally
 
 
-def warn_of_missing(tally: Tally, fate: str = "were dropped") -> None:
-    """Report the rows that were incomplete and the cells that were imputed."""
+def warn_of_missing(
+    tally: Tally, fate: str = "were dropped", indicated: Collection[str] = ()
+) -> None:
+    """Report the rows that were incomplete, and the cells that were filled in with no mark."""
     notes = []
     if tally.n_incomplete:
+        causes = {k: count for k, count in tally.missing.items() if k not in tally.filled}
         notes.append(
-            f"{tally.n_incomplete:,} of {sum(tally.rows):,} rows {fate} for missing values "
-            f"({by_column(tally.missing - tally.imputed)})."
+            f"{tally.n_incomplete:,} of {tally.n_rows:,} rows {fate} for missing values "
+            f"({by_column(causes)})."
         )
-    if tally.imputed:
-        notes.append(f"Missing values were imputed: {by_column(tally.imputed)}.")
+    if imputed := {name: n for name, n in tally.imputed.items() if name not in indicated}:
+        notes.append(f"Missing values were imputed: {by_column(imputed)}.")
     if notes:
         warnings.warn(" ".join(notes), DataWarning, stacklevel=3)

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import operator
 from dataclasses import dataclass
 from fractions import Fraction
+from math import prod
+from typing import Any
 
 import numpy as np
 
-_MAX_BINS = 2**14
+# For knots and edges; for showing where the rows lie; and for that along each of two columns.
+FINE_BINS, SHOWN_BINS, CROSSED_BINS = 2**14, 2**12, 2**8
 _MAGNITUDE = np.int64(2**63 - 1)
 
 
@@ -29,9 +33,13 @@ def _flip_negatives(bits: np.ndarray) -> np.ndarray:
     return np.where(bits < 0, bits ^ _MAGNITUDE, bits)
 
 
+def _keys(values: np.ndarray) -> np.ndarray:
+    return _flip_negatives((values + 0.0).view(np.int64))  # Adding 0 turns -0.0 into 0.0.
+
+
 @dataclass(frozen=True)
 class Histogram:
-    """Counts of values, with as few low bits dropped as bring them under a fixed number of bins.
+    """Counts of values, with as few low bits dropped as leave at most ``max_bins`` bins.
 
     Bins nest, so merging gives just the histogram of the joined rows, which a random sample or
     a t-digest would not. A column with few distinct values is held exactly.
@@ -42,32 +50,78 @@ class Histogram:
     dropped_bits: int
     least: float
     greatest: float
+    max_bins: int
 
     @classmethod
-    def of(cls, values: np.ndarray) -> Histogram:
-        bins = _flip_negatives((values + 0.0).view(np.int64))  # Adding 0 turns -0.0 into 0.0.
-        ends = float(values.min(initial=np.inf)), float(values.max(initial=-np.inf))
-        return cls._coarsened(bins, np.ones(len(bins), dtype=np.int64), 0, *ends)
+    def of(cls, values: np.ndarray, max_bins: int = FINE_BINS) -> Histogram:
+        values = np.sort(values)
+        ends = (float(values[0]), float(values[-1])) if len(values) else (np.inf, -np.inf)
+        bins, starts, bits = _coarsened(_keys(values), max_bins)
+        return cls(bins, np.diff(starts, append=len(values)), bits, *ends, max_bins)
 
     def __add__(self, other: Histogram) -> Histogram:
         bits = max(self.dropped_bits, other.dropped_bits)
         bins = np.concatenate([h.bins >> (bits - h.dropped_bits) for h in (self, other)])
+        order = np.argsort(bins, kind="stable")
+        bins, starts, more = _coarsened(bins[order], self.max_bins)
+        counts = np.add.reduceat(np.append(self.counts, other.counts)[order], starts)
         ends = min(self.least, other.least), max(self.greatest, other.greatest)
-        return self._coarsened(bins, np.concatenate([self.counts, other.counts]), bits, *ends)
-
-    @classmethod
-    def _coarsened(cls, bins: np.ndarray, counts: np.ndarray, bits: int, *ends: float) -> Histogram:
-        order = np.argsort(bins)
-        bins, counts = bins[order], counts[order]
-        while np.count_nonzero(bins[1:] != bins[:-1]) >= _MAX_BINS:
-            bins, bits = bins >> 1, bits + 1
-        bins, starts = np.unique(bins, return_index=True)
-        return cls(bins, np.add.reduceat(counts, starts), bits, *ends)
+        return Histogram(bins, counts, bits + more, *ends, self.max_bins)
 
     @property
     def values(self) -> np.ndarray:
         """The lower edge of each bin, in increasing order."""
         return _flip_negatives(self.bins << self.dropped_bits).view(np.float64)
 
-    def quantiles(self, probabilities: np.ndarray) -> np.ndarray:
+    def quantiles(self, probabilities: Any) -> np.ndarray:
         return np.quantile(self.values, probabilities, weights=self.counts, method="inverted_cdf")
+
+    def places(self, values: np.ndarray) -> np.ndarray:
+        return np.searchsorted(self.bins, _keys(values) >> self.dropped_bits)
+
+    def between(self, edges: Any, counts: np.ndarray | None = None) -> np.ndarray:
+        """Counts below the first edge, from there to below the next, and so on, along axis 0.
+
+        The values of a bin count as spread evenly over it.
+        """
+        counts = self.counts if counts is None else counts
+        before = np.cumsum(np.insert(counts, 0, 0, axis=0), axis=0)
+        lower = self.values.clip(self.least)
+        upper = _flip_negatives((self.bins + 1) << self.dropped_bits).view(np.float64)
+        width = upper.clip(max=np.nextafter(self.greatest, np.inf)) - lower
+        cut = (np.searchsorted(lower, edges) - 1).clip(0)
+        shares = np.clip(edges - lower[cut], 0, width[cut]) / width[cut]
+        below = np.round(before[cut] + (counts[cut].T * shares).T).astype(np.int64)
+        return np.diff(below, axis=0, prepend=before[:1], append=before[-1:])
+
+
+def _coarsened(keys: np.ndarray, max_bins: int) -> tuple[np.ndarray, np.ndarray, int]:
+    """The bins of sorted keys, where each starts, and how many bits had to go."""
+    changes, bits = (keys[1:] ^ keys[:-1]).view(np.uint64), 0
+    if np.count_nonzero(changes) >= max_bins:
+        bits = int(np.partition(changes, -max_bins)[-max_bins]).bit_length()
+    starts = np.flatnonzero(np.append(True, changes >= 1 << bits))[: len(keys)]
+    return keys[starts] >> bits, starts, bits
+
+
+@dataclass(frozen=True)
+class CrossTable:
+    """Counts by the bins of two columns."""
+
+    axes: tuple[Histogram, Histogram]
+    counts: np.ndarray
+
+    @classmethod
+    def of(cls, first: np.ndarray, second: np.ndarray) -> CrossTable:
+        down, across = Histogram.of(first, CROSSED_BINS), Histogram.of(second, CROSSED_BINS)
+        shape = len(down.bins), len(across.bins)
+        cells = down.places(first) * shape[1] + across.places(second)
+        return cls((down, across), np.bincount(cells, minlength=prod(shape)).reshape(shape))
+
+    def __add__(self, other: CrossTable) -> CrossTable:
+        down, across = map(operator.add, self.axes, other.axes)
+        counts = np.zeros((len(down.bins), len(across.bins)), np.int64)
+        for own in (self, other):
+            cells = np.ix_(down.places(own.axes[0].values), across.places(own.axes[1].values))
+            np.add.at(counts, cells, own.counts)
+        return CrossTable((down, across), counts)

@@ -21,14 +21,14 @@ class TableSpec(BaseModel):
         The column of the response, or several; and for a survival time, whether it was observed.
     weight, offset, exposure, strata, unit, fold
         The columns that stand for these arguments of ``fit``.
-    drop
-        Columns to leave out. Every other column is a predictor.
+    use, drop
+        The predictors by name or glob, by default all other columns; and those to leave out.
     terms
         Expansions such as ``"spline(carat, df=6)"`` or ``"cut:color"``. A column with no term
         of its own is one group: itself if numeric, otherwise a dummy for each level.
     missing
-        Whether a missing value is an error, drops its row, or is replaced by the column's mean
-        or commonest level.
+        Whether a missing value is an error, drops its row, is replaced by the column's mean or
+        commonest level, or gets a feature that indicates it.
     """
 
     model_config = ConfigDict(frozen=True, extra="forbid")
@@ -41,11 +41,12 @@ class TableSpec(BaseModel):
     strata: str | None = None
     unit: str | None = None
     fold: str | None = None
+    use: tuple[str, ...] = ()
     drop: tuple[str, ...] = ()
     terms: tuple[str, ...] = ()
-    missing: Literal["error", "drop", "impute"] = "error"
+    missing: Literal["error", "drop", "impute", "indicate"] = "error"
 
-    @field_validator("drop", "terms", mode="before")
+    @field_validator("use", "drop", "terms", mode="before")
     @classmethod
     def _allow_one(cls, value: Any) -> Any:
         return (value,) if isinstance(value, str) else value

@@ -6,12 +6,13 @@ from typing import Any
 
 @dataclass(frozen=True)
 class ColumnSummary:
-    """A predictor: its type (numeric, boolean or categorical) and the groups it enters."""
+    """A predictor: its type (numeric, boolean, categorical or date) and the groups it enters."""
 
     name: str
     type: str
     groups: list[str]
     n_levels: int | None = None
+    unit: str | None = None
 
 
 @dataclass(frozen=True)
@@ -28,8 +29,8 @@ class Summary:
         The column that serves as ``"target"``, ``"weight"`` and so on; or several targets.
     left_out
         The reason for each column that is not used.
-    cells_imputed
-        The number of values filled in, by column.
+    cells_imputed, missing
+        The number of values that were filled in or indicated, by column, and which it was.
     """
 
     n_rows: int
@@ -40,3 +41,4 @@ class Summary:
     left_out: dict[str, str]
     rows_dropped: int
     cells_imputed: dict[str, int]
+    missing: str

@@ -2,148 +2,254 @@
 
 from __future__ import annotations
 
-from collections import Counter
+import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from fractions import Fraction
+from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import islice
+from itertools import product
 
 import numpy as np
 
+from ..errors import DataWarning, InputError, list_some
 from ..tables import Table
-from ..tables.cells import Cells, Fault
+from ..tables.cells import Cells
+from ..tables.dates import ORDERS
 from ..tables.partitions import Batch
+from .labels import label_number
 from .missing import Tally, complete_rows
 from .plan import TermPlan
-from .sketches import Histogram, exact_sum
+from .profiles import Profile
+from .sketches import FINE_BINS, SHOWN_BINS, CrossTable
+from .sources import Source, ambiguous_date
 from .spec import TableSpec, role_columns
+from .suspects import JUDGED_ROWS, Suspects
+from .syntax import Part
+from .totals import Tail, joined, set_totals_aside
 
-
-@dataclass
-class Profile:
-    """What is known of one column. Levels and statistics cover the complete rows only."""
-
-    n_numbers: int = 0
-    n_words: int = 0
-    first_word: Fault | None = None
-    bad_number: Fault | None = None
-    categorical: bool = False
-    declared_text: bool = False
-    temporal: bool = False
-    equal_decimals: list[str] = field(default_factory=list)
-    levels: Counter[str] = field(default_factory=Counter)
-    too_many_levels: bool = False  # If so, `levels` holds only a few examples.
-    levels_skipped: bool = False  # Some partition held only numbers, and was not counted.
-    total: Fraction = Fraction(0)
-    n_summed: int = 0
-    histogram: Histogram | None = None
-    least: float = np.inf
-    greatest: float = -np.inf
-
-    def absorb(self, other: Profile, max_levels: int) -> None:
-        self.n_numbers += other.n_numbers
-        self.n_words += other.n_words
-        self.first_word = self.first_word or other.first_word
-        self.bad_number = self.bad_number or other.bad_number
-        self.categorical |= other.categorical
-        self.declared_text |= other.declared_text
-        self.temporal |= other.temporal
-        self.equal_decimals = self.equal_decimals or other.equal_decimals
-        self.too_many_levels |= other.too_many_levels
-        self.levels_skipped |= other.levels_skipped
-        self.levels.update(other.levels)
-        if self.too_many_levels or len(self.levels) > max_levels:
-            self.too_many_levels = True
-            self.levels = Counter(dict(islice(self.levels.items(), 100)))
-        self.least, self.greatest = min(self.least, other.least), max(self.greatest, other.greatest)
-        if other.n_summed:
-            self.total += other.total
-            self.n_summed += other.n_summed
-        if other.histogram:
-            self.histogram = self.histogram + other.histogram if self.histogram else other.histogram
-
-    @property
-    def are_codes(self) -> bool:
-        """Whether the column is all digits, yet text by its source's word in every partition."""
-        return not self.n_words and not self.levels_skipped and self.declared_text
+# Where the rows lie is noted for so many predictors, and so many pairs, at most. It takes a sort.
+MOST_SHOWN, MOST_CROSSED = 200, 30
 
 
 @dataclass
 class Survey:
-    profiles: dict[str, Profile]
+    profiles: dict[Source, Profile]
     tally: Tally
+    tails: list[Tail]
+    suspects: Suspects
+    crosses: dict[tuple[Source, Source], CrossTable]
+    # For each column with missing cells: the outcome's least value and minus its greatest, in those
+    # rows and in the others.
+    outcomes: dict[str, np.ndarray]
 
 
-def survey_table(table: Table, plan: TermPlan, max_levels: int) -> Survey:
-    """Profile every column in use, nearly always in one pass. Counting stops at ``max_levels``."""
-    columns = {name: name for name in [*plan.predictors, *role_columns(plan.spec)]}
+@dataclass(frozen=True)
+class _Brief:
+    """What to gather. A date is read in both orders, until all rows have shown which it has."""
 
-    spelt = {plan.spec.strata, plan.spec.unit}
+    spec: TableSpec
+    max_levels: int
+    factors: set[Source]
+    # The most bins of each histogram. Every source is listed.
+    n_bins: dict[Source, int]
+    pairs: list[tuple[Source, Source]]
+    # The columns whose labels are never listed.
+    unlisted: set[str] = field(default_factory=set)
 
-    def run(factors: set[str]) -> Survey:
-        curves = plan.columns_under("poly", "spline")
-        survey, merge = partial(_survey, plan.spec, factors, curves), partial(_merge, max_levels)
-        return table.reduce(survey, columns, merge, columns.keys() - factors - spelt, keep=True)
 
-    factors = plan.columns_under("factor")
-    survey = run(factors)
+def shown_source(part: Part) -> Source:
+    """What the effect of a part is shown by: its levels, or the number before any logarithm."""
+    return part.source if part.function in ("factor", "bins") else part.source.variable
+
+
+def _readings(source: Source) -> list[Source]:
+    return [source.in_order(order) for order in ORDERS] if source.field else [source]
+
+
+def _brief(plan: TermPlan, max_levels: int) -> _Brief:
+    spec, shown = plan.spec, SHOWN_BINS * (len(plan.predictors) <= MOST_SHOWN)
+    n_bins = {Source(name): 0 for name in [*plan.predictors, *role_columns(spec)]}
+    factors = set()
+    for part in plan.parts:
+        if part.function == "factor":
+            factors.update(_readings(part.source))
+        own = FINE_BINS * (part.function not in (None, "factor"))
+        for source, most in (part.source, own), (shown_source(part), shown):
+            for reading in _readings(source):
+                n_bins[reading] = max(n_bins.get(reading, 0), most * (part.function != "factor"))
+    terms = [[_readings(shown_source(part)) for part in own] for own in plan.terms if len(own) == 2]
+    pairs = [(a, b) for term in terms[: MOST_CROSSED * bool(shown)] for a, b in product(*term)]
+    dates = plan.dates - {part.column for part in plan.parts if not part.source.field}
+    unlisted = dates | {name for name in (spec.strata, spec.unit) if name}
+    return _Brief(spec, max_levels, factors, n_bins, pairs, unlisted)
+
+
+def survey_table(table: Table, plan: TermPlan, max_levels: int) -> tuple[Survey, TermPlan]:
+    """Profile every column in use, nearly always in one pass. Counting stops at ``max_levels``.
+
+    The plan comes back without the predictors that have no values.
+    """
+
+    def run(brief: _Brief) -> Survey:
+        columns = {source.column: source.column for source in brief.n_bins}
+        spelt = {own.column for own in brief.factors if not own.steps} | brief.unlisted
+        merge = partial(_merge, max_levels)
+        return table.reduce(partial(_survey, brief), columns, merge, columns.keys() - spelt, True)
+
+    survey = run(brief := _brief(plan, max_levels))
+    if set_totals_aside(table, survey.tails):
+        survey = run(brief)
+    if not survey.tally.n_rows:
+        raise InputError(f"There are no rows of data in {table.name}.")
+    if empty := [name for name in plan.predictors if _is_empty(survey, name)]:
+        message = f"There are no values in column {list_some(empty)} of {table.name}"
+        if len(empty) == len(plan.predictors):
+            raise InputError(f"{message}, and no other is left to predict from.")
+        warnings.warn(f"{message}. What is empty is left out.", DataWarning, stacklevel=3)
+        plan = plan.without(dict.fromkeys(empty, "it has no values"))
+        survey = run(brief := _brief(plan, max_levels))
     # A factor whose levels in some partition were all digits needs counting again.
-    skipped = {name: p for name, p in survey.profiles.items() if p.levels_skipped}
-    late = {name for name, p in skipped.items() if p.categorical or p.n_words > p.n_numbers}
-    if late := late - spelt:
-        survey = run(factors | late)
+    skipped = {source: own for source, own in survey.profiles.items() if own.levels_skipped}
+    late = {key for key, own in skipped.items() if own.categorical or own.n_words > own.n_numbers}
+    if late:
+        survey = run(replace(brief, factors=brief.factors | late))
     table.row_counts = survey.tally.rows
-    return survey
+    return survey, plan
 
 
-def _survey(spec: TableSpec, factors: set[str], curves: set[str], batch: Batch) -> Survey:
-    columns = {name: batch.cells(name) for name in batch.arrays}
-    missing = {name: cells.missing for name, cells in columns.items()}
-    complete, tally = complete_rows(missing, batch.n_rows, spec, batch.where)
-    profiles = {}
-    for name, cells in columns.items():
-        profile = profiles[name] = _profile(cells, name == spec.weight)
-        if name in (spec.strata, spec.unit):  # Its labels are never listed.
+def _is_empty(survey: Survey, name: str) -> bool:
+    """Also if its only values are in rows that will not be fitted."""
+    profile, tally = survey.profiles[Source(name)], survey.tally
+    lacking = not profile.n_values or 0 < tally.imputed[name] == sum(tally.complete)
+    return lacking and not profile.unreadable
+
+
+def _survey(brief: _Brief, batch: Batch) -> Survey:
+    spec, columns, profiles = brief.spec, {}, {}
+    for name in batch.arrays:
+        try:
+            columns[name] = batch.cells(name)
+        except InputError as error:
+            profiles[Source(name)] = Profile(unreadable=str(error))
+    complete, tally = complete_rows(columns, batch, spec)
+    # Where a missing value is an error, its row will hardly be dropped for it.
+    rows = np.ones(batch.n_rows, bool) if spec.missing == "error" else complete
+    summed, numbers = spec.missing in ("impute", "indicate"), {}
+    read: dict[Source, Cells] = {}
+    for source, n_bins in brief.n_bins.items():
+        if (cells := columns.get(name := source.column)) is None:
+            profiles.setdefault(source, Profile())
             continue
-        if profile.n_words or cells.categorical or name in factors or profile.declared_text:
-            codes, labels = cells.labels
-            profile.equal_decimals = cells.equal_decimals()
-            used = complete & ~cells.missing
-            counts = np.bincount(codes if used.all() else codes[used], minlength=len(labels))
-            for k, count in zip(
-                np.flatnonzero(counts).tolist(), counts[counts > 0].tolist(), strict=True
-            ):
-                profile.levels[labels[k]] = profile.levels.get(labels[k], 0) + count
-        else:
-            profile.levels_skipped = profile.n_numbers > 0
-        values = cells.values if profile.n_numbers else np.zeros(0)
-        if len(values) and not (usable := complete & np.isfinite(values)).all():
-            values = values[usable]
-        if len(values):
-            profile.least, profile.greatest = float(values.min()), float(values.max())
-        if name in curves or spec.missing == "impute":
-            profile.total, profile.n_summed = exact_sum(values), len(values)
-            profile.histogram = Histogram.of(values) if name in curves else None
-    return Survey(profiles, tally)
+        fault = None
+        if source.steps:
+            cells, fault = source.attempt(cells if source.field else read[Source(name)])
+        profile, bare = Profile.of(cells, signed=name != spec.weight)
+        profile.bad_number = fault or profile.bad_number
+        labelled = profile.n_words or cells.categorical or profile.declared_text
+        if source.steps or name not in brief.unlisted:
+            if labelled or source in brief.factors:
+                profile.count_levels(cells, rows)
+                profile.limit_levels(brief.max_levels)
+            else:
+                profile.levels_skipped = profile.n_numbers > 0
+        if profile.n_quantities:
+            profile.measure(bare.values, rows, summed, n_bins)
+            if not source.steps:
+                numbers[name] = bare.values
+        if source.field and source == source.in_order(ORDERS[1]):
+            both = (columns[name].dates(order)[source.field] for order in ORDERS)
+            profile.ambiguous = ambiguous_date(columns[name], *both)
+        profiles[source], read[source] = profile, bare
+    return Survey(
+        profiles,
+        tally,
+        [Tail.of(numbers, batch)],
+        _suspects(spec, columns, numbers),
+        _crosses(brief, profiles, read, rows),
+        _outcomes(spec, columns, numbers, tally),
+    )
 
 
-def _profile(cells: Cells, is_weight: bool) -> Profile:
-    n_words = np.count_nonzero(cells.words)
-    n_numbers = len(cells.words) - n_words - np.count_nonzero(cells.missing)
-    profile = Profile(
-        int(n_numbers), int(n_words), categorical=cells.categorical, temporal=cells.temporal,
-        declared_text=cells.are_codes,
-    )  # fmt: skip
-    if n_words:
-        profile.first_word = cells.fault(int(cells.words.argmax()), "which is not a number.")
-    profile.bad_number = cells.bad_number(signed=not is_weight)
-    return profile
+def _as_numbers(cells: Cells) -> np.ndarray:
+    """Labels by the numbers that stand for them in every partition."""
+    codes, labels = cells.labels
+    return np.array([*map(label_number, labels), np.nan])[codes]
+
+
+def _suspects(
+    spec: TableSpec, columns: dict[str, Cells], numbers: dict[str, np.ndarray]
+) -> Suspects:
+    def codes(name: str) -> np.ndarray:
+        own = columns[name].labels[0][:JUDGED_ROWS]
+        return np.where(own < 0, np.nan, own)
+
+    roles = set(role_columns(spec))
+    text = {name for name, own in columns.items() if name not in numbers and not own.temporal}
+    return Suspects.of(
+        {name: own for name, own in numbers.items() if name not in roles},
+        {name: codes(name) for name in columns if name in text and name not in roles},
+        {
+            n: codes(n) if n in text else numbers[n]
+            for n in spec.responses
+            if n in {*text, *numbers}
+        },
+    )
+
+
+def _crosses(
+    brief: _Brief, profiles: dict[Source, Profile], read: dict[Source, Cells], rows: np.ndarray
+) -> dict[tuple[Source, Source], CrossTable]:
+    """Of two factors, the means of the features will tell where the rows are."""
+
+    def is_number(source: Source) -> bool:
+        own = profiles[source]
+        plain = own.n_quantities == own.n_values and not own.categorical
+        return plain and source not in brief.factors
+
+    found = {}
+    for pair in brief.pairs:
+        if all(own in read for own in pair) and any(map(is_number, pair)):
+            a, b = (read[own].values if is_number(own) else _as_numbers(read[own]) for own in pair)
+            used = rows & np.isfinite(a) & np.isfinite(b)
+            found[pair] = CrossTable.of(a[used], b[used])
+    return found
+
+
+def _outcomes(
+    spec: TableSpec, columns: dict[str, Cells], numbers: dict[str, np.ndarray], tally: Tally
+) -> dict[str, np.ndarray]:
+    name = spec.event or spec.target
+    if not isinstance(name, str) or name not in columns or columns[name].temporal:
+        return {}
+    y = numbers[name] if name in numbers else _as_numbers(columns[name])
+
+    def ends(rows: np.ndarray) -> list[float]:
+        own = y[rows & ~np.isnan(y)]
+        return [own.min(initial=np.inf), -own.max(initial=-np.inf)]
+
+    # The empty name stands for the columns that this partition has whole.
+    gaps = {own: columns[own].missing for own in tally.missing} | {"": np.zeros(len(y), bool)}
+    return {own: np.array([ends(mask), ends(~mask)]) for own, mask in gaps.items()}
 
 
 def _merge(max_levels: int, surveys: Sequence[Survey]) -> Survey:
-    profiles = {name: Profile() for name in surveys[0].profiles}
+    if len(surveys) == 1:
+        return surveys[0]
+    profiles = {source: Profile() for source in surveys[0].profiles}
+    crosses: dict[tuple[Source, Source], CrossTable] = {}
     for survey in surveys:
-        for name, profile in survey.profiles.items():
-            profiles[name].absorb(profile, max_levels)
-    return Survey(profiles, Tally.merge([survey.tally for survey in surveys]))
+        for source, profile in survey.profiles.items():
+            profiles[source].absorb(profile, max_levels)
+        for pair, table in survey.crosses.items():
+            crosses[pair] = crosses[pair] + table if pair in crosses else table
+    judged = [survey.outcomes for survey in surveys if survey.outcomes]
+    return Survey(
+        profiles,
+        Tally.merge([survey.tally for survey in surveys]),
+        joined([tail for survey in surveys for tail in survey.tails]),
+        sum((survey.suspects for survey in surveys), Suspects()),
+        crosses,
+        {
+            name: np.min([own.get(name, own[""]) for own in judged], axis=0)
+            for name in {name for own in judged for name in own}
+        },
+    )

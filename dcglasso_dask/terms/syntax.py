@@ -1,34 +1,66 @@
-"""The parser of terms such as ``spline(carat, df=6):cut``.
+"""The parser of terms such as ``spline(log(carat), df=6):cut``.
 
-term     = part (":" part)*
-part     = name | function "(" [argument ("," argument)*] ")"
-argument = term | integer | keyword "=" integer
+term     = wrapper "(" term ("," term)* ")" | product ("*" product)*
+product  = part (":" part)*
+part     = source | expansion "(" source ("," [keyword "="] value)* ")"
+source   = name | transform "(" source ("," [keyword "="] number)* ")"
+value    = number | "[" number ("," number)* "]"
 """
 
+import math
 import re
 from dataclasses import dataclass, replace
-from typing import NoReturn
+from itertools import chain, combinations, pairwise
+from typing import Any, NoReturn
 
 from ..errors import InputError, list_some, suggest
+from ..matrices.coded import MAX_PARTS
+from ..tables.dates import FIELDS
+from .sources import Source
 
-# For each expansion, its settings in positional order, with their defaults and least values.
-_SETTINGS: dict[str, dict[str, tuple[int | None, int]]] = {
-    "factor": {"max_levels": (None, 2), "min_count": (None, 1)},
-    "poly": {"degree": (2, 1)},
-    "spline": {"df": (5, 1), "degree": (3, 1)},
+# For each function, its settings in positional order, with their defaults, and either their least
+# whole values or their types.
+_TRANSFORMS: dict[str, dict[str, tuple[Any, Any]]] = {
+    "log": {},
+    "log1p": {},
+    "clip": {"low": (None, float), "high": (None, float)},
+    **{field: {} for field in FIELDS},
 }
-_FUNCTIONS = [*_SETTINGS, "pairwise", "keep"]
+_EXPANSIONS: dict[str, dict[str, tuple[Any, Any]]] = {
+    "factor": {"max_levels": (None, 2), "min_count": (None, 1)},
+    "bins": {"count": (None, 2), "edges": (None, list)},
+    "poly": {"degree": (2, 1)},
+    "spline": {"df": (None, 1), "degree": (3, 1), "knots": (None, list)},
+    "smooth": {"df": (12, 2)},
+}
+_SIGNS = {"increasing": 1, "decreasing": -1}
+_WRAPPERS = ["pairwise", "keep", *_SIGNS]
+_FUNCTIONS = [*_EXPANSIONS, *_TRANSFORMS, *_WRAPPERS]
+_DEFAULT_BINS, _DEFAULT_DF = 10, 5
 _PLAIN_NAME = r"[^\s`():,=*+~^]+"
 _TOKEN = re.compile(rf"`(?:[^`]|``)+`|{_PLAIN_NAME}|\S")
 
 
 @dataclass(frozen=True)
 class Part:
-    """A column, bare or expanded by a function."""
+    """A source, bare or expanded by a function. A ``sign`` makes it monotone."""
 
-    column: str
+    source: Source
     function: str | None = None
-    settings: tuple[tuple[str, int], ...] = ()
+    settings: tuple[tuple[str, Any], ...] = ()
+    sign: int = 0
+
+    @property
+    def column(self) -> str:
+        return self.source.column
+
+    @property
+    def is_bare(self) -> bool:
+        return self == Part(Source(self.column))
+
+    @property
+    def is_factor(self) -> bool:
+        return self.function in ("factor", "bins") and not self.sign
 
 
 @dataclass(frozen=True)
@@ -46,7 +78,6 @@ def quote(column: str) -> str:
 
 
 def parse_term(text: str) -> list[Request]:
-    """Parse one term. ``keep(a, b)`` is the only one to make several requests."""
     parser = _Parser(text)
     requests = parser.term()
     if parser.peek():
@@ -83,6 +114,10 @@ class _Parser:
         if not self.accept(")"):
             self.unexpected("')'")
 
+    def call(self) -> str:
+        """The name of the function that is called next, if one is."""
+        return self.peek() if self.peek(1) == "(" else ""
+
     def term(self) -> list[Request]:
         if self.accept("keep", "("):
             requests = self.term()
@@ -98,10 +133,25 @@ class _Parser:
             if len(parts) < 2:
                 self.fail("pairwise() takes at least two columns, or none to mean all.")
             return [Request(parts, pairwise=True)]
-        parts = self.parts(":")
-        if len(parts) > 3:
+        if (function := self.call()) in _SIGNS:
+            return [Request((self.monotone(function),))]
+        products = [self.parts(":")]
+        while self.accept("*"):
+            products.append(self.parts(":"))
+        if sum(map(len, products)) > MAX_PARTS:
             self.fail("an interaction has two or three parts.")
-        return [Request(parts)]
+        sizes = range(1, len(products) + 1)
+        return [Request(tuple(chain(*own))) for k in sizes for own in combinations(products, k)]
+
+    def monotone(self, function: str) -> Part:
+        self.accept(function, "(")
+        part = self.part(date_as_factor=False)
+        if part.function not in (None, "bins", "spline") or self.peek() in (":", "*"):
+            self.fail(f"{function}() takes a number, its bins() or its spline().")
+        self.close()
+        if self.peek() in (":", "*"):
+            self.fail(f"{function}() must enclose the whole term.")
+        return replace(part, sign=_SIGNS[function])
 
     def parts(self, separator: str) -> tuple[Part, ...]:
         parts = [self.part()]
@@ -109,19 +159,44 @@ class _Parser:
             parts.append(self.part())
         return tuple(parts)
 
-    def part(self) -> Part:
-        if self.peek(1) != "(":
-            return Part(self.name())
-        function = self.peek()
-        if function in ("keep", "pairwise"):
+    def part(self, date_as_factor: bool = True) -> Part:
+        function = self.call()
+        if function not in _EXPANSIONS:
+            return Part(self.source(), "factor" if function in FIELDS and date_as_factor else None)
+        self.accept(function, "(")
+        source, settings = self.source(), self.settings(function, _EXPANSIONS[function])
+        for count, places, default in (
+            ("count", "edges", _DEFAULT_BINS),
+            ("df", "knots", _DEFAULT_DF),
+        ):
+            if count in settings and places in settings:
+                self.fail(f"give {count} or {places}, not both.")
+            if places in _EXPANSIONS[function] and places not in settings:
+                settings.setdefault(count, default)
+        if function == "spline" and settings.get("df", math.inf) < settings["degree"]:
+            self.fail(f"df must be at least the degree, which is {settings['degree']}.")
+        return Part(source, function, tuple(sorted(settings.items())))
+
+    def source(self) -> Source:
+        if not (function := self.call()):
+            return Source(self.name())
+        if function in _WRAPPERS:
             self.fail(f"{function}() must enclose the whole term.")
-        if function not in _SETTINGS:
-            hint = suggest(function, _FUNCTIONS) or f" There are {list_some(_FUNCTIONS)}."
+        if function in _EXPANSIONS:
+            self.fail(f"{function}() cannot stand inside another function of a column.")
+        if function not in _TRANSFORMS:
+            hint = suggest(function, _FUNCTIONS) or f" There are {list_some(_FUNCTIONS, 20)}."
             self.fail(f"there is no function {function!r}.{hint}")
         self.accept(function, "(")
-        part = Part(self.name(), function, self.settings(function))
-        self.close()
-        return part
+        inner, given = self.source(), self.settings(function, _TRANSFORMS[function])
+        if function in FIELDS and inner.steps:
+            self.fail(f"{function}() takes a column of dates.")
+        bounds = []
+        if function == "clip":
+            bounds = [given.get("low"), given.get("high")]
+            if not given or given.get("low", -math.inf) >= given.get("high", math.inf):
+                self.fail("clip() takes a column, then a low bound below a high one.")
+        return Source(inner.column, (*inner.steps, (function, *bounds)))
 
     def name(self) -> str:
         token = self.peek()
@@ -131,23 +206,46 @@ class _Parser:
             self.unexpected("a column's name")
         return self.tokens.pop(0)
 
-    def settings(self, function: str) -> tuple[tuple[str, int], ...]:
-        allowed = _SETTINGS[function]
-        given: dict[str, int] = {}
+    def settings(self, function: str, allowed: dict[str, tuple[Any, Any]]) -> dict[str, Any]:
+        """Those that follow the column, up to the closing bracket."""
+        given: dict[str, Any] = {}
         while self.accept(","):
             key = self.peek()
             if not self.accept(key, "="):
-                key = [*allowed, ""][len(given)]
+                lists = [
+                    own for own, (_, kind) in allowed.items() if kind is list and key[:1] == "["
+                ]
+                key = lists[0] if lists else [*allowed, ""][len(given)]
             if key not in allowed or key in given:
-                self.fail(
-                    f"{function}() takes one column and then {list_some(allowed)}, once each."
-                    + ("" if key in given else suggest(key, allowed))
-                )
-            least = allowed[key][1]
-            if not self.peek().isdecimal() or int(self.peek()) < least:
-                self.fail(f"{key} must be a whole number of at least {least}.")
-            given[key] = int(self.tokens.pop(0))
-        values = {key: v for key, (default, _) in allowed.items() if (v := given.get(key, default))}
-        if function == "spline" and values["df"] < values["degree"]:
-            self.fail(f"df must be at least the degree, which is {values['degree']}.")
-        return tuple(values.items())
+                rest = f" and then {list_some(allowed)}, once each" if allowed else ""
+                hint = "" if key in given else suggest(key, allowed)
+                self.fail(f"{function}() takes one column{rest}.{hint}")
+            given[key] = self.value(key, allowed[key][1])
+        self.close()
+        return {key: default for key, (default, _) in allowed.items() if default} | given
+
+    def value(self, key: str, kind: Any) -> Any:
+        text = ""
+        while self.peek() not in ("", ")") and (
+            self.peek() != "," or text.count("[") > text.count("]")
+        ):
+            text += " " + self.tokens.pop(0)
+        text = text.replace(" + ", "+").strip()  # as in 1e+3
+        if kind is float:
+            return self.number(text, f"{key} must be a number.")
+        if kind is not list:
+            if not text.isdecimal() or int(text) < kind:
+                self.fail(f"{key} must be a whole number of at least {kind}.")
+            return int(text)
+        rule = f"{key} must be a list of rising numbers, such as [25, 40, 60]."
+        numbers = tuple(self.number(own, rule) for own in text[1:-1].split(","))
+        if text[:1] + text[-1:] != "[]" or any(a >= b for a, b in pairwise(numbers)):
+            self.fail(rule)
+        return numbers
+
+    def number(self, text: str, rule: str) -> float:
+        try:
+            value = float(text)
+        except ValueError:
+            value = math.nan
+        return value if math.isfinite(value) else self.fail(rule)

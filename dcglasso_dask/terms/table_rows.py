@@ -27,6 +27,7 @@ from ..tables.partitions import Batch
 from .encoder import Findings, ReadRows, RowEncoder
 from .encoding import Encoding
 from .missing import warn_of_missing
+from .totals import set_totals_aside
 
 
 class Encoded(NamedTuple):
@@ -46,15 +47,18 @@ def encode(table: Table, encoding: Encoding, *, training: bool) -> Encoded:
     encoding was learned from this table. A Dask dataframe to predict from is not computed at
     all, so its chunk sizes are unknown and its faults surface when the result is computed.
     """
-    encoder = RowEncoder(encoding, training)
-    columns = _match_columns(table, encoder.columns)
     token, complete = encoding.learned_from or ("", [])
     checked = training and token == table.token
+    encoder = RowEncoder(encoding, training, seek_totals=training and not checked)
+    columns = _match_columns(table, encoder.columns)
 
     if table.in_memory:
         parts = table.map(encoder.read, columns)
         if not checked:
-            _report(Findings.merge([own.findings for own in parts]), training)
+            findings = Findings.merge([own.findings for own in parts])
+            if set_totals_aside(table, findings.tails):
+                return encode(table, encoding, training=training)
+            _report(findings, encoder)
         return _in_memory(encoder, parts)
     if table.lazy and not training:
         # One chunk a partition, so that predictions can be assigned to their dataframe.
@@ -62,7 +66,9 @@ def encode(table: Table, encoding: Encoding, *, training: bool) -> Encoded:
         return Encoded(_lazy(encoder, [(own, np.nan, slice(None)) for own in parts]))
     if not checked:
         findings = table.reduce(encoder.check, columns, Findings.merge, encoder.numeric, keep=True)
-        _report(findings, training)
+        if set_totals_aside(table, findings.tails):
+            return encode(table, encoding, training=training)
+        _report(findings, encoder)
         table.row_counts = findings.tally.rows
         complete = findings.tally.complete if training else findings.tally.rows
     parts, most = (
@@ -94,9 +100,10 @@ def _match_columns(table: Table, needed: list[str]) -> dict[str, str]:
     return found
 
 
-def _report(findings: Findings, training: bool) -> None:
+def _report(findings: Findings, encoder: RowEncoder) -> None:
     findings.tally.refuse_missing()
-    warn_of_missing(findings.tally, "were dropped" if training else "get no prediction")
+    fate = "were dropped" if encoder.training else "get no prediction"
+    warn_of_missing(findings.tally, fate, encoder.indicated)
     if findings.unseen:
         warnings.warn(findings.unseen_message(), DataWarning, stacklevel=3)
 

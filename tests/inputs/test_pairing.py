@@ -89,7 +89,7 @@ def test_rows_to_score_need_no_column_of_weights():
 def test_a_model_of_a_table_explains_that_it_takes_no_raw_array():
     rows = pd.DataFrame({"x": np.arange(20.0), "side": ["left", "right"] * 10})
     model = GroupLasso(alpha=0).fit(rows, rows.x**2)
-    for given in (rows.to_numpy(), rows.iloc[0]):
+    for given in (rows.to_numpy(), rows.iloc[0].to_numpy()):
         with pytest.raises(ValueError, match="dataframe with the columns 'x', 'side'"):
             model.predict(given)
 

@@ -178,7 +178,7 @@ def test_a_header_with_a_gap_is_still_the_header(write, design):
         ("x,price\n1,2\n\n3\n4,5\n", "Line 4 .* has 1 cell, but the header has 2"),
         ("x,price\n1,2,5\n3,4,5\n", "Line 2 .* has 3 cells, but the header has 2"),
         ('x,price\n1,2\n3,4\n"5,6\n7,8\n', "opens at line 4"),
-        ("x,price\nmm,USD\n1,2\n3,4\n", "'USD' at line 2"),
+        ("x,price\n1,2\nmm,USD\n3,4\n", "'USD' at line 3"),
         (gzip.compress(b"x,price\n1,2\n" * 50, mtime=0)[:-12], "Cannot read"),
         (b"\xd0\xcf\x11\xe0 and so on", "Save it as .xlsx"),
     ],

@@ -45,13 +45,12 @@ def test_a_stray_word_in_a_dataframe(column, gems, design):
         (["2024-01-31", "2024-02-29"] * 30, "dates"),
         (["31/01/2024 10:00", "1/2/24"] * 30, "dates"),
         (["5 Jan 2024", "March 3, 2024"] * 30, "dates"),
-        ([f"{i % 12} kg" for i in range(60)], "unit"),
-        ([f"${i % 12}.50" for i in range(60)], "currency"),
+        ([f"{i % 12} kg" for i in range(59)] + ["3 lb"], "several units"),
+        ([f"${i % 12}.50" for i in range(59)] + ["free"], "currency"),
         (["0,5", "1,5"] * 30, "--decimal"),
         (["unknown"] * 40 + [str(i) for i in range(20)], "'unknown'.* --na-value"),
         ([1.0] * 59 + [np.inf], "index 59 .* finite"),
         ([[1, 2]] * 60, "neither numbers nor text"),
-        ([None] * 60, "no values in column 'odd'"),
     ],
 )
 def test_a_column_that_is_no_feature_is_refused(values, message, gems, design):

@@ -167,7 +167,7 @@ def test_faulty_groups(groups, message, gems, design):
         ("poly(carat, 2.5)", "whole number"),
         ("poly(carat, 2, 3)", "once each"),
         ("poly(carat", r"expected '\)'"),
-        ("cut*color", "a:b"),
+        ("cut+color", "a:b"),
         ("", "a column's name"),
         ("cut:keep(color)", "whole term"),
         ("cut:cut", "twice"),

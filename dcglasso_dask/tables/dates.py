@@ -1,0 +1,123 @@
+"""Dates and times as people write them, taken apart into their fields."""
+
+import re
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+Order = Literal["day", "month"]
+"""Which comes first in a date such as 01/02/2024."""
+ORDERS: tuple[Order, ...] = ("day", "month")
+FIELDS = ("year", "month", "weekday", "hour")
+
+_MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
+_NAME = rf"(?P<name>{'|'.join(_MONTHS)})[a-z]*\.?"
+_YEAR, _DAY = r"(?P<year>\d{4}|\d\d)", r"(?P<day>\d\d?)(?:st|nd|rd|th|\.)?"
+_CLOCK = r"(?P<hour>\d\d?):\d\d(?::\d\d(?:[.,]\d+)?)? ?(?P<half>[ap]m)? ?(?:z|utc|gmt)?"
+_CLOCK += r" ?(?:[-+]\d\d(?::?\d\d)?)?"
+_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"
+_FORMS = [
+    rf"^{_WEEKDAY}{date}(?:(?:t|,? +| at ){_CLOCK})?$"
+    for date in (
+        r"(?P<year>\d{4})[-/.](?P<month>\d\d?)[-/.](?P<day>\d\d?)",
+        rf"(?P<first>\d\d?)[-/.](?P<second>\d\d?)[-/.]{_YEAR}",
+        rf"{_DAY}[-/ ]{_NAME}[-/ ,]+{_YEAR}",
+        rf"{_NAME} {_DAY},? {_YEAR}",
+        r"(?P<year>\d{4})(?P<month>\d\d)(?P<day>\d\d)",
+    )
+] + [r"^(?P<year>\d{4})-(?P<month>\d\d)$", rf"^{_CLOCK}$"]
+_DATE = re.compile("|".join(re.sub(r"\?P<\w+>", "?:", form) for form in _FORMS), re.IGNORECASE)
+# As in C's strptime, a year of two digits is in this century up to here.
+_LAST_SHORT_YEAR = 68
+
+
+def looks_like_date(text: str) -> bool:
+    return not text.isdigit() and _DATE.match(text) is not None
+
+
+def example_format(text: str, order: Order) -> str:
+    """The format of the date in a text such as ``01/02/2024``."""
+    mark = next(char for char in text if char in "-/.")
+    year = "%Y" if re.search(r"\d{4}", text) else "%y"
+    return mark.join(["%d", "%m", year] if order == "day" else ["%m", "%d", year])
+
+
+def order_of(date_format: str) -> Order:
+    return "day" if date_format.find("%d") < date_format.find("%m") else "month"
+
+
+def date_fields(entries: pa.Array, order: Order, date_format: str | None) -> dict[str, np.ndarray]:
+    """Each of `FIELDS` by the clock as written; NaN where an entry has none. Monday is 1."""
+    if pa.types.is_temporal(entries.type) and not pa.types.is_duration(entries.type):
+        return _of_typed(entries)
+    text = entries.cast(pa.large_string()).fill_null("")
+    fields = _of_text(pc.utf8_lower(text), order_of(date_format) if date_format else order)
+    if date_format:
+        # An offset would move the clock, so it is cut off.
+        bare, _, _ = date_format.partition("%z")
+        stated = pd.to_datetime(
+            text.to_pandas(), format=bare, exact=bare == date_format, errors="coerce"
+        )
+        for name, values in _of_typed(pa.array(stated)).items():
+            if name != "hour" or re.search("%[HIXc]", bare):
+                fields[name] = np.where(np.isnan(values), fields[name], values)
+    return fields
+
+
+def _of_typed(entries: pa.Array) -> dict[str, np.ndarray]:
+    found = {}
+    if not pa.types.is_time(entries.type):
+        weekday = pc.day_of_week(entries, count_from_zero=False)
+        found = {"year": pc.year(entries), "month": pc.month(entries), "weekday": weekday}
+    if not pa.types.is_date(entries.type):
+        found["hour"] = pc.hour(entries)
+    return {name: _floats(found.get(name), len(entries)) for name in FIELDS}
+
+
+def _floats(values: pa.Array | None, size: int) -> np.ndarray:
+    if values is None:
+        return np.full(size, np.nan)
+    return values.cast(pa.float64()).to_numpy(zero_copy_only=False)
+
+
+def _of_text(text: pa.Array, order: Order) -> dict[str, np.ndarray]:
+    fields = {name: np.full(len(text), np.nan) for name in FIELDS}
+    pending = np.arange(len(text))
+    for form in _FORMS:
+        parts = pc.extract_regex(text.take(pending), form)
+        matched = parts.is_valid().to_numpy(zero_copy_only=False)
+        if matched.any():
+            parts = parts.filter(matched)
+            by_name = dict(zip((own.name for own in parts.type), parts.flatten(), strict=True))
+            for name, values in _of_parts(by_name, len(parts), order).items():
+                fields[name][pending[matched]] = values
+            pending = pending[~matched]
+    return fields
+
+
+def _of_parts(parts: dict[str, pa.Array], size: int, order: Order) -> dict[str, np.ndarray]:
+    def number(name: str) -> np.ndarray:
+        own = parts.get(name)
+        return _floats(own and pc.if_else(pc.equal(own, ""), None, own), size)
+
+    year, month, day, hour = map(number, ("year", "month", "day", "hour"))
+    if "first" in parts:
+        day, month = map(number, ("first", "second") if order == "day" else ("second", "first"))
+    if "name" in parts:
+        month = _floats(pc.index_in(parts["name"], pa.array(_MONTHS)), size) + 1
+    if "half" in parts:
+        half = parts["half"].to_numpy(zero_copy_only=False)
+        hour = np.where(half == "", hour, hour % 12 + 12 * (half == "pm"))
+    hour = np.where(hour < 24, hour, np.nan)
+    if "year" not in parts:
+        return {"hour": hour}
+    year = np.where(year < 100, year + np.where(year > _LAST_SHORT_YEAR, 1900, 2000), year)
+    months = (12 * (year - 1970) + month - 1).astype(np.int64).astype("M8[M]")
+    days = months.astype("M8[D]") + np.nan_to_num(day - 1).astype(np.int64)
+    real = (month >= 1) & (month <= 12) & (days.astype("M8[M]") == months)
+    weekday = (days.astype(np.int64) + 3) % 7 + 1 + 0 * day  # 1970 began on a Thursday.
+    fields = zip(FIELDS, (year, month, weekday, hour), strict=True)
+    return {name: np.where(real, values, np.nan) for name, values in fields}

@@ -1,0 +1,211 @@
+"""Polynomials and splines of a number."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from scipy.linalg import null_space
+
+from ..errors import InputError, list_some
+from .bases import Numeric
+from .sketches import Histogram
+from .sources import Source, number_text
+
+# A mixture of B-splines that varies less than this, beside the others, is constant in the rows.
+_LEAST_SPREAD = 1e-7
+# A smooth is straight in this share of the rows at each end, which are too few to bend it.
+_STRAIGHT_TAIL = 0.005
+# No direction of a smooth counts as rougher than this, or rounding would hide it from a refit.
+_MOST_ROUGHNESS = 1e5
+
+
+@dataclass(frozen=True)
+class Polynomial(Numeric):
+    """Polynomials of degree 1 and up that are orthonormal over the training rows.
+
+    Raw powers are nearly collinear, so a group's norm would say little about its effect. These
+    follow ``norms[k] * p[k + 1] = (x - centres[k]) * p[k] - norms[k - 1] * p[k - 1]``.
+    """
+
+    kind = "poly"
+    centres: tuple[float, ...]
+    norms: tuple[float, ...]
+
+    @classmethod
+    def learn(cls, plain: Numeric, seen: Histogram, degree: int) -> Polynomial:
+        require_distinct(plain.source, seen, degree + 1, f"a polynomial of degree {degree}")
+        x, weights = seen.values, seen.counts / seen.counts.sum()
+        centres, norms = [], [0.0]
+        previous, current = np.zeros_like(x), np.ones_like(x)
+        for _ in range(degree):
+            centres.append(float(np.sum(weights * x * current**2)))
+            following = (x - centres[-1]) * current - norms[-1] * previous
+            norms.append(float(np.sqrt(np.sum(weights * following**2))))
+            previous, current = current, following / norms[-1]
+        return cls(plain.column, plain.fill, tuple(centres), tuple(norms[1:]), steps=plain.steps)
+
+    @property
+    def names(self) -> list[str]:
+        return [f"{self.source.label}:poly[{k + 1}]" for k in range(len(self.norms))]
+
+    def expand(self, values: np.ndarray) -> np.ndarray:
+        p = [np.zeros_like(values), np.ones_like(values)]
+        for centre, norm, before in zip(self.centres, self.norms, (0, *self.norms), strict=False):
+            p.append(((values - centre) * p[-1] - before * p[-2]) / norm)
+        return np.column_stack(p[2:])
+
+
+@dataclass(frozen=True)
+class Spline(Numeric):
+    """Splines with knots at quantiles, continued as straight lines beyond the outer knots.
+
+    Each row of ``mixtures`` weights the B-splines into one feature, so that the features are
+    orthonormal over the training rows. B-splines themselves are nearly collinear, and their norm
+    would penalise an effect at one end of the range far more than at the other.
+    """
+
+    kind = "spline"
+    knots: tuple[float, ...]
+    degree: int
+    mixtures: tuple[tuple[float, ...], ...]
+    # Whether the outer knots are repeated, instead of continued at the last spacing.
+    clamped: bool = False
+
+    @classmethod
+    def learn(cls, plain: Numeric, seen: Histogram, degree: int, **places: Any) -> Spline:
+        """``places`` has the interior ``knots``, or else ``df``."""
+        require_distinct(plain.source, seen, 2, "a spline")
+        ends = seen.least, seen.greatest
+        if given := places.get("knots"):
+            if outside := [knot for knot in given if not ends[0] < knot < ends[1]]:
+                raise InputError(
+                    f"Knots must lie inside the range of {plain.source.label}, from "
+                    f"{' to '.join(map(number_text, ends))}; got {list_some(outside)}."
+                )
+            knots = (ends[0], *given, ends[1])
+        else:
+            shares = np.linspace(0, 1, places["df"] - degree + 2)
+            knots = tuple(np.unique(seen.quantiles(shares)).tolist())
+        continued = cls(plain.column, plain.fill, knots, degree, (), steps=plain.steps)
+        clamped = replace(continued, knots=(ends[0], *knots[1:-1], ends[1]), clamped=True)
+        if plain.sign:  # Sums of the B-splines from some one on only rise (Ramsay, 1988).
+            rising = np.triu(np.ones((len(knots) + degree - 1,) * 2))[1:]
+            return replace(clamped.mixed(plain.sign * rising), sign=plain.sign)
+        weights, exact_ends = seen.counts / seen.counts.sum(), seen.values.copy()
+        exact_ends[[0, -1]] = ends
+        # Both span the same curves, but beside a far value the first loses one to rounding.
+        return max(
+            continued.orthonormal(seen.values, weights),
+            clamped.orthonormal(exact_ends, weights),
+            key=lambda spline: len(spline.mixtures),
+        )
+
+    def mixed(self, mixtures: np.ndarray) -> Self:
+        return replace(self, mixtures=tuple(map(tuple, mixtures.tolist())))
+
+    def orthonormal(self, values: np.ndarray, weights: np.ndarray) -> Spline:
+        splines = self._b_splines(values)
+        mean = weights @ splines
+        centred = np.sqrt(weights)[:, None] * (splines - mean)
+        scale = np.linalg.norm(centred, axis=0) if self.clamped else np.ones(len(mean))
+        scale[scale == 0] = np.inf
+        _, spreads, directions = np.linalg.svd(centred / scale, full_matrices=False)
+        varying = spreads > _LEAST_SPREAD * spreads[0]
+        mixtures = directions[varying] / spreads[varying, None] / scale
+        # The signs are arbitrary, and would differ between builds of LAPACK.
+        mixtures *= np.copysign(1, mixtures[:, -1:])
+        # B-splines add up to 1, so this takes each feature's mean off.
+        mixtures -= (mixtures @ mean)[:, None]
+        return self.mixed(mixtures)
+
+    @property
+    def names(self) -> list[str]:
+        return [f"{self.source.label}:{self.kind}[{k + 1}]" for k in range(len(self.mixtures))]
+
+    def expand(self, values: np.ndarray) -> np.ndarray:
+        # Unlike BLAS, einsum rounds a row alike however many come with it.
+        return np.einsum("ij,kj->ik", self._b_splines(values), self.mixtures)
+
+    def _functions(self) -> Any:
+        from scipy.interpolate import BSpline  # Slow to import, and seldom needed.
+
+        knots, degree = np.array(self.knots), self.degree
+        first, last = np.diff(knots)[[0, -1]] * (not self.clamped)
+        below = np.linspace(knots[0] - degree * first, knots[0] - first, degree)
+        above = np.linspace(knots[-1] + last, knots[-1] + degree * last, degree)
+        return BSpline(np.r_[below, knots, above], np.eye(len(knots) + degree - 1), degree)
+
+    def _b_splines(self, values: np.ndarray) -> np.ndarray:
+        splines, within = self._functions(), np.clip(values, self.knots[0], self.knots[-1])
+        result, beyond = splines(within), np.flatnonzero(values != within)
+        result[beyond] += (values - within)[beyond, None] * splines(within[beyond], nu=1)
+        return result
+
+
+@dataclass(frozen=True)
+class Smooth(Spline):
+    """Natural cubic splines, mixed so that the coefficients' squared norm is the curve's roughness.
+
+    That is the integral of its squared second derivative, plus the variance of its straight part,
+    which costs as much as the gentlest bend (as in Chouldechova and Hastie, 2015).
+    """
+
+    kind = "smooth"
+
+    @classmethod
+    def of(cls, plain: Numeric, seen: Histogram, df: int) -> Smooth:
+        require_distinct(plain.source, seen, 2, "a smooth")
+        # A value that many rows share would otherwise use up the knots.
+        spread = replace(seen, counts=np.minimum(seen.counts, max(seen.counts.sum() // df, 1)))
+        knots = np.unique(spread.quantiles(np.linspace(_STRAIGHT_TAIL, 1 - _STRAIGHT_TAIL, df + 1)))
+        knots = knots if len(knots) > 1 else seen.values[[0, -1]]
+        bare = cls(plain.column, plain.fill, tuple(knots.tolist()), 3, (), True, steps=plain.steps)
+        return bare._by_roughness(seen.values, seen.counts / seen.counts.sum())
+
+    def _by_roughness(self, values: np.ndarray, weights: np.ndarray) -> Smooth:
+        knots, splines = np.array(self.knots), self._b_splines(values)
+        bends, mean = self._functions()(knots, nu=2), weights @ splines
+        at_ends = bends[[0, -1]] / np.linalg.norm(bends[[0, -1]], axis=1, keepdims=True)
+        natural = null_space(np.vstack([at_ends, np.ones(len(mean))]))
+        centred = np.sqrt(weights)[:, None] * (splines - mean) @ natural
+        _, spreads, directions = np.linalg.svd(centred, full_matrices=False)
+        mixtures = (directions / spreads[:, None])[spreads > 1e-12 * spreads[0]] @ natural.T
+        # The second derivative is straight between knots, so two Gauss points are exact.
+        gaps = np.diff(knots)[:, None]
+        points = knots[:-1, None] + gaps * (0.5 + np.array([-0.5, 0.5]) / np.sqrt(3))
+        rooted = self._functions()(points.ravel(), nu=2) * np.sqrt(gaps / 2).repeat(2)[:, None]
+        _, roots, directions = np.linalg.svd(rooted @ mixtures.T, full_matrices=False)
+        mixtures, roughness = directions[::-1] @ mixtures, roots[::-1] ** 2
+        mixtures *= np.copysign(1, mixtures[:, -1:])
+        gentlest = roughness[1] if len(roughness) > 1 else np.inf
+        variances = 1 / np.clip(roughness / gentlest, 1, _MOST_ROUGHNESS)
+        variances /= variances.mean()
+        mixtures = _equalising(variances) @ (np.sqrt(variances)[:, None] * mixtures)
+        return self.mixed(mixtures - (mixtures @ mean)[:, None])
+
+
+def _equalising(variances: np.ndarray) -> np.ndarray:
+    """A rotation that gives each of some uncorrelated features the mean of their variances, 1.
+
+    It keeps the coefficients' norm, which standardising then cannot distort.
+    """
+    axes, fresh = np.eye(len(variances)), list(np.argsort(variances, kind="stable"))
+    rest, rotation = axes[fresh.pop()], []
+    while fresh:
+        own = rest**2 @ variances
+        other = fresh.pop(0 if own >= 1 else -1)
+        gap = own - variances[other]
+        angle = np.arccos(np.sqrt(np.clip((1 - variances[other]) / gap, 0, 1))) if gap else 0.0
+        rotation.append(np.cos(angle) * rest + np.sin(angle) * axes[other])
+        rest = np.cos(angle) * axes[other] - np.sin(angle) * rest
+    return np.array([*rotation, rest])
+
+
+def require_distinct(source: Source, seen: Histogram, needed: int, purpose: str) -> None:
+    if len(seen.bins) < needed:
+        raise InputError(
+            f"Column {source.label!r} needs at least {needed} different values for {purpose}, but "
+            f"has {len(seen.bins)}."
+        )
