@@ -10,13 +10,14 @@ from .fit import fit
 from .predict import predict
 from .report import report
 from .run import run
+from .score import score
 from .stores import ingest, simulate
 
 __all__ = ["main", "start"]
 
 
 @click.group(
-    commands=[describe, fit, predict, report, ingest, simulate, run],
+    commands=[describe, fit, predict, score, report, ingest, simulate, run],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="dcglasso")
@@ -25,9 +26,10 @@ def main() -> None:
 
     \b
     Example:
-      dcglasso simulate --out design.zarr
-      dcglasso fit design.zarr --shards 20 --out model.zarr
-      dcglasso predict model.zarr design.zarr --out predictions.csv
+      dcglasso describe sales.csv --target price
+      dcglasso fit sales.csv --target price --refine --holdout 0.2 --out model.zarr
+      dcglasso report model.zarr --out report.html
+      dcglasso predict model.zarr new.csv --out predictions.csv
 
     `dcglasso COMMAND --help` lists a command's options.
     """

@@ -28,8 +28,8 @@ def describe(
 
     \b
     Example:
-      dcglasso describe flights.csv.zip --target arr_delay --out flights.toml
-      dcglasso run flights.toml
+      dcglasso describe sales.csv --target price --out sales.toml
+      dcglasso run sales.toml
     """
     if overwrite and out is None:
         raise click.UsageError("--overwrite applies only with --out.")

@@ -1,5 +1,6 @@
 """``dcglasso fit``."""
 
+import shlex
 from contextlib import nullcontext
 from typing import Any
 
@@ -15,6 +16,15 @@ from .terminal import log, print_json, say
 @click.command(cls=Command)
 @click.argument("data", nargs=-1, required=True)
 @click.option("--out", metavar="MODEL", help="Save the model here, such as model.zarr.")
+@click.option(
+    "--holdout",
+    "fraction",
+    type=float,
+    metavar="SHARE",
+    help="Keep this share of the rows out of the fit, such as 0.2. They give the model its scores, "
+    "intervals and p-values.",
+)
+@click.option("--holdout-seed", type=int, metavar="N", help="Of that split. Default: 0.")
 @overwrite_option
 @json_option
 @column_options
@@ -30,20 +40,24 @@ def fit(
 
     \b
     Examples:
-      dcglasso fit diamonds.csv --target price --shards 20 --out model.zarr
-      dcglasso fit 'sales/*.parquet' --target churned --term 'spline(age)' --refine
+      dcglasso fit diamonds.csv --target price --refine --holdout 0.2 --out model.zarr
+      dcglasso fit 'policies/*.parquet' --target claims --family poisson --exposure years \\
+        --drop id --term 'smooth(age)' --term 'log(density)' --missing indicate
       dcglasso fit design.zarr --method exact --alpha cv --workers 2 --memory-limit 2GB
     """
     if overwrite and out is None:
         raise click.UsageError("--overwrite applies only with --out.")
+    if options["holdout_seed"] is not None and options["fraction"] is None:
+        raise click.UsageError("--holdout-seed applies only with --holdout.")
     if data[0].lower().endswith(".toml"):
         raise click.UsageError(f"{data[0]} is not data. For a pipeline, use `dcglasso run`.")
     from ..pipeline.cluster import ClusterSpec, computing_on
     from ..pipeline.designs import design_from
+    from ..pipeline.holdout import fit_and_assess
     from ..pipeline.model_spec import ModelSpec
     from ..pipeline.outputs import store_destination
     from ..pipeline.records import design_record, model_record
-    from ..pipeline.spec import DataSpec
+    from ..pipeline.spec import DataSpec, HoldoutSpec
     from ..report import print_summary
     from .views import show_design
 
@@ -52,6 +66,9 @@ def fit(
     options["standardize"] = options["standardize_by"] or options["standardize"]
     source = settings(DataSpec, options, path=data)
     spec, cluster = settings(ModelSpec, options), settings(ClusterSpec, options)
+    holdout = None
+    if options["fraction"] is not None:
+        holdout = settings(HoldoutSpec, options, seed=options["holdout_seed"])
     inputs = [*source.inputs, *filter(None, [spec.checkpoint])]
     checked = nullcontext() if out is None else store_destination(out, "model", overwrite, inputs)
     with checked, computing_on(cluster, log):
@@ -59,11 +76,15 @@ def fit(
         model, understood = spec.estimator(design), design_record(design)
         if not as_json:
             show_design(understood)
-        model.fit(design)
+        fit_and_assess(model, design, holdout) if holdout else model.fit(design)
         if out is not None:
             model.save(out, overwrite=overwrite)
     if as_json:
         print_json(model_record(model) | {"data": understood, "out": out})
         return
     print_summary(model, warnings=False)
-    say(f"\nSaved the model to {out}" if out else "\nTo keep the model, add --out model.zarr")
+    if out is None:
+        say("\nTo keep the model, add --out model.zarr")
+    else:
+        say(f"\nSaved the model to {out}")
+        say(f"For its effects, run `dcglasso report {shlex.quote(out)} --out report.html`")

@@ -41,8 +41,9 @@ def predict(
 ) -> None:
     """Predict each row of a table or a design store.
 
-    The output has the column `prediction`, in the order of DATA, and for a classifier each
-    class's probability. A table needs the raw columns that the model was fitted to, in any order.
+    The output has the column `prediction`, in the order of DATA: the mean, the likeliest class with
+    each class's probability, or the log of the relative hazard, of which only differences count. A
+    table needs the raw columns that the model was fitted to, in any order.
 
     \b
     Example:

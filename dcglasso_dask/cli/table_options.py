@@ -55,7 +55,7 @@ column_options = together(
         metavar="FILE",
         help="A table of feature,group pairs, or gene sets in a .gmt file. They may overlap.",
     ),
-    _column("--skip-unknown", is_flag=True, help="Skip what --groups names and the data lacks."),
+    _column("--skip-unknown", is_flag=True, help="Skip unknown features of --groups, as for .gmt."),
     _column("--weight", metavar="COL", help="The column of sample weights."),
     _column("--offset", metavar="COL", help="A column added to the linear predictor."),
     _column("--exposure", metavar="COL", help="For a log link: each row's time or size at risk."),

@@ -12,8 +12,8 @@ from rich.table import Table
 from rich.text import Text
 
 from ..errors import list_some
-from ..pipeline.metrics import TITLES
 from ..report import overview, print_summary
+from ..report.story import METRICS, label_text, metric_rows
 from ..report.text import count, number, printable
 from ..tables.options import as_flags
 from .terminal import say, write
@@ -55,6 +55,7 @@ def _column_rows(data: dict[str, Any]) -> list[list[str]]:
     for column in (column for column in columns if column["name"] in shown):
         name, levels = column["name"], column["n_levels"]
         kind = column["type"] + (f", {count(levels, 'level')}" if levels else "")
+        kind += f", as {' and '.join(column['forms'])}" if column["forms"] else ""
         kind += f", in {column['unit']}" if column["unit"] else ""
         kind += f", {imputed[name]:,} {fate}" if name in imputed else ""
         rows.append([name, kind, _few(column["groups"], 3)])
@@ -81,16 +82,17 @@ def show_description(described: dict[str, Any]) -> None:
     _print_table(["column", "type", "missing", "values", "in a fit"], rows, right=[2])
     for problem in described["problems"]:
         say(f"\n{problem}")
-    if flags := [as_flags(*own) for own in described["settings"].items()]:
-        say(f"\nTo get past this, add:\n  {' '.join(flags)}")
-    if described["family"]:
-        say(f"\nThe target suits the {described['family']} family.")
+    settings = described["settings"] | (
+        {"family": described["family"]} if described["family"] else {}
+    )
+    if settings:
+        say(f"\nFor a fit, add:\n  {' '.join(as_flags(*own) for own in settings.items())}")
 
 
 def _values(column: dict[str, Any]) -> str:
     if "range" in column:
         return " to ".join(
-            f"{end:,.10g}" if end % 1 == 0 else f"{end:.4g}" for end in column["range"]
+            f"{end:.10g}" if end % 1 == 0 else f"{end:.4g}" for end in column["range"]
         )
     levels = ", ".join(level[:30] for level in column.get("levels", [])[:3])
     n_levels = column.get("n_levels") or 0
@@ -105,15 +107,31 @@ def show_run(run: "Run") -> None:
     else:
         print_summary(run.model, warnings=False)
     parts = {part: values for part, values in run.metrics.items() if part != "groups"}
-    names = list(dict.fromkeys(name for values in parts.values() for name in values))
+    titles = {"n_rows": "rows"} | {name: title for name, (title, _) in METRICS.items()}
+    names = [name for name in titles if name in parts["training"]]
     say()
     _print_table(
-        ["", *(TITLES[name] for name in names)],
+        ["", *(titles[name] for name in names)],
         ([part, *(number(values.get(name)) for name in names)] for part, values in parts.items()),
         right=range(1, len(names) + 1),
     )
     say(f"\nSaved in {run.folder}:")
     say(textwrap.indent(textwrap.fill("  ".join(run.files), 76), "  "))
+
+
+def show_evaluation(evaluation: Any) -> None:
+    rows = [cells for *cells, _ in metric_rows(evaluation)]
+    header = [f"On {count(evaluation.attrs['n_rows'], 'row')}", "model", "intercept alone"]
+    _print_table(header, rows, right=[1, 2])
+    if "confusion" in evaluation:
+        names = [*map(label_text, evaluation["observed"].values.tolist())]
+        counts = ([f"{own:,.10g}" for own in row] for row in evaluation["confusion"].values)
+        say()
+        _print_table(
+            ["observed", *(f"predicted {name}" for name in names)],
+            ([name, *row] for name, row in zip(names, counts, strict=True)),
+            right=range(1, len(names) + 1),
+        )
 
 
 def _show_recovery(run: "Run") -> None:

@@ -28,6 +28,8 @@ class Display:
 
     result_: xr.Dataset
     encoding_: Encoding | None
+    evaluation_: xr.Dataset | None
+    inference_: xr.Dataset | None
 
     def summary(self) -> pd.DataFrame:
         """A table with a row for each group, in the model's order, indexed by its label.
@@ -39,6 +41,59 @@ class Display:
         from ..report import summary_table
 
         return summary_table(self._fitted_result())
+
+    def coefficients(self, inference: xr.Dataset | None = None) -> pd.DataFrame:
+        """A table with a row for each selected feature: ``group``, ``feature`` and ``coef``.
+
+        Several classes or responses add the column ``output``. Given the result of `infer`,
+        ``coef`` is that refit's, with its ``std_error``, ``low``, ``high`` and ``reason``.
+
+        Examples
+        --------
+        >>> from dcglasso_dask import GroupLasso
+        >>> model = GroupLasso({"dose": [0]}, alpha=0).fit([[0], [1], [3]], [1, 3, 7])
+        >>> model.coefficients()
+          group  feature  coef
+        0  dose        0   2.0
+        """
+        from ..report.tables import coefficient_table
+
+        return coefficient_table(self._fitted_result(), inference)
+
+    def effects(self, term: Hashable, inference: xr.Dataset | None = None) -> pd.DataFrame:
+        """What a column, or a pair such as ``"age:sex"``, adds to the linear predictor.
+
+        That is through every term that uses it, with the other columns averaged.
+
+        Parameters
+        ----------
+        term : str
+            For any other group, and for a model of arrays, the table has its coefficients.
+        inference : xarray.Dataset, optional
+            The result of `infer`, for that refit's effects with their intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by level, cell or grid point. ``effect`` is on the scale of the link, against
+            the level or cell with the most weight, or a number's median. ``ratio`` is its
+            exponential, for log and logit links. ``rows`` counts the table's rows there. An
+            inference adds ``low`` and ``high`` on the scale of the link, and a ``reason`` for NaN.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from dcglasso_dask import PoissonGroupLasso
+        >>> table = pd.DataFrame({"area": ["city", "farm", "farm"] * 2, "claims": [4, 1, 1] * 2})
+        >>> PoissonGroupLasso(alpha=0).fit(table, "claims").effects("area").round(2)
+              effect  ratio  rows
+        area
+        city    1.39    4.0     2
+        farm    0.00    1.0     4
+        """
+        from ..report.tables import effect_table
+
+        return effect_table(self._fitted_result(), self.encoding_, term, inference)
 
     def plot_votes(self, ax: Axes | None = None) -> Axes:
         """Which shard voted for which group, beside each group's count and the threshold."""
@@ -79,7 +134,8 @@ class Display:
         """What a column, or a pair such as ``"carat:cut"``, adds to the linear predictor.
 
         The effect includes every term that uses the columns, averaged over the other columns; zero
-        is its average over the training rows. For any other group, and for a model fitted on
+        is its average over the training rows. Where there are no rows, a curve fades and a cell is
+        blank. For any other group, and for a model fitted on
         arrays, the plot shows the group's coefficients. ``output`` picks one of several responses
         or classes, which a pair of columns needs.
         """
@@ -98,7 +154,7 @@ class Display:
             return estimator_html_repr(self)
         from ..report import model_card
 
-        return model_card(self.result_, title=type(self).__name__)
+        return model_card(self)
 
     def _repr_mimebundle_(self, **kwargs: Any) -> dict[str, str]:
         html = self._repr_html_()

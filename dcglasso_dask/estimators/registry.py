@@ -42,4 +42,5 @@ def load_model(path: Location) -> Any:
         raise InputError(f"{path} holds an unknown kind of model, {stored.estimator!r}.")
     model = by_name[stored.estimator](**stored.params)
     model._adopt(stored.result, stored.schema, stored.classes)  # noqa: SLF001 (our own)
+    model.evaluation_, model.inference_ = map(stored.held_out.get, ("evaluation", "inference"))
     return model

@@ -81,6 +81,7 @@ def _model(
         "support": ("feature", groups.union(selected)),
         "feature_mean": ("feature", moments.mean[: moments.n_columns]),
         "feature_scale": ("feature", moments.spread[: moments.n_columns]),
+        "response_mean": ((), moments.y_mean[0]),
         "selected": ("group", selected),
         "group_size": ("group", groups.sizes),
         "group_weight": ("group", groups.weights),

@@ -35,6 +35,8 @@ class Family(ABC):
     deviance_name: ClassVar[str] = "mean deviance"
     # What the linear predictor measures, around the name of y.
     scale_name: ClassVar[str] = "{}"
+    # What the exponential of an effect multiplies, if anything.
+    ratio_name: ClassVar[str] = ""
     # Its `rarest` outcome, and what rows do wrong if that has no share.
     rarest_name: ClassVar[str] = ""
     lack: ClassVar[str] = ""
@@ -184,6 +186,20 @@ class CoupledFamily(Family):
         """An A such that profiling takes ``A'A`` from the Hessian. Its last column is of ones."""
 
     @abstractmethod
+    def precise(self) -> CoupledFamily:
+        """The family whose Hessian is good enough for standard errors, and not just for steps."""
+
+    @abstractmethod
+    def centres(self, tallied: np.ndarray) -> np.ndarray:
+        """What `scores` needs of the `tallies` of all rows, at the first point."""
+
+    @abstractmethod
+    def scores(
+        self, block: Block, eta: np.ndarray, terms: Terms, X: np.ndarray, centres: np.ndarray
+    ) -> np.ndarray:
+        """Each row's weighted part in the gradient, less what the profiled parameters absorb."""
+
+    @abstractmethod
     def thinning(self, n_rows: int) -> int:
         """The longest step between rows at which a sample still shows what is `absorbed`."""
 
@@ -196,6 +212,16 @@ class CoupledFamily(Family):
 
     def metrics(self, means: np.ndarray, variances: np.ndarray) -> dict[str, float]:
         raise TypeError("Rows that depend on each other are judged by joint_metrics.")
+
+
+class ClassFamily(Family):
+    """y marks a class. A label of no known class counts as wrong, and is `outside`."""
+
+    classifies = True
+
+    def metrics(self, means: np.ndarray, variances: np.ndarray) -> dict[str, float]:
+        figures = dict(zip(("accuracy", "log_loss", "brier", "known"), means, strict=True))
+        return figures | {"score": means[0]}
 
 
 class MeanFamily(Family):
@@ -214,7 +240,8 @@ LARGEST_ETA = 150.0
 
 
 class LogLinkFamily(MeanFamily):
-    takes_exposure, scale_name, domain = True, "the log of the mean {}", "0 or more"
+    takes_exposure, domain = True, "0 or more"
+    scale_name, ratio_name = "the log of the mean {}", "the expected {}"
 
     def mean(self, eta: np.ndarray) -> np.ndarray:
         return np.exp(np.minimum(eta, LARGEST_ETA))

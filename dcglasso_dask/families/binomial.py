@@ -6,12 +6,12 @@ import numpy as np
 from scipy.special import expit, logit, xlogy
 
 from ..compiling import compiled
-from .base import Family, MeanFamily, Terms
+from .base import ClassFamily, MeanFamily, Terms
 from .elementary import by_value, exp, log1p
 
 
-class Binomial(Family):
-    name, classifies, scale_name = "binomial", True, "the log-odds of {}"
+class Binomial(ClassFamily):
+    name, scale_name, ratio_name = "binomial", "the log-odds of {}", "the odds of {}"
     rarest_name, lack = "the rarer class", "hold only one class"
 
     def mean(self, eta: np.ndarray) -> np.ndarray:
@@ -27,10 +27,8 @@ class Binomial(Family):
         loss, residual, _ = self.terms(y, eta)
         return [(eta > 0) == y, loss, residual**2, y >= 0]
 
-    def metrics(self, means: np.ndarray, variances: np.ndarray) -> dict[str, float]:
-        # A label of neither class is scored as -1.
-        figures = dict(zip(("accuracy", "log_loss", "brier", "known"), means, strict=True))
-        return figures | {"score": means[0]}
+    def outside(self, y: np.ndarray) -> np.ndarray:
+        return y < 0
 
     def rarest(self, mean: np.ndarray) -> float:
         return float(min(mean[0], 1 - mean[0]))

@@ -28,6 +28,8 @@ _SLOT_VALUES, _CELL_VALUES = 2**22, 2**19
 # a little, and spares an array of slots by columns.
 _CELLS_A_STRATUM, _MOST_CELLS = 24, 256
 _ROWS_A_CELL = 100
+# For standard errors the cells are so fine that they differ from the slots by less than 0.1 %.
+_PRECISE_VALUES, _PRECISE_CELLS = 2**23, 4096
 
 
 def _none() -> np.ndarray:
@@ -45,8 +47,10 @@ class Cox(CoupledFamily):
     # and of one that has its event there, side by side; and the mean log of the events' risk sets.
     hazards: np.ndarray = field(default_factory=_none, repr=False)
     log_risk: np.ndarray = field(default_factory=_none, repr=False)
+    fine_cells: bool = False
 
     name, scale_name, deviance_name = "cox", "the log of the hazard", "partial deviance"
+    ratio_name = "the hazard"
     domain, wider = "a time of 0 or more, and an event of 0 or 1", ()
     rarest_name, lack = "the event", "hold no event"
 
@@ -79,7 +83,10 @@ class Cox(CoupledFamily):
 
     def on(self, rows: Summable) -> Cox:
         found = rows.sum(event_times)
-        return Cox(self.ties, found.keys, found.values)
+        return Cox(self.ties, found.keys, found.values, fine_cells=self.fine_cells)
+
+    def precise(self) -> Cox:
+        return replace(self, fine_cells=True)
 
     @property
     def max_points(self) -> int:
@@ -113,11 +120,19 @@ class Cox(CoupledFamily):
 
     def _cells(self, n_columns: int) -> tuple[np.ndarray, np.ndarray]:
         """Each slot's cell, and the first slot of each cell."""
-        opens, room = self.events[0] == 0, max(_CELL_VALUES // n_columns, 1)
+        opens = self.events[0] == 0
+        room = max((_PRECISE_VALUES if self.fine_cells else _CELL_VALUES) // n_columns, 1)
         n_strata = int(opens.sum())
+        if self.fine_cells and 2 * n_strata > room:
+            raise InputError(
+                f"Standard errors for {n_columns - 1:,} columns have room for {room // 2:,} "
+                f"strata, but there are {n_strata:,}."
+            )
         if n_strata >= room:  # Strata share cells, and the Hessian is overstated more.
             return (np.cumsum(opens) - 1) % room, np.flatnonzero(opens)[:room]
-        cuts = min(_CELLS_A_STRATUM * n_strata, _MOST_CELLS, room - n_strata)
+        cuts = _CELLS_A_STRATUM * n_strata
+        cuts = max(cuts, _PRECISE_CELLS) if self.fine_cells else min(cuts, _MOST_CELLS)
+        cuts = min(cuts, room - n_strata)
         earlier = np.cumsum(self.events[1]) - self.events[1]
         band = np.floor(earlier * cuts / self.events[1].sum())
         starts = opens | (np.diff(band, prepend=0) > 0)
@@ -138,14 +153,39 @@ class Cox(CoupledFamily):
         parts = values.ravel(), places.ravel(), 2 * np.arange(len(block) + 1)
         return sparse.csc_array(parts, shape=(2 * len(firsts), len(block)))
 
-    def absorbed(self, tallied: np.ndarray, point: int) -> np.ndarray:
+    def _expected(self, tallied: np.ndarray, point: int) -> np.ndarray:
+        """For each cell, the sums of the columns over all its expected events."""
         firsts = self._cells(tallied.shape[1])[1]
         (expected, risks), before = np.split(tallied.copy(), 2), self._hazard_before(firsts, point)
         for cell in np.flatnonzero(self.events[0, firsts])[::-1].tolist():
             expected[cell - 1] += (before[cell] - before[cell - 1]) * risks[cell]
             risks[cell - 1] += risks[cell]
+        return expected
+
+    def absorbed(self, tallied: np.ndarray, point: int) -> np.ndarray:
+        expected = self._expected(tallied, point)
         expected = expected[expected[:, -1] > 0]
         return expected / np.sqrt(expected[:, -1:])
+
+    def centres(self, tallied: np.ndarray) -> np.ndarray:
+        """Each cell's mean row at risk; then for each, the earlier ones' sum under the hazard."""
+        expected, firsts = self._expected(tallied, 0), self._cells(tallied.shape[1])[1]
+        means = expected[:, :-1] / np.where(expected[:, -1:] > 0, expected[:, -1:], 1.0)
+        earlier, before = np.zeros_like(means), self._hazard_before(firsts, 0)
+        for cell in np.flatnonzero(self.events[0, firsts]).tolist():
+            earlier[cell] = earlier[cell - 1] + (before[cell] - before[cell - 1]) * means[cell - 1]
+        return np.vstack([means, earlier])
+
+    def scores(
+        self, block: Block, eta: np.ndarray, terms: Terms, X: np.ndarray, centres: np.ndarray
+    ) -> np.ndarray:
+        """The score residuals of Lin and Wei (1989)."""
+        (_, residual, expected), width = terms, X.shape[1] + 1
+        cell = self._cells(width)[0][self._places(block.y) // 2]
+        own = residual[:, None] * X - block.y[:, 1:2] * centres[cell]
+        return (
+            block.weights[:, None] * own + self.tallies(block, eta, expected, 0, width).T @ centres
+        )
 
     def thinning(self, n_rows: int) -> int:
         return max(n_rows // (_ROWS_A_CELL * len(self._cells(1)[1])), 1)

@@ -9,7 +9,7 @@ from scipy.special import softmax
 
 from ..compiling import compiled
 from ..errors import InputError, list_some
-from .base import Family, Terms
+from .base import ClassFamily, Family, Terms
 from .elementary import exp
 
 # A target with more is far likelier to be an id than a classification.
@@ -17,10 +17,10 @@ MAX_CLASSES = 100
 
 
 @dataclass(frozen=True)
-class Multinomial(Family):
+class Multinomial(ClassFamily):
     n_classes: int = 3
 
-    name, classifies, scale_name = "multinomial", True, "the softmax score of {}"
+    name, scale_name = "multinomial", "the softmax score of {}"
     rarest_name, lack = "the rarest class", "lack one of the classes"
 
     @property
@@ -72,14 +72,12 @@ class Multinomial(Family):
         return (chances[first] * chances[second]).T
 
     def metric_terms(self, y: np.ndarray, eta: np.ndarray, offset: np.ndarray) -> list[np.ndarray]:
-        # A label of no known class has no mark.
         loss, residual, _ = self.terms(y, eta)
         right = y[np.arange(len(y)), eta.argmax(axis=1)]
         return [right, loss.sum(axis=1), np.square(residual).sum(axis=1), y.sum(axis=1)]
 
-    def metrics(self, means: np.ndarray, variances: np.ndarray) -> dict[str, float]:
-        figures = dict(zip(("accuracy", "log_loss", "brier", "known"), means, strict=True))
-        return figures | {"score": means[0]}
+    def outside(self, y: np.ndarray) -> np.ndarray:
+        return y.sum(axis=1) == 0
 
     def rarest(self, mean: np.ndarray) -> float:
         return float(mean.min())

@@ -98,8 +98,8 @@ def read_training(
 
 
 def read_rows(X: Any, schema: Schema, model: str, **vectors: Any) -> Rows:
-    """New rows with the training columns. They are to be scored if ``y`` is named, even as None."""
-    scored = "y" in vectors
+    """New rows with the training columns. ``y`` and ``unit`` are read if named, even as None."""
+    scored, clustered = "y" in vectors, "unit" in vectors
     if isinstance(X, Design):
         return X.rows if scored else replace(X.rows, y=None, weight=None, source_row=None)
     if not scored:
@@ -107,14 +107,14 @@ def read_rows(X: Any, schema: Schema, model: str, **vectors: Any) -> Rows:
     X = _as_one_row(X, schema)
     X, vectors = _beside(X, vectors)
     if _is_table(X, vectors, schema.encoding is not None):
-        rows = new_rows(open_new_rows(X, schema.encoding), vectors, schema, scored)
+        rows = new_rows(open_new_rows(X, schema.encoding), vectors, schema, scored, clustered)
     else:
         _refuse_raw_array(X, schema)
         X, vectors, _ = _unpack(X, vectors, schema.feature_dims)
         if isinstance(X, xr.DataArray):
             _require_same_curves(carried_encoding(X), schema.encoding)
-        unused = {} if scored else {"y": None, "weight": None}
-        rows = _by_name(as_rows(X, vectors | unused | {"unit": None, "fold": None}), schema)
+        unused = ["fold", *["unit"] * (not clustered), *["y", "weight"] * (not scored)]
+        rows = _by_name(as_rows(X, vectors | dict.fromkeys(unused)), schema)
     if rows.n_features != schema.n_features:
         raise InputError(
             f"X has {rows.n_features} features, but {model} is expecting {schema.n_features} "

@@ -67,15 +67,17 @@ def open_new_rows(source: Any, encoding: Encoding | None, options: Any = None) -
     return open_table(source, options, reading, known)
 
 
-def new_rows(table: Table, vectors: Mapping[str, Any], schema: Schema, scored: bool) -> Rows:
+def new_rows(
+    table: Table, vectors: Mapping[str, Any], schema: Schema, scored: bool, clustered: bool
+) -> Rows:
     encoding = schema.encoding or _numeric_encoding(
         [*map(str, schema.feature_names or table.columns)]
     )
     roles = {ROLE_OF[name]: None for name, own in vectors.items() if own is not None}
-    roles |= {"unit": None, "fold": None}
+    roles |= {"fold": None} | ({} if clustered else {"unit": None})
     if "target" in roles:
         roles["event"] = None
-    for role in ("weight", "exposure", "strata"):  # New rows may do without these.
+    for role in ("weight", "exposure", "strata", "unit"):  # New rows may do without these.
         if (name := getattr(encoding.spec, role)) and not table.names.get(name):
             roles[role] = None
     spec = encoding.spec.model_copy(update=roles | roles_named(vectors))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any, Protocol, TypeVar
 
@@ -11,10 +10,8 @@ import numpy as np
 
 from ..families.base import Family
 from ..matrices.block import Block
-from ..matrices.dense import Dense
-from ..parallel.cluster import resources
 from ..parallel.rows import Rows
-from .predict import predict_linear
+from .predict import with_predictor_as_X
 
 
 class _HasModel(Protocol):
@@ -41,7 +38,8 @@ def in_turns(
     """
     found, chosen = fit(family, None), None
     for turn in range(MAX_TURNS if family.is_tentative else 0):
-        better = family.reestimated(partial(_at_fit(data, *found.model).sum, _total))
+        intercept, coef = found.model
+        better = family.reestimated(partial(with_predictor_as_X(data, coef, intercept).sum, _total))
         before, after = (np.array([*own.parameters.values()]) for own in (family, better))
         change = np.abs(after / before - 1).max()
         if change < SETTLED:
@@ -52,13 +50,5 @@ def in_turns(
     return found, family
 
 
-def _at_fit(data: Rows, intercept: Any, coef: np.ndarray) -> Any:
-    """The rows with their linear predictor in the place of X, which makes passes cheap."""
-    eta = predict_linear(replace(data, weight=None), coef, intercept, allow_nan=True)[:, None]
-    if data.in_memory:
-        return Rows(Dense(eta), data.y, data.weight).block
-    return Rows(eta, data.y, data.weight).kept_if_small(resources())
-
-
 def _total(block: Block, function: Callable[..., np.ndarray], *args: Any) -> float:
-    return float(block.weights @ function(block.y, block.X.toarray()[:, 0], *args))
+    return float(block.weights @ function(block.y, block.predictor(np.ones(1), 0.0), *args))

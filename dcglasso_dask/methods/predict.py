@@ -58,7 +58,7 @@ def metrics(data: Rows, family: Family, coef: np.ndarray, intercept: Any) -> dic
             _require_weight(moments.weight)
             found = family.metrics(moments.mean[:-1], moments.spread[:-1] ** 2)
     if "score" not in found:
-        found["score"] = share_explained(found["deviance"], _null_deviance(data, family))
+        found["score"] = share_explained(found["deviance"], null_fit(data, family)[1])
     return {name: float(value) for name, value in found.items()}
 
 
@@ -93,9 +93,20 @@ def _jointly(blocks: list[Block], family: CoupledFamily) -> dict[str, float]:
     return family.joint_metrics(block, block.X.toarray()[:, 0])
 
 
-def _null_deviance(data: Rows, family: Family) -> float:
-    """That of the best intercept, beside any offset."""
+def null_fit(data: Rows, family: Family) -> tuple[Any, float]:
+    """The best intercept beside any offset, and its mean deviance."""
     rows = data.only_vectors()
     rows = rows if rows.in_memory else rows.kept_if_small(resources())
     loss = RowLoss(rows.summable(), SolverSettings(family))
-    return 0.0 if loss.constant_response else 2 * refit(loss, NO_COLUMNS).loss
+    if loss.constant_response:
+        return loss.first_intercept, 0.0
+    fit = refit(loss, NO_COLUMNS)
+    return fit.intercept, 2 * fit.loss
+
+
+def with_predictor_as_X(data: Rows, coef: np.ndarray, intercept: Any) -> Rows:
+    """The rows with ``X b + b0`` in the place of X, which makes further passes cheap."""
+    bare = Rows(data.X, feature_names=data.feature_names, like=data.like)
+    eta = predict_linear(bare, np.atleast_2d(coef), intercept, allow_nan=False)
+    rows = Rows(Dense(eta) if data.in_memory else eta, data.y, data.weight, data.offset)
+    return rows if data.in_memory else rows.kept_if_small(resources())

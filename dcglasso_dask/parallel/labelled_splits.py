@@ -33,7 +33,7 @@ class UnitSplit(Split):
         return self.of_units(block.unit)
 
     def of_units(self, unit: np.ndarray) -> np.ndarray:
-        return np.searchsorted(self.cuts[0], _scrambled(unit, self.seed or 0), side="right")
+        return np.searchsorted(self.cuts[0], scrambled(unit, self.seed or 0), side="right")
 
 
 def by_fold(data: Rows) -> FoldSplit:
@@ -49,7 +49,7 @@ def by_unit(data: Rows, parts: int | float, seed: int) -> UnitSplit:
     return UnitSplit(data.n_rows, seed, data.only_vectors().add_up("units", found, cut)[None])
 
 
-def _scrambled(labels: np.ndarray, seed: int) -> np.ndarray:
+def scrambled(labels: np.ndarray, seed: int) -> np.ndarray:
     """A seeded permutation of the bits of floats: the last steps of SplitMix64."""
     bits = (labels.astype(np.float64) + 0.0).view(np.uint64)  # -0 is 0.
     bits = bits + np.random.SeedSequence(seed).generate_state(1, np.uint64)
@@ -62,7 +62,7 @@ def _distinct(block: Block, start: int, vector: str, seed: int | None) -> KeyedS
     labels = getattr(block, vector)
     if np.isnan(labels).any():
         raise NonFiniteError(f"{vector} has a missing label.")
-    keys = np.unique(labels if seed is None else _scrambled(labels, seed))
+    keys = np.unique(labels if seed is None else scrambled(labels, seed))
     return KeyedSums(keys, np.zeros((0, len(keys))))
 
 

@@ -44,6 +44,8 @@ def describe_table(source: DataSpec) -> dict[str, Any]:
         else:
             fate = "; ".join(map(_fate, bases[name])) + ", but see below" * (name in found.doubts)
         facts = _facts(found.profile(name), found.is_date(name))
+        if name not in roles and facts.get("range") and len({*facts["range"]}) == 1:
+            fate = "never selected: it is constant"
         columns.append({"name": name, "missing": found.tally.missing[name], "fate": fate} | facts)
     return {
         "n_rows": found.tally.n_rows,

@@ -2,9 +2,11 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import dask.array as da
 import numpy as np
+from sklearn.base import is_classifier
 
 from ..errors import InputError
 from ..inputs.classes import find_classes, to_codes
@@ -14,6 +16,7 @@ from ..parallel.graphs import Call, gather, run, run_and_keep, tasks
 from ..parallel.labelled_splits import by_unit
 from ..parallel.rows import Rows
 from ..parallel.split import random_positions
+from .metrics import assess
 from .spec import HoldoutSpec
 
 # The split is drawn in blocks of its own, so that it does not depend on how the rows are stored.
@@ -34,7 +37,7 @@ def split_rows(design: Design, spec: HoldoutSpec) -> tuple[Design, Design]:
     if min(spec.fraction, 1 - spec.fraction) * n_rows < 2:
         raise InputError(
             f"A holdout fraction of {spec.fraction} leaves fewer than 2 of the {n_rows:,} rows "
-            "on one side. Change holdout.fraction."
+            "on one side. Change the fraction."
         )
     if rows.unit is not None:
         held = _of_whole_units(rows, spec)
@@ -93,3 +96,11 @@ def _held_of_chunk(
         places = random_positions(before[block_id[0], code] + np.arange(len(own)), total, spec.seed)
         held[own] = places < min(max(round(spec.fraction * total), 1), total - 1)
     return held
+
+
+def fit_and_assess(model: Any, design: Design, spec: HoldoutSpec) -> None:
+    """A classifier's rows are split class by class, where they can be."""
+    if is_classifier(model) and design.rows.unit is None and find_classes(design.rows.y)[1] >= 2:
+        spec = spec.model_copy(update={"stratify": True})
+    training, holdout = split_rows(numbered(design), spec)
+    assess(model.fit(training), holdout)

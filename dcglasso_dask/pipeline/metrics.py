@@ -1,31 +1,41 @@
 """How well a model predicts, and whether it found the true groups."""
 
+import warnings
 from collections.abc import Hashable, Sequence
 from typing import Any
 
+import xarray as xr
+
+from ..errors import FitWarning, InputError
 from ..inputs.design import Design
 
-TITLES = {
-    "n_rows": "rows",
-    "r2": "R²",
-    "rmse": "RMSE",
-    "mae": "MAE",
-    "accuracy": "accuracy",
-    "log_loss": "log loss",
-    "brier": "Brier score",
-    "deviance": "deviance",
-    "concordance": "concordance",
-    "explained": "deviance explained",
-    "f1": "F1",
-}
+# Beyond this many coefficients, their dense covariance takes minutes and gigabytes.
+MOST_INFERRED = 3000
 
 
-def measure(model: Any, design: Design) -> dict[str, Any]:
-    """The family's metrics, weighted as the fit is."""
-    found = model._metrics(design.rows)  # noqa: SLF001 (our own)
-    if "deviance" in found and "concordance" not in found:
-        found["explained"] = found["score"]
-    return {"n_rows": design.rows.n_rows} | {k: v for k, v in found.items() if k in TITLES}
+def evaluation_of(model: Any, design: Design) -> xr.Dataset:
+    return model._evaluate(design.rows)  # noqa: SLF001 (our own)
+
+
+def assess(model: Any, holdout: Design) -> None:
+    """As the estimators' ``assess``, but a model that is too large for intervals is kept."""
+    model.evaluation_ = evaluation_of(model, holdout)
+    size = int(model.support_.sum()) * model.result_.sizes.get("output", 1)
+    try:
+        if size > MOST_INFERRED:
+            raise InputError(
+                f"It has {size:,} coefficients, and the limit here is {MOST_INFERRED:,}. Pool rare "
+                "levels, as in factor(a, max_levels=100), or call infer in Python."
+            )
+        model.inference_ = model.infer(holdout)
+    except InputError as error:
+        message = f"The model gets no intervals. {error}"
+        model.evaluation_.attrs["warnings"] = [message]
+        warnings.warn(message, FitWarning, stacklevel=2)
+
+
+def as_record(evaluation: xr.Dataset, side: str = "model") -> dict[str, Any]:
+    return {"n_rows": evaluation.attrs["n_rows"]} | evaluation[side].to_series().to_dict()
 
 
 def recovery(found: Sequence[Hashable], true: Sequence[Hashable]) -> dict[str, Any]:

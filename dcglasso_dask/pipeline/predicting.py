@@ -38,14 +38,41 @@ def predict_source(
             raise InputError(f"The --id column cannot be {name!r}, as the output has its own.")
         return {name: take_column(table, name) for name in ids} | columns
 
-    rows = open_arrays(paths[0])
-    given = [*options.model_dump(exclude_none=True), *["id"] * bool(id_columns)]
-    if given:
-        raise InputError(f"{paths[0]} is not a table, so {list_some(given)} cannot apply to it.")
+    rows = _open_arrays(
+        paths[0], [*options.model_dump(exclude_none=True), *["id"] * bool(id_columns)]
+    )
     if isinstance(rows, xr.Dataset) and "row" in rows.coords:
         places = {name: rows[name].data for name in ("row", "source_row") if name in rows.coords}
         return places | predicted_columns(model, rows, times)
     return predicted_columns(model, rows, times)
+
+
+def evaluate_source(
+    model: Any, paths: Sequence[str], options: ReadOptions, target: Sequence[str]
+) -> xr.Dataset:
+    y: Any = list(target) or None
+    if len(paths) > 1 or is_table(paths):
+        rows, spec = (
+            open_new_rows(list(paths), model.encoding_, options),
+            model.encoding_ and model.encoding_.spec,
+        )
+        y = [*y, spec.event] if y and not y[1:] and spec and spec.event else y
+        known = spec and spec.target
+    else:
+        rows = _open_arrays(paths[0], list(options.model_dump(exclude_none=True)))
+        if not (known := isinstance(rows, xr.Dataset)):
+            y = open_arrays(y[0]) if y else None
+    if y is None and not known:
+        raise InputError("The model does not know the name of its outcome. Give it with --target.")
+    return model._evaluate(model._read(rows, y=y))  # noqa: SLF001 (our own)
+
+
+def _open_arrays(path: str, table_options: list[str]) -> Any:
+    if table_options:
+        raise InputError(
+            f"{path} is not a table, so {list_some(table_options)} cannot apply to it."
+        )
+    return open_arrays(path)
 
 
 def predicted_columns(model: Any, rows: Any, times: Sequence[float] = ()) -> dict[str, Any]:

@@ -11,6 +11,7 @@ import xarray as xr
 
 from ..families import FAMILY_OF
 from ..inputs.design import Design
+from .metrics import as_record
 
 
 def design_record(design: Design) -> dict[str, Any]:
@@ -46,6 +47,11 @@ def model_record(model: Any) -> dict[str, Any]:
         record["outputs"] = result["output"].values.tolist()
     if hasattr(model, "classes_"):
         record["classes"] = model.classes_.tolist()
+    if model.evaluation_ is not None:
+        record["metrics"] = {"holdout": as_record(model.evaluation_)}
+    if model.inference_ is not None:
+        names = ("coef", "std_error", "low", "high", "p_value", "df")
+        record["inference"] = {name: _by_label(model.inference_[name]) for name in names}
     return record | {"warnings": result.attrs["warnings"]}
 
 

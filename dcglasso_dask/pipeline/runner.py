@@ -21,7 +21,7 @@ from ..stores.predictions import FORMATS, write_predictions
 from .cluster import computing_on
 from .designs import design_from, store_design
 from .holdout import numbered, split_rows
-from .metrics import TITLES, measure, recovery
+from .metrics import as_record, assess, evaluation_of, recovery
 from .outputs import destination
 from .predicting import predicted_columns, split_columns
 from .records import as_json, design_record, model_record
@@ -88,35 +88,33 @@ def run_pipeline(
 def _fit_and_judge(
     pipeline: Pipeline, model: Any, design: Design, folder: str
 ) -> dict[str, dict[str, Any]]:
-    parts = {"training": design}
+    training = shown = design
     if pipeline.holdout:
         if pipeline.holdout.stratify and not is_classifier(model):
             raise InputError(
                 "holdout.stratify splits each class apart, but this model is no classifier. For a "
                 'target of 0 and 1, set family = "binomial" in [model].'
             )
-        parts["training"], parts["holdout"] = split_rows(design, pipeline.holdout)
-    model.fit(parts["training"])
-    shown = parts.get("holdout", design)
+        training, shown = split_rows(design, pipeline.holdout)
+    model.fit(training)
     observed = split_columns("observed", shown.rows.y, design.schema.responses)
     columns = {"row": shown.rows.source_row} | observed | predicted_columns(model, shown)
     write_predictions(
         inside(folder, f"predictions.{pipeline.output.predictions}"), columns, overwrite=False
     )
-    return {name: measure(model, part) for name, part in parts.items()}
+    metrics = {"training": as_record(evaluation_of(model, training))}
+    if pipeline.holdout:
+        assess(model, shown)
+        metrics["holdout"] = as_record(model.evaluation_)
+    return metrics
 
 
 def _write_results(
     pipeline: Pipeline, model: Any, metrics: dict[str, dict[str, Any]], folder: str
 ) -> None:
     model.save(inside(folder, "model.zarr"))
-    figures = {
-        f"{part.capitalize()} {TITLES[name]}": value
-        for part, values in metrics.items()
-        for name, value in values.items()
-        if name in TITLES
-    }
-    write_page(model, inside(folder, "report.html"), title=pipeline.output.title, metrics=figures)
+    found = {"F1 of the true groups": metrics["groups"]["f1"]} if "groups" in metrics else None
+    write_page(model, inside(folder, "report.html"), title=pipeline.output.title, metrics=found)
     versions = {"dcglasso-dask": __version__, "python": platform.python_version()}
     versions |= {name: version(name) for name in _LIBRARIES}
     # Without its folder, so that running it again does not replace this run.

@@ -1,112 +1,213 @@
-"""What one or two of a table's columns add to the linear predictor, on a grid of their values."""
+"""What one or two of a table's variables add to the linear predictor, on a grid of their values."""
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 import xarray as xr
+from scipy import sparse
+from scipy.special import ndtri
 
+from ..errors import InputError, suggest
+from ..methods.estimates import Estimates
 from ..terms import Encoding
-from ..terms.bases import Basis, Boolean, Factor
+from ..terms.bases import Basis, Factor, Indicator
+from .grids import Grid, has_levels, make_grid
 from .summary import features_of, labels
-
-GRID_POINTS = 101
-MAX_LEVELS = 30
 
 
 @dataclass(frozen=True)
-class Grid:
-    """The values at which a column is shown: numbers, or the codes of ``levels``."""
+class Effect:
+    """Each array has an axis for each grid. All but ``rows`` have one for the outputs before."""
 
-    column: str
-    values: np.ndarray
-    levels: list[str] | None = None
-    n_omitted: int = 0
+    grids: list[Grid]
+    rows: np.ndarray
+    reference: tuple[int, ...]
+    fitted: np.ndarray
+    # The refit of an inference: its estimate, its interval, and the reason for any NaN.
+    refit: tuple[np.ndarray, ...] | None = None
+
+    def take(self, axis: int, places: np.ndarray) -> Effect:
+        """Some of a grid's values, among them the reference's."""
+        grids, reference = list(self.grids), list(self.reference)
+        grids[axis] = grids[axis].take(places)
+        reference[axis] = int(np.abs(places - reference[axis]).argmin())
+        rows, fitted = self.rows.take(places, axis), self.fitted.take(places, axis + 1)
+        refit = self.refit and tuple(own.take(places, axis + 1) for own in self.refit)
+        return Effect(grids, rows, tuple(reference), fitted, refit)
+
+    def commonest(self, most: int) -> Effect:
+        """With at most so many levels of each factor."""
+        shown = self
+        for axis, grid in enumerate(self.grids):
+            if grid.levels and len(grid.levels) > most:
+                ranks = np.where(
+                    np.arange(len(grid.rows)) == self.reference[axis], np.inf, grid.rows
+                )
+                shown = shown.take(axis, np.sort(np.argsort(-ranks, kind="stable")[:most]))
+        return shown
 
 
 class Effects:
     def __init__(self, result: xr.Dataset, encoding: Encoding) -> None:
         self.result, self.encoding = result, encoding
-        self.means = result["feature_mean"].values
-        self.terms = encoding.term_features
+        self.means, self.support = result["feature_mean"].values, result["support"].values
+        self.coef = np.atleast_2d(result["coef"].values)
+        self._mains: dict[str, tuple[Basis, slice]] = {}
+        self._indicated = set()
+        # The selected terms that use each variable.
+        self._terms: dict[str, list[int]] = defaultdict(list)
+        for number, (bases, at) in enumerate(encoding.term_features):
+            if isinstance(bases[0], Indicator):
+                self._indicated.add(bases[0].variable)
+            elif not bases[1:]:
+                self._mains.setdefault(bases[0].variable, (bases[0], at))
+            for basis in bases if self.support[at].any() else ():
+                self._terms[basis.variable].append(number)
 
-    @cached_property
-    def _main_effects(self) -> dict[str, tuple[Basis, slice]]:
-        """Each column's first term of its own."""
-        return {bases[0].column: (bases[0], at) for bases, at in self.terms[::-1] if not bases[1:]}
-
-    def columns_of(self, term: Hashable) -> list[str]:
-        """The columns behind a column's name, a group's label or ``"a:b"``; none if unknown."""
-        known = self._main_effects
+    def variables_of(self, term: Hashable) -> list[str]:
+        """Those behind a variable's name, a group's label or ``"a:b"``."""
+        known, groups = self._mains, labels(self.result)
         if isinstance(term, str) and term in known:
             return [term]
-        groups = labels(self.result)
-        if term in groups:
-            return self.encoding.columns_of(features_of(self.result, groups.index(term)))
+        if isinstance(term, Hashable) and term in groups:
+            terms = self.encoding.terms_of(features_of(self.result, groups.index(term)))
+            return list(dict.fromkeys(basis.variable for bases in terms for basis in bases))
         text = str(term)  # A column's own name may hold a colon.
         pairs = ([text[:at], text[at + 1 :]] for at, char in enumerate(text) if char == ":")
-        return next((pair for pair in pairs if len(known.keys() & pair) == 2), [])
+        if pair := next((pair for pair in pairs if len(known.keys() & pair) == 2), None):
+            return pair
+        hint = suggest(term, [*known, *groups])
+        raise InputError(f"The model has no column, pair of columns or group {term!r}.{hint}")
 
-    def can_show(self, columns: Sequence[str]) -> bool:
-        """One or two columns, whose terms read each factor in one way only."""
-        related = {
-            basis
-            for bases, _ in self.terms
-            if any(basis.column in columns for basis in bases)
-            for basis in bases
-        }
-        pairs = ((basis, self._main_effects[basis.column][0]) for basis in related)
-        room = 1 if "output" in self.result.dims else 2  # Outputs take the place of a column.
-        return 1 <= len(columns) <= room and not any(
-            basis != main and Factor in (type(basis), type(main)) for basis, main in pairs
+    def _related(self, variables: Sequence[str]) -> list[tuple[list[Basis], slice]]:
+        numbers = sorted({k for name in variables for k in self._terms[name]})
+        return [self.encoding.term_features[k] for k in numbers]
+
+    def can_show(self, variables: Sequence[str]) -> bool:
+        """One or two variables, whose terms cut each variable into levels in one way only."""
+        related = {basis for bases, _ in self._related(variables) for basis in bases}
+        pairs = (
+            (own, self._mains[own.variable][0]) for own in related if not isinstance(own, Indicator)
+        )
+        return len(variables) <= 2 and not any(
+            own != main and (has_levels(own) or has_levels(main)) for own, main in pairs
         )
 
-    def grid(self, column: str) -> Grid:
-        """A factor's commonest levels, or even steps across a numeric column's range."""
-        basis, at = self._main_effects[column]
-        if isinstance(basis, Factor):
-            codes = np.sort(np.argsort(-self.means[at], kind="stable")[:MAX_LEVELS])
-            levels = [basis.names[code].removeprefix(f"{column}=") for code in codes]
-            return Grid(column, codes, levels, len(basis.names) - len(codes))
-        if isinstance(basis, Boolean):
-            return Grid(column, np.array([0.0, 1.0]), ["False", "True"])
-        least, greatest = self.encoding.ranges[column]
-        margin = 0.5 * (least == greatest)
-        return Grid(column, np.linspace(least - margin, greatest + margin, GRID_POINTS))
+    def grid(self, variable: str) -> Grid:
+        basis, at = self._mains[variable]
+        return make_grid(self.encoding, basis, self.means[at])
 
-    def on(self, grids: Sequence[Grid], coef: np.ndarray) -> np.ndarray:
-        """The effect of each row of ``coef``, with an axis for each grid, less its average."""
-        shown = {grid.column for grid in grids}
-        effect = np.zeros((len(coef), *(len(grid.values) for grid in grids)))
-        for bases, at in self.terms:
-            if any(basis.column in shown for basis in bases) and coef[:, at].any():
-                average = self._term(bases, coef[:, at], []).reshape(-1, *[1] * len(grids))
-                effect += self._term(bases, coef[:, at], grids) - average
-        return effect
+    def of(self, variables: Sequence[str], inference: xr.Dataset | None = None) -> Effect:
+        """Against the level with the most weight, or the median; for two factors, the cell."""
+        grids = [self.grid(name) for name in variables]
+        if grids[1:]:
+            grids = [grid.for_pair() for grid in grids]
+        elif variables[0] in self._indicated:
+            column = self._mains[variables[0]][0].column
+            grids = [grids[0].with_missing(self.encoding.cells_imputed[column])]
+        rows, reference = self._rows(grids), tuple(grid.reference for grid in grids)
+        if (
+            grids[1:]
+            and np.isfinite(rows).all()
+            and (all(own.levels for own in grids) or not rows[reference])
+        ):
+            reference = tuple(map(int, np.unravel_index(rows.argmax(), rows.shape)))
+        features = self.features(grids)
+        base = features[np.full(rows.size, np.ravel_multi_index(reference, rows.shape))]
+        contrasts, shape = features - base, (-1, *rows.shape)
+        effect = Effect(grids, rows, reference, (contrasts @ self.coef.T).T.reshape(shape))
+        if inference is None:
+            return effect
+        refit = refit_contrasts(self.result, inference, contrasts)
+        return replace(effect, refit=tuple(own.reshape(shape) for own in refit))
 
-    def _term(self, bases: list[Basis], coef: np.ndarray, grids: Sequence[Grid]) -> np.ndarray:
-        """One term on the grids, with the features of every other column at their means."""
-        outer = {grid.column: axis for axis, grid in enumerate(grids, 1)}
-        inner = range(len(grids) + 1, len(grids) + 1 + len(bases))
-        operands: list = [coef.reshape(-1, *(len(basis.names) for basis in bases)), [0, *inner]]
-        for axis, basis in zip(inner, bases, strict=True):
-            if at := outer.get(basis.column):
-                operands += [basis.expand(grids[at - 1].values).astype(float), [at, axis]]
-            else:
-                operands += [self._mean(basis), [axis]]
-        for grid in grids:  # A term may lack one of the two columns.
-            operands += [np.ones(len(grid.values)), [outer[grid.column]]]
-        return np.einsum(*operands, [0, *outer.values()], optimize=True)
+    def average(self, variables: Sequence[str], coef: np.ndarray) -> np.ndarray:
+        """What the terms that use these variables add on average, for each row of ``coef``."""
+        total = np.zeros(len(coef))
+        for bases, at in self._related(variables):
+            total += coef[:, at] @ reduce(np.kron, map(self._mean, bases))
+        return total
+
+    def features(self, grids: Sequence[Grid]) -> sparse.csr_array:
+        """Each cell's features in the terms that use it, with other variables at their means."""
+        shown, sizes = {grid.variable: grid for grid in grids}, [len(grid.values) for grid in grids]
+        cells = dict(zip(shown, np.indices(sizes).reshape(len(sizes), -1), strict=True))
+        total = sparse.csr_array((np.prod(sizes), len(self.means)))
+        for bases, at in self._related(list(shown)):
+            product, places = sparse.csr_array(np.ones((1, 1))), np.zeros(total.shape[0], int)
+            for basis in bases:
+                if grid := shown.get(basis.variable):
+                    own, places = (
+                        grid.features(basis),
+                        places * len(grid.values) + cells[basis.variable],
+                    )
+                else:
+                    own = self._mean(basis)[None]
+                product = sparse.kron(product, sparse.csr_array(own), "csr")
+            term = product[places]
+            total += sparse.csr_array(
+                (term.data, term.indices + at.start, term.indptr), total.shape
+            )
+        return total
 
     def _mean(self, basis: Basis) -> np.ndarray:
         """The mean of a basis's features over the training rows."""
-        main, at = self._main_effects[basis.column]
+        main, at = self._mains[basis.variable]
         if basis == main:
             return self.means[at]
+        if isinstance(basis, Indicator):
+            return np.array([self.encoding.cells_imputed[basis.column] / self.encoding.n_rows])
         # Only the main effect's means are known, so the basis is written in terms of that.
-        values = self.grid(basis.column).values
-        known = np.column_stack([np.ones(len(values)), main.expand(values)])
-        return np.append(1.0, self.means[at]) @ np.linalg.lstsq(known, basis.expand(values))[0]
+        grid = self.grid(basis.variable)
+        roots = np.sqrt(np.nan_to_num(grid.rows) + 0.01)[:, None]
+        known = np.column_stack([np.ones(len(roots)), grid.features(main)])
+        return (
+            np.append(1.0, self.means[at])
+            @ np.linalg.lstsq(roots * known, roots * grid.features(basis))[0]
+        )
+
+    def _rows(self, grids: list[Grid]) -> np.ndarray:
+        if not grids[1:]:
+            return grids[0].rows
+        names, shape = [grid.variable for grid in grids], [len(grid.values) for grid in grids]
+        for *pair, counts in self.encoding.census.get("pairs", ()):
+            if {*pair} == {*names}:
+                return np.array(counts, float).transpose([*map(pair.index, names)])
+        mains = [self._mains[name][0] for name in names]
+        for bases, at in (
+            self.encoding.term_features if all(isinstance(own, Factor) for own in mains) else ()
+        ):
+            if bases in (mains, mains[::-1]):
+                shares = self.means[at].reshape([len(basis.names) for basis in bases])
+                counts = np.maximum(np.round(shares * self.encoding.n_rows), shares > 1e-15)
+                return counts.transpose([*map(bases.index, mains)])
+        return np.full(shape, np.nan)
+
+
+def refit_contrasts(
+    result: xr.Dataset, inference: xr.Dataset, contrasts: sparse.csr_array
+) -> tuple[np.ndarray, ...]:
+    """The estimate, its interval and any reason for NaN, by output and row of ``contrasts``."""
+    check_inference(result, inference)
+    weights = contrasts[:, np.flatnonzero(result["support"].values)].toarray()
+    estimates = Estimates.of(inference)
+    padding = np.zeros((len(weights), len(estimates.scale) - weights.shape[1]))
+    values, errors, reasons = estimates.contrasts(np.hstack([weights, padding]))
+    if not weights.any():
+        errors[:], reasons[:] = np.nan, "it was not selected"
+    margin = ndtri((1 + inference.attrs["level"]) / 2) * errors
+    return values, values - margin, values + margin, reasons
+
+
+def check_inference(result: xr.Dataset, inference: object) -> None:
+    features = result["feature"].values[result["support"].values].tolist()
+    is_whole = isinstance(inference, xr.Dataset) and "parameters" in inference
+    if not is_whole or inference["feature"].values.tolist() != features:  # type: ignore[index]
+        raise InputError(
+            "inference must be what this model's infer returned, with all its features."
+        )

@@ -5,9 +5,8 @@ from __future__ import annotations
 import base64
 import io
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING
 
 import xarray as xr
 from matplotlib import style
@@ -16,15 +15,15 @@ from matplotlib.figure import Figure
 
 from ..internals import ignoring_warnings
 from ..parallel.locks import SETTINGS_LOCK
-from .effects import Effects
+from .effects import Effect
 from .plots import canvas, plot_coefficients, plot_criterion, plot_path, plot_votes
 from .plots.effect import draw_effect
-from .summary import is_sharded, labels, strongest_first
+from .plots.quality import draw_calibration, draw_lift
+from .story import Story
+from .summary import is_sharded
 
-if TYPE_CHECKING:
-    from ..terms import Encoding
-
-MAX_EFFECTS = 8
+# In inches, such that the labels can still be read at the width of a phone.
+_SMALL = (4.8, 3.2)
 # Text stays text, so that the browser finds a font for any script. The salt fixes the ids.
 _STYLE = {"svg.fonttype": "none", "svg.hashsalt": "dcglasso", "savefig.dpi": 150}
 
@@ -56,23 +55,37 @@ def fit_figures(result: xr.Dataset) -> list[Picture]:
     return [_picture(partial(plot, result), caption) for plot, applies, caption in plots if applies]
 
 
-def effect_figures(result: xr.Dataset, encoding: Encoding) -> list[Picture]:
-    """The effects of the columns behind the strongest groups."""
-    effects, names = Effects(result, encoding), labels(result)
-    shown: dict[frozenset[str], list[str]] = {}
-    for group in strongest_first(result):
-        columns = effects.columns_of(names[group])
-        if effects.can_show(columns):
-            shown.setdefault(frozenset(columns), columns)
-        if len(shown) == MAX_EFFECTS:
-            break
-    return [_picture(partial(draw_effect, effects, columns)) for columns in shown.values()]
+def quality_figures(story: Story) -> list[Picture]:
+    evaluation = story.evaluation
+    if evaluation is None or "band" not in evaluation.dims:
+        return []
+    lift = partial(draw_lift, evaluation, story.mean_name)
+    figures = [_picture(lift, "A good model's bars rise steeply, and meet its dots.", _SMALL)]
+    if story.classes:
+        caption = "On the dotted line, things happen as often as predicted."
+        figures.append(_picture(partial(draw_calibration, evaluation), caption, _SMALL))
+    return figures
 
 
-def _picture(draw: Callable[[Axes], Axes], caption: str = "") -> Picture:
+def effect_figure(story: Story, name: str, effect: Effect) -> Picture:
+    def draw(ax: Axes) -> Axes:
+        scale = canvas.short(
+            f"{'ratio of' if story.as_ratio else 'change in'} {story.quantity}", 44
+        )
+        draw_effect(canvas.axes(ax, ""), effect, scale, story.outputs, as_ratio=story.as_ratio)
+        return ax
+
+    n_names = max(len(grid.levels or ()) for grid in effect.grids) + len(story.outputs or ())
+    picture = _picture(draw, size=(_SMALL[0], max(_SMALL[1], 1.4 + 0.11 * n_names)))
+    return replace(picture, title=f"Effect of {name}")
+
+
+def _picture(
+    draw: Callable[[Axes], Axes], caption: str = "", size: tuple[float, float] = canvas.SIZE
+) -> Picture:
     # Without pyplot, so that no window opens and a notebook shows nothing.
     with SETTINGS_LOCK, style.context(["default", _STYLE]), ignoring_warnings("Glyph .* missing"):
-        figure = Figure(figsize=canvas.SIZE, layout="constrained")
+        figure = Figure(figsize=size, layout="constrained")
         title = draw(figure.subplots()).get_title()
         svg = io.BytesIO()
         figure.savefig(svg, format="svg", metadata={"Date": None, "Creator": None})

@@ -14,7 +14,9 @@ from .._version import __version__
 from ..locations import Location, resolve
 from ..stores.atomic import refuse_existing, staged
 from .facts import overview
-from .summary import ORDINARY, Fitted, fitted_result, is_sharded, strongest_first, summary_table
+from .story import Story, metric_rows, p_value_text
+from .summary import ORDINARY, Fitted, is_sharded, strongest_first, summary_table
+from .tables import coefficient_table
 from .text import number, printable
 
 # The most rows of a table. Beyond a few thousand a browser is slow and a reader lost.
@@ -22,9 +24,9 @@ CARD_ROWS = 10
 PAGE_ROWS = 2000
 
 
-def model_card(result: xr.Dataset, *, title: str) -> str:
-    """The fit, its warnings and its strongest groups, in the colours of the page around them."""
-    return _render("card.html", result, title=title, limit=CARD_ROWS)
+def model_card(model: Fitted) -> str:
+    """The page's first answers, in the colours of the notebook around them."""
+    return _render("card.html", Story(model), title=type(model).__name__, limit=CARD_ROWS)
 
 
 def write_page(
@@ -40,30 +42,42 @@ def write_page(
     Parameters
     ----------
     model : fitted estimator
+        After ``assess``, the page also has its held-out metrics and intervals.
     path : path or fsspec URL
         Nothing appears there until the page is whole.
     title : str, optional
-        The heading. By default the estimator's name.
+        The heading. By default it names the target.
     metrics : mapping, optional
         Figures to show beside the fit, by name.
     overwrite : bool
         Replace a file that exists.
-    """
-    from .figures import effect_figures, fit_figures
 
-    result, encoding = fitted_result(model), model.encoding_
+    Examples
+    --------
+    >>> from dcglasso_dask import GroupLasso, report
+    >>> from dcglasso_dask.datasets import simulate
+    >>> data = simulate(1, 2000)
+    >>> report.write_page(GroupLasso(data.groups).fit(data.X, data.y), "report.html")
+    """
+    from .figures import fit_figures, quality_figures
+    from .sections import term_sections
+
+    story = Story(model)
     refuse_existing(path, overwrite=overwrite)
     page = _render(
         "page.html",
-        result,
-        title=title or type(model).__name__,
+        story,
+        title=title or (f"A model of {story.target}" if story.encoding else type(model).__name__),
         limit=PAGE_ROWS,
         metrics=metrics or {},
-        figures=fit_figures(result),
-        effects=effect_figures(result, encoding) if encoding else [],
-        coefficients=_coefficients(result),
-        outputs=result["output"].values.tolist() if "output" in result.dims else None,
-        data=encoding.describe() if encoding else None,
+        quality=quality_figures(story),
+        sections=term_sections(story),
+        figures=fit_figures(story.result),
+        coefficients=_coefficients(story.result),
+        refit=[]
+        if story.inference is None
+        else coefficient_table(story.result, story.inference).to_dict("records"),
+        data=story.encoding.describe() if story.encoding else None,
         version=__version__,
     )
     with staged(path, overwrite=overwrite) as partial:
@@ -71,14 +85,17 @@ def write_page(
         fs.pipe_file(name, page.encode())
 
 
-def _render(template: str, result: xr.Dataset, **context: Any) -> str:
+def _render(template: str, story: Story, **context: Any) -> str:
+    result, evaluation = story.result, story.evaluation
     table = summary_table(result).reset_index()
     left_out = table[~table["selected"]]
     nearest = left_out["votes" if is_sharded(result) else "entry_alpha"]
     left_out = left_out.loc[nearest.sort_values(ascending=False, kind="stable").index]
     shared = {
         "facts": overview(result),
-        "warnings": result.attrs["warnings"],
+        "story": story,
+        "scores": [] if evaluation is None else metric_rows(evaluation),
+        "has_refit": story.inference is not None,
         "n_shards": result.sizes["shard"] if is_sharded(result) else None,
         "selected": table.iloc[strongest_first(result)].to_dict("records"),
         "left_out": left_out.to_dict("records"),
@@ -106,5 +123,5 @@ def _templates() -> jinja2.Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    templates.filters.update(number=number, commas="{:,}".format)
+    templates.filters.update(number=number, commas="{:,}".format, p_value=p_value_text)
     return templates

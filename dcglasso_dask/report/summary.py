@@ -21,6 +21,8 @@ class Fitted(Protocol):
 
     result_: xr.Dataset
     encoding_: Encoding | None
+    evaluation_: xr.Dataset | None
+    inference_: xr.Dataset | None
 
 
 class Status(StrEnum):

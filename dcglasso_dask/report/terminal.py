@@ -1,21 +1,40 @@
 """A fitted model as text for a terminal."""
 
-from typing import IO
+from typing import IO, Any
 
 from .facts import overview
-from .summary import ORDINARY, Fitted, fitted_result, is_sharded, strongest_first, summary_table
+from .story import Story, metric_rows, p_value_text
+from .summary import ORDINARY, Fitted, is_sharded, labels, strongest_first, summary_table
 from .text import count, number, printable
 
 
 def print_summary(
     model: Fitted, *, file: IO[str] | None = None, limit: int | None = 25, warnings: bool = True
 ) -> None:
-    """Print the fit, its warnings and its ``limit`` strongest groups; None prints all."""
+    """Print what a model predicts, its warnings, its fit and its strongest groups.
+
+    Parameters
+    ----------
+    model : fitted estimator
+        After ``assess``, its held-out metrics and p-values are printed too.
+    file : text stream, optional
+    limit : int or None
+        The most groups to list.
+    warnings : bool
+
+    Examples
+    --------
+    >>> from dcglasso_dask import GroupLasso, report
+    >>> report.print_summary(GroupLasso(alpha=9).fit([[0], [1], [3]], [1, 2, 4]))
+    GroupLasso...
+    No group was selected.
+    """
     from rich import box
     from rich.console import Console
     from rich.table import Column, Table
 
-    result = fitted_result(model)
+    story = Story(model)
+    result, inference = story.result, story.inference
     console = Console(file=file, markup=False, emoji=False, highlight=False, force_jupyter=False)
 
     def encodable(text: object) -> str:
@@ -23,29 +42,42 @@ def print_summary(
 
     console.print(type(model).__name__, style="bold")
     facts = Table.grid(Column(style="dim"), Column(overflow="fold"), padding=(0, 2))
-    for fact in overview(result):
-        facts.add_row(*fact)
+    for fact in (story.facts[0], *overview(result)):
+        facts.add_row(*map(encodable, fact))
     console.print(facts)
-    for warning in result.attrs["warnings"] if warnings else ():
+    for warning in story.warnings if warnings else ():
         console.print(f"\nWarning: {encodable(warning)}", style="yellow", soft_wrap=True)
+
+    plain: Any = {"box": box.SIMPLE_HEAD, "show_edge": False, "pad_edge": False}
+    if story.evaluation is not None:
+        rows = count(story.evaluation.attrs["n_rows"], "held-out row")
+        sides = (Column(name, justify="right") for name in ("Model", "Intercept alone"))
+        scores = Table(Column(f"On {rows}"), *sides, **plain)
+        for *cells, _ in metric_rows(story.evaluation):
+            scores.add_row(*map(encodable, cells))
+        console.print()
+        console.print(scores)
 
     selected = summary_table(result).iloc[strongest_first(result)]
     if selected.empty:
         console.print("\nNo group was selected.")
         return
     last, heading = ("votes", "Votes") if is_sharded(result) else ("entry_alpha", "Enters at alpha")
+    headings, p_values = ["Columns", "Norm", heading], {}
+    if inference is not None:
+        headings.append("Held-out p")
+        p_values = dict(zip(labels(inference), inference["p_value"].values, strict=True))
     table = Table(
         Column("Group", overflow="fold"),
-        *(Column(name, justify="right", no_wrap=True) for name in ("Columns", "Norm", heading)),
+        *(Column(name, justify="right", no_wrap=True) for name in headings),
         Column(style="dim"),
-        box=box.SIMPLE_HEAD,
-        show_edge=False,
-        pad_edge=False,
+        **plain,
     )
     for row in selected.iloc[:limit].reset_index().to_dict("records"):
-        figures = (encodable(number(row[name])) for name in ("size", "norm", last))
+        figures = [number(row[name]) for name in ("size", "norm", last)]
+        figures += [p_value_text(p_values[row["group"]])] if p_values else []
         status = "" if row["status"] in ORDINARY else row["status"]
-        table.add_row(encodable(row["group"]), *figures, status)
+        table.add_row(encodable(row["group"]), *map(encodable, figures), status)
     console.print()
     console.print(table)
     if rest := len(selected) - table.row_count:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,8 +14,8 @@ from ..labels import from_plain, label_array, to_plain
 from ..locations import Location
 from ..terms import Encoding
 from .arrays import member
-from .reading import open_node, read_header
-from .writing import new_store
+from .reading import OpenStore, open_node, read_header
+from .writing import NewStore, new_store
 
 _LABELLED = ("feature", "group", "output")
 
@@ -41,6 +41,8 @@ class StoredModel:
     result: xr.Dataset
     schema: Schema
     classes: np.ndarray | None
+    # What held-out rows showed, by name.
+    held_out: Mapping[str, xr.Dataset]
 
 
 def write_model(path: Location, model: StoredModel, *, overwrite: bool) -> None:
@@ -64,7 +66,33 @@ def write_model(path: Location, model: StoredModel, *, overwrite: bool) -> None:
             if values.dtype.kind == "O":
                 values = label_array(map(str, values))
             store.write(str(name), variable.dims, values)
-        store.header.update(header)
+        parts = {name: _write_part(store, name, own) for name, own in model.held_out.items()}
+        store.header.update(header | {"held_out": parts})
+
+
+def _write_part(store: NewStore, part: str, dataset: xr.Dataset) -> dict[str, Any]:
+    """Numbers become arrays, under the part's name. Labels and text go in the header."""
+    variables = {}
+    for name, variable in dataset.variables.items():
+        is_text = variable.dtype.kind in "OU"
+        variables[name] = [variable.dims, to_plain(variable.values.ravel()) if is_text else None]
+        if not is_text:
+            store.write(
+                f"{part}_{name}", [f"{part}_{dim}" for dim in variable.dims], variable.values
+            )
+    return {"variables": variables, "sizes": dict(dataset.sizes), "attrs": dataset.attrs}
+
+
+def _read_part(group: Any, store: OpenStore, part: str, about: Mapping[str, Any]) -> xr.Dataset:
+    variables = {}
+    for name, (dims, text) in about["variables"].items():
+        if text is None:
+            values = member(group, store, f"{part}_{name}")[...]
+        else:
+            labels = np.fromiter(from_plain(text), object, len(text))
+            values = labels.reshape([about["sizes"][dim] for dim in dims])
+        variables[name] = dims, values
+    return xr.Dataset(variables, attrs=about["attrs"])
 
 
 def read_model(path: Location) -> StoredModel:
@@ -93,6 +121,8 @@ def read_model(path: Location) -> StoredModel:
             header["classes"]["values"], header["classes"]["dtype"]
         )
         params = {name: from_plain(value) for name, value in header["params"].items()}
-        return StoredModel(header["estimator"], params, result, schema, classes)
+        parts = header.get("held_out", {})
+        held_out = {name: _read_part(group, store, name, about) for name, about in parts.items()}
+        return StoredModel(header["estimator"], params, result, schema, classes, held_out)
     except (KeyError, TypeError, AttributeError) as error:
         raise InputError(f"The model store {store.name} is damaged: {error!r}") from error

@@ -140,7 +140,7 @@ def _to_arrow(values: np.ndarray, kind: pa.DataType | None) -> pa.Array:
     return pa.array(values, from_pandas=True)  # NaN is a row with no prediction.
 
 
-def _defuse(text: Any) -> Any:
+def defused(text: Any) -> Any:
     """Prefix an apostrophe to text that starts like a formula. A signed number is harmless."""
     formula = pc.match_substring_regex(text, r"^(\s*[-=+@]|[\t\r])")
     number = pc.match_substring_regex(text, r"^[-+][0-9]*\.?[0-9]+([eE][-+]?[0-9]+)?$")
@@ -150,7 +150,7 @@ def _defuse(text: Any) -> Any:
 @contextmanager
 def _text_writer(path: str, schema: pa.Schema, delimiter: str) -> Iterator[_Write]:
     def write(table: pa.Table) -> None:
-        columns = [_defuse(c) if c.type == pa.string() else c for c in table.columns]
+        columns = [defused(c) if c.type == pa.string() else c for c in table.columns]
         # Arrow quotes either all text or none.
         special = any(
             pc.any(pc.match_substring_regex(column, f'["\r\n,;{delimiter}]')).as_py()

@@ -235,8 +235,9 @@ def _warn_of_unnamed(header: Record, body: Sequence[Record], name: str) -> None:
 
 
 def ragged_error(name: str, line: int, found: int, expected: int) -> InputError:
+    note = ", or remove it if it is a note" * (found == 1)
     return InputError(
         f"Line {line} of {name} has {found} cell{'s' * (found != 1)}, but the header has "
-        f"{expected}. Correct the line; or, if the file was misread, give its delimiter or "
+        f"{expected}. Correct the line{note}. If the file was misread, give its delimiter or "
         f"header line, for example {option('delimiter', ';')} or {option('header_row', 3)}."
     )

@@ -17,12 +17,14 @@ _QUANTITY = (
     r"(?P<inner_close>\)?) *(?P<after>(?:[^-+0-9(),.:#?* ][^0-9()]{0,11}|[kcm]?m[23])?)"
     r"(?P<close>\)?)$"
 )
+# Accountants write nothing as a dash beside the currency.
+_ZERO = f"^(?:({_CURRENCY}) *[-\u2013]|[-\u2013] +({_CURRENCY}))$", r"0 \1\2"
 _ONE_QUANTITY = re.compile(_QUANTITY)
 
 
 def bare_number(cell: str) -> tuple[str, str] | None:
     """A cell's digits and its unit, if it has the form of a quantity."""
-    found = _ONE_QUANTITY.match(unicodedata.normalize("NFKC", cell))
+    found = _ONE_QUANTITY.match(re.sub(*_ZERO, unicodedata.normalize("NFKC", cell)))
     return (found["number"], found["before"] + found["after"]) if found else None
 
 
@@ -32,7 +34,8 @@ def is_currency(unit: str) -> bool:
 
 def undressed(text: pa.Array) -> tuple[pa.Array, pa.Array]:
     """Each entry's signed number and its unit. What is no quantity stays, with a null unit."""
-    parts = pc.extract_regex(pc.utf8_normalize(text.cast(pa.string()), "NFKC"), _QUANTITY)
+    plain = pc.utf8_normalize(text.cast(pa.string()), "NFKC")
+    parts = pc.extract_regex(pc.replace_substring_regex(plain, *_ZERO), _QUANTITY)
     part = dict(zip((own.name for own in parts.type), parts.flatten(), strict=True))
 
     def joined(*names: str) -> pa.Array:

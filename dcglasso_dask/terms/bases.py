@@ -36,6 +36,18 @@ class Basis:
         return self.source.variable.label if self.steps else self.column
 
     @property
+    def function(self) -> str | None:
+        """That which a term needs to ask for it, where it is more than the source as it is."""
+        plain = self.kind in ("numeric", "boolean", "indicator", "factor")
+        return None if plain else {"steps": "bins"}.get(self.kind, self.kind)
+
+    @property
+    def form(self) -> str:
+        """As a term, without settings."""
+        text = f"{self.function}({self.source.label})" if self.function else self.source.label
+        return f"{'increasing' if self.sign > 0 else 'decreasing'}({text})" if self.sign else text
+
+    @property
     def names(self) -> list[str]:
         raise NotImplementedError
 

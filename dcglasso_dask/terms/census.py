@@ -111,7 +111,8 @@ def _regrouped(
         regrouped[: len(basis.edges) + 1] = axis.between(basis.edges, counts)
         return regrouped.T
     code_of = basis.code_of if isinstance(basis, Factor) else {"False": 0, "True": 1}
-    by_number = {label_number(level): code for level, code in code_of.items()}
+    by_number = {label_number(MISSING): code_of.get(basis.fill, 0)}
+    by_number |= {label_number(level): code for level, code in code_of.items()}
     codes = [by_number.get(value) for value in axis.values.tolist()]
     if None in codes:  # There were more levels than bins.
         return None

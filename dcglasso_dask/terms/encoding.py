@@ -151,25 +151,15 @@ class Encoding:
         for group, features in self.groups.items():
             for name in self.columns_of(features):
                 groups_of[name].append(group)
-        columns = {}
-        for basis in reversed(self.bases):  # A column's first basis, its main effect, wins.
-            name = basis.column
-            if basis.source.field:
-                columns[name] = ColumnSummary(name, "date", groups_of[name])
-            elif isinstance(basis, Factor):
-                columns[name] = ColumnSummary(
-                    name, "categorical", groups_of[name], len(basis.names)
-                )
-            else:
-                kind = "boolean" if isinstance(basis, Boolean) else "numeric"
-                columns[name] = ColumnSummary(
-                    name, kind, groups_of[name], unit=self.units.get(name)
-                )
+        mains: dict[str, list[Basis]] = {name: [] for name in self.input_columns}
+        for (basis, *others), _ in self.term_features:
+            if not others and not isinstance(basis, Indicator):
+                mains[basis.column].append(basis)
         return Summary(
             n_rows=self.n_rows,
             n_features=len(self.feature_names),
             n_groups=len(self.groups),
-            columns=[columns[name] for name in self.input_columns],
+            columns=[_summary(own, groups_of[k], self.units.get(k)) for k, own in mains.items()],
             roles={role: getattr(self.spec, role) for role, _ in columns_by_role(self.spec)},
             left_out=dict(self.left_out),
             rows_dropped=self.rows_dropped,
@@ -207,6 +197,15 @@ class Encoding:
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(f"The stored encoding is damaged: {error!r}") from error
         return cls(**values)
+
+
+def _summary(mains: list[Basis], groups: list[str], unit: str | None) -> ColumnSummary:
+    first = mains[0]
+    kinds = {"factor": "categorical", "boolean": "boolean"}
+    kind = "date" if first.source.field else kinds.get(first.kind, "numeric")
+    n_levels = len(first.names) if kind == "categorical" else None
+    forms = tuple(own.form for own in mains if own.form != own.variable)
+    return ColumnSummary(first.column, kind, groups, n_levels, unit, forms)
 
 
 def _basis_to_dict(basis: Basis) -> dict[str, Any]:

@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping, Sequence
 
 from ..errors import InputError, list_some
 from ..tables.groups_file import find_members
-from .bases import Basis, Indicator
+from .bases import Basis, Factor, Indicator
 from .encoding import names_of
 
 
@@ -77,12 +77,11 @@ def assign_groups(
 
 
 def _label(basis: Basis, alone: bool) -> str:
-    """A function's name shows only where it is needed to tell two terms apart."""
-    expanded = basis.kind not in ("numeric", "boolean", "factor") and (
-        alone or basis.kind != "bins"
-    )
-    inner = basis.source.label if alone else basis.variable
-    return f"{basis.kind}({inner})" if expanded else inner
+    """Functions show only where they are needed to tell two terms apart."""
+    if alone:
+        return basis.form
+    is_curve = basis.function and not isinstance(basis, Factor)
+    return f"{basis.function}({basis.variable})" if is_curve else basis.variable
 
 
 def _resolve(

@@ -174,7 +174,7 @@ def _refuse_damaged_numbers(
             "numbers. Correct the cell, or say what was misread: the mark of a missing value, as "
             f"in {option('na_values', marks.get('na_values', ['?']))}, or the decimal mark, as in "
             f"{option('decimal', ',')}.{advice}",
-            **(marks or remedy),
+            **(marks or ({} if all(numeric) else remedy)),
         )
     matches = map(_QUANTITY.fullmatch, levels)
     units = Counter(match.groups() for match in matches if match)

@@ -51,7 +51,8 @@ class Tally:
 
     def missing_message(self) -> str:
         where = f" The first is at {self.first_missing}." if self.first_missing else ""
-        return f"Values are missing (empty, NA or NaN): {by_column(self.missing)}.{where}"
+        counts = by_column(self.missing)
+        return f"Values are missing (empty, NA, NaN or a formula's error): {counts}.{where}"
 
     def refuse_missing(self) -> None:
         """In rows for a model that exists."""

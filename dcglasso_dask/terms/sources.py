@@ -113,6 +113,9 @@ def _of_dates(
         stated = option("date_format", example_format(cells.fault(row, "").text, other))
         problem = f"but other dates have the {order} first. If all here are like it, add {stated}."
         return values, cells.fault(row, problem)
+    if np.isfinite(cells.values[row]):
+        advice = "If a spreadsheet counts days in it, give the column a date's format there."
+        return values, cells.fault(row, f"which is not a date. {advice}")
     stated = option("date_format", "%d/%m/%Y")
     return values, cells.fault(row, f"which is not a date. Correct it, or give a form: {stated}.")
 
@@ -130,10 +133,15 @@ def ambiguous_date(cells: Cells, by_day: np.ndarray, by_month: np.ndarray) -> Fa
 def in_unit(cells: Cells, unit: str | None) -> Cells:
     """Cells that are to be numbers, less their ``unit``; if training had none, less a currency."""
     if not cells.quantities:
+        sizes = np.abs(cells.values) if unit == "%" else np.zeros(0)
+        if not (sizes > 1).any() and (shares := (sizes > 0) & (sizes < 1)).any():
+            problem = "which may be a share, but the model was fitted on percents. Add the % sign."
+            raise cells.error(int(shares.argmax()), problem)
         return cells
     numbers, found = cells.quantities
     expected = next(filter(is_currency, found), "") if unit is None else unit
     if others := [row for own, row in found.items() if own not in ("", expected)]:
-        problem = f"but its unit is {expected!r}." if expected else "which is not a number."
+        trained = f"this column in {unit!r}" if unit else "plain numbers there"
+        problem = f"but the model was fitted on {trained}. Convert the column."
         raise cells.error(min(others), problem)
     return numbers

@@ -13,6 +13,8 @@ class ColumnSummary:
     groups: list[str]
     n_levels: int | None = None
     unit: str | None = None
+    # The functions of its main effects, such as smooth(log(age)).
+    forms: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -12,9 +12,10 @@ import numpy as np
 
 from ..errors import DataWarning, InputError, list_some
 from ..tables import Table
-from ..tables.cells import Cells
+from ..tables.cells import BOOLEANS, Cells
 from ..tables.dates import ORDERS
 from ..tables.partitions import Batch
+from .bases import MISSING
 from .labels import label_number
 from .missing import Tally, complete_rows
 from .plan import TermPlan
@@ -24,7 +25,7 @@ from .sources import Source, ambiguous_date
 from .spec import TableSpec, role_columns
 from .suspects import JUDGED_ROWS, Suspects
 from .syntax import Part
-from .totals import Tail, joined, set_totals_aside
+from .totals import Tail, joined, note_totals
 
 # Where the rows lie is noted for so many predictors, and so many pairs, at most. It takes a sort.
 MOST_SHOWN, MOST_CROSSED = 200, 30
@@ -96,7 +97,7 @@ def survey_table(table: Table, plan: TermPlan, max_levels: int) -> tuple[Survey,
         return table.reduce(partial(_survey, brief), columns, merge, columns.keys() - spelt, True)
 
     survey = run(brief := _brief(plan, max_levels))
-    if set_totals_aside(table, survey.tails):
+    if note_totals(table, survey.tails, set_aside=True):
         survey = run(brief)
     if not survey.tally.n_rows:
         raise InputError(f"There are no rows of data in {table.name}.")
@@ -205,10 +206,15 @@ def _crosses(
         plain = own.n_quantities == own.n_values and not own.categorical
         return plain and source not in brief.factors
 
+    def values(source: Source) -> np.ndarray:
+        if is_number(source):
+            return read[source].values
+        return np.nan_to_num(_as_numbers(read[source]), nan=label_number(MISSING))
+
     found = {}
-    for pair in brief.pairs:
-        if all(own in read for own in pair) and any(map(is_number, pair)):
-            a, b = (read[own].values if is_number(own) else _as_numbers(read[own]) for own in pair)
+    for pair in (pair for pair in brief.pairs if all(own in read for own in pair)):
+        if any(is_number(own) or profiles[own].levels.keys() <= BOOLEANS.keys() for own in pair):
+            a, b = map(values, pair)
             used = rows & np.isfinite(a) & np.isfinite(b)
             found[pair] = CrossTable.of(a[used], b[used])
     return found

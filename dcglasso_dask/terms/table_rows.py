@@ -27,7 +27,7 @@ from ..tables.partitions import Batch
 from .encoder import Findings, ReadRows, RowEncoder
 from .encoding import Encoding
 from .missing import warn_of_missing
-from .totals import set_totals_aside
+from .totals import note_totals
 
 
 class Encoded(NamedTuple):
@@ -49,14 +49,16 @@ def encode(table: Table, encoding: Encoding, *, training: bool) -> Encoded:
     """
     token, complete = encoding.learned_from or ("", [])
     checked = training and token == table.token
-    encoder = RowEncoder(encoding, training, seek_totals=training and not checked)
+    encoder = RowEncoder(
+        encoding, training, seek_totals=not checked and (training or not table.lazy)
+    )
     columns = _match_columns(table, encoder.columns)
 
     if table.in_memory:
         parts = table.map(encoder.read, columns)
         if not checked:
             findings = Findings.merge([own.findings for own in parts])
-            if set_totals_aside(table, findings.tails):
+            if note_totals(table, findings.tails, set_aside=training):
                 return encode(table, encoding, training=training)
             _report(findings, encoder)
         return _in_memory(encoder, parts)
@@ -66,7 +68,7 @@ def encode(table: Table, encoding: Encoding, *, training: bool) -> Encoded:
         return Encoded(_lazy(encoder, [(own, np.nan, slice(None)) for own in parts]))
     if not checked:
         findings = table.reduce(encoder.check, columns, Findings.merge, encoder.numeric, keep=True)
-        if set_totals_aside(table, findings.tails):
+        if note_totals(table, findings.tails, set_aside=training):
             return encode(table, encoding, training=training)
         _report(findings, encoder)
         table.row_counts = findings.tally.rows

@@ -61,7 +61,7 @@ def test_an_indicator_beside_a_monotone_term_has_no_sign(rows):
 DRESSES = {
     "dollars": lambda v: f"{'-' * (v < 0)}${abs(v):,.2f}",
     "accountants": lambda v: f"({-v:,.2f})" if v < 0 else f"{v:,.2f}",
-    "both": lambda v: f"$ ({-v:,.2f})" if v < 0 else f"$ {v:,.2f}",
+    "both": lambda v: f"$ ({-v:,.2f})" if v < 0 else f"$ {v:,.2f}" if v else " $ -  ",
     "euros": lambda v: f"{v:_.2f}\u00a0€".replace(".", ",").replace("_", "."),
     "kilos": lambda v: f"{v} kg",
     "area": lambda v: f"{v}m²",
@@ -74,7 +74,7 @@ DRESSES = {
 @pytest.mark.parametrize("dress", DRESSES.values(), ids=DRESSES)
 def test_dressed_numbers_are_numbers_in_every_role(dress, rng, write, design, small_blocks):
     table = pd.DataFrame(rng.normal(0, 3000, (40, 3)).round(2), columns=["x", "z", "price"])
-    table["w"] = rng.uniform(1, 2000, 40).round(2)
+    table["w"], table.loc[7, "x"] = rng.uniform(1, 2000, 40).round(2), 0
     settings = {"weight": "w", "terms": ["spline(z)"]}
     found = design(write(table.map(dress).to_csv(index=False)), **settings)
     found.assert_equals(design(table, **settings))
@@ -85,11 +85,13 @@ def test_units_must_agree_and_a_few_quantities_stay_levels(rows, design):
     kilos = rows.assign(a=rows.a.astype(str) + " kg")
     model = GroupLasso(alpha=0).fit(kilos, "y")
     np.testing.assert_allclose(model.predict(kilos), model.predict(rows))
-    with pytest.raises(InputError, match=r"'12 lb' at index 0 .* unit is 'kg'"):
+    with pytest.raises(InputError, match=r"'12 lb' at index 0 .* fitted on this column in 'kg'"):
         model.predict({"a": "12 lb", "b": 0})
     for odd in "12 lb", "12":
         with pytest.raises(InputError, match="several units"):
             design(kilos.assign(a=kilos.a.mask(rows.index == 5, odd)), target="y")
+    with pytest.raises(InputError, match="may be a share"):
+        model.fit(rows.assign(a=rows.a.astype(str) + "%"), "y").predict({"a": 0.37, "b": 0})
     doors = design(rows.assign(a=["2 doors", "4 doors"] * 150), target="y")
     assert doors.encoding.feature_names[:2] == ["a=2 doors", "a=4 doors"]
     with pytest.raises(InputError, match="--drop a"):
@@ -122,6 +124,8 @@ def test_spreadsheet_errors_are_missing_and_an_empty_column_is_left_out(gems, wr
         "{carat},Total,,{price}",
         ",合計,,{price}",
         "Summe,,,{price}",
+        "{carat},Total,,{price}\n{mean},Mean,,1",
+        "{mean},Mean,,\n{carat},Total,,{price}",
         "{mean},,,{price}\n,Source: us,,",
     ],
 )
@@ -133,7 +137,7 @@ def test_a_total_row_is_not_fitted(total, gems, write, design, monkeypatch):
         "mean": gems.carat.mean(),
     }
     path = write(gems.to_csv(index=False) + total.format(**sums) + "\n")
-    with pytest.warns(DataWarning, match="total row is left out: line 62 .* 'price'"):
+    with pytest.warns(DataWarning, match="total row is left out: line 62 .*'price'"):
         found = design(path)
     found.assert_equals(design(gems))
     assert found.encoding.rows_dropped == 0
@@ -148,6 +152,8 @@ def test_each_file_may_have_a_total_also_when_scored(rows, write, tmp_path):
     np.testing.assert_allclose(model.coef_, clean.coef_)
     with pytest.warns(DataWarning, match="total row"):
         assert clean.score(tmp_path / "rows") == pytest.approx(clean.score(rows))
+    with pytest.warns(DataWarning, match="total row has no prediction that means anything"):
+        assert len(clean.predict(tmp_path / "rows")) == 302
 
 
 def test_ordinary_last_rows_are_no_totals_and_ordinary_columns_no_ids(design, rng):

@@ -7,7 +7,8 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
-from matplotlib.ticker import LogLocator, NullFormatter
+from matplotlib.lines import Line2D
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from ...errors import InputError
 from ..text import printable
@@ -83,3 +84,19 @@ def falling_alphas(ax: Axes) -> None:
 def mark_alpha(ax: Axes, alpha: float) -> tuple[Artist, str]:
     colour = ax.xaxis.label.get_color()
     return ax.axvline(alpha, color=colour, linestyle="--", linewidth=1), f"alpha = {alpha:.3g}"
+
+
+def key(colour: str) -> Line2D:
+    return Line2D([], [], color=colour)
+
+
+def ratio_ticks(axis: Axis) -> None:
+    """Label an axis of logarithms with round ratios."""
+    low, high = np.exp(np.clip(sorted(axis.get_view_interval()), -30, 30))
+    if high < 3 * low:
+        ticks = np.asarray(MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(low, high))
+    else:
+        steps = (1, 1.5, 2, 3, 5, 7) if high < 15 * low else (1, 2, 5) if high < 500 * low else (1,)
+        ticks = np.asarray(LogLocator(subs=steps, numticks=12).tick_values(low, high))
+    ticks = ticks[(ticks >= low) & (ticks <= high)]
+    axis.set_ticks(np.log(ticks), [f"×{tick:.6g}" for tick in ticks])

@@ -6,6 +6,7 @@ from typing import cast
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.colorbar import Colorbar
 from matplotlib.colors import CenteredNorm
 
 from ...errors import InputError
@@ -83,10 +84,14 @@ def draw_dots(ax: Axes, names: list[str], values: np.ndarray, spread: np.ndarray
 
 def draw_cells(
     ax: Axes, across: np.ndarray, down: np.ndarray, values: np.ndarray, scale: str
-) -> None:
+) -> Colorbar:
+    """Masked cells stay blank, on a ground that no value's colour is."""
+    ax.patch.set(hatch="////", edgecolor="#dddddd", linewidth=0)
     colours = CenteredNorm(halfrange=np.abs(values).max() or 1.0)
     mesh = ax.pcolormesh(across, down, values.T, cmap="RdBu_r", norm=colours, rasterized=True)
-    ax.figure.colorbar(mesh, ax=ax).set_label(scale, **canvas.LITERAL)
+    bar = ax.figure.colorbar(mesh, ax=ax)
+    bar.set_label(scale, **canvas.LITERAL)
+    return bar
 
 
 def name_cells(ax: Axes, across: list[str] | None, down: list[str] | None) -> None:

@@ -1,17 +1,22 @@
-"""A term's fitted effect: a curve, a dot for each level, a curve for each level, or a map."""
+"""A term's effect: a curve, a dot for each level, a curve for each level, or a map."""
 
 from __future__ import annotations
 
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.colors import to_rgba
 
 from ...errors import InputError, suggest
 from ...families import get_family
-from ..effects import Effects, Grid
+from ...terms.census import midpoints
+from ..effects import Effect, Effects
+from ..grids import Grid
 from ..summary import find_group, labels
 from . import canvas
 from .coefficients import draw_cells, draw_dots, name_cells, plot_coefficients, shard_coef
@@ -20,6 +25,9 @@ if TYPE_CHECKING:
     from ...terms import Encoding
 
 _MAX_SHARD_CURVES = 50
+# A curve is at full strength where it has this many rows nearby, and this faint where it has none.
+_ENOUGH_ROWS, _FAINTEST = 20, 0.12
+_HISTOGRAM_HEIGHT = 0.16
 
 
 def plot_effect(
@@ -38,76 +46,153 @@ def plot_effect(
         raise InputError(f'term must be one name, such as "age" or "age:sex"; got {term!r}.')
     if encoding is not None:
         effects = Effects(result, encoding)
-        columns = effects.columns_of(term)
-        if not columns:
-            hint = suggest(term, [*encoding.input_columns, *labels(result)])
-            raise InputError(f"The model has no column, pair of columns or group {term!r}.{hint}")
-        if effects.can_show(columns):
-            return draw_effect(effects, columns, ax)
+        variables = effects.variables_of(term)
+        if effects.can_show(variables) and not (variables[1:] and "output" in result.dims):
+            return _against_the_average(effects, variables, ax)
     group = labels(result)[find_group(result, term)]
     ax = plot_coefficients(result, ax, groups=[group])
     return canvas.axes(ax, f"{ax.get_title()} of {canvas.short(group)}")
 
 
-def draw_effect(effects: Effects, columns: list[str], ax: Axes | None) -> Axes:
-    result = effects.result
-    # A numeric column goes along the horizontal axis.
-    grids = sorted(map(effects.grid, columns), key=lambda grid: grid.levels is not None)
-    coef, by_shard = np.atleast_2d(result["coef"].values), shard_coef(result)
-    if "output" in result.dims:  # The outputs are drawn as the levels of a second column are.
-        effect, spread = effects.on(grids, coef).T, None
-        names = [*map(str, result["output"].values.tolist())]
-        grids.append(Grid("", np.arange(len(names)), names))
-    else:
-        if by_shard is not None and len(grids) == 1:
-            coef = np.vstack([coef, np.where(np.isnan(by_shard), coef, by_shard)])
-        values = effects.on(grids, coef)
-        effect, spread = values[0], values[1:] if len(values) > 1 else None
+def _against_the_average(effects: Effects, variables: list[str], ax: Axes | None) -> Axes:
+    result, whole = effects.result, effects.of(variables)
+    effect, coef, by_shard = drawable(whole), effects.coef, shard_coef(result)
+    if by_shard is not None and len(coef) == len(variables) == 1:
+        coef = np.vstack(
+            [coef, np.where(np.isnan(by_shard), coef, by_shard).reshape(-1, coef.size)]
+        )
+    values = (effects.features(effect.grids) @ coef.T - effects.average(variables, coef)).T
+    fitted, spread = np.split(values.reshape(-1, *effect.rows.shape), [len(effects.coef)])
 
-    title = f"Effect of {' and '.join(canvas.short(column, 30) for column in columns)}"
-    if any(grid.n_omitted for grid in grids):
-        title += ", for the commonest levels"
-    ax = canvas.axes(ax, title)
-    target = effects.encoding.spec.target or "y"
-    if "output" in result.coords:
-        target = "each output" if "output" in result.dims else result["output"].item()
-    scale_name = get_family(result.attrs["family"]).scale_name
-    scale = f"change in {scale_name.format(canvas.short(target, 24))}"
-    first, last = grids[0], grids[-1]
-    if len(grids) == 1 and first.levels:
-        draw_dots(ax, first.levels, effect, spread)
-        ax.set_xlabel(scale, **canvas.LITERAL)
-    elif len(grids) == 1 or (not first.levels and len(last.values) <= len(canvas.PALETTE)):
-        _draw_curves(ax, grids, effect, spread)
-        ax.set_ylabel(scale, **canvas.LITERAL)
-    else:
-        _draw_map(ax, grids, effect, scale)
-    if not effect.any():
+    title = f"Effect of {' and '.join(canvas.short(name, 30) for name in variables)}"
+    cut = any(len(grid.levels or ()) > canvas.MAX_NAMES for grid in whole.grids)
+    ax = canvas.axes(ax, title + ", for the commonest levels" * cut)
+    target, outputs = effects.encoding.spec.target or "y", None
+    if "output" in result.dims:
+        target, outputs = "each output", [*map(str, result["output"].values.tolist())]
+    elif "output" in result.coords:
+        target = result["output"].item()
+    scale = get_family(result.attrs["family"]).scale_name.format(canvas.short(target, 24))
+    draw_effect(ax, replace(effect, fitted=fitted), f"change in {scale}", outputs, spread)
+    if not fitted.any():
         canvas.remark(ax, "No selected group uses it.")
     return ax
 
 
-def _draw_curves(
-    ax: Axes, grids: list[Grid], effect: np.ndarray, spread: np.ndarray | None
+def drawable(effect: Effect) -> Effect:
+    """With few enough levels, and without a missing value among numbers."""
+    first = effect.grids[0]
+    if not first.levels:
+        effect = effect.take(0, np.flatnonzero(~np.isnan(first.values)))
+    return effect.commonest(canvas.MAX_NAMES)
+
+
+def draw_effect(
+    ax: Axes,
+    effect: Effect,
+    scale: str,
+    outputs: list[str] | None = None,
+    spread: np.ndarray | None = None,
+    as_ratio: bool = False,
 ) -> None:
-    x, levels = grids[0].values, grids[-1].levels
+    """``spread`` has each shard's effect. A refit is drawn with its interval, if there is one."""
+    grids, rows = effect.grids, effect.rows
+    layers = np.array([*(effect.refit or [effect.fitted] * 3)[:3], effect.fitted])
+    if outputs:  # They are drawn as the levels of a second variable are.
+        grids = [*grids, Grid("", np.arange(len(outputs)), np.ones(len(outputs)), 0, outputs)]
+        layers, rows = layers.swapaxes(1, 2), rows[:, None].repeat(len(outputs), axis=1)
+    else:
+        layers = layers[:, 0]
+    if grids[0].levels and not grids[-1].levels:  # A number goes along the horizontal axis.
+        grids, layers, rows = grids[::-1], layers.swapaxes(1, 2), rows.T
+    first, last = grids[0], grids[-1]
+    spread = spread if spread is not None and len(spread) else None
+    if len(grids) == 1 and first.levels:
+        draw_dots(ax, first.levels, layers[0], spread)
+        ax.set_xlabel(scale, **canvas.LITERAL)
+    elif len(grids) == 1 or (not first.levels and len(last.values) <= len(canvas.PALETTE)):
+        columns = layers.reshape(len(layers), len(rows), -1)
+        _draw_curves(
+            ax, grids, columns, rows.reshape(len(rows), -1), effect.refit is not None, spread
+        )
+        ax.set_ylabel(scale, **canvas.LITERAL)
+        if as_ratio:
+            canvas.ratio_ticks(ax.yaxis)
+    else:
+        places = [np.arange(len(grid.values)) if grid.levels else grid.values for grid in grids]
+        cells = np.ma.masked_array(layers[3], rows == 0)
+        bar = draw_cells(ax, places[0], places[1], cells, scale)
+        if as_ratio:
+            canvas.ratio_ticks(bar.ax.yaxis)
+        ax.set_xlabel(canvas.short(first.variable), **canvas.LITERAL)
+        ax.set_ylabel(canvas.short(last.variable), **canvas.LITERAL)
+        name_cells(ax, first.levels, last.levels)
+
+
+def _draw_curves(
+    ax: Axes,
+    grids: list[Grid],
+    layers: np.ndarray,
+    rows: np.ndarray,
+    is_refit: bool,
+    spread: np.ndarray | None,
+) -> None:
+    x, levels, (values, low, high, fitted) = grids[0].values, grids[-1].levels, layers
     ax.axhline(0, color=canvas.GREY, linewidth=0.8)
-    ax.set_xlabel(canvas.short(grids[0].column), **canvas.LITERAL)
-    lines = ax.plot(x, effect, zorder=3)
-    for line, colour in zip(lines, canvas.PALETTE, strict=False):
-        line.set_color(colour)
+    ax.set_xlabel(canvas.short(grids[0].variable), **canvas.LITERAL)
+    if grids[0].is_log:
+        ax.set_xscale("log")
+        ax.xaxis.set_major_formatter("{x:,.10g}")
+    strength, keys = _strength(rows), []
+    for k, colour in zip(range(values.shape[1]), canvas.PALETTE, strict=False):
+        ax.plot(x, values[:, k], color=colour, alpha=_FAINTEST, zorder=3)
+        points = np.column_stack([x, values[:, k]])
+        shades = [to_rgba(colour, own) for own in np.minimum(strength[:-1, k], strength[1:, k])]
+        pieces = list(np.stack([points[:-1], points[1:]], axis=1))
+        ax.add_collection(LineCollection(pieces, colors=shades, zorder=4, capstyle="round"))
+        keys.append(canvas.key(colour))
     if levels:
-        keys = zip(lines, map(canvas.short, levels), strict=True)
-        canvas.legend(ax, keys, title=canvas.short(grids[-1].column))
+        canvas.legend(
+            ax,
+            zip(keys, map(canvas.short, levels), strict=True),
+            title=canvas.short(grids[-1].variable),
+        )
     elif spread is not None:
         thin = ax.plot(x, spread[:_MAX_SHARD_CURVES].T, color=canvas.ORANGE, lw=0.6, alpha=0.6)
-        canvas.legend(ax, [(lines[0], "average"), (thin[0], "one shard")])
+        canvas.legend(ax, [(keys[0], "average"), (thin[0], "one shard")])
+    # The scale is that of the parts with rows. Beyond them a curve may leave the picture.
+    solid = strength >= min(0.5, strength.max())
+    ends = np.concatenate([own[solid] for own in layers[[0, 3] if levels else slice(None)]])
+    ends = np.append(ends[np.isfinite(ends)], 0.0)
+    if is_refit:
+        for k, colour in zip(range(values.shape[1]), canvas.PALETTE, strict=False):
+            band = ax.fill_between(x, low[:, k], high[:, k], color=colour, alpha=0.16, linewidth=0)
+        if not levels:
+            (own,) = ax.plot(
+                x, np.where(solid, fitted, np.nan), "--", color=canvas.RED, linewidth=1.1, zorder=5
+            )
+            canvas.legend(ax, [((band, keys[0]), "held-out rows"), (own, "the model")])  # type: ignore[list-item]
+    span = np.ptp(ends) or 1.0
+    ax.set_ylim(ends.min() - span * (0.08 + 1.4 * _HISTOGRAM_HEIGHT), ends.max() + 0.12 * span)
+    if np.isfinite(rows).all() and len(x) > 1:
+        _draw_histogram(ax, x, rows.sum(axis=1))
 
 
-def _draw_map(ax: Axes, grids: list[Grid], effect: np.ndarray, scale: str) -> None:
-    places = [np.arange(len(grid.values)) if grid.levels else grid.values for grid in grids]
-    across, down = grids
-    draw_cells(ax, places[0], places[1], effect, scale)
-    ax.set_xlabel(canvas.short(across.column), **canvas.LITERAL)
-    ax.set_ylabel(canvas.short(down.column), **canvas.LITERAL)
-    name_cells(ax, across.levels, down.levels)
+def _strength(rows: np.ndarray) -> np.ndarray:
+    """How solid a curve is at each point, by the rows within a twentieth of the range."""
+    if np.isnan(rows).any():
+        return np.ones(rows.shape)
+    reach = max(len(rows) // 20, 1)
+    sums = np.cumsum(np.pad(rows, ((reach + 1, reach), (0, 0))), axis=0)
+    nearby = sums[2 * reach + 1 :] - sums[: len(rows)]
+    return np.minimum(nearby / np.clip(rows.sum(axis=0) / 20, 1, _ENOUGH_ROWS), 1.0)
+
+
+def _draw_histogram(ax: Axes, x: np.ndarray, rows: np.ndarray) -> None:
+    # Heights go with the square root, so that a few rows still show beside a crowd.
+    heights = _HISTOGRAM_HEIGHT * np.sqrt(rows / max(rows.max(), 1))
+    edges = np.r_[x[0], midpoints(x), x[-1]]
+    ax.fill_between(
+        edges, np.append(heights, 0), step="post", color=canvas.GREY, alpha=0.55, linewidth=0,
+        transform=ax.get_xaxis_transform(),
+    )  # fmt: skip

@@ -1,0 +1,141 @@
+"""Inference on a fitted model's selected groups, and its evaluation, as labelled datasets."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import reduce
+
+import numpy as np
+import xarray as xr
+from scipy.special import ndtri
+
+from ..families.base import Family
+from ..labels import label_array
+from ..methods.evaluation import Evaluation
+from ..methods.inference import Coding, Inferred, infer
+from ..parallel.rows import Rows
+from ..solver.settings import SolverSettings
+from ..terms import Encoding
+from ..terms.bases import Factor
+
+# With fewer units than this, errors by unit come out too small (Cameron and Miller, 2015).
+_FEW_UNITS = 30
+REFERENCE = "the reference level"
+
+
+def inference_on(
+    data: Rows,
+    result: xr.Dataset,
+    encoding: Encoding | None,
+    family: Family,
+    fit_intercept: bool,
+    level: float,
+) -> xr.Dataset:
+    columns = np.flatnonzero(result["support"].values)
+    chosen = data.select(columns) if len(columns) else data.only_vectors()
+    chosen = replace(chosen, feature_names=result["feature"].values[columns].tolist())
+    place = np.cumsum(result["support"].values) - 1
+    codings = [
+        Coding(variables, *(place[own[np.isin(own, columns)]] for own in features))
+        for variables, *features in _codings(result, encoding)
+    ]
+    found = infer(chosen, SolverSettings(family, fit_intercept=fit_intercept), codings)
+    estimates, groups = found.estimates, np.flatnonzero(result["selected"].values)
+
+    weights = np.eye(len(found.centre) + 1)
+    weights[-1, :-1] = -found.centre
+    by_output = ("output",) * bool(family.shape)
+    values, errors, reasons = (
+        own.reshape(*family.shape, -1) for own in estimates.contrasts(weights)
+    )
+    reasons[..., :-1][..., found.references] = REFERENCE
+    margin = ndtri((1 + level) / 2) * errors
+    by_feature = {
+        "coef": values, "std_error": errors, "low": values - margin, "high": values + margin,
+        "reason": reasons,
+    }  # fmt: skip
+    variables: dict = {
+        k: ((*by_output, "feature"), v[..., : len(columns)]) for k, v in by_feature.items()
+    }
+    if fit_intercept and family.separable:
+        variables["intercept"] = by_output, values[..., -1]
+        variables["intercept_std_error"] = by_output, errors[..., -1]
+
+    members = [place[_members(result, group)] for group in groups.tolist()]
+    tests = [estimates.test(own[~found.references[own]]) for own in members]
+    for k, (name, kind) in enumerate({"p_value": float, "df": int, "group_reason": object}.items()):
+        variables[name] = "group", np.array([own[k] for own in tests], dtype=kind)
+    variables |= estimates.as_variables()
+    coords = {"feature": result["feature"].values[columns], "group": result["group"].values[groups]}
+    coords |= {name: result[name].values for name in by_output}
+    attrs = {"level": level, "n_rows": found.moments.count, "n_units": found.n_units or 0}
+    attrs |= {"family": family.name, "warnings": list(_warnings(found, result, columns))}  # type: ignore[dict-item]
+    return xr.Dataset(variables, coords, attrs)
+
+
+def _members(result: xr.Dataset, group: int) -> np.ndarray:
+    return result["member_feature"].values[result["member_group"].values == group]
+
+
+def _codings(result: xr.Dataset, encoding: Encoding | None) -> Iterator[Coding]:
+    """A factor's reference is its level with the most weight in training."""
+    means, used = result["feature_mean"].values, result["support"].values
+    if encoding is None:
+        dummies = np.isclose(result["feature_scale"].values ** 2, means * (1 - means), rtol=1e-6)
+        for group in np.flatnonzero(result["selected"].values).tolist():
+            own = _members(result, group)
+            is_factor = len(own) > 1 and dummies[own].all()
+            yield Coding(
+                frozenset([group]), own, own[[means[own].argmax()]] if is_factor else own[:0]
+            )
+        return
+    mains = {bases[0]: at for bases, at in encoding.term_features if not bases[1:]}
+    for bases, at in sorted(encoding.term_features, key=lambda term: len(term[0])):
+        if not used[at].any():
+            continue
+        own, marks = np.arange(at.start, at.stop), []
+        cells = means[at].reshape([len(basis.names) for basis in bases])
+        for axis, basis in enumerate(bases):
+            others = tuple(k for k in range(len(bases)) if k != axis)
+            weight = means[mains[basis]] if basis in mains else np.abs(cells).sum(axis=others)
+            marks.append(
+                (np.arange(len(weight)) == weight.argmax()) * int(isinstance(basis, Factor))
+            )
+        n_marks = reduce(np.add.outer, marks).ravel()
+        candidates = own[np.argsort(n_marks, kind="stable")][np.sort(n_marks) > 0]
+        yield Coding(frozenset(basis.variable for basis in bases), own, candidates)
+
+
+def _warnings(found: Inferred, result: xr.Dataset, columns: np.ndarray) -> Iterator[str]:
+    if _was_fitted_on(found, result, columns):
+        yield (
+            "These are the rows that the model was fitted on. Selection chose the groups that suit "
+            "them, so the intervals are too narrow and the p-values too small. Infer on other rows."
+        )
+    if found.n_units and found.n_units < _FEW_UNITS:
+        yield f"With only {found.n_units} units, the intervals are likely too narrow."
+    if not found.converged:
+        yield "The refit did not converge, so its estimates and intervals are in doubt."
+
+
+def _was_fitted_on(found: Inferred, result: xr.Dataset, columns: np.ndarray) -> bool:
+    """The same rows have the same means, in any order."""
+    moments, n = found.moments, len(columns)
+    trained = [*result["feature_mean"].values[columns], float(result.get("response_mean", np.nan))]
+    apart = np.abs(np.append(moments.mean[:n], moments.y_mean[0]) - trained)
+    room = 1e-9 * np.append(moments.spread[:n], moments.y_spread) + 1e-13 * np.abs(trained)
+    return bool(n) and not (apart > room).any()
+
+
+def labelled_evaluation(found: Evaluation, n_rows: int, classes: np.ndarray | None) -> xr.Dataset:
+    model, null = np.array([*found.metrics.values()]).T
+    variables: dict = {"model": ("metric", model), "null": ("metric", null)}
+    coords = {"metric": label_array(found.metrics)}
+    if found.bands is not None:
+        names = "band_weight", "band_observed", "band_predicted"
+        variables |= {name: ("band", own) for name, own in zip(names, found.bands, strict=True)}
+    if found.confusion is not None and classes is not None:
+        variables["confusion"] = ("observed", "predicted"), found.confusion
+        coords |= dict.fromkeys(("observed", "predicted"), label_array(classes.tolist()))
+    return xr.Dataset(variables, coords, {"n_rows": n_rows})

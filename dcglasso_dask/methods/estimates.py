@@ -1,0 +1,94 @@
+"""Estimates with their covariance: contrasts and Wald tests, where the rows determine them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy.special import chdtrc
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+ALIASED, UNBOUNDED, NO_RESIDUAL = range(3)
+# For each kind of unknown direction, the reason for a contrast that leans on it, and by how much
+# it may. Only the first kind is known to full precision.
+REASONS = (
+    "these rows lack it, or cannot tell it from other selected columns",
+    "some rows' outcomes are all at one extreme, so its estimate has no bound",
+    "it rests on a row that the refit matches exactly, so its error is unknown",
+)
+_TOLERANCES = (1e-6, 3e-3, 3e-3)
+# Below this, an eigenvalue of the estimates' correlations is zero but for rounding.
+_SINGULAR = 1e-12
+# The fields in a dataset.
+_LABELS = {
+    "parameters": ("parameter",),
+    "parameter_covariance": ("parameter", "other_parameter"),
+    "unknown": ("direction", "parameter"),
+    "unknown_kind": ("direction",),
+    "parameter_scale": ("column",),
+    "parameter_outputs": ("mixed_output", "free_output"),
+}
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """A parameter for each standardised column, then the intercept, times each free output."""
+
+    values: np.ndarray
+    covariance: np.ndarray
+    # Directions that the rows do not determine, as rows that are orthonormal within each kind.
+    unknown: np.ndarray
+    kinds: np.ndarray
+    # A column's coefficient is its parameter times this.
+    scale: np.ndarray
+    # Each output as a mixture of the free ones.
+    outputs: np.ndarray
+
+    def as_variables(self) -> dict[str, tuple]:
+        return {
+            name: (dims, own)
+            for (name, dims), own in zip(_LABELS.items(), vars(self).values(), strict=True)
+        }
+
+    @classmethod
+    def of(cls, inference: xr.Dataset) -> Estimates:
+        return cls(*(inference[name].values for name in _LABELS))
+
+    def contrasts(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The value, standard error and any reason for NaN, by output and row of ``weights``.
+
+        Those apply to the columns' coefficients, and last to the fit at the columns' means.
+        """
+        rows = np.vstack([np.kron(weights * self.scale, own) for own in self.outputs])
+        values = rows @ self.values
+        errors = np.sqrt(np.einsum("ij,ij->i", rows @ self.covariance, rows).clip(0))
+        reasons = np.full(len(rows), "", dtype=object)
+        for kind in reversed(range(len(REASONS))):
+            leaning = np.linalg.norm(rows @ self.unknown[self.kinds == kind].T, axis=1)
+            reasons[leaning > _TOLERANCES[kind] * np.linalg.norm(rows, axis=1)] = REASONS[kind]
+        values[reasons != ""] = errors[reasons != ""] = np.nan
+        shape = len(self.outputs), len(weights)
+        return values.reshape(shape), errors.reshape(shape), reasons.reshape(shape)
+
+    def test(self, columns: np.ndarray) -> tuple[float, int, str]:
+        """Wald's p-value that the columns add nothing, its degrees of freedom, and any remark."""
+        n_free = self.outputs.shape[1]
+        own = (columns[:, None] * n_free + np.arange(n_free)).ravel()
+        basis, reason = np.eye(len(own)), ""
+        for kind, tolerance in enumerate(_TOLERANCES):
+            if (leaning := self.unknown[self.kinds == kind][:, own] @ basis).size:
+                _, sizes, directions = np.linalg.svd(leaning)
+                if lost := np.count_nonzero(sizes > tolerance):
+                    basis, reason = basis @ directions[lost:].T, reason or REASONS[kind]
+        if not (df := basis.shape[1]):
+            return np.nan, 0, reason or "it has only a reference level"
+        covariance = basis.T @ self.covariance[np.ix_(own, own)] @ basis
+        errors = np.sqrt(covariance.diagonal().clip(np.finfo(float).tiny))
+        variances, axes = np.linalg.eigh(covariance / errors / errors[:, None])
+        if variances[0] < _SINGULAR:
+            return np.nan, df, "there are too few units for so many columns"
+        statistic = np.sum((self.values[own] @ basis / errors @ axes) ** 2 / variances)
+        return float(chdtrc(df, statistic)), df, reason and f"a part is not tested: {reason}"
