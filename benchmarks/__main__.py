@@ -19,6 +19,7 @@ PARTS = {
     "text": "tables",
     "pairs": "tables",
     "levels": "tables",
+    "genes": "tables",
     "passes": "likelihoods",
     "counts": "likelihoods",
     "start_up": "likelihoods",

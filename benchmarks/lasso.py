@@ -22,6 +22,8 @@ from .page import Table
 from .timing import best_of
 
 ALPHA = 0.01
+# A time counts only if its objective is this close to the optimum.
+_CONVERGED = 1e-4
 # dask-ml adds its losses up, and does not halve the squares.
 CASES = {
     "gaussian": (GroupLasso, LinearRegression, 2),
@@ -60,4 +62,7 @@ def _compare(family: str, X: np.ndarray, y: np.ndarray) -> Iterator[list[object]
             )
         )  # fmt: skip
         name = f"{len(y):,} × {X.shape[1]}, {family}"
-        yield [name, solver, *versus(their_seconds, seconds, objective / their_objective - 1)]
+        row = [name, solver, *versus(their_seconds, seconds, objective / their_objective - 1)]
+        if objective < (1 - _CONVERGED) * their_objective:
+            row[4] = "It had not converged"
+        yield row

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import warnings
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -13,7 +14,7 @@ import pyarrow as pa
 from pyarrow import csv
 from scipy import sparse
 
-from dcglasso_dask import group_lasso_path
+from dcglasso_dask import GroupLasso, group_lasso_path
 from dcglasso_dask.inputs.front_door import read_training
 
 from .in_memory import HEADER, PEERS_PYTHON, ROOT, versus
@@ -143,4 +144,21 @@ def levels(folder: Path) -> Iterator[Table]:
             table.add(
                 name, f"`{model}`", duration(seconds), f"{peak * 1.024e-3:.0f} MB", int(count)
             )
+    yield table
+
+
+def genes(folder: Path) -> Iterator[Table]:
+    rng, source = np.random.default_rng(0), folder / "genes.csv"
+    X = pd.DataFrame(rng.normal(size=(50, 4300)).round(4)).add_prefix("G")
+    y = X.iloc[:, :10].sum(axis=1) + rng.normal(size=50)
+    X.assign(y=y).to_csv(source, index=False)
+    sets = {f"P{k}": rng.choice(X.columns, 30, replace=False).tolist() for k in range(300)}
+    listed = {gene for own in sets.values() for gene in own}
+    sets |= {gene: [gene] for gene in X if gene not in listed}
+    table = Table("genes", ["Fit", "From the array", "From the CSV file", "More by"])
+    for alpha in "bic", "cv":
+        fit = GroupLasso(sets, alpha=alpha).fit
+        with warnings.catch_warnings(action="ignore"):
+            array, file = (best_of(partial(fit, *own))[0] for own in ((X, y), (source, "y")))
+        table.add(f'`GroupLasso(alpha="{alpha}")`', *map(duration, (array, file, file - array)))
     yield table

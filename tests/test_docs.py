@@ -1,10 +1,14 @@
 """The manual's examples run, and its links lead somewhere."""
 
+import doctest
 import re
 from pathlib import Path
 
 import matplotlib
 import pytest
+
+import dcglasso_dask
+from dcglasso_dask import GroupLasso, datasets, report
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "datasets/README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -33,3 +37,17 @@ def test_links_lead_somewhere(page):
         target = page.parent / path if path else page
         assert target.exists()
         assert not anchor or anchor in anchors(target)
+
+
+PUBLIC = [getattr(dcglasso_dask, name) for name in dcglasso_dask.__all__ if name != "__version__"]
+PUBLIC += [datasets.simulate, report.print_summary, report.write_page]
+PUBLIC += [getattr(GroupLasso, name) for name in ("infer", "assess", "effects", "coefficients")]
+
+
+@pytest.mark.parametrize("public", PUBLIC, ids=lambda public: public.__name__)
+def test_a_public_docstring_has_an_example_that_runs(public, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    example = doctest.DocTestParser().get_doctest(public.__doc__, {}, public.__name__, None, 0)
+    runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
+    failed, attempted = runner.run(example)
+    assert attempted > failed == 0

@@ -65,6 +65,13 @@ def simulate(
     lazy : bool
         Return dask arrays with the same values. No rows are kept in memory, but the call draws
         the factors of scenarios 1 to 6 once, to find their scale.
+
+    Examples
+    --------
+    >>> from dcglasso_dask.datasets import simulate
+    >>> data = simulate(1, 100)
+    >>> data.X.shape, len(data.groups), len(data.true_groups)
+    ((100, 300), 100, 10)
     """
     scenario = _checked(scenario, n_rows, seed, scaling)
     blocks = [(first, min(BLOCK_ROWS, n_rows - first)) for first in range(0, n_rows, BLOCK_ROWS)]

@@ -131,6 +131,18 @@ class DCGroupLasso(Regressor, _DivideAndConquer):
     Attributes
     ----------
     {attributes}
+
+    References
+    ----------
+    {paper}
+
+    Examples
+    --------
+    {setup}
+    >>> y = eta + rng.normal(size=3000)
+    >>> model = dc.DCGroupLasso(groups, n_shards=5, refine=True)
+    >>> model.fit(X, y).selected_groups_
+    ['age']
     """
 
 
@@ -150,6 +162,21 @@ class DCLogisticGroupLasso(Classifier, _DivideAndConquer):
     ----------
     {attributes}
     classes_ : ndarray of shape (n_classes,)
+
+    References
+    ----------
+    {paper}
+
+    L. Meier, S. van de Geer and P. Bühlmann (2008). The group lasso for logistic regression.
+    Journal of the Royal Statistical Society B 70, 53-71.
+
+    Examples
+    --------
+    {setup}
+    >>> y = np.where(eta + rng.logistic(size=3000) > 0, "ill", "well")
+    >>> model = dc.DCLogisticGroupLasso(groups, n_shards=5, refine=True)
+    >>> model.fit(X, y).selected_groups_
+    ['age']
     """
 
 
@@ -170,6 +197,18 @@ class DCGLMGroupLasso(GeneralisedRegressor, _DivideAndConquer):
     {attributes}
     theta_ : float
         For the negative binomial family.
+
+    References
+    ----------
+    {paper}
+
+    Examples
+    --------
+    {setup}
+    >>> y = rng.gamma(2, np.exp(eta))
+    >>> model = dc.DCGLMGroupLasso(groups, family="gamma", n_shards=5, refine=True)
+    >>> model.fit(X, y).selected_groups_
+    ['age']
     """
 
 
@@ -189,4 +228,20 @@ class DCCoxGroupLasso(Survival, _DivideAndConquer):
     Attributes
     ----------
     {attributes}
+
+    References
+    ----------
+    {paper}
+
+    D. R. Cox (1972). Regression models and life-tables. Journal of the Royal Statistical Society
+    B 34, 187-220.
+
+    Examples
+    --------
+    {setup}
+    >>> ends = rng.exponential(np.exp(-eta))
+    >>> y = np.column_stack([np.minimum(ends, 2), ends < 2])  # time, event
+    >>> model = dc.DCCoxGroupLasso(groups, n_shards=5, refine=True)
+    >>> model.fit(X, y).selected_groups_
+    ['age']
     """

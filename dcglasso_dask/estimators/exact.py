@@ -143,6 +143,18 @@ class GroupLasso(Regressor, _Exact):
     Attributes
     ----------
     {attributes}
+
+    References
+    ----------
+    {group_lasso}
+
+    Examples
+    --------
+    {setup}
+    >>> y = eta + rng.normal(size=3000)
+    >>> model = dc.GroupLasso(groups, alpha="cv-1se")
+    >>> model.fit(X, y).selected_groups_
+    ['age']
     """
 
 
@@ -164,6 +176,21 @@ class LogisticGroupLasso(Classifier, _Exact):
     ----------
     {attributes}
     classes_ : ndarray of shape (n_classes,)
+
+    References
+    ----------
+    {group_lasso}
+
+    L. Meier, S. van de Geer and P. Bühlmann (2008). The group lasso for logistic regression.
+    Journal of the Royal Statistical Society B 70, 53-71.
+
+    Examples
+    --------
+    {setup}
+    >>> y = np.where(eta + rng.logistic(size=3000) > 0, "ill", "well")
+    >>> model = dc.LogisticGroupLasso(groups, alpha="cv-1se")
+    >>> model.fit(X, y).selected_groups_
+    ['age']
     """
 
 
@@ -181,6 +208,18 @@ class PoissonGroupLasso(CountRegressor, _Exact):
     Attributes
     ----------
     {attributes}
+
+    References
+    ----------
+    {group_lasso}
+
+    Examples
+    --------
+    {setup}
+    >>> y = rng.poisson(np.exp(eta))
+    >>> model = dc.PoissonGroupLasso(groups, alpha="cv-1se")
+    >>> model.fit(X, y).selected_groups_
+    ['age']
     """
 
 
@@ -201,6 +240,18 @@ class GLMGroupLasso(GeneralisedRegressor, _Exact):
     {attributes}
     theta_ : float
         For the negative binomial family.
+
+    References
+    ----------
+    {group_lasso}
+
+    Examples
+    --------
+    {setup}
+    >>> y = rng.gamma(2, np.exp(eta))
+    >>> model = dc.GLMGroupLasso(groups, family="gamma", alpha="cv-1se")
+    >>> model.fit(X, y).selected_groups_
+    ['age']
     """
 
 
@@ -221,4 +272,20 @@ class CoxGroupLasso(Survival, _Exact):
     Attributes
     ----------
     {attributes}
+
+    References
+    ----------
+    {group_lasso}
+
+    D. R. Cox (1972). Regression models and life-tables. Journal of the Royal Statistical Society
+    B 34, 187-220.
+
+    Examples
+    --------
+    {setup}
+    >>> ends = rng.exponential(np.exp(-eta))
+    >>> y = np.column_stack([np.minimum(ends, 2), ends < 2])  # time, event
+    >>> model = dc.CoxGroupLasso(groups, alpha="cv-1se")
+    >>> model.fit(X, y).selected_groups_
+    ['age']
     """

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtri
 
+from ..errors import list_some
 from ..families.base import Family
 from ..labels import label_array
 from ..methods.evaluation import Evaluation
@@ -21,6 +22,9 @@ from ..terms.bases import Factor
 
 # With fewer units than this, errors by unit come out too small (Cameron and Miller, 2015).
 _FEW_UNITS = 30
+# So do all errors with fewer rows a column than this, and one that in effect has so few rows:
+# three events, or about nine rows of normal noise.
+_ROWS_A_COLUMN, _FEW_ROWS = 10, 3
 REFERENCE = "the reference level"
 
 
@@ -69,8 +73,9 @@ def inference_on(
     variables |= estimates.as_variables()
     coords = {"feature": result["feature"].values[columns], "group": result["group"].values[groups]}
     coords |= {name: result[name].values for name in by_output}
+    known = (np.atleast_2d(reasons)[:, :-1] == "").any(axis=0)
     attrs = {"level": level, "n_rows": found.moments.count, "n_units": found.n_units or 0}
-    attrs |= {"family": family.name, "warnings": list(_warnings(found, result, columns))}  # type: ignore[dict-item]
+    attrs |= {"family": family.name, "warnings": list(_warnings(found, result, columns, known))}  # type: ignore[dict-item]
     return xr.Dataset(variables, coords, attrs)
 
 
@@ -107,7 +112,9 @@ def _codings(result: xr.Dataset, encoding: Encoding | None) -> Iterator[Coding]:
         yield Coding(frozenset(basis.variable for basis in bases), own, candidates)
 
 
-def _warnings(found: Inferred, result: xr.Dataset, columns: np.ndarray) -> Iterator[str]:
+def _warnings(
+    found: Inferred, result: xr.Dataset, columns: np.ndarray, known: np.ndarray
+) -> Iterator[str]:
     if _was_fitted_on(found, result, columns):
         yield (
             "These are the rows that the model was fitted on. Selection chose the groups that suit "
@@ -115,6 +122,20 @@ def _warnings(found: Inferred, result: xr.Dataset, columns: np.ndarray) -> Itera
         )
     if found.n_units and found.n_units < _FEW_UNITS:
         yield f"With only {found.n_units} units, the intervals are likely too narrow."
+    n_columns = np.count_nonzero(~found.references[: len(columns)])
+    thin = result["feature"].values[
+        columns[(known & (found.effective_rows < _FEW_ROWS))[: len(columns)]]
+    ]
+    if found.moments.count < _ROWS_A_COLUMN * n_columns:
+        yield (
+            f"{found.moments.count:,} rows are few for a refit of {n_columns:,} columns, so its "
+            "intervals are too narrow or missing. Hold out more rows, or select fewer groups."
+        )
+    elif len(thin):
+        yield (
+            f"The intervals of {list_some(thin.tolist(), 5)} rest on very few rows or events, and "
+            "may be far too narrow."
+        )
     if not found.converged:
         yield "The refit did not converge, so its estimates and intervals are in doubt."
 

@@ -158,10 +158,24 @@ FITTED_DOC = """coef_ : ndarray of shape (n_features,), or (n_outputs, n_feature
         The columns before any expansion, if they had names."""
 
 
+PAPER_DOC = "B. Chen and J. Zhu (2016). A communication-efficient parallel method for group-lasso."
+
+GROUP_LASSO_DOC = """M. Yuan and Y. Lin (2006). Model selection and estimation in regression
+    with grouped variables. Journal of the Royal Statistical Society B 68, 49-67."""
+
+# In the examples, the outcome depends on the first group alone.
+SETUP_DOC = """>>> import numpy as np
+    >>> import dcglasso_dask as dc
+    >>> rng = np.random.default_rng(0)
+    >>> X, groups = rng.normal(size=(3000, 4)), {"age": [0, 1], "diet": [2, 3]}
+    >>> eta = X[:, 0] - 0.5 * X[:, 1]"""
+
+
 def documented(**parts: str) -> Callable[[_Documented], _Documented]:
     """Fill the ``{name}`` fields of a docstring with shared text."""
     path = PATH_DOC.format(intercept=parts.pop("intercept", INTERCEPT_DOC))
     shared = {"groups": GROUPS_DOC, "path": path, "table": TABLE_DOC, "fitted": FITTED_DOC}
+    shared |= {"setup": SETUP_DOC, "paper": PAPER_DOC, "group_lasso": GROUP_LASSO_DOC}
 
     def fill(target: _Documented) -> _Documented:
         # Python 3.13 removes a docstring's indentation, so the shared text must lose its own.

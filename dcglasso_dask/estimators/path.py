@@ -83,6 +83,18 @@ def group_lasso_path(
         ``norm(alpha, group)`` as the penalty sees it; and ``loss`` (half the mean deviance),
         ``df`` and ``converged`` by alpha. ``attrs["passes"]`` counts the passes over the rows.
         Several responses or classes add the dimension ``output`` after ``alpha``.
+
+    References
+    ----------
+    {group_lasso}
+
+    Examples
+    --------
+    {setup}
+    >>> path = dc.group_lasso_path(X, eta + rng.normal(size=3000), groups, alphas=[1, 0.1])
+    >>> (path.norm > 0).values
+    array([[False, False],
+           [ True, False]])
     """
     params = {
         "l1_ratio": l1_ratio, "standardize": standardize, "fit_intercept": fit_intercept,

@@ -34,7 +34,15 @@ def estimator_for(family: Family, method: str, **parameters: Any) -> Any:
 
 
 def load_model(path: Location) -> Any:
-    """Return the fitted estimator that ``save`` wrote to a path or fsspec URL."""
+    """Return the fitted estimator that ``save`` wrote to a path or fsspec URL.
+
+    Examples
+    --------
+    >>> from dcglasso_dask import GroupLasso, load_model
+    >>> GroupLasso(alpha=0).fit([[0], [1], [3]], [1, 3, 7]).save("model.zarr")
+    >>> load_model("model.zarr").predict([[2]]).round(6)
+    array([5.])
+    """
     stored = read_model(path)
     kinds = *_CLASSIFIERS.values(), *_GENERAL.values(), *_OF_THEIR_OWN.values()
     by_name = {estimator.__name__: estimator for estimator in kinds}

@@ -40,6 +40,14 @@ def open_design(path: Location | Store) -> xr.Dataset:
         the shuffle. If rows of a table were dropped, ``source_row`` is its place among all of them.
         X carries its groups, so an estimator needs no ``groups``. It is expanded only where it
         is computed: a fit of X as it is reads the stored codes or sparse rows.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from dcglasso_dask import open_design, write_design
+    >>> write_design("design.zarr", pd.DataFrame({"cut": ["a", "b", "a"], "y": [1, 2, 4]}), "y")
+    >>> open_design("design.zarr").feature.values.tolist()
+    ['cut=a', 'cut=b']
     """
     node, store = open_node(path)
     if isinstance(node, zarr.Group) and KEY not in node.attrs:

@@ -78,6 +78,15 @@ def write_design(
         Store the expanded X, for other tools to read.
     overwrite : bool
         Replace a design store that exists. Nothing else is ever replaced.
+
+    Examples
+    --------
+    >>> from dcglasso_dask import DCGroupLasso, write_design
+    >>> from dcglasso_dask.datasets import simulate
+    >>> data = simulate(1, 5000, lazy=True)
+    >>> write_design("design.zarr", data.X, data.y, groups=data.groups)
+    >>> DCGroupLasso(refine=True).fit("design.zarr").selected_groups_ == data.true_groups
+    True
     """
     refuse_to_replace(path, "design", overwrite=overwrite)
     from_arguments(Storage, {"shuffle": shuffle, "chunk_rows": chunk_rows, "dense": dense})

@@ -45,6 +45,8 @@ class Inferred:
     centre: np.ndarray  # the row at which the last parameter is the fit
     moments: Moments
     n_units: int | None
+    # For each column, how many equal rows would give its error the same uncertainty.
+    effective_rows: np.ndarray
     converged: bool
 
 
@@ -86,8 +88,14 @@ def infer(data: Rows, settings: SolverSettings, codings: Sequence[Coding]) -> In
         values[kept], covariance[np.ix_(kept, kept)], unknown[:, kept], kinds,
         np.append(np.where(factor > 0, factor, 1.0), 1.0), outputs,
     )  # fmt: skip
+    squares, fourths = (
+        own.reshape(-1, size)[:-1] for own in (by_row.products.diagonal(), by_row.fourths)
+    )
+    effective_rows = np.divide(
+        squares**2, fourths, np.full(squares.shape, np.inf), where=fourths > 0
+    ).min(axis=1)
     n_units = by_unit.count if by_unit else None
-    return Inferred(estimates, references, centre, loss.moments, n_units, converged)
+    return Inferred(estimates, references, centre, loss.moments, n_units, effective_rows, converged)
 
 
 def _maximum(loss: Loss) -> tuple[Any, np.ndarray, list[Curvature], bool]:
@@ -157,12 +165,7 @@ def _sandwich(
         root, bounded = root @ directions, kept > _KEPT_CURVATURE
         unknown[UNBOUNDED], root = root[:, ~bounded], root[:, bounded] / np.sqrt(kept[bounded])
 
-    # Responses may differ in scale, which is no lack of residuals.
-    spread = np.sqrt(by_row.products.diagonal().reshape(-1, n_outputs).sum(axis=0))
-    even = root / np.resize(np.where(spread > 0, spread, 1.0), len(root))[:, None]
-    variances, directions = eigh(even.T @ by_row.products @ even)
-    exact = variances * len(variances) <= _NO_VARIANCE * variances.sum()
-    unknown[NO_RESIDUAL] = even @ directions[:, exact]
+    unknown[NO_RESIDUAL] = _matched_exactly(hessians[0], by_row.products, free, n_outputs)
 
     meat, correction = by_row.products, 1.0
     if by_unit is not None:
@@ -174,3 +177,19 @@ def _sandwich(
     bases = [np.linalg.qr(own).Q.T for own in unknown.values()]
     kinds = np.repeat(list(unknown), [*map(len, bases)])
     return values, covariance, np.vstack(bases), kinds
+
+
+def _matched_exactly(
+    hessian: np.ndarray, meat: np.ndarray, free: np.ndarray, n_outputs: int
+) -> np.ndarray:
+    """Directions along which no output has any residual, as that of a level with one row."""
+    firsts, outputs = free[free % n_outputs == 0], np.unique(free % n_outputs)
+    root = PivotedCholesky(hessian[np.ix_(firsts, firsts)]).whiten(np.eye(len(firsts))).T
+    parts = [root.T @ meat[np.ix_(firsts + k, firsts + k)] @ root for k in outputs]
+    # Responses may differ in scale, which is no lack of residuals.
+    pooled = sum((own / (own.trace() or 1.0) for own in parts), np.zeros((root.shape[1],) * 2))
+    variances, directions = eigh(pooled)
+    exact = root @ directions[:, variances * len(variances) <= _NO_VARIANCE * variances.sum()]
+    by_column = np.zeros((len(hessian) // n_outputs, exact.shape[1]))
+    by_column[firsts // n_outputs] = exact
+    return np.kron(by_column, np.eye(n_outputs)[:, outputs])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -57,9 +58,12 @@ class Scorer:
 class Meat:
     products: np.ndarray
     count: int  # of rows, or of units
+    fourths: Any = 0.0  # the sums of the rows' scores to the fourth power
 
     def __add__(self, other: Meat) -> Meat:
-        return Meat(self.products + other.products, self.count + other.count)
+        return Meat(
+            self.products + other.products, self.count + other.count, self.fourths + other.fourths
+        )
 
     def __sizeof__(self) -> int:
         return self.products.nbytes
@@ -82,10 +86,11 @@ def _tallies(block: Block, scorer: Scorer) -> np.ndarray:
 
 
 def row_scores(block: Block, scorer: Scorer) -> Meat:
-    products = np.zeros((scorer.width, scorer.width))
+    products, fourths = np.zeros((scorer.width, scorer.width)), np.zeros(scorer.width)
     for _, scores in scorer.scores(block):
         products += scores.T @ scores
-    return Meat(products, int(np.count_nonzero(block.weights)))
+        fourths += np.einsum("ij,ij->j", squares := scores**2, squares)
+    return Meat(products, int(np.count_nonzero(block.weights)), fourths)
 
 
 def unit_scores(data: Rows, scorer: Scorer) -> Meat:

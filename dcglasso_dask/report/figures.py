@@ -17,7 +17,7 @@ from ..internals import ignoring_warnings
 from ..parallel.locks import SETTINGS_LOCK
 from .effects import Effect
 from .plots import canvas, plot_coefficients, plot_criterion, plot_path, plot_votes
-from .plots.effect import draw_effect
+from .plots.effect import draw_effect, has_curves
 from .plots.quality import draw_calibration, draw_lift
 from .story import Story
 from .summary import is_sharded
@@ -77,7 +77,9 @@ def effect_figure(story: Story, name: str, effect: Effect) -> Picture:
 
     n_names = max(len(grid.levels or ()) for grid in effect.grids) + len(story.outputs or ())
     picture = _picture(draw, size=(_SMALL[0], max(_SMALL[1], 1.4 + 0.11 * n_names)))
-    return replace(picture, title=f"Effect of {name}")
+    is_map = len(effect.grids) > 1 and not has_curves(effect.grids)
+    caption = "The model's effects. A hatched cell has no rows." * is_map
+    return replace(picture, title=f"Effect of {name}", caption=caption)
 
 
 def _picture(

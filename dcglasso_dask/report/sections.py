@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..terms.sources import WEEKDAYS
 from .effects import Effect
 from .figures import effect_figure
 from .importance import Term
@@ -13,6 +14,8 @@ from .plots.effect import drawable
 from .story import Story, label_text
 
 MOST_TERMS, _MOST_LEVELS, _MOST_OUTPUTS = 12, 30, 4
+# A number with no more values than this is listed as levels are.
+_FEW_POINTS = 4
 
 
 def term_sections(story: Story) -> list[dict[str, Any]]:
@@ -28,7 +31,12 @@ def _section(story: Story, term: Term) -> dict[str, Any]:
     listed = None
     if not is_pair and len(story.outputs or ()) <= _MOST_OUTPUTS:
         listed = story.points(effect).commonest(_MOST_LEVELS)
-    plotted = listed is None or not grid.levels
+    is_short = bool(grid.levels) or (
+        len(grid.values) <= _FEW_POINTS and np.isfinite(grid.rows).all()
+    )
+    if listed and is_short:
+        listed = effect.commonest(_MOST_LEVELS)
+    plotted = listed is None or not is_short
     reference = (
         label_text(own.labels[at]) for own, at in zip(effect.grids, effect.reference, strict=True)
     )
@@ -37,8 +45,10 @@ def _section(story: Story, term: Term) -> dict[str, Any]:
         "term": term,
         "reading": reading or f"Against {' and '.join(reference)}.",
         "is_pair": is_pair,
+        "is_averaged": not is_pair
+        and any(own.variables[1:] and grid.variable in own.variables for own in story.terms),
         "figure": effect_figure(story, str(term.name), drawable(effect)) if plotted else None,
-        "has_levels": bool(grid.levels),
+        "has_rows": is_short,
         "n_omitted": max(len(own.levels or ()) - _MOST_LEVELS for own in effect.grids),
         **(_table(story, listed) if listed else {"lines": [], "reasons": []}),
     }
@@ -70,10 +80,17 @@ def _table(story: Story, effect: Effect) -> dict[str, Any]:
         {
             "name": label_text(label),
             "cells": [cell(k, at) for k in range(len(values))],
-            "rows": int(grid.rows[at]) if grid.levels else None,
+            "rows": int(np.nan_to_num(grid.rows[at])),
             "share": round(100 * grid.rows[at] / max(grid.rows.max(), 1), 1),
         }
         for at, label in enumerate(grid.labels)
     ]
     reasons = sorted({*effect.refit[3].ravel()} - {""}) if effect.refit else []
-    return {"lines": lines, "zero": place(0.0), "reasons": reasons}
+    if grid.levels and not _are_ordered(grid.levels):
+        lines = [lines[at] for at in np.argsort(-effect.fitted[0], kind="stable")]
+    scale = [story.value(least), story.value(least + span)]
+    return {"lines": lines, "zero": place(0.0), "ends": scale, "reasons": reasons}
+
+
+def _are_ordered(levels: list[str]) -> bool:
+    return any(map(str.isdigit, levels[0])) or levels[0] in (*WEEKDAYS, "False")

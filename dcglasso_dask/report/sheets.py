@@ -33,7 +33,7 @@ def write_tables(model: Fitted, path: Location, *, overwrite: bool = False) -> N
 
 def _tables(story: Story) -> dict[str, pd.DataFrame]:
     """``coef`` and ``effect`` are the model's own. The held-out refit's stand beside them."""
-    result, inference = story.result, story.inference
+    result, inference = story.result, story.model.inference_
     tables = {"coefficients": coefficient_table(result)}
     if inference is not None:
         refit = coefficient_table(result, inference).loc[:, "coef":]

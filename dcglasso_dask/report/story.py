@@ -19,7 +19,10 @@ from .text import count, number
 
 # Each metric's title, in the order that they are shown, and what it means.
 METRICS = {
-    "explained": ("deviance explained", "the share of the intercept's misfit that is gone"),
+    "explained": (
+        "deviance explained",
+        "how much less it misfits than one prediction for all rows",
+    ),
     "r2": ("R²", "the share of the variance that is explained"),
     "auc": ("AUC", "how often a positive row is ranked above a negative one"),
     "concordance": ("concordance", "how often the riskier of two rows ends first"),
@@ -31,9 +34,11 @@ METRICS = {
     "mae": ("MAE", "the mean absolute error"),
 }
 # A number is described between these shares of its rows.
-_USUAL = (0.01, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99)
-# A level is singled out only if it has this share of the rows, or of an even split if that is less.
-_COMMON = 0.002
+_USUAL = (0.001, 0.01, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99, 0.999)
+# Those at the ends must leave this many rows beyond them.
+_LEAST_TAIL = 50
+# A share of the deviance that sounds like failure, but is usual for rare events.
+_MOSTLY_CHANCE = 0.2
 
 
 def metric_rows(evaluation: xr.Dataset) -> list[tuple[str, str, str, str]]:
@@ -42,8 +47,10 @@ def metric_rows(evaluation: xr.Dataset) -> list[tuple[str, str, str, str]]:
     for name in (name for name in METRICS if name in evaluation["metric"].values):
         own = evaluation[["model", "null"]].sel(metric=name)
         values = [float(own[side]) for side in ("model", "null")]
-        values[1] *= name != "r2"  # That is zero but for rounding.
-        model, null = (f"{100 * v:.1f} %" if name == "explained" else number(v) for v in values)
+        values[1] = 0.0 if name == "r2" else values[1]  # It is, but for rounding.
+        model, null = (
+            f"{100 * v:.1f}\u00a0%" if name == "explained" else number(v) for v in values
+        )
         rows.append((METRICS[name][0], model, null, METRICS[name][1]))
     return rows
 
@@ -61,6 +68,8 @@ class Story:
     def __post_init__(self) -> None:
         self.result, self.encoding = fitted_result(self.model), self.model.encoding_
         self.evaluation, self.inference = self.model.evaluation_, self.model.inference_
+        if self.inference is not None and not (self.inference["std_error"] > 0).any():
+            self.inference = None  # It tells nothing, and would hide the model's own effects.
         self.family = get_family(self.result.attrs["family"])
         self.classes = getattr(self.model, "classes_", np.zeros(0)).tolist()
         self.classes = [
@@ -126,7 +135,7 @@ class Story:
     def warnings(self) -> list[str]:
         later = [
             own.attrs.get("warnings", [])
-            for own in (self.evaluation, self.inference)
+            for own in (self.evaluation, self.model.inference_)
             if own is not None
         ]
         early = self.encoding.doubts if self.encoding else []
@@ -144,14 +153,20 @@ class Story:
         )
         if not share > 0:
             return "On held-out rows it does no better than one prediction for all, the intercept."
-        text = f"On held-out rows it explains {100 * share:.1f} % of the {of}."
+        text = f"On held-out rows it explains {100 * share:.1f}\u00a0% of the {of}."
         observed = self.evaluation.get("band_observed")
         if observed is not None and len(observed) > 2:
             low, high = (number(float(own), 3) for own in observed.values[[0, -1]])
             text += (
                 f" The observed {self.mean_name} is {low} in the band of rows where it predicts "
-                f"least, and {high} where it predicts most."
+                f"least, and {high} where it predicts most"
             )
+            least, most = observed.values[[0, -1]]
+            text += f": {most / least:,.1f} times as much." if self.as_ratio and least > 0 else "."
+            if self.as_ratio and share < _MOSTLY_CHANCE and most > 2 * least:
+                text += (
+                    " So it tells groups of rows apart, though one row's outcome is mostly chance."
+                )
         return text
 
     @cached_property
@@ -159,11 +174,7 @@ class Story:
         return ranked_terms(self.result, self.effects, self.inference)
 
     def move(self, term: Term) -> str:
-        return (
-            f"± {100 * np.expm1(min(term.spread, 50)):,.{int(term.spread < 0.095)}f} %"
-            if self.as_ratio
-            else f"± {number(term.spread, 3)}"
-        )
+        return f"×{self.value(term.spread)}" if self.as_ratio else f"±{number(term.spread, 3)}"
 
     def value(self, effect: float) -> str:
         """In the user's units, or as a ratio."""
@@ -172,7 +183,7 @@ class Story:
         if not self.as_ratio:
             return f"{'+' * bool(effect > 0)}{number(effect, 3)}".replace("-", "−")
         ratio = np.exp(np.clip(effect, -50, 50))
-        return f"{ratio:.2f}" if 0.1 <= ratio < 10 else number(ratio, 2)
+        return f"{ratio:.2f}" if 0.1 <= ratio < 10 else number(ratio, 2 + (ratio > 1))
 
     def points(self, effect: Effect) -> Effect:
         """A number's effect at a few points that span its rows."""
@@ -181,28 +192,32 @@ class Story:
             return effect
         numbers = ~np.isnan(grid.values)
         rows = np.where(np.isnan(grid.rows), 1.0, grid.rows) * numbers
-        places = np.searchsorted(np.cumsum(rows) / rows.sum(), _USUAL)
+        tail = min(_LEAST_TAIL / rows.sum(), 0.05)
+        places = np.searchsorted(np.cumsum(rows) / rows.sum(), np.clip(_USUAL, tail, 1 - tail))
         return effect.take(0, np.unique([*places, *effect.reference, *np.flatnonzero(~numbers)]))
 
     def reading(self, effect: Effect) -> str:
-        """The highest and the lowest of one variable's effect, in a sentence."""
-        grid, values = effect.grids[0], (effect.refit or [effect.fitted])[0][0]
-        reference, labels = effect.reference[0], [*map(label_text, grid.labels)]
-        common = grid.rows >= _COMMON * grid.rows.sum() if grid.levels else True
-        values = np.where(common, values, np.nan)
+        """The largest rise and fall of one variable's effect that any intervals bear out."""
+        grid, labels = effect.grids[0], [*map(label_text, effect.grids[0].labels)]
+        values, low, high = (own[0] for own in (effect.refit or [effect.fitted] * 3)[:3])
 
-        def told(word: str, at: Any) -> str:
-            place = f"{word} {'for' if grid.levels else 'at'} {labels[at]}"
-            bounds = [self.value(own[0, at]) for own in (effect.refit or ())[1:3]]
-            interval = f" ({' to '.join(bounds)})" * bool(bounds)
-            return f"{place}: {'×' * self.as_ratio}{self.value(values[at])}{interval}"
+        def told(verb: str, at: Any) -> str:
+            interval = f" ({self.value(low[at])} to {self.value(high[at])})" * bool(effect.refit)
+            size = (
+                f"to ×{self.value(values[at])}" if self.as_ratio else f"by {self.value(values[at])}"
+            )
+            return f"{verb} {size}{interval} {'for' if grid.levels else 'at'} {labels[at]}"
 
-        ends = (
-            {"highest": np.nanargmax, "lowest": np.nanargmin} if np.isfinite(values).any() else {}
-        )
-        parts = [told(word, at) for word, find in ends.items() if (at := find(values)) != reference]
-        against = f"{labels[reference]}, the {'commonest' if grid.levels else 'median'}"
-        return f"Against {against}, {self.quantity} is {', and '.join(parts)}." if parts else ""
+        ways = ("rises", low > 0, values), ("falls", high < 0, -values)
+        parts = [
+            told(verb, np.where(sure, by, -np.inf).argmax())
+            for verb, sure, by in ways
+            if sure.any()
+        ]
+        against = f"{labels[effect.reference[0]]}, the {'commonest' if grid.levels else 'median'}"
+        if not parts:
+            return f"Nothing differs clearly from {against}."
+        return f"Against {against}, {self.quantity} {', and '.join(parts)}."
 
 
 def label_text(label: Any) -> str:

@@ -177,6 +177,10 @@ def test_what_cannot_be_estimated_is_nan_with_its_reason(rng):
     table = table.drop(table.query("g == 'c'").index[1:])
     table["y"] = np.select([table.g == "b", table.g == "c"], [0, 3], table.y)
     found = model.infer(table)
+    with pytest.warns(FitWarning, match="'g=a' rest on very few rows"):
+        model.infer(pd.concat([table, table[-2:].assign(g="a", y=[1, 5])]))
+    with pytest.warns(FitWarning, match="40 rows are few for a refit of 7 columns"):
+        model.infer(policies()[:40])
     reasons = dict(zip(found.feature.values, found.reason.values, strict=True))
     assert "lack it" in reasons["g=a"] == reasons["u"] == reasons["v"]
     assert "no bound" in reasons["g=b"]

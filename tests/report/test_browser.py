@@ -16,6 +16,11 @@ playwright = pytest.importorskip("playwright.sync_api")
 # The names of the tasks that the dashboard's task stream has drawn.
 TASK_STREAM = """() => [...(window.Bokeh?.documents[0]?.all_models ?? [])]
     .filter(model => model.data?.worker_thread).flatMap(model => [...model.data.name])"""
+BROKEN_NAMES = """() => [...document.querySelectorAll("td.name")].filter(cell => {
+    const range = document.createRange();
+    range.selectNodeContents(cell);
+    return range.getClientRects().length > 1;
+}).map(cell => cell.textContent)"""
 PATIENCE_MS = 120_000
 # A worker's preload that holds up all tasks, so that the command outlasts the browser's visit.
 HOLD = """
@@ -58,6 +63,8 @@ def test_the_report_stands_alone_and_shows_names_as_typed(page, voted, tmp_path)
     assert [url for url in requests if not url.startswith("data:")] == [path.as_uri()]
     assert not complaints
     assert page.title() == page.inner_text("h1") == title
+    assert not page.is_visible("#selected")
+    page.click("#fit > summary")
     assert set(page.locator("#selected .name").all_inner_texts()) == set(voted.selected_groups_)
     assert page.locator("#metrics td").all_inner_texts() == ["<u>", "0.2500", "auc", "–"]
     assert page.locator("script, b, i, u").count() == 0
@@ -66,6 +73,7 @@ def test_the_report_stands_alone_and_shows_names_as_typed(page, voted, tmp_path)
     assert all(widths)
     page.set_viewport_size({"width": 400, "height": 800})
     assert page.evaluate("document.documentElement.scrollWidth") <= 400
+    assert page.evaluate(BROKEN_NAMES) == []
 
 
 def test_the_dashboard_shows_the_steps_of_a_fit(page, arrays):

@@ -25,8 +25,9 @@ if TYPE_CHECKING:
     from ...terms import Encoding
 
 _MAX_SHARD_CURVES = 50
-# A curve is at full strength where it has this many rows nearby, and this faint where it has none.
-_ENOUGH_ROWS, _FAINTEST = 20, 0.12
+# A curve is at full strength where it has this many rows nearby, and this share of all of them.
+_ENOUGH_ROWS, _ENOUGH_SHARE = 20, 0.001
+_FAINTEST = 0.15
 _HISTOGRAM_HEIGHT = 0.16
 
 
@@ -110,7 +111,7 @@ def draw_effect(
     if len(grids) == 1 and first.levels:
         draw_dots(ax, first.levels, layers[0], spread)
         ax.set_xlabel(scale, **canvas.LITERAL)
-    elif len(grids) == 1 or (not first.levels and len(last.values) <= len(canvas.PALETTE)):
+    elif len(grids) == 1 or has_curves(grids):
         columns = layers.reshape(len(layers), len(rows), -1)
         _draw_curves(
             ax, grids, columns, rows.reshape(len(rows), -1), effect.refit is not None, spread
@@ -120,13 +121,21 @@ def draw_effect(
             canvas.ratio_ticks(ax.yaxis)
     else:
         places = [np.arange(len(grid.values)) if grid.levels else grid.values for grid in grids]
-        cells = np.ma.masked_array(layers[3], rows == 0)
+        cells = np.ma.masked_array(
+            layers[3], (_strength(rows) if outputs and not first.levels else rows) == 0
+        )
         bar = draw_cells(ax, places[0], places[1], cells, scale)
         if as_ratio:
             canvas.ratio_ticks(bar.ax.yaxis)
         ax.set_xlabel(canvas.short(first.variable), **canvas.LITERAL)
         ax.set_ylabel(canvas.short(last.variable), **canvas.LITERAL)
         name_cells(ax, first.levels, last.levels)
+
+
+def has_curves(pair: list[Grid]) -> bool:
+    """Whether two grids are a number, and few enough levels for a curve each."""
+    counts = sorted(len(grid.levels or ()) for grid in pair)
+    return counts[0] == 0 < counts[1] <= len(canvas.PALETTE)
 
 
 def _draw_curves(
@@ -144,8 +153,11 @@ def _draw_curves(
         ax.set_xscale("log")
         ax.xaxis.set_major_formatter("{x:,.10g}")
     strength, keys = _strength(rows), []
+    solid = strength >= min(0.5, strength.max())
+    strength = strength * solid if is_refit else strength
     for k, colour in zip(range(values.shape[1]), canvas.PALETTE, strict=False):
-        ax.plot(x, values[:, k], color=colour, alpha=_FAINTEST, zorder=3)
+        # Where rows are few, an unpenalised refit swings, and only the model's curve goes on.
+        ax.plot(x, fitted[:, k], color=colour, alpha=_FAINTEST, zorder=3)
         points = np.column_stack([x, values[:, k]])
         shades = [to_rgba(colour, own) for own in np.minimum(strength[:-1, k], strength[1:, k])]
         pieces = list(np.stack([points[:-1], points[1:]], axis=1))
@@ -161,12 +173,12 @@ def _draw_curves(
         thin = ax.plot(x, spread[:_MAX_SHARD_CURVES].T, color=canvas.ORANGE, lw=0.6, alpha=0.6)
         canvas.legend(ax, [(keys[0], "average"), (thin[0], "one shard")])
     # The scale is that of the parts with rows. Beyond them a curve may leave the picture.
-    solid = strength >= min(0.5, strength.max())
     ends = np.concatenate([own[solid] for own in layers[[0, 3] if levels else slice(None)]])
     ends = np.append(ends[np.isfinite(ends)], 0.0)
     if is_refit:
         for k, colour in zip(range(values.shape[1]), canvas.PALETTE, strict=False):
-            band = ax.fill_between(x, low[:, k], high[:, k], color=colour, alpha=0.16, linewidth=0)
+            bounds = low[:, k], high[:, k]
+            band = ax.fill_between(x, *bounds, solid[:, k], color=colour, alpha=0.18, linewidth=0)
         if not levels:
             (own,) = ax.plot(
                 x, np.where(solid, fitted, np.nan), "--", color=canvas.RED, linewidth=1.1, zorder=5
@@ -185,7 +197,8 @@ def _strength(rows: np.ndarray) -> np.ndarray:
     reach = max(len(rows) // 20, 1)
     sums = np.cumsum(np.pad(rows, ((reach + 1, reach), (0, 0))), axis=0)
     nearby = sums[2 * reach + 1 :] - sums[: len(rows)]
-    return np.minimum(nearby / np.clip(rows.sum(axis=0) / 20, 1, _ENOUGH_ROWS), 1.0)
+    enough = np.clip(sums[-1] / 20, 1, np.maximum(_ENOUGH_ROWS, _ENOUGH_SHARE * sums[-1]))
+    return np.minimum(nearby / enough, 1.0)
 
 
 def _draw_histogram(ax: Axes, x: np.ndarray, rows: np.ndarray) -> None:
