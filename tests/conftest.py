@@ -5,12 +5,14 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import dask
+import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
 from click.testing import CliRunner
 from distributed import Client, LocalCluster
 from hypothesis import settings
+from matplotlib import pyplot
 
 from dcglasso_dask.cli import main
 from dcglasso_dask.tables import ReadOptions, open_table, text_stream
@@ -166,3 +168,10 @@ def rows(rng):
     """y is 2 a + b, and noise."""
     table = pd.DataFrame({"a": rng.normal(50, 5, 300).round(2), "b": rng.normal(size=300)})
     return table.assign(y=2 * table.a + table.b + rng.normal(size=300))
+
+
+@pytest.fixture(autouse=True)
+def _figures_off_screen():
+    matplotlib.use("agg")
+    yield
+    pyplot.close("all")

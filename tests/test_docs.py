@@ -4,7 +4,6 @@ import doctest
 import re
 from pathlib import Path
 
-import matplotlib
 import pytest
 
 import dcglasso_dask
@@ -26,7 +25,6 @@ def anchors(page):
 @pytest.mark.filterwarnings("error::dcglasso_dask.errors.FitWarning")
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
 def test_examples_run(page, tmp_path, monkeypatch):
-    matplotlib.use("agg")
     monkeypatch.chdir(tmp_path)
     exec(compile("\n".join(examples(page)), page.name, "exec"), {})
 

@@ -45,6 +45,7 @@ class Command(click.Command):
         except BaseException as error:
             # A library that is interrupted may raise something else while it unwinds.
             if received:
+                warnings.simplefilter("ignore", RuntimeWarning)  # of coroutines that never ran
                 click.echo("\n" * sys.stderr.isatty() + "Interrupted.", err=True)
                 ctx.exit(128 + received[0])
             if (message := _explain(error)) is None:

@@ -13,7 +13,7 @@ from rich.text import Text
 
 from ..errors import list_some
 from ..report import overview, print_summary
-from ..report.story import METRICS, label_text, metric_rows
+from ..report.story import METRICS, label_texts, metric_rows
 from ..report.text import count, number, printable
 from ..tables.options import as_flags
 from .terminal import say, write
@@ -124,11 +124,14 @@ def show_evaluation(evaluation: Any) -> None:
     header = [f"On {count(evaluation.attrs['n_rows'], 'row')}", "model", "intercept alone"]
     _print_table(header, rows, right=[1, 2])
     if "confusion" in evaluation:
-        names = [*map(label_text, evaluation["observed"].values.tolist())]
+        names = label_texts(evaluation["observed"].values.tolist())
         counts = ([f"{own:,.10g}" for own in row] for row in evaluation["confusion"].values)
         say()
         _print_table(
-            ["observed", *(f"predicted {name}" for name in names)],
+            [
+                f"observed{', by weight' * evaluation.attrs['weighted']}",
+                *(f"predicted {name}" for name in names),
+            ],
             ([name, *row] for name, row in zip(names, counts, strict=True)),
             right=range(1, len(names) + 1),
         )

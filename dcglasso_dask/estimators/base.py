@@ -35,7 +35,7 @@ from ..stores.arrays import fingerprint
 from ..stores.models import Schema, StoredModel, write_model
 from .diagnostics import warnings_of_labels, warnings_of_offset, warnings_of_size
 from .display import Display
-from .inference import inference_on, labelled_evaluation
+from .inference import inference_on, labelled_evaluation, without_unseen_levels
 from .parameters import CROSS_VALIDATED
 from .posing import posed_groups
 from .response import Response, prepare_response, with_numeric_y
@@ -143,22 +143,28 @@ class GroupLassoModel(Display, BaseEstimator, ABC):
 
     def _read(self, X: Any, **vectors: Any) -> Rows:
         check_is_fitted(self)
-        data, fitted = (
-            read_rows(X, self._schema, type(self).__name__, **vectors),
-            self.result_.attrs,
-        )
-        # Without an exposure, a prediction is a rate; but a score would compare it with counts.
-        needed = ["offset"] + ["exposure"] * ("y" in vectors)
-        lacking = [name for name in needed if fitted.get(name)]
-        if lacking and data.offset is None and data.exposure is None:
-            neutral = "0" if lacking[0] == "offset" else "1"
-            warnings.warn(
-                f"The model was fitted with an {lacking[0]}, but these rows have none, so it is "
-                f"{neutral}. {self._offset_advice}",
-                DataWarning,
-                stacklevel=3,
-            )
+        data = read_rows(X, self._schema, type(self).__name__, **vectors)
+        if message := self._warning_of_lack(data, scored="y" in vectors):
+            warnings.warn(message, DataWarning, stacklevel=3)
         return data
+
+    def _warning_of_lack(self, data: Rows, scored: bool) -> str | None:
+        fitted, spec = self.result_.attrs, self.encoding_ and self.encoding_.spec
+        # Without an exposure, a prediction is a rate; but a score would compare it with counts.
+        lacking = [name for name in ["offset"] + ["exposure"] * scored if fitted.get(name)]
+        if lacking and data.offset is None and data.exposure is None:
+            role, column = lacking[0], getattr(spec, lacking[0], None)
+            advice = f"Add the column {column!r}." if column else "Pass theirs."
+            return (
+                f"The model was fitted with an {role}, but these rows have none, so it is "
+                f"{0 if role == 'offset' else 1}. {advice if scored else self._offset_advice}"
+            )
+        if scored and spec and spec.weight and data.weight is None:
+            return (
+                f"The model was weighted by {spec.weight!r}, but these rows lack that column, so "
+                "they count equally."
+            )
+        return None
 
     @property
     def _coefficients(self) -> tuple[np.ndarray, Any]:
@@ -276,10 +282,17 @@ class GroupLassoModel(Display, BaseEstimator, ABC):
         if fitted.get("strata") and data.stratum is None:
             raise InputError("The model was fitted with strata, so it needs those of these rows.")
         with self._judged(data) as rows:
+            rows, n_unseen = without_unseen_levels(rows, self.result_, self.encoding_)
+            if n_unseen == data.n_rows:
+                raise InputError("Every row has a level that the model was not fitted on.")
             rows = with_offset_taken_off(rows) if family.quadratic else rows
             fit_intercept = self.get_params(deep=False).get("fit_intercept", True)
             found = inference_on(
                 rows, self.result_, self.encoding_, family, fit_intercept, float(level)
+            )
+        if n_unseen:
+            found.attrs["warnings"].append(
+                f"The intervals leave out the rows with a level that training lacked: {n_unseen:,}."
             )
         if fitted.get("unit") and data.unit is None:
             found.attrs["warnings"].append(
@@ -293,7 +306,7 @@ class GroupLassoModel(Display, BaseEstimator, ABC):
     def _evaluate(self, data: Rows) -> xr.Dataset:
         with self._judged(data) as rows:
             found = evaluate(rows, self._fitted_family, *self._coefficients)
-        return labelled_evaluation(found, data.n_rows, getattr(self, "classes_", None))
+        return labelled_evaluation(found, data, getattr(self, "classes_", None))
 
     @contextmanager
     def _judged(self, data: Rows) -> Iterator[Rows]:

@@ -13,8 +13,10 @@ from scipy.special import ndtri
 from ..errors import list_some
 from ..families.base import Family
 from ..labels import label_array
-from ..methods.evaluation import Evaluation
+from ..methods.estimates import checksum
+from ..methods.evaluation import Evaluation, weighted_only_where
 from ..methods.inference import Coding, Inferred, infer
+from ..methods.predict import predict_linear
 from ..parallel.rows import Rows
 from ..solver.settings import SolverSettings
 from ..terms import Encoding
@@ -75,8 +77,25 @@ def inference_on(
     coords |= {name: result[name].values for name in by_output}
     known = (np.atleast_2d(reasons)[:, :-1] == "").any(axis=0)
     attrs = {"level": level, "n_rows": found.moments.count, "n_units": found.n_units or 0}
+    attrs |= {"model": checksum(result["coef"].values)}
     attrs |= {"family": family.name, "warnings": list(_warnings(found, result, columns, known))}  # type: ignore[dict-item]
     return xr.Dataset(variables, coords, attrs)
+
+
+def without_unseen_levels(
+    data: Rows, result: xr.Dataset, encoding: Encoding | None
+) -> tuple[Rows, int]:
+    """Give no weight to rows at a new level of a selected factor, which no parameter describes."""
+    terms = encoding.term_features if encoding else []
+    used = {basis for bases, at in terms if result["support"].values[at].any() for basis in bases}
+    dummies, n_factors = np.zeros(data.n_features), 0
+    for (basis, *others), at in terms:
+        if not others and basis in used and isinstance(basis, Factor):
+            dummies[at], n_factors = 1, n_factors + 1
+    if not n_factors:
+        return data, 0
+    n_seen = predict_linear(Rows(data.X, like=data.like), dummies, 0.0, allow_nan=True)
+    return weighted_only_where(data, ~(n_seen < n_factors))
 
 
 def _members(result: xr.Dataset, group: int) -> np.ndarray:
@@ -133,8 +152,8 @@ def _warnings(
         )
     elif len(thin):
         yield (
-            f"The intervals of {list_some(thin.tolist(), 5)} rest on very few rows or events, and "
-            "may be far too narrow."
+            "Very few rows or events stand behind the intervals of these features, which may be "
+            f"far too narrow: {list_some(thin.tolist(), 5)}."
         )
     if not found.converged:
         yield "The refit did not converge, so its estimates and intervals are in doubt."
@@ -149,7 +168,7 @@ def _was_fitted_on(found: Inferred, result: xr.Dataset, columns: np.ndarray) -> 
     return bool(n) and not (apart > room).any()
 
 
-def labelled_evaluation(found: Evaluation, n_rows: int, classes: np.ndarray | None) -> xr.Dataset:
+def labelled_evaluation(found: Evaluation, data: Rows, classes: np.ndarray | None) -> xr.Dataset:
     model, null = np.array([*found.metrics.values()]).T
     variables: dict = {"model": ("metric", model), "null": ("metric", null)}
     coords = {"metric": label_array(found.metrics)}
@@ -159,4 +178,6 @@ def labelled_evaluation(found: Evaluation, n_rows: int, classes: np.ndarray | No
     if found.confusion is not None and classes is not None:
         variables["confusion"] = ("observed", "predicted"), found.confusion
         coords |= dict.fromkeys(("observed", "predicted"), label_array(classes.tolist()))
-    return xr.Dataset(variables, coords, {"n_rows": n_rows})
+    return xr.Dataset(
+        variables, coords, {"n_rows": data.n_rows, "weighted": data.weight is not None}
+    )

@@ -134,7 +134,7 @@ class Cox(CoupledFamily):
         cuts = max(cuts, _PRECISE_CELLS) if self.fine_cells else min(cuts, _MOST_CELLS)
         cuts = min(cuts, room - n_strata)
         earlier = np.cumsum(self.events[1]) - self.events[1]
-        band = np.floor(earlier * cuts / self.events[1].sum())
+        band = np.floor(earlier * cuts / (self.events[1].sum() or 1.0))
         starts = opens | (np.diff(band, prepend=0) > 0)
         return np.cumsum(starts) - 1, np.flatnonzero(starts)
 

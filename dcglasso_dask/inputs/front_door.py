@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import sparse
 
 from ..errors import InputError, list_some, suggest
 from ..parallel.rows import ARGUMENTS, Rows
@@ -140,7 +141,7 @@ def _as_one_row(X: Any, schema: Schema) -> Any:
     names = schema.encoding.input_columns if schema.encoding else schema.feature_names or ()
     if isinstance(X, pd.Series) and {*map(str, names)} & {*map(str, X.index)}:
         X = X.to_dict()
-    if not isinstance(X, Mapping) or isinstance(X, xr.Dataset):
+    if not isinstance(X, Mapping) or isinstance(X, xr.Dataset) or sparse.issparse(X):
         return X
     return pd.DataFrame(X if any(map(np.ndim, X.values())) else [X])
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import zlib
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -31,6 +32,11 @@ _LABELS = {
     "parameter_scale": ("column",),
     "parameter_outputs": ("mixed_output", "free_output"),
 }
+
+
+def checksum(coef: np.ndarray) -> int:
+    """Tells which model an inference was made for."""
+    return zlib.crc32((coef + 0.0).astype("<f8").tobytes())  # The sum makes -0 into 0.
 
 
 @dataclass(frozen=True)

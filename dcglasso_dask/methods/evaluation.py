@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -57,19 +56,16 @@ def evaluate(data: Rows, family: Family, coef: np.ndarray, intercept: Any) -> Ev
 
 def without_unknown_labels(data: Rows, family: Family) -> tuple[Rows, int]:
     """Give no weight to the rows of a class that the model lacks, and count them."""
-    count = data.only_vectors().sum(_count_unknown, family) if family.classifies else 0
-    if count:
-        vectors = [own for own in (data.y, data.weight) if own is not None]
-        data = replace(data, weight=by_rows(partial(_weight_if_known, family), *vectors))
-    return data, count
+    if not family.classifies:
+        return data, 0
+    return weighted_only_where(data, ~by_rows(family.outside, data.y, dtype=bool))
 
 
-def _count_unknown(block: Block, family: Family) -> int:
-    return int(np.count_nonzero(family.outside(block.y) * block.weights))
-
-
-def _weight_if_known(family: Family, y: np.ndarray, weight: Any = 1.0) -> np.ndarray:
-    return np.where(family.outside(y), 0.0, weight)
+def weighted_only_where(data: Rows, kept: Any) -> tuple[Rows, int]:
+    """Take the weight from the other rows, and count those that had any."""
+    weight = np.ones_like(kept, dtype=float) if data.weight is None else data.weight
+    count = int(np.count_nonzero(weight * ~kept))
+    return (replace(data, weight=weight * kept) if count else data), count
 
 
 def _predictors(block: Block, family: Family) -> tuple[np.ndarray, np.ndarray]:

@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -13,7 +14,7 @@ from scipy import sparse
 from scipy.special import ndtri
 
 from ..errors import InputError, suggest
-from ..methods.estimates import Estimates
+from ..methods.estimates import Estimates, checksum
 from ..terms import Encoding
 from ..terms.bases import Basis, Factor, Indicator
 from .grids import Grid, has_levels, make_grid
@@ -72,11 +73,14 @@ class Effects:
     def variables_of(self, term: Hashable) -> list[str]:
         """Those behind a variable's name, a group's label or ``"a:b"``."""
         known, groups = self._mains, labels(self.result)
-        if isinstance(term, str) and term in known:
-            return [term]
+        if str(term) in known:  # A dataframe's columns may be numbered.
+            return [str(term)]
         if isinstance(term, Hashable) and term in groups:
             terms = self.encoding.terms_of(features_of(self.result, groups.index(term)))
             return list(dict.fromkeys(basis.variable for bases in terms for basis in bases))
+        for basis in self.encoding.bases:
+            if basis.steps and basis.source.label == term:
+                return [basis.variable]
         text = str(term)  # A column's own name may hold a colon.
         pairs = ([text[:at], text[at + 1 :]] for at, char in enumerate(text) if char == ":")
         if pair := next((pair for pair in pairs if len(known.keys() & pair) == 2), None):
@@ -198,16 +202,21 @@ def refit_contrasts(
     estimates = Estimates.of(inference)
     padding = np.zeros((len(weights), len(estimates.scale) - weights.shape[1]))
     values, errors, reasons = estimates.contrasts(np.hstack([weights, padding]))
-    if not weights.any():
-        errors[:], reasons[:] = np.nan, "it was not selected"
+    # The reference's own contrast is empty, and exact, unless nothing at all was selected.
+    idle = ~weights.any(axis=1) & ((abs(contrasts).sum(axis=1) > 0) | (not weights.any()))
+    errors[:, idle], reasons[:, idle] = np.nan, "it was not selected"
     margin = ndtri((1 + inference.attrs["level"]) / 2) * errors
     return values, values - margin, values + margin, reasons
 
 
-def check_inference(result: xr.Dataset, inference: object) -> None:
+def check_inference(result: xr.Dataset, inference: Any) -> None:
     features = result["feature"].values[result["support"].values].tolist()
     is_whole = isinstance(inference, xr.Dataset) and "parameters" in inference
-    if not is_whole or inference["feature"].values.tolist() != features:  # type: ignore[index]
+    if (
+        not is_whole
+        or inference["feature"].values.tolist() != features
+        or inference.attrs.get("model") != checksum(result["coef"].values)
+    ):
         raise InputError(
             "inference must be what this model's infer returned, with all its features."
         )

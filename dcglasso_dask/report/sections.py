@@ -11,7 +11,7 @@ from .effects import Effect
 from .figures import effect_figure
 from .importance import Term
 from .plots.effect import drawable
-from .story import Story, label_text
+from .story import Story, label_texts
 
 MOST_TERMS, _MOST_LEVELS, _MOST_OUTPUTS = 12, 30, 4
 # A number with no more values than this is listed as levels are.
@@ -38,7 +38,7 @@ def _section(story: Story, term: Term) -> dict[str, Any]:
         listed = effect.commonest(_MOST_LEVELS)
     plotted = listed is None or not is_short
     reference = (
-        label_text(own.labels[at]) for own, at in zip(effect.grids, effect.reference, strict=True)
+        label_texts(own.labels)[at] for own, at in zip(effect.grids, effect.reference, strict=True)
     )
     reading = story.reading(listed) if listed and not story.outputs else ""
     return {
@@ -78,12 +78,12 @@ def _table(story: Story, effect: Effect) -> dict[str, Any]:
 
     lines = [
         {
-            "name": label_text(label),
+            "name": label,
             "cells": [cell(k, at) for k in range(len(values))],
             "rows": int(np.nan_to_num(grid.rows[at])),
             "share": round(100 * grid.rows[at] / max(grid.rows.max(), 1), 1),
         }
-        for at, label in enumerate(grid.labels)
+        for at, label in enumerate(label_texts(grid.labels))
     ]
     reasons = sorted({*effect.refit[3].ravel()} - {""}) if effect.refit else []
     if grid.levels and not _are_ordered(grid.levels):

@@ -13,7 +13,7 @@ import pyarrow as pa
 from ..locations import Location, own_path, resolve
 from ..stores.atomic import staged
 from ..stores.predictions import defused
-from .story import Story, label_text
+from .story import Story, label_texts
 from .summary import Fitted, labels
 from .tables import as_table, coefficient_table
 from .text import printable
@@ -55,7 +55,7 @@ def _effects(story: Story, term: Any) -> pd.DataFrame:
     own = as_table(story.result, story.effects.of(term.variables))
     keys = [list(key) if own.index.nlevels > 1 else [key] for key in own.index]
     names: dict[str, Any] = {"output": [key.pop(0) for key in keys]} if story.outputs else {}
-    names |= {"term": term.name, "level": [" : ".join(map(label_text, key)) for key in keys]}
+    names |= {"term": term.name, "level": [" : ".join(label_texts(key, 15)) for key in keys]}
     table = pd.DataFrame(names).join(own.reset_index(drop=True))
     if story.inference is None:
         return table

@@ -198,7 +198,7 @@ class Story:
 
     def reading(self, effect: Effect) -> str:
         """The largest rise and fall of one variable's effect that any intervals bear out."""
-        grid, labels = effect.grids[0], [*map(label_text, effect.grids[0].labels)]
+        grid, labels = effect.grids[0], label_texts(effect.grids[0].labels)
         values, low, high = (own[0] for own in (effect.refit or [effect.fitted] * 3)[:3])
 
         def told(verb: str, at: Any) -> str:
@@ -220,7 +220,10 @@ class Story:
         return f"Against {against}, {self.quantity} {', and '.join(parts)}."
 
 
-def label_text(label: Any) -> str:
-    return (
-        str(label) if isinstance(label, str | bool) else f"{label:.{15 if label % 1 == 0 else 4}g}"
-    )
+def label_texts(labels: list[Any], digits: int = 4) -> list[str]:
+    """Numbers have so many significant digits, or as many more as tell them apart."""
+    texts = [
+        str(own) if isinstance(own, str | bool) else f"{own:.{digits if own % 1 else 15}g}"
+        for own in labels
+    ]
+    return texts if len({*texts}) == len(texts) or digits >= 15 else label_texts(labels, digits + 1)

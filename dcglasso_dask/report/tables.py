@@ -12,7 +12,7 @@ from scipy import sparse
 from ..families import get_family
 from ..terms import Encoding
 from .effects import Effect, Effects, check_inference, refit_contrasts
-from .summary import features_of, find_group
+from .summary import features_of, find_group, labels
 
 
 def coefficient_table(result: xr.Dataset, inference: xr.Dataset | None = None) -> pd.DataFrame:
@@ -43,12 +43,20 @@ def effect_table(
         effects = Effects(result, encoding)
         if effects.can_show(variables := effects.variables_of(term)):
             return as_table(result, effects.of(variables, inference))
-    features = features_of(result, find_group(result, term))
+    features = _features_named(result, term)
     contrasts = sparse.eye_array(result.sizes["feature"], format="csr")[features]
     refit = None if inference is None else refit_contrasts(result, inference, contrasts)
     fitted = np.atleast_2d(result["coef"].values)[:, features]
     effect = Effect([], np.full(len(features), np.nan), (), fitted, refit)
     return _table(result, effect, [_index(result["feature"].values[features].tolist(), "feature")])
+
+
+def _features_named(result: xr.Dataset, term: Hashable) -> np.ndarray:
+    """A group's features, or else the one feature of that name."""
+    names = result["feature"].values.tolist()
+    if term in names and term not in labels(result):
+        return np.array([names.index(term)])
+    return features_of(result, find_group(result, term))
 
 
 def as_table(result: xr.Dataset, effect: Effect) -> pd.DataFrame:

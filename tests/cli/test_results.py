@@ -14,7 +14,9 @@ from dcglasso_dask import GroupLasso, load_model
 def test_a_holdout_is_kept_from_the_fit_and_saved_with_it(dcglasso, shops):
     fitted = dcglasso.json("fit shops.csv --target sales --holdout 0.25 --out model.zarr")
     assert (fitted["n_rows"], fitted["metrics"]["holdout"]["n_rows"]) == (450, 150)
-    assert fitted["inference"]["low"]["size"] < 2 < fitted["inference"]["high"]["size"]
+    error = fitted["inference"]["std_error"]["size"]
+    assert error == pytest.approx(0.5 / 150**0.5, rel=0.3)
+    assert fitted["inference"]["coef"]["size"] == pytest.approx(2, abs=4 * error)
     assert not load_model("model.zarr").inference_.warnings
     again = dcglasso.json("report model.zarr")
     assert (again["metrics"], again["inference"]) == (fitted["metrics"], fitted["inference"])

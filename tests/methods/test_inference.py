@@ -1,5 +1,7 @@
 """Sandwich errors against statsmodels, and their coverage after selection."""
 
+import warnings
+
 import dask.array as da
 import dask.dataframe as dd
 import numpy as np
@@ -177,7 +179,7 @@ def test_what_cannot_be_estimated_is_nan_with_its_reason(rng):
     table = table.drop(table.query("g == 'c'").index[1:])
     table["y"] = np.select([table.g == "b", table.g == "c"], [0, 3], table.y)
     found = model.infer(table)
-    with pytest.warns(FitWarning, match="'g=a' rest on very few rows"):
+    with pytest.warns(FitWarning, match="Very few rows.*'g=a'"):
         model.infer(pd.concat([table, table[-2:].assign(g="a", y=[1, 5])]))
     with pytest.warns(FitWarning, match="40 rows are few for a refit of 7 columns"):
         model.infer(policies()[:40])
@@ -218,6 +220,40 @@ def test_interactions_are_coded_as_statsmodels_codes_them(rng):
     np.testing.assert_allclose(np.sort(free.coef), np.sort(expected.params.iloc[1:]), atol=1e-8)
     np.testing.assert_allclose(np.sort(free.std_error), np.sort(expected.bse.iloc[1:]), rtol=1e-6)
     assert found.df.values.tolist() == [1, 2, 1, 2, 2]
+
+
+@pytest.mark.parametrize("form", [pd.DataFrame, lambda table: dd.from_pandas(table, 3)])
+def test_rows_at_a_new_level_are_left_out(form, rng):
+    table, eta = draw(rng, 2 * N)
+    table = table[["x", "g", "w"]].assign(y=eta)
+    model = GroupLasso(alpha=0).fit(table[:N], "y", "w")
+    new = table[N:].assign(g=table.g[N:].mask(table.x[N:] > 52, "d"))
+    with (
+        pytest.warns(DataWarning, match="not seen"),
+        pytest.warns(FitWarning, match=f"training lacked: {sum(new.g == 'd')}"),
+    ):
+        found = model.infer(form(new))
+    expected = model.infer(new[new.g != "d"])
+    xr.testing.assert_allclose(found[["coef", "std_error"]], expected[["coef", "std_error"]])
+    with pytest.warns(DataWarning), pytest.raises(InputError, match="Every row has a level"):
+        model.infer(form(new.assign(g="d")))
+    with pytest.warns(DataWarning, match="weighted by 'w'"):
+        model.score(form(table.drop(columns="w")))
+
+
+def test_an_effect_takes_only_its_own_models_inference(rng):
+    X = pd.DataFrame(rng.normal(size=(N, 12))).add_prefix("x")
+    y = X[["x0", "x1", "x2"]].sum(axis=1) + rng.normal(size=N)
+    groups = {"few": ["x0", "x1", "x2"], "many": [*X.columns[2:]]}
+    model, other = (GroupLasso(groups, alpha=own).fit(X[:700], y[:700]) for own in (0.3, 0.4))
+    found = model.infer(X[700:], y[700:])
+    shared, unselected = (model.effects("many", found).loc[name] for name in ("x2", "x3"))
+    assert shared.low < shared.effect < shared.high
+    assert (np.isnan(unselected.low), unselected.reason) == (True, "it was not selected")
+    assert model.effects("x2", found).loc["x2"].equals(shared)
+    assert other.selected_groups_ == model.selected_groups_
+    with pytest.raises(InputError, match="this model's infer"):
+        other.effects("few", found)
 
 
 def test_dummies_in_an_array_get_a_reference_too(rng):
@@ -290,7 +326,6 @@ def simulate(family, rng, n):
     return X, eta + rng.logistic(size=n) > 0 if family == "binomial" else rng.normal(eta, spread)
 
 
-@pytest.mark.filterwarnings("ignore::dcglasso_dask.errors.FitWarning")
 @pytest.mark.parametrize(
     ("n_runs", "room"), [(60, 0.07), pytest.param(1000, 0.02, marks=pytest.mark.slow)]
 )
@@ -299,6 +334,7 @@ def test_intervals_cover_after_selection(family, n_runs, room, rng):
     kinds = {"gaussian": GroupLasso, "binomial": LogisticGroupLasso, "poisson": PoissonGroupLasso}
     model = kinds.get(family, CoxGroupLasso)([0, 1, 1, 2, 2, 2, 3, 4, 5], alpha="aic", n_alphas=12)
     covered, p_values = [], []
+    warnings.simplefilter("ignore", FitWarning)  # Intervals that are warned of count too.
     for _ in range(n_runs):
         found = model.fit(*simulate(family, rng, 500)).infer(
             *simulate(family, rng, 2000), level=0.9

@@ -33,7 +33,7 @@ def test_a_large_array_stays_out_of_the_graph(client, tmp_path):
     ):
         warnings.simplefilter("error")
         assert DCLogisticGroupLasso(labels, n_alphas=30).fit(X, y).n_shards_ == 6
-        GroupLasso(labels, alpha="cv").fit(X, y)
+        GroupLasso(labels, alpha="cv").fit(X, y + X[:, 0])
         write_design(tmp_path / "design.zarr", X, y)
 
 

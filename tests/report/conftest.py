@@ -1,8 +1,6 @@
-import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
-from matplotlib import pyplot
 
 from dcglasso_dask import (
     DCGroupLasso,
@@ -12,14 +10,6 @@ from dcglasso_dask import (
     PoissonGroupLasso,
 )
 from dcglasso_dask.errors import FitWarning
-
-matplotlib.use("agg")
-
-
-@pytest.fixture(autouse=True)
-def _close_figures():
-    yield
-    pyplot.close("all")
 
 
 @pytest.fixture(scope="session")

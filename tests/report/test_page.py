@@ -14,8 +14,8 @@ def plots_in(model, path):
 
 def test_a_page_has_the_plots_that_apply(models, empty, arrays, tmp_path):
     counts = plots_in(models["PoissonGroupLasso"], tmp_path / "counts.html")
-    assert counts[:2] == ["Coefficients", "Path of the group norms"]
-    assert "Effect of $x$" in counts
+    order = ["Effect of $x$", "Coefficients", "Path of the group norms"]
+    assert [title for title in counts if title in order] == order
     assert [title.split()[0] for title in plots_in(empty, tmp_path / "empty.html")] == [
         "Votes",
         "Path",

@@ -7,6 +7,7 @@ import statsmodels.api as sm
 
 from dcglasso_dask import GroupLasso, LogisticGroupLasso, PoissonGroupLasso, load_model
 from dcglasso_dask.errors import InputError
+from dcglasso_dask.report.sheets import write_tables
 from dcglasso_dask.report.story import Story
 
 
@@ -113,3 +114,12 @@ def test_a_model_of_format_1_has_effects(repository):
     model = load_model(repository / "tests/fixtures/v1/model.zarr")
     for term in Story(model).terms:
         assert model.effects(term.name).effect.abs().max() > 0
+
+
+def test_an_effect_is_found_by_its_term_and_keeps_its_points_apart(rng, tmp_path):
+    table = pd.DataFrame({0: 2020 + rng.random(500), "z": rng.uniform(1, 9, 500)})
+    model = GroupLasso(alpha=0, terms=["log(z)"]).fit(table, table[0] + np.log(table.z))
+    pd.testing.assert_frame_equal(model.effects("log(z)"), model.effects("z"))
+    write_tables(model, tmp_path / "tables.csv")
+    written = pd.read_csv(tmp_path / "tables.csv").query("term == '0'")
+    np.testing.assert_allclose(written.level.astype(float), model.effects(0).index, rtol=1e-12)

@@ -86,6 +86,7 @@ def test_optimality_conditions(
     labels[3] = -1
     settings = settings | {
         "family": family,
+        "fit_intercept": settings["fit_intercept"] or family == "cox",
         "sample_weight": rng.uniform(0, 3, n) if weighted else None,
         "group_weights": {-1: 0.0 if free_group else 2.5},
     }
