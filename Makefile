@@ -7,7 +7,7 @@ demo: .venv/.installed
 	$(BIN)/dcglasso run pipelines/quickstart.toml --overwrite
 
 test: lint
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 lint: .venv/.installed-test
 	$(BIN)/ruff check .

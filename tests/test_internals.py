@@ -87,6 +87,7 @@ def test_work_on_threads_leaves_the_settings_of_the_process(tmp_path):
     assert state() == before
 
 
+@pytest.mark.slow
 def test_kernels_compile_where_no_cache_can_be_written():
     program = """
 import tempfile

@@ -33,20 +33,22 @@ FAMILY_OF = {
 pytestmark = pytest.mark.filterwarnings("ignore::dcglasso_dask.errors.FitWarning")
 
 
-GENERAL = [
+FURTHER = [
+    DCLogisticGroupLasso(),
+    PoissonGroupLasso(),
     GLMGroupLasso(family="gamma", n_alphas=20),
     GLMGroupLasso(family="negative_binomial", n_alphas=20),
     DCGLMGroupLasso(family="tweedie", n_alphas=20),
 ]
 
 
-@parametrize_with_checks([kind() for kind in FAMILY_OF] + GENERAL[:1])
+@parametrize_with_checks([DCGroupLasso(), GroupLasso(), LogisticGroupLasso()])
 def test_scikit_learn_checks(estimator, check):
     check(estimator)
 
 
 @pytest.mark.slow
-@parametrize_with_checks(GENERAL[1:])
+@parametrize_with_checks(FURTHER)
 def test_scikit_learn_checks_of_more_families(estimator, check):
     check(estimator)
 

@@ -58,6 +58,7 @@ def test_scenarios_1_and_2_write_a_result_a_table_and_a_figure(quick):
     assert (vote["slowest_shard_cpu_seconds"] < vote["cpu_seconds"]).all()
 
 
+@pytest.mark.slow
 def test_scenario_3_defeats_the_vote_but_not_refinement(quick):
     f1 = quick("scenarios-3-4").result["f1"].sel(shards=5)
     assert (f1.sel(algorithm="refined") > f1.sel(algorithm="vote") + 0.2).all()
@@ -72,6 +73,7 @@ def test_scenarios_5_and_6_are_recovered_by_refinement_in_ten_passes(quick):
     assert (result["warned"].sel(algorithm="vote") == 1).all()
 
 
+@pytest.mark.slow
 def test_overlap_finds_the_exact_support_with_both_votes(quick):
     table = quick("overlap").table.query("algorithm != 'all rows'")
     assert set(table["algorithm"]) == {"vote", "vote in groups", "refined"}

@@ -228,7 +228,7 @@ def test_lazy_rows_choose_as_rows_in_memory_do(kind, alpha):
 
 
 @quietly
-@pytest.mark.parametrize("kind", slow_but(KINDS, "multinomial", "cox"))
+@pytest.mark.parametrize("kind", slow_but(KINDS, "cox"))
 def test_divide_and_conquer_finds_the_true_groups(kind, client):
     X, y, labels = problem(4000, 12, kind, seed=3, signal=0.6)
     rows = da.from_array(X, (1500, -1))

@@ -87,6 +87,7 @@ def test_a_design_is_written_and_replaced(s3, bucket, expected):
         estimator().fit(url)
 
 
+@pytest.mark.slow
 def test_a_model_is_saved_and_replaced_by_the_command(s3, bucket, stores, expected):
     url = f"{bucket}/model.zarr"
     expected["logistic"].save(url)

@@ -128,6 +128,7 @@ def test_an_unreachable_address(stores, monkeypatch):
     assert f"Cannot reach a Dask scheduler at {nowhere}" in result.stderr
 
 
+@pytest.mark.slow
 def test_a_scheduler_without_workers_that_then_dies(stores, tmp_path, recwarn):
     def has_tasks():
         return client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks))

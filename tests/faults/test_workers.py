@@ -84,9 +84,9 @@ def test_a_worker_killed_after_a_random_split_without_files(expected, killing, f
     ("family", "label"),
     [
         ("gaussian", "shuffle"),
-        ("gaussian", "refit"),
+        pytest.param("gaussian", "refit", marks=pytest.mark.slow),
         ("logistic", "collect-rows"),
-        ("logistic", "refit"),
+        pytest.param("logistic", "refit", marks=pytest.mark.slow),
     ],
 )
 def test_a_worker_killed_with_a_random_split_on_disk(expected, killing, scratch, family, label):
@@ -146,8 +146,8 @@ def test_ctrl_c_stops_the_work_and_removes_the_scratch_files(client, scratch, tm
     ("family", "label", "source"),
     [
         ("gaussian", "local-fit", "store"),
-        ("logistic", "refit", "store"),
-        ("logistic", "shuffle", "unshuffled"),
+        pytest.param("logistic", "refit", "store", marks=pytest.mark.slow),
+        pytest.param("logistic", "shuffle", "unshuffled", marks=pytest.mark.slow),
     ],
 )
 def test_a_worker_added_midway(stores, expected, scratch, tmp_path, family, label, source):

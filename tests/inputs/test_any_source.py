@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from dcglasso_dask import open_design, open_table, write_design
+from tests.marks import slow_but
 
 
 def random_table(rng, n):
@@ -68,7 +69,7 @@ def sources(table, rng):
 
 
 @pytest.mark.filterwarnings("ignore::dcglasso_dask.errors.DataWarning")
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", slow_but(range(6), 0, 1, 2))
 def test_every_source_gives_the_same_design(seed):
     rng = np.random.default_rng(seed)
     table = random_table(rng, int(rng.integers(60, 150)))

@@ -20,10 +20,11 @@ from dcglasso_dask import (
     write_design,
 )
 from dcglasso_dask.errors import DataWarning
+from tests.marks import slow_but
 from tests.oracles import least_squares, parameters, problem
 
 
-@pytest.mark.parametrize("terms", [None, ["keep(x0)"]])
+@pytest.mark.parametrize("terms", slow_but([None, ["keep(x0)"]], None))
 def test_a_merged_dask_dataframe(terms):
     X, y, _ = problem()
     left = dd.from_pandas(pd.DataFrame(X).add_prefix("x").assign(key=range(400)), 4)

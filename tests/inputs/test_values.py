@@ -43,7 +43,7 @@ def arrays(rng):
 
 
 @pytest.mark.parametrize("route", ["in order", "in memory", "scratch files"])
-@pytest.mark.parametrize(("role", "declared"), zip(ROLES, ["u1", "i8", "i4", "i8"], strict=True))
+@pytest.mark.parametrize(("role", "declared"), [*zip(ROLES, ["u1", "i8", "i4", "i8"], strict=True)])
 def test_a_declared_type_is_not_trusted(role, declared, route, arrays, monkeypatch):
     if route == "scratch files":
         monkeypatch.setattr(cluster, "local_resources", lambda: cluster.Resources(2, 2, 1500))

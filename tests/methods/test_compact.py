@@ -26,6 +26,7 @@ from dcglasso_dask.errors import FitWarning, InputError
 from dcglasso_dask.solver.quadratic import Quadratic
 from dcglasso_dask.solver.sparse_descent import SparseQuadratic
 from dcglasso_dask.solver.sparse_hessian import IterativeSolver
+from tests.marks import slow_but
 from tests.oracles import MEANS, worst_on_path
 
 pytestmark = pytest.mark.filterwarnings("ignore::dcglasso_dask.errors.FitWarning")
@@ -50,7 +51,7 @@ def dense_route(table, y, terms, folder):
     return design.X.values, design.group.values, kept
 
 
-@pytest.mark.parametrize("seed", range(14))
+@pytest.mark.parametrize("seed", slow_but(range(14), *range(7)))
 def test_the_compact_and_the_dense_route_agree(seed, tmp_path):
     rng = np.random.default_rng(seed)
     kind, family, settings = [
@@ -185,7 +186,7 @@ def test_terms_that_cannot_fit_are_refused_with_the_estimate():
         GroupLasso(terms=["a:b:c"]).fit(table, np.arange(30_000))
 
 
-@pytest.mark.parametrize("route", ["in memory", "scratch files"])
+@pytest.mark.parametrize("route", slow_but(["in memory", "scratch files"], "scratch files"))
 def test_compact_rows_on_a_cluster(route, rng, tmp_path, client, monkeypatch):
     table, y = random_table(rng, 6000, "binomial")
     table.assign(y=y).to_csv(tmp_path / "t.csv", index=False)

@@ -11,6 +11,7 @@ from dcglasso_dask import DCGroupLasso, DCLogisticGroupLasso
 from dcglasso_dask.errors import FitWarning
 from dcglasso_dask.parallel.rows import Rows
 from dcglasso_dask.parallel.split import make_split, random_positions
+from tests.marks import slow_but
 from tests.oracles import least_squares, parameters, problem
 
 KINDS = {"gaussian": DCGroupLasso, "binomial": DCLogisticGroupLasso}
@@ -164,7 +165,7 @@ def test_a_stricter_criterion_casts_fewer_votes():
     assert votes[0] > votes[1] > votes[2]
 
 
-@pytest.mark.parametrize("labels", [("no", "yes"), (False, True), (-1, 7)])
+@pytest.mark.parametrize("labels", slow_but([["no", "yes"], [False, True], [-1, 7]], ["no", "yes"]))
 @pytest.mark.parametrize("wrap", [np.asarray, lambda array: da.from_array(array, 300)])
 def test_any_two_labels(labels, wrap):
     X, codes, groups = problem(800, family="binomial")

@@ -113,6 +113,7 @@ def test_a_path_of_100_alphas_takes_few_passes(family):
     assert path.passes <= 7
 
 
+@pytest.mark.slow
 def test_wide_data_needs_no_full_gram_matrix(monkeypatch):
     X, y, labels = problem(300, 600)
     monkeypatch.setattr(exact, "resources", lambda: Resources(1, 1, task_bytes=10e6))

@@ -12,6 +12,7 @@ from dcglasso_dask.families import FAMILIES
 from dcglasso_dask.methods import first_pass
 from dcglasso_dask.parallel.rows import Rows
 from dcglasso_dask.solver.correction import Corrector
+from tests.marks import slow_but
 from tests.methods.test_exact import KINDS
 from tests.oracles import MEANS, problem, worst_on_path
 
@@ -49,7 +50,7 @@ def near_separation(X, eta, rng):
 
 
 @pytest.mark.parametrize("family", LIKELIHOODS)
-@pytest.mark.parametrize("lazy", [False, True])
+@pytest.mark.parametrize("lazy", slow_but([False, True], True))
 @pytest.mark.parametrize(
     "mislead", [rare_levels, rare_events, sorted_rows, extreme_weights, near_separation]
 )

@@ -12,6 +12,7 @@ from dcglasso_dask.matrices.block import Block
 from dcglasso_dask.matrices.dense import Dense
 from dcglasso_dask.methods.vote import local_fit
 from dcglasso_dask.solver.settings import SolverSettings
+from tests.marks import slow_but
 from tests.oracles import problem
 
 
@@ -23,7 +24,7 @@ def no_collector():
 
 
 @pytest.mark.parametrize("family", [Gaussian(), Binomial()], ids=["gaussian", "binomial"])
-@pytest.mark.parametrize("n_features", [30, 900])
+@pytest.mark.parametrize("n_features", slow_but([30, 900], 900))
 @pytest.mark.parametrize("width", [3, 5], ids=["disjoint", "overlapping"])
 def test_a_local_fit_lets_go_of_its_rows(no_collector, family, n_features, width):
     X, y, _ = problem(n=120, n_groups=n_features // 3, family=family.name, signal=2.0)

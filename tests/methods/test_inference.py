@@ -23,6 +23,7 @@ from dcglasso_dask import (
     load_model,
 )
 from dcglasso_dask.errors import DataWarning, FitWarning, InputError
+from tests.marks import slow_but
 
 pytestmark = pytest.mark.filterwarnings("error::dcglasso_dask.errors.FitWarning")
 N, LOG = 1500, sm.families.links.Log()
@@ -327,9 +328,12 @@ def simulate(family, rng, n):
 
 
 @pytest.mark.parametrize(
-    ("n_runs", "room"), [(60, 0.07), pytest.param(1000, 0.02, marks=pytest.mark.slow)]
+    ("family", "n_runs", "room"),
+    [
+        ("gaussian", 60, 0.07),
+        *slow_but([(own, 1000, 0.02) for own in ("gaussian", "binomial", "poisson", "cox")]),
+    ],
 )
-@pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson", "cox"])
 def test_intervals_cover_after_selection(family, n_runs, room, rng):
     kinds = {"gaussian": GroupLasso, "binomial": LogisticGroupLasso, "poisson": PoissonGroupLasso}
     model = kinds.get(family, CoxGroupLasso)([0, 1, 1, 2, 2, 2, 3, 4, 5], alpha="aic", n_alphas=12)

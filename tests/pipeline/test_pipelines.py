@@ -8,6 +8,7 @@ import pytest
 from sklearn import metrics
 
 from dcglasso_dask import __version__, load_model, open_design
+from tests.marks import slow_but
 
 SHOPS = 'format = 1\n[data]\npath = "shops.csv"\ntarget = "sales"\n'
 HOLDOUT = "[holdout]\nfraction = 0.25\n"
@@ -66,7 +67,10 @@ def test_the_holdout_s_response_does_not_reach_the_model(run, shops):
 
 
 @pytest.mark.parametrize(
-    "model", ["", "refine = true", "shuffle = false", 'method = "exact"\nalpha = "cv"']
+    "model",
+    slow_but(
+        ["", "refine = true", "shuffle = false", 'method = "exact"\nalpha = "cv"'], "refine = true"
+    ),
 )
 def test_resolved_settings_repeat_the_run(dcglasso, run, shops, model):
     first = run(f"{SHOPS}{HOLDOUT}[model]\n{model}")

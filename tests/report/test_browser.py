@@ -76,6 +76,7 @@ def test_the_report_stands_alone_and_shows_names_as_typed(page, voted, tmp_path)
     assert page.evaluate(BROKEN_NAMES) == []
 
 
+@pytest.mark.slow
 def test_the_dashboard_shows_the_steps_of_a_fit(page, arrays):
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "processes": False}
     with LocalCluster(n_workers=1, protocol="tcp", **local) as cluster, Client(cluster) as client:

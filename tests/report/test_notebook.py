@@ -1,6 +1,7 @@
 from pathlib import Path
 
 import nbformat
+import pytest
 from nbclient import NotebookClient
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "larger-than-memory.ipynb"
@@ -25,6 +26,7 @@ def test_the_example_is_committed_without_outputs():
     assert not any(cell.get("outputs") for cell in nbformat.read(EXAMPLE, as_version=4).cells)
 
 
+@pytest.mark.slow
 def test_the_example_runs(tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)
     notebook = nbformat.read(EXAMPLE, as_version=4)

@@ -53,7 +53,7 @@ BY_HAND = {
     "spline(log(x), knots=[3])": lambda t: splines(np.log(t.x.values), [3]),
     "year(d)": lambda t: dummies(t.d.dt.year),
     "month(d)": lambda t: dummies(t.d.dt.month),
-    "weekday(d)": lambda t: dummies(t.d.dt.dayofweek),
+    "weekday(d)": lambda t: dummies(t.d.dt.day_of_week),
     "hour(d)": lambda t: dummies(t.d.dt.hour),
     "poly(hour(d), 2)": lambda t: np.vander(t.d.dt.hour, 3),
     "log(x)*g": lambda t: np.c_[dummies(t.g), dummies(t.g) * np.log(t[["x"]].values)],
