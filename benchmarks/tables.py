@@ -1,5 +1,6 @@
 """Tables full of factors: against reading the file, against adelie, and with many levels."""
 
+import compileall
 import os
 import subprocess
 import sys
@@ -14,6 +15,7 @@ import pyarrow as pa
 from pyarrow import csv
 from scipy import sparse
 
+import dcglasso_dask
 from dcglasso_dask import GroupLasso, group_lasso_path
 from dcglasso_dask.inputs.front_door import read_training
 
@@ -49,6 +51,7 @@ def flights() -> pd.DataFrame:
 
 def process_time(*arguments: object) -> float:
     """The shorter of two runs."""
+    compileall.compile_dir(Path(dcglasso_dask.__file__).parent, quiet=1)  # as pip does
     command = [sys.executable, *map(str, arguments)]
     work = partial(subprocess.run, command, check=True, capture_output=True)
     return min(timed(work)[0] for _ in range(2))

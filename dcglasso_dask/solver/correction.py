@@ -8,6 +8,7 @@ the duality gap on all rows closes. What is still open then is left to the path-
 from __future__ import annotations
 
 import math
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from itertools import takewhile
 from typing import Any
@@ -40,6 +41,8 @@ _FEWEST_COLUMNS = 10
 # A pass at the knots is cheap, so it is repeated until their gaps are within this factor of their
 # targets. One more step then leaves less error than the interpolation between them does.
 NEAR_ENOUGH = 1e5
+# In memory it leaves out the first knots, as far as they are within this factor.
+SETTLED = 1e4
 MAX_KNOT_PASSES, MAX_PASSES = 4, 15
 # Hessians are formed anew when a pass leaves more than this share of some gap.
 SLOW = 0.5
@@ -73,17 +76,29 @@ class Corrector:
         if loss.settings.budget.whole_is_cheap(loss.n_columns) and loss.n_features <= NARROW:
             self.working.add(np.flatnonzero(~self.working.holds))
         points = np.concatenate([[intercept], intercepts]), np.vstack([latent, latents])
-        self.models: list[Model] = []
+        # By the row of its pass: the point at which each Hessian was formed, and its model.
+        self.models: dict[int, tuple[np.ndarray, Model]] = {}
         self.worst_loss, self.spacing = np.inf, ANCHOR_SPACING
         at, self.points = self._evaluate(*points, True, ROWS_AT_GUESS)
         self.null = at.first()
 
     def _evaluate(
-        self, intercepts: np.ndarray, latents: np.ndarray, with_hessians: bool, rows_each: int = 0
+        self,
+        intercepts: np.ndarray,
+        latents: np.ndarray,
+        with_hessians: bool,
+        rows_each: int = 0,
+        n_settled: int = 0,
     ) -> tuple[Evaluation, list[Point]]:
+        """The last pass's first ``n_settled`` rows are not among these, and keep their Hessians."""
         coef = self.groups.collapse(latents)
+        kept = {
+            row: (anchor, model)
+            for row, (anchor, model) in self.models.items()
+            if row < n_settled and len(model.features) == len(self.working.features)
+        }
         room = self.loss.settings.budget.max_columns**2 // max(len(self.working.features), 1) ** 2
-        most, every = int(np.clip(room, 1, MAX_ANCHORS)), []
+        most, every = max(min(room, MAX_ANCHORS) - len(kept), 1), []
         spacing = self.spacing * self.loss.n_outputs**0.5
         anchors = _anchors(coef * self.loss.size, spacing, most) if with_hessians else []
         # The Hessian of a compact X is cheap, and a sample would miss its rare levels.
@@ -94,13 +109,11 @@ class Corrector:
         if np.isinf(self.worst_loss):
             self.worst_loss = at.loss[0] * (1 + 1e-9)
         usable = {
-            a: own
+            n_settled + a: (latents[a].copy(), Model(own, self.working))
             for a, own in zip(anchors, at.curvatures, strict=True)
             if at.loss[a] <= self.worst_loss
         }
-        if usable:
-            self.anchors = latents[list(usable)]
-            self.models = [Model(curvature, self.working) for curvature in usable.values()]
+        self.models = kept | usable if usable else self.models
         return at, [Point.at(latents[k], intercepts[k], at, k) for k in range(len(coef))]
 
     def _thinning(self, coef: np.ndarray, anchors: list[int], rows_each: int) -> list[int]:
@@ -127,22 +140,29 @@ class Corrector:
         largest = path.kkt_ratio(self.null.neg_grad[0], 1.0).max()
         above = np.flatnonzero(self.guessed < largest)
         known = self._known(largest, self.guessed[above], [self.points[k] for k in above + 1])
-        knots = first + knots_of(path.alphas[first:])
+        knots, stop = first + knots_of(path.alphas[first:]), len(path.alphas)
+        settled: list[Point] = []
         for _ in range(MAX_KNOT_PASSES):
-            self._start(knots, *known)
+            self._start(knots[len(settled) :], *known)
             # Without a group in the Hessian, a step could not bring it in.
-            self._grow(path.kkt_ratio(known[1][-1].neg_grad, path.alphas[knots[-1]]))
+            if self._grow(path.kkt_ratio(known[1][-1].neg_grad, path.alphas[knots[-1]])):
+                settled = []
+            steps = knots[len(settled) :]
             at, points = self._evaluate(
-                path.intercept[knots], path.latent[knots], True, ROWS_AT_KNOTS
+                path.intercept[steps], path.latent[steps], True, ROWS_AT_KNOTS, len(settled)
             )
-            targets = path.certify(knots, at)[1]
+            targets = path.certify(steps, at)[1]
+            far, unsettled = (
+                steps[path.gap[steps] > own * targets] for own in (NEAR_ENOUGH, SETTLED)
+            )
             stop = path.watcher.horizon(path, knots) if path.watcher else knots[-1] + 1
-            known = self._known(largest, path.alphas[knots], points)
+            known = self._known(largest, path.alphas[knots], settled + points)
             if len(known[1]) <= len(knots):  # A step has overshot, and would do so again.
                 stop = min(stop, knots[len(known[1]) - 1])
-            knots, targets = knots[knots < stop], targets[knots < stop]
-            if not (path.gap[knots] > NEAR_ENOUGH * targets).any():
+            if not (far < stop).any():
                 break
+            settled = known[1][1 : 1 + np.sum(knots < unsettled[0]) * self.loss.in_memory]
+            knots = knots[knots < stop]
         if stop > first:
             self._start(np.arange(first, stop), *known)
             null = replace(self.points[0], objective=self.worst_loss)
@@ -163,7 +183,7 @@ class Corrector:
             at, points = self._evaluate(path.intercept[steps], path.latent[steps], stale)
             objectives, targets = path.certify(steps, at)
             kkt_ratio = path.kkt_ratio(at.neg_grad, path.alphas[steps, None]).max(axis=0)
-            fresh, slow = stale, False
+            fresh, slow, moves = stale, False, []
             for step, point, objective, target in zip(
                 steps.tolist(), points, objectives, targets, strict=True
             ):
@@ -180,7 +200,8 @@ class Corrector:
                     slow |= bool(excess > max(SLOW * last.excess, 3) and not fresh)
                     open_steps[step] = replace(point, objective=objective, excess=excess)
                     failures[step] = 0
-                    self._step(point, step, excess * self.loss.settings.tol)
+                    moves.append((point, step, excess * self.loss.settings.tol))
+            self._step_all(moves)
             stale = self._grow(kkt_ratio) or slow
             self.spacing *= CLOSER if slow else 1.0
             path.advance(int(np.append(path.converged, False).argmin()))
@@ -194,9 +215,20 @@ class Corrector:
         return lacking
 
     def _start(self, steps: np.ndarray, alphas: np.ndarray, points: list[Point]) -> None:
-        for step in steps.tolist():
-            self._step(self._between(self.path.alphas[step], alphas, points), step, 0.2)
-            self.path.converged[step] = False
+        self.path.converged[steps] = False
+        self._step_all(
+            [(self._between(self.path.alphas[k], alphas, points), k, 0.2) for k in steps.tolist()]
+        )
+
+    def _step_all(self, moves: list[tuple[Point, int, float]]) -> None:
+        def run(own: list[tuple[Point, int, float]]) -> None:
+            for move in own:
+                self._step(*move)
+
+        if not self.loss.settings.in_pairs or len(self.working.features) <= NARROW:
+            return run(moves)
+        with ThreadPoolExecutor(2) as pool:  # Each half of the path has Hessians of its own.
+            list(pool.map(run, [moves[: len(moves) // 2], moves[len(moves) // 2 :]]))
 
     @staticmethod
     def _between(alpha: float, alphas: np.ndarray, points: list[Point]) -> Point:
@@ -210,12 +242,13 @@ class Corrector:
 
     def _step(self, point: Point, step: int, relative_gap: float, blend: bool = True) -> None:
         """A Newton step whose Hessian lies between those of the two nearest anchors."""
-        distances = np.linalg.norm(self.anchors - point.latent, axis=1)
+        anchors, models = zip(*self.models.values(), strict=True)
+        distances = np.linalg.norm(anchors - point.latent, axis=1)
         near, *others = np.argsort(distances)[: 1 + blend].tolist()
         other, share = None, 0.0
         for far in others:
-            apart = self.anchors[far] - self.anchors[near]
-            along = (point.latent - self.anchors[near]) @ apart / max(apart @ apart, 1e-300)
-            other, share = self.models[far], float(np.clip(along, 0.0, 0.5))
+            apart = anchors[far] - anchors[near]
+            along = (point.latent - anchors[near]) @ apart / max(apart @ apart, 1e-300)
+            other, share = models[far], float(np.clip(along, 0.0, 0.5))
         tol = max(0.005 * min(relative_gap, 0.2), 0.3 * self.loss.settings.tol)
-        self.models[near].step_from(point, self.path, step, tol, other, share)
+        models[near].step_from(point, self.path, step, tol, other, share)

@@ -84,24 +84,28 @@ def hessian_sums(
         numbers = np.flatnonzero(steps == step).tolist()
         own, etas, curvatures = block[::step] if step > 1 else block, eta[::step], curvature[::step]
         grams = {number: [empty((k, k)) for _ in range(n_couplings)] for number in numbers}
-        totals = {number: np.zeros((k + 1, n_couplings)) for number in numbers}
+        totals = np.zeros((k + 1, len(numbers) * n_couplings))
         tallied: dict[int, Any] = dict.fromkeys(numbers, 0.0)
-        for rows, slab in own.X.slabs(request.columns, shift, n_couplings, gram_slab_rows(k)):
+        for rows, slab in own.X.slabs(request.columns, shift, totals.shape[1], gram_slab_rows(k)):
             rounded = slab.rounded() if request.every else slab
-            for number in numbers:
+            gram = rounded.sparse_gram if request.sparse else rounded.gram
+            weights = np.empty((len(numbers), n_couplings, rows.stop - rows.start))
+            for number, weight in zip(numbers, weights, strict=True):
                 at = etas[rows, number], curvatures[rows, number]
-                weights = np.minimum(family.hessian_weights(*at), _MOST_CURVATURE)
-                weights = weights if own.weight is None else weights * own.weight[rows, None]
-                totals[number][k] += weights.sum(axis=0)
+                np.minimum(family.hessian_weights(*at).T, _MOST_CURVATURE, out=weight)
+                if own.weight is not None:
+                    weight *= own.weight[rows]
                 if isinstance(family, CoupledFamily):
                     mix = family.tallies(own[rows], *at, request.anchors[number], k + 1)
                     tallied[number] += np.column_stack([slab.combined(mix), mix.sum(axis=1)])
-                if k:
-                    slab.add_transposed_times(weights, totals[number][:k])
-                    gram = rounded.sparse_gram if request.sparse else rounded.gram
-                    for coupling, weight in enumerate(weights.T):
-                        grams[number][coupling] += gram(weight)
-        found |= {n: HessianSums(grams[n], totals[n], tallied[n]) for n in numbers}
+                for coupling in range(n_couplings if k else 0):
+                    grams[number][coupling] += gram(weight[coupling])
+            weights = weights.reshape(totals.shape[1], -1)
+            totals[k] += weights.sum(axis=1)
+            if k:
+                slab.add_transposed_times(weights.T, totals[:k])
+        by_anchor = dict(zip(numbers, np.hsplit(totals, len(numbers)), strict=True))
+        found |= {n: HessianSums(grams[n], by_anchor[n], tallied[n]) for n in numbers}
     return [found[number] for number in range(len(steps))]
 
 

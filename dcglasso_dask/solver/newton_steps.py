@@ -16,9 +16,6 @@ from .solutions import Path
 from .sparse_descent import quadratic_on
 from .working_set import WorkingSet
 
-# Rounds in which a step with one Hessian is corrected towards that with a blend of two.
-_BLENDING_ROUNDS = 1
-
 
 @dataclass(frozen=True)
 class Point:
@@ -88,17 +85,16 @@ class Model:
         # The real gap grows with Pearson's statistic where the model's grows with the loss.
         if point.pearson > point.loss > 0:
             tol *= point.loss / point.pearson
-        at, blended = Iterate(latent, neg_grad, at_zero, loss_at_zero), 0.0
-        for rounds_left in range(_BLENDING_ROUNDS * (share > 0), -1, -1):
+        at = Iterate(latent, neg_grad.copy(), at_zero, loss_at_zero)
+        for blends in [True] * (share > 0) + [False]:
             budget = max(path.loss.settings.max_iter - int(path.sweeps[step]), 1)
             path.sweeps[step] += self._quadratic.minimise(at, penalty, tol, budget)
             change = self.local.collapse(latent[None])[0] - before
-            if rounds_left:
+            if blends:  # The next round corrects the step towards that of the blend.
                 ratio = own.variance / max(its.variance, 1e-100)
-                excess = share * (ratio * (its.hessian @ change) - own.hessian @ change)
-                at.neg_grad -= excess - blended
-                at.neg_grad_at_zero -= excess - blended
-                blended = excess
+                excess = share * (ratio * (its.hessian @ change) - (neg_grad - at.neg_grad))
+                at.neg_grad -= excess
+                at.neg_grad_at_zero -= excess
         path.latent[step] = point.latent
         path.latent[step, self.positions] = latent
         own_step = own.own_step(point.mean_residual, variance)

@@ -31,7 +31,7 @@ class SolverSettings:
     # Let a wide least-squares path descend on a float32 Gram matrix. Its checks stay exact, but
     # its result then depends, within ``tol``, on the order of the rows.
     mixed_precision: bool = False
-    # Whether such a descent may solve two alphas at once, on two threads.
+    # Whether two alphas of a wide problem may be solved at once, on two threads.
     in_pairs: bool = False
 
     def select(self, columns: np.ndarray) -> "SolverSettings":
