@@ -22,8 +22,7 @@ from .parameters import solver_settings
 
 
 class Regressor(RegressorMixin, WithIntercept):
-    def _settings(self) -> SolverSettings:
-        return solver_settings(self.get_params(deep=False), "gaussian")
+    _family_name = "gaussian"
 
     def predict(self, X: Any) -> Any:
         """Predict each row's responses: a NumPy array, or a dask array if X is lazy or a path."""
@@ -87,8 +86,7 @@ class _MeanRegressor(RegressorMixin, WithIntercept):
 
 
 class CountRegressor(_MeanRegressor):
-    def _settings(self) -> SolverSettings:
-        return solver_settings(self.get_params(deep=False), "poisson")
+    _family_name = "poisson"
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -153,8 +151,7 @@ def _scored(classes: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 
 class Classifier(ClassifierMixin, WithIntercept):
-    def _settings(self) -> SolverSettings:
-        return solver_settings(self.get_params(deep=False), "binomial")
+    _family_name = "binomial"
 
     def decision_function(self, X: Any) -> Any:
         """Return each row's log-odds of ``classes_[1]``; of more classes, a score for each."""

@@ -16,7 +16,6 @@ from ..parallel.chunks import by_rows
 from ..solver.passes import Models, bound_to
 from ..solver.settings import SolverSettings
 from .configured import Configured, parameters
-from .parameters import solver_settings
 from .response import Response
 
 
@@ -25,8 +24,7 @@ class Survival(Configured):
     _: KW_ONLY
     ties: str = "efron"
 
-    def _settings(self) -> SolverSettings:
-        return solver_settings(self.get_params(deep=False), "cox")
+    _family_name = "cox"
 
     def fit(
         self,
