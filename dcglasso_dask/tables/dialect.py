@@ -116,11 +116,15 @@ def _are_units(cells: Sequence[str], below: Sequence[set[str]], blank: set[str])
     """Whether a row has a unit above some numbers, and nothing that its columns hold elsewhere."""
     found = False
     for cell, others in zip(cells, below, strict=False):
-        if cell in blank or not cell.strip("-\u2013\u2014"):
+        if cell in blank:
             continue
-        if cell in others or looks_like_date(cell) or (bare_number(cell) and cell[:2] != "1/"):
+        values = others - blank
+        above_numbers = bool(values) and all(map(bare_number, values))
+        if not cell.strip("-\u2013\u2014"):  # No unit, or a rule under the header.
+            found |= above_numbers
+        elif cell in others or looks_like_date(cell) or (bare_number(cell) and cell[:2] != "1/"):
             return False
-        if (values := others - blank) and all(map(bare_number, values)):
+        elif above_numbers:
             if not _UNIT.fullmatch(cell):
                 return False
             found = True

@@ -98,13 +98,21 @@ def test_units_must_agree_and_a_few_quantities_stay_levels(rows, design):
         design(rows.assign(a=[f"SKU {k}" for k in range(300)]), target="y")
 
 
-@pytest.mark.parametrize("units", ["ct,,,USD", "-,,,$", "[ct],(text),(text),[$]", ",,,1/s"])
+@pytest.mark.parametrize(
+    "units", ["ct,,,USD", "-,,,$", "[ct],(text),(text),[$]", ",,,1/s", "-,,,-", "---,---,---,---"]
+)
 def test_a_row_of_units_is_left_out(units, gems, write, design):
     header, body = gems.to_csv(index=False).split("\n", 1)
     with pytest.warns(DataWarning, match="Line 2 .* units"):
         design(write(f"{header}\n{units}\n{body}")).assert_equals(design(gems))
     with pytest.raises(InputError, match="line 2"):  # That is a row of data.
         design(write(f"{header}\nbig,Ideal,D,dear\n{body}"))
+
+
+def test_a_first_row_with_a_dash_among_its_values_is_data(gems, write, design):
+    header, body = gems.to_csv(index=False).split("\n", 1)
+    with pytest.raises(InputError, match="line 2"):
+        design(write(f"{header}\n-,,,326\n{body}"))
 
 
 def test_spreadsheet_errors_are_missing_and_an_empty_column_is_left_out(gems, write, design):
