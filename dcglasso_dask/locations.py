@@ -1,6 +1,7 @@
 """Paths and fsspec URLs as text. A URL may name a host, or chain several, as ``zip://a::b.zip``."""
 
 import os
+import re
 from pathlib import Path
 from tarfile import TarError
 from zipfile import BadZipFile
@@ -10,6 +11,7 @@ from fsspec.core import url_to_fs
 from fsspec.implementations.local import LocalFileSystem
 
 from .errors import InputError
+from .tar_files import LOCKED_TAR
 
 Location = str | os.PathLike[str]
 
@@ -53,8 +55,9 @@ def anchored(location: str, base: Path) -> str:
 
 def resolve(location: Location) -> tuple[AbstractFileSystem, str]:
     """The file system of a path or URL, and the absolute path on it."""
+    url = re.sub(r"(^|::)tar://", rf"\1{LOCKED_TAR}://", os.fspath(location))
     try:
-        fs, path = url_to_fs(os.fspath(location))
+        fs, path = url_to_fs(url)
     except ImportError as error:
         raise InputError(f"{location} needs a package that is missing: {error}") from error
     except (OSError, ValueError, BadZipFile, TarError) as error:

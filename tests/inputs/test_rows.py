@@ -5,6 +5,9 @@ import re
 import shutil
 import warnings
 import zipfile
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
 
 import dask.dataframe as dd
 import fsspec
@@ -27,6 +30,7 @@ from dcglasso_dask import (
     write_design,
 )
 from dcglasso_dask.errors import DataWarning, InputError
+from dcglasso_dask.locations import resolve
 
 
 def n_rows(source):
@@ -233,3 +237,20 @@ def test_a_chained_url_serves_for_every_source(chain, rows, dcglasso):
     assert_array_equal(load_model(chain.format("all/m.zarr")).coef_, expected.coef_)
     with pytest.raises(InputError, match="Cannot write"):
         expected.save(chain.format("all/new.zarr"))
+
+
+@pytest.mark.parametrize("chain", ["tar://all::a.tar", "simplecache::tar://all::a.tar"])
+def test_threads_get_their_own_members_of_a_tar_archive(chain, rng, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    os.mkdir("all")
+    members = {f"all/{k}": rng.bytes(50_000) for k in range(200)}
+    for name, content in members.items():
+        Path(name).write_bytes(content)
+    shutil.make_archive("a", "tar", ".", "all")
+    for _ in range(5):
+        fs, _ = resolve(chain)
+        with ThreadPoolExecutor(8) as pool:
+            found = pool.map(partial(fs.cat_file, start=10_000), members)
+            assert all(a == b[10_000:] for a, b in zip(found, members.values(), strict=True))
+    fs, _ = resolve("tar://all::a.tar")
+    assert fs.cat_file("all/7", start=-5) == members["all/7"][-5:]
