@@ -17,12 +17,8 @@ from ..groups import Groups
 from ..inputs.front_door import read_rows, read_training
 from ..locations import Location
 from ..matrices.block import VECTORS
-from ..methods.predict import metrics, predict_linear
-from ..methods.responses import (
-    naming_bad_responses,
-    with_checked_numbers,
-    with_exposure_as_offset,
-)
+from ..methods.predict import metrics_with_score, predict_linear
+from ..methods.responses import naming_bad_responses, with_checked_numbers, with_exposure_as_offset
 from ..parallel.progress import ProgressLine
 from ..parallel.rows import Rows
 from ..solver.settings import SolverSettings
@@ -179,7 +175,7 @@ class GroupLassoModel(Display, Assessment, BaseEstimator, ABC):
         family = self._fitted_family
         with naming_bad_responses(data, family, self._schema.responses):
             scored = self._with_numbers(with_exposure_as_offset(data, family))
-            return metrics(scored, family, *self._coefficients)
+            return metrics_with_score(scored, family, *self._coefficients)
 
     def _with_numbers(self, data: Rows) -> Rows:
         return with_checked_numbers(with_numeric_y(data), self._fitted_family)

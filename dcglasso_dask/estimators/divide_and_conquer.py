@@ -167,8 +167,7 @@ class DCLogisticGroupLasso(Classifier, _DivideAndConquer):
     ----------
     {paper}
 
-    L. Meier, S. van de Geer and P. Bühlmann (2008). The group lasso for logistic regression.
-    Journal of the Royal Statistical Society B 70, 53-71.
+    {logistic}
 
     Examples
     --------
@@ -233,8 +232,7 @@ class DCCoxGroupLasso(Survival, _DivideAndConquer):
     ----------
     {paper}
 
-    D. R. Cox (1972). Regression models and life-tables. Journal of the Royal Statistical Society
-    B 34, 187-220.
+    {cox}
 
     Examples
     --------

@@ -181,8 +181,7 @@ class LogisticGroupLasso(Classifier, _Exact):
     ----------
     {group_lasso}
 
-    L. Meier, S. van de Geer and P. Bühlmann (2008). The group lasso for logistic regression.
-    Journal of the Royal Statistical Society B 70, 53-71.
+    {logistic}
 
     Examples
     --------
@@ -277,8 +276,7 @@ class CoxGroupLasso(Survival, _Exact):
     ----------
     {group_lasso}
 
-    D. R. Cox (1972). Regression models and life-tables. Journal of the Royal Statistical Society
-    B 34, 187-220.
+    {cox}
 
     Examples
     --------

@@ -8,17 +8,15 @@ from functools import reduce
 
 import numpy as np
 import xarray as xr
-from scipy.special import ndtri
 
 from ..errors import list_some
 from ..families.base import Family
 from ..labels import label_array
-from ..methods.estimates import checksum
+from ..methods.estimates import checksum, interval
 from ..methods.evaluation import Evaluation, weighted_only_where
 from ..methods.inference import Coding, Inferred, infer
 from ..methods.predict import predict_linear
 from ..parallel.rows import Rows
-from ..solver.settings import SolverSettings
 from ..terms import Encoding
 from ..terms.bases import Factor
 
@@ -46,7 +44,7 @@ def inference_on(
         Coding(variables, *(place[own[np.isin(own, columns)]] for own in features))
         for variables, *features in _codings(result, encoding)
     ]
-    found = infer(chosen, SolverSettings(family, fit_intercept=fit_intercept), codings)
+    found = infer(chosen, family, fit_intercept, codings)
     estimates, groups = found.estimates, np.flatnonzero(result["selected"].values)
 
     weights = np.eye(len(found.centre) + 1)
@@ -56,11 +54,8 @@ def inference_on(
         own.reshape(*family.shape, -1) for own in estimates.contrasts(weights)
     )
     reasons[..., :-1][..., found.references] = REFERENCE
-    margin = ndtri((1 + level) / 2) * errors
-    by_feature = {
-        "coef": values, "std_error": errors, "low": values - margin, "high": values + margin,
-        "reason": reasons,
-    }  # fmt: skip
+    low, high = interval(values, errors, level)
+    by_feature = {"coef": values, "std_error": errors, "low": low, "high": high, "reason": reasons}
     variables: dict = {
         k: ((*by_output, "feature"), v[..., : len(columns)]) for k, v in by_feature.items()
     }

@@ -163,6 +163,12 @@ PAPER_DOC = "B. Chen and J. Zhu (2016). A communication-efficient parallel metho
 GROUP_LASSO_DOC = """M. Yuan and Y. Lin (2006). Model selection and estimation in regression
     with grouped variables. Journal of the Royal Statistical Society B 68, 49-67."""
 
+LOGISTIC_DOC = """L. Meier, S. van de Geer and P. Bühlmann (2008). The group lasso for logistic
+    regression. Journal of the Royal Statistical Society B 70, 53-71."""
+
+COX_DOC = """D. R. Cox (1972). Regression models and life-tables. Journal of the Royal Statistical
+    Society B 34, 187-220."""
+
 # In the examples, the outcome depends on the first group alone.
 SETUP_DOC = """>>> import numpy as np
     >>> import dcglasso_dask as dc
@@ -176,6 +182,7 @@ def documented(**parts: str) -> Callable[[_Documented], _Documented]:
     path = PATH_DOC.format(intercept=parts.pop("intercept", INTERCEPT_DOC))
     shared = {"groups": GROUPS_DOC, "path": path, "table": TABLE_DOC, "fitted": FITTED_DOC}
     shared |= {"setup": SETUP_DOC, "paper": PAPER_DOC, "group_lasso": GROUP_LASSO_DOC}
+    shared |= {"logistic": LOGISTIC_DOC, "cox": COX_DOC}
 
     def fill(target: _Documented) -> _Documented:
         # Python 3.13 removes a docstring's indentation, so the shared text must lose its own.

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.special import chdtrc
+from scipy.special import chdtrc, ndtri
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -37,6 +37,11 @@ _LABELS = {
 def checksum(coef: np.ndarray) -> int:
     """Tells which model an inference was made for."""
     return zlib.crc32((coef + 0.0).astype("<f8").tobytes())  # The sum makes -0 into 0.
+
+
+def interval(values: np.ndarray, errors: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
+    margin = ndtri((1 + level) / 2) * errors
+    return values - margin, values + margin
 
 
 @dataclass(frozen=True)

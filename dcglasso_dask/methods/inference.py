@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import eigh
 
 from ..errors import InputError
-from ..families.base import CoupledFamily
+from ..families.base import CoupledFamily, Family
 from ..parallel.cluster import local_resources, resources
 from ..parallel.rows import Rows
 from ..solver.budget import GramBudget
@@ -50,9 +50,9 @@ class Inferred:
     converged: bool
 
 
-def infer(data: Rows, settings: SolverSettings, codings: Sequence[Coding]) -> Inferred:
+def infer(data: Rows, family: Family, fit_intercept: bool, codings: Sequence[Coding]) -> Inferred:
     """``data`` has just the chosen columns. ``codings`` lists main effects first."""
-    available, family = local_resources() if data.in_memory else resources(), settings.family
+    available = local_resources() if data.in_memory else resources()
     if (width := data.n_features * family.n_outputs) > available.max_columns:
         raise InputError(
             f"Inference on {width:,} coefficients needs dense matrices of as many columns, but "
@@ -62,7 +62,7 @@ def infer(data: Rows, settings: SolverSettings, codings: Sequence[Coding]) -> In
     budget = GramBudget(available.max_columns, None, family.n_outputs, coupled=True)
     data = data.kept_if_small(available)
     with data.naming_bad_values():
-        settings = SolverSettings(family, fit_intercept=settings.fit_intercept, budget=budget)
+        settings = SolverSettings(family, fit_intercept=fit_intercept, budget=budget)
         loss = RowLoss(data.summable(), settings)
         intercept, coef, curvatures, converged = _maximum(loss)
         level, raw = loss.on_user_scale(intercept, coef)
@@ -74,7 +74,7 @@ def infer(data: Rows, settings: SolverSettings, codings: Sequence[Coding]) -> In
         by_unit = None if data.unit is None else unit_scores(data, scorer)
 
     references = _references(curvatures[0].hessian[::size, ::size], codings)
-    has_intercept = settings.fit_intercept and family.separable
+    has_intercept = fit_intercept and family.separable
     free = np.append(~references, has_intercept)[:, None] & (np.arange(size) < family.n_free)
     hessians = [loss.moments.weight * _with_intercept(own, has_intercept) for own in curvatures]
     values = np.append(coef, intercept * has_intercept)

@@ -57,9 +57,17 @@ def metrics(data: Rows, family: Family, coef: np.ndarray, intercept: Any) -> dic
             moments = data.sum(_score, family, coef, intercept)
             _require_weight(moments.weight)
             found = family.metrics(moments.mean[:-1], moments.spread[:-1] ** 2)
-    if "score" not in found:
-        found["score"] = share_explained(found["deviance"], null_fit(data, family)[1])
     return {name: float(value) for name, value in found.items()}
+
+
+def metrics_with_score(
+    data: Rows, family: Family, coef: np.ndarray, intercept: Any
+) -> dict[str, float]:
+    """Where a family has no score of its own, that takes a fit of the intercept alone."""
+    found = metrics(data, family, coef, intercept)
+    if "score" not in found:
+        found["score"] = float(share_explained(found["deviance"], null_fit(data, family)[1]))
+    return found
 
 
 def _require_weight(total: float) -> None:

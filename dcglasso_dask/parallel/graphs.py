@@ -92,11 +92,6 @@ def as_array(label: str, items: Sequence[Delayed]) -> da.Array:
     return da.Array(graph, name, chunks=((1,) * len(items),), meta=np.empty(0, dtype=object))
 
 
-def one_a_block(label: str, values: np.ndarray) -> da.Array:
-    """A dask array that hands each block of another its own number."""
-    return da.from_array(values, chunks=1, name=unique(label))
-
-
 def scatter(client: Client, value: Any) -> Delayed:
     """Send ``value`` to a worker directly, which keeps it out of the graph."""
     return delayed(client.scatter([value], hash=False)[0], name=unique("input"))

@@ -7,8 +7,8 @@ from typing import Any
 import tomli_w
 
 from ..errors import InputError
-from ..locations import anchored, resolve
-from ..stores.atomic import staged
+from ..locations import anchored
+from ..stores.atomic import write_file
 from ..tables import is_table, open_table
 from ..terms.bases import Basis, Boolean, Factor
 from ..terms.examine import Examination
@@ -105,9 +105,7 @@ def write_pipeline(source: DataSpec, described: dict[str, Any], out: str, overwr
     text = tomli_w.dumps({"format": FORMAT} | tables)
     if source.target is None:
         text = text.replace("[data]\n", '[data]\n# target = "the column to predict"\n', 1)
-    with staged(out, overwrite=overwrite) as partial:
-        fs, name = resolve(partial)
-        fs.pipe_file(name, text.encode(errors="replace"))
+    write_file(out, text.encode(errors="replace"), overwrite=overwrite)
 
 
 def _from_folder_of(file: str, path: str) -> str:

@@ -11,10 +11,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from scipy import sparse
-from scipy.special import ndtri
 
 from ..errors import InputError, suggest
-from ..methods.estimates import Estimates, checksum
+from ..methods.estimates import Estimates, checksum, interval
 from ..terms import Encoding
 from ..terms.bases import Basis, Factor, Indicator
 from .grids import Grid, has_levels, make_grid
@@ -31,6 +30,11 @@ class Effect:
     fitted: np.ndarray
     # The refit of an inference: its estimate, its interval, and the reason for any NaN.
     refit: tuple[np.ndarray, ...] | None = None
+
+    @property
+    def shown(self) -> tuple[np.ndarray, ...]:
+        """The refit's estimate and interval; without a refit, the model's effect for all three."""
+        return self.refit[:3] if self.refit else (self.fitted,) * 3
 
     def take(self, axis: int, places: np.ndarray) -> Effect:
         """Some of a grid's values, among them the reference's."""
@@ -205,8 +209,7 @@ def refit_contrasts(
     # The reference's own contrast is empty, and exact, unless nothing at all was selected.
     idle = ~weights.any(axis=1) & ((abs(contrasts).sum(axis=1) > 0) | (not weights.any()))
     errors[:, idle], reasons[:, idle] = np.nan, "it was not selected"
-    margin = ndtri((1 + inference.attrs["level"]) / 2) * errors
-    return values, values - margin, values + margin, reasons
+    return values, *interval(values, errors, inference.attrs["level"]), reasons
 
 
 def check_inference(result: xr.Dataset, inference: Any) -> None:

@@ -11,8 +11,8 @@ import numpy as np
 import xarray as xr
 
 from .._version import __version__
-from ..locations import Location, resolve
-from ..stores.atomic import refuse_existing, staged
+from ..locations import Location
+from ..stores.atomic import refuse_existing, write_file
 from .facts import overview
 from .story import Story, metric_rows, p_value_text
 from .summary import ORDINARY, Fitted, is_sharded, strongest_first, summary_table
@@ -80,9 +80,7 @@ def write_page(
         data=story.encoding.describe() if story.encoding else None,
         version=__version__,
     )
-    with staged(path, overwrite=overwrite) as partial:
-        fs, name = resolve(partial)
-        fs.pipe_file(name, page.encode())
+    write_file(path, page.encode(), overwrite=overwrite)
 
 
 def _render(template: str, story: Story, **context: Any) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from .effects import Effects
-from .summary import features_of, labels, strongest_first
+from .summary import features_of, labels, p_values_of, strongest_first
 
 
 @dataclass(frozen=True)
@@ -25,9 +25,7 @@ class Term:
 def ranked_terms(
     result: xr.Dataset, effects: Effects | None, inference: xr.Dataset | None
 ) -> list[Term]:
-    names, norms, p_values = labels(result), result["group_norm"].values, {}
-    if inference is not None:
-        p_values = dict(zip(labels(inference), inference["p_value"].values.tolist(), strict=True))
+    names, norms, p_values = labels(result), result["group_norm"].values, p_values_of(inference)
     terms: dict[Hashable, Term] = {}
     for group in strongest_first(result).tolist():
         name, used = names[group], set()

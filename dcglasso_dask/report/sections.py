@@ -10,10 +10,11 @@ from ..terms.sources import WEEKDAYS
 from .effects import Effect
 from .figures import effect_figure
 from .importance import Term
+from .plots.canvas import MAX_NAMES
 from .plots.effect import drawable
 from .story import Story, label_texts
 
-MOST_TERMS, _MOST_LEVELS, _MOST_OUTPUTS = 12, 30, 4
+MOST_TERMS, _MOST_OUTPUTS = 12, 4
 # A number with no more values than this is listed as levels are.
 _FEW_POINTS = 4
 
@@ -30,12 +31,12 @@ def _section(story: Story, term: Term) -> dict[str, Any]:
     grid, is_pair = effect.grids[0], len(effect.grids) > 1
     listed = None
     if not is_pair and len(story.outputs or ()) <= _MOST_OUTPUTS:
-        listed = story.points(effect).commonest(_MOST_LEVELS)
+        listed = story.points(effect).commonest(MAX_NAMES)
     is_short = bool(grid.levels) or (
         len(grid.values) <= _FEW_POINTS and np.isfinite(grid.rows).all()
     )
     if listed and is_short:
-        listed = effect.commonest(_MOST_LEVELS)
+        listed = effect.commonest(MAX_NAMES)
     plotted = listed is None or not is_short
     reference = (
         label_texts(own.labels)[at] for own, at in zip(effect.grids, effect.reference, strict=True)
@@ -49,13 +50,13 @@ def _section(story: Story, term: Term) -> dict[str, Any]:
         and any(own.variables[1:] and grid.variable in own.variables for own in story.terms),
         "figure": effect_figure(story, str(term.name), drawable(effect)) if plotted else None,
         "has_rows": is_short,
-        "n_omitted": max(len(own.levels or ()) - _MOST_LEVELS for own in effect.grids),
+        "n_omitted": max(len(own.levels or ()) - MAX_NAMES for own in effect.grids),
         **(_table(story, listed) if listed else {"lines": [], "reasons": []}),
     }
 
 
 def _table(story: Story, effect: Effect) -> dict[str, Any]:
-    grid, (values, low, high, *_) = effect.grids[0], effect.refit or [effect.fitted] * 3
+    grid, (values, low, high) = effect.grids[0], effect.shown
     # One wild interval must not squeeze the others, so bars may run off their scale.
     widths = np.nan_to_num(high - low)
     tame = widths <= 3 * np.median(widths) + 1e-12

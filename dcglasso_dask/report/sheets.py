@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import csv
 import io
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ..locations import Location, own_path, resolve
-from ..stores.atomic import staged
+from ..locations import Location, own_path
+from ..stores.atomic import write_file
 from ..stores.predictions import defused
 from .story import Story, label_texts
 from .summary import Fitted, labels
@@ -26,9 +27,7 @@ def write_tables(model: Fitted, path: Location, *, overwrite: bool = False) -> N
     tables = {name: _with_text(own) for name, own in _tables(Story(model)).items()}
     is_csv = own_path(str(path)).lower().endswith(".csv")
     content = _as_csv(tables) if is_csv else _as_workbook(tables)
-    with staged(path, overwrite=overwrite) as partial:
-        fs, name = resolve(partial)
-        fs.pipe_file(name, content)
+    write_file(path, content, overwrite=overwrite)
 
 
 def _tables(story: Story) -> dict[str, pd.DataFrame]:
@@ -52,15 +51,15 @@ def _tables(story: Story) -> dict[str, pd.DataFrame]:
 
 def _effects(story: Story, term: Any) -> pd.DataFrame:
     assert story.effects is not None
-    own = as_table(story.result, story.effects.of(term.variables))
+    effect = story.effects.of(term.variables, story.inference)
+    own = as_table(story.result, replace(effect, refit=None))
     keys = [list(key) if own.index.nlevels > 1 else [key] for key in own.index]
     names: dict[str, Any] = {"output": [key.pop(0) for key in keys]} if story.outputs else {}
     names |= {"term": term.name, "level": [" : ".join(label_texts(key, 15)) for key in keys]}
     table = pd.DataFrame(names).join(own.reset_index(drop=True))
     if story.inference is None:
         return table
-    refit = as_table(story.result, story.effects.of(term.variables, story.inference))
-    refit = refit.drop(columns="rows").reset_index(drop=True)
+    refit = as_table(story.result, effect).drop(columns="rows").reset_index(drop=True)
     refit = refit.rename(columns={"effect": "refit", "ratio": "refit_ratio"})
     if story.as_ratio:
         with np.errstate(over="ignore"):

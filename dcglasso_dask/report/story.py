@@ -199,7 +199,7 @@ class Story:
     def reading(self, effect: Effect) -> str:
         """The largest rise and fall of one variable's effect that any intervals bear out."""
         grid, labels = effect.grids[0], label_texts(effect.grids[0].labels)
-        values, low, high = (own[0] for own in (effect.refit or [effect.fitted] * 3)[:3])
+        values, low, high = (own[0] for own in effect.shown)
 
         def told(verb: str, at: Any) -> str:
             interval = f" ({self.value(low[at])} to {self.value(high[at])})" * bool(effect.refit)

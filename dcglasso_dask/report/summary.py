@@ -73,6 +73,12 @@ def labels(result: xr.Dataset) -> list[Hashable]:
     return result["group"].values.tolist()
 
 
+def p_values_of(inference: xr.Dataset | None) -> dict[Hashable, float]:
+    if inference is None:
+        return {}
+    return dict(zip(labels(inference), inference["p_value"].values.tolist(), strict=True))
+
+
 def statuses(result: xr.Dataset) -> np.ndarray:
     selected = result["selected"].values
     status = np.full(len(selected), Status.LEFT_OUT.value, dtype=object)

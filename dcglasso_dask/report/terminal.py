@@ -4,7 +4,7 @@ from typing import IO, Any
 
 from .facts import overview
 from .story import Story, metric_rows, p_value_text
-from .summary import ORDINARY, Fitted, is_sharded, labels, strongest_first, summary_table
+from .summary import ORDINARY, Fitted, is_sharded, p_values_of, strongest_first, summary_table
 from .text import count, number, printable
 
 
@@ -34,7 +34,7 @@ def print_summary(
     from rich.table import Column, Table
 
     story = Story(model)
-    result, inference = story.result, story.inference
+    result = story.result
     console = Console(file=file, markup=False, emoji=False, highlight=False, force_jupyter=False)
 
     def encodable(text: object) -> str:
@@ -63,10 +63,8 @@ def print_summary(
         console.print("\nNo group was selected.")
         return
     last, heading = ("votes", "Votes") if is_sharded(result) else ("entry_alpha", "Enters at alpha")
-    headings, p_values = ["Columns", "Norm", heading], {}
-    if inference is not None:
-        headings.append("Held-out p")
-        p_values = dict(zip(labels(inference), inference["p_value"].values, strict=True))
+    p_values = p_values_of(story.inference)
+    headings = ["Columns", "Norm", heading, *(["Held-out p"] if p_values else [])]
     table = Table(
         Column("Group", overflow="fold"),
         *(Column(name, justify="right", no_wrap=True) for name in headings),

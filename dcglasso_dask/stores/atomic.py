@@ -69,6 +69,12 @@ def staged(location: Location, *, overwrite: bool) -> Iterator[str]:
         abandon(fs, partial)
 
 
+def write_file(location: Location, content: bytes, *, overwrite: bool) -> None:
+    with staged(location, overwrite=overwrite) as partial:
+        fs, name = resolve(partial)
+        fs.pipe_file(name, content)
+
+
 def abandon(fs: AbstractFileSystem, partial: str) -> None:
     # The flag goes first: a task that writes later sees that, and tidies up after itself.
     discard(fs, partial + LIVE)

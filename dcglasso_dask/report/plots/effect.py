@@ -98,7 +98,7 @@ def draw_effect(
 ) -> None:
     """``spread`` has each shard's effect. A refit is drawn with its interval, if there is one."""
     grids, rows = effect.grids, effect.rows
-    layers = np.array([*(effect.refit or [effect.fitted] * 3)[:3], effect.fitted])
+    layers = np.array([*effect.shown, effect.fitted])
     if outputs:  # They are drawn as the levels of a second variable are.
         grids = [*grids, Grid("", np.arange(len(outputs)), np.ones(len(outputs)), 0, outputs)]
         layers, rows = layers.swapaxes(1, 2), rows[:, None].repeat(len(outputs), axis=1)
