@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from .errors import InputError, list_some, suggest
+from .labels import as_known
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,7 +148,7 @@ def make_groups(
         raise InputError(f"Every column needs a group, but none holds {listed}.")
     names = tuple(members)
     weights = _weights(group_weights, names, sizes)
-    named: Any = getattr(group_weights, "keys", tuple)()
+    named = {as_known(name, names) for name in getattr(group_weights, "keys", tuple)()}
     by_size = np.array(
         [not isinstance(group_weights, Real) and name not in named for name in names]
     )
@@ -210,8 +211,8 @@ def _members_from_mapping(
                 f"Group {group!r} names column {column}, but X has columns 0 to "
                 f"{len(features) - 1}."
             )
-        if column in position_of:
-            return position_of[column]
+        if (known := as_known(column, position_of)) in position_of:
+            return position_of[known]
         hint = " X has no column names." if isinstance(features, range) else ""
         if group in position_of and isinstance(groups[group], str):
             hint = " A mapping goes from each group to its columns, not from a column to its group."
@@ -242,7 +243,8 @@ def _weights(given: Any, names: tuple[Hashable, ...], sizes: np.ndarray) -> np.n
             f"got {type(given).__name__}."
         )
     number_of = {name: number for number, name in enumerate(names)}
-    for name, weight in given.items():
+    for spelt, weight in given.items():
+        name = as_known(spelt, number_of)
         if name not in number_of:
             raise InputError(
                 f"group_weights names {name!r}, which is not a group.{suggest(name, names)}"

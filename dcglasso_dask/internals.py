@@ -5,9 +5,7 @@
 
 import re
 import threading
-import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 # Steps and tasks of Dask's shuffles that put a partition's rows in another order each time.
@@ -51,20 +49,3 @@ def count_tasks(key: Any, dask_scheduler: Any) -> tuple[int, int]:
 def lost_its_input(error: BaseException) -> bool:
     """Whether a future was cancelled because data that the client had sent is gone."""
     return getattr(error, "reason", None) in ("lost dependencies", "already forgotten")
-
-
-@contextmanager
-def ignoring_warnings(message: str = "", module: str = "") -> Iterator[None]:
-    """Silence matching warnings, on any thread.
-
-    `warnings.catch_warnings` puts back the whole list of filters, so threads that overlap in it
-    leave each other's filters behind. This takes out just the one that it put in.
-    """
-    filters: Any = warnings.filters
-    entry = ("ignore", re.compile(message), UserWarning, re.compile(module), 0)
-    filters.insert(0, entry)
-    try:
-        yield
-    finally:
-        if entry in filters:
-            filters.remove(entry)

@@ -1,12 +1,54 @@
-"""Labels and settings as JSON data, so that stores need no pickles."""
+"""When two labels or names are the same, and labels as JSON data, so that stores need no pickles.
+
+Text stays text: ``1.10`` is not ``1.1``, and ``01`` is not ``1``. Only its spacing and accents are
+tidied. A number has one plain spelling, which is the label that it shares with text.
+"""
 
 import os
-from collections.abc import Iterable, Mapping
+import unicodedata
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
 from .errors import InputError
+
+# Floats hold every whole number below this.
+EXACT_INTEGERS = 2**53
+
+
+def tidy(text: str) -> str:
+    """Give text that looks the same one spelling: composed accents and single spaces."""
+    return " ".join(unicodedata.normalize("NFC", text).strip("\ufeff\0").split())
+
+
+def text_label(text: str) -> str:
+    text = tidy(text)
+    return text.capitalize() if text.lower() in ("true", "false") else text
+
+
+def number_label(value: float) -> str:
+    return str(int(value)) if value.is_integer() and abs(value) < EXACT_INTEGERS else str(value)
+
+
+def label_of(value: Any) -> str:
+    """What stands for any one value, so that the same label agrees in a column and in a vector."""
+    return number_label(value) if isinstance(value, float) else text_label(str(value))
+
+
+def as_known(name: Any, known: Collection[Any]) -> Any:
+    """The one of the ``known`` names that a name means, whatever its spacing or letter case.
+
+    If there is no such one, the name stays as it is.
+    """
+    if not isinstance(name, str) or name in known:
+        return name
+    for spelling in (tidy, lambda text: tidy(text).casefold()):
+        wanted = spelling(name)
+        alike = [other for other in known if isinstance(other, str) and spelling(other) == wanted]
+        if alike:
+            return name if alike[1:] else alike[0]
+    return name
 
 
 def to_plain(value: Any) -> Any:

@@ -2,8 +2,10 @@
 
 import os
 import re
+from collections.abc import Hashable
 from pathlib import Path
 from tarfile import TarError
+from typing import Any
 from zipfile import BadZipFile
 
 from fsspec import AbstractFileSystem
@@ -72,6 +74,41 @@ def full_name(location: Location, path: str) -> str:
     if isinstance(fs, LocalFileSystem):
         return path
     return beside(anchored(os.fspath(location), Path.cwd()), path[len(own) :])
+
+
+def real_path(path: str) -> str:
+    """A local path without its links, and with forward slashes on any system, as fsspec has it."""
+    return Path(os.path.realpath(path)).as_posix()
+
+
+def identity(fs: AbstractFileSystem, path: str) -> Hashable:
+    """What all names of one file or folder share, whatever their links or letter case."""
+    if not isinstance(fs, LocalFileSystem):
+        return fs, path.rstrip("/")
+    try:
+        found = os.stat(path)
+    except OSError:
+        return real_path(path)
+    # Some network drives give every file the number 0.
+    return (found.st_dev, found.st_ino) if found.st_ino else real_path(path)
+
+
+def version(fs: AbstractFileSystem, path: str) -> tuple[str, ...]:
+    """What changes when a file is written anew."""
+    fs.invalidate_cache(path)
+    return version_of(fs.info(path))
+
+
+def version_of(info: dict[str, Any]) -> tuple[str, ...]:
+    marks = "size", "mtime", "ino", "ETag", "etag", "generation", "CRC"
+    # A local file's "created" also changes with its owner or its links.
+    found = [info.get(mark) for mark in marks] + [None if "mtime" in info else info.get("created")]
+    return tuple(map(str, found))
+
+
+def outermost(location: str) -> str:
+    """The file on disk that a chained URL reads, such as the archive of ``zip://a::b.zip``."""
+    return location.split("::")[-1] if "://" in location else location
 
 
 def exists(location: Location) -> bool:

@@ -133,3 +133,16 @@ def expanded(rows, dtype=float):
     """The X of the package's own rows, as one NumPy array."""
     chunks = [rows.X] if rows.in_memory else dask.compute(*rows.X.to_delayed().ravel())
     return np.vstack([chunk.toarray(dtype) for chunk in chunks])
+
+
+def sandwich(X, scores, curvatures, units=None):
+    """The CR2 covariance from its definition, given each row's derivatives in its predictor."""
+    roots = np.sqrt(np.asarray(curvatures, float))
+    Z, residuals = X * roots[:, None], np.asarray(scores, float) / roots
+    bread, units = np.linalg.inv(Z.T @ Z), np.arange(len(X)) if units is None else np.asarray(units)
+    influences = []
+    for unit in np.unique(units):
+        rows = units == unit
+        kept, axes = np.linalg.eigh(np.eye(rows.sum()) - Z[rows] @ bread @ Z[rows].T)
+        influences.append(bread @ Z[rows].T @ (axes / np.sqrt(kept)) @ axes.T @ residuals[rows])
+    return np.transpose(influences) @ influences

@@ -87,6 +87,27 @@ def test_work_on_threads_leaves_the_settings_of_the_process(tmp_path):
     assert state() == before
 
 
+def test_no_filter_of_warnings_stands_while_files_are_read_and_written(tmp_path):
+    """Another thread's `catch_warnings` could copy such a filter, and restore it for good."""
+    rows = pd.DataFrame({"\u5e74\u9f62": np.arange(60.0) % 7, "y": np.arange(60.0)})
+    rows.to_excel(tmp_path / "t.xlsx", index=False)
+    warnings.simplefilter("error", UserWarning)
+    before, ours = list(warnings.filters), set()
+
+    def note_filters(frame, event, argument):
+        if event == "call":
+            ours.update(entry for entry in warnings.filters[:2] if entry not in before)
+
+    sys.setprofile(note_filters)
+    try:
+        model = GroupLasso(alpha=0).fit(tmp_path / "t.xlsx", "y")
+        model.save(tmp_path / "m.zarr")
+        write_page(model, tmp_path / "page.html")
+    finally:
+        sys.setprofile(None)
+    assert not {entry for entry in ours if entry[2] is UserWarning}
+
+
 @pytest.mark.slow
 def test_kernels_compile_where_no_cache_can_be_written():
     program = """

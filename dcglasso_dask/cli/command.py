@@ -95,6 +95,8 @@ def _plain_warnings(command: click.Command) -> Iterator[None]:
 
     with warnings.catch_warnings():
         warnings.showwarning = show  # type: ignore[assignment]
+        # These are about a workbook's styles and extensions, which are not read.
+        warnings.filterwarnings("ignore", category=UserWarning, module="openpyxl")
         yield
 
 

@@ -72,7 +72,7 @@ def fit(
     inputs = [*source.inputs, *filter(None, [spec.checkpoint])]
     checked = nullcontext() if out is None else store_destination(out, "model", overwrite, inputs)
     with checked, computing_on(cluster, log):
-        design = design_from(source)
+        design = design_from(source, spec.classifies)
         model, understood = spec.estimator(design), design_record(design)
         if not as_json:
             show_design(understood)

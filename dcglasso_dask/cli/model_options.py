@@ -51,6 +51,12 @@ model_options = together(
         metavar="X|auto",
         help="Of negative_binomial, whose variance is mu + mu^2/theta. Default: auto.",
     ),
+    _model(
+        "--exposure-as",
+        type=_choice("offset", "weight"),
+        help="For tweedie and gamma, weight fits the target over the exposure, weighted by it. "
+        "That keeps the predicted total near the observed one. Default: offset.",
+    ),
     _model("--ties", type=_choice("efron", "breslow"), help="Of cox. Default: efron."),
     _model(
         "--method",

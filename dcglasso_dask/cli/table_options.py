@@ -33,6 +33,13 @@ column_options = together(
     ),
     _column("--event", metavar="COL", help="For cox: 1 if the --target time is that of the event."),
     _column(
+        "--event-value",
+        multiple=True,
+        metavar="LABEL",
+        help="The label of --event that means an event, if words such as Yes or Dead do not show "
+        "it. All others are censored. Repeatable.",
+    ),
+    _column(
         "--use",
         multiple=True,
         metavar="COL",

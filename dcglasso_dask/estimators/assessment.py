@@ -19,6 +19,7 @@ from ..methods.evaluation import evaluate, without_unknown_labels
 from ..methods.responses import (
     naming_bad_responses,
     with_exposure_as_offset,
+    with_exposure_in_weights,
     with_offset_taken_off,
 )
 from ..parallel.rows import Rows
@@ -39,14 +40,16 @@ class Assessment(ABC):
     get_params: Callable[..., dict[str, Any]]
 
     @abstractmethod
-    def _read(self, X: Any, **vectors: Any) -> Rows: ...
+    def _read(self, X: Any, strata: Any = None, **vectors: Any) -> Rows: ...
 
     @abstractmethod
     def _with_numbers(self, data: Rows) -> Rows: ...
 
-    @property
     @abstractmethod
-    def _coefficients(self) -> tuple[np.ndarray, Any]: ...
+    def _predicting(self, data: Rows) -> tuple[Rows, np.ndarray, Any]: ...
+
+    @abstractmethod
+    def _fitted_result(self) -> xr.Dataset: ...
 
     def infer(
         self,
@@ -63,7 +66,8 @@ class Assessment(ABC):
         """Refit the selected groups on other rows with no penalty, for intervals and p-values.
 
         The rows must have had no part in the fit. The errors are sandwich errors, so they hold
-        where the family's variance is wrong. It takes a few passes, out of core.
+        where the family's variance is wrong, and they are corrected for few rows or units. It
+        takes a few passes, out of core.
 
         Parameters
         ----------
@@ -77,7 +81,7 @@ class Assessment(ABC):
         Returns
         -------
         xarray.Dataset
-            ``coef``, ``std_error``, ``low`` and ``high`` for each selected feature, and Wald's
+            ``coef``, ``std_error``, ``low`` and ``high`` for each selected feature, and a
             ``p_value`` and ``df`` for each selected group. A factor's levels are set against the
             one with the most weight. What these rows cannot determine is NaN, and ``reason`` or
             ``group_reason`` says why.
@@ -89,6 +93,9 @@ class Assessment(ABC):
 
         H. White (1982). Maximum likelihood estimation of misspecified models. Econometrica 50,
         1-25.
+
+        R. M. Bell and D. F. McCaffrey (2002). Bias reduction in standard errors for linear
+        regression with multi-stage samples. Survey Methodology 28, 169-181.
 
         Examples
         --------
@@ -136,23 +143,27 @@ class Assessment(ABC):
         vectors = {"weight": sample_weight, "offset": offset, "exposure": exposure}
         data = self._read(X, y=y, unit=unit, stratum=strata, **vectors)
         self.inference_, self.evaluation_ = self._infer(data, level), self._evaluate(data)
+        if self.inference_.attrs["in_sample"]:
+            message = "These are the rows that the model was fitted on, so its metrics flatter it."
+            self.evaluation_.attrs["warnings"].append(message)
+            warnings.warn(message, FitWarning, stacklevel=2)
         return self
 
     def _infer(self, data: Rows, level: float) -> xr.Dataset:
         if not isinstance(level, Real) or not 0 < level < 1:
             raise InputError(f"level must be between 0 and 1, such as 0.95; got {level!r}.")
-        fitted, family = self.result_.attrs, self._fitted_family
+        result, family = self._fitted_result(), self._fitted_family
+        fitted = result.attrs
         if fitted.get("strata") and data.stratum is None:
             raise InputError("The model was fitted with strata, so it needs those of these rows.")
         with self._judged(data) as rows:
-            rows, n_unseen = without_unseen_levels(rows, self.result_, self.encoding_)
+            rows = with_exposure_as_offset(with_exposure_in_weights(rows, family), family)
+            rows, n_unseen = without_unseen_levels(rows, result, self.encoding_)
             if n_unseen == data.n_rows:
                 raise InputError("Every row has a level that the model was not fitted on.")
             rows = with_offset_taken_off(rows) if family.quadratic else rows
             fit_intercept = self.get_params(deep=False).get("fit_intercept", True)
-            found = inference_on(
-                rows, self.result_, self.encoding_, family, fit_intercept, float(level)
-            )
+            found = inference_on(rows, result, self.encoding_, family, fit_intercept, float(level))
         if n_unseen:
             found.attrs["warnings"].append(
                 f"The intervals leave out the rows with a level that training lacked: {n_unseen:,}."
@@ -168,7 +179,10 @@ class Assessment(ABC):
 
     def _evaluate(self, data: Rows) -> xr.Dataset:
         with self._judged(data) as rows:
-            found = evaluate(rows, self._fitted_family, *self._coefficients)
+            rows, coef, intercept = self._predicting(rows)
+            found = evaluate(rows, self._fitted_family, coef, intercept)
+        for message in found.warnings:
+            warnings.warn(message, FitWarning, stacklevel=3)
         return labelled_evaluation(found, data, getattr(self, "classes_", None))
 
     @contextmanager
@@ -177,8 +191,8 @@ class Assessment(ABC):
         family = self._fitted_family
         if data.stratum is not None and family.separable:
             raise InputError(f"Strata apply to the cox family, and not to {family.name}.")
-        with naming_bad_responses(data, family, self._schema.responses):
-            rows = self._with_numbers(with_exposure_as_offset(data, family))
+        with data.naming_bad_values(), naming_bad_responses(data, family, self._schema.responses):
+            rows = self._with_numbers(data)
             rows, n_unknown = without_unknown_labels(replace(rows, source_row=None), family)
             if n_unknown == data.n_rows:
                 raise InputError("y holds none of the model's classes.")

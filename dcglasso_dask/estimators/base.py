@@ -17,20 +17,35 @@ from ..groups import Groups
 from ..inputs.front_door import read_rows, read_training
 from ..locations import Location
 from ..matrices.block import VECTORS
-from ..methods.predict import metrics_with_score, predict_linear
-from ..methods.responses import naming_bad_responses, with_checked_numbers, with_exposure_as_offset
+from ..methods.predict import metrics_with_score, predict_linear, with_offsets_added
+from ..methods.responses import (
+    naming_bad_responses,
+    with_checked_numbers,
+    with_exposure_as_offset,
+    with_exposure_in_weights,
+)
 from ..parallel.progress import ProgressLine
 from ..parallel.rows import Rows
 from ..solver.settings import SolverSettings
 from ..stores.arrays import fingerprint
 from ..stores.models import Schema, StoredModel, write_model
+from ..terms.labels import Numbering
 from .assessment import Assessment
-from .diagnostics import warnings_of_labels, warnings_of_offset, warnings_of_size
+from .diagnostics import (
+    warnings_of_labels,
+    warnings_of_levels,
+    warnings_of_offset,
+    warnings_of_size,
+    warnings_of_total,
+)
 from .display import Display
+from .new_levels import with_average_levels
 from .parameters import CROSS_VALIDATED, solver_settings
 from .posing import posed_groups
+from .ranges import checking_ranges, training_ranges
 from .response import Response, prepare_response, with_numeric_y
-from .results import family_of, penalty_attributes
+from .results import family_of, penalty_attributes, with_coefficients
+from .roles import warnings_of_lacking_roles
 
 
 class GroupLassoModel(Display, Assessment, BaseEstimator, ABC):
@@ -78,22 +93,32 @@ class GroupLassoModel(Display, Assessment, BaseEstimator, ABC):
         self._check_splitters(vectors["fold"] is not None, vectors["unit"] is not None)
         reading = {name: params[name] for name in ("groups", "terms", "missing", "skip_unknown")}
         with ProgressLine("fit"):
-            given = read_training(X, **vectors, **reading)
+            given = read_training(X, **vectors, **reading, classifies=family.classifies)
             if given.schema.encoding and not params["checkpoint"]:
                 given = replace(given, rows=given.rows.at_hand_if_tiny())
-            groups, data = given.make_groups(params["group_weights"]), given.rows
+            groups = given.make_groups(params["group_weights"])
             if params["checkpoint"]:
-                given = replace(given, rows=replace(data, fingerprint=_fingerprint(data)))
-            with naming_bad_responses(data, family, given.schema.responses, given.row):
+                rows = replace(given.rows, fingerprint=_fingerprint(given.rows))
+                given = replace(given, rows=rows)
+            given = given.without_weightless()
+            data, names = given.rows, given.schema.responses
+            with data.naming_bad_values(), naming_bad_responses(data, family, names, given.row):
                 response = prepare_response(given, family, adapt=True)
                 doubts = [*warnings_of_offset(data, family), *warnings_of_labels(given, family)]
                 response = replace(response, groups=groups)
-                result = self._solve(response, *posed_groups(params, groups, response, settings))
+                posed = posed_groups(params, groups, given, response, settings)
+                result = self._solve(response, *posed)
+            doubts += result.attrs["warnings"]
+            if result.attrs.pop("separated"):
+                doubts += warnings_of_levels(result, response)
+            doubts += warnings_of_total(result, data, response)
         result.attrs |= penalty_attributes(settings)
         result.attrs |= {name: name in data.vectors for name in ("offset", "exposure", "unit")}
-        doubts += result.attrs["warnings"]
         doubts += warnings_of_size(result, data.n_rows)
-        self._adopt(result.assign_attrs(warnings=doubts), given.schema, response.classes)
+        schema = replace(
+            given.schema, ranges=None if given.schema.encoding else training_ranges(data)
+        )
+        self._adopt(result.assign_attrs(warnings=doubts), schema, response.classes)
         for message in doubts:
             warnings.warn(message, FitWarning, stacklevel=3)
         return self
@@ -133,30 +158,25 @@ class GroupLassoModel(Display, Assessment, BaseEstimator, ABC):
         elif hasattr(self, "feature_names_in_"):
             del self.feature_names_in_
 
-    def _read(self, X: Any, **vectors: Any) -> Rows:
+    def _read(self, X: Any, strata: Numbering | None = None, **vectors: Any) -> Rows:
+        """New rows, for any method. Those that come with a y lose their rows of weight 0."""
         check_is_fitted(self)
-        data = read_rows(X, self._schema, type(self).__name__, **vectors)
-        if message := self._warning_of_lack(data, scored="y" in vectors):
+        schema, encoding, scored = self._schema, self.encoding_, "y" in vectors
+        used = np.count_nonzero(np.atleast_2d(self.coef_), axis=0) > 0
+        if encoding:  # A far value matters only in a column that the model uses.
+            variables = {
+                basis.variable for term in encoding.terms_of(np.flatnonzero(used)) for basis in term
+            }
+            ranges = {name: ends for name, ends in encoding.ranges.items() if name in variables}
+            schema = replace(schema, encoding=encoding.with_ranges(ranges))
+        data = read_rows(X, schema, type(self).__name__, strata, **vectors)
+        fitted, spec = self.result_.attrs, encoding.spec if encoding else None
+        for message in warnings_of_lacking_roles(data, fitted, spec, scored, self._offset_advice):
             warnings.warn(message, DataWarning, stacklevel=3)
+        data = data.without_weightless() if scored else data
+        if encoding is None and (data.in_memory or not scored):
+            data = checking_ranges(data, self.result_, used, schema.ranges)
         return data
-
-    def _warning_of_lack(self, data: Rows, scored: bool) -> str | None:
-        fitted, spec = self.result_.attrs, self.encoding_ and self.encoding_.spec
-        # Without an exposure, a prediction is a rate; but a score would compare it with counts.
-        lacking = [name for name in ["offset"] + ["exposure"] * scored if fitted.get(name)]
-        if lacking and data.offset is None and data.exposure is None:
-            role, column = lacking[0], getattr(spec, lacking[0], None)
-            advice = f"Add the column {column!r}." if column else "Pass theirs."
-            return (
-                f"The model was fitted with an {role}, but these rows have none, so it is "
-                f"{0 if role == 'offset' else 1}. {advice if scored else self._offset_advice}"
-            )
-        if scored and spec and spec.weight and data.weight is None:
-            return (
-                f"The model was weighted by {spec.weight!r}, but these rows lack that column, so "
-                "they count equally."
-            )
-        return None
 
     @property
     def _coefficients(self) -> tuple[np.ndarray, Any]:
@@ -164,18 +184,32 @@ class GroupLassoModel(Display, Assessment, BaseEstimator, ABC):
         shape = self._fitted_family.shape
         return np.reshape(self.coef_, (*shape, -1)), np.reshape(self.intercept_, shape)
 
+    def _predicting(self, data: Rows) -> tuple[Rows, np.ndarray, Any]:
+        """The rows, coefficients and intercept that give the predictions."""
+        coef, intercept = self._coefficients
+        if self.encoding_ is not None:
+            means = self.result_["feature_mean"].values
+            data, coef = with_average_levels(data, coef, self.encoding_, means)
+        return data, coef, intercept
+
     def _linear(self, data: Rows) -> Any:
-        encoding, family = self.encoding_, self._fitted_family
+        encoding = self.encoding_
         allow_nan = encoding is not None and encoding.spec.missing == "drop"
-        with naming_bad_responses(data, family, None):
-            data = with_exposure_as_offset(replace(data, stratum=None), family)
-        return predict_linear(data, *self._coefficients, allow_nan)
+        bare = replace(data, offset=None, exposure=None, stratum=None)
+        eta = predict_linear(*self._predicting(bare), allow_nan)
+        return with_offsets_added(eta, data, self._fitted_family)
 
     def _metrics(self, data: Rows) -> dict[str, float]:
         family = self._fitted_family
         with naming_bad_responses(data, family, self._schema.responses):
-            scored = self._with_numbers(with_exposure_as_offset(data, family))
-            return metrics_with_score(scored, family, *self._coefficients)
+            scored = with_exposure_as_offset(with_exposure_in_weights(data, family), family)
+            scored, coef, intercept = self._predicting(self._with_numbers(scored))
+            return metrics_with_score(scored, family, coef, intercept)
+
+    def _fitted_result(self) -> xr.Dataset:
+        """``result_``, with any edits of ``coef_`` and ``intercept_``."""
+        check_is_fitted(self, "result_")
+        return with_coefficients(self.result_, *self._coefficients)
 
     def _with_numbers(self, data: Rows) -> Rows:
         return with_checked_numbers(with_numeric_y(data), self._fitted_family)
@@ -190,7 +224,12 @@ class GroupLassoModel(Display, Assessment, BaseEstimator, ABC):
         held_out = {name: getattr(self, f"{name}_") for name in ("evaluation", "inference")}
         held_out = {name: own for name, own in held_out.items() if own is not None}
         classes = getattr(self, "classes_", None)
-        model = StoredModel(own.__name__, params, self.result_, self._schema, classes, held_out)
+        result = self._fitted_result()
+        if held_out and result is not self.result_:
+            message = "The coefficients were edited, so what assess found is not saved with them."
+            warnings.warn(message, DataWarning, stacklevel=2)
+            held_out = {}
+        model = StoredModel(own.__name__, params, result, self._schema, classes, held_out)
         write_model(path, model, overwrite=overwrite)
 
     def __sklearn_tags__(self) -> Any:

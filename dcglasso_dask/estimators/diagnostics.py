@@ -1,6 +1,7 @@
 """The reasons to doubt a fit, in words for its warnings."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -14,15 +15,21 @@ from ..methods.divide_and_conquer import Outcome
 from ..methods.offsets import looks_unlogged
 from ..methods.responses import column_in_words
 from ..methods.review import Review
+from ..methods.separation import lacking_an_outcome
+from ..methods.totals import ratio_of_totals
 from ..parallel.rows import Rows
+from ..solver.moments import are_dummies
 from ..solver.solutions import Path
 from ..terms import Encoding
+from .response import Response
 
 _MORE_SWEEPS = "Raise max_iter or tol."
 _CUT_SHORT = (
     "so the path may end before weaker groups enter. Lower alpha_min_ratio (--alpha-min-ratio), "
     "or leave it out."
 )
+# A fit whose total is off by more than this share is told so.
+_TOTAL_TOLERANCE = 0.05
 _PRIOR = "a weak prior keeps the coefficients finite, so their size means little"
 
 
@@ -118,6 +125,46 @@ def warnings_of_size(result: xr.Dataset, n_rows: int) -> Iterator[str]:
         )
 
 
+def has_no_maximum(outcome: Outcome) -> bool:
+    return outcome.estimate.separated or any(refit.separated for refit in outcome.estimate.refits)
+
+
+def warnings_of_levels(result: xr.Dataset, response: Response) -> Iterator[str]:
+    """For a likelihood that had no maximum: the levels that are why."""
+    mean, spread = result["feature_mean"].values, result["feature_scale"].values
+    dummies = np.flatnonzero(result["support"].values & are_dummies(mean, spread) & (spread > 0))
+    lacking = lacking_an_outcome(response.data, response.family, dummies)
+    if len(lacking):
+        lack = "a class" if response.family.classifies else "any event or any outcome above 0"
+        yield (
+            f"The rows of {list_some(result['feature'].values[lacking].tolist())} lack {lack}, so "
+            "the effect there has no bound. Pool such a level with another, or leave its rows out."
+        )
+
+
+def warnings_of_total(result: xr.Dataset, given: Rows, response: Response) -> Iterator[str]:
+    """It takes a pass, so only fits that need not keep the total are checked."""
+    family, is_average = response.family, "shard_coef" in result
+    if not family.takes_exposure or (family.canonical and not is_average):
+        return
+    rows = replace(response.data, weight=given.weight, journal=None)
+    ratio = ratio_of_totals(rows, family, result["coef"].values, result["intercept"].values)
+    if not abs(ratio - 1) > _TOTAL_TOLERANCE:
+        return
+    if is_average and family.canonical:
+        advice = 'Refit on all rows, with combine="pooled" (--combine pooled).'
+    elif given.exposure is not None and getattr(family, "exposure_as", None) == "offset":
+        advice = (
+            'To keep it, weigh by the exposure, with exposure_as="weight" (--exposure-as weight).'
+        )
+    else:
+        advice = "Some term may be missing or of the wrong shape. The poisson family keeps totals."
+    yield (
+        f"The predictions for the training rows add up to {abs(ratio - 1):.0%} "
+        f"{'more' if ratio > 1 else 'less'} than the observed total. {advice}"
+    )
+
+
 def warnings_of_offset(data: Rows, family: Family) -> Iterator[str]:
     if family.takes_exposure and data.exposure is None and looks_unlogged(data):
         yield (
@@ -148,6 +195,8 @@ def warnings_of_path(path: Path) -> Iterator[str]:
             "The unpenalised columns separate the classes, or mark rows whose counts are all 0, so "
             "the likelihood has no maximum. The size of their coefficients means little."
         )
+    if not path.start_converged:
+        yield "The fit of the unpenalised columns did not converge. Look for far values in them."
     if path.cut_short:
         yield f"The criterion or held-out loss still fell at the last alpha, {_CUT_SHORT}"
     if count := int(np.count_nonzero(~path.converged)):

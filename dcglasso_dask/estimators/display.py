@@ -5,12 +5,11 @@ Matplotlib and the report package are imported on first use, so that fitting nee
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from typing import TYPE_CHECKING, Any
 
 from sklearn import get_config
 from sklearn.utils import estimator_html_repr
-from sklearn.utils.validation import check_is_fitted
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -30,6 +29,7 @@ class Display:
     encoding_: Encoding | None
     evaluation_: xr.Dataset | None
     inference_: xr.Dataset | None
+    _fitted_result: Callable[[], xr.Dataset]
 
     def summary(self) -> pd.DataFrame:
         """A table with a row for each group, in the model's order, indexed by its label.
@@ -142,10 +142,6 @@ class Display:
         from ..report.plots import plot_effect
 
         return plot_effect(self._fitted_result(), self.encoding_, term, ax, output)
-
-    def _fitted_result(self) -> xr.Dataset:
-        check_is_fitted(self, "result_")
-        return self.result_
 
     def _repr_html_(self) -> str | None:
         if get_config()["display"] != "diagram":

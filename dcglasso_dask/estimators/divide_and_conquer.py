@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import os
+import warnings
 from dataclasses import KW_ONLY, replace
 from typing import Any
 
 import xarray as xr
 
-from ..errors import InputError
+from ..errors import DataWarning, InputError
 from ..families.base import Family
 from ..groups import Groups
 from ..methods.alternate import in_turns
@@ -17,13 +18,14 @@ from ..methods.vote import votes_needed
 from ..parallel.split import as_seed
 from ..solver.settings import SolverSettings
 from .configured import Configured, parameters
-from .diagnostics import warnings_of_vote
+from .diagnostics import has_no_maximum, warnings_of_vote
 from .parameters import FAMILY_DOC, TIES_DOC, documented
 from .prediction import Classifier, GeneralisedRegressor, Regressor
 from .response import Response
 from .results import dc_result, family_attributes
 from .survival import Survival
 
+_MAJORITY = 0.5
 _PARAMETERS = """{groups}
     n_shards : int or "auto", default="auto"
         How many shards vote. "auto" is the least multiple of the workers that is at least 5; more
@@ -61,7 +63,7 @@ class _DivideAndConquer(Configured):
     n_shards: int | str = "auto"
     shuffle: bool = True
     criterion: str = "bic"
-    vote_threshold: float = 0.5
+    vote_threshold: float = _MAJORITY
     overlap_vote: str = "select-and-discard"
     combine: str = "average"
     refine: bool = False
@@ -85,6 +87,13 @@ class _DivideAndConquer(Configured):
             checkpoint=None if self.checkpoint is None else os.fspath(self.checkpoint),
         )
         data = response.data
+        keeps_order = (data.shuffled and data.unit is None) or not self.shuffle
+        if keeps_order and not validates and self.random_state not in (0, None):
+            message = "random_state has no effect, as the shards take the rows in their order."
+            warnings.warn(message, DataWarning, stacklevel=4)
+        if validates and self.vote_threshold != _MAJORITY:
+            message = 'vote_threshold has no effect, as under "cv" any shard may propose a group.'
+            warnings.warn(message, DataWarning, stacklevel=4)
 
         def fit(family: Family, kept: Outcome | None) -> Outcome:
             own = replace(settings, family=family)
@@ -105,6 +114,7 @@ class _DivideAndConquer(Configured):
             refine=bool(self.refine),
             sweeps=max(1, *(ballot.sweeps for ballot in outcome.ballots)),
             warnings=list(warnings_of_vote(outcome, groups, family, response.encoding)),
+            separated=has_no_maximum(outcome),
         )
 
     def _adopt(self, result: xr.Dataset, *args: Any) -> None:  # type: ignore[override]

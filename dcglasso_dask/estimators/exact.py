@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from dataclasses import KW_ONLY, replace
 from typing import Any, Self
 
@@ -11,7 +12,7 @@ import xarray as xr
 from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
-from ..errors import InputError
+from ..errors import DataWarning, InputError
 from ..families.base import Family
 from ..groups import Groups
 from ..methods.alternate import in_turns
@@ -28,6 +29,7 @@ from .response import Response
 from .results import at_step, exact_result, family_attributes
 from .survival import Survival
 
+_USUAL_FOLDS = 5
 _PARAMETERS = """{groups}
     alpha : float or {{"bic", "aic", "ebic", "cv", "cv-1se"}}, default="bic"
         The strength of the penalty, or how to choose it on the path. 0 fits without a penalty.
@@ -54,7 +56,7 @@ class _Exact(Configured):
     _: KW_ONLY
     alpha: float | str = "bic"
     l1_ratio: float = 1.0
-    n_folds: int = 5
+    n_folds: int = _USUAL_FOLDS
 
     def _choose(
         self, response: Response, groups: Groups, settings: SolverSettings, kept: Choice | None
@@ -84,6 +86,10 @@ class _Exact(Configured):
         return choose_by_criterion(data, groups, replace(settings, criterion=self.alpha))
 
     def _solve(self, response: Response, groups: Groups, settings: SolverSettings) -> xr.Dataset:
+        validates = self.alpha in CROSS_VALIDATED
+        if self.n_folds != _USUAL_FOLDS and (not validates or response.data.fold is not None):
+            cause = "the rows have folds of their own" if validates else 'alpha is not "cv"'
+            warnings.warn(f"n_folds has no effect, as {cause}.", DataWarning, stacklevel=4)
         data = with_journal(response.data, self.checkpoint and os.fspath(self.checkpoint))
         response, passes = replace(response, data=data), []
 
@@ -103,6 +109,7 @@ class _Exact(Configured):
             passes=sum(passes) + len(passes) * family.is_tentative,
             sweeps=max(1, int(choice.path.sweeps.max())),
             warnings=list(warnings_of_path(choice.path)),
+            separated=choice.path.separated,
         )
 
     def at_alpha(self, alpha: float) -> Self:

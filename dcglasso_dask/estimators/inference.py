@@ -12,17 +12,18 @@ import xarray as xr
 from ..errors import list_some
 from ..families.base import Family
 from ..labels import label_array
-from ..methods.estimates import checksum, interval
+from ..methods.estimates import checksum
 from ..methods.evaluation import Evaluation, weighted_only_where
 from ..methods.inference import Coding, Inferred, infer
 from ..methods.predict import predict_linear
 from ..parallel.rows import Rows
+from ..solver.moments import are_dummies
 from ..terms import Encoding
-from ..terms.bases import Factor
+from ..terms.bases import Factor, heaviest
 
-# With fewer units than this, errors by unit come out too small (Cameron and Miller, 2015).
-_FEW_UNITS = 30
-# So do all errors with fewer rows a column than this, and one that in effect has so few rows:
+# The corrections for small samples have not been shown to hold with fewer units than this.
+_FEW_UNITS = 10
+# Nor with fewer rows a column than this, or for a level that in effect has so few rows:
 # three events, or about nine rows of normal noise.
 _ROWS_A_COLUMN, _FEW_ROWS = 10, 3
 REFERENCE = "the reference level"
@@ -44,17 +45,24 @@ def inference_on(
         Coding(variables, *(place[own[np.isin(own, columns)]] for own in features))
         for variables, *features in _codings(result, encoding)
     ]
-    found = infer(chosen, family, fit_intercept, codings)
-    estimates, groups = found.estimates, np.flatnonzero(result["selected"].values)
+    groups = np.flatnonzero(result["selected"].values)
+    members = [place[_members(result, group)] for group in groups.tolist()]
+    found = infer(chosen, family, fit_intercept, codings, members)
+    estimates = found.estimates
 
     weights = np.eye(len(found.centre) + 1)
     weights[-1, :-1] = -found.centre
     by_output = ("output",) * bool(family.shape)
-    values, errors, reasons = (
-        own.reshape(*family.shape, -1) for own in estimates.contrasts(weights)
+    contrasts = estimates.contrasts(weights)
+    errors = contrasts.errors
+    if found.plain_covariance is not None:
+        plain = replace(estimates, covariance=found.plain_covariance).contrasts(weights)
+        errors = np.where(np.isnan(errors), np.nan, plain.errors)
+    values, errors, reasons, low, high = (
+        array.reshape(*family.shape, -1)
+        for array in (contrasts.values, errors, contrasts.reasons, *contrasts.interval(level))
     )
     reasons[..., :-1][..., found.references] = REFERENCE
-    low, high = interval(values, errors, level)
     by_feature = {"coef": values, "std_error": errors, "low": low, "high": high, "reason": reasons}
     variables: dict = {
         k: ((*by_output, "feature"), v[..., : len(columns)]) for k, v in by_feature.items()
@@ -63,16 +71,16 @@ def inference_on(
         variables["intercept"] = by_output, values[..., -1]
         variables["intercept_std_error"] = by_output, errors[..., -1]
 
-    members = [place[_members(result, group)] for group in groups.tolist()]
-    tests = [estimates.test(own[~found.references[own]]) for own in members]
-    for k, (name, kind) in enumerate({"p_value": float, "df": int, "group_reason": object}.items()):
-        variables[name] = "group", np.array([own[k] for own in tests], dtype=kind)
+    by_group = {"p_value": float, "df": int, "group_reason": object, "test": object}
+    for k, (name, kind) in enumerate(by_group.items()):
+        variables[name] = "group", np.array([test[k] for test in found.tests], dtype=kind)
     variables |= estimates.as_variables()
     coords = {"feature": result["feature"].values[columns], "group": result["group"].values[groups]}
     coords |= {name: result[name].values for name in by_output}
     known = (np.atleast_2d(reasons)[:, :-1] == "").any(axis=0)
     attrs = {"level": level, "n_rows": found.moments.count, "n_units": found.n_units or 0}
     attrs |= {"model": checksum(result["coef"].values)}
+    attrs |= {"in_sample": _was_fitted_on(found, result, columns)}
     attrs |= {"family": family.name, "warnings": list(_warnings(found, result, columns, known))}  # type: ignore[dict-item]
     return xr.Dataset(variables, coords, attrs)
 
@@ -101,12 +109,12 @@ def _codings(result: xr.Dataset, encoding: Encoding | None) -> Iterator[Coding]:
     """A factor's reference is its level with the most weight in training."""
     means, used = result["feature_mean"].values, result["support"].values
     if encoding is None:
-        dummies = np.isclose(result["feature_scale"].values ** 2, means * (1 - means), rtol=1e-6)
+        dummies = are_dummies(means, result["feature_scale"].values)
         for group in np.flatnonzero(result["selected"].values).tolist():
             own = _members(result, group)
             is_factor = len(own) > 1 and dummies[own].all()
             yield Coding(
-                frozenset([group]), own, own[[means[own].argmax()]] if is_factor else own[:0]
+                frozenset([group]), own, own[[heaviest(means[own])]] if is_factor else own[:0]
             )
         return
     mains = {bases[0]: at for bases, at in encoding.term_features if not bases[1:]}
@@ -119,7 +127,7 @@ def _codings(result: xr.Dataset, encoding: Encoding | None) -> Iterator[Coding]:
             others = tuple(k for k in range(len(bases)) if k != axis)
             weight = means[mains[basis]] if basis in mains else np.abs(cells).sum(axis=others)
             marks.append(
-                (np.arange(len(weight)) == weight.argmax()) * int(isinstance(basis, Factor))
+                (np.arange(len(weight)) == heaviest(weight)) * int(isinstance(basis, Factor))
             )
         n_marks = reduce(np.add.outer, marks).ravel()
         candidates = own[np.argsort(n_marks, kind="stable")][np.sort(n_marks) > 0]
@@ -129,27 +137,29 @@ def _codings(result: xr.Dataset, encoding: Encoding | None) -> Iterator[Coding]:
 def _warnings(
     found: Inferred, result: xr.Dataset, columns: np.ndarray, known: np.ndarray
 ) -> Iterator[str]:
-    if _was_fitted_on(found, result, columns):
+    was_selected = result.attrs.get("alpha") != 0 and result["group_weight"].values.any()
+    if was_selected and _was_fitted_on(found, result, columns):
         yield (
             "These are the rows that the model was fitted on. Selection chose the groups that suit "
             "them, so the intervals are too narrow and the p-values too small. Infer on other rows."
         )
     if found.n_units and found.n_units < _FEW_UNITS:
-        yield f"With only {found.n_units} units, the intervals are likely too narrow."
+        yield f"With only {found.n_units} units, the intervals and p-values are rough."
     n_columns = np.count_nonzero(~found.references[: len(columns)])
-    thin = result["feature"].values[
-        columns[(known & (found.effective_rows < _FEW_ROWS))[: len(columns)]]
-    ]
+    is_thin = known & (found.effective_rows < _FEW_ROWS) & found.moments.dummies
+    thin = result["feature"].values[columns[is_thin[: len(columns)]]]
     if found.moments.count < _ROWS_A_COLUMN * n_columns:
         yield (
             f"{found.moments.count:,} rows are few for a refit of {n_columns:,} columns, so its "
-            "intervals are too narrow or missing. Hold out more rows, or select fewer groups."
+            "intervals are rough or missing. Hold out more rows, or select fewer groups."
         )
     elif len(thin):
         yield (
             "Very few rows or events stand behind the intervals of these features, which may be "
-            f"far too narrow: {list_some(thin.tolist(), 5)}."
+            f"too narrow: {list_some(thin.tolist(), 5)}."
         )
+    if found.imprecision:
+        yield found.imprecision
     if not found.converged:
         yield "The refit did not converge, so its estimates and intervals are in doubt."
 
@@ -173,6 +183,5 @@ def labelled_evaluation(found: Evaluation, data: Rows, classes: np.ndarray | Non
     if found.confusion is not None and classes is not None:
         variables["confusion"] = ("observed", "predicted"), found.confusion
         coords |= dict.fromkeys(("observed", "predicted"), label_array(classes.tolist()))
-    return xr.Dataset(
-        variables, coords, {"n_rows": data.n_rows, "weighted": data.weight is not None}
-    )
+    attrs = {"n_rows": data.n_rows, "weighted": data.weight is not None}
+    return xr.Dataset(variables, coords, attrs | {"warnings": list(found.warnings)})

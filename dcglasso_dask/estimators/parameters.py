@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, TypeVar
 from pydantic import Field, StrictBool
 
 from ..errors import InputError
-from ..families import DEFAULTS, FAMILY_OF, get_family
+from ..families import DEFAULTS, FAMILIES_WITH, get_family
 from ..solver.settings import SolverSettings
 from ..validation import Count, Positive, Strict, Text, from_arguments, one_of
 from .posing import refuse_meaningless
@@ -30,6 +30,7 @@ class ModelSettings(Strict):
     ] = None
     theta: Annotated[Positive | Literal["auto"] | None, one_of("'auto' or a number above 0")] = None
     ties: Literal["efron", "breslow"] | None = None
+    exposure_as: Literal["offset", "weight"] | None = None
 
     penalty: Literal["lasso", "mcp", "scad"] | None = None
     concavity: Positive | None = None
@@ -74,12 +75,11 @@ def solver_settings(params: Mapping[str, Any], family: str) -> SolverSettings:
             given[key] = os.fspath(value)
     from_arguments(ModelSettings, given, names)
     refuse_meaningless(params)
-    options = {name: params[name] for name in FAMILY_OF if name in params}
+    options = {name: params[name] for name in FAMILIES_WITH if name in params}
     for name, value in options.items():
-        if family != FAMILY_OF[name] and value != DEFAULTS[name]:
-            raise InputError(
-                f"{name} applies to the {FAMILY_OF[name]} family, and not to {family}."
-            )
+        if family not in FAMILIES_WITH[name] and value != DEFAULTS[name]:
+            takers = " or ".join(FAMILIES_WITH[name])
+            raise InputError(f"{name} applies to the {takers} family, and not to {family}.")
     own = {field.name for field in fields(SolverSettings)} & params.keys() - {"family", "positive"}
     return SolverSettings(get_family(family, **options), **{name: params[name] for name in own})
 
@@ -128,7 +128,10 @@ FAMILY_DOC = """family : str, default="gaussian"
         The Tweedie variance goes with the mean to this power, above 1 and below 2.
     theta : float or "auto", default="auto"
         The negative binomial variance is ``mu + mu**2 / theta``. "auto" is the maximum likelihood
-        at the fitted means."""
+        at the fitted means.
+    exposure_as : {{"offset", "weight"}}, default="offset"
+        For Gamma and Tweedie, "weight" fits y over the exposure, weighted by the exposure. That
+        keeps the predicted total near the observed one. Predictions are of y either way."""
 
 TIES_DOC = """ties : {{"efron", "breslow"}}, default="efron"
         How events at the same time share their risk set."""

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..errors import FitWarning, InputError
+from ..errors import DataWarning, FitWarning, InputError
 from ..families.base import Family
 from ..inputs.front_door import read_training
 from ..methods.alternate import in_turns
@@ -33,6 +33,7 @@ def group_lasso_path(
     power: float = 1.5,
     theta: float | str = "auto",
     ties: str = "efron",
+    exposure_as: str = "offset",
     alphas: Any = None,
     l1_ratio: float = 1.0,
     sample_weight: Any = None,
@@ -65,7 +66,7 @@ def group_lasso_path(
     family : str, default="gaussian"
         Any of `GLMGroupLasso`, "multinomial" or "cox". The loss is half the mean deviance.
         "binomial" takes two labels, or shares.
-    power, theta, ties
+    power, theta, exposure_as, ties
         As in `GLMGroupLasso` and `CoxGroupLasso`. An automatic theta is that of the last alpha.
     alphas : sequence of float or None
         Positive values in any order, which the result keeps. By default a geometric grid.
@@ -101,7 +102,7 @@ def group_lasso_path(
         "n_alphas": n_alphas, "alpha_min_ratio": alpha_min_ratio, "tol": tol, "max_iter": max_iter,
         "terms": terms, "missing": missing, "power": power, "theta": theta, "ties": ties,
         "penalty": penalty, "concavity": concavity, "within_ratio": within_ratio,
-        "positive": positive, "hierarchy": hierarchy,
+        "positive": positive, "hierarchy": hierarchy, "exposure_as": exposure_as,
     }  # fmt: skip
     settings = solver_settings(params, family)
     if not fit_intercept and not settings.family.separable:
@@ -109,10 +110,15 @@ def group_lasso_path(
     order = None
     if alphas is not None:
         alphas, order = _decreasing(alphas)
+        if n_alphas != 100 or alpha_min_ratio is not None:
+            message = "n_alphas and alpha_min_ratio have no effect, as alphas lists the path."
+            warnings.warn(message, DataWarning, stacklevel=2)
     given = read_training(
         X, y, sample_weight, offset, exposure=exposure, stratum=strata,
         groups=groups, terms=terms, missing=missing, skip_unknown=skip_unknown,
+        classifies=settings.family.classifies,
     )  # fmt: skip
+    given = given.without_weightless()
     groups, kind = given.make_groups(group_weights), family_for(given, settings.family)
     passes: list[int] = []
 
@@ -123,7 +129,7 @@ def group_lasso_path(
 
     with naming_bad_responses(given.rows, kind, given.schema.responses, given.row):
         response = prepare_response(given, kind)
-        posed, settings = posed_groups(params, groups, response, settings)
+        posed, settings = posed_groups(params, groups, given, response, settings)
         choice, kind = in_turns(response.data, response.family, fit)
     for message in (*warnings_of_offset(given.rows, kind), *warnings_of_path(choice.path)):
         warnings.warn(message, FitWarning, stacklevel=2)

@@ -8,10 +8,11 @@ import numpy as np
 
 from ..errors import InputError, list_some, suggest
 from ..groups import Groups
+from ..inputs.design import Design
 from ..inputs.hierarchy import with_main_effects
+from ..labels import as_known
 from ..penalties.concave import LEAST_CONCAVITY
 from ..solver.settings import SolverSettings
-from ..terms import Encoding
 from ..terms.curves import Smooth
 from .response import Response
 
@@ -41,11 +42,14 @@ def refuse_meaningless(params: Mapping[str, Any]) -> None:
 
 
 def posed_groups(
-    params: Mapping[str, Any], groups: Groups, response: Response, settings: SolverSettings
+    params: Mapping[str, Any],
+    groups: Groups,
+    given: Design,
+    response: Response,
+    settings: SolverSettings,
 ) -> tuple[Groups, SolverSettings]:
     family, signed = response.family, _signed(params["positive"], groups)
-    if response.encoding:
-        signed |= _monotone(response.encoding, groups, params)
+    signed |= _monotone(given, groups, params)
     if signed.any() and family.n_free < family.n_outputs:
         raise InputError(
             "positive has no meaning for three or more classes, nor has a monotone term: adding "
@@ -61,10 +65,18 @@ def posed_groups(
     return with_main_effects(groups, response.encoding) if params["hierarchy"] else groups, settings
 
 
-def _monotone(encoding: Encoding, groups: Groups, params: Mapping[str, Any]) -> np.ndarray:
+def _monotone(given: Design, groups: Groups, params: Mapping[str, Any]) -> np.ndarray:
     """The groups of monotone terms. They, and smooths, depend on how their columns are coded."""
-    by_span, monotone = params["standardize"] == "group", encoding.monotone
-    if by_span and (monotone.any() or any(isinstance(own, Smooth) for own in encoding.bases)):
+    encoding, names, signed_names = (
+        given.schema.encoding,
+        given.schema.feature_names,
+        {*given.monotone},
+    )
+    monotone = np.zeros(groups.n_features, bool)
+    if signed_names and names:
+        monotone[:] = [name in signed_names for name in names]
+    has_smooth = encoding is not None and any(isinstance(own, Smooth) for own in encoding.bases)
+    if params["standardize"] == "group" and (monotone.any() or has_smooth):
         raise InputError(
             'Under standardize="group" only the span of a term counts, so it cannot be smooth(), '
             "increasing() or decreasing(). Choose one."
@@ -76,8 +88,9 @@ def _monotone(encoding: Encoding, groups: Groups, params: Mapping[str, Any]) -> 
         )
     signed = groups.inside(monotone)
     if lost := np.flatnonzero(monotone & ~groups.union(signed)).tolist():
+        columns = encoding.columns_of(lost) if encoding else [(names or ())[j] for j in lost]
         raise InputError(
-            f"{list_some(encoding.columns_of(lost))} is monotone, but its group holds other "
+            f"{list_some(columns)} is monotone, but its group holds other "
             "features too. Give it a group of its own."
         )
     return signed
@@ -88,7 +101,7 @@ def _signed(positive: Any, groups: Groups) -> np.ndarray:
         return np.full(len(groups), positive)
     if isinstance(positive, str) or not isinstance(positive, Iterable):
         raise InputError(f"positive must be True, False or a list of groups; got {positive!r}.")
-    names = list(positive)
+    names = [as_known(name, groups.names) for name in positive]
     for name in names:
         if name not in groups.names:
             hint = suggest(name, groups.names)

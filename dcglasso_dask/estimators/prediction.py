@@ -100,6 +100,7 @@ class GeneralisedRegressor(_MeanRegressor):
     family: str = "gaussian"
     power: float = 1.5
     theta: float | str = "auto"
+    exposure_as: str = "offset"
 
     def _settings(self) -> SolverSettings:
         if self.family not in GLM_FAMILIES:
@@ -164,7 +165,8 @@ class Classifier(ClassifierMixin, WithIntercept):
     def predict(self, X: Any) -> Any:
         """Return each row's likeliest class; None for a row that ``missing="drop"`` leaves out."""
         eta = self.decision_function(X)
-        drops = self.encoding_ is not None and self.encoding_.spec.missing == "drop"
+        spec = self.encoding_.spec if self.encoding_ else None
+        drops = spec is not None and (spec.missing == "drop" or spec.offset is not None)
         if drops and (is_lazy(eta) or np.isnan(eta).any()):
             return by_rows(partial(likeliest, self.classes_.tolist()), eta, dtype=object)
         return to_labels(by_rows(_likeliest_code, eta, dtype=np.uint8), self.classes_)

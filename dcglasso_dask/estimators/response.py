@@ -17,6 +17,7 @@ from ..methods.responses import (
     count_rarest,
     with_checked_numbers,
     with_exposure_as_offset,
+    with_exposure_in_weights,
     with_offset_taken_off,
 )
 from ..parallel.rows import Rows
@@ -39,7 +40,8 @@ class Response:
 
 def prepare_response(given: Design, family: Family, *, adapt: bool = False) -> Response:
     """With ``adapt``, the family of two classes gives way to that of more."""
-    data = with_exposure_as_offset(replace(given.rows, source_row=None), family)
+    data = with_exposure_in_weights(replace(given.rows, source_row=None), family)
+    data = with_exposure_as_offset(data, family)
     encoding, names = given.schema.encoding, given.schema.responses
     if data.stratum is not None and family.separable:
         raise InputError(f"Strata apply to the cox family, and not to {family.name}.")

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..families import for_means, get_family
+from ..families import FAMILIES_WITH, for_means, get_family
 from ..families.base import Family
 from ..groups import Groups
 from ..labels import label_array
@@ -46,8 +46,8 @@ def penalty_attributes(settings: SolverSettings) -> dict[str, Any]:
 
 def family_of(result: xr.Dataset, classifies: bool) -> Family:
     """The inverse of `family_attributes`."""
-    family = get_family(result.attrs["family"])
-    family = get_family(family.name, **{name: result.attrs[name] for name in family.parameters})
+    options = {name: result.attrs[name] for name in FAMILIES_WITH if name in result.attrs}
+    family = get_family(result.attrs["family"], **options)
     family = family.with_outputs(result.sizes.get("output", 1))
     return family if classifies else for_means(family)
 
@@ -189,18 +189,41 @@ def _rounds(rounds: list[Round]) -> _Variables:
     }
 
 
-def at_step(result: xr.Dataset, step: int) -> xr.Dataset:
-    """An exact fit's result, with the model of another alpha of its path."""
-    own, starts = result.isel(alpha=step), np.append(0, np.cumsum(result["group_size"].values))
+def with_coefficients(result: xr.Dataset, coef: np.ndarray, intercept: Any) -> xr.Dataset:
+    """The result with coefficients that the user has edited; itself if they have not."""
+    if np.array_equal(coef, result["coef"]) and np.array_equal(intercept, result["intercept"]):
+        return result
+    groups = _groups_of(result)
+    is_new = np.atleast_2d(coef).any(axis=0) & ~result["support"].values
+    selected = result["selected"].values | (groups.column_norms(1.0 * is_new) > 0)
+    return _with_model(result, groups, selected, coef, intercept)
+
+
+def _groups_of(result: xr.Dataset) -> Groups:
+    starts = np.append(0, np.cumsum(result["group_size"].values))
     members, weights = result["member_feature"].values, result["group_weight"].values
-    groups = Groups((), members, starts, weights, result.sizes["feature"])
-    coef = own["path_coef"].values
-    selected = (own["path_norm"].values > 0) | groups.unpenalised
+    return Groups((), members, starts, weights, result.sizes["feature"])
+
+
+def _with_model(
+    result: xr.Dataset, groups: Groups, selected: np.ndarray, coef: np.ndarray, intercept: Any
+) -> xr.Dataset:
     sizes = np.linalg.norm(np.atleast_2d(coef), axis=0) * result["feature_scale"].values
     changed = {
-        "coef": coef, "intercept": own["path_intercept"].values, "selected": selected,
-        "support": groups.union(selected), "group_norm": groups.column_norms(sizes) * selected,
-    }  # fmt: skip
+        "coef": coef,
+        "intercept": intercept,
+        "selected": selected,
+        "support": groups.union(selected),
+        "group_norm": groups.column_norms(sizes) * selected,
+    }
+    return result.assign({name: (result[name].dims, new) for name, new in changed.items()})
+
+
+def at_step(result: xr.Dataset, step: int) -> xr.Dataset:
+    """An exact fit's result, with the model of another alpha of its path."""
+    own, groups = result.isel(alpha=step), _groups_of(result)
+    selected = (own["path_norm"].values > 0) | groups.unpenalised
     result = result.drop_dims(["event_time", "stratum"], errors="ignore").copy(deep=True)
-    result = result.assign({name: (result[name].dims, new) for name, new in changed.items()})
+    coef, intercept = own["path_coef"].values, own["path_intercept"].values
+    result = _with_model(result, groups, selected, coef, intercept)
     return result.assign_attrs(alpha=float(own["alpha"]), criterion="none")

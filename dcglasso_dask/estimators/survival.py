@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import KW_ONLY
 from functools import partial
 from typing import Any, Self, cast
 
 import numpy as np
+import pandas as pd
 import xarray as xr
+from sklearn.utils.validation import check_is_fitted
 
-from ..errors import InputError
-from ..families.cox import Cox
+from ..errors import DataWarning, InputError
+from ..families.cox import Cox, last_slots
 from ..groups import Groups
 from ..parallel.chunks import by_rows
 from ..solver.passes import Models, bound_to
 from ..solver.settings import SolverSettings
+from ..terms.labels import Numbering
 from .configured import Configured, parameters
 from .response import Response
 
@@ -58,11 +62,11 @@ class Survival(Configured):
         bound = bound_to(response.data.only_vectors().summable(), settings.family)
         models = Models.of(bound, np.array([-level]), coef[None])
         family = cast(Cox, models.on(rows).family)
-        stratum, time, hazard = family.baseline()
+        stratum, time, log_hazard = family.baseline()
         return result.assign(
             baseline_stratum=("event_time", stratum),
             baseline_time=("event_time", time),
-            baseline_log_hazard=("event_time", np.log(hazard) - level),
+            baseline_log_hazard=("event_time", log_hazard - level),
             stratum=np.unique(family.slots.real),
         ).assign_attrs(strata=response.data.y.shape[1] > 2)
 
@@ -75,18 +79,21 @@ class Survival(Configured):
 
         A model with strata needs those of the rows, which a table or design brings itself.
         """
-        try:
-            times = np.atleast_1d(np.asarray(times, dtype=np.float64))
-        except (TypeError, ValueError):
-            times = np.empty(0)
-        if times.ndim != 1 or not times.size or np.isnan(times).any():
-            raise InputError("times must be one or more numbers.")
-        data, result = self._read(X, stratum=strata), self.result_
+        times = _as_horizons(times)
+        check_is_fitted(self)
+        result = self.result_
         if "baseline_time" not in result:
             raise InputError(
                 "The baseline hazard takes the data, so a model from at_alpha has none. Fit one "
                 "with that alpha."
             )
+        if self._fitted_result() is not result:
+            message = "The coefficients were edited, but the baseline hazard is that of the fit."
+            warnings.warn(message, DataWarning, stacklevel=2)
+        known = Numbering(
+            frozenset(result["stratum"].values.tolist()), self._schema.strata_by_value
+        )
+        data = self._read(X, known, stratum=strata)
         if result.attrs["strata"] and data.stratum is None:
             raise InputError("The model was fitted with strata, so it needs those of these rows.")
         if strata is not None and not result.attrs["strata"]:
@@ -105,13 +112,33 @@ class Survival(Configured):
         return tags
 
 
+def _as_horizons(times: Any) -> np.ndarray:
+    """NumPy would turn a duration or a date into a count of nanoseconds."""
+    try:
+        given = np.atleast_1d(times)
+        if pd.api.types.infer_dtype(given.ravel()).startswith(("timedelta", "date", "period")):
+            raise InputError(
+                "times must be numbers in the unit of the fit's times, which the model does not "
+                "know. Divide a duration by that unit, as in times / pd.Timedelta(days=1)."
+            )
+        # By way of its shortest text, a float32 0.1 stays 0.1.
+        horizons = (given.astype(str) if given.dtype.kind == "f" else given).astype(np.float64)
+    except InputError:
+        raise
+    except (TypeError, ValueError):
+        horizons = np.empty(0)
+    if horizons.ndim != 1 or not horizons.size or np.isnan(horizons).any():
+        raise InputError("times must be one or more numbers.")
+    return horizons
+
+
 def _log_hazards(result: xr.Dataset, times: np.ndarray) -> np.ndarray:
     """The log of the cumulative baseline hazard, for each stratum and each of the times."""
     strata, keys = result["stratum"].values, np.empty(result.sizes["event_time"], complex)
     keys.real, keys.imag = result["baseline_stratum"].values, result["baseline_time"].values
     wanted = np.empty((len(strata), len(times)), complex)
     wanted.real, wanted.imag = strata[:, None], times
-    last = np.searchsorted(keys, wanted, side="right") - 1
+    last = last_slots(keys, wanted)
     begun = (last >= 0) & (keys.real[last] == wanted.real)
     return np.where(begun, result["baseline_log_hazard"].values[last], -np.inf)
 
@@ -121,6 +148,7 @@ def _survival(
 ) -> np.ndarray:
     own = np.zeros(len(eta), int)
     if stratum is not None:
+        eta = np.where(np.isnan(stratum), np.nan, eta)
         own = np.searchsorted(strata, stratum).clip(max=len(strata) - 1)
         if ((strata[own] != stratum) & ~np.isnan(eta)).any():
             raise InputError(

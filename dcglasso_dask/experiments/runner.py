@@ -13,7 +13,7 @@ from .._version import __version__
 from ..errors import InputError
 from ..locations import anchored
 from ..stores.atomic import staged
-from ..stores.writing import consolidate
+from ..stores.writing import write_root
 from .cells import Cell, complete
 from .figures import draw
 from .simulated import simulated_cells
@@ -58,7 +58,7 @@ def run_experiment(
     table = tabulate(result)
     with staged(folder / RESULT, overwrite=True) as partial:
         result.to_zarr(partial, mode="w", consolidated=False)
-        consolidate(partial)
+        write_root(partial, result.attrs)
     with staged(folder / TABLE, overwrite=True) as partial:
         table.to_csv(partial, index=False)
     with staged(folder / FIGURE, overwrite=True) as partial:

@@ -17,9 +17,14 @@ _KINDS = Gaussian, Binomial, Poisson, Gamma, Tweedie, NegativeBinomial, Multinom
 FAMILIES: dict[str, Family] = {kind.name: kind() for kind in _KINDS}
 # Those whose response is one number, and whose prediction is its mean.
 GLM_FAMILIES = ("gaussian", "binomial", "poisson", "gamma", "tweedie", "negative_binomial")
-# The families' own parameters.
-FAMILY_OF = {"power": "tweedie", "theta": "negative_binomial", "ties": "cox"}
-DEFAULTS: dict[str, Any] = {"power": 1.5, "theta": "auto", "ties": "efron"}
+# The parameters that only some families have, and those families.
+FAMILIES_WITH = {
+    "power": ("tweedie",),
+    "theta": ("negative_binomial",),
+    "ties": ("cox",),
+    "exposure_as": ("tweedie", "gamma"),
+}
+DEFAULTS: dict[str, Any] = {"power": 1.5, "theta": "auto", "ties": "efron", "exposure_as": "offset"}
 
 
 def get_family(name: str, **options: Any) -> Family:
@@ -27,9 +32,10 @@ def get_family(name: str, **options: Any) -> Family:
         raise InputError(
             f"family must be one of {', '.join(FAMILIES)}; got {name!r}.{suggest(name, FAMILIES)}"
         )
-    power, theta, ties = (DEFAULTS | options).values()
+    power, theta, ties, exposure_as = (DEFAULTS | options).values()
     counts = NegativeBinomial() if theta == "auto" else NegativeBinomial(float(theta), False)
-    configured = {own.name: own for own in (Tweedie(float(power)), counts, Cox(ties))}
+    amounts = Tweedie(float(power), exposure_as), Gamma(exposure_as=exposure_as)
+    configured = {family.name: family for family in (*amounts, counts, Cox(ties))}
     return configured.get(name, FAMILIES[name])
 
 

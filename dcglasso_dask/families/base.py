@@ -8,6 +8,7 @@ from math import prod
 from typing import Any, ClassVar
 
 import numpy as np
+from scipy import sparse
 
 from ..matrices.block import Block, Summable
 
@@ -32,6 +33,9 @@ class Family(ABC):
     separable: ClassVar[bool] = True
     # The linear predictor is the logarithm of a rate, so that an exposure has a meaning.
     takes_exposure: ClassVar[bool] = False
+    # The link is canonical. A row's curvature then does not depend on its y, and a fit with an
+    # intercept predicts the observed total.
+    canonical: ClassVar[bool] = True
     deviance_name: ClassVar[str] = "mean deviance"
     # What the linear predictor measures, around the name of y.
     scale_name: ClassVar[str] = "{}"
@@ -77,6 +81,11 @@ class Family(ABC):
         """What a result records of the family, beside its name."""
         return {}
 
+    @property
+    def exposure_weight_power(self) -> float:
+        """A row's weight is multiplied by its exposure to this power."""
+        return 0.0
+
     def with_outputs(self, count: int) -> Family:
         """The family for a y of several columns."""
         return self
@@ -94,9 +103,12 @@ class Family(ABC):
         """The loss, minus its derivative (the residual), and its second, each shaped as ``eta``."""
 
     @property
-    def couplings(self) -> np.ndarray:
-        """Matrices of outputs by outputs. A row's Hessian is their sum under `hessian_weights`."""
-        return np.eye(self.n_outputs)[None]
+    def couplings(self) -> sparse.csr_array:
+        """Matrices of outputs by outputs, each flattened to a row.
+
+        A row's Hessian is their sum under `hessian_weights`.
+        """
+        return sparse.csr_array(np.eye(self.n_outputs).reshape(1, -1))
 
     @property
     def n_couplings(self) -> int:
@@ -105,6 +117,23 @@ class Family(ABC):
     def hessian_weights(self, eta: np.ndarray, curvature: np.ndarray) -> np.ndarray:
         """For each row of one point, a weight of at least 0 for each of the `couplings`."""
         return curvature.reshape(len(eta), -1)[:, :1]
+
+    def times_hessian_root(
+        self, eta: np.ndarray, curvature: np.ndarray, values: np.ndarray
+    ) -> np.ndarray:
+        """``B' values`` for each row, where ``B B'`` is its Hessian in the outputs.
+
+        ``values`` has the shape (rows, outputs, anything).
+        """
+        return np.sqrt(curvature).reshape(len(eta), -1, 1) * values
+
+    def expected_curvature(self, eta: np.ndarray) -> np.ndarray:
+        """The rows' curvatures as far as they are known before y is, up to a factor."""
+        return self.terms(self.mean(eta), eta)[2]
+
+    def needed_outcomes(self, y: np.ndarray) -> np.ndarray:
+        """Columns that mark outcomes. A level whose rows lack one has no finite estimate."""
+        return np.zeros((len(y), 0), dtype=bool)
 
     @abstractmethod
     def metric_terms(self, y: np.ndarray, eta: np.ndarray, offset: np.ndarray) -> list[np.ndarray]:
@@ -159,7 +188,10 @@ class CoupledFamily(Family):
     makes the sums of `pool`, and the family `given` those has `terms` for each row.
     """
 
-    separable = False
+    separable = canonical = False
+
+    def expected_curvature(self, eta: np.ndarray) -> np.ndarray:
+        return np.ones_like(eta)
 
     @abstractmethod
     def on(self, rows: Summable) -> CoupledFamily: ...
@@ -190,14 +222,25 @@ class CoupledFamily(Family):
         """The family whose Hessian is good enough for standard errors, and not just for steps."""
 
     @abstractmethod
+    def can_be_precise(self, n_columns: int) -> bool:
+        """Whether memory allows that. The count includes a column of ones."""
+
+    @abstractmethod
     def centres(self, tallied: np.ndarray) -> np.ndarray:
         """What `scores` needs of the `tallies` of all rows, at the first point."""
 
     @abstractmethod
     def scores(
         self, block: Block, eta: np.ndarray, terms: Terms, X: np.ndarray, centres: np.ndarray
-    ) -> np.ndarray:
-        """Each row's weighted part in the gradient, less what the profiled parameters absorb."""
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's weighted part in the gradient, and its X.
+
+        Both are less what the profiled parameters absorb.
+        """
+
+    @abstractmethod
+    def imprecision(self, n_columns: int) -> str:
+        """A warning if the `precise` family has no room to be so; else nothing."""
 
     @abstractmethod
     def thinning(self, n_rows: int) -> int:
@@ -251,6 +294,9 @@ class LogLinkFamily(MeanFamily):
 
     def outside(self, y: np.ndarray) -> np.ndarray:
         return y < 0
+
+    def needed_outcomes(self, y: np.ndarray) -> np.ndarray:
+        return y[:, None] > 0
 
 
 def share_explained(deviance: float, null_deviance: float) -> float:

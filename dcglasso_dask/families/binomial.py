@@ -30,6 +30,9 @@ class Binomial(ClassFamily):
     def outside(self, y: np.ndarray) -> np.ndarray:
         return y < 0
 
+    def needed_outcomes(self, y: np.ndarray) -> np.ndarray:
+        return np.column_stack([y > 0, y < 1])
+
     def rarest(self, mean: np.ndarray) -> float:
         return float(min(mean[0], 1 - mean[0]))
 

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,17 +20,18 @@ from ..errors import InputError
 from ..matrices.block import Block, Summable
 from .base import LARGEST_ETA, CoupledFamily, Predictors, Terms
 from .concordance import concordance
-from .elementary import exp
+from .cox_cells import Cells, RiskSetMeans, coarse_cells, fine_cells, most_strata
 from .keyed_sums import KeyedSums
+from .risk_sums import NO_SCALE, RiskSums, risks
 
-# An evaluation holds a few arrays of slots by points, and of cells by columns, of these sizes.
-_SLOT_VALUES, _CELL_VALUES = 2**22, 2**19
-# For the Hessian, slots are joined into *cells* of about equally many events. That overstates it
-# a little, and spares an array of slots by columns.
-_CELLS_A_STRATUM, _MOST_CELLS = 24, 256
+# An evaluation holds a few arrays of slots by points, of this size.
+_SLOT_VALUES = 2**22
+# A sample for a Hessian keeps this many rows for each cell.
 _ROWS_A_CELL = 100
-# For standard errors the cells are so fine that they differ from the slots by less than 0.1 %.
-_PRECISE_VALUES, _PRECISE_CELLS = 2**23, 4096
+# Times that differ by less than this share are tied, as in R's survival: they came from arithmetic.
+TIME_TOLERANCE = 1.5e-8
+# With cells coarser than this, standard errors can be a percent off.
+_COARSE_FOR_ERRORS = 0.1
 
 
 def _none() -> np.ndarray:
@@ -47,11 +49,18 @@ class Cox(CoupledFamily):
     # and of one that has its event there, side by side; and the mean log of the events' risk sets.
     hazards: np.ndarray = field(default_factory=_none, repr=False)
     log_risk: np.ndarray = field(default_factory=_none, repr=False)
+    # Empty, unless some risks are too large or small for a float. Then for each point and slot,
+    # the log of the unit in which its risks are counted, and by whose inverse its hazard is.
+    log_scales: np.ndarray = field(default_factory=_none, repr=False)
     fine_cells: bool = False
 
     name, scale_name, deviance_name = "cox", "the log of the hazard", "partial deviance"
     ratio_name = "the hazard"
-    domain, wider = "a time of 0 or more, and an event of 0 or 1", ()
+    domain = (
+        "a time of 0 or more, and an event of 0 or 1. If the event has another code, name that "
+        "with --event-value (event_value)"
+    )
+    wider = ()
     rarest_name, lack = "the event", "hold no event"
 
     @property
@@ -75,6 +84,9 @@ class Cox(CoupledFamily):
     def outside(self, y: np.ndarray) -> np.ndarray:
         return np.column_stack([y[:, 0] < 0, np.abs(y[:, 1] * (y[:, 1] - 1)) > 0])
 
+    def needed_outcomes(self, y: np.ndarray) -> np.ndarray:
+        return y[:, 1:2] > 0
+
     def evidence(self, mean: np.ndarray) -> float:
         return float(mean[1])
 
@@ -83,10 +95,15 @@ class Cox(CoupledFamily):
 
     def on(self, rows: Summable) -> Cox:
         found = rows.sum(event_times)
-        return Cox(self.ties, found.keys, found.values, fine_cells=self.fine_cells)
+        firsts = np.flatnonzero(_starts_a_time(found.keys))
+        events = np.add.reduceat(found.values, firsts, axis=1)
+        return Cox(self.ties, found.keys[firsts], events, fine_cells=self.fine_cells)
 
     def precise(self) -> Cox:
         return replace(self, fine_cells=True)
+
+    def can_be_precise(self, n_columns: int) -> bool:
+        return bool(np.count_nonzero(self.events[0] == 0) <= most_strata(n_columns))
 
     @property
     def max_points(self) -> int:
@@ -94,116 +111,147 @@ class Cox(CoupledFamily):
 
     def _places(self, y: np.ndarray) -> np.ndarray:
         """Twice each row's slot, plus its event."""
-        slot = np.searchsorted(self.slots, _keys(y), side="right") - 1
-        return 2 * slot + (y[:, 1] > 0)
+        return 2 * last_slots(self.slots, _keys(y)) + (y[:, 1] > 0)
 
-    def pool(self, block: Block, predictors: Predictors, n_points: int) -> KeyedSums:
-        keys, places = np.unique(self._places(block.y), return_inverse=True)
-        sums, weights = np.zeros((n_points, len(keys))), np.ascontiguousarray(block.weights)
-        for rows, eta in predictors:
-            _add_by_place(_risks(eta), weights[rows], places[rows], sums)
-        return KeyedSums(keys, sums)
+    def pool(self, block: Block, predictors: Predictors, n_points: int) -> RiskSums:
+        return RiskSums.of(self._places(block.y), block.weights, predictors, n_points)
 
-    def given(self, pooled: KeyedSums) -> Cox:
-        hazards = np.zeros((len(pooled.values), 2 * len(self.slots)))
+    def given(self, pooled: RiskSums) -> Cox:
+        hazards, log_scales = np.zeros((len(pooled.values), 2 * len(self.slots))), _none()
         hazards[:, pooled.keys] = pooled.values
+        if pooled.log_scales is not None:
+            by_place = np.full_like(hazards, NO_SCALE)
+            by_place[:, pooled.keys] = pooled.log_scales
+            log_scales = np.maximum(by_place[:, ::2], by_place[:, 1::2])
+            _largest_at_risk(log_scales, self.events[0])
+            hazards *= np.exp(by_place - log_scales.repeat(2, axis=1))
         log_risk = np.zeros(len(hazards))
-        _accumulate(hazards, *self.events, self.ties == "efron", log_risk)
-        return replace(self, hazards=hazards, log_risk=log_risk / (self.events[1].sum() or 1.0))
+        _accumulate(hazards, log_scales, *self.events, self.ties == "efron", log_risk)
+        log_risk /= self.events[1].sum() or 1.0
+        return replace(self, hazards=hazards, log_risk=log_risk, log_scales=log_scales)
 
     def terms(self, y: np.ndarray, eta: np.ndarray) -> Terms:
         """Only the sum of the losses has a meaning."""
-        expected, loss = _risks(eta), np.array(eta.T, order="C")
-        residual = np.empty_like(loss)
-        _terms(self._places(y[:, 0]), self.hazards, self.log_risk, expected, loss, residual)
+        places, loss = self._places(y[:, 0]), np.array(eta.T, order="C")
+        if self.log_scales.size:
+            loss -= self.log_scales[:, places // 2]
+        expected, residual = risks(loss), np.empty_like(loss)
+        _terms(places, self.hazards, self.log_risk, expected, loss, residual)
         return loss.T, residual.T, expected.T
 
-    def _cells(self, n_columns: int) -> tuple[np.ndarray, np.ndarray]:
-        """Each slot's cell, and the first slot of each cell."""
-        opens = self.events[0] == 0
-        room = max((_PRECISE_VALUES if self.fine_cells else _CELL_VALUES) // n_columns, 1)
-        n_strata = int(opens.sum())
-        if self.fine_cells and 2 * n_strata > room:
-            raise InputError(
-                f"Standard errors for {n_columns - 1:,} columns have room for {room // 2:,} "
-                f"strata, but there are {n_strata:,}."
-            )
-        if n_strata >= room:  # Strata share cells, and the Hessian is overstated more.
-            return (np.cumsum(opens) - 1) % room, np.flatnonzero(opens)[:room]
-        cuts = _CELLS_A_STRATUM * n_strata
-        cuts = max(cuts, _PRECISE_CELLS) if self.fine_cells else min(cuts, _MOST_CELLS)
-        cuts = min(cuts, room - n_strata)
-        earlier = np.cumsum(self.events[1]) - self.events[1]
-        band = np.floor(earlier * cuts / (self.events[1].sum() or 1.0))
-        starts = opens | (np.diff(band, prepend=0) > 0)
-        return np.cumsum(starts) - 1, np.flatnonzero(starts)
+    @cached_property
+    def _cells_by_width(self) -> dict[int, Cells]:
+        return {}
 
-    def _hazard_before(self, firsts: np.ndarray, point: int) -> np.ndarray:
-        return self.hazards[point, 2 * firsts - 2] * (self.events[0, firsts] > 0)
+    def _cells(self, n_columns: int) -> Cells:
+        if n_columns not in self._cells_by_width:
+            counts, weights = self.events
+            self._cells_by_width[n_columns] = (
+                fine_cells(counts, n_columns)
+                if self.fine_cells
+                else coarse_cells(counts, weights, n_columns)
+            )
+        return self._cells_by_width[n_columns]
+
+    def imprecision(self, n_columns: int) -> str:
+        if self._cells(n_columns).coarseness < _COARSE_FOR_ERRORS:
+            return ""
+        return (
+            "With so many strata and columns, events at nearby times share the mean of their risk "
+            "sets, so the standard errors may be a few percent off."
+        )
+
+    def _log_scales_at(self, slots: np.ndarray, point: int) -> np.ndarray:
+        return self.log_scales[point, slots] if self.log_scales.size else np.zeros(len(slots))
+
+    def _rescaling(self, slots: np.ndarray, earlier: np.ndarray, point: int) -> np.ndarray:
+        """From the unit of risk of some slots to that of earlier ones; 0 where a stratum opens."""
+        fall = self._log_scales_at(slots, point) - self._log_scales_at(earlier, point)
+        return np.exp(np.minimum(fall, 0.0)) * (self.events[0, slots] > 0)
+
+    def _hazard_before(self, slots: np.ndarray, point: int) -> np.ndarray:
+        return self.hazards[point, 2 * slots - 2] * self._rescaling(slots, slots - 1, point)
 
     def tallies(
         self, block: Block, eta: np.ndarray, curvature: np.ndarray, point: int, n_columns: int
     ) -> Any:
-        """For each cell, its own rows' expected events within it; then for each, their risks."""
-        cells, firsts = self._cells(n_columns)
-        cell, risk = cells[self._places(block.y) // 2], _risks(eta[:, None])[0]
-        within = np.maximum(curvature - risk * self._hazard_before(firsts, point)[cell], 0.0)
-        values = np.column_stack([within, risk]) * block.weights[:, None]
-        places = np.column_stack([cell, cell + len(firsts)])
-        parts = values.ravel(), places.ravel(), 2 * np.arange(len(block) + 1)
-        return sparse.csc_array(parts, shape=(2 * len(firsts), len(block)))
+        """By cell: its own rows' expected events within it, and then their risks.
 
-    def _expected(self, tallied: np.ndarray, point: int) -> np.ndarray:
-        """For each cell, the sums of the columns over all its expected events."""
-        firsts = self._cells(tallied.shape[1])[1]
-        (expected, risks), before = np.split(tallied.copy(), 2), self._hazard_before(firsts, point)
-        for cell in np.flatnonzero(self.events[0, firsts])[::-1].tolist():
-            expected[cell - 1] += (before[cell] - before[cell - 1]) * risks[cell]
-            risks[cell - 1] += risks[cell]
-        return expected
+        For standard errors, the risks of the rows that have their event there come third.
+        """
+        cells = self._cells(n_columns)
+        slot = self._places(block.y) // 2
+        cell = cells.of_slot[slot]
+        # Where strata share cells, each keeps its own unit of risk.
+        first = cells.first_slots[cell]
+        scaled_as = np.where(self.slots.real[first] == self.slots.real[slot], first, slot)
+        risk = risks(eta - self._log_scales_at(scaled_as, point))
+        within = np.maximum(curvature - risk * self._hazard_before(first, point), 0.0)
+        kinds = [within, risk, risk * block.y[:, 1]] if self.fine_cells else [within, risk]
+        values = np.column_stack(kinds) * block.weights[:, None]
+        places = cell[:, None] + len(cells) * np.arange(len(kinds))
+        parts = values.ravel(), places.ravel(), len(kinds) * np.arange(len(block) + 1)
+        return sparse.csc_array(parts, shape=(len(kinds) * len(cells), len(block)))
+
+    def _risk_set_means(self, tallied: np.ndarray, point: int) -> RiskSetMeans:
+        firsts, tied_events = self._cells(tallied.shape[1]).first_slots, None
+        if self.fine_cells and self.ties == "efron":
+            is_one_slot = np.diff(firsts, append=len(self.slots)) == 1
+            tied_events = self.events[:, firsts] * is_one_slot
+        rescaling = self._rescaling(firsts, np.roll(firsts, 1), point)
+        return RiskSetMeans.of(tallied, self._hazard_before(firsts, point), rescaling, tied_events)
 
     def absorbed(self, tallied: np.ndarray, point: int) -> np.ndarray:
-        expected = self._expected(tallied, point)
-        expected = expected[expected[:, -1] > 0]
-        return expected / np.sqrt(expected[:, -1:])
+        return self._risk_set_means(tallied, point).absorbed()
 
     def centres(self, tallied: np.ndarray) -> np.ndarray:
-        """Each cell's mean row at risk; then for each, the earlier ones' sum under the hazard."""
-        expected, firsts = self._expected(tallied, 0), self._cells(tallied.shape[1])[1]
-        means = expected[:, :-1] / np.where(expected[:, -1:] > 0, expected[:, -1:], 1.0)
-        earlier, before = np.zeros_like(means), self._hazard_before(firsts, 0)
-        for cell in np.flatnonzero(self.events[0, firsts]).tolist():
-            earlier[cell] = earlier[cell - 1] + (before[cell] - before[cell - 1]) * means[cell - 1]
-        return np.vstack([means, earlier])
+        return self._risk_set_means(tallied, 0).centres()
 
     def scores(
         self, block: Block, eta: np.ndarray, terms: Terms, X: np.ndarray, centres: np.ndarray
-    ) -> np.ndarray:
-        """The score residuals of Lin and Wei (1989)."""
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The score residuals of Lin and Wei (1989), with Efron's ties as in R's survival."""
         (_, residual, expected), width = terms, X.shape[1] + 1
-        cell = self._cells(width)[0][self._places(block.y) // 2]
-        own = residual[:, None] * X - block.y[:, 1:2] * centres[cell]
-        return (
-            block.weights[:, None] * own + self.tallies(block, eta, expected, 0, width).T @ centres
-        )
+        cell = self._cells(width).of_slot[self._places(block.y) // 2]
+        observed = residual[:, None] * X - block.y[:, 1:2] * centres[cell]
+        under_hazard = self.tallies(block, eta, expected, 0, width).T @ centres
+        hazard = block.weights * expected
+        centred = X - under_hazard / np.where(hazard > 0, hazard, 1.0)[:, None]
+        return block.weights[:, None] * observed + under_hazard, centred
 
     def thinning(self, n_rows: int) -> int:
-        return max(n_rows // (_ROWS_A_CELL * len(self._cells(1)[1])), 1)
+        return max(n_rows // (_ROWS_A_CELL * len(self._cells(1))), 1)
 
     def joint_metrics(self, block: Block, eta: np.ndarray) -> dict[str, float]:
         y, weights = block.y, block.weights
         if not weights @ y[:, 1]:
             raise InputError("These rows hold no event, so there is nothing to judge a model by.")
-        found = concordance(y[:, 0], y[:, 1], _keys(y).real, eta, weights)
+        keys, places = np.unique(_keys(y), return_inverse=True)
+        time_ranks = np.cumsum(_starts_a_time(keys), dtype=float)[places]
+        found = concordance(time_ranks, y[:, 1], _keys(y).real, eta, weights)
         centred, bound = (eta - np.average(eta, weights=weights))[:, None], self.on(block)
         given = bound.given(bound.pool(block, [(slice(None), centred)], 1))
         loss = np.average(given.terms(y[:, None], centred)[0][:, 0], weights=weights)
         return {"concordance": found, "deviance": 2 * loss, "score": found}
 
     def baseline(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The stratum, time and cumulative hazard of each event time, at the first point."""
-        real = self.events[0] > 0
-        return self.slots.real[real], self.slots.imag[real], self.hazards[0, ::2][real]
+        """The stratum, time and log cumulative hazard of each event time, at the first point."""
+        real = np.flatnonzero(self.events[0])
+        log_hazard = np.log(self.hazards[0, 2 * real]) - self._log_scales_at(real, 0)
+        return self.slots.real[real], self.slots.imag[real], log_hazard
+
+
+def last_slots(slots: np.ndarray, keys: np.ndarray) -> np.ndarray:
+    """The last of the slots that each key reaches. Both are complex: a stratum and a time."""
+    reached = keys.copy()
+    reached.imag *= 1 + TIME_TOLERANCE
+    return np.searchsorted(slots, reached, side="right") - 1
+
+
+def _starts_a_time(keys: np.ndarray) -> np.ndarray:
+    """A mask of the sorted keys that are not tied with the key before them."""
+    is_later = keys.imag[1:] > keys.imag[:-1] * (1 + TIME_TOLERANCE)
+    return np.append(True, is_later | (keys.real[1:] != keys.real[:-1]))
 
 
 def _keys(y: np.ndarray) -> np.ndarray:
@@ -222,32 +270,23 @@ def event_times(block: Block) -> KeyedSums:
     return KeyedSums(slots, np.array(counts, dtype=float))
 
 
-def _risks(eta: np.ndarray) -> np.ndarray:
-    """The exponential, with a row for each point."""
-    risks = np.array(eta.T, np.float64, order="C")
-    _exponentiate(risks.ravel())
-    return risks
-
-
 @compiled
-def _exponentiate(values: np.ndarray) -> None:
-    for i in range(len(values)):
-        bounded = LARGEST_ETA if values[i] > LARGEST_ETA else values[i]
-        values[i] = exp(-LARGEST_ETA if bounded < -LARGEST_ETA else bounded)
-
-
-@compiled
-def _add_by_place(
-    risks: np.ndarray, weights: np.ndarray, places: np.ndarray, sums: np.ndarray
-) -> None:
-    for point in range(len(risks)):
-        for i in range(len(places)):
-            sums[point, max(places[i], 0)] += weights[i] * risks[point, i]
+def _largest_at_risk(log_scales: np.ndarray, counts: np.ndarray) -> None:
+    """Raise each slot's scale to that of the later slots of its stratum."""
+    for point in range(len(log_scales)):
+        for slot in range(len(counts) - 1, 0, -1):
+            if counts[slot] and log_scales[point, slot] > log_scales[point, slot - 1]:
+                log_scales[point, slot - 1] = log_scales[point, slot]
 
 
 @compiled
 def _accumulate(
-    table: np.ndarray, counts: np.ndarray, weights: np.ndarray, efron: bool, log_risk: np.ndarray
+    table: np.ndarray,
+    log_scales: np.ndarray,
+    counts: np.ndarray,
+    weights: np.ndarray,
+    efron: bool,
+    log_risk: np.ndarray,
 ) -> None:
     """Overwrite the sums of risks with cumulative hazards.
 
@@ -269,9 +308,13 @@ def _accumulate(
                 logs += each * math.log(risk / (left * weights[slot]))
             own[2 * slot], own[2 * slot + 1] = of_others, of_ended
             later = later + ended if count else 0.0
+            if count and len(log_scales):
+                later *= math.exp(log_scales[point, slot] - log_scales[point, slot - 1])
         log_risk[point], earlier = logs, 0.0
         for slot in range(len(counts)):
             earlier = earlier if counts[slot] else 0.0
+            if counts[slot] and len(log_scales):
+                earlier *= math.exp(log_scales[point, slot] - log_scales[point, slot - 1])
             own[2 * slot + 1] += earlier
             earlier += own[2 * slot]
             own[2 * slot] = earlier

@@ -1,5 +1,7 @@
 """Positive amounts whose spread grows with their mean, such as costs, with the log link."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from ..compiling import compiled
@@ -8,7 +10,10 @@ from .elementary import by_value, exp
 from .tweedie import DispersedFamily
 
 
+@dataclass(frozen=True)
 class Gamma(DispersedFamily):
+    power: float = 2.0
+
     name, domain, wider = "gamma", "above 0", ("tweedie", "gaussian")
 
     def terms(self, y: np.ndarray, eta: np.ndarray) -> Terms:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 from scipy.special import softmax
 
 from ..compiling import compiled
@@ -57,11 +58,14 @@ class Multinomial(ClassFamily):
         return loss, residual, curvature
 
     @property
-    def couplings(self) -> np.ndarray:
+    def couplings(self) -> sparse.csr_array:
         """One for each pair of classes, which weighs the product of their probabilities."""
-        first, second = np.triu_indices(self.n_classes, 1)
-        contrasts = np.eye(self.n_classes)[first] - np.eye(self.n_classes)[second]
-        return contrasts[:, :, None] * contrasts[:, None, :]
+        size, count = self.n_classes, self.n_couplings
+        first, second = np.triu_indices(size, 1)
+        corners = (first, first), (first, second), (second, first), (second, second)
+        entries = np.column_stack([down * size + across for down, across in corners]).ravel()
+        signs = np.tile([1.0, -1.0, -1.0, 1.0], count)
+        return sparse.csr_array((signs, entries, 4 * np.arange(count + 1)), (count, size**2))
 
     @property
     def n_couplings(self) -> int:
@@ -70,6 +74,15 @@ class Multinomial(ClassFamily):
     def hessian_weights(self, eta: np.ndarray, curvature: np.ndarray) -> np.ndarray:
         chances, (first, second) = self.mean(eta).T, np.triu_indices(self.n_classes, 1)
         return (chances[first] * chances[second]).T
+
+    def times_hessian_root(
+        self, eta: np.ndarray, curvature: np.ndarray, values: np.ndarray
+    ) -> np.ndarray:
+        chances = self.mean(eta)[:, :, None]
+        return np.sqrt(chances) * (values - (chances * values).sum(axis=1, keepdims=True))
+
+    def needed_outcomes(self, y: np.ndarray) -> np.ndarray:
+        return y > 0
 
     def metric_terms(self, y: np.ndarray, eta: np.ndarray, offset: np.ndarray) -> list[np.ndarray]:
         loss, residual, _ = self.terms(y, eta)

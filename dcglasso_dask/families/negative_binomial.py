@@ -22,7 +22,7 @@ class NegativeBinomial(LogLinkFamily):
     theta: float = 1.0
     estimated: bool = True
 
-    name = "negative_binomial"
+    name, canonical = "negative_binomial", False
 
     @property
     def parameters(self) -> dict[str, Any]:

@@ -11,8 +11,27 @@ from .base import LARGEST_ETA, LogLinkFamily, Terms
 from .elementary import by_value, exp
 
 
+@dataclass(frozen=True)
 class DispersedFamily(LogLinkFamily):
-    """Its variance has an unknown scale, so that the unit of y must not sway a criterion."""
+    """Its variance has an unknown scale, so that the unit of y must not sway a criterion.
+
+    With ``exposure_as="weight"`` it fits y over the exposure, weighted by the exposure. That is
+    the fit of y with the usual offset, and with the exposure to the ``power - 1`` as its weight.
+    """
+
+    # The variance goes with the mean to this power.
+    power: float
+    exposure_as: str = "offset"
+
+    canonical = False
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        return {} if self.exposure_as == "offset" else {"exposure_as": self.exposure_as}
+
+    @property
+    def exposure_weight_power(self) -> float:
+        return self.power - 1 if self.exposure_as == "weight" else 0.0
 
     def misfit(self, loss: Any, null_loss: float, n: float, dispersion: float) -> Any:
         # The floor stands for rounding error, where the fit is perfect.
@@ -29,7 +48,7 @@ class Tweedie(DispersedFamily):
 
     @property
     def parameters(self) -> dict[str, Any]:
-        return {"power": self.power}
+        return {"power": self.power} | super().parameters
 
     def terms(self, y: np.ndarray, eta: np.ndarray) -> Terms:
         power = float(self.power)

@@ -27,8 +27,10 @@ from ..parallel.chunks import by_rows, chunk_rows, is_lazy, with_known_chunks
 from ..parallel.graphs import unique
 from ..parallel.rows import ARGUMENTS, Rows
 from ..stores.arrays import stored_array
+from ..tables.cells import Cells
 from ..tables.frames import is_dask_frame, is_frame
-from ..terms.labels import LABELLED, label_numbers
+from ..terms.events import read_events
+from ..terms.labels import LABELLED, Numbering, in_order_of_folds
 from .conventions import conventions, decoded
 from .npy import NpyFile
 
@@ -37,7 +39,7 @@ def is_numeric_frame(value: Any) -> bool:
     return is_frame(value) and all(map(pd.api.types.is_numeric_dtype, value.dtypes))
 
 
-def as_rows(X: Any, vectors: Mapping[str, Any]) -> Rows:
+def as_rows(X: Any, vectors: Mapping[str, Any], strata: Numbering | None = None) -> Rows:
     """X and its vectors, without a copy where possible. A labelled X must have its rows first."""
     names = None
     if isinstance(X, xr.DataArray):
@@ -56,10 +58,10 @@ def as_rows(X: Any, vectors: Mapping[str, Any]) -> Rows:
     if stored := stored_array(X):
         X, like = stored.for_fit()
     X = _checked_lazy(X) if is_lazy(X) else as_matrix(_checked_in_memory(X))
-    return with_vectors(Rows(X, feature_names=names, like=like), vectors)
+    return with_vectors(Rows(X, feature_names=names, like=like), vectors, strata)
 
 
-def with_vectors(rows: Rows, vectors: Mapping[str, Any]) -> Rows:
+def with_vectors(rows: Rows, vectors: Mapping[str, Any], strata: Numbering | None = None) -> Rows:
     """The rows with those of the user's vectors that are given. A number stands for every row."""
     given: dict[str, Any] = {}
     for name, vector in vectors.items():
@@ -70,21 +72,26 @@ def with_vectors(rows: Rows, vectors: Mapping[str, Any]) -> Rows:
         elif vector is not None:
             vector = as_vector(vector, ARGUMENTS[name])
             if name in LABELLED:
-                vector = by_rows(label_numbers, vector)
+                numbering = strata if strata and name == "stratum" else Numbering()
+                vector = by_rows(numbering.of_vector, vector)
             elif name == "fold" and vector.dtype.kind not in "biuf":
-                vector = by_rows(partial(_places, _sorted_labels(vector)), vector)
+                vector = by_rows(partial(_fold_numbers, _numbers_of_folds(vector)), vector)
             given[name] = vector if name == "y" else numeric(vector, ARGUMENTS[name])
-    return replace(rows, **given)
+    return replace(rows, **given, all_have_weight=rows.all_have_weight and "weight" not in given)
 
 
-def _sorted_labels(vector: Any) -> pd.Index:
+def _numbers_of_folds(vector: Any) -> dict[str, float]:
     parts = map(dask.delayed(pd.unique), vector.to_delayed()) if is_lazy(vector) else [vector]
-    return pd.Index(np.concatenate(dask.compute(*parts))).unique().dropna().sort_values()
+    codes, labels = Cells.of_vector("fold", np.concatenate(dask.compute(*parts))).labels
+    present = [*{labels[code] for code in np.unique(codes[codes >= 0])}]
+    if (ordered := in_order_of_folds(present)) is None:
+        return {label: float(label) for label in present}
+    return {label: float(place) for place, label in enumerate(ordered)}
 
 
-def _places(labels: pd.Index, vector: np.ndarray) -> np.ndarray:
-    places = labels.get_indexer(pd.Index(vector))
-    return np.where(places < 0, np.nan, places)
+def _fold_numbers(number_of: dict[str, float], vector: np.ndarray) -> np.ndarray:
+    codes, labels = Cells.of_vector("fold", vector).labels
+    return np.array([*(number_of.get(label, np.nan) for label in labels), np.nan])[codes]
 
 
 def _frame_values(partition: pd.DataFrame, columns: list[Any]) -> np.ndarray:
@@ -137,6 +144,20 @@ def as_vector(vector: Any, name: str) -> Any:
     if vector.dtype.kind == "c":
         raise InputError(f"Complex data not supported: {name} has dtype {vector.dtype}.")
     return vector
+
+
+def with_events_as_numbers(y: Any) -> Any:
+    """A y of two columns whose second has words, such as a time and "Yes", with those as 1 or 0."""
+    if is_dask_frame(y) and y.shape[1] == 2 and not is_numeric_frame(y):
+        with DASK_FRAME_LOCK:
+            meta = pd.DataFrame(columns=y.columns, dtype=float)
+            return y.map_partitions(with_events_as_numbers, meta=meta)
+    is_words = isinstance(y, np.ndarray) and y.dtype.kind in "OU"
+    if not (is_words or isinstance(y, pd.DataFrame)) or y.shape[1:] != (2,) or is_numeric_frame(y):
+        return y
+    frame = pd.DataFrame(y, columns=["time", "event"]) if is_words else y.copy(deep=False)
+    frame.isetitem(1, read_events(Cells.of_vector(str(frame.columns[1]), frame.values[:, 1])))
+    return frame.to_numpy() if is_words else frame
 
 
 def _survival_fields(dtype: np.dtype) -> tuple[str, str]:
@@ -208,6 +229,9 @@ def _unmasked(array: Any) -> Any:
 def _checked_in_memory(X: Any) -> Any:
     if isinstance(X, Matrix):
         return X
+    if hasattr(X, "asformat") and hasattr(X, "fill_value"):
+        # An array of the package sparse, whose gaps need not be zeros.
+        X = X.asformat("coo").tocsr() if X.ndim == 2 and X.fill_value == 0 else X.todense()
     if type(X) is np.ndarray and X.ndim == 2 and X.shape[1] and X.dtype.kind in "biuf":
         return X
     from sklearn.utils import check_array

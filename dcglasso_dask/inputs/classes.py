@@ -11,6 +11,7 @@ import pandas as pd
 
 from ..errors import InputError, list_some
 from ..families.multinomial import MAX_CLASSES, too_many_classes
+from ..labels import label_of, tidy
 from ..parallel.chunks import by_rows, is_lazy
 from ..parallel.graphs import Call, gather, run, tasks
 
@@ -40,7 +41,16 @@ def count_labels(y: Any) -> Counter[Any]:
                 "(counting from 0). Remove such rows."
             )
         counts += found
-    return counts
+    return _with_tidy_text(counts)
+
+
+def _with_tidy_text(counts: Counter[Any]) -> Counter[Any]:
+    """Spellings of one label count together, under the first of them once it is tidied."""
+    spelling: dict[str, str] = {}
+    tidied = Counter({label: n for label, n in counts.items() if not isinstance(label, str)})
+    for text in sorted(label for label in counts if isinstance(label, str)):
+        tidied[spelling.setdefault(label_of(text), tidy(text))] += counts[text]
+    return tidied
 
 
 def is_continuous(counts: Counter[Any]) -> bool:
@@ -73,6 +83,12 @@ def _marks(y: np.ndarray, classes: np.ndarray) -> np.ndarray:
     """A column for each class. A missing label is in none."""
     known, marks = ~pd.isna(y), np.zeros((len(y), len(classes)), np.uint8)
     labels = y[known]
+    if {y.dtype.kind, classes.dtype.kind} & {*"OUT"}:
+        codes, distinct = pd.factorize(labels.astype(object))
+        place_of = {label_of(label): k for k, label in enumerate(classes.tolist())}
+        place_of |= {label: k for k, label in enumerate(classes.tolist())}
+        places = [place_of.get(label, place_of.get(label_of(label), -1)) for label in distinct]
+        labels, classes = np.array(places, int)[codes], np.arange(len(classes))
     for column, label in zip(marks.T, classes, strict=True):
         column[known] = labels == label
     return marks

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from itertools import chain
@@ -13,7 +14,8 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
-from ..errors import InputError, list_some, suggest
+from ..errors import DataWarning, InputError, list_some, suggest
+from ..labels import as_known
 from ..parallel.rows import ARGUMENTS, Rows
 from ..stores.labelled import carried_encoding, carried_groups, carried_vectors
 from ..stores.models import Schema
@@ -23,14 +25,15 @@ from ..tables.sources import TableSource, is_table
 from ..tables.table import Table
 from ..terms.curves import Polynomial, Spline
 from ..terms.encoding import Encoding
+from ..terms.labels import Numbering
 from ..terms.spec import TableSpec
 from ..validation import from_arguments
-from .arrays import as_rows, is_numeric_frame, response_names
+from .arrays import as_rows, is_numeric_frame, response_names, with_events_as_numbers
 from .column_names import ROLE_OF, as_names, is_named, roles_named
 from .design import Design
 from .designs import open_arrays
 from .dimensions import feature_dimensions, flatten
-from .listed_groups import as_listed, covering
+from .listed_groups import as_listed, covering, regrouped
 from .marks import in_random_order, still_expands
 from .pairing import paired, refuse_source_order, warn_of_changing_order, with_gaps_as_columns
 from .suspects import warn_of_suspects
@@ -50,6 +53,7 @@ def read_training(
     terms: Sequence[str] | None = None,
     missing: Any = "error",
     skip_unknown: bool = False,
+    classifies: bool | None = None,
     **more: Any,
 ) -> Design:
     """``more`` may hold the other vectors of `Rows`."""
@@ -63,9 +67,11 @@ def read_training(
         X, vectors = with_gaps_as_columns(X, vectors)
     if _is_table(X, vectors, expands):
         _require_target(vectors["y"])
-        chosen = {"drop": X.dropped, "use": X.used} if isinstance(X, TableSource) else {}
+        chosen = {}
+        if isinstance(X, TableSource):
+            chosen = {"drop": X.dropped, "use": X.used, "event_value": X.event_value}
         spec = spec.model_copy(update=roles_named(vectors) | chosen)
-        design = learn_design(open_table(X), spec, groups, vectors)
+        design = learn_design(open_table(X), spec, groups, vectors, classifies)
         warn_of_suspects(X, vectors["y"], with_ids=False)
         return design
     if expands:
@@ -84,38 +90,56 @@ def read_training(
         return Design(rows, schema, covering(groups, schema))
     places = {name: X.coords[name].data for name in ("row", "source_row") if name in X.coords}
     rows = as_rows(X, vectors | {"source_row": places.get("source_row")})
-    rows, encoding, kept = (
-        replace(rows, shuffled=in_random_order(X)).aligned(),
-        carried_encoding(X),
-        [],
+    rows = replace(rows, shuffled=in_random_order(X)).aligned()
+    # The terms' groups and signs hold for any of their features, even rescaled.
+    terms_of_X = carried_encoding(X)
+    schema = Schema(
+        n_features=rows.n_features,
+        feature_names=_own_names(rows.feature_names),
+        encoding=terms_of_X if terms_of_X and still_expands(X, terms_of_X) else None,
+        feature_dims=dims,
+        classes=getattr(vectors["y"], "attrs", {}).get("classes"),
+        responses=responses,
+        strata_by_value=bool(X.attrs.get("strata_by_value")),
     )
-    if groups is None:
-        groups, kept = carried_groups(X), encoding.always_kept if encoding else []
-    encoding = encoding if encoding and still_expands(X, encoding) else None
-    classes = getattr(vectors["y"], "attrs", {}).get("classes")
-    names = _own_names(rows.feature_names)
-    schema = Schema(rows.n_features, names, encoding, dims, classes, responses)
-    return Design(rows, schema, covering(groups, schema), kept, attrs, places.get("row"))
+    design = Design(rows, schema, carried_groups(X), attrs=attrs, row=places.get("row"))
+    if terms_of_X:
+        design = replace(
+            design, always_kept=terms_of_X.always_kept, monotone=terms_of_X.monotone_names
+        )
+    return design if groups is None else regrouped(design, groups, terms_of_X)
 
 
-def read_rows(X: Any, schema: Schema, model: str, **vectors: Any) -> Rows:
-    """New rows with the training columns. ``y`` and ``unit`` are read if named, even as None."""
-    scored, clustered = "y" in vectors, "unit" in vectors
+def read_rows(
+    X: Any, schema: Schema, model: str, strata: Numbering | None = None, **vectors: Any
+) -> Rows:
+    """New rows with the training columns.
+
+    ``y``, ``unit`` and ``stratum`` are read if they are named, even as None.
+    """
+    scored, wanted = "y" in vectors, set(vectors)
     if isinstance(X, Design):
         return X.rows if scored else replace(X.rows, y=None, weight=None, source_row=None)
     if not scored:
         warn_of_changing_order(X)
     X = _as_one_row(X, schema)
     X, vectors = _beside(X, vectors)
+    if not scored:
+        _warn_of_missing_roles(vectors)
+    elif schema.encoding and schema.encoding.spec.missing != "error":
+        X, vectors = with_gaps_as_columns(X, vectors)
     if _is_table(X, vectors, schema.encoding is not None):
-        rows = new_rows(open_new_rows(X, schema.encoding), vectors, schema, scored, clustered)
+        if isinstance(X, TableSource) and X.event_value and schema.encoding:
+            spec = schema.encoding.spec.model_copy(update={"event_value": X.event_value})
+            schema = replace(schema, encoding=replace(schema.encoding, spec=spec))
+        rows = new_rows(open_new_rows(X, schema.encoding), vectors, schema, wanted, strata)
     else:
         _refuse_raw_array(X, schema)
         X, vectors, _ = _unpack(X, vectors, schema.feature_dims)
         if isinstance(X, xr.DataArray):
             _require_same_curves(carried_encoding(X), schema.encoding)
-        unused = ["fold", *["unit"] * (not clustered), *["y", "weight"] * (not scored)]
-        rows = _by_name(as_rows(X, vectors | dict.fromkeys(unused)), schema)
+        unused = {"fold", "unit", "stratum", *([] if scored else ["y", "weight"])} - wanted
+        rows = _by_name(as_rows(X, vectors | dict.fromkeys(unused), strata), schema)
     if rows.n_features != schema.n_features:
         raise InputError(
             f"X has {rows.n_features} features, but {model} is expecting {schema.n_features} "
@@ -131,9 +155,19 @@ def read_rows(X: Any, schema: Schema, model: str, **vectors: Any) -> Rows:
     return rows.with_vectors_like_X() if beside else rows
 
 
+def _warn_of_missing_roles(vectors: Mapping[str, Any]) -> None:
+    for name, vector in vectors.items():
+        if isinstance(vector, np.ndarray | pd.Series | list) and (count := np.sum(pd.isna(vector))):
+            message = (
+                f"Rows with a missing value get no prediction: {count:,} in {ARGUMENTS[name]}."
+            )
+            warnings.warn(message, DataWarning, stacklevel=4)
+
+
 def _beside(X: Any, vectors: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
     X, vectors = as_pandas(X), dict.fromkeys(ROLE_OF) | dict(vectors)
-    return paired(X, vectors | {"y": as_names(as_pandas(vectors["y"]), X)})
+    y = with_events_as_numbers(as_pandas(vectors["y"]))
+    return paired(X, vectors | {"y": as_names(y, X)})
 
 
 def _as_one_row(X: Any, schema: Schema) -> Any:
@@ -223,6 +257,12 @@ def _by_name(data: Rows, schema: Schema) -> Rows:
     if not (_own_names(wanted) and _own_names(names)) and set(wanted) != set(names):
         return data
     position = {name: j for j, name in enumerate(names)}
+    # Each column stands for one of the model's at most.
+    spare = position.keys() - wanted
+    for name in [name for name in wanted if name not in position][: len(spare)]:
+        if (alike := as_known(name, spare)) in spare:
+            position[name] = position[alike]
+            spare.remove(alike)
     if absent := [name for name in wanted if name not in position]:
         hint = suggest(absent[0], set(names) - set(wanted))
         raise InputError(f"The model needs the columns {list_some(absent)}, which X lacks.{hint}")

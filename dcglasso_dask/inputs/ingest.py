@@ -105,6 +105,8 @@ def write_design(
     features = describe_features(
         data.n_features, schema.feature_names, stored_groups, schema.encoding
     )
+    if schema.strata_by_value:
+        features[1]["strata_by_value"] = True
     dtype = schema.encoding.dtype if schema.encoding else np.dtype(np.float64)
     header = {"classes": None if classes is None else classes.tolist(), "attrs": attrs}
     header["responses"] = to_plain(schema.responses) if data.y.ndim == 2 else None

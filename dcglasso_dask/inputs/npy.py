@@ -7,7 +7,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from ..errors import InputError
-from ..locations import resolve
+from ..locations import resolve, version
 from ..parallel.locks import NPY_HEADER_LOCK
 
 
@@ -17,6 +17,7 @@ class NpyFile:
     def __init__(self, location: str | os.PathLike[str]) -> None:
         self.fs, self.path = resolve(location)
         try:
+            self._version = version(self.fs, self.path)
             with NPY_HEADER_LOCK, self.fs.open(self.path, "rb") as stream:
                 old = npy.read_magic(stream) == (1, 0)
                 read_header = npy.read_array_header_1_0 if old else npy.read_array_header_2_0
@@ -39,6 +40,8 @@ class NpyFile:
             for run in range(runs):
                 stream.seek(self._start + (run * self.shape[0] + first) * row_bytes)
                 values += stream.read((stop - first) * row_bytes)
+        if version(self.fs, self.path) != self._version:
+            raise InputError(f"{self.path} changed while it was being read.")
         rows = np.frombuffer(values, self._stored).reshape(
             (stop - first, *self.shape[1:]), order="F" if self._by_column else "C"
         )

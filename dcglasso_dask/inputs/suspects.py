@@ -1,4 +1,4 @@
-"""Ids and copies of the target in a dataframe whose y comes beside it, which no survey sees."""
+"""Ids, markers and copies of the target in a dataframe whose y comes beside it."""
 
 import warnings
 from typing import Any
@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import DataWarning
+from ..terms.markers import Extremes
 from ..terms.suspects import JUDGED_ROWS, Suspects
 
 # Enough to tell, at a cost that a wide dataframe does not notice.
@@ -24,10 +25,17 @@ def warn_of_suspects(X: Any, y: Any, *, with_ids: bool) -> None:
     )
     values = head.to_numpy(np.float64, na_value=np.nan).T
     target = labels if labels.dtype.kind in "biuf" else pd.factorize(labels)[0]
+    target_name = str(getattr(y, "name", None) or "y")
     found = Suspects.of(
         dict(zip(map(str, head.columns), values, strict=True)),
         {},
-        {str(getattr(y, "name", None) or "y"): target.astype(np.float64)},
+        {target_name: target.astype(np.float64)},
     )
     for reason in (found if with_ids else Suspects(copies=found.copies)).reasons().values():
         warnings.warn(f"{reason} Leave it out of X.", DataWarning, stacklevel=2)
+    # A survey has seen the predictors of a table.
+    columns = dict(zip(map(str, head.columns), values, strict=True)) if with_ids else {}
+    for name, column in (columns | {target_name: target.astype(np.float64)}).items():
+        finite = column[np.isfinite(column)]
+        if len(finite) and (marker := Extremes.of(finite).warning(name, bool((finite % 1).any()))):
+            warnings.warn(marker, DataWarning, stacklevel=2)

@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 from .. import tables
 from ..tables.frames import as_pandas
+from ..terms.spec import TableSpec
 from ..validation import from_arguments
 
 
@@ -22,6 +23,7 @@ def open_table(
     na_values: Sequence[str] | None = None,
     columns: Sequence[str] | None = None,
     date_format: str | None = None,
+    event_value: Any = (),
 ) -> tables.TableSource:
     """Open table files as an X for ``fit``, ``predict`` or `write_design`, reading only headers.
 
@@ -50,6 +52,9 @@ def open_table(
         The names of the columns of a file without a header.
     date_format : str
         Such as ``"%d/%m/%Y"``, where the dates do not show whether day or month comes first.
+    event_value : str, number or list
+        For survival times, the labels of the event column that mean an event. All others are
+        censored. Words such as "Yes", "Dead" and "1:DECEASED" need none.
 
     Examples
     --------
@@ -67,9 +72,11 @@ def open_table(
     }  # fmt: skip
     options = from_arguments(tables.ReadOptions, given)
     used, dropped = ((own,) if isinstance(own, str) else tuple(own) for own in (use, drop))
+    events = from_arguments(TableSpec, {"event_value": event_value}).event_value
     if isinstance(source, tables.TableSource):
+        events = events or source.event_value
         options = source.options.model_copy(update=options.model_dump(exclude_none=True))
         source, dropped, used = source.source, source.dropped + dropped, source.used + used
     source = as_pandas(source)
     table = tables.open_table(source, options)
-    return tables.TableSource(source, options, dropped, used, table.name, table.columns)
+    return tables.TableSource(source, options, dropped, used, table.name, table.columns, events)

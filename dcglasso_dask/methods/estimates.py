@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import zlib
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc, ndtri
+from scipy.special import fdtrc, stdtrit
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -18,9 +18,12 @@ ALIASED, UNBOUNDED, NO_RESIDUAL = range(3)
 REASONS = (
     "these rows lack it, or cannot tell it from other selected columns",
     "some rows' outcomes are all at one extreme, so its estimate has no bound",
-    "it rests on a row that the refit matches exactly, so its error is unknown",
+    "it rests on a row or unit that the refit matches exactly, so its error is unknown",
 )
 _TOLERANCES = (1e-6, 3e-3, 3e-3)
+# Two equal units give an error one degree of freedom. With clearly less, it rests on one of them.
+_LEAST_DF = 0.8
+_ONE_UNIT = "it rests almost wholly on one row or unit, so its error is unknown"
 # Below this, an eigenvalue of the estimates' correlations is zero but for rounding.
 _SINGULAR = 1e-12
 # The fields in a dataset.
@@ -31,17 +34,33 @@ _LABELS = {
     "unknown_kind": ("direction",),
     "parameter_scale": ("column",),
     "parameter_outputs": ("mixed_output", "free_output"),
+    "parameter_df": ("parameter",),
 }
+
+
+class Contrasts(NamedTuple):
+    """Each array is by output and contrast. ``reasons`` says why a value is NaN."""
+
+    values: np.ndarray
+    errors: np.ndarray
+    df: np.ndarray
+    reasons: np.ndarray
+
+    def interval(self, level: float) -> tuple[np.ndarray, np.ndarray]:
+        margin = stdtrit(self.df, (1 + level) / 2) * self.errors
+        return self.values - margin, self.values + margin
+
+
+class GroupTest(NamedTuple):
+    p_value: float
+    df: int
+    reason: str = ""
+    method: str = "wald"
 
 
 def checksum(coef: np.ndarray) -> int:
     """Tells which model an inference was made for."""
     return zlib.crc32((coef + 0.0).astype("<f8").tobytes())  # The sum makes -0 into 0.
-
-
-def interval(values: np.ndarray, errors: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
-    margin = ndtri((1 + level) / 2) * errors
-    return values - margin, values + margin
 
 
 @dataclass(frozen=True)
@@ -57,6 +76,8 @@ class Estimates:
     scale: np.ndarray
     # Each output as a mixture of the free ones.
     outputs: np.ndarray
+    # The degrees of freedom of each parameter's variance.
+    df: np.ndarray
 
     def as_variables(self) -> dict[str, tuple]:
         return {
@@ -66,28 +87,40 @@ class Estimates:
 
     @classmethod
     def of(cls, inference: xr.Dataset) -> Estimates:
+        if "parameter_df" not in inference:  # Format 2 has normal intervals.
+            infinite = np.full(inference.sizes["parameter"], np.inf)
+            inference = inference.assign(parameter_df=("parameter", infinite))
         return cls(*(inference[name].values for name in _LABELS))
 
-    def contrasts(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The value, standard error and any reason for NaN, by output and row of ``weights``.
+    def contrasts(self, weights: np.ndarray) -> Contrasts:
+        """One for each output and row of ``weights``.
 
-        Those apply to the columns' coefficients, and last to the fit at the columns' means.
+        The weights apply to the columns' coefficients, and last to the fit at the columns' means.
         """
         rows = np.vstack([np.kron(weights * self.scale, own) for own in self.outputs])
         values = rows @ self.values
         errors = np.sqrt(np.einsum("ij,ij->i", rows @ self.covariance, rows).clip(0))
+        # The harmonic mean of the parameters' degrees of freedom, by their parts in the variance.
+        parts = rows**2 * self.covariance.diagonal()
+        inverse_df = parts @ (1 / self.df)
+        infinite = np.full(len(rows), np.inf)
+        df = np.divide(parts.sum(axis=1), inverse_df, infinite, where=inverse_df > 0)
         reasons = np.full(len(rows), "", dtype=object)
+        reasons[df < _LEAST_DF] = _ONE_UNIT
         for kind in reversed(range(len(REASONS))):
             leaning = np.linalg.norm(rows @ self.unknown[self.kinds == kind].T, axis=1)
             reasons[leaning > _TOLERANCES[kind] * np.linalg.norm(rows, axis=1)] = REASONS[kind]
         values[reasons != ""] = errors[reasons != ""] = np.nan
         shape = len(self.outputs), len(weights)
-        return values.reshape(shape), errors.reshape(shape), reasons.reshape(shape)
+        return Contrasts(*(array.reshape(shape) for array in (values, errors, df, reasons)))
 
-    def test(self, columns: np.ndarray) -> tuple[float, int, str]:
-        """Wald's p-value that the columns add nothing, its degrees of freedom, and any remark."""
+    def parameters_of(self, columns: np.ndarray) -> np.ndarray:
         n_free = self.outputs.shape[1]
-        own = (columns[:, None] * n_free + np.arange(n_free)).ravel()
+        return (columns[:, None] * n_free + np.arange(n_free)).ravel()
+
+    def test(self, columns: np.ndarray) -> GroupTest:
+        """Wald's test that the columns add nothing, as far as the rows determine them."""
+        own = self.parameters_of(columns)
         basis, reason = np.eye(len(own)), ""
         for kind, tolerance in enumerate(_TOLERANCES):
             if (leaning := self.unknown[self.kinds == kind][:, own] @ basis).size:
@@ -95,11 +128,16 @@ class Estimates:
                 if lost := np.count_nonzero(sizes > tolerance):
                     basis, reason = basis @ directions[lost:].T, reason or REASONS[kind]
         if not (df := basis.shape[1]):
-            return np.nan, 0, reason or "it has only a reference level"
+            return GroupTest(np.nan, 0, reason or "it has only a reference level")
+        if (self.df[own] < _LEAST_DF).all():
+            return GroupTest(np.nan, 0, _ONE_UNIT)
         covariance = basis.T @ self.covariance[np.ix_(own, own)] @ basis
         errors = np.sqrt(covariance.diagonal().clip(np.finfo(float).tiny))
         variances, axes = np.linalg.eigh(covariance / errors / errors[:, None])
         if variances[0] < _SINGULAR:
-            return np.nan, df, "there are too few units for so many columns"
+            return GroupTest(np.nan, df, "there are too few units for so many columns")
         statistic = np.sum((self.values[own] @ basis / errors @ axes) ** 2 / variances)
-        return float(chdtrc(df, statistic)), df, reason and f"a part is not tested: {reason}"
+        # For one column this agrees with the interval. Infinite ones are of aliased columns.
+        residual_df = self.df[own][np.isfinite(self.df[own])].sum()
+        p_value = float(fdtrc(df, residual_df, statistic / df))
+        return GroupTest(p_value, df, reason and f"a part is not tested: {reason}")

@@ -8,17 +8,20 @@ from typing import Any
 import numpy as np
 
 from ..families.base import Family, share_explained
-from ..families.keyed_sums import KeyedSums
+from ..float_keys import coarsened, ordered_keys
 from ..matrices.block import Block
-from ..matrices.dense import Dense
 from ..parallel.chunks import by_rows
 from ..parallel.rows import Rows
-from ..solver.moments import block_moments
 from .predict import metrics, null_fit, with_predictor_as_X
+from .responses import with_exposure_as_offset, with_exposure_in_weights
 
 N_BANDS = 10
-# Predictions count as tied within a standard deviation over this, which moves an AUC by about 1e-6.
-_STEPS_A_SPREAD = 2048
+# Predictions are ranked exactly up to this many different ones. Beyond, neighbours count as tied.
+_MOST_RANKS = 2**19
+# They are also tied if they differ only in so many last bits, as equal rows can by rounding.
+_ROUNDING_BITS = 12
+# An intercept whose deviance is below this share of the model's is perfect but for rounding.
+_PERFECT = 1e-8
 
 
 @dataclass(frozen=True)
@@ -29,29 +32,63 @@ class Evaluation:
     bands: np.ndarray | None = None
     # The weight of each class, down, by the predicted class.
     confusion: np.ndarray | None = None
+    # Why a metric is NaN.
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class _RankedSums:
+    """Sums over the rows of each prediction, in rising order. One far value costs one rank."""
+
+    keys: np.ndarray
+    dropped_bits: int
+    sums: np.ndarray
+
+    @classmethod
+    def of(cls, keys: np.ndarray, dropped_bits: int, values: np.ndarray) -> _RankedSums:
+        order = np.argsort(keys, kind="stable")
+        keys, starts, more_bits = coarsened(keys[order], _MOST_RANKS)
+        return cls(keys, dropped_bits + more_bits, np.add.reduceat(values[:, order], starts, 1))
+
+    def __add__(self, other: _RankedSums) -> _RankedSums:
+        bits = max(self.dropped_bits, other.dropped_bits)
+        keys = np.concatenate([side.keys >> (bits - side.dropped_bits) for side in (self, other)])
+        return self.of(keys, bits, np.hstack([self.sums, other.sums]))
+
+    def __sizeof__(self) -> int:
+        return self.keys.nbytes + self.sums.nbytes
 
 
 def evaluate(data: Rows, family: Family, coef: np.ndarray, intercept: Any) -> Evaluation:
-    rows = with_predictor_as_X(data, coef, intercept)
+    """``data`` still has its exposure."""
+    predicted_rows = with_predictor_as_X(data, coef, intercept)
+    rows = with_exposure_as_offset(with_exposure_in_weights(predicted_rows, family), family)
     same, zero = np.eye(family.n_outputs).reshape(*family.shape, -1), np.zeros(family.shape)
     own = metrics(rows, family, same, zero)
     null = metrics(rows, family, 0 * same, null_fit(rows, family)[0] if family.separable else zero)
     found = {name: (own[name], null[name]) for name in own if name not in ("score", "known")}
+    warnings: tuple[str, ...] = ()
     if losses := found.get("deviance") or found.get("log_loss"):
         found["explained"] = share_explained(*losses), 0.0
+        if losses[1] <= _PERFECT * max(losses[0], 1e-3):
+            found["explained"] = np.nan, np.nan
+            warnings = (
+                "These rows all have the same outcome, so there is nothing to explain or to rank, "
+                "and such metrics are NaN.",
+            )
     confusion = rows.sum(_confusion, family.n_strata) if family.classifies else None
     if family.shape or not family.separable:
-        return Evaluation(found, None, confusion)
-    moments = rows.sum(_moments_of_rank, family)
-    step = moments.spread[0] / _STEPS_A_SPREAD or 1.0
-    weight, observed, predicted = rows.sum(_by_rank, family, moments.mean[0], step).values
+        return Evaluation(found, None, confusion, warnings)
+    # Bands hold the user's own weights, so that their sums are the portfolio's.
+    ranked = with_exposure_as_offset(predicted_rows, family).sum(_by_rank, family)
+    weight, observed, _ = ranked.sums
     if family.classifies:
-        found["auc"] = _area_under_curve(observed, weight - observed), 0.5
+        found["auc"] = np.nan if warnings else _area_under_curve(observed, weight - observed), 0.5
     band = ((np.cumsum(weight) - weight / 2) / weight.sum() * N_BANDS).astype(int)
-    sums = np.array([np.bincount(band, own) for own in (weight, observed, predicted)], float)
+    sums = np.array([np.bincount(band.clip(max=N_BANDS - 1), own) for own in ranked.sums], float)
     sums = sums[:, sums[0] > 0]
     sums[1:] /= sums[0]
-    return Evaluation(found, sums, confusion)
+    return Evaluation(found, sums, confusion, warnings)
 
 
 def without_unknown_labels(data: Rows, family: Family) -> tuple[Rows, int]:
@@ -74,18 +111,11 @@ def _predictors(block: Block, family: Family) -> tuple[np.ndarray, np.ndarray]:
     return (eta, offset + 0 * eta) if family.takes_exposure else (eta + offset, 0 * eta)
 
 
-def _moments_of_rank(block: Block, family: Family) -> Any:
-    rank = Dense(_predictors(block, family)[0][:, None])
-    return block_moments(Block(rank, block.y, block.weight), False)
-
-
-def _by_rank(block: Block, family: Family, centre: float, step: float) -> KeyedSums:
-    block = block[block.weights > 0]
+def _by_rank(block: Block, family: Family) -> _RankedSums:
     rank, log_exposure = _predictors(block, family)
-    keys, places = np.unique(np.round((rank - centre) / step), return_inverse=True)
-    columns = np.exp(log_exposure), block.y, family.mean(rank + log_exposure)
-    sums = [np.bincount(places, block.weights * own, len(keys)) for own in columns]
-    return KeyedSums(keys, np.array(sums, float))
+    values = np.array([np.exp(log_exposure), block.y, family.mean(rank + log_exposure)])
+    keys = ordered_keys(rank) >> _ROUNDING_BITS
+    return _RankedSums.of(keys, _ROUNDING_BITS, values * block.weights)
 
 
 def _area_under_curve(positive: np.ndarray, negative: np.ndarray) -> float:

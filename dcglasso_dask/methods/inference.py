@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import eigh
+from scipy.linalg import eigh, orth
 
 from ..errors import InputError
 from ..families.base import CoupledFamily, Family
+from ..parallel.chunks import by_rows
 from ..parallel.cluster import local_resources, resources
 from ..parallel.rows import Rows
 from ..solver.budget import GramBudget
@@ -20,14 +22,25 @@ from ..solver.moments import Moments
 from ..solver.passes import Models, bound_to
 from ..solver.refit import PivotedCholesky, refit
 from ..solver.settings import SolverSettings
-from .estimates import ALIASED, NO_RESIDUAL, UNBOUNDED, Estimates
-from .sandwich import Meat, row_scores, scorer_at, unit_scores
+from .estimates import ALIASED, NO_RESIDUAL, REASONS, UNBOUNDED, Estimates, GroupTest
+from .sandwich import (
+    Meat,
+    Scorer,
+    influential_units,
+    row_meat,
+    unit_meat,
+)
+from .score_test import p_value_of_scores, projection_for_test, scaled_without_outcomes
 
 # Where a likelihood has no maximum, each Newton step divides the curvature along the way to it by
 # about e. A direction that keeps less than this share over so many steps is such a way.
 _PROBING_STEPS, _KEPT_CURVATURE = 8, 0.05
 # The shares of a column's curvature, and of the residuals' variance, that are rounding error.
 _REDUNDANT, _NO_VARIANCE = 1e-8, 1e-9
+# Noise in the sandwich raises the mean of Wald's statistic by about the sum of its columns'
+# concentrations. The test is used while that is below this share of its standard deviation, which
+# keeps a 5 % test under 6 %, and while no column's concentration is above the second figure.
+_WALD_SHIFT, _WALD_CONCENTRATION = 0.05, 1 / 15
 
 
 class Coding(NamedTuple):
@@ -48,10 +61,90 @@ class Inferred:
     # For each column, how many equal rows would give its error the same uncertainty.
     effective_rows: np.ndarray
     converged: bool
+    tests: list[GroupTest]
+    # The covariance whose errors are reported, where that is not the one of the intervals.
+    plain_covariance: np.ndarray | None
+    imprecision: str
 
 
-def infer(data: Rows, family: Family, fit_intercept: bool, codings: Sequence[Coding]) -> Inferred:
-    """``data`` has just the chosen columns. ``codings`` lists main effects first."""
+@dataclass
+class _Problem:
+    """The rows and their loss, with what every sandwich on them shares."""
+
+    data: Rows
+    loss: Loss
+    has_intercept: bool
+    influential: np.ndarray | None = None
+
+    @cached_property
+    def bound_family(self) -> Family:
+        return bound_to(self.data.only_vectors().summable(), self.loss.family)
+
+    def hessian(self, curvature: Curvature) -> np.ndarray:
+        """That of the summed loss, with the intercept last."""
+        return self.loss.moments.weight * _with_intercept(curvature, self.has_intercept)
+
+    def scorer(self, intercept: Any, coef: np.ndarray, projection: np.ndarray) -> Scorer:
+        loss, size = self.loss, self.loss.n_outputs
+        level, raw = loss.on_user_scale(intercept, coef)
+        if not loss.family.separable:
+            # The baseline hazard has leverage too, at least that of an intercept.
+            projection, last = projection.copy(), len(projection) - 1
+            projection[last, last] = 1 / (
+                loss.moments.weight * loss.family.evidence(loss.moments.y_mean)
+            )
+        models = Models.of(self.bound_family, np.array([level]), raw[None])
+        return Scorer.at(self.data, models, loss.centre[::size], loss.factor[::size], projection)
+
+    def meat(self, scorer: Scorer) -> Meat:
+        if self.data.unit is None:
+            return self.data.sum(row_meat, scorer)
+        if self.influential is None:
+            self.influential = influential_units(self.data, scorer)
+        return unit_meat(self.data, scorer, self.influential)
+
+    @cached_property
+    def with_responses_alike(self) -> _Problem:
+        """Several responses on one scale, so that the largest does not decide a test alone."""
+        if not (self.loss.family.quadratic and self.loss.family.shape):
+            return self
+        spreads = self.loss.moments.spread[self.loss.n_columns :]
+        rescale = partial(np.multiply, 1 / np.where(spreads > 0, spreads, 1.0))
+        data = replace(self.data, y=by_rows(rescale, self.data.y, shape=spreads.shape))
+        return replace(self, data=data, loss=RowLoss(data.summable(), self.loss.settings))
+
+    def score_test(self, columns: np.ndarray, free: np.ndarray) -> tuple[float, int]:
+        """The p-value and rank. ``free`` masks the parameters, by column and output."""
+        loss, is_tested = self.loss, np.isin(np.arange(len(free)), columns)[:, None]
+        is_kept = (free & ~is_tested).any(axis=1)[:-1]
+        null = refit(loss, np.flatnonzero(is_kept.repeat(loss.n_outputs)))
+        features = np.arange(loss.n_features)
+        at = loss.evaluate(np.array([null.intercept]), null.coef[None], features, [0])
+        others, tested = np.flatnonzero(free & ~is_tested), np.flatnonzero(free & is_tested)
+        hessian = self.hessian(at.curvatures[0])
+        projection = projection_for_test(hessian, others, tested)
+        if not (rank := projection.shape[1] - len(projection)):
+            return np.nan, 0
+        gradient = loss.moments.weight * np.append(at.neg_grad[0], at.mean_residual[0])
+        scorer = self.scorer(null.intercept, null.coef, projection)
+        if not loss.family.canonical:
+            scorer = scaled_without_outcomes(self.data, scorer)
+        directions = scorer.projection[:, scorer.reported]
+        curvature = directions.T @ hessian @ directions
+        return p_value_of_scores(gradient @ directions, curvature, self.meat(scorer)), rank
+
+
+def infer(
+    data: Rows,
+    family: Family,
+    fit_intercept: bool,
+    codings: Sequence[Coding],
+    groups: Sequence[np.ndarray],
+) -> Inferred:
+    """``data`` has just the chosen columns, and ``groups`` the columns of each test.
+
+    ``codings`` lists main effects first.
+    """
     available = local_resources() if data.in_memory else resources()
     if (width := data.n_features * family.n_outputs) > available.max_columns:
         raise InputError(
@@ -61,41 +154,96 @@ def infer(data: Rows, family: Family, fit_intercept: bool, codings: Sequence[Cod
     family = family.precise() if isinstance(family, CoupledFamily) else family
     budget = GramBudget(available.max_columns, None, family.n_outputs, coupled=True)
     data = data.kept_if_small(available)
+    settings = SolverSettings(family, fit_intercept=fit_intercept, budget=budget)
     with data.naming_bad_values():
-        settings = SolverSettings(family, fit_intercept=fit_intercept, budget=budget)
         loss = RowLoss(data.summable(), settings)
-        intercept, coef, curvatures, converged = _maximum(loss)
-        level, raw = loss.on_user_scale(intercept, coef)
-        bound = bound_to(data.only_vectors().summable(), family)
-        size = family.n_outputs
-        centre, factor = loss.centre[::size], loss.factor[::size]
-        scorer = scorer_at(data, Models.of(bound, np.array([level]), raw[None]), centre, factor)
-        by_row = data.sum(row_scores, scorer)
-        by_unit = None if data.unit is None else unit_scores(data, scorer)
+        return _infer(_Problem(data, loss, fit_intercept and family.separable), codings, groups)
 
+
+def _infer(problem: _Problem, codings: Sequence[Coding], groups: Sequence[np.ndarray]) -> Inferred:
+    loss, family, size = problem.loss, problem.bound_family, problem.loss.n_outputs
+    intercept, coef, curvatures, converged = _maximum(loss)
     references = _references(curvatures[0].hessian[::size, ::size], codings)
-    has_intercept = fit_intercept and family.separable
-    free = np.append(~references, has_intercept)[:, None] & (np.arange(size) < family.n_free)
-    hessians = [loss.moments.weight * _with_intercept(own, has_intercept) for own in curvatures]
-    values = np.append(coef, intercept * has_intercept)
-    values, covariance, unknown, kinds = _sandwich(
-        values, hessians, np.flatnonzero(free), by_row, by_unit, size
-    )
     # Classes are fitted against the last, and reported against their mean, as in the model.
-    kept = np.flatnonzero(np.arange(len(values)) % size < family.n_free)
-    outputs = (np.eye(size) - (family.n_free < size) / size)[:, : family.n_free]
+    is_free_output = np.arange(size) < family.n_free
+    free = np.append(~references, problem.has_intercept)[:, None] & is_free_output
+    hessians = [*map(problem.hessian, curvatures)]
+    values = np.append(coef, intercept * problem.has_intercept)
+    values, inverse, unknown = _solved(values, hessians, np.flatnonzero(free))
+
+    scorer = problem.scorer(intercept, coef, inverse)
+    by_row = problem.data.sum(row_meat, scorer)
+    meat = by_row if problem.data.unit is None else problem.meat(scorer)
+    if meat is not by_row and meat.count < 2:
+        raise InputError("Errors by unit need two units or more, but these rows have one.")
+    row_products = hessians[-1] @ by_row.products @ hessians[-1]
+    no_residual = _matched_exactly(hessians[0], row_products, np.flatnonzero(free), size)
+    unknown[NO_RESIDUAL] = np.column_stack([no_residual, *meat.matched])
+
+    kept = np.flatnonzero(np.tile(is_free_output, len(free)))
+    bases = {kind: _orthonormal_rows(directions) for kind, directions in unknown.items()}
+    factor = loss.factor[::size]
     estimates = Estimates(
-        values[kept], covariance[np.ix_(kept, kept)], unknown[:, kept], kinds,
-        np.append(np.where(factor > 0, factor, 1.0), 1.0), outputs,
-    )  # fmt: skip
-    squares, fourths = (
-        own.reshape(-1, size)[:-1] for own in (by_row.products.diagonal(), by_row.fourths)
+        values=values[kept],
+        covariance=meat.products[np.ix_(kept, kept)],
+        unknown=np.vstack([*bases.values()])[:, kept],
+        kinds=np.repeat(list(bases), [*map(len, bases.values())]),
+        scale=np.append(np.where(factor > 0, factor, 1.0), 1.0),
+        outputs=(np.eye(size) - (family.n_free < size) / size)[:, : family.n_free],
+        df=meat.degrees_of_freedom[kept],
     )
-    effective_rows = np.divide(
-        squares**2, fourths, np.full(squares.shape, np.inf), where=fourths > 0
-    ).min(axis=1)
-    n_units = by_unit.count if by_unit else None
-    return Inferred(estimates, references, centre, loss.moments, n_units, effective_rows, converged)
+    tests = [
+        _test(problem, estimates, meat.concentration[kept], columns[~references[columns]], free)
+        for columns in groups
+    ]
+    concentration = by_row.concentration.reshape(-1, size)[:-1].max(axis=1)
+    is_coupled = isinstance(family, CoupledFamily)
+    return Inferred(
+        estimates=estimates,
+        references=references,
+        centre=loss.centre[::size],
+        moments=loss.moments,
+        n_units=None if meat is by_row else meat.count,
+        effective_rows=1 / np.maximum(concentration, 1 / by_row.count),
+        converged=converged,
+        tests=tests,
+        plain_covariance=meat.plain_products if is_coupled else None,
+        imprecision=family.imprecision(len(free)) if isinstance(family, CoupledFamily) else "",
+    )
+
+
+def _test(
+    problem: _Problem,
+    estimates: Estimates,
+    concentration: np.ndarray,
+    columns: np.ndarray,
+    free: np.ndarray,
+) -> GroupTest:
+    """Wald's test where the sandwich is precise enough for it, and else a score test."""
+    wald, parameters = estimates.test(columns), estimates.parameters_of(columns)
+    if not wald.df:
+        return wald
+    df = estimates.df[parameters]
+    # Normal scores have the concentration 3 / df. The scores at hand can hide that by chance.
+    concentration = np.maximum(concentration[parameters], 3 / df)
+    # However even the scores are, G units add about q (q + 2) / G to a statistic of q columns.
+    shift = max(concentration.sum(), wald.df * (wald.df + 2) / (3 * df[np.isfinite(df)].max()))
+    is_precise = shift < _WALD_SHIFT * np.sqrt(2 * wald.df)
+    # The scores can also test a level whose estimate has no bound.
+    is_whole = np.isfinite(wald.p_value) and REASONS[UNBOUNDED] not in wald.reason
+    if is_precise and is_whole and concentration.max() < _WALD_CONCENTRATION:
+        return wald
+    p_value, rank = problem.with_responses_alike.score_test(columns, free)
+    if np.isnan(p_value):
+        return GroupTest(np.nan, rank, "there are too few rows or units for so many columns")
+    return GroupTest(p_value, rank, wald.reason if is_whole else "", "score")
+
+
+def _orthonormal_rows(directions: np.ndarray) -> np.ndarray:
+    """A basis of the span of some columns, which may repeat each other."""
+    if not directions.size:
+        return directions.T
+    return orth(directions / np.linalg.norm(directions, axis=0), rcond=1e-4).T
 
 
 def _maximum(loss: Loss) -> tuple[Any, np.ndarray, list[Curvature], bool]:
@@ -146,15 +294,13 @@ def _references(hessian: np.ndarray, codings: Sequence[Coding]) -> np.ndarray:
     return references
 
 
-def _sandwich(
-    values: np.ndarray,
-    hessians: list[np.ndarray],
-    free: np.ndarray,
-    by_row: Meat,
-    by_unit: Meat | None,
-    n_outputs: int,
-) -> tuple[np.ndarray, ...]:
-    """The same fit with only the parameters ``free``: the first four fields of `Estimates`."""
+def _solved(
+    values: np.ndarray, hessians: list[np.ndarray], free: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, dict[int, np.ndarray]]:
+    """The same fit with only the parameters ``free``, and its inverse Hessian.
+
+    Last come the directions that the rows leave unknown, as columns, by their kind.
+    """
     factor, axes = PivotedCholesky(hessians[0][np.ix_(free, free)]), np.eye(len(values))
     values = axes[:, free] @ factor.solve((hessians[0] @ values)[free])
     unknown = {ALIASED: axes[:, free] @ factor.null_space}
@@ -165,18 +311,7 @@ def _sandwich(
         root, bounded = root @ directions, kept > _KEPT_CURVATURE
         unknown[UNBOUNDED], root = root[:, ~bounded], root[:, bounded] / np.sqrt(kept[bounded])
 
-    unknown[NO_RESIDUAL] = _matched_exactly(hessians[0], by_row.products, free, n_outputs)
-
-    meat, correction = by_row.products, 1.0
-    if by_unit is not None:
-        n, k, count = by_row.count, factor.rank / n_outputs, by_unit.count
-        if count < 2:
-            raise InputError("Errors by unit need two units or more, but these rows have one.")
-        meat, correction = by_unit.products, count / (count - 1) * (n - 1) / max(n - k, 1)
-    covariance = correction * root @ (root.T @ meat @ root) @ root.T
-    bases = [np.linalg.qr(own).Q.T for own in unknown.values()]
-    kinds = np.repeat(list(unknown), [*map(len, bases)])
-    return values, covariance, np.vstack(bases), kinds
+    return values, root @ root.T, unknown
 
 
 def _matched_exactly(

@@ -11,7 +11,7 @@ from ..errors import InputError
 from ..families.base import CoupledFamily, Family, share_explained
 from ..matrices.block import Block, concatenate
 from ..matrices.dense import Dense
-from ..parallel.chunks import whole_rows
+from ..parallel.chunks import by_rows, whole_rows
 from ..parallel.cluster import resources
 from ..parallel.graphs import Call
 from ..parallel.rows import Rows, bad_values
@@ -20,6 +20,7 @@ from ..solver.losses import NO_COLUMNS, RowLoss
 from ..solver.moments import Moments, block_moments
 from ..solver.refit import refit
 from ..solver.settings import SolverSettings
+from .responses import require_log_link
 
 
 def predict_linear(data: Rows, coef: np.ndarray, intercept: Any, allow_nan: bool) -> Any:
@@ -46,6 +47,29 @@ def _predict(
     if block.weight is not None:
         eta[~(block.weight > 0)] = np.nan
     return eta
+
+
+def with_offsets_added(eta: Any, data: Rows, family: Family) -> Any:
+    """A missing offset or exposure costs only its row's prediction. No exposure predicts 0."""
+    if data.offset is not None:
+        eta = by_rows(_plus_offset, eta, data.offset, shape=eta.shape[1:])
+    if data.exposure is not None:
+        require_log_link(family)
+        eta = by_rows(_plus_log_exposure, eta, data.exposure)
+    return eta
+
+
+def _plus_offset(eta: np.ndarray, offset: np.ndarray) -> np.ndarray:
+    if np.isinf(offset).any():
+        raise InputError("offset contains infinity. Remove or replace such values.")
+    return (eta.T + offset).T
+
+
+def _plus_log_exposure(eta: np.ndarray, exposure: np.ndarray) -> np.ndarray:
+    if (wrong := (exposure < 0) | np.isinf(exposure)).any():
+        raise InputError(f"An exposure must be above 0 and finite; found {exposure[wrong][0]:g}.")
+    with np.errstate(divide="ignore"):
+        return eta + np.log(exposure, dtype=np.float64)
 
 
 def metrics(data: Rows, family: Family, coef: np.ndarray, intercept: Any) -> dict[str, float]:
@@ -116,5 +140,5 @@ def with_predictor_as_X(data: Rows, coef: np.ndarray, intercept: Any) -> Rows:
     """The rows with ``X b + b0`` in the place of X, which makes further passes cheap."""
     bare = Rows(data.X, feature_names=data.feature_names, like=data.like)
     eta = predict_linear(bare, np.atleast_2d(coef), intercept, allow_nan=False)
-    rows = Rows(Dense(eta) if data.in_memory else eta, data.y, data.weight, data.offset)
+    rows = Rows(Dense(eta) if data.in_memory else eta, **data.vectors)
     return rows if data.in_memory else rows.kept_if_small(resources())

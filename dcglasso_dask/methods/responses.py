@@ -40,17 +40,34 @@ def count_rarest(block: Block, family: Family) -> int:
     return round(len(block) * share)
 
 
-def with_exposure_as_offset(data: Rows, family: Family) -> Rows:
-    if data.exposure is None:
-        return data
+def require_log_link(family: Family) -> None:
     if not family.takes_exposure:
         raise InputError(
             f"An exposure needs a family with the log link, but this is {family.name}. For counts, "
             'add --family poisson (family="poisson"). To weigh the rows, give it as sample_weight '
             "(--weight)."
         )
+
+
+def with_exposure_as_offset(data: Rows, family: Family) -> Rows:
+    if data.exposure is None:
+        return data
+    require_log_link(family)
     vectors = [own for own in (data.exposure, data.offset) if own is not None]
     return replace(data, exposure=None, offset=by_rows(_log_exposure, *vectors))
+
+
+def with_exposure_in_weights(data: Rows, family: Family) -> Rows:
+    """For a family that takes its exposure as a weight too. The exposure itself stays."""
+    if data.exposure is None or not family.exposure_weight_power:
+        return data
+    vectors = [vector for vector in (data.exposure, data.weight) if vector is not None]
+    weigh = partial(_weighted_by_exposure, family.exposure_weight_power)
+    return replace(data, weight=by_rows(weigh, *vectors))
+
+
+def _weighted_by_exposure(power: float, exposure: np.ndarray, weight: Any = 1.0) -> np.ndarray:
+    return weight * np.exp(power * _log_exposure(exposure))
 
 
 def _log_exposure(exposure: np.ndarray, offset: Any = 0.0) -> np.ndarray:
@@ -64,9 +81,9 @@ def with_checked_numbers(data: Rows, family: Family) -> Rows:
     y = data.y
     if y.shape[1:] != family.y_shape:
         raise InputError(f"y should be {family.y_form}; got shape {y.shape}.")
-    weight = [] if data.weight is None else [data.weight]
+
     if not family.quadratic:  # which takes any number
-        y = by_rows(partial(_checked, family), y, *weight, shape=y.shape[1:], dtype=y.dtype)
+        y = by_rows(partial(_checked, family), y, shape=y.shape[1:], dtype=y.dtype)
     if data.stratum is not None:
         y = by_rows(_side_by_side, y, data.stratum, shape=(y.shape[1] + 1,))
     return replace(data, y=y, stratum=None)
@@ -78,12 +95,10 @@ def _side_by_side(y: np.ndarray, stratum: np.ndarray) -> np.ndarray:
     return np.column_stack([y, stratum])
 
 
-def _checked(family: Family, y: np.ndarray, weight: Any = 1.0) -> np.ndarray:
-    """A row of weight 0 is as good as removed, so it gets a value that every family takes."""
-    outside = family.outside(y.astype(np.float64, copy=False))
-    if (outside.T & (weight != 0)).any():
+def _checked(family: Family, y: np.ndarray) -> np.ndarray:
+    if family.outside(y.astype(np.float64, copy=False)).any():
         raise OutOfRangeError(f"For the {family.name} family, y must be {family.domain}.")
-    return np.where(outside, y.dtype.type(1), y) if outside.any() else y
+    return y
 
 
 @contextmanager
@@ -110,10 +125,9 @@ def _faults(
 ) -> list[tuple[int, str, list[str]]]:
     """For each kind of fault its first row, a sentence, and the families that would take y."""
     places = start + np.arange(len(block)) if block.source_row is None else block.source_row
-    counted = block.weights != 0
-    takers = [name for name in family.wider if not get_family(name).outside(block.y[counted]).any()]
+    takers = [name for name in family.wider if not get_family(name).outside(block.y).any()]
     rule = f"but for the {family.name} family y must be {family.domain}"
-    outside = family.outside(block.y).reshape(len(block), -1).T & counted
+    outside = family.outside(block.y).reshape(len(block), -1).T
     checks = [
         (column_in_words(names, k), block.responses[:, k], wrong, rule, ["y"])
         for k, wrong in enumerate(outside)

@@ -13,6 +13,7 @@ from dask.delayed import Delayed
 
 from ..errors import InputError
 from ..families.keyed_sums import KeyedSums
+from ..families.risk_sums import RiskSums
 from ..groups import Groups
 from ..matrices.block import Block
 from ..parallel.checkpoint import Checkpoint, digest
@@ -34,7 +35,7 @@ from .vote import Ballot, local_fit
 def with_journal(data: Rows, location: Any) -> Rows:
     if not location:
         return data
-    kinds = Moments, Sums, HessianSums, KeyedSums, Found, Guess, Pieces
+    kinds = Moments, Sums, HessianSums, KeyedSums, RiskSums, Found, Guess, Pieces
     journal = Checkpoint.open(location, kinds)
     identity = data.fingerprint or data.add_up("hash", Call(_hashes))
     return replace(data, journal=replace(journal, key=digest(journal.key, identity)))

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import dask.array as da
@@ -39,6 +40,10 @@ ARGUMENTS = {name: name for name in VECTORS} | {"weight": "sample_weight", "stra
 _TINY = 2**23
 
 
+class BadValueError(InputError):
+    """NaN or infinity, with its place among the rows that were searched."""
+
+
 @dataclass(frozen=True)
 class Rows:
     """X with its vectors: a `Matrix` with NumPy arrays, or dask arrays with the same row chunks.
@@ -62,6 +67,8 @@ class Rows:
     like: Matrix | None = None
     # The rows are in random order already.
     shuffled: bool = False
+    # No weight is 0. That spares a pass to find out.
+    all_have_weight: bool = False
     # Set only where it is sure to change whenever the values do.
     fingerprint: str | None = None
     # Where the sums of finished passes are kept.
@@ -156,6 +163,43 @@ class Rows:
         X = X.map_blocks(_select, columns, chunks=chunks, meta=meta_from_array(X))
         return replace(self, X=X, like=self.like and self.like.select(columns))
 
+    def with_matrices(self, function: Callable[[Any], Matrix], like: Matrix) -> Rows:
+        """With ``function`` of each chunk's matrix, which gives one of the form of ``like``."""
+        names = self.feature_names if like.shape[1] == self.n_features else None
+        if self.in_memory:
+            return replace(self, X=function(self.X), feature_names=names)
+        X = whole_rows(self.X)
+        X = X.map_blocks(
+            partial(_of_matrix, function), chunks=(X.chunks[0], (like.shape[1],)),
+            meta=meta_from_array(X), name=unique("prepare"),
+        )  # fmt: skip
+        return replace(self, X=X, like=like, feature_names=names)
+
+    def without_weightless(self, places: Any = None) -> Rows:
+        """Less the rows of weight 0. The others keep their ``places`` as their ``source_row``."""
+        if self.weight is None or self.all_have_weight:
+            return self
+        kept = self.weight != 0
+        if self.in_memory:
+            counts = [int(np.count_nonzero(kept))]
+        else:
+            counted = tasks("count", Call(np.count_nonzero), kept.to_delayed(optimize_graph=False))
+            (counts,), kept = run_and_keep("count weights", gather("count", counted), kept)
+        if not sum(counts):
+            raise InputError("All sample weights are zero.")
+        rows = replace(self, all_have_weight=True)
+        if sum(counts) == self.n_rows:
+            return rows
+        places = places if self.source_row is None else self.source_row
+        if not self.in_memory:
+            places = da.arange(self.n_rows, chunks=self.X.chunks[:1]) if places is None else places
+            rows = replace(rows, source_row=chunked_like(places, self.X)).where(kept, counts)
+            return replace(rows, fingerprint=self.fingerprint)
+        numbers = np.flatnonzero(kept)
+        vectors = {name: vector[numbers] for name, vector in self.vectors.items()}
+        vectors["source_row"] = numbers if places is None else np.asarray(places)[numbers]
+        return replace(rows, X=self.X[numbers], **vectors)
+
     def where(self, mask: da.Array, counts: Sequence[int]) -> Rows:
         """Some lazy rows, of which each chunk has ``counts``."""
         arrays = {"X": self.X} | self.vectors
@@ -229,11 +273,17 @@ class Rows:
         """Say where NaN or infinity is. Only a fit that met one pays for the search."""
         try:
             yield
-        except NonFiniteError:
+        except (NonFiniteError, BadValueError) as error:
+            if isinstance(error, BadValueError) and self.source_row is None:
+                raise
             found = self.add_up("find-bad-values", Call(bad_values, self.feature_names))
             if not found:
                 raise
-            raise InputError(found[0]) from None
+            raise BadValueError(found[0]) from None
+
+
+def _of_matrix(function: Callable[[Matrix], Matrix], chunk: Any) -> Matrix:
+    return function(as_matrix(chunk))
 
 
 def _select(chunk: Any, columns: np.ndarray) -> Matrix:
@@ -295,6 +345,8 @@ def bad_values(block: Block, start: float, names: Sequence[Hashable] | None) -> 
         else:
             owners = [name for name, own in vectors.items() for _ in range(own[row].size)]
             where = ARGUMENTS[owners[at - n_features]]
+        if block.source_row is not None:
+            start, row = 0, int(block.source_row[row])
         return [
             f"{where} contains {'NaN' if np.isnan(values[at]) else 'infinity'}, first at "
             f"{row_in_words(start, row)}. Remove or replace such values."

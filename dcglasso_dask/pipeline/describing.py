@@ -50,7 +50,7 @@ def describe_table(source: DataSpec) -> dict[str, Any]:
     return {
         "n_rows": found.tally.n_rows,
         "columns": columns,
-        "problems": [*map(str, obstacles)],
+        "problems": [*map(str, obstacles), *found.doubts_of_values],
         "settings": remedies(obstacles),
         "family": _likely_family(found),
     }

@@ -11,7 +11,7 @@ from ..inputs.design import Design
 from ..inputs.designs import open_arrays
 from ..inputs.front_door import read_training
 from ..inputs.ingest import Storage, write_design
-from ..inputs.listed_groups import as_listed, covering
+from ..inputs.listed_groups import as_listed, regrouped
 from ..inputs.table_rows import learn_design
 from ..stores.models import Schema
 from ..tables import open_table
@@ -21,7 +21,7 @@ from ..terms.spec import ROLES, VECTOR_OF, TableSpec, columns_by_role
 from .spec import DataSpec, SimulationSpec, StoreSpec
 
 
-def design_from(source: DataSpec | SimulationSpec) -> Design:
+def design_from(source: DataSpec | SimulationSpec, classifies: bool | None = None) -> Design:
     """A lazy design. A simulated one names its ``true_groups`` in its attributes."""
     if isinstance(source, SimulationSpec):
         return _simulated(source)
@@ -34,7 +34,7 @@ def design_from(source: DataSpec | SimulationSpec) -> Design:
             f"Name the column to predict with {option('target', 'NAME')}. {table.name} has the "
             f"columns {list_some(table.columns, 30)}."
         )
-    return learn_design(table, source.table_spec, groups, {})
+    return learn_design(table, source.table_spec, groups, {}, classifies)
 
 
 def _simulated(source: SimulationSpec) -> Design:
@@ -84,7 +84,7 @@ def _from_arrays(source: DataSpec, groups: Any) -> Design:
             f"{path} is not a table, so --target must name one array, which may have several "
             "columns."
         )
-    return design if groups is None else replace(design, groups=covering(groups, design.schema))
+    return design if groups is None else regrouped(design, groups, design.schema.encoding)
 
 
 def _require_stored_roles(design: Design, roles: list[tuple[str, str]], path: str) -> None:

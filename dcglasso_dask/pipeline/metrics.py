@@ -30,7 +30,7 @@ def assess(model: Any, holdout: Design) -> None:
         model.inference_ = model.infer(holdout)
     except InputError as error:
         message = f"The model gets no intervals. {error}"
-        model.evaluation_.attrs["warnings"] = [message]
+        model.evaluation_.attrs["warnings"].append(message)
         warnings.warn(message, FitWarning, stacklevel=2)
 
 

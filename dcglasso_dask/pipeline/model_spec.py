@@ -8,7 +8,7 @@ from ..errors import InputError, list_some
 from ..estimators import estimator_for
 from ..estimators.parameters import CROSS_VALIDATED, PARAMETER_OF, ModelSettings, Weight
 from ..estimators.response import family_for
-from ..families import FAMILY_OF, get_family
+from ..families import FAMILIES_WITH, get_family
 from ..families.base import Family
 from ..inputs.design import Design
 from ..validation import Seed, one_of
@@ -47,6 +47,10 @@ class ModelSpec(ModelSettings):
         return self.method or ("exact" if self.family == "poisson" else "dc")
 
     @property
+    def classifies(self) -> bool | None:
+        return None if self.family is None else get_family(self.family).classifies
+
+    @property
     def _is_random(self) -> bool:
         return self._validates or (self.chosen_method == "dc" and self.shuffle is not False)
 
@@ -59,11 +63,11 @@ class ModelSpec(ModelSettings):
 
     @model_validator(mode="after")
     def _nothing_is_ignored(self) -> Self:
-        for name, family in FAMILY_OF.items():
-            if getattr(self, name) is not None and self.family != family:
-                raise ValueError(
-                    f'--{name} ({name}) applies only to --family {family} (family="{family}").'
-                )
+        for name, families in FAMILIES_WITH.items():
+            if getattr(self, name) is not None and self.family not in families:
+                takers = (f'--family {family} (family="{family}")' for family in families)
+                flag = f"--{name.replace('_', '-')}"
+                raise ValueError(f"{flag} ({name}) applies only to {' or '.join(takers)}.")
         for name, method in _METHOD_OF.items():
             if getattr(self, name) is not None and method != self.chosen_method:
                 flag = _FLAG_OF.get(name, f"--{name.replace('_', '-')}")
@@ -115,7 +119,9 @@ class ModelSpec(ModelSettings):
         settings |= {name: model.result_.attrs[name] for name in ("family", "method")}
         # The automatic number of shards depends on the cluster, and the result depends on it.
         settings["shards"] = int(model.n_shards_) if settings["method"] == "dc" else None
-        settings |= {name: None for name, own in FAMILY_OF.items() if own != settings["family"]}
+        for name, families in FAMILIES_WITH.items():
+            if settings["family"] not in families:
+                settings[name] = None
         if settings["refine"]:
             settings["combine"] = "pooled"
         if settings["alpha"] not in CROSS_VALIDATED or design.rows.fold is not None:

@@ -2,19 +2,22 @@
 
 import errno
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import partial
-from pathlib import Path, PurePath
+from pathlib import Path, PurePath, PurePosixPath
 
+from fsspec import AbstractFileSystem
 from fsspec.implementations.local import LocalFileSystem
 
 from ..errors import InputError
-from ..locations import exists, own_path, resolve
+from ..locations import exists, identity, outermost, own_path, real_path, resolve
 from ..stores.atomic import LIVE, REPLACED, abandon, refuse_existing, staged_copies
 from ..stores.predictions import format_of
 from ..stores.writing import refuse_to_replace
 from ..tables.files import TABLE_SUFFIXES, suffix_of
+from ..tables.listing import find_files
+from ..tables.sources import is_table
 
 Destination = AbstractContextManager[None]
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
@@ -62,7 +65,7 @@ def destination(
     refuse_existing(out, overwrite=overwrite)
     fs, path = resolve(out)
     if isinstance(fs, LocalFileSystem):
-        path = os.path.realpath(path)
+        path = real_path(path)
         _require_writable(out, Path(path))
     try:
         yield
@@ -84,15 +87,24 @@ def _refuse_folder(out: str) -> None:
 
 
 def _refuse_input(out: str, given: str) -> None:
-    target, source = (Path(_identity(location)) for location in (out, given))
-    if source.is_relative_to(target):
-        relation = "is" if source == target else "holds"
-        raise InputError(f"The output {out} {relation} the input {given}. Write somewhere else.")
+    """An input may be a folder or a glob, or lie in an archive, or be reached by a link."""
+    target = identity(*resolve(outermost(out)))
+    inputs = [(given, *resolve(outermost(given)))]
+    # Whatever is wrong with an input is told when it is read.
+    with suppress(InputError):
+        if exists(out) and is_table(given):
+            inputs += [(file.name, file.fs, file.path) for file in find_files(outermost(given))]
+    for name, fs, path in inputs:
+        itself, *folders = _identities_upwards(fs, path)
+        if target == itself or target in folders:
+            relation = "is" if target == itself else "holds"
+            raise InputError(f"The output {out} {relation} the input {name}. Write somewhere else.")
 
 
-def _identity(location: str) -> str:
-    fs, path = resolve(location)
-    return os.path.realpath(path) if isinstance(fs, LocalFileSystem) else fs.unstrip_protocol(path)
+def _identities_upwards(fs: AbstractFileSystem, path: str) -> list[Hashable]:
+    """Those of a path, and of each folder that it lies in."""
+    whole = PurePosixPath(real_path(path) if isinstance(fs, LocalFileSystem) else path)
+    return [identity(fs, str(name)) for name in (whole, *whole.parents)]
 
 
 def _require_writable(out: str, path: Path) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..families import FAMILY_OF
+from ..families import FAMILIES_WITH
 from ..inputs.design import Design
 from .metrics import as_record
 
@@ -42,7 +42,7 @@ def model_record(model: Any) -> dict[str, Any]:
         record["votes"] = _by_label(result["vote_count"])
     else:
         record |= {"alpha": model.alpha_, "dual_gap": model.dual_gap_}
-    record |= {name: result.attrs[name] for name in FAMILY_OF if name in result.attrs}
+    record |= {name: result.attrs[name] for name in FAMILIES_WITH if name in result.attrs}
     if "output" in result.coords:
         record["outputs"] = result["output"].values.tolist()
     if hasattr(model, "classes_"):

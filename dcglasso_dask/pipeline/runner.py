@@ -18,6 +18,7 @@ from ..locations import inside, resolve
 from ..report import write_page
 from ..stores.atomic import staged
 from ..stores.predictions import FORMATS, write_predictions
+from ..stores.writing import LEFT_BY_FILE_BROWSERS, foreign_files
 from .cluster import computing_on
 from .designs import design_from, store_design
 from .holdout import numbered, split_rows
@@ -37,7 +38,6 @@ _WRITTEN = {
     *("design.zarr", "model.zarr", "metrics.json", "report.html", "performance.html"),
     *(f"predictions{suffix}" for suffix in FORMATS),
 }
-_LEFT_BY_FILE_BROWSERS = {".DS_Store", "Thumbs.db"}
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ def run_pipeline(
         staged(out, overwrite=overwrite) as folder,
     ):
         with computing_on(pipeline.cluster, log), _profiled(pipeline, folder):
-            design = design_from(pipeline.source)
+            design = design_from(pipeline.source, pipeline.model.classifies)
             model, data = pipeline.model.estimator(design), design_record(design)
             if on_read:
                 on_read(data)
@@ -149,10 +149,13 @@ def _names_in(folder: str) -> list[str]:
 def _refuse_foreign(out: str) -> None:
     """Only an empty folder, or one that holds a run and nothing else, is ever replaced."""
     fs, path = resolve(out)
-    names = set(_names_in(out)) - _LEFT_BY_FILE_BROWSERS
+    names = set(_names_in(out)) - LEFT_BY_FILE_BROWSERS
     if not fs.isdir(path) or (names and not names >= _MARKS):
         raise InputError(f"{out} is not the folder of a run, so it will not be replaced.")
-    if foreign := sorted(names - _WRITTEN):
+    foreign = sorted(names - _WRITTEN)
+    for store in sorted(name for name in names & _WRITTEN if name.endswith(".zarr")):
+        foreign += [f"{store}/{name}" for name in foreign_files(fs, f"{path}/{store}")]
+    if foreign:
         raise InputError(
             f"{out} also holds {list_some(foreign)}, which no run wrote. Move that away, or write "
             "somewhere else with --out."

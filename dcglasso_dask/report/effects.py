@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
@@ -13,7 +14,8 @@ import xarray as xr
 from scipy import sparse
 
 from ..errors import InputError, suggest
-from ..methods.estimates import Estimates, checksum, interval
+from ..labels import as_known
+from ..methods.estimates import Estimates, checksum
 from ..terms import Encoding
 from ..terms.bases import Basis, Factor, Indicator
 from .grids import Grid, has_levels, make_grid
@@ -77,6 +79,13 @@ class Effects:
     def variables_of(self, term: Hashable) -> list[str]:
         """Those behind a variable's name, a group's label or ``"a:b"``."""
         known, groups = self._mains, labels(self.result)
+        sources = [basis.source.label for basis in self.encoding.bases]
+        term = as_known(term, {*known, *groups, *sources})
+        if isinstance(term, str) and term not in {
+            *known,
+            *groups,
+        }:  # It may be quoted as in a term.
+            term = as_known(re.sub("`(`?)", r"\1", term), {*known, *groups, *sources})
         if str(term) in known:  # A dataframe's columns may be numbered.
             return [str(term)]
         if isinstance(term, Hashable) and term in groups:
@@ -86,7 +95,8 @@ class Effects:
             if basis.steps and basis.source.label == term:
                 return [basis.variable]
         text = str(term)  # A column's own name may hold a colon.
-        pairs = ([text[:at], text[at + 1 :]] for at, char in enumerate(text) if char == ":")
+        cuts = ((text[:at], text[at + 1 :]) for at, char in enumerate(text) if char == ":")
+        pairs = ([as_known(name, known) for name in names] for names in cuts)
         if pair := next((pair for pair in pairs if len(known.keys() & pair) == 2), None):
             return pair
         hint = suggest(term, [*known, *groups])
@@ -205,21 +215,25 @@ def refit_contrasts(
     weights = contrasts[:, np.flatnonzero(result["support"].values)].toarray()
     estimates = Estimates.of(inference)
     padding = np.zeros((len(weights), len(estimates.scale) - weights.shape[1]))
-    values, errors, reasons = estimates.contrasts(np.hstack([weights, padding]))
+    found = estimates.contrasts(np.hstack([weights, padding]))
     # The reference's own contrast is empty, and exact, unless nothing at all was selected.
     idle = ~weights.any(axis=1) & ((abs(contrasts).sum(axis=1) > 0) | (not weights.any()))
-    errors[:, idle], reasons[:, idle] = np.nan, "it was not selected"
-    return values, *interval(values, errors, inference.attrs["level"]), reasons
+    found.errors[:, idle], found.reasons[:, idle] = np.nan, "it was not selected"
+    return found.values, *found.interval(inference.attrs["level"]), found.reasons
+
+
+def is_inference_of(result: xr.Dataset, inference: Any) -> bool:
+    features = result["feature"].values[result["support"].values].tolist()
+    return (
+        isinstance(inference, xr.Dataset)
+        and "parameters" in inference
+        and inference["feature"].values.tolist() == features
+        and inference.attrs.get("model") == checksum(result["coef"].values)
+    )
 
 
 def check_inference(result: xr.Dataset, inference: Any) -> None:
-    features = result["feature"].values[result["support"].values].tolist()
-    is_whole = isinstance(inference, xr.Dataset) and "parameters" in inference
-    if (
-        not is_whole
-        or inference["feature"].values.tolist() != features
-        or inference.attrs.get("model") != checksum(result["coef"].values)
-    ):
+    if not is_inference_of(result, inference):
         raise InputError(
             "inference must be what this model's infer returned, with all its features."
         )

@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from ..errors import list_some
-from ..families import get_family
+from ..families import FAMILIES_WITH, get_family
 from .summary import is_sharded
 from .text import count
 
@@ -29,7 +29,7 @@ def overview(result: xr.Dataset) -> list[Fact]:
 
 def _family(result: xr.Dataset) -> str:
     name = result.attrs["family"]
-    values = {key: result.attrs[key] for key in get_family(name).parameters}
+    values = {key: result.attrs[key] for key in FAMILIES_WITH if key in result.attrs}
     shown = (f", {k} {v if isinstance(v, str) else format(v, '.4g')}" for k, v in values.items())
     penalty = result.attrs.get("penalty", "lasso")
     return name + "".join(shown) + f", group {penalty.upper()}" * (penalty != "lasso")

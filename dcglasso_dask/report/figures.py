@@ -9,11 +9,10 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import xarray as xr
-from matplotlib import style
+from matplotlib import font_manager, style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..internals import ignoring_warnings
 from ..parallel.locks import SETTINGS_LOCK
 from .effects import Effect
 from .plots import canvas, plot_coefficients, plot_criterion, plot_path, plot_votes
@@ -26,6 +25,11 @@ from .summary import is_sharded
 _SMALL = (4.8, 3.2)
 # Text stays text, so that the browser finds a font for any script. The salt fixes the ids.
 _STYLE = {"svg.fonttype": "none", "svg.hashsalt": "dcglasso", "savefig.dpi": 150}
+# Matplotlib only measures the text. It would warn of each letter that its fonts lack, unless its
+# font of placeholders is asked for by name.
+_PLACEHOLDERS = "Last Resort High-Efficiency"
+if _PLACEHOLDERS in font_manager.fontManager.get_font_names():
+    _STYLE["font.family"] = ["sans-serif", _PLACEHOLDERS]
 
 
 @dataclass(frozen=True)
@@ -86,7 +90,7 @@ def _picture(
     draw: Callable[[Axes], Axes], caption: str = "", size: tuple[float, float] = canvas.SIZE
 ) -> Picture:
     # Without pyplot, so that no window opens and a notebook shows nothing.
-    with SETTINGS_LOCK, style.context(["default", _STYLE]), ignoring_warnings("Glyph .* missing"):
+    with SETTINGS_LOCK, style.context(["default", _STYLE]):
         figure = Figure(figsize=size, layout="constrained")
         title = draw(figure.subplots()).get_title()
         svg = io.BytesIO()

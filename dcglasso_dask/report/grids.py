@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from ..terms import Encoding
-from ..terms.bases import MISSING, Basis, Boolean, Factor, Indicator
+from ..terms.bases import MISSING, Basis, Boolean, Factor, Indicator, heaviest
 from ..terms.bins import Steps, bin_labels
 from ..terms.census import GRID_POINTS, paired_points
 
@@ -92,4 +92,4 @@ def make_grid(encoding: Encoding, basis: Basis, means: np.ndarray) -> Grid:
         rows = np.array(noted.get("rows", np.nan * points), float)
         return Grid(name, points, rows, int(np.abs(points - centre).argmin()), is_log=is_log)
     rows = np.array(noted.get("rows", np.round(shares * encoding.n_rows)), float)
-    return Grid(name, values, rows, int(shares.argmax()), levels)
+    return Grid(name, values, rows, heaviest(shares), levels)

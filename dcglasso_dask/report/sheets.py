@@ -14,6 +14,7 @@ import pyarrow as pa
 from ..locations import Location, own_path
 from ..stores.atomic import write_file
 from ..stores.predictions import defused
+from .effects import is_inference_of
 from .story import Story, label_texts
 from .summary import Fitted, labels
 from .tables import as_table, coefficient_table
@@ -33,6 +34,8 @@ def write_tables(model: Fitted, path: Location, *, overwrite: bool = False) -> N
 def _tables(story: Story) -> dict[str, pd.DataFrame]:
     """``coef`` and ``effect`` are the model's own. The held-out refit's stand beside them."""
     result, inference = story.result, story.model.inference_
+    if inference is not None and not is_inference_of(result, inference):
+        inference = None
     tables = {"coefficients": coefficient_table(result)}
     if inference is not None:
         refit = coefficient_table(result, inference).loc[:, "coef":]

@@ -11,7 +11,7 @@ import xarray as xr
 
 from ..errors import list_some
 from ..families import get_family
-from .effects import Effect, Effects
+from .effects import Effect, Effects, is_inference_of
 from .facts import Fact
 from .importance import Term, ranked_terms
 from .summary import Fitted, fitted_result
@@ -49,7 +49,8 @@ def metric_rows(evaluation: xr.Dataset) -> list[tuple[str, str, str, str]]:
         values = [float(own[side]) for side in ("model", "null")]
         values[1] = 0.0 if name == "r2" else values[1]  # It is, but for rounding.
         model, null = (
-            f"{100 * v:.1f}\u00a0%" if name == "explained" else number(v) for v in values
+            f"{100 * v:.1f}\u00a0%" if name == "explained" and not np.isnan(v) else number(v)
+            for v in values
         )
         rows.append((METRICS[name][0], model, null, METRICS[name][1]))
     return rows
@@ -68,6 +69,8 @@ class Story:
     def __post_init__(self) -> None:
         self.result, self.encoding = fitted_result(self.model), self.model.encoding_
         self.evaluation, self.inference = self.model.evaluation_, self.model.inference_
+        if self.inference is not None and not is_inference_of(self.result, self.inference):
+            self.evaluation = self.inference = None  # The coefficients have been edited since.
         if self.inference is not None and not (self.inference["std_error"] > 0).any():
             self.inference = None  # It tells nothing, and would hide the model's own effects.
         self.family = get_family(self.result.attrs["family"])
@@ -151,6 +154,8 @@ class Story:
             if "r2" in found
             else (found.get("explained", np.nan), "deviance")
         )
+        if np.isnan(share):
+            return "The held-out rows all have the same outcome, so they cannot judge the model."
         if not share > 0:
             return "On held-out rows it does no better than one prediction for all, the intercept."
         text = f"On held-out rows it explains {100 * share:.1f}\u00a0% of the {of}."

@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from ..errors import InputError, suggest
+from ..labels import as_known
 
 if TYPE_CHECKING:
     from ..terms import Encoding
@@ -23,6 +24,8 @@ class Fitted(Protocol):
     encoding_: Encoding | None
     evaluation_: xr.Dataset | None
     inference_: xr.Dataset | None
+
+    def _fitted_result(self) -> xr.Dataset: ...
 
 
 class Status(StrEnum):
@@ -44,7 +47,7 @@ ORDINARY = (Status.SELECTED, Status.LEFT_OUT)
 def fitted_result(model: Fitted) -> xr.Dataset:
     if not hasattr(model, "result_"):
         raise InputError(f"A report needs a fitted model; got {model!r}. Call fit or load_model.")
-    return model.result_
+    return model._fitted_result()  # noqa: SLF001 (our own)
 
 
 def is_sharded(result: xr.Dataset) -> bool:
@@ -108,6 +111,7 @@ def features_of(result: xr.Dataset, group: int) -> np.ndarray:
 def find_group(result: xr.Dataset, label: Hashable) -> int:
     """The position of the group with this label."""
     known = labels(result)
+    label = as_known(label, known)
     if not isinstance(label, Hashable) or label not in known:
         raise InputError(f"The model has no group {label!r}.{_hint(label, known)}")
     return known.index(label)

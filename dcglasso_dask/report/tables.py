@@ -10,6 +10,7 @@ import xarray as xr
 from scipy import sparse
 
 from ..families import get_family
+from ..labels import as_known
 from ..terms import Encoding
 from .effects import Effect, Effects, check_inference, refit_contrasts
 from .summary import features_of, find_group, labels
@@ -54,6 +55,7 @@ def effect_table(
 def _features_named(result: xr.Dataset, term: Hashable) -> np.ndarray:
     """A group's features, or else the one feature of that name."""
     names = result["feature"].values.tolist()
+    term = as_known(term, [*dict.fromkeys([*names, *labels(result)])])
     if term in names and term not in labels(result):
         return np.array([names.index(term)])
     return features_of(result, find_group(result, term))

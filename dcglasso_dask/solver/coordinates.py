@@ -45,6 +45,10 @@ class Coordinates:
             self.factor[spread == 0] = 0.0
         # The root mean square of each column as the solvers see it.
         self.size = np.hypot(spread, mean - self.centre) * self.factor
+        self.dummies = moments.dummies.repeat(self.n_outputs)
+        # How far a unit of each coefficient moves the linear predictor of the rows that it
+        # concerns. For a rare level that is far more than the column's size.
+        self.reach = np.where(self.dummies, self.factor, self.size)
         signs = np.zeros(self.n_columns, bool) if settings.positive is None else settings.positive
         self.positive = np.repeat(signs, self.n_outputs)
 

@@ -109,15 +109,25 @@ def hessian_sums(
     return [found[number] for number in range(len(steps))]
 
 
-def over_outputs(grams: list[Any], couplings: np.ndarray) -> Any:
-    """The matrix on features, from a matrix on columns for each coupling."""
-    if couplings.shape[1] == 1:
+def over_outputs(grams: list[Any], family: Family) -> Any:
+    """The matrix on features, from a matrix on columns for each of the family's couplings."""
+    size, width = family.n_outputs, grams[0].shape[0]
+    if size == 1:
         return grams[0]
-    if sparse.issparse(grams[0]):
-        pairs = zip(grams, map(sparse.csr_array, couplings), strict=True)
-        return sparse.csr_array(sum(sparse.kron(*pair, "csr") for pair in pairs))
-    size = len(grams[0]) * couplings.shape[1]
-    return np.tensordot(grams, couplings, (0, 0)).transpose(0, 2, 1, 3).reshape(size, size)
+    shape = (width * size,) * 2
+    if not sparse.issparse(grams[0]):
+        by_outputs = family.couplings.T @ np.reshape(grams, (len(grams), -1))
+        return by_outputs.reshape(size, size, width, width).transpose(2, 0, 3, 1).reshape(shape)
+    couplings = family.couplings
+    blocks = [
+        sparse.kron(gram, couplings[[number]].reshape(size, size), "coo")
+        for number, gram in enumerate(grams)
+    ]
+    values, down, across = (
+        np.concatenate([getattr(block, name) for block in blocks])
+        for name in ("data", "row", "col")
+    )
+    return sparse.csr_array((values, (down, across)), shape)
 
 
 def curvature_from(
@@ -130,10 +140,11 @@ def curvature_from(
     intercept: bool,
 ) -> Curvature:
     """The solvers see the features of the ``sums`` less ``rest``, and times ``factor``."""
-    couplings, free, size = family.couplings, family.n_free, family.n_outputs
-    products = over_outputs(sums.grams, couplings)
+    free, size = family.n_free, family.n_outputs
+    products = over_outputs(sums.grams, family)
     # The Hessian between the intercept and each feature, and then the intercept itself.
-    border = np.einsum("jm,mkl->kjl", sums.totals, couplings).reshape(size, -1)
+    by_outputs = sums.totals if size == 1 else sums.totals @ family.couplings
+    border = by_outputs.reshape(-1, size, size).swapaxes(0, 1).reshape(size, -1)
     own, total = border[:, -size:], max(border[:, -size:].trace() / size, np.finfo(float).tiny)
     border, own = border[:, :-size] / total, own / total
     lower = np.linalg.cholesky(own[:free, :free] + (1e-13 * (size > 1) + 1e-300) * np.eye(free))

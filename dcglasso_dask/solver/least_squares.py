@@ -24,7 +24,10 @@ PAIRED_COLUMNS = 1000
 def follow_least_squares(path: Path, start: Evaluation, working: WorkingSet) -> None:
     loss, groups, settings = path.loss, path.groups, path.loss.settings
     margin, least, batch = MARGIN_IN_MEMORY, 256, 20
-    if not loss.in_memory:
+    if not path.penalty.is_convex:
+        # The working set can decide between local minima, so it grows alike wherever the rows are.
+        margin, least = MARGIN_DISTRIBUTED, NARROW
+    elif not loss.in_memory:
         margin, least = MARGIN_DISTRIBUTED, NARROW
     elif loss.n < 2 * loss.n_columns:
         # Checks are cheap beside the descent only for wide data in memory.

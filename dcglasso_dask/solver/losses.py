@@ -76,6 +76,9 @@ class Loss(Coordinates, ABC):
         many rows.
         """
 
+    def use_precise_hessians(self) -> None:
+        """From now on, where the usual ones are approximate."""
+
     def gram(self, features: np.ndarray, n_new: int, dtype: type = np.float64) -> np.ndarray:
         """The last ``n_new`` rows of the Gram matrix of ``features``.
 
@@ -140,7 +143,7 @@ class MomentLoss(Loss):
         if size == 1 or not self.settings.budget.is_sparse(features):
             return Curvature(self.gram(features, len(features)), centre, 1.0)
         gram = self._gram_rows(columns_of(features, size), len(features) // size, np.float64)
-        products = over_outputs([sparse.csr_array(gram)], self.family.couplings)
+        products = over_outputs([sparse.csr_array(gram)], self.family)
         return Curvature(SparseHessian(products, centre, size), centre, 1.0)
 
     def _gram_rows(self, columns: np.ndarray, n_new: int, dtype: type) -> np.ndarray:
@@ -167,6 +170,12 @@ class RowLoss(Loss):
     @property
     def in_memory(self) -> bool:
         return bool(self._rows.blocks)
+
+    def use_precise_hessians(self) -> None:
+        if isinstance(self._bound, CoupledFamily) and self._bound.can_be_precise(
+            self.n_columns + 1
+        ):
+            self._bound = self._bound.precise()
 
     def evaluate(
         self,

@@ -69,6 +69,11 @@ class Moments:
     def y_spread(self) -> float:
         return float(np.linalg.norm(self.spread[self.n_columns :]))
 
+    @property
+    def dummies(self) -> np.ndarray:
+        """A mask of the columns of X that vary as columns of zeros and ones do."""
+        return are_dummies(self.mean, self.spread)[: self.n_columns]
+
     def select(self, columns: np.ndarray) -> Moments:
         """The moments of some columns of X, and y."""
         kept = np.append(columns, np.arange(self.n_columns, len(self.mean)))
@@ -85,6 +90,10 @@ class Moments:
         """Standard deviations, with exact zeros for columns that are constant but for rounding."""
         spread = np.sqrt(np.maximum(self.diagonal().scatter, 0) / self.weight)
         return np.where(spread > 1e-14 * np.abs(self.mean), spread, 0.0)
+
+
+def are_dummies(mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    return np.isclose(spread**2, mean * (1 - mean), rtol=1e-6, atol=1e-15)
 
 
 def _typical_values(X: Matrix, rows: np.ndarray) -> np.ndarray:

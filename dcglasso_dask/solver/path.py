@@ -51,11 +51,13 @@ def solve_path(
         loss = Whitened(loss, groups)
         groups = loss.groups
     intercept, coef, separated = loss.first_intercept, np.zeros(loss.n_features), False
+    start_converged = True
     free = np.flatnonzero(groups.union(groups.unpenalised))
     needs_refit = free.size or (settings.fit_intercept and loss.moments.has_offset)
     if needs_refit and not loss.constant_response:
         fit = refit(loss, free)
         intercept, coef, separated = fit.intercept, fit.coef, fit.separated
+        start_converged = fit.converged
     # A column in several unpenalised groups is given to the first of them.
     positions = groups.latent_positions(np.flatnonzero(groups.unpenalised))
     positions = positions[np.unique(groups.columns[positions], return_index=True)[1]]
@@ -83,6 +85,7 @@ def solve_path(
         alphas = _bridged(wanted, largest)
     null_loss = _null_loss(loss, null.loss[0])
     path = Path(loss, groups, penalty, alphas, null_loss, watcher, report, separated=separated)
+    path.start_converged = start_converged
     path.intercept[:] = intercept
     path.latent[:] = latent
 

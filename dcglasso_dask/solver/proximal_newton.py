@@ -24,7 +24,10 @@ SLOW = 0.4
 class _Follower:
     def __init__(self, path: Path, start: Evaluation, working: WorkingSet) -> None:
         self.path, self.working = path, working
-        self.in_memory, last = path.loss.in_memory, path.done
+        # A concave penalty has many minima, and the start decides which is found. So its path
+        # takes the same short steps wherever the rows are.
+        self.saves_passes = path.penalty.is_convex and not path.loss.in_memory
+        last = path.done
         self.front = Point.at(path.latent[last], path.intercept[last], start, -1)
         self.kkt_ratio = path.kkt_ratio(start.neg_grad[-1], path.alphas[path.done])
         self.models: dict[int, Model] = {}
@@ -45,11 +48,11 @@ class _Follower:
         path, working = self.path, self.working
         steps = np.array(list(self.points))
         anchors: list[int] = []
-        if self.stale or not self.in_memory:
-            working.grow(self.kkt_ratio, 0.7, 128 if self.in_memory else 512)
+        if self.stale or self.saves_passes:
+            working.grow(self.kkt_ratio, 0.7, 512 if self.saves_passes else 128)
             # As many Hessians as cost about what reading the rows does.
             affordable = 1000 * path.groups.n_features // max(len(working.features), 1) ** 2
-            count = 1 if self.in_memory else int(np.clip(affordable, 1, 8))
+            count = int(np.clip(affordable, 1, 8)) if self.saves_passes else 1
             anchors = sorted({len(steps) * k // count for k in range(count)})
         coef = path.groups.collapse(path.latent[steps])
         at = path.loss.evaluate(path.intercept[steps], coef, working.features, anchors)
@@ -98,8 +101,12 @@ class _Follower:
     def _start_more(self) -> None:
         path = self.path
         # The dearer a pass, the more alphas are worth a poor start.
-        stride = 10 if not self.in_memory else 3 if path.loss.bound_by_reading else 1
-        most = 4 * stride if self.in_memory else 50
+        if self.saves_passes:
+            stride, most = 10, 50
+        elif path.penalty.is_convex and path.loss.bound_by_reading:
+            stride, most = 3, 12
+        else:
+            stride, most = 1, 4
         if self.points and self.front is not self.points.get(self.started - 1, self.front):
             return
         stop = min(self.started + min(stride, most - len(self.points)), len(path.alphas))

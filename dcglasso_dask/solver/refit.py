@@ -16,6 +16,15 @@ from .sparse_hessian import IterativeSolver, SparseHessian
 # A column is redundant when the others explain all but this share of its variance.
 REDUNDANT = 1e-10
 MAX_NEWTON_STEPS = 60
+# A fit that takes more than this may be held back by an approximate Hessian, as Cox's is by a far
+# row.
+_USUAL_STEPS = 12
+# Where a loss is nearly straight, a Newton step can be of any length and still lower it. So a step
+# moves a linear predictor by at most about this much. The bound doubles each time that it binds.
+_FIRST_BOUND = 4.0
+# The fall in deviance below which long steps lead to infinity. A number gets more patience than a
+# level: one far row also causes such steps, until its curvature has faded.
+_STALLED_LEVEL, _STALLED_NUMBER = 2e-2, 1e-6
 # A gradient below this share of the residuals' size does not free a coefficient from zero.
 _NO_PULL = 1e-8
 
@@ -136,13 +145,16 @@ def _newton(
     coef = coef.copy()
     first: PivotedCholesky | IterativeSolver | None = None
     objective, last_length = np.inf, np.inf
+    bound = np.inf if loss.family.quadratic else _FIRST_BOUND
     step, intercept_step = np.zeros(len(columns)), 0.0
     separated, converged = ridge > 0, False
     # A sign may hold only some outputs of a column at zero, but a Hessian comes for all of them.
     whole = np.flatnonzero(
         np.isin(np.arange(len(coef)) // loss.n_outputs, columns // loss.n_outputs)
     )
-    for _ in range(MAX_NEWTON_STEPS):
+    for number in range(MAX_NEWTON_STEPS):
+        if number == _USUAL_STEPS:
+            loss.use_precise_hessians()
         at = loss.evaluate(np.array([intercept]), coef[None], whole, [0])
         value = float(at.loss[0])
         penalised = value + 0.5 * prior @ coef[columns] ** 2
@@ -150,6 +162,7 @@ def _newton(
             step, intercept_step = step / 2, intercept_step / 2
             coef[columns] -= step
             intercept = intercept - intercept_step
+            bound = max(bound / 2, _FIRST_BOUND)
             continue
         objective, curvature, mean_residual = penalised, at.curvatures[0], at.mean_residual[0]
         if len(whole) > len(columns):
@@ -161,11 +174,15 @@ def _newton(
         step = factor.solve(neg_grad)
         own_step = curvature.own_step(mean_residual)
         intercept_step = own_step - curvature.centre @ step
-        coef[columns] += step
-        intercept = intercept + intercept_step
-
         gain = 0.5 * (neg_grad @ step + np.dot(mean_residual, own_step))
         length = max(np.abs(step * size).max(initial=0.0), np.abs(own_step).max())
+        moves = np.abs(step * loss.reach[columns])
+        move = max(moves.max(initial=0.0), np.abs(own_step).max())
+        if move > bound:
+            step, intercept_step = step * (bound / move), intercept_step * (bound / move)
+            bound *= 2
+        coef[columns] += step
+        intercept = intercept + intercept_step
         # The error after a Newton step is about the square of its length.
         converged = loss.family.quadratic or length < 1e-5
         if converged:
@@ -174,7 +191,9 @@ def _newton(
         # Steps that stay long while the likelihood stops rising are heading for infinity.
         losses = np.array([value, value - gain])
         before, after = loss.family.misfit(losses, value, loss.n, at.dispersion[0])
-        stalled = before - after < 2e-2 and length > 0.5 * last_length
+        moves_a_level = len(columns) and loss.dummies[columns[moves.argmax()]]
+        least_fall = _STALLED_LEVEL if moves_a_level else _STALLED_NUMBER
+        stalled = before - after < least_fall and length > 0.5 * last_length
         if len(columns) and not ridge and (stalled or factor.rank < first.rank):
             separated = True
             break

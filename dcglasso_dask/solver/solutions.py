@@ -42,6 +42,7 @@ class Path:
     done: int = 0
     # The unpenalised columns alone have no maximum likelihood, so their start has a prior.
     separated: bool = False
+    start_converged: bool = True  # of their fit
     # Its criterion or held-out loss still fell at the last alpha.
     cut_short: bool = False
     latent: np.ndarray = field(init=False)

@@ -39,8 +39,9 @@ class Whitened(Loss):
         placing = sparse.eye_array(inner.n_features, format="csc")[:, groups.columns]
         self._to_inner = sparse.csc_array(placing @ self._basis)
         self.centre, self._factor = inner.centre[groups.columns], inner.factor[groups.columns]
-        self.size = (abs(self._basis).sum(axis=0) > 0).astype(float)
+        self.size = self.reach = (abs(self._basis).sum(axis=0) > 0).astype(float)
         self.factor, self.positive = np.ones(self.n_features), np.zeros(self.n_features, bool)
+        self.dummies = np.zeros(self.n_features, bool)
         weights = np.where(groups.by_size, np.sqrt(np.maximum(ranks, 1)), groups.weights)
         self.groups = replace(
             groups, columns=np.arange(self.n_features), weights=weights, n_features=self.n_features

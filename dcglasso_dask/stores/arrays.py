@@ -13,7 +13,7 @@ import numpy as np
 import zarr
 
 from ..errors import InputError
-from ..locations import resolve
+from ..locations import resolve, version_of
 from ..matrices.base import Matrix
 from ..parallel.graphs import unique
 from ..parallel.rows import first_rows
@@ -36,6 +36,7 @@ class StoredArray:
         try:
             values = np.asarray(self.array[index])
         except (LookupError, ValueError, RuntimeError, OSError) as error:
+            self.store.require_unchanged()
             first: Any = index[0] if isinstance(index, tuple) else index
             row = np.ravel(getattr(first, "start", first))[0] if first is not Ellipsis else 0
             number = [(row or 0) // size for size in self.array.chunks[:1]] + [0] * (self.ndim - 1)
@@ -44,6 +45,7 @@ class StoredArray:
             cause = error if unread else f"it is corrupt ({error}). Write the store again"
             message = f"Cannot read the chunk {key} of {self.store.name}: {cause}."
             raise InputError(message) from None
+        self.store.require_unchanged()
         return values if self.labels is None else self.labels[values]
 
     def lazy(self, sizes: tuple[int, ...] | None = None) -> da.Array:
@@ -139,8 +141,7 @@ def fingerprint(*arrays: Any) -> str | None:
             digest.update(stored.store.identity.encode())
             found = [fs.find(f"{path}/{own}", detail=True).items() for own in stored.paths]
             for name, info in sorted(chain(*found)):
-                version = [info.get(key) for key in ("size", "mtime", "ETag", "etag", "created")]
-                digest.update(repr((name.removeprefix(path), version)).encode())
+                digest.update(repr((name.removeprefix(path), version_of(info))).encode())
     return digest.hexdigest()
 
 

@@ -15,7 +15,7 @@ from fsspec import AbstractFileSystem
 from fsspec.implementations.local import LocalFileSystem
 
 from ..errors import InputError
-from ..locations import Location, exists, full_name, resolve
+from ..locations import Location, exists, full_name, real_path, resolve
 
 # The file that makes a folder a Zarr store. It is removed first and copied last.
 ROOT_METADATA = "zarr.json"
@@ -37,7 +37,7 @@ def staged(location: Location, *, overwrite: bool) -> Iterator[str]:
     fs, path = resolve(location)
     local = isinstance(fs, LocalFileSystem)
     if local:
-        path = os.path.realpath(path)
+        path = real_path(path)
     elif has_magic(path):
         # fsspec would take the name for a pattern, and delete all that it matches.
         raise InputError(f"Cannot write {location}: a remote name must not hold *, ? or [.")
@@ -85,8 +85,10 @@ def abandon(fs: AbstractFileSystem, partial: str) -> None:
 
 def staged_copies(fs: AbstractFileSystem, path: str) -> list[str]:
     """What interrupted writes left beside ``path``."""
+    if not isinstance(fs, LocalFileSystem) and "/" not in path:  # Nothing is beside a bucket.
+        return []
     try:
-        return sorted(fs.glob(f"{escape(path)}.partial-*")) if "/" in path else []
+        return sorted(fs.glob(f"{escape(path)}.partial-*"))
     except (FileNotFoundError, PermissionError):  # no such bucket, or no right to list it
         return []
 

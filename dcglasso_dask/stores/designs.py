@@ -38,6 +38,8 @@ def read_design(group: Any, store: OpenStore) -> xr.Dataset:
     sizes = tuple(size for own in stored_sizes for size in even_sizes(own, most))
 
     about_X = {key: value for key, value in X.array.attrs.items() if key != "coordinates"}
+    if header["format"] < 3 and "stratum" in arrays:
+        about_X["strata_by_value"] = True
     if store.location and "encoding" in about_X:
         about_X["store"] = store.location
     vectors = {name: arrays[name].lazy(sizes) for name in (*VECTORS, "row") if name in arrays}

@@ -32,6 +32,10 @@ class Schema:
     classes: list[Any] | None = None
     # The names of the columns of y, where it came with some.
     responses: Sequence[Hashable] | None = None
+    # For a model of arrays: the columns' least values and then their greatest, if they are known.
+    ranges: list[list[float]] | None = None
+    # Strata were numbered as before format 3: see `label_number`.
+    strata_by_value: bool = False
 
 
 @dataclass(frozen=True)
@@ -58,6 +62,8 @@ def write_model(path: Location, model: StoredModel, *, overwrite: bool) -> None:
         else {"values": to_plain(classes), "dtype": classes.dtype.str},
         "named_features": schema.feature_names is not None,
         "feature_dims": to_plain(list(schema.feature_dims)),
+        "ranges": schema.ranges,
+        "strata_by_value": schema.strata_by_value,
         "encoding": schema.encoding and schema.encoding.to_dict(),
     }
     with new_store(path, "model", overwrite=overwrite, small=True) as store:
@@ -115,7 +121,12 @@ def read_model(path: Location) -> StoredModel:
         names = result.feature.values.tolist() if header["named_features"] else None
         encoding = header["encoding"] and Encoding.from_dict(header["encoding"])
         schema = Schema(
-            result.sizes["feature"], names, encoding, from_plain(header["feature_dims"])
+            result.sizes["feature"],
+            names,
+            encoding,
+            from_plain(header["feature_dims"]),
+            ranges=header.get("ranges"),
+            strata_by_value=header.get("strata_by_value", header["format"] < 3),
         )
         classes = header["classes"] and np.array(
             header["classes"]["values"], header["classes"]["dtype"]

@@ -26,7 +26,7 @@ from ..locations import own_path
 from ..parallel.progress import ProgressLine
 from .atomic import staged
 from .reading import KEY
-from .writing import consolidate, refuse_to_replace
+from .writing import refuse_to_replace, write_root
 
 FORMATS = (".csv", ".tsv", ".parquet", ".zarr")
 _BATCH_ROWS = 2**20
@@ -182,7 +182,7 @@ def _zarr_writer(path: str, schema: pa.Schema) -> Iterator[_Write]:
 
     if unfit := [name for name in schema.names if "/" in name or not name.strip(".")]:
         raise InputError(f"A Zarr variable cannot be named {list_some(unfit)}. Write Parquet.")
-    group = zarr.open_group(path, mode="w-", attributes={KEY: {"kind": "predictions"}})
+    group = zarr.open_group(path, mode="w-")
     arrays = {}
     for field in schema:
         tests = (pa.types.is_integer, pa.types.is_floating, pa.types.is_boolean)
@@ -204,4 +204,4 @@ def _zarr_writer(path: str, schema: pa.Schema) -> Iterator[_Write]:
             array.append(column.to_numpy())
 
     yield write
-    consolidate(path)
+    write_root(path, {KEY: {"kind": "predictions", "arrays": schema.names}})

@@ -16,12 +16,12 @@ from zarr.abc.store import Store
 from zarr.storage import FsspecStore, LocalStore
 
 from ..errors import DataWarning, InputError, list_some
-from ..locations import Location, exists, full_name, resolve
+from ..locations import Location, exists, full_name, resolve, version
 from .atomic import ROOT_METADATA, spare_copy, staged_copies
 from .guarded import GuardedStore
 
 KEY = "dcglasso"
-FORMATS = {"design": 2, "model": 2}
+FORMATS = {"design": 3, "model": 3}
 _ROOTS = (ROOT_METADATA, ".zgroup", ".zarray")
 
 
@@ -74,6 +74,23 @@ class OpenStore:
     name: str
     location: str | None
     identity: str
+    # That of a design's root when it was opened. Its rows are read later, and more than once.
+    root_version: tuple[str, ...] | None = None
+
+    def require_unchanged(self) -> None:
+        if self.root_version is None or self.location is None:
+            return
+        # A store that is gone has a message of its own.
+        if _root_version(self.location) not in (None, self.root_version):
+            raise InputError(f"{self.name} was written anew after it was opened. Open it again.")
+
+
+def _root_version(location: str) -> tuple[str, ...] | None:
+    fs, path = resolve(location)
+    try:
+        return version(fs, f"{path}/{ROOT_METADATA}")
+    except OSError:
+        return None
 
 
 def open_node(location: Location | Store) -> tuple[zarr.Group | zarr.Array, OpenStore]:
@@ -93,7 +110,8 @@ def open_node(location: Location | Store) -> tuple[zarr.Group | zarr.Array, Open
             )
     except (ValueError, TypeError, KeyError, AttributeError, FileNotFoundError) as error:
         raise InputError(f"{name} is not a readable Zarr store: {error}") from error
-    return node, OpenStore(name, where, str(header.get("id")))
+    root_version = _root_version(where) if where and header.get("kind") == "design" else None
+    return node, OpenStore(name, where, str(header.get("id")), root_version)
 
 
 def read_header(node: zarr.Group | zarr.Array, store: OpenStore, kind: str) -> dict[str, Any]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 import json
 import posixpath
+import re
 import uuid
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -19,12 +20,15 @@ from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.storage import MemoryStore
 
 from .._version import __version__
-from ..errors import InputError
-from ..internals import ignoring_warnings
+from ..errors import InputError, list_some
 from ..locations import Location, inside, resolve
 from .atomic import LIVE, ROOT_METADATA, abandon, refuse_existing, spare_copy, staged
 from .guarded import GuardedStore
 from .reading import FORMATS, KEY, zarr_store
+
+LEFT_BY_FILE_BROWSERS = {".DS_Store", "Thumbs.db", "desktop.ini"}
+# An array's metadata, or one of its chunks.
+_ARRAY_FILE = re.compile(r"([^/]+)/(?:zarr\.json|c(?:/\d+)*)")
 
 
 class _WhileLive(GuardedStore):
@@ -41,14 +45,15 @@ class _WhileLive(GuardedStore):
         try:
             await self.inner.set(key, value)
         finally:
-            await asyncio.to_thread(self._require_live)
+            await asyncio.to_thread(self.require_live, self._fs, self._partial)
 
-    def _require_live(self) -> None:
-        self._fs.invalidate_cache()
-        if not self._fs.exists(self._partial + LIVE):
-            abandon(self._fs, self._partial)
+    @staticmethod
+    def require_live(fs: AbstractFileSystem, partial: str) -> None:
+        fs.invalidate_cache()
+        if not fs.exists(partial + LIVE):
+            abandon(fs, partial)
             raise InputError(
-                f"A worker cannot see the store that is being written, {self._partial}. Write to "
+                f"A worker cannot see the store that is being written, {partial}. Write to "
                 "a folder or URL that all workers share."
             )
 
@@ -65,9 +70,9 @@ class NewStore:
         return _WhileLive(own, *resolve(self.path))
 
     def finish(self, attributes: dict[str, Any]) -> None:
-        root = self.part()
-        zarr.create_group(root, attributes=attributes)
-        consolidate(root)
+        fs, path = resolve(self.path)
+        _WhileLive.require_live(fs, path)
+        write_root(self.path, attributes)
 
     def create(
         self,
@@ -106,19 +111,18 @@ class SmallStore(NewStore):
         return MemoryStore(self.parts.setdefault(name, {}))
 
     def finish(self, attributes: dict[str, Any]) -> None:
-        files = {
-            f"{name}/{key}": own for name, part in self.parts.items() for key, own in part.items()
-        }
-        self.parts[""] = files
-        super().finish(attributes)
         fs, path = resolve(self.path)
-        contents = {f"{path}/{key}": own.to_bytes() for key, own in files.items()}
+        contents = {
+            f"{path}/{name}/{key}": content.to_bytes()
+            for name, part in self.parts.items()
+            for key, content in part.items()
+        }
         if not fs.async_impl:  # Object stores have no folders.
             for name in contents:
                 fs.makedirs(posixpath.dirname(name), exist_ok=True)
-        root = contents.pop(f"{path}/{ROOT_METADATA}")
         fs.pipe(contents)
-        fs.pipe_file(f"{path}/{ROOT_METADATA}", root)
+        arrays = {name: contents[f"{path}/{name}/{ROOT_METADATA}"] for name in self.parts}
+        fs.pipe_file(f"{path}/{ROOT_METADATA}", _root(attributes, arrays))
 
 
 @contextmanager
@@ -136,20 +140,37 @@ def new_store(
         refuse_to_replace(location, kind, overwrite=overwrite)
 
 
-def consolidate(store: Store | str) -> None:
-    """xarray looks for consolidated metadata; Zarr warns that format 3 has yet to specify it."""
-    with ignoring_warnings("Consolidated metadata"):
-        zarr.consolidate_metadata(store)
+def write_root(location: str, attributes: dict[str, Any]) -> None:
+    """Make a folder of arrays a group."""
+    fs, path = resolve(location)
+    names = [name.rstrip("/").rpartition("/")[2] for name in fs.ls(path, detail=False)]
+    arrays = {
+        name: fs.cat_file(f"{path}/{name}/{ROOT_METADATA}")
+        for name in names
+        if name != ROOT_METADATA
+    }
+    fs.pipe_file(f"{path}/{ROOT_METADATA}", _root(attributes, arrays))
+
+
+def _root(attributes: dict[str, Any], arrays: Mapping[str, bytes]) -> bytes:
+    """A group's metadata, with a copy of its arrays', which xarray looks for.
+
+    Zarr's own function for that warns each time, and no filter of warnings is safe on threads.
+    """
+    members = {name: json.loads(arrays[name]) for name in sorted(arrays)}
+    consolidated = {"kind": "inline", "must_understand": False, "metadata": members}
+    group = {"attributes": attributes, "zarr_format": 3, "node_type": "group"}
+    return json.dumps(group | {"consolidated_metadata": consolidated}, indent=2).encode()
 
 
 def refuse_to_replace(location: Location, kind: str, *, overwrite: bool) -> None:
-    """Only an empty folder or our own store of this kind is ever replaced."""
+    """Only an empty folder, or our own store of this kind with nothing added, is ever replaced."""
     refuse_existing(location, overwrite=overwrite)
     fs, path = resolve(location)
     if not fs.exists(path) or (fs.isdir(path) and not fs.ls(path, detail=False)):
         return
     found = _kind(fs, path)
-    if found is None and (copy := spare_copy(fs, path)) and _only_arrays(fs, path):
+    if found is None and (copy := spare_copy(fs, path)) and not foreign_files(fs, path):
         found = _kind(fs, copy)
     if found != kind:
         what = f"is a {found} store" if found else "is not a store that dcglasso-dask wrote"
@@ -157,16 +178,36 @@ def refuse_to_replace(location: Location, kind: str, *, overwrite: bool) -> None
             f"{location} {what}, so a {kind} store will not replace it. Write somewhere else, or "
             "remove it yourself."
         )
+    if foreign := foreign_files(fs, path):
+        raise InputError(
+            f"{location} also holds {list_some(foreign, 4)}, which dcglasso-dask did not write. "
+            "Move that away, or write somewhere else."
+        )
+
+
+def _header(fs: AbstractFileSystem, path: str) -> dict[str, Any]:
+    try:
+        return dict(json.loads(fs.cat_file(f"{path}/{ROOT_METADATA}"))["attributes"][KEY])
+    except (OSError, ValueError, KeyError, TypeError):
+        return {}
 
 
 def _kind(fs: AbstractFileSystem, path: str) -> str | None:
-    try:
-        return json.loads(fs.cat_file(f"{path}/{ROOT_METADATA}"))["attributes"][KEY]["kind"]
-    except (OSError, ValueError, KeyError, TypeError):
-        return None
+    return _header(fs, path).get("kind")
 
 
-def _only_arrays(fs: AbstractFileSystem, path: str) -> bool:
-    """Whether a folder holds nothing but arrays' files, as after a copy that was cut short."""
-    files = (name.removeprefix(f"{path}/").split("/") for name in fs.find(path))
-    return all(parts[1:2] in (["c"], [ROOT_METADATA]) for parts in files)
+def foreign_files(fs: AbstractFileSystem, path: str) -> list[str]:
+    """The files in a store that belong to no array that its header lists, if it lists any."""
+    header = _header(fs, path)
+    ours = set(header.get("arrays", ()))
+    for part, about in header.get("held_out", {}).items():
+        ours |= {f"{part}_{name}" for name in about["variables"]}
+
+    def is_ours(name: str) -> bool:
+        if name == ROOT_METADATA or name.rpartition("/")[2] in LEFT_BY_FILE_BROWSERS:
+            return True
+        match = _ARRAY_FILE.fullmatch(name)
+        return match is not None and (not ours or match[1] in ours)
+
+    names = (name.removeprefix(f"{path}/") for name in fs.find(path))
+    return [name for name in names if not is_ours(name)]

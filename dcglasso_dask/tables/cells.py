@@ -1,19 +1,22 @@
 """One column of one partition, seen as numbers or as labels, whatever source it came from."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Container, Iterator
 from copy import copy
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..errors import InputError
-from .dates import Order, date_fields
-from .names import tidy
+from ..labels import EXACT_INTEGERS, number_label, text_label
+from .arrow_types import from_pandas
+from .dates import Order, date_fields, in_zone
 from .numerals import Numerals
 from .options import option
 from .quantities import bare_number, undressed
@@ -27,7 +30,9 @@ SPREADSHEET_ERRORS = (
 )
 BOOLEANS = {"False": 0.0, "True": 1.0}
 _CODE = "^0[0-9]"  # 007 is not 7.
-# `_label` leaves whole numbers like these as they are, and any other text unless it is like that.
+# A known label may be a number with up to this many decimals, the last of them zeros.
+_MOST_PADDED = 6
+# As labels, whole numbers like the first stay as they are, and so does text unlike the second.
 _WHOLE, _UNTIDY = "^(0|-?[1-9][0-9]*)$", "[^ -~]|  |^(?i:true|false)$"
 _NUMERIC = pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_null
 _FLOAT, _TEXT = pa.float64(), (pa.string(), pa.large_string(), pa.string_view())
@@ -41,6 +46,10 @@ class Spelling:
     numerals: Numerals = field(default_factory=Numerals)
     na_values: tuple[str, ...] = ()
     date_format: str | None = None
+    # Whether the user gave ``na_values``.
+    is_told: bool = False
+    # For a model from before format 3, whose labels spell every number in one way.
+    labels_by_value: bool = False
 
     @cached_property
     def blanks(self) -> pa.Array:
@@ -112,6 +121,12 @@ class Cells:
         if spelling.markers.size:
             self._values = np.where(self._marked(spelling.markers), np.nan, self._values)
 
+    @classmethod
+    def of_vector(cls, name: str, values: np.ndarray) -> "Cells":
+        """A vector beside a table, read as the same column of a dataframe would be."""
+        column = pd.Series(values.astype(object) if values.dtype.kind in "ST" else values)
+        return cls(name, from_pandas(column), _PLAIN, "row {}".format, typed=True)
+
     def _encoded(self, array: pa.Array) -> tuple[np.ndarray, pa.Array]:
         try:
             encoded = array.dictionary_encode()
@@ -145,7 +160,13 @@ class Cells:
                 f"Name the decimal mark: {option('decimal', '.')} or {option('decimal', ',')}.",
             )
         values, parsed = numerals.parse(entries.fill_null(""))
-        return values, present & ~parsed
+        words, spelt_nan = present & ~parsed, parsed & np.isnan(values)
+        # Among numbers, any spelling of NaN is missing. Among words it is one, such as the airport
+        # NAN, unless it is what a dataframe leaves when its numbers are made text.
+        if spelt_nan.any() and words.any():
+            is_usual = _matching(entries, "^(nan|NaN)$") & (not self.spelling.is_told)
+            words |= spelt_nan & ~is_usual
+        return values, words
 
     def _marked(self, markers: np.ndarray) -> np.ndarray:
         """The entries that equal a marker of missing values, however either is spelt."""
@@ -202,12 +223,43 @@ class Cells:
         return bare, {names[k]: int(row) for k, row in zip(found, firsts, strict=True) if k}
 
     def _with_entries(self, entries: pa.Array) -> "Cells":
+        other = self._changed(_entries=entries)
+        other._values, other._words = other._parse()  # noqa: SLF001
+        return other
+
+    def _changed(self, **attributes: Any) -> "Cells":
         other = copy(self)
         for name in ("values", "words", "missing", "quantities", "labels", "_distinct"):
             vars(other).pop(name, None)
-        other._entries = entries  # noqa: SLF001
-        other._values, other._words = other._parse()  # noqa: SLF001
+        vars(other).update(attributes, _dates={})
         return other
+
+    def blanked(self, rows: np.ndarray) -> "Cells":
+        """With the cells of the masked rows missing."""
+        if self._codes is not None:
+            return self._changed(_codes=np.where(rows, -1, self._codes))
+        entries = self._entries.take(pa.array(np.arange(len(rows)), mask=rows))
+        values = np.where(rows, np.nan, self._values)
+        return self._changed(_entries=entries, _values=values, _words=self._words & ~rows)
+
+    def as_decimals(self) -> "Cells":
+        """Short floats as the decimals that they stand for. A float32 0.7 lies below 0.7."""
+        if self._entries.type not in (pa.float16(), pa.float32()):
+            return self
+        short = self._entries.to_numpy(zero_copy_only=False)
+        distinct, places = np.unique(short, return_inverse=True)
+        decimals = distinct.astype(str).astype(np.float64)[places]
+        return self._changed(_values=np.where(np.isnan(self._values), np.nan, decimals))
+
+    def in_zone(self, zone: str) -> "Cells":
+        """With the times that name their zone or offset as a clock in ``zone`` shows them."""
+        return self._changed(_entries=in_zone(self._entries, zone))
+
+    def distinct_entries(self) -> pa.Array:
+        """The texts that some cell holds. Of any other column, an array that shows its type."""
+        if not self._text or self._codes is None:
+            return self._entries[:0]
+        return self._entries.take(np.unique(self._codes[~self.missing]))
 
     def dates(self, order: Order) -> dict[str, np.ndarray]:
         """Each cell's year, month, weekday and hour; NaN where it has none."""
@@ -225,9 +277,14 @@ class Cells:
         return None if row is None else self.fault(row, "which is not a number.")
 
     @property
+    def are_stored_as_text(self) -> bool:
+        """Whether the source declares them to be text, as a text file does not."""
+        return self._typed and self._text
+
+    @property
     def are_codes(self) -> bool:
         """Whether the cells are whole numbers that their source declares to be text."""
-        if not (self._typed and self._text):
+        if not self.are_stored_as_text:
             return False
         fractions = np.isinf(self._values) | (self._values > np.floor(self._values))
         return self._first(self._words | fractions) is None
@@ -269,19 +326,41 @@ class Cells:
         codes, texts, values = self._distinct
         labels = texts.to_pylist()
         irregular = (~np.isnan(values) & ~_matching(texts, _WHOLE)) | _matching(texts, _UNTIDY)
-        for k in np.flatnonzero(irregular).tolist():
-            labels[k] = _label(labels[k], float(values[k]))
+        for k in np.flatnonzero(irregular | self.temporal).tolist():
+            labels[k] = self._label(labels[k], float(values[k]))
         return np.where(self.missing, -1, codes) if self.missing.any() else codes, labels
 
-    def equal_decimals(self) -> list[str]:
-        """Two spellings that `labels` takes for one level, though they might be versions."""
-        _, texts, values = self._distinct
-        first: dict[str, str] = {}
-        for k in np.flatnonzero(values > np.floor(values)).tolist():
-            text = texts[k].as_py()
-            if (other := first.setdefault(self.labels[1][k], text)) != text:
-                return sorted([other, text])
-        return []
+    def _label(self, text: str, value: float) -> str:
+        if self.temporal:  # The same moment in any unit, and a date with or without its midnight.
+            return re.sub(r"( 00:00:00(\.0+)?$)|\.0+(?![0-9])", "", text)
+        if self.are_stored_as_text or is_code(text) or not abs(value) < EXACT_INTEGERS:
+            return text_label(text)
+        return self.spelling.numerals.label(text, value) if self._text else number_label(value)
+
+    def labels_among(self, known: Container[str]) -> tuple[np.ndarray, list[str]]:
+        """As `labels`, but spelt as a model knows them, if it learned them from another source.
+
+        A number is also known with more or fewer last zeros. Text is not.
+        """
+        (codes, labels), (_, texts, values) = self.labels, self._distinct
+        matched = []
+        for label, text, value in zip(labels, texts.to_pylist(), values.tolist(), strict=True):
+            if label != text or label not in known:
+                others = self._other_spellings(text, value)
+                spellings = chain([text_label(text), label], others)
+                label = next((spelt for spelt in spellings if spelt in known), label)
+            matched.append(label)
+        return codes, matched
+
+    def _other_spellings(self, text: str, value: float) -> Iterator[str]:
+        if is_code(text) or not abs(value) < EXACT_INTEGERS:
+            return
+        if self.are_stored_as_text and not self.spelling.labels_by_value:
+            yield text.removesuffix(".0")  # What astype(str) makes of whole floats.
+            return
+        yield number_label(value)
+        padded = (f"{value:.{decimals}f}" for decimals in range(1, _MOST_PADDED + 1))
+        yield from (spelt for spelt in padded if float(spelt) == value)
 
     @cached_property
     def _distinct(self) -> tuple[np.ndarray, pa.Array, np.ndarray]:
@@ -299,10 +378,3 @@ class Cells:
 
 def _matching(text: pa.Array, pattern: str) -> np.ndarray:
     return pc.match_substring_regex(text.fill_null(""), pattern).to_numpy(zero_copy_only=False)
-
-
-def _label(text: str, value: float) -> str:
-    """One spelling for a level, so that 2, 2.0 and "2,0" agree, as do TRUE and true."""
-    if abs(value) < 1e15 and not is_code(text):
-        return str(int(value)) if value.is_integer() else repr(value)
-    return text.capitalize() if text.lower() in ("true", "false") else tidy(text)

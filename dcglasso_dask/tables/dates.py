@@ -16,8 +16,16 @@ FIELDS = ("year", "month", "weekday", "hour")
 _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
 _NAME = rf"(?P<name>{'|'.join(_MONTHS)})[a-z]*\.?"
 _YEAR, _DAY = r"(?P<year>\d{4}|\d\d)", r"(?P<day>\d\d?)(?:st|nd|rd|th|\.)?"
-_CLOCK = r"(?P<hour>\d\d?):\d\d(?::\d\d(?:[.,]\d+)?)? ?(?P<half>[ap]m)? ?(?:z|utc|gmt)?"
-_CLOCK += r" ?(?:[-+]\d\d(?::?\d\d)?)?"
+_MINUTES, _ZONE_NAME = r":\d\d(?::\d\d(?:[.,]\d+)?)?", "z|utc|[a-z]{2,3}t"
+_OFFSET = r"[-+]\d\d(?::?\d\d)?"
+_CLOCK = rf"(?P<hour>\d\d?){_MINUTES} ?(?P<half>[ap]m)? ?(?:{_ZONE_NAME})? ?(?:{_OFFSET})?"
+# A time of day, and then any name of a zone, or an offset.
+_ZONED = (
+    rf"(?i)(?P<clock>\d{_MINUTES}(?: ?[ap]m)?) ?"
+    rf"(?P<zone>(?:utc|gmt)? ?{_OFFSET}|{_ZONE_NAME}|[a-z]+/[a-z_/]+)(?P<rest> |$)"
+)
+# The codes of strptime that give each field. pandas makes up what a format lacks.
+_CODES_OF = {"year": "Yy", "month": "mbBj", "day": "dj", "hour": "HI"}
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"
 _FORMS = [
     rf"^{_WEEKDAY}{date}(?:(?:t|,? +| at ){_CLOCK})?$"
@@ -55,16 +63,58 @@ def date_fields(entries: pa.Array, order: Order, date_format: str | None) -> dic
         return _of_typed(entries)
     text = entries.cast(pa.large_string()).fill_null("")
     fields = _of_text(pc.utf8_lower(text), order_of(date_format) if date_format else order)
-    if date_format:
-        # An offset would move the clock, so it is cut off.
-        bare, _, _ = date_format.partition("%z")
-        stated = pd.to_datetime(
-            text.to_pandas(), format=bare, exact=bare == date_format, errors="coerce"
-        )
-        for name, values in _of_typed(pa.array(stated)).items():
-            if name != "hour" or re.search("%[HIXc]", bare):
-                fields[name] = np.where(np.isnan(values), fields[name], values)
-    return fields
+    if not date_format:
+        return fields
+    stated = _of_format(text, date_format)
+    is_stated = np.isfinite([*stated.values()]).any(axis=0)
+    return {name: np.where(is_stated, stated[name], fields[name]) for name in FIELDS}
+
+
+def _of_format(text: pa.Array, date_format: str) -> dict[str, np.ndarray]:
+    # A zone would move the clock, so it is cut out of the format, and of the text or off its end.
+    bare = re.sub(" ?%[zZ]", "", date_format)
+    ends_in_zone = bare != date_format and date_format.startswith(bare)
+    if bare != date_format and not ends_in_zone:
+        text = pc.replace_substring_regex(text, _ZONED, r"\1\3")
+    has = {name: re.search(f"%[{codes}]", bare) is not None for name, codes in _CODES_OF.items()}
+    texts = text.to_pandas()
+    if not has["year"]:  # In a leap year, 29 February exists.
+        bare, texts = f"%Y {bare}", "2000 " + texts
+    moments = pd.to_datetime(texts, format=bare, exact=not ends_in_zone, errors="coerce")
+    fields = _of_typed(pa.array(moments))
+    has["weekday"] = has["year"] and has["month"] and has["day"]
+    return {name: fields[name] if has[name] else fields[name] * np.nan for name in FIELDS}
+
+
+def zones_of(entries: pa.Array) -> frozenset[str]:
+    """The zone of a type of timestamps, or the zones and offsets that some texts name."""
+    if pa.types.is_timestamp(entries.type):
+        names = [entries.type.tz] if entries.type.tz else []
+    elif entries.type in (pa.string(), pa.large_string()):
+        names = pc.extract_regex(entries, _ZONED).drop_null().field("zone").unique().to_pylist()
+    else:
+        names = []
+    return frozenset(map(_zone_name, names))
+
+
+def _zone_name(written: str) -> str:
+    if offset := re.fullmatch(r"(?i)(?:utc|gmt)? ?([-+]\d\d):?(\d\d)?", written):
+        written = f"{offset[1]}:{offset[2] or '00'}"
+    return "UTC" if written.upper() in ("Z", "GMT", "UTC", "+00:00", "-00:00") else written
+
+
+def in_zone(entries: pa.Array, zone: str) -> pa.Array:
+    """Timestamps with a zone, and ISO texts with an offset, as a clock in ``zone`` shows them."""
+    if pa.types.is_timestamp(entries.type) and entries.type.tz:
+        return entries.cast(pa.timestamp(entries.type.unit, zone))
+    if not zones_of(entries):
+        return entries
+    text = entries.cast(pa.large_string())
+    has_offset = pc.match_substring_regex(text, rf"\d{_MINUTES} ?(?:Z|UTC|GMT|{_OFFSET})$")
+    iso = pc.replace_substring_regex(pc.if_else(has_offset, text, None), " ?(UTC|GMT)$", "Z")
+    moments = pd.to_datetime(iso.to_pandas(), format="ISO8601", utc=True, errors="coerce")
+    local = pa.array(moments).cast(pa.timestamp("s", zone), safe=False)
+    return pc.coalesce(pc.strftime(local, "%Y-%m-%d %H:%M").cast(text.type), text)
 
 
 def _of_typed(entries: pa.Array) -> dict[str, np.ndarray]:

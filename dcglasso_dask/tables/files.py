@@ -15,7 +15,7 @@ from typing import IO, Any
 import pyarrow as pa
 
 from ..errors import InputError, list_some
-from ..locations import own_path
+from ..locations import own_path, version
 
 WORKBOOK_SUFFIXES = {".xlsx", ".xlsm"}
 DATA_SUFFIXES = {".csv", ".tsv", ".tab", ".parquet", ".parq", ".pq", *WORKBOOK_SUFFIXES}
@@ -48,15 +48,26 @@ class File:
     path: str
     name: str
     keys: tuple[tuple[str, str], ...] = ()
+    # What the file was when it was listed. A fit reads it several times, and must see one content.
+    version: tuple[str, ...] | None = None
 
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:
         try:
-            self.fs.invalidate_cache(self.path)  # A listing from earlier would give the old size.
-            with self.fs.open(self.path, "rb") as stream:
-                yield stream
+            self._require_unchanged()
+            try:
+                with self.fs.open(self.path, "rb") as stream:
+                    yield stream
+            finally:
+                self._require_unchanged()
         except _DAMAGE as error:
             raise InputError(f"Cannot read {self.name}: {error}") from error
+
+    def _require_unchanged(self) -> None:
+        if self.version not in (None, version(self.fs, self.path)):
+            raise InputError(
+                f"{self.name} changed while it was being read. Try again once it is written."
+            )
 
     def container(self) -> str | None:
         """The binary format or compression that the file's first bytes announce."""

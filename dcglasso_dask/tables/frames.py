@@ -2,7 +2,6 @@
 
 import sys
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +10,7 @@ import pandas as pd
 import pyarrow as pa
 
 from ..internals import DASK_FRAME_LOCK
+from .arrow_types import from_pandas
 from .names import column_names
 from .options import ReadOptions
 from .partitions import PARTITION_BYTES, Batch, Partition, Wanted
@@ -27,30 +27,12 @@ class FramePartition(Partition):
 
     def read(self, wanted: Wanted) -> Batch:
         arrays = {
-            name: _to_arrow(self.frame[self.labels[own]]) for name, own in wanted.columns.items()
+            name: from_pandas(self.frame[self.labels[own]]) for name, own in wanted.columns.items()
         }
         return Batch(arrays, len(self.frame), self._where, typed=frozenset(arrays))
 
     def _where(self, row: int) -> str:
         return f"index {self.frame.index[row]} of {self.name}"
-
-
-def _to_arrow(column: pd.Series) -> pa.Array:
-    if isinstance(column.dtype, pd.SparseDtype):
-        column = column.sparse.to_dense()
-    if isinstance(column.dtype, pd.PeriodDtype):
-        column = column.dt.to_timestamp()
-    if isinstance(getattr(column.dtype, "categories", None), pd.IntervalIndex | pd.PeriodIndex):
-        column = column.cat.rename_categories(str)  # What pandas.cut makes.
-    try:
-        array = pa.array(column, from_pandas=True)
-    except (pa.ArrowException, OverflowError):
-        # Mixed objects, such as one word among numbers, are judged as a text file's cells are.
-        column = column.astype(object).map(str).mask(column.isna())
-        with suppress(ValueError):
-            column = column.astype(float)
-        array = pa.array(column, from_pandas=True)
-    return array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
 
 
 def frame_table(frame: Any, options: ReadOptions) -> Table:

@@ -17,7 +17,7 @@ from dask.utils import natural_sort_key
 from fsspec.implementations.local import LocalFileSystem
 
 from ..errors import DataWarning, InputError, list_some, suggest
-from ..locations import resolve
+from ..locations import resolve, version
 from .files import DATA_SUFFIXES, File, is_hidden, suffix_of
 
 # These keep superseded files beside the live ones, and only their log tells which is which.
@@ -39,7 +39,7 @@ def find_files(source: str | os.PathLike[str]) -> list[File]:
     try:
         # A name with brackets in it is a pattern only if no such file exists.
         if fs.isfile(path):
-            return [File(fs, path, given)]
+            return [File(fs, path, given, version=version(fs, path))]
         is_folder = fs.isdir(path.rstrip("/") or fs.root_marker)
         if not is_folder and not has_magic(path):
             folder, _, name = path.rpartition("/")
@@ -62,7 +62,8 @@ def find_files(source: str | os.PathLike[str]) -> list[File]:
 
 def _file(fs: Any, path: str, relative: str) -> File:
     keys = re.findall(r"(?:^|(?<=/))([^/=]+)=([^/]*)/", relative)
-    return File(fs, path, relative, tuple((unquote(k), unquote(v)) for k, v in keys))
+    unquoted = tuple((unquote(key), unquote(value)) for key, value in keys)
+    return File(fs, path, relative, unquoted, version(fs, path))
 
 
 def _data_among(paths: Sequence[str]) -> list[str]:

@@ -7,13 +7,9 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 
 from ..errors import DataWarning, InputError, list_some, suggest
+from ..labels import tidy
 
 _UNNAMED = re.compile(r"Unnamed: \d+(\.\d+)?|__index_level_\d+__|__null_dask_index__")
-
-
-def tidy(text: str) -> str:
-    """Give text that looks the same one spelling: composed accents and single spaces."""
-    return " ".join(unicodedata.normalize("NFC", text).strip("\ufeff\0").split())
 
 
 def column_names(header: Iterable[object], source: str) -> list[str]:

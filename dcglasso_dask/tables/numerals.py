@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ..labels import number_label
 from .options import ReadOptions
 from .quantities import bare_number
 
@@ -22,7 +23,7 @@ def _pattern(decimal: str) -> str:
     separator = f"[{_OTHER_MARK[decimal]}{_SPACERS}]"
     whole = f"[0-9]+|[1-9][0-9]{{0,2}}(?:{separator}[0-9]{{3}})+"
     digits = f"(?:{whole})(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+"
-    return f"^[-+\u2212]?(?:(?:{digits})(?:[eE][-+]?[0-9]+)?|(?i:inf|infinity|nan))$"
+    return f"^[-+\u2212]?(?:(?:{digits})(?:[eE][-+]?[0-9]+)?|(?i:inf|infinity)|nan|NaN|NAN)$"
 
 
 _NUMBER = {decimal: re.compile(_pattern(decimal)) for decimal in ".,"}
@@ -54,8 +55,22 @@ class Numerals:
             text = pc.replace_substring(text, ",", ".")
         with suppress(pa.ArrowInvalid):
             text[:16].cast(pa.float64())  # A cast that fails on every cell is slow to say so.
-            return text.cast(pa.float64()).to_numpy(zero_copy_only=False)
+            numbers = text.cast(pa.float64())
+            if not pc.any(pc.is_nan(numbers)).as_py():  # Arrow takes the name Nan for one too.
+                return numbers.to_numpy(zero_copy_only=False)
         return None
+
+    def label(self, text: str, value: float) -> str:
+        """A number of a text file in plain marks. Its last zeros stay, unless it is whole.
+
+        So 2 and 2.0 are one label, which programs write either way, but 1.1 and 1.10 are two.
+        """
+        if re.search("[eE][0-9]", text):  # As in the well 1E3.
+            return text
+        fraction = re.search(rf"[{self.decimal}]([0-9]+)$", text)
+        if value.is_integer() or not fraction or not fraction[1].endswith("0"):
+            return number_label(value)
+        return f"{value:.{len(fraction[1])}f}"
 
     def parse(self, text: pa.Array) -> tuple[np.ndarray, np.ndarray]:
         """Return each cell's value, NaN where it has none, and a mask of the cells that parsed."""

@@ -5,10 +5,12 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
+from typing import IO, Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from .arrow_types import plain
 from .files import File
 from .names import column_names
 from .partitions import PARTITION_BYTES, Batch, Partition, Wanted
@@ -64,7 +66,7 @@ class ParquetFile:
 
     def batches(self, row_group: int, n_rows: int) -> Iterator[pa.RecordBatch]:
         with self.file.open() as stream:
-            reader = pq.ParquetFile(stream, buffer_size=2**16, pre_buffer=False)
+            reader = _reader(stream, buffer_size=2**16, pre_buffer=False)
             yield from reader.iter_batches(n_rows, [row_group], use_threads=False)
 
 
@@ -82,9 +84,13 @@ class ParquetPartition(Partition):
         stored = {name: self.source.stored[column] for name, column in wanted.columns.items()}
         if self.piece is None:
             with self.source.file.open() as stream:
-                reader = pq.ParquetFile(stream)
+                reader = _reader(stream)
                 names = list(stored.values())
-                table = reader.read_row_groups(self.row_groups, names, use_threads=False)
+                # One at a time, as each may have categories of its own.
+                groups = [[number] for number in self.row_groups] or [[]]
+                table = pa.concat_tables(
+                    reader.read_row_groups(group, names, use_threads=False) for group in groups
+                )
                 categorical = _noted_columns(reader.schema_arrow, "categorical")
         else:
             if data := load_copy(self.copy):
@@ -96,12 +102,17 @@ class ParquetPartition(Partition):
             categorical = _noted_columns(table.schema, "categorical")
         arrays = {}
         for name, column in stored.items():
-            array = table[column].combine_chunks()
+            array = plain(table[column], table.field(column))
             arrays[name] = array.dictionary_encode() if column in categorical else array
         return Batch(arrays, len(table), self._where, typed=frozenset(arrays))
 
     def _where(self, row: int) -> str:
         return f"row {self.first_row + row + 1} of {self.source.file.name}"
+
+
+def _reader(stream: IO[bytes], **options: Any) -> pq.ParquetFile:
+    # Spark's and Hive's timestamps would be read as nanoseconds, which end in the year 2262.
+    return pq.ParquetFile(stream, coerce_int96_timestamp_unit="us", **options)
 
 
 def _noted_columns(schema: pa.Schema, *kinds: str) -> list[str]:

@@ -42,6 +42,8 @@ class Batch:
     file: str = ""
     # So many rows at the end are a total and notes. Their cells are null.
     n_footer: int = 0
+    # A mask of the rows to which a vector beside the table gives the weight 0.
+    weightless: np.ndarray | None = None
 
     def cells(self, name: str) -> Cells:
         return Cells(name, self.arrays[name], self.spelling, self.where, name in self.typed)
@@ -67,6 +69,15 @@ class WithFooter(Partition):
         places = pa.array(rows, mask=rows >= batch.n_rows - self.n_footer)
         arrays = {name: array.take(places) for name, array in batch.arrays.items()}
         return replace(batch, arrays=arrays, n_footer=self.n_footer)
+
+
+@dataclass(frozen=True)
+class WithWeightless(Partition):
+    source: Partition
+    weightless: np.ndarray
+
+    def read(self, wanted: Wanted) -> Batch:
+        return replace(self.source.read(wanted), weightless=self.weightless)
 
 
 class BadCut(InputError):

@@ -9,6 +9,13 @@ import pyarrow.compute as pc
 # Other letters before a number, as in SKU 1042, make a code of it.
 _CODES = "USD|EUR|GBP|JPY|CHF|CNY|CAD|AUD|NZD|INR|BRL|MXN|ZAR|SEK|NOK|DKK|PLN|CZK|HUF|SGD|HKD|KRW"
 _CURRENCY = f"[A-Z]{{0,2}}[$¢£¤¥\u20a0-\u20bf]|{_CODES}"
+# Where a column has several endings, only these tell measurements from codes such as 12A and 12B.
+_UNITS = re.compile(
+    r"[mµμkcd]?[gmlL]|[KM]?[gG]s?|lbs?|oz|st|t|mi|ft|in|yd|gal|[mµμn]?s|secs?|mins?|h|hrs?|d|wks?"
+    r"|(second|minute|hour|day|week|month|year|mile|ton|pound)s?|yrs?|mos?|[kM]?Wh?|b?hp|PS|%"
+    r"|°[CF]?|[kKMGT]i?B|mph|km/h|kmp[lh]|mpg|km/kg|[kc]?m[23]|sq ?ft|cc|CC|k|K|M|bn|[kM]?Pa"
+    r"|psi|bar|[kMG]?Hz|[mµμ]?(g|mol)/[dm]?[lL]|Nm|kgm"
+)
 _SIGN = "[-+\u2212]?"
 _QUANTITY = (
     rf"^(?P<open>\(?)(?P<sign>{_SIGN}) *(?P<before>{_CURRENCY}|) *"
@@ -30,6 +37,10 @@ def bare_number(cell: str) -> tuple[str, str] | None:
 
 def is_currency(unit: str) -> bool:
     return re.fullmatch(_CURRENCY, unit) is not None
+
+
+def is_known_unit(unit: str) -> bool:
+    return is_currency(unit) or _UNITS.fullmatch(unit.strip().rstrip(".")) is not None
 
 
 def undressed(text: pa.Array) -> tuple[pa.Array, pa.Array]:

@@ -2,15 +2,16 @@
 
 import os
 import re
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import pyarrow as pa
 
-from ..errors import InputError, list_some
-from ..locations import exists, inside
+from ..errors import DataWarning, InputError, list_some
+from ..locations import exists, identity, inside
 from ..parallel.graphs import gather, run
 from .cells import is_code
 from .delimited import DelimitedFile, warn_of_guesses
@@ -40,6 +41,7 @@ class TableSource:
     used: tuple[str, ...]
     name: str
     columns: list[str]
+    event_value: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         return f"<Table of {len(self.columns)} columns from {self.name}>"
@@ -104,7 +106,7 @@ def open_table(
         raise InputError(
             f"Expected a dataframe or the paths of table files; got {type(source).__name__}."
         )
-    files = [file for path in paths for file in find_files(path)]
+    files = _each_once([file for path in paths for file in find_files(path)])
     readers = [inspect_file(file, options, usual, known) for file in files]
     _refuse_idle_options(options, readers, f"a file of the format of {paths[0]}")
     keys = [
@@ -137,6 +139,19 @@ def open_table(
         is_text=bool(dialects),
         markers=sorted({marker for dialect in dialects for marker in dialect.markers}),
     )
+
+
+def _each_once(files: Sequence[File]) -> list[File]:
+    first_named: dict[Hashable, File] = {}
+    repeated = [
+        file.name
+        for file in files
+        if first_named.setdefault(identity(file.fs, file.path), file) is not file
+    ]
+    if repeated:
+        message = f"Some files are named more than once, and are read once: {list_some(repeated)}."
+        warnings.warn(message, DataWarning, stacklevel=3)
+    return list(first_named.values())
 
 
 def inspect_file(

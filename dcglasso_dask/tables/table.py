@@ -9,6 +9,7 @@ from typing import Any
 from uuid import uuid4
 
 import dask
+import numpy as np
 from dask.delayed import Delayed
 
 from ..errors import InputError
@@ -16,7 +17,7 @@ from ..parallel.cluster import resources
 from ..parallel.graphs import as_array, run_and_keep
 from .names import Names, is_unnamed
 from .options import ANY_SOURCE, ReadOptions
-from .partitions import BadCut, Batch, Parsed, Partition, Wanted, WithFooter
+from .partitions import BadCut, Batch, Parsed, Partition, Wanted, WithFooter, WithWeightless
 from .scratch import ScratchFolder
 from .text_stream import BLOCK_BYTES
 
@@ -87,6 +88,19 @@ class Table:
         wrap = opaque(WithFooter) if isinstance(parts[partition], Delayed) else WithFooter
         parts[partition] = wrap(parts[partition], n_rows)
         self.partitions = parts
+
+    def set_weightless(self, weightless: np.ndarray) -> None:
+        """Mask the rows whose weight, in a vector beside the table, is 0. It takes a pass."""
+        counts = self.reduce(_count_rows, {self.columns[0]: self.columns[0]}, np.concatenate)
+        if counts.sum() != len(weightless):
+            raise InputError(
+                f"X has {counts.sum():,} rows, but sample_weight has {len(weightless):,}."
+            )
+        masks = np.split(weightless, np.cumsum(counts)[:-1])
+        self.partitions = [
+            (opaque(WithWeightless) if isinstance(part, Delayed) else WithWeightless)(part, mask)
+            for part, mask in zip(self.partitions, masks, strict=True)
+        ]
 
     def map(
         self,
@@ -179,10 +193,14 @@ def _apply_and_keep(
     return attempt(function, _as_told(parsed[0], wanted.options)), parsed[1]
 
 
+def _count_rows(batch: Batch) -> np.ndarray:
+    return np.array([batch.n_rows])
+
+
 def _as_told(batch: Batch, options: ReadOptions) -> Batch:
     """With the options that hold for a source of any kind."""
     told = options.model_dump(include=ANY_SOURCE, exclude_none=True)
-    return replace(batch, spelling=replace(batch.spelling, **told))
+    return replace(batch, spelling=replace(batch.spelling, **told, is_told="na_values" in told))
 
 
 def _merge(merge: Callable[[Sequence[Any]], Any], *results: Any) -> Any:

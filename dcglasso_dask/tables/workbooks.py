@@ -8,7 +8,6 @@ from typing import Any
 from xml.etree.ElementTree import ParseError
 
 from ..errors import InputError, list_some
-from ..internals import ignoring_warnings
 from .files import File
 from .names import Names
 from .numerals import stated_decimal
@@ -22,8 +21,7 @@ def sheet_as_csv(file: File, options: ReadOptions, usual: ReadOptions) -> Iterat
     decimal = stated_decimal(options) or "."
     with file.open() as stream:
         try:
-            with ignoring_warnings(module="openpyxl"):  # About styles, which are not read.
-                book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
+            book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
             stated_widths = {sheet.title: sheet.max_column or 1 for sheet in book.worksheets}
             for sheet in book.worksheets:
                 sheet.reset_dimensions()  # Some writers record too small a size.

@@ -146,14 +146,14 @@ class Factor(Basis):
 
     def read(self, cells: Cells) -> np.ndarray:
         """The position of each row's dummy, or -1 where it has none."""
-        codes, labels = cells.labels
+        codes, labels = cells.labels_among(self.code_of)
         unseen = len(self.levels) if self.pooled else -1
         lookup = [self.code_of.get(label, unseen) for label in [*labels, self.fill or ""]]
         return np.array(lookup, dtype=np.int32).take(codes)
 
     def unseen(self, cells: Cells, rows: np.ndarray) -> list[str]:
         """The labels in the masked rows that training did not have."""
-        codes, labels = cells.labels
+        codes, labels = cells.labels_among(self.code_of)
         new = np.array([label not in self.code_of for label in labels] + [False])
         if not new.any():
             return []
@@ -161,6 +161,11 @@ class Factor(Basis):
 
     def expand(self, codes: np.ndarray) -> np.ndarray:
         return codes[:, None] == np.arange(len(self.names))
+
+
+def heaviest(shares: np.ndarray) -> int:
+    """The first of the levels with the most weight. Rounding in their sums does not break a tie."""
+    return int(np.argmax(shares >= shares.max() - 1e-9 * abs(shares.max())))
 
 
 def _in_order(level: str) -> Any:

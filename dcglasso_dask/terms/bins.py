@@ -14,6 +14,13 @@ from .curves import require_distinct
 from .sketches import Histogram
 from .sources import number_text
 
+# A value this near to an edge, relative to it, missed it only by the rounding of some arithmetic.
+_ROUNDING = 1e-14
+
+
+def _thresholds(edges: tuple[float, ...]) -> np.ndarray:
+    return np.array(edges) - _ROUNDING * np.abs(edges)
+
 
 @dataclass(frozen=True)
 class Bins(Factor):
@@ -23,7 +30,7 @@ class Bins(Factor):
     edges: tuple[float, ...]
 
     def read(self, cells: Cells) -> np.ndarray:
-        codes = np.searchsorted(self.edges, cells.numbers(), side="right").astype(np.int32)
+        codes = np.searchsorted(_thresholds(self.edges), cells.numbers(), "right").astype(np.int32)
         codes[cells.missing] = self.code_of.get(self.fill, -1)
         return codes
 
@@ -44,7 +51,7 @@ class Steps(Numeric):
         return [f"{prefix}>={number_text(edge)})" for edge in self.edges]
 
     def expand(self, values: np.ndarray) -> np.ndarray:
-        return self.sign * (values[:, None] >= self.edges)
+        return self.sign * (values[:, None] >= _thresholds(self.edges))
 
 
 def bin_labels(edges: tuple[float, ...]) -> tuple[str, ...]:

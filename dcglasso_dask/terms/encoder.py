@@ -2,22 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from itertools import chain
 from typing import Any
 
 import numpy as np
 
-from ..errors import list_some
+from ..errors import InputError, list_some
+from ..labels import text_label
 from ..matrices.base import Matrix
 from ..tables.cells import Cells
 from ..tables.partitions import Batch
-from .bases import MISSING, Basis, Factor, Indicator
-from .bins import Bins
+from .bases import MISSING, Basis, Boolean, Factor, Indicator
+from .bins import Bins, Steps
+from .date_checks import DateNotes
 from .encoding import Encoding
-from .labels import LABELLED, label_number
-from .missing import Tally, complete_rows
+from .events import read_events
+from .labels import LABELLED, Numbering
+from .missing import Tally, by_column, complete_rows, weightless_rows
+from .ranges import far_message, farthest_row
 from .sources import in_unit
 from .spec import VECTOR_OF, columns_by_role
 from .totals import Tail, joined
@@ -28,11 +34,16 @@ _TRAINING_ONLY = ("y", "weight", "unit", "fold")
 
 @dataclass
 class Findings:
-    """What the client must hear of: missing values, and a few unseen levels of each column."""
+    """What the client must hear of: missing values, and what lies beyond the training rows."""
 
     tally: Tally
     unseen: dict[str, list[str]]
     tails: list[Tail]
+    # For each variable with a far value: that, and the ends of its training range.
+    far: dict[str, tuple[float, float, float]]
+    dates: dict[str, DateNotes]
+    # In rows to predict, the missing cells of the columns that are no predictors.
+    missing_roles: Counter[str]
 
     @classmethod
     def merge(cls, findings: Sequence[Findings]) -> Findings:
@@ -41,7 +52,17 @@ class Findings:
             for column, levels in finding.unseen.items():
                 unseen[column] = sorted({*unseen.get(column, []), *levels})[:_UNSEEN_SHOWN]
         tails = joined([tail for finding in findings for tail in finding.tails])
-        return cls(Tally.merge([finding.tally for finding in findings]), unseen, tails)
+        dates: dict[str, DateNotes] = {}
+        for finding in findings:
+            dates |= {k: dates.get(k, DateNotes()) + notes for k, notes in finding.dates.items()}
+        return cls(
+            Tally.merge([finding.tally for finding in findings]),
+            unseen,
+            tails,
+            {name: far for finding in findings for name, far in finding.far.items()},
+            dates,
+            sum((finding.missing_roles for finding in findings), Counter()),
+        )
 
     def unseen_message(self) -> str:
         columns = "; ".join(
@@ -51,7 +72,7 @@ class Findings:
         )
         return (
             f"Some levels were not seen in training: {columns}. Each counts as its column's "
-            "pooled level '(other)' if there is one, and otherwise sets none of its dummies."
+            "pooled level '(other)' if there is one, and otherwise as the average of its levels."
         )
 
 
@@ -77,8 +98,24 @@ class ReadRows:
 class RowEncoder:
     """The part of an encoding that tasks need, for training or for prediction."""
 
-    def __init__(self, encoding: Encoding, training: bool, seek_totals: bool = False) -> None:
-        self.spec = encoding.spec
+    def __init__(
+        self,
+        encoding: Encoding,
+        training: bool,
+        seek_totals: bool = False,
+        *,
+        are_new: bool = True,
+        strata: Numbering | None = None,
+    ) -> None:
+        """Rows that ``are_new`` are compared with those that the encoding was learned from."""
+        self.spec, self.zones, self.are_new = encoding.spec, encoding.zones, are_new
+        self.ranges, self.strata = encoding.ranges, strata or Numbering()
+        self.labels_by_value = encoding.labels_by_value
+        self.binned = {basis.column for basis in encoding.bases if isinstance(basis, Bins | Steps)}
+        self.date_fields: dict[str, set[str]] = {}
+        for basis in encoding.bases:
+            if basis.source.field:
+                self.date_fields.setdefault(basis.column, set()).add(basis.source.field)
         self.bases = encoding.bases
         self.classes, self.training = encoding.classes, training
         self.folds, self.units, self.seek_totals = encoding.folds, encoding.units, seek_totals
@@ -94,10 +131,10 @@ class RowEncoder:
         self.columns = [*encoding.input_columns, *chain(*self.roles.values())]
 
         spelt = {basis.column for basis in self.bases if _needs_text(basis)}
-        self.numeric = set(self.columns) - spelt - {self.spec.strata, self.spec.unit}
         labels = [*(self.spec.responses if self.classes else ()), self.folds and self.spec.fold]
-        self._measured = self.numeric - set(labels)
-
+        labels += [self.spec.strata, self.spec.unit]
+        labels += [self.spec.event_column] if self.spec.event_value else []
+        self.numeric = set(self.columns) - spelt - set(labels)
         self.dtypes: dict[str, Any] = dict.fromkeys(self.roles, np.float64)
         if "y" in self.dtypes and self.classes:
             self.dtypes["y"] = np.uint8
@@ -106,32 +143,86 @@ class RowEncoder:
 
     def read(self, batch: Batch) -> ReadRows:
         """Check a partition's cells and turn them into numbers and level codes."""
-        columns = {name: batch.cells(name) for name in batch.arrays}
-        sources = [self._cells(basis, columns[basis.column]) for basis in self.bases]
-        inputs = [basis.read(cells) for basis, cells in zip(self.bases, sources, strict=True)]
-        complete, tally = complete_rows(columns, batch, self.spec)
+        batch = replace(
+            batch, spelling=replace(batch.spelling, labels_by_value=self.labels_by_value)
+        )
+        columns = {name: self._column(batch.cells(name)) for name in batch.arrays}
+        weightless = weightless_rows(columns, batch, self.spec)
+        # A prediction takes a missing offset, exposure or stratum as NaN, for just that row.
+        roles = set() if self.training else set(chain(*self.roles.values()))
+        needed = {name: cells for name, cells in columns.items() if name not in roles}
+        complete, tally = complete_rows(needed, batch, self.spec, weightless)
+        counted = complete & ~weightless
+
+        def read(function: Callable[..., Any], *names: str) -> Any:
+            """A fault in a row of weight 0 is no fault."""
+            try:
+                return function(*(columns[name] for name in names))
+            except InputError:
+                if not weightless.any():
+                    raise
+                return function(*(columns[name].blanked(weightless) for name in names))
+
+        read_bases = [read(partial(self._read_basis, basis), basis.column) for basis in self.bases]
+        sources, inputs = map(list, zip(*read_bases, strict=True))
         vectors = {"weight": complete} | {
-            vector: self._read_vector(vector, [columns[name] for name in names], complete)
+            vector: read(partial(self._read_vector, vector, counted), *names)
             for vector, names in self.roles.items()
         }
-        unseen = {
-            basis.variable: sorted(levels)[:_UNSEEN_SHOWN]
-            for basis, cells in zip(self.bases, sources, strict=True)
-            if isinstance(basis, Factor) and (levels := basis.unseen(cells, complete))
-        }
-        if self.training and not complete.all():
+        if self.training and not counted.all():
             inputs = [vector[complete] for vector in inputs]
-            vectors = {name: vector[complete] for name, vector in vectors.items()}
-        tails = []
+            vectors = {name: np.nan_to_num(vector[complete]) for name, vector in vectors.items()}
+        findings = Findings(tally, {}, [], {}, {}, Counter())
+        findings.missing_roles += {k: int(columns[k].missing[counted].sum()) for k in roles}
+        if self.are_new:
+            self._compare(findings, columns, sources, counted)
         if self.seek_totals:
-            measured = (name for name in columns if name in self._measured)
-            numbers = {k: in_unit(columns[k], self.units.get(k)).values for k in measured}
-            tails = [Tail.of(numbers, batch)]
-        return ReadRows(inputs, vectors, complete, Findings(tally, unseen, tails))
+            measured = [name for name in columns if name in self.numeric]
+            numbers = {name: read(self._in_unit, name).values for name in measured}
+            findings.tails = [Tail.of(numbers, batch)]
+        return ReadRows(inputs, vectors, complete, findings)
 
-    def _cells(self, basis: Basis, cells: Cells) -> Cells:
-        cells = cells if _needs_text(basis) else in_unit(cells, self.units.get(basis.column))
-        return basis.source.read(cells) if basis.steps else cells
+    def _column(self, cells: Cells) -> Cells:
+        if zone := self.zones.get(cells.name, {}).get("zone"):
+            return cells.in_zone(zone)
+        return cells.as_decimals() if cells.name in self.binned else cells
+
+    def _in_unit(self, cells: Cells) -> Cells:
+        return in_unit(cells, self.units.get(cells.name))
+
+    def _read_basis(self, basis: Basis, cells: Cells) -> tuple[Cells, np.ndarray]:
+        cells = cells if _needs_text(basis) else self._in_unit(cells)
+        source = basis.source.read(cells) if basis.steps else cells
+        return source, basis.read(source)
+
+    def _compare(
+        self, findings: Findings, columns: dict[str, Cells], sources: list[Cells], rows: np.ndarray
+    ) -> None:
+        """Note the levels, values and dates of the masked rows that training did not have."""
+        for basis, cells in zip(self.bases, sources, strict=True):
+            if isinstance(basis, Factor) and (levels := basis.unseen(cells, rows)):
+                findings.unseen[basis.variable] = levels[:_UNSEEN_SHOWN]
+            is_number = basis.kind != "factor" and not isinstance(basis, Boolean)
+            if is_number and (ends := self.ranges.get(basis.variable)):
+                # On the term's own scale, where a clipped value is never far.
+                values, limits = cells.values[rows], basis.source.transform(np.array(ends))
+                if (row := farthest_row(values, *limits)) is not None:
+                    findings.far[basis.source.label] = values[row], *limits
+        for name in self.date_fields:
+            findings.dates[name] = DateNotes.of(columns[name].blanked(~rows))
+
+    def warnings(self, findings: Findings, date_format: str | None) -> Iterator[str]:
+        """All but that of missing predictors."""
+        if findings.unseen:
+            yield findings.unseen_message()
+        if findings.far:
+            yield far_message(findings.far)
+        for name, notes in findings.dates.items():
+            fields = self.date_fields[name]
+            yield from notes.warnings(name, fields, date_format, self.zones.get(name))
+        if findings.missing_roles:
+            counts = by_column(findings.missing_roles)
+            yield f"Rows with a missing value get no prediction: {counts}."
 
     def check(self, batch: Batch) -> Findings:
         return self.read(batch).findings
@@ -140,31 +231,34 @@ class RowEncoder:
         count = len(self.roles.get(vector, ()))
         return (count,) if count > 1 else ()
 
-    def _read_vector(self, vector: str, columns: list[Cells], complete: np.ndarray) -> np.ndarray:
-        labelled = vector in LABELLED or {"fold": self.folds, "y": self.classes}.get(vector)
-        if not labelled:
-            columns = [in_unit(cells, self.units.get(cells.name)) for cells in columns]
+    def _read_vector(self, vector: str, counted: np.ndarray, *columns: Cells) -> np.ndarray:
         if columns[1:]:
-            return np.column_stack(
-                [cells.numbers(boolean=bool(cells.words.any())) for cells in columns]
-            )
+            return np.column_stack([*map(self._read_response, columns)])
         (cells,) = columns
         if vector in LABELLED:
-            codes, labels = cells.labels
-            return np.array([*map(label_number, labels), np.nan])[
-                np.where(cells.missing, -1, codes)
-            ]
+            return (self.strata if vector == "stratum" else Numbering()).of(cells)
         if vector == "fold" and self.folds:
             return Factor(cells.name, None, tuple(self.folds), ()).read(cells).astype(np.float64)
         if vector != "y" or not self.classes:
+            cells = self._in_unit(cells)
             values = cells.numbers(signed=vector != "weight")
-            if vector == "exposure" and (empty := (values <= 0) & complete).any():
+            # No exposure predicts no event, but cannot be fitted.
+            is_short = values <= 0 if self.training else values < 0
+            if vector == "exposure" and (empty := is_short & counted).any():
                 raise cells.error(int(empty.argmax()), "but an exposure must be above 0.")
             return values
-        codes = Factor(cells.name, None, tuple(map(str, self.classes)), ()).read(cells)
-        if (foreign := (codes < 0) & complete).any():
+        classes = tuple(text_label(str(label)) for label in self.classes)
+        codes = Factor(cells.name, None, classes, ()).read(cells)
+        if (foreign := (codes < 0) & counted).any():
             raise cells.error(int(foreign.argmax()), f"but the classes are {self.classes}.")
-        return codes.astype(np.uint8)
+        return codes.clip(0).astype(np.uint8)
+
+    def _read_response(self, cells: Cells) -> np.ndarray:
+        """One of several."""
+        if cells.name == self.spec.event_column and cells.name not in self.units:
+            return read_events(cells, self.spec.event_value)
+        cells = self._in_unit(cells)
+        return cells.numbers(boolean=bool(cells.words.any()))
 
     def matrix(self, rows: ReadRows, span: slice = slice(None)) -> Matrix:
         n_rows, empty = len(rows.inputs[0][span]), self.empty.arrays()

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from copy import copy
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from itertools import pairwise, product
 from math import prod
@@ -23,7 +24,7 @@ from .curves import Polynomial, Smooth, Spline
 from .spec import TableSpec, columns_by_role
 from .summary import ColumnSummary, Summary
 
-_FORMAT = 2
+_FORMAT = 3
 _BASES = {
     basis.kind: basis
     for basis in (Numeric, Boolean, Indicator, Polynomial, Spline, Smooth, Factor, Bins, Steps)
@@ -64,7 +65,11 @@ class Encoding:
     census
         Where the rows lie: see `take_census`.
     doubts
-        The warnings about predictors that are likely to be mistakes.
+        The warnings about columns that are likely to be mistakes.
+    zones
+        For each column of dates, its time zones: see `DateNotes.stored_zones`.
+    labels_by_value
+        Whether text that is a number counts as that number, as it did before format 3.
     """
 
     spec: TableSpec
@@ -83,6 +88,8 @@ class Encoding:
     units: dict[str, str] = field(default_factory=dict)
     census: dict[str, Any] = field(default_factory=dict)
     doubts: list[str] = field(default_factory=list)
+    zones: dict[str, dict[str, Any]] = field(default_factory=dict)
+    labels_by_value: bool = False
     # The training table's token and complete rows by partition, which save `encode` a pass.
     learned_from: tuple[str, list[int]] | None = field(default=None, compare=False)
 
@@ -127,6 +134,23 @@ class Encoding:
         slots = Slots([[operands[i] for i in term] for term in self.terms])
         return Coded(np.empty((0, n_codes), code_type), np.empty((0, n_numbers)), slots)
 
+    def with_ranges(self, ranges: dict[str, list[float]]) -> Encoding:
+        """A copy that keeps what was cached, which is slow to find for many levels."""
+        other = copy(self)
+        vars(other)["ranges"] = ranges
+        return other
+
+    @cached_property
+    def with_spare_levels(self) -> Encoding:
+        """With one more level of each factor, after the others."""
+        bases = [
+            replace(basis, levels=(*basis.labels, ""), pooled=())
+            if isinstance(basis, Factor)
+            else basis
+            for basis in self.bases
+        ]
+        return replace(self, bases=bases)
+
     @cached_property
     def _term_ends(self) -> np.ndarray:
         return np.array([at.stop for _, at in self.term_features])
@@ -145,6 +169,17 @@ class Encoding:
         """A mask of the features whose coefficients may not be negative."""
         signs = [bool(bases[0].sign) for bases, _ in self.term_features]
         return np.repeat(signs, np.diff(self._term_ends, prepend=0))
+
+    @property
+    def monotone_names(self) -> list[str]:
+        return [self.feature_names[j] for j in np.flatnonzero(self.monotone)]
+
+    @property
+    def kept_features(self) -> np.ndarray:
+        """A mask of the features that are not penalised."""
+        kept = np.zeros(len(self.feature_names), bool)
+        kept[[j for name in self.always_kept for j in self.groups[name]]] = True
+        return kept
 
     def describe(self) -> Summary:
         groups_of: dict[str, list[str]] = {name: [] for name in self.input_columns}
@@ -188,6 +223,7 @@ class Encoding:
                 f"dcglasso-dask reads formats up to {_FORMAT}."
             )
         data = {"reading": {}, "folds": None, "units": {}, "census": {}, "doubts": [], **data}
+        data = {"zones": {}, "labels_by_value": data["format"] < 3, **data}
         try:
             values = {f.name: data[f.name] for f in fields(cls) if f.compare}
             values["spec"] = TableSpec.model_validate(data["spec"])

@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+import re
 import warnings
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
-from ..errors import DataWarning, InputError, list_some
+import numpy as np
+
+from ..errors import DataWarning, InputError, list_some, suggest
+from ..labels import number_label
 from ..parallel.cluster import local_resources
 from ..tables import Table
 from ..tables.dates import ORDERS
@@ -17,13 +22,16 @@ from ..tables.options import option
 from .bases import Basis, Boolean, Factor, Numeric
 from .bins import learn_bins
 from .curves import Polynomial, Smooth, Spline
+from .events import event_of, unclear_events
 from .kinds import (
+    equal_as_numbers,
     holds_dates,
     predictor_kind,
     require_numbers,
     require_numbers_or_truth,
     target_classes,
 )
+from .labels import in_order_of_folds
 from .missing import by_column
 from .plan import make_plan
 from .problems import Problem, remedies
@@ -46,10 +54,14 @@ _LEAST_TELLING = 20
 class Examination:
     """``problems`` stop a fit and ``doubts`` do not. Both are by column."""
 
-    def __init__(self, table: Table, spec: TableSpec) -> None:
+    def __init__(self, table: Table, spec: TableSpec, classifies: bool | None = None) -> None:
+        """``classifies`` says whether the model is a classifier, if that is known."""
+        self.classifies = classifies
         self.table, self.memory = table, local_resources().total_bytes
         most_levels = int(self.memory / BYTES_A_FEATURE)
-        self.survey, self.plan = survey_table(table, make_plan(table, spec), most_levels)
+        self.survey, self.plan = survey_table(
+            table, make_plan(table, spec), most_levels, classifies
+        )
         self.spec, self.tally = self.plan.spec, self.survey.tally
         self.problems: dict[str, Problem] = {}
         self.classes: list[Any] | None = None
@@ -62,6 +74,7 @@ class Examination:
             with self._noting(part.column):
                 self.basis_of[part] = self._learn(part)
         self.doubts = self._doubts()
+        self.doubts_of_values = self._doubts_of_values()
 
     def profile(self, source: Source | str) -> Profile:
         return self.survey.profiles[Source(source) if isinstance(source, str) else source]
@@ -81,13 +94,28 @@ class Examination:
             empty = f"There are no values in column {name!r} of {self.table.name}."
             raise Problem(profile.unreadable or empty)
         if self.spec.responses == [name]:
-            self.classes = target_classes(name, profile)
+            self.classes = target_classes(name, profile, self.classifies)
+        elif name == self.spec.event_column and (profile.n_words or self.spec.event_value):
+            self._check_events(name, profile)
         elif name in self.spec.responses:
             require_numbers_or_truth(profile, _SEVERAL)
         elif role == "fold":
-            self.folds = sorted(profile.levels) if profile.n_words else None
+            self.folds = in_order_of_folds([*profile.levels])
         elif role not in ("strata", "unit"):
             require_numbers(profile, f" The {role} must be numeric.")
+
+    def _check_events(self, name: str, profile: Profile) -> None:
+        labels, stated = [*profile.levels], self.spec.event_value
+        for value in stated:
+            if value.casefold() not in map(str.casefold, labels):
+                hint = suggest(value, labels) or f" It holds {list_some(labels)}."
+                raise Problem(f"Column {name!r} has no label {value!r} for an event.{hint}")
+        if profile.unit is not None and not stated:  # The second of two amounts.
+            require_numbers(profile)
+        elif np.isnan([event_of(label, name, stated) for label in labels]).any():
+            if profile.n_numbers > profile.n_words and not stated:
+                require_numbers(profile, _SEVERAL)
+            raise Problem(unclear_events(name, labels))
 
     def reading(self, source: Source) -> Source:
         """With the order of day and month that its dates show, or else any."""
@@ -111,7 +139,7 @@ class Examination:
             if readings[-1].ambiguous:
                 raise Problem(str(readings[-1].ambiguous))
             source = part.source  # No order is known, and none was needed.
-        if not sum(self.tally.complete) and self.spec.missing != "error":
+        if not self.tally.n_fitted and self.spec.missing != "error":
             return Numeric(part.column, None)
 
         if part.function == "factor":
@@ -158,6 +186,23 @@ class Examination:
             if name not in self.plan.named and name not in self.problems
         }
 
+    def _doubts_of_values(self) -> list[str]:
+        """Warnings about cells that may have been misread. Only the user can tell."""
+        found, date_format = [], self.table.options.date_format
+        for name, notes in sorted(self.survey.dates.items()):
+            fields = {part.source.field for part in self.plan.parts if part.column == name}
+            found += notes.warnings(name, fields, date_format)
+        numbers = [
+            basis.column
+            for basis in self.basis_of.values()
+            if basis.kind != "factor" and not basis.source.field
+        ]
+        for name in dict.fromkeys([*numbers, *([] if self.classes else self.spec.responses)]):
+            profile = self.profile(name)
+            if profile.extremes and (marker := profile.extremes.warning(name, profile.fractions)):
+                found.append(marker)
+        return found
+
     @property
     def obstacles(self) -> list[Problem]:
         """The problems with that of missing values, and then the doubts too."""
@@ -172,7 +217,7 @@ class Examination:
                 problem.remedy |= {"missing": "indicate"} if self.spec.missing == "error" else {}
         if self.tally.first_missing:
             problems += self._of_missing_values(settings.get("drop", ()))
-        elif not sum(self.tally.complete) and not problems:
+        elif not self.tally.n_fitted and not problems:
             problems.append(
                 Problem(f"Every row has a missing value: {by_column(self.tally.missing)}.")
             )
@@ -198,6 +243,15 @@ class Examination:
         return [Problem(f"{message} {advice}", missing="indicate")]
 
 
+def _without_padding(levels: Counter[str]) -> Counter[str]:
+    """A text file's 0.25 and 0.50 are numbers in one format, unlike the versions 3.9 and 3.10."""
+    fractions = [level for level in levels if re.fullmatch(r"-?(0|[1-9]\d*)\.\d+", level)]
+    if len({len(level.partition(".")[2]) for level in fractions}) != 1:
+        return levels
+    plain = {level: number_label(float(level)) for level in fractions}
+    return Counter({plain.get(level, level): count for level, count in levels.items()})
+
+
 def _factor(source: Source, profile: Profile, fills: bool, settings: dict[str, int]) -> Factor:
     column = source.column
     if profile.too_many_levels:
@@ -206,12 +260,15 @@ def _factor(source: Source, profile: Profile, fills: bool, settings: dict[str, i
             f"factor. Leave it out with {option('drop', [column])}.",
             drop=[column],
         )
+    if not profile.stored_as_text and not profile.n_words:
+        profile.levels = _without_padding(profile.levels)
     factor = Factor.learn(source, profile.levels, fills, **settings)
     warn_of_lookalikes(factor.levels, f"levels of {column!r}")
-    if profile.equal_decimals:
+    # Text is text by its source's word, but a text file may have spelt one number in two ways.
+    if not profile.stored_as_text and (equal := equal_as_numbers(factor.levels)):
         warnings.warn(
-            f"{list_some(profile.equal_decimals)} are equal as numbers, so they count as one level "
-            f"of {column!r}. If they differ, as versions do, put a letter before each level.",
+            f"{list_some(equal)} are equal as numbers, but count as different levels of "
+            f"{column!r}. If they are one, spell them alike.",
             DataWarning,
             stacklevel=3,
         )

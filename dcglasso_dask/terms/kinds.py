@@ -2,6 +2,8 @@
 
 import re
 from collections import Counter
+from collections.abc import Iterable
+from contextlib import suppress
 from typing import Literal
 
 import numpy as np
@@ -9,10 +11,12 @@ import pyarrow as pa
 
 from ..errors import list_some
 from ..families.multinomial import MAX_CLASSES, too_many_classes
-from ..tables.cells import BOOLEANS
+from ..labels import EXACT_INTEGERS
+from ..tables.cells import BOOLEANS, is_code
 from ..tables.dates import ORDERS, date_fields, looks_like_date
 from ..tables.numerals import looks_numeric
 from ..tables.options import option
+from ..tables.quantities import bare_number, is_known_unit
 from .problems import Problem
 from .profiles import Profile
 from .syntax import quote
@@ -23,6 +27,8 @@ Kind = Literal["numeric", "boolean", "categorical"]
 _JUDGED_LEVELS = 1000
 # With no more different values than this, text such as "2 doors" is taken for levels.
 _FEW_LEVELS = 10
+# With no more than this, so are numbers of which some have a letter or a sign.
+_MOST_GRADES = 20
 _QUANTITY = re.compile(r"[-+]?([^\w\s.,+-]{0,2}|[A-Z]{3}(?= )) ?[-+]?\d[\d.,' ]*(\D{0,12})")
 # Hours and minutes alone may as well be a score or a ratio.
 _SHORT_TIME = re.compile(r"\d\d?:\d\d ?([ap]m)?", re.IGNORECASE)
@@ -97,9 +103,16 @@ def _date_terms(name: str, levels: list[str], date_format: str | None) -> tuple[
     return terms, doubt * bool(differ and n_read[0] == n_read[1])
 
 
-def target_classes(name: str, profile: Profile) -> list[str] | list[bool] | None:
-    """The sorted labels of a text or boolean target; ``None`` for a numeric one."""
+def target_classes(
+    name: str, profile: Profile, classifies: bool | None
+) -> list[str] | list[bool] | None:
+    """The sorted labels of a text or boolean target; ``None`` for a numeric one.
+
+    ``classifies`` says whether the model is a classifier, if that is known.
+    """
     labels = sorted(profile.levels)
+    if not profile.n_words and classifies is not False and _are_codes(profile, classifies):
+        return labels
     if profile.n_words and _is_boolean(profile):
         return [label == "True" for label in labels]
     is_amount = profile.unit is not None and (len(labels) > _FEW_LEVELS or profile.n_numbers)
@@ -113,6 +126,31 @@ def target_classes(name: str, profile: Profile) -> list[str] | list[bool] | None
     return None
 
 
+def _are_codes(profile: Profile, classifies: bool | None) -> bool:
+    """Whether a target that is all digits would lose something as numbers."""
+    labels = profile.levels
+    are_shares = (
+        len(labels) > 2 and profile.fractions and 0 <= profile.least < profile.greatest <= 1
+    )
+    if not labels or len(labels) > MAX_CLASSES or profile.too_many_levels or are_shares:
+        return False
+    would_merge = bool(equal_as_numbers(labels))
+    if classifies:
+        return would_merge or profile.stored_as_text or any(map(is_code, labels))
+    return would_merge and profile.stored_as_text
+
+
+def equal_as_numbers(labels: Iterable[str]) -> list[str]:
+    """Two labels such as 1.1 and 1.10, if there are any."""
+    first_of: dict[float, str] = {}
+    for label in labels:
+        with suppress(ValueError):
+            value = float(label)
+            if abs(value) < EXACT_INTEGERS and first_of.setdefault(value, label) != label:
+                return sorted([first_of[value], label])
+    return []
+
+
 def require_numbers_or_truth(profile: Profile, advice: str) -> None:
     if not _is_boolean(profile):
         require_numbers(profile, advice)
@@ -121,9 +159,15 @@ def require_numbers_or_truth(profile: Profile, advice: str) -> None:
 def require_numbers(profile: Profile, advice: str = "") -> None:
     if profile.first_word and profile.unit is None:
         _refuse_mixed_units(profile)
-        raise Problem(f"{profile.first_word}{advice}", **_as_missing(profile))
+        raise Problem(f"{_damaged_cell(profile)}{advice}", **_as_missing(profile))
     if profile.bad_number:
         raise Problem(str(profile.bad_number))
+
+
+def _damaged_cell(profile: Profile) -> object:
+    """Where most numbers have a unit, the first word is likely to be sound."""
+    have_units = profile.n_quantities > 2 * profile.n_numbers
+    return (have_units and profile.first_non_quantity) or profile.first_word
 
 
 def _is_boolean(profile: Profile) -> bool:
@@ -146,14 +190,30 @@ def _as_missing(profile: Profile) -> dict[str, list[str]]:
     return {"na_values": sorted(words)} if marks else {}
 
 
-def _refuse_mixed_units(profile: Profile, droppable: str | None = None) -> None:
+def _refuse_mixed_units(profile: Profile, droppable: str | None = None, advice: str = "") -> None:
     remedy = {"drop": [droppable]} if droppable else {}
     if profile.unclear_quantity:
         raise Problem(profile.unclear_quantity)
     if profile.n_quantities == profile.n_values and len(profile.units) > 1:
         units = list_some([unit or "none" for unit in profile.units], 4)
         *_, other = filter(None, profile.units.values())
-        raise Problem(f"{other}but it has several units ({units}). Bring them to one.", **remedy)
+        message = f"{other}but it has several units ({units}). Bring them to one.{advice}"
+        raise Problem(message, **remedy)
+
+
+def _are_grades(profile: Profile) -> bool:
+    """A few levels such as 3, 4a, 4b and 5+. A slip of the keys would not repeat."""
+    words = [level for level in profile.levels if not looks_numeric(level)]
+    return (
+        0 < len(words) <= len(profile.levels) <= _MOST_GRADES
+        and all(re.search(r"\d", word) and profile.levels[word] > 1 for word in words)
+        and not any(map(_has_known_unit, words))
+    )
+
+
+def _has_known_unit(text: str) -> bool:
+    quantity = bare_number(text)
+    return quantity is not None and is_known_unit(quantity[1])
 
 
 def _refuse_damaged_numbers(
@@ -161,13 +221,15 @@ def _refuse_damaged_numbers(
 ) -> None:
     """Refuse numbers among stray words, in another decimal style, or with a unit attached."""
     levels, remedy = _some_levels(profile), {"drop": [droppable]} if droppable else {}
+    if _are_grades(profile):
+        return
     numeric = [*map(looks_numeric, levels)]
     if (
         profile.n_numbers >= profile.n_words
         or all(numeric)
         or sum(numeric) > max(_FEW_LEVELS, 2 * (len(numeric) - sum(numeric)))
     ):
-        _refuse_mixed_units(profile, droppable)
+        _refuse_mixed_units(profile, droppable, advice)
         marks = _as_missing(profile)
         raise Problem(
             f"{profile.first_word} {profile.n_numbers:,} of its {profile.n_values:,} values are "
@@ -178,10 +240,11 @@ def _refuse_damaged_numbers(
         )
     matches = map(_QUANTITY.fullmatch, levels)
     units = Counter(match.groups() for match in matches if match)
-    if len(numeric) > _FEW_LEVELS and max(units.values(), default=0) > 0.8 * len(numeric):
-        _refuse_mixed_units(profile, droppable)
+    share_one_unit = max(units.values(), default=0) > 0.8 * len(numeric)
+    if len(numeric) > _FEW_LEVELS and (share_one_unit or _most([*map(_has_known_unit, levels)])):
+        _refuse_mixed_units(profile, droppable, advice)
         raise Problem(
-            f"{profile.first_word} It seems to hold numbers with a unit or a currency sign, but "
-            f"not one that all its cells have. Correct the others.{advice}",
+            f"{_damaged_cell(profile)} It seems to hold numbers with a unit or a currency sign, "
+            f"but not one that all its cells have. Correct the others.{advice}",
             **remedy,
         )

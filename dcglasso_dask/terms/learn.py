@@ -22,7 +22,10 @@ _Terms = dict[tuple[Basis, ...], bool]
 
 
 def learn_encoding(
-    table: Table, spec: TableSpec, groups: Mapping[str, Sequence[str]] | None = None
+    table: Table,
+    spec: TableSpec,
+    groups: Mapping[str, Sequence[str]] | None = None,
+    classifies: bool | None = None,
 ) -> Encoding:
     """Learn each column's type, levels and knots from all rows.
 
@@ -37,8 +40,10 @@ def learn_encoding(
     groups
         Groups of raw columns or expanded features, which may overlap. Features that it does
         not name stay in their term's group.
+    classifies
+        Whether the model is a classifier, if that is known. A target of digits may then be labels.
     """
-    found = Examination(table, spec)
+    found = Examination(table, spec, classifies)
     if obstacles := found.obstacles:
         raise refusal(table.name, obstacles)
     spec, plan, tally = found.spec, found.plan, found.tally
@@ -50,12 +55,12 @@ def learn_encoding(
     members, always_kept = assign_groups(terms, groups or {}, [*plan.left_out, *roles])
     bases = dict.fromkeys(basis for term in terms for basis in term)
     position = {basis: i for i, basis in enumerate(bases)}
-    doubts = [*map(str, found.doubts.values())]
+    doubts = [*map(str, found.doubts.values()), *found.doubts_of_values]
     for message in doubts:
         warnings.warn(message, DataWarning, stacklevel=2)
     warn_of_missing(tally, indicated=[*filter(found.is_indicated, tally.imputed)])
 
-    numbers = [own for own in bases if not isinstance(own, Factor | Boolean)]
+    numbers = [own for own in bases if own.kind != "factor" and not isinstance(own, Boolean)]
     ranges = {own.variable: found.reading(own.source.variable) for own in numbers}
     ranges = {name: own for name, own in ranges.items() if own in found.survey.profiles}
     measured = {own.column for own in bases if type(own) is not Factor or own.steps}
@@ -68,7 +73,7 @@ def learn_encoding(
         always_kept=always_kept,
         classes=found.classes,
         ranges={k: [found.profile(v).least, found.profile(v).greatest] for k, v in ranges.items()},
-        n_rows=sum(tally.complete),
+        n_rows=tally.n_fitted,
         rows_dropped=tally.n_incomplete,
         cells_imputed=dict(tally.imputed),
         left_out=plan.left_out,
@@ -77,6 +82,7 @@ def learn_encoding(
         units={k: unit for k in sorted(measured) if (unit := found.profile(k).unit) is not None},
         census=take_census(found),
         doubts=doubts,
+        zones={name: notes.stored_zones() for name, notes in found.survey.dates.items()},
         learned_from=(table.token, tally.complete),
     )
 

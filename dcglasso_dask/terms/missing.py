@@ -24,7 +24,10 @@ class Tally:
     missing: Counter[str] = field(default_factory=Counter)
     imputed: Counter[str] = field(default_factory=Counter)
     first_missing: object = None
-    n_footer: int = 0
+    # Totals, notes, and incomplete rows of weight 0: left out without a word.
+    n_ignored: int = 0
+    # Complete rows of weight 0. A store keeps them, but nothing is learned from them.
+    n_weightless: int = 0
     # The columns whose missing cells cost no row.
     filled: set[str] = field(default_factory=set)
 
@@ -36,18 +39,23 @@ class Tally:
             total.complete += tally.complete
             total.missing += tally.missing
             total.imputed += tally.imputed
-            total.n_footer += tally.n_footer
+            total.n_ignored += tally.n_ignored
+            total.n_weightless += tally.n_weightless
             total.filled |= tally.filled
             total.first_missing = total.first_missing or tally.first_missing
         return total
 
     @property
     def n_rows(self) -> int:
-        return sum(self.rows) - self.n_footer
+        return sum(self.rows) - self.n_ignored - self.n_weightless
+
+    @property
+    def n_fitted(self) -> int:
+        return sum(self.complete) - self.n_weightless
 
     @property
     def n_incomplete(self) -> int:
-        return self.n_rows - sum(self.complete)
+        return self.n_rows - self.n_fitted
 
     def missing_message(self) -> str:
         where = f" The first is at {self.first_missing}." if self.first_missing else ""
@@ -69,23 +77,35 @@ def by_column(counts: Mapping[str, int], limit: int = 10) -> str:
     return ", ".join(shown) + rest
 
 
+def weightless_rows(columns: Mapping[str, Cells], batch: Batch, spec: TableSpec) -> np.ndarray:
+    """A mask of the rows of weight 0, which count as if they were not there."""
+    if spec.weight is not None and spec.weight in columns:
+        weights = columns[spec.weight]
+        return (weights.quantities[0] if weights.quantities else weights).values == 0
+    return np.zeros(batch.n_rows, bool) if batch.weightless is None else batch.weightless
+
+
 def complete_rows(
-    columns: Mapping[str, Cells], batch: Batch, spec: TableSpec
+    columns: Mapping[str, Cells], batch: Batch, spec: TableSpec, weightless: np.ndarray
 ) -> tuple[np.ndarray, Tally]:
     """Mask the rows that can be used."""
     is_data = np.arange(batch.n_rows) < batch.n_rows - batch.n_footer
-    missing = {name: own.missing & is_data for name, own in columns.items() if own.missing.any()}
-    missing = {name: mask for name, mask in missing.items() if mask.any()}
+    gaps = {name: cells.missing for name, cells in columns.items() if cells.missing.any()}
     fills = spec.missing in ("impute", "indicate")
-    imputed = [name for name in missing if fills and name not in role_columns(spec)]
+    filled = {name for name in gaps if fills and name not in role_columns(spec)}
     complete = is_data.copy()
-    for name in missing.keys() - imputed:
-        complete &= ~missing[name]
-    tally = Tally([batch.n_rows], [int(complete.sum())], n_footer=batch.n_footer, filled={*imputed})
+    for name in gaps.keys() - filled:
+        complete &= ~gaps[name]
+    counts = is_data & ~weightless
+    missing = {name: mask & counts for name, mask in gaps.items() if mask[counts].any()}
+    imputed = [name for name in missing if name in filled]
+    tally = Tally([batch.n_rows], [int(complete.sum())], filled={*imputed})
+    tally.n_weightless = int(np.count_nonzero(complete & weightless))
+    tally.n_ignored = int(np.count_nonzero(~counts)) - tally.n_weightless
     tally.missing.update({name: int(mask.sum()) for name, mask in missing.items()})
     tally.imputed += Counter({name: int(missing[name][complete].sum()) for name in imputed})
     if missing and spec.missing == "error":
-        tally.first_missing = batch.where(int(complete.argmin()))
+        tally.first_missing = batch.where(int((counts & ~complete).argmax()))
     return complete, tally
 
 

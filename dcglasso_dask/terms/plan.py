@@ -11,6 +11,7 @@ from typing import Any
 
 from ..errors import DataWarning, InputError, list_some
 from ..tables import Table
+from ..tables.options import option
 from .sources import Source
 from .spec import TableSpec, columns_by_role
 from .syntax import Part, Request, parse_term
@@ -42,6 +43,10 @@ class TermPlan:
     def dates(self) -> set[str]:
         return {part.column for part in self.parts if part.source.field}
 
+    @cached_property
+    def binned(self) -> set[str]:
+        return {part.column for part in self.parts if part.function == "bins"}
+
     def without(self, left_out: Mapping[str, str]) -> "TermPlan":
         """Less some predictors, each with its reason, and the terms that use them."""
         return replace(
@@ -57,6 +62,9 @@ class TermPlan:
 
 
 def make_plan(table: Table, spec: TableSpec) -> TermPlan:
+    if spec.event_value and spec.event_column is None:
+        stated = option("event_value", list(spec.event_value))
+        raise InputError(f"{stated} needs the names of a time and an event column.")
     find = table.names.find
     found = [(role, find(name, f"the {role}")) for role, name in columns_by_role(spec)]
     roles: dict[str, Any] = dict(found)

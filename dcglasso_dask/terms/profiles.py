@@ -11,6 +11,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..tables.cells import Cells, Fault
+from .markers import Extremes
 from .sketches import Histogram, exact_sum
 
 
@@ -21,6 +22,8 @@ class Profile:
     n_numbers: int = 0
     n_words: int = 0
     first_word: Fault | None = None
+    # The first word that is no number with a unit either.
+    first_non_quantity: Fault | None = None
     bad_number: Fault | None = None
     # Why its cells could not be read at all.
     unreadable: str = ""
@@ -29,7 +32,7 @@ class Profile:
     categorical: bool = False
     declared_text: bool = False
     temporal: bool = False
-    equal_decimals: list[str] = field(default_factory=list)
+    stored_as_text: bool = False
     levels: Counter[str] = field(default_factory=Counter)
     too_many_levels: bool = False  # If so, `levels` holds only a few examples.
     levels_skipped: bool = False  # Some partition held only numbers, and was not counted.
@@ -44,6 +47,7 @@ class Profile:
     least: float = np.inf
     greatest: float = -np.inf
     fractions: bool = False
+    extremes: Extremes | None = None
 
     @classmethod
     def of(cls, cells: Cells, *, signed: bool = True) -> tuple[Profile, Cells]:
@@ -55,9 +59,11 @@ class Profile:
             declared_text=cells.are_codes, n_quantities=n_numbers,
             units={"": None} if n_numbers else {},
         )  # fmt: skip
+        profile.stored_as_text = cells.are_stored_as_text
         if n_words:
             profile.first_word = cells.first_word()
-            cells = profile._without_units(cells)
+            bare = profile._without_units(cells)
+            profile.first_non_quantity, cells = bare.first_word(), bare
         profile.bad_number = cells.bad_number(signed=signed)
         return profile, cells
 
@@ -75,7 +81,7 @@ class Profile:
 
     def count_levels(self, cells: Cells, rows: np.ndarray) -> None:
         codes, labels = cells.labels
-        self.equal_decimals, used = cells.equal_decimals(), rows & ~cells.missing
+        used = rows & ~cells.missing
         counts = np.bincount(codes if used.all() else codes[used], minlength=len(labels))
         found = np.flatnonzero(counts)
         for k, count in zip(found.tolist(), counts[found].tolist(), strict=True):
@@ -86,7 +92,8 @@ class Profile:
             values = values[usable]
         if not len(values):
             return
-        self.least, self.greatest = float(values.min()), float(values.max())
+        self.extremes = Extremes.of(values)
+        self.least, self.greatest = self.extremes.low.value, -self.extremes.high.value
         self.fractions = not values[0].is_integer() or bool((values != np.floor(values)).any())
         if summed:
             self.total, self.n_summed = exact_sum(values), len(values)
@@ -102,6 +109,8 @@ class Profile:
         self.levels.update(other.levels)
         self.limit_levels(max_levels)
         self.least, self.greatest = min(self.least, other.least), max(self.greatest, other.greatest)
+        if other.extremes:
+            self.extremes = self.extremes + other.extremes if self.extremes else other.extremes
         if other.histogram:
             self.histogram = self.histogram + other.histogram if self.histogram else other.histogram
 
@@ -128,6 +137,7 @@ class Profile:
 
 _COUNTED = ("n_numbers", "n_words", "n_quantities", "total", "n_summed")
 _FIRST_FOUND = (
-    *("first_word", "bad_number", "unreadable", "ambiguous", "unclear_quantity", "equal_decimals"),
+    *("first_word", "bad_number", "unreadable", "ambiguous", "unclear_quantity"),
+    *("first_non_quantity", "stored_as_text"),
     *("categorical", "declared_text", "temporal", "too_many_levels", "levels_skipped", "fractions"),
 )

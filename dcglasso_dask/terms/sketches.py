@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from ..float_keys import coarsened, flip_negatives, ordered_keys
+
 # For knots and edges; for showing where the rows lie; and for that along each of two columns.
 FINE_BINS, SHOWN_BINS, CROSSED_BINS = 2**14, 2**12, 2**8
-_MAGNITUDE = np.int64(2**63 - 1)
 
 
 def exact_sum(values: np.ndarray) -> Fraction:
@@ -26,15 +27,6 @@ def exact_sum(values: np.ndarray) -> Fraction:
         sums = np.bincount(exponents - lowest, half)
         total += sum(int(sums[k]) << (int(k) + shift) for k in np.flatnonzero(sums))
     return total * Fraction(2) ** (lowest - 53)
-
-
-def _flip_negatives(bits: np.ndarray) -> np.ndarray:
-    """Map the bits of floats to integers in the same order, or back."""
-    return np.where(bits < 0, bits ^ _MAGNITUDE, bits)
-
-
-def _keys(values: np.ndarray) -> np.ndarray:
-    return _flip_negatives((values + 0.0).view(np.int64))  # Adding 0 turns -0.0 into 0.0.
 
 
 @dataclass(frozen=True)
@@ -56,14 +48,14 @@ class Histogram:
     def of(cls, values: np.ndarray, max_bins: int = FINE_BINS) -> Histogram:
         values = np.sort(values)
         ends = (float(values[0]), float(values[-1])) if len(values) else (np.inf, -np.inf)
-        bins, starts, bits = _coarsened(_keys(values), max_bins)
+        bins, starts, bits = coarsened(ordered_keys(values), max_bins)
         return cls(bins, np.diff(starts, append=len(values)), bits, *ends, max_bins)
 
     def __add__(self, other: Histogram) -> Histogram:
         bits = max(self.dropped_bits, other.dropped_bits)
         bins = np.concatenate([h.bins >> (bits - h.dropped_bits) for h in (self, other)])
         order = np.argsort(bins, kind="stable")
-        bins, starts, more = _coarsened(bins[order], self.max_bins)
+        bins, starts, more = coarsened(bins[order], self.max_bins)
         counts = np.add.reduceat(np.append(self.counts, other.counts)[order], starts)
         ends = min(self.least, other.least), max(self.greatest, other.greatest)
         return Histogram(bins, counts, bits + more, *ends, self.max_bins)
@@ -71,13 +63,13 @@ class Histogram:
     @property
     def values(self) -> np.ndarray:
         """The lower edge of each bin, in increasing order."""
-        return _flip_negatives(self.bins << self.dropped_bits).view(np.float64)
+        return flip_negatives(self.bins << self.dropped_bits).view(np.float64)
 
     def quantiles(self, probabilities: Any) -> np.ndarray:
         return np.quantile(self.values, probabilities, weights=self.counts, method="inverted_cdf")
 
     def places(self, values: np.ndarray) -> np.ndarray:
-        return np.searchsorted(self.bins, _keys(values) >> self.dropped_bits)
+        return np.searchsorted(self.bins, ordered_keys(values) >> self.dropped_bits)
 
     def between(self, edges: Any, counts: np.ndarray | None = None) -> np.ndarray:
         """Counts below the first edge, from there to below the next, and so on, along axis 0.
@@ -87,21 +79,12 @@ class Histogram:
         counts = self.counts if counts is None else counts
         before = np.cumsum(np.insert(counts, 0, 0, axis=0), axis=0)
         lower = self.values.clip(self.least)
-        upper = _flip_negatives((self.bins + 1) << self.dropped_bits).view(np.float64)
+        upper = flip_negatives((self.bins + 1) << self.dropped_bits).view(np.float64)
         width = upper.clip(max=np.nextafter(self.greatest, np.inf)) - lower
         cut = (np.searchsorted(lower, edges) - 1).clip(0)
         shares = np.clip(edges - lower[cut], 0, width[cut]) / width[cut]
         below = np.round(before[cut] + (counts[cut].T * shares).T).astype(np.int64)
         return np.diff(below, axis=0, prepend=before[:1], append=before[-1:])
-
-
-def _coarsened(keys: np.ndarray, max_bins: int) -> tuple[np.ndarray, np.ndarray, int]:
-    """The bins of sorted keys, where each starts, and how many bits had to go."""
-    changes, bits = (keys[1:] ^ keys[:-1]).view(np.uint64), 0
-    if np.count_nonzero(changes) >= max_bins:
-        bits = int(np.partition(changes, -max_bins)[-max_bins]).bit_length()
-    starts = np.flatnonzero(np.append(True, changes >= 1 << bits))[: len(keys)]
-    return keys[starts] >> bits, starts, bits
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,11 @@
 """What the user says about a table's columns."""
 
+from numbers import Real
 from typing import Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, field_validator, model_validator
+
+from ..labels import label_of
 
 # The vector that each role's column goes to.
 VECTOR_OF = {
@@ -19,6 +22,8 @@ class TableSpec(BaseModel):
     ----------
     target, event
         The column of the response, or several; and for a survival time, whether it was observed.
+    event_value
+        The labels of the event's column that mean an event, where they do not show it.
     weight, offset, exposure, strata, unit, fold
         The columns that stand for these arguments of ``fit``.
     use, drop
@@ -35,6 +40,7 @@ class TableSpec(BaseModel):
 
     target: str | tuple[str, ...] | None = None
     event: str | None = None
+    event_value: tuple[str, ...] = ()
     weight: str | None = None
     offset: str | None = None
     exposure: str | None = None
@@ -50,6 +56,12 @@ class TableSpec(BaseModel):
     @classmethod
     def _allow_one(cls, value: Any) -> Any:
         return (value,) if isinstance(value, str) else value
+
+    @field_validator("event_value", mode="before")
+    @classmethod
+    def _as_labels(cls, value: Any) -> Any:
+        values = (value,) if isinstance(value, str | Real) else value
+        return tuple(map(label_of, values)) if isinstance(values, list | tuple) else values
 
     @field_validator("target", mode="before")
     @classmethod
@@ -68,6 +80,11 @@ class TableSpec(BaseModel):
     def responses(self) -> list[str]:
         """The columns of y."""
         return [name for role, name in columns_by_role(self) if VECTOR_OF[role] == "y"]
+
+    @property
+    def event_column(self) -> str | None:
+        """The event, which Python names as the second of two targets."""
+        return self.responses[1] if len(self.responses) == 2 else None
 
 
 def columns_by_role(spec: TableSpec) -> list[tuple[str, str]]:

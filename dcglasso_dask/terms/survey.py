@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
 
@@ -16,8 +16,9 @@ from ..tables.cells import BOOLEANS, Cells
 from ..tables.dates import ORDERS
 from ..tables.partitions import Batch
 from .bases import MISSING
-from .labels import label_number
-from .missing import Tally, complete_rows
+from .date_checks import DateNotes
+from .labels import Numbering, label_number
+from .missing import Tally, complete_rows, weightless_rows
 from .plan import TermPlan
 from .profiles import Profile
 from .sketches import FINE_BINS, SHOWN_BINS, CrossTable
@@ -41,6 +42,7 @@ class Survey:
     # For each column with missing cells: the outcome's least value and minus its greatest, in those
     # rows and in the others.
     outcomes: dict[str, np.ndarray]
+    dates: dict[str, DateNotes]
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,11 @@ class _Brief:
     n_bins: dict[Source, int]
     pairs: list[tuple[Source, Source]]
     # The columns whose labels are never listed.
-    unlisted: set[str] = field(default_factory=set)
+    unlisted: set[str]
+    # Those whose labels are listed if their source stores them as text.
+    listed_if_text: set[str]
+    dates: set[str]
+    binned: set[str]
 
 
 def shown_source(part: Part) -> Source:
@@ -66,10 +72,12 @@ def _readings(source: Source) -> list[Source]:
     return [source.in_order(order) for order in ORDERS] if source.field else [source]
 
 
-def _brief(plan: TermPlan, max_levels: int) -> _Brief:
+def _brief(plan: TermPlan, max_levels: int, classifies: bool | None) -> _Brief:
     spec, shown = plan.spec, SHOWN_BINS * (len(plan.predictors) <= MOST_SHOWN)
     n_bins = {Source(name): 0 for name in [*plan.predictors, *role_columns(spec)]}
-    factors = set()
+    targets = {spec.target} if isinstance(spec.target, str) and not spec.event else set()
+    labelled = [spec.fold, spec.event_column if spec.event_value else None]
+    factors = {Source(name) for name in (*labelled, *(targets if classifies else ())) if name}
     for part in plan.parts:
         if part.function == "factor":
             factors.update(_readings(part.source))
@@ -81,10 +89,15 @@ def _brief(plan: TermPlan, max_levels: int) -> _Brief:
     pairs = [(a, b) for term in terms[: MOST_CROSSED * bool(shown)] for a, b in product(*term)]
     dates = plan.dates - {part.column for part in plan.parts if not part.source.field}
     unlisted = dates | {name for name in (spec.strata, spec.unit) if name}
-    return _Brief(spec, max_levels, factors, n_bins, pairs, unlisted)
+    undecided = targets if classifies is None else set()
+    return _Brief(
+        spec, max_levels, factors, n_bins, pairs, unlisted, undecided, plan.dates, plan.binned
+    )
 
 
-def survey_table(table: Table, plan: TermPlan, max_levels: int) -> tuple[Survey, TermPlan]:
+def survey_table(
+    table: Table, plan: TermPlan, max_levels: int, classifies: bool | None
+) -> tuple[Survey, TermPlan]:
     """Profile every column in use, nearly always in one pass. Counting stops at ``max_levels``.
 
     The plan comes back without the predictors that have no values.
@@ -96,9 +109,11 @@ def survey_table(table: Table, plan: TermPlan, max_levels: int) -> tuple[Survey,
         merge = partial(_merge, max_levels)
         return table.reduce(partial(_survey, brief), columns, merge, columns.keys() - spelt, True)
 
-    survey = run(brief := _brief(plan, max_levels))
+    survey = run(brief := _brief(plan, max_levels, classifies))
     if note_totals(table, survey.tails, set_aside=True):
         survey = run(brief)
+    if not survey.tally.n_rows and survey.tally.n_weightless:
+        raise InputError("All sample weights are zero.")
     if not survey.tally.n_rows:
         raise InputError(f"There are no rows of data in {table.name}.")
     if empty := [name for name in plan.predictors if _is_empty(survey, name)]:
@@ -107,7 +122,7 @@ def survey_table(table: Table, plan: TermPlan, max_levels: int) -> tuple[Survey,
             raise InputError(f"{message}, and no other is left to predict from.")
         warnings.warn(f"{message}. What is empty is left out.", DataWarning, stacklevel=3)
         plan = plan.without(dict.fromkeys(empty, "it has no values"))
-        survey = run(brief := _brief(plan, max_levels))
+        survey = run(brief := _brief(plan, max_levels, classifies))
     # A factor whose levels in some partition were all digits needs counting again.
     skipped = {source: own for source, own in survey.profiles.items() if own.levels_skipped}
     late = {key for key, own in skipped.items() if own.categorical or own.n_words > own.n_numbers}
@@ -120,7 +135,7 @@ def survey_table(table: Table, plan: TermPlan, max_levels: int) -> tuple[Survey,
 def _is_empty(survey: Survey, name: str) -> bool:
     """Also if its only values are in rows that will not be fitted."""
     profile, tally = survey.profiles[Source(name)], survey.tally
-    lacking = not profile.n_values or 0 < tally.imputed[name] == sum(tally.complete)
+    lacking = not profile.n_values or 0 < tally.imputed[name] == tally.n_fitted
     return lacking and not profile.unreadable
 
 
@@ -131,9 +146,13 @@ def _survey(brief: _Brief, batch: Batch) -> Survey:
             columns[name] = batch.cells(name)
         except InputError as error:
             profiles[Source(name)] = Profile(unreadable=str(error))
-    complete, tally = complete_rows(columns, batch, spec)
+    weightless, all_rows = weightless_rows(columns, batch, spec), dict(columns)
+    complete, tally = complete_rows(columns, batch, spec, weightless)
+    if weightless.any():
+        columns = {name: cells.blanked(weightless) for name, cells in columns.items()}
+    columns |= {name: columns[name].as_decimals() for name in brief.binned & columns.keys()}
     # Where a missing value is an error, its row will hardly be dropped for it.
-    rows = np.ones(batch.n_rows, bool) if spec.missing == "error" else complete
+    rows = ~weightless if spec.missing == "error" else complete & ~weightless
     summed, numbers = spec.missing in ("impute", "indicate"), {}
     read: dict[Source, Cells] = {}
     for source, n_bins in brief.n_bins.items():
@@ -146,6 +165,7 @@ def _survey(brief: _Brief, batch: Batch) -> Survey:
         profile, bare = Profile.of(cells, signed=name != spec.weight)
         profile.bad_number = fault or profile.bad_number
         labelled = profile.n_words or cells.categorical or profile.declared_text
+        labelled = labelled or (profile.stored_as_text and name in brief.listed_if_text)
         if source.steps or name not in brief.unlisted:
             if labelled or source in brief.factors:
                 profile.count_levels(cells, rows)
@@ -163,17 +183,22 @@ def _survey(brief: _Brief, batch: Batch) -> Survey:
     return Survey(
         profiles,
         tally,
-        [Tail.of(numbers, batch)],
+        [Tail.of(_with_every_row(numbers, all_rows) if weightless.any() else numbers, batch)],
         _suspects(spec, columns, numbers),
         _crosses(brief, profiles, read, rows),
         _outcomes(spec, columns, numbers, tally),
+        {name: DateNotes.of(columns[name]) for name in brief.dates & columns.keys()},
     )
+
+
+def _with_every_row(names: Iterable[str], columns: dict[str, Cells]) -> dict[str, np.ndarray]:
+    """A total under the rows includes those of weight 0."""
+    return {name: Profile.of(columns[name])[1].values for name in names}
 
 
 def _as_numbers(cells: Cells) -> np.ndarray:
     """Labels by the numbers that stand for them in every partition."""
-    codes, labels = cells.labels
-    return np.array([*map(label_number, labels), np.nan])[codes]
+    return Numbering().of(cells)
 
 
 def _suspects(
@@ -247,6 +272,10 @@ def _merge(max_levels: int, surveys: Sequence[Survey]) -> Survey:
             profiles[source].absorb(profile, max_levels)
         for pair, table in survey.crosses.items():
             crosses[pair] = crosses[pair] + table if pair in crosses else table
+    dates = {
+        name: sum((survey.dates.get(name, DateNotes()) for survey in surveys), DateNotes())
+        for name in {name for survey in surveys for name in survey.dates}
+    }
     judged = [survey.outcomes for survey in surveys if survey.outcomes]
     return Survey(
         profiles,
@@ -258,4 +287,5 @@ def _merge(max_levels: int, surveys: Sequence[Survey]) -> Survey:
             name: np.min([own.get(name, own[""]) for own in judged], axis=0)
             for name in {name for own in judged for name in own}
         },
+        dates,
     )

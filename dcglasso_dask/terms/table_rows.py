@@ -26,6 +26,7 @@ from ..tables import Table
 from ..tables.partitions import Batch
 from .encoder import Findings, ReadRows, RowEncoder
 from .encoding import Encoding
+from .labels import Numbering
 from .missing import warn_of_missing
 from .totals import note_totals
 
@@ -37,7 +38,9 @@ class Encoded(NamedTuple):
     kept: Any = None
 
 
-def encode(table: Table, encoding: Encoding, *, training: bool) -> Encoded:
+def encode(
+    table: Table, encoding: Encoding, *, training: bool, strata: Numbering | None = None
+) -> Encoded:
     """Read a table's rows as features, matching its columns by name.
 
     With ``training=False`` the target and the weight are not read and no row is dropped: under
@@ -49,9 +52,9 @@ def encode(table: Table, encoding: Encoding, *, training: bool) -> Encoded:
     """
     token, complete = encoding.learned_from or ("", [])
     checked = training and token == table.token
-    encoder = RowEncoder(
-        encoding, training, seek_totals=not checked and (training or not table.lazy)
-    )
+    seek_totals = not checked and (training or not table.lazy)
+    encoder = RowEncoder(encoding, training, seek_totals, are_new=not checked, strata=strata)
+    n_weightless = sum(complete) - encoding.n_rows
     columns = _match_columns(table, encoder.columns)
 
     if table.in_memory:
@@ -60,7 +63,7 @@ def encode(table: Table, encoding: Encoding, *, training: bool) -> Encoded:
             findings = Findings.merge([own.findings for own in parts])
             if note_totals(table, findings.tails, set_aside=training):
                 return encode(table, encoding, training=training)
-            _report(findings, encoder)
+            _report(findings, encoder, table)
         return _in_memory(encoder, parts)
     if table.lazy and not training:
         # One chunk a partition, so that predictions can be assigned to their dataframe.
@@ -70,8 +73,8 @@ def encode(table: Table, encoding: Encoding, *, training: bool) -> Encoded:
         findings = table.reduce(encoder.check, columns, Findings.merge, encoder.numeric, keep=True)
         if note_totals(table, findings.tails, set_aside=training):
             return encode(table, encoding, training=training)
-        _report(findings, encoder)
-        table.row_counts = findings.tally.rows
+        _report(findings, encoder, table)
+        table.row_counts, n_weightless = findings.tally.rows, findings.tally.n_weightless
         complete = findings.tally.complete if training else findings.tally.rows
     parts, most = (
         table.map(encoder.read, columns, encoder.numeric),
@@ -83,6 +86,7 @@ def encode(table: Table, encoding: Encoding, *, training: bool) -> Encoded:
         for start, stop in pairwise(np.cumsum([0, *even_sizes(n_rows, most)]).tolist())
     ]
     rows = _lazy(encoder, pieces or [(parts[0], 0, slice(0))])
+    rows = replace(rows, all_have_weight=not n_weightless)
     if table.row_counts is None or complete == table.row_counts:
         return Encoded(rows)
     kept = from_tasks([own.complete for own in parts], table.row_counts, bool)
@@ -102,12 +106,12 @@ def _match_columns(table: Table, needed: list[str]) -> dict[str, str]:
     return found
 
 
-def _report(findings: Findings, encoder: RowEncoder) -> None:
+def _report(findings: Findings, encoder: RowEncoder, table: Table) -> None:
     findings.tally.refuse_missing()
     fate = "were dropped" if encoder.training else "get no prediction"
     warn_of_missing(findings.tally, fate, encoder.indicated)
-    if findings.unseen:
-        warnings.warn(findings.unseen_message(), DataWarning, stacklevel=3)
+    for message in encoder.warnings(findings, table.options.date_format):
+        warnings.warn(message, DataWarning, stacklevel=3)
 
 
 def _read_and_report(encoder: RowEncoder, batch: Batch) -> ReadRows:
@@ -115,8 +119,8 @@ def _read_and_report(encoder: RowEncoder, batch: Batch) -> ReadRows:
 
     rows = encoder.read(batch)
     rows.findings.tally.refuse_missing()
-    if rows.findings.unseen:
-        warn(rows.findings.unseen_message(), DataWarning)
+    for message in encoder.warnings(rows.findings, batch.spelling.date_format):
+        warn(message, DataWarning)
     return rows
 
 

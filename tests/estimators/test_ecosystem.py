@@ -3,6 +3,7 @@
 import pickle
 
 import dask.array as da
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.base import clone
@@ -12,6 +13,8 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from dcglasso_dask import (
+    CoxGroupLasso,
+    DCCoxGroupLasso,
     DCGLMGroupLasso,
     DCGroupLasso,
     DCLogisticGroupLasso,
@@ -50,6 +53,43 @@ def test_scikit_learn_checks(estimator, check):
 @pytest.mark.slow
 @parametrize_with_checks(FURTHER)
 def test_scikit_learn_checks_of_more_families(estimator, check):
+    check(estimator)
+
+
+class WithEveryEventSeen:
+    """scikit-learn's checks pass one column as y. Its sizes become survival times."""
+
+    def fit(self, X, y=None, sample_weight=None, strata=None, *, fold=None, unit=None):
+        return super().fit(X, as_survival(y), sample_weight, strata, fold=fold, unit=unit)
+
+    def score(self, X, y=None, sample_weight=None, strata=None):
+        return super().score(X, as_survival(y), sample_weight, strata)
+
+
+def as_survival(y):
+    y = y if y is None else np.asarray(y)
+    if y is None or y.dtype.kind not in "biufO":
+        return y
+    return np.column_stack([np.abs(y.astype(float)), np.ones(len(y))])
+
+
+class Cox(WithEveryEventSeen, CoxGroupLasso):
+    pass
+
+
+class DCCox(WithEveryEventSeen, DCCoxGroupLasso):
+    pass
+
+
+# Under Efron's rule a weight of 2 is not quite a repeated row, which one check asks for.
+@parametrize_with_checks([Cox(ties="breslow", n_alphas=10)])
+def test_scikit_learn_checks_of_cox(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.slow
+@parametrize_with_checks([DCCox(ties="breslow", n_alphas=10)])
+def test_scikit_learn_checks_of_cox_in_shards(estimator, check):
     check(estimator)
 
 

@@ -118,8 +118,11 @@ def test_a_marked_cell_is_missing_in_every_role_and_step(role, form, arrays):
     arrays[role][70] = -999
     arrays[role] = MARKED[form](arrays[role])
     steps = [model.score, PoissonGroupLasso().fit, lambda **data: write_design("d.zarr", **data)]
-    if role in ("X", "offset"):
+    if role == "X":
         steps.append(lambda X, offset, **_: np.asarray(model.predict(X, offset)))
+    if role == "offset":
+        predictions = np.asarray(model.predict(arrays["X"], arrays["offset"]))
+        assert np.flatnonzero(np.isnan(predictions)).tolist() == [70]
     for step in steps:
         with pytest.raises(InputError, match="NaN, first at row 70"):
             step(**arrays)

@@ -50,11 +50,11 @@ def test_the_logistic_coefficients_are_the_mean_of_the_shards():
     assert_allclose(on_support(model), np.mean(fits, axis=0), atol=1e-7)
 
 
-def test_unequal_shards_are_weighted_by_their_rows():
+def test_unequal_shards_count_by_their_weight():
     X, y, labels = problem(600)
-    weight = (np.arange(600) >= 150).astype(float)
+    weight = np.where(np.arange(600) < 300, 0.5, 1.0)
     model = DCGroupLasso(labels, n_shards=2, shuffle=False).fit(X, y, weight)
-    fits = [least_squares(X[rows, model.support_], y[rows]) for rows in np.s_[150:300, 300:]]
+    fits = [least_squares(X[rows, model.support_], y[rows]) for rows in np.s_[:300, 300:]]
     assert_allclose(on_support(model), np.average(fits, axis=0, weights=[1, 2]))
 
 

@@ -24,6 +24,7 @@ from dcglasso_dask import (
 )
 from dcglasso_dask.errors import DataWarning, FitWarning, InputError
 from tests.marks import slow_but
+from tests.oracles import sandwich
 
 pytestmark = pytest.mark.filterwarnings("error::dcglasso_dask.errors.FitWarning")
 N, LOG = 1500, sm.families.links.Log()
@@ -74,23 +75,23 @@ def test_errors_match_statsmodels(name, clustered, rng):
     model.fit(first[["x", "g"]], respond(rng, eta))
     y, unit = respond(rng, later), "unit" if clustered else None
     found = model.infer(table, y, unit, 0.9, sample_weight="w", offset=table.o)
-    how = (
-        {"cov_type": "cluster", "cov_kwds": {"groups": table.unit}}
-        if clustered
-        else {"cov_type": "HC0"}
-    )
     X = np.c_[by_hand(table), np.ones(N)]
-    expected = sm.GLM(y, X, family, offset=table.o.values, var_weights=table.w.values).fit(
-        tol=1e-12, **how
-    )
-    params, errors = np.asarray(expected.params), np.asarray(expected.bse)
-    assert_like(found, params[:3], errors[:3])
+    glm = sm.GLM(y, X, family, offset=table.o.values, var_weights=table.w.values)
+    params = np.asarray(glm.fit(tol=1e-12).params)
+    derivatives = glm.score_factor(params, scale=1), glm.hessian_factor(params, scale=1)
+    covariance = sandwich(X, *derivatives, table.unit if clustered else None)
+    errors = np.sqrt(covariance.diagonal())
+    # Units of little leverage are not corrected.
+    rtol = 4e-3 if clustered else 1e-4
+    assert_like(found, params[:3], errors[:3], rtol)
     np.testing.assert_allclose(
-        [found.intercept, found.intercept_std_error], [params[3], errors[3]], rtol=2e-3
+        [found.intercept, found.intercept_std_error], [params[3], errors[3]], rtol=rtol
     )
-    np.testing.assert_allclose(found.high - found.coef, 1.644854 * found.std_error, rtol=1e-6)
-    test = expected.wald_test(np.eye(4)[1:3], scalar=True, use_f=False)
-    assert np.log(found.p_value.sel(group="g")) == pytest.approx(np.log(test.pvalue), rel=5e-3)
+    np.testing.assert_allclose(found.high - found.coef, 1.66 * found.std_error, rtol=0.01)
+    wald = params[1:3] @ np.linalg.solve(covariance[1:3, 1:3], params[1:3])
+    if not clustered:
+        assert found.test.values.tolist() == ["wald", "wald"]
+        assert stats.chi2.sf(wald, 2) < found.p_value[1] < stats.f.sf(wald / 2, 2, 200)
     assert found.df.values.tolist() == [1, 2]
     reference = found.sel(feature="g=b")
     assert (reference.coef, reference.std_error, reference.reason) == (0, 0, "the reference level")
@@ -123,7 +124,7 @@ def test_cox_errors_match_the_change_with_each_rows_weight(strata, clustered, rn
     moves = np.array([score(1 + 1e-6 * own) - score(1 - 1e-6 * own) for own in np.eye(150)]) / 2e-6
     moves = moves @ expected.cov_params()
     if clustered:
-        moves = moves.reshape(50, 3, 3).sum(axis=1) * np.sqrt(50 / 49 * 149 / 147)
+        moves = moves.reshape(50, 3, 3).sum(axis=1)
     assert_like(found, expected.params, np.linalg.norm(moves, axis=0))
 
 
@@ -137,13 +138,15 @@ def test_classes_and_several_responses(rng):
     expected = sm.MNLogit(classes[1], X).fit(cov_type="HC0", disp=0)
     centring = np.kron((np.eye(3) - 1 / 3)[:, 1:], np.eye(4)[:3])
     errors = np.sqrt(np.diag(centring @ expected.cov_params() @ centring.T))
-    assert_like(found, (centring @ expected.params.T.ravel()).reshape(3, 3), errors.reshape(3, 3))
+    # statsmodels has no correction for leverage here, which adds a fraction of a percent.
+    coef = (centring @ expected.params.T.ravel()).reshape(3, 3)
+    assert_like(found, coef, 1.002 * errors.reshape(3, 3))
     assert found.df.values.tolist() == [2, 4]
 
     both = [np.c_[own, 1e6 * (own + rng.normal(size=N))] for own in (eta, later)]
     found = GroupLasso(alpha=1e-3).fit(first[["x", "g"]], both[0]).infer(table, both[1])
     for k in range(2):
-        expected = sm.OLS(both[1][:, k], X).fit(cov_type="HC0")
+        expected = sm.OLS(both[1][:, k], X).fit(cov_type="HC2")
         assert_like(found.isel(output=k), expected.params[:3], expected.bse[:3])
 
 
@@ -190,12 +193,16 @@ def test_what_cannot_be_estimated_is_nan_with_its_reason(rng):
     assert "matches exactly" in reasons["g=c"]
     rest = table[table.g >= "d"]
     expected = sm.Poisson(rest.y, np.c_[rest.g == "d", rest.x, rest.u, np.ones(len(rest))])
-    expected, known = expected.fit(cov_type="HC0", disp=0), found.sel(feature=["g=d", "x"])
+    expected, known = expected.fit(disp=0), found.sel(feature=["g=d", "x"])
+    covariance = sandwich(expected.model.exog, rest.y - expected.predict(), expected.predict())
+    errors = np.sqrt(covariance.diagonal())
     np.testing.assert_allclose(
-        [known.coef, known.std_error], [expected.params[:2], expected.bse[:2]], atol=1e-5
+        [known.coef, known.std_error], [expected.params[:2], errors[:2]], atol=1e-5
     )
     assert found.coef.isnull().sum() == found.low.isnull().sum() == 5
-    assert found.df.values.tolist() == [1, 1, 0, 0]
+    # The level of zeros has no estimate, but its scores show that it differs.
+    assert (found.test[0], found.df.values.tolist()) == ("score", [3, 1, 0, 0])
+    assert found.p_value[0] < 1e-9
     assert found.p_value.isnull().values.tolist() == [False, False, True, True]
     assert model.effects("g", found).low.isna().tolist() == [True, True, True, False, False]
 
@@ -216,7 +223,7 @@ def test_interactions_are_coded_as_statsmodels_codes_them(rng):
     table = shops()
     found = GroupLasso(alpha=0, terms=["g*h", "x:g"]).fit(shops(), "y").infer(table)
     formula = "y ~ C(g, Treatment('b')) * (C(h, Treatment('v')) + x)"
-    expected = sm.OLS.from_formula(formula, table).fit(cov_type="HC0")
+    expected = sm.OLS.from_formula(formula, table).fit(cov_type="HC2")
     free = found.isel(feature=(found.reason == "").values)
     np.testing.assert_allclose(np.sort(free.coef), np.sort(expected.params.iloc[1:]), atol=1e-8)
     np.testing.assert_allclose(np.sort(free.std_error), np.sort(expected.bse.iloc[1:]), rtol=1e-6)
@@ -265,7 +272,7 @@ def test_dummies_in_an_array_get_a_reference_too(rng):
     model = DCGroupLasso(list("xggg"), n_shards=3).fit(*arrays[0])
     X, y = arrays[1]
     found = model.infer(da.from_array(X, (400, -1)), y)
-    expected = sm.OLS(y, np.c_[X[:, [0, 1, 3]], np.ones(N)]).fit(cov_type="HC0")
+    expected = sm.OLS(y, np.c_[X[:, [0, 1, 3]], np.ones(N)]).fit(cov_type="HC2")
     np.testing.assert_allclose(found.std_error, np.insert(expected.bse[:3], 2, 0))
     order = rng.permutation(N)
     with pytest.warns(FitWarning, match="rows that the model was fitted on.* too narrow"):

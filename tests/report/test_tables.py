@@ -9,6 +9,7 @@ from dcglasso_dask import GroupLasso, LogisticGroupLasso, PoissonGroupLasso, loa
 from dcglasso_dask.errors import InputError
 from dcglasso_dask.report.sheets import write_tables
 from dcglasso_dask.report.story import Story
+from tests.oracles import sandwich
 
 
 def drivers(seed, n=3000):
@@ -26,13 +27,18 @@ def test_effects_and_intervals_are_statsmodels_contrasts():
     model = PoissonGroupLasso(alpha=0, terms=["poly(age, 2)", "log(km)"]).fit(first, "y")
     inference = model.infer(table, level=0.9)
     formula = "y ~ age + I(age**2) + np.log(km) + area + car"
-    expected = sm.Poisson.from_formula(formula, table).fit(cov_type="HC0", disp=0)
+    expected = sm.Poisson.from_formula(formula, table).fit(disp=0)
+    covariance = sandwich(expected.model.exog, table.y - expected.predict(), expected.predict())
     ages = model.effects("age", inference)
     assert ages.rows.to_dict() == first.age.value_counts().to_dict()
     median = first.age.median()
-    contrast = expected.t_test(f"{25 - median} * age + {25**2 - median**2} * I(age ** 2)")
+    contrast = expected.t_test(
+        f"{25 - median} * age + {25**2 - median**2} * I(age ** 2)", cov_p=covariance
+    )
     np.testing.assert_allclose(
-        ages.loc[25, ["low", "high"]].tolist(), contrast.conf_int(0.1)[0], rtol=1e-5
+        ages.loc[25, ["low", "high"]].tolist(),
+        contrast.conf_int(0.1)[0],
+        atol=2e-3 * contrast.sd.item(),
     )
     areas = model.effects("area", inference)
     assert areas.rows.to_dict() == first.area.value_counts().to_dict()

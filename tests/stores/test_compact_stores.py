@@ -63,7 +63,7 @@ def test_only_an_unchanged_x_is_fitted_from_its_codes(towns, tmp_path):
 
 @pytest.mark.parametrize("route", ["memory", "lazy", "scratch files", "in order"])
 def test_a_sparse_matrix_stays_sparse(route, rng, tmp_path, monkeypatch):
-    X = sparse.random_array((500, 4000), density=0.002, rng=rng, format="csr")
+    X = sparse.random_array((500, 4000), density=0.002, random_state=rng, format="csr")
     y = X @ rng.normal(size=4000)
     given = (
         X if route == "memory" else da.from_array(sparse.csr_matrix(X), (130, -1), asarray=False)

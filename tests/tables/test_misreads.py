@@ -197,10 +197,11 @@ def test_quantities_stored_as_text_are_not_made_dummies(gems, design):
     assert "grams:poly[2]" in design(gems, terms=["poly(grams)"]).encoding.feature_names
 
 
-def test_levels_that_are_equal_as_numbers_are_pointed_out(gems, design):
-    gems["version"] = pd.Categorical(np.resize(["3.1", "3.9", "3.10"], 60))
-    with pytest.warns(DataWarning, match=r"'3.1', '3.10' .* one level of 'version'"):
-        design(gems)
+def test_levels_of_a_file_that_are_equal_as_numbers_are_pointed_out(gems, design, write):
+    gems["version"] = np.resize(["3.1", "3.9", "3.10"], 60)
+    with pytest.warns(DataWarning, match=r"'3.1', '3.10' .* different levels of 'version'"):
+        found = design(write(gems.to_csv(index=False)), terms=["factor(version)"])
+    assert found.encoding.feature_names[-3:] == ["version=3.1", "version=3.9", "version=3.10"]
 
 
 def test_true_and_false_stand_for_a_column_trained_as_0_and_1(gems, design, write):

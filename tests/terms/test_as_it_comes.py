@@ -160,7 +160,10 @@ def test_each_file_may_have_a_total_also_when_scored(rows, write, tmp_path):
     np.testing.assert_allclose(model.coef_, clean.coef_)
     with pytest.warns(DataWarning, match="total row"):
         assert clean.score(tmp_path / "rows") == pytest.approx(clean.score(rows))
-    with pytest.warns(DataWarning, match="total row has no prediction that means anything"):
+    with (
+        pytest.warns(DataWarning, match="far outside"),
+        pytest.warns(DataWarning, match="total row has no prediction that means anything"),
+    ):
         assert len(clean.predict(tmp_path / "rows")) == 302
 
 
