@@ -5,10 +5,13 @@ Run it as ``python -m benchmarks.inference [RUNS]``. It prints the table of ``do
 
 import sys
 import warnings
+from concurrent.futures import ProcessPoolExecutor
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 from dcglasso_dask import CoxGroupLasso, GLMGroupLasso, LogisticGroupLasso
 
@@ -78,7 +81,8 @@ def estimator(family):
 def size_and_coverage(family, layout, n_runs, rng):
     """The share of the runs that reject, and of the factor's intervals that cover 0."""
     p_values, covered = [], []
-    with warnings.catch_warnings():
+    # Several of these run at once, and BLAS's threads would wait for each other.
+    with warnings.catch_warnings(), threadpool_limits(1):
         warnings.simplefilter("ignore")  # Results that are warned of count too.
         model = estimator(family).fit(*draw(family, layout, rng)[:2])
         for _ in range(n_runs):
@@ -91,13 +95,22 @@ def size_and_coverage(family, layout, n_runs, rng):
     return np.mean(np.less(p_values, 0.05)), np.mean(covered)
 
 
-def main(n_runs=1000):
+def cell(number, name, family, n_runs):
+    rng = np.random.default_rng(number)
+    size, coverage = size_and_coverage(family, LAYOUTS[name], n_runs, rng)
+    return f"{100 * size:.1f}, {100 * coverage:.1f}"
+
+
+def main(n_runs=500):
     print(f"| | {' | '.join(FAMILIES)} |\n|{'---|' * (len(FAMILIES) + 1)}")
-    rng = np.random.default_rng(0)
-    for name, layout in LAYOUTS.items():
-        found = (size_and_coverage(family, layout, n_runs, rng) for family in FAMILIES)
-        cells = (f"{100 * size:.1f}, {100 * coverage:.1f}" for size, coverage in found)
-        print(f"| {name} | {' | '.join(cells)} |", flush=True)
+    with ProcessPoolExecutor() as pool:
+        cells = {
+            case: pool.submit(cell, number, *case, n_runs)
+            for number, case in enumerate(product(LAYOUTS, FAMILIES))
+        }
+        for name in LAYOUTS:
+            row = (cells[name, family].result() for family in FAMILIES)
+            print(f"| {name} | {' | '.join(row)} |", flush=True)
 
 
 if __name__ == "__main__":

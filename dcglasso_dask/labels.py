@@ -31,6 +31,13 @@ def number_label(value: float) -> str:
     return str(int(value)) if value.is_integer() and abs(value) < EXACT_INTEGERS else str(value)
 
 
+def is_number_label(label: str) -> bool:
+    try:
+        return number_label(float(label)) == label
+    except ValueError:
+        return False
+
+
 def label_of(value: Any) -> str:
     """What stands for any one value, so that the same label agrees in a column and in a vector."""
     return number_label(value) if isinstance(value, float) else text_label(str(value))

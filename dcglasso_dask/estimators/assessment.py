@@ -51,6 +51,9 @@ class Assessment(ABC):
     @abstractmethod
     def _fitted_result(self) -> xr.Dataset: ...
 
+    @abstractmethod
+    def _coefficient_bytes(self) -> bytes: ...
+
     def infer(
         self,
         X: Any,
@@ -143,6 +146,7 @@ class Assessment(ABC):
         vectors = {"weight": sample_weight, "offset": offset, "exposure": exposure}
         data = self._read(X, y=y, unit=unit, stratum=strata, **vectors)
         self.inference_, self.evaluation_ = self._infer(data, level), self._evaluate(data)
+        self._assessed = self._coefficient_bytes()
         if self.inference_.attrs["in_sample"]:
             message = "These are the rows that the model was fitted on, so its metrics flatter it."
             self.evaluation_.attrs["warnings"].append(message)

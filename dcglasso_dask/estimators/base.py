@@ -109,7 +109,9 @@ class GroupLassoModel(Display, Assessment, BaseEstimator, ABC):
                 posed = posed_groups(params, groups, given, response, settings)
                 result = self._solve(response, *posed)
             doubts += result.attrs["warnings"]
-            if result.attrs.pop("separated"):
+            # MCP and SCAD level off, so they do not hold such an effect back either.
+            is_bounded = settings.penalty in ("mcp", "scad") and not family.quadratic
+            if result.attrs.pop("separated") or is_bounded:
                 doubts += warnings_of_levels(result, response)
             doubts += warnings_of_total(result, data, response)
         result.attrs |= penalty_attributes(settings)
@@ -151,6 +153,7 @@ class GroupLassoModel(Display, Assessment, BaseEstimator, ABC):
         self.support_ = result["support"].values.copy()
         self.selected_groups_ = result["group"].values[result["selected"].values].tolist()
         self.n_iter_ = result.attrs["sweeps"]
+        self._assessed = self._coefficient_bytes()
         names = schema.encoding.input_columns if schema.encoding else schema.feature_names
         self.n_features_in_ = schema.n_features if names is None else len(names)
         if names is not None and all(isinstance(name, str) for name in names):
@@ -183,6 +186,10 @@ class GroupLassoModel(Display, Assessment, BaseEstimator, ABC):
         """``coef_`` and ``intercept_`` in the family's shape."""
         shape = self._fitted_family.shape
         return np.reshape(self.coef_, (*shape, -1)), np.reshape(self.intercept_, shape)
+
+    def _coefficient_bytes(self) -> bytes:
+        """Shows whether the coefficients were edited after `assess`."""
+        return np.append(self.coef_, self.intercept_).astype(np.float64).tobytes()
 
     def _predicting(self, data: Rows) -> tuple[Rows, np.ndarray, Any]:
         """The rows, coefficients and intercept that give the predictions."""
@@ -225,7 +232,7 @@ class GroupLassoModel(Display, Assessment, BaseEstimator, ABC):
         held_out = {name: own for name, own in held_out.items() if own is not None}
         classes = getattr(self, "classes_", None)
         result = self._fitted_result()
-        if held_out and result is not self.result_:
+        if held_out and self._assessed != self._coefficient_bytes():
             message = "The coefficients were edited, so what assess found is not saved with them."
             warnings.warn(message, DataWarning, stacklevel=2)
             held_out = {}

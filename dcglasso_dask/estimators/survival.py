@@ -136,6 +136,9 @@ def _log_hazards(result: xr.Dataset, times: np.ndarray) -> np.ndarray:
     """The log of the cumulative baseline hazard, for each stratum and each of the times."""
     strata, keys = result["stratum"].values, np.empty(result.sizes["event_time"], complex)
     keys.real, keys.imag = result["baseline_stratum"].values, result["baseline_time"].values
+    with np.errstate(over="ignore"):
+        if (keys.imag == keys.imag.astype(np.float32)).all():  # A float32 0.3 lies above 0.3.
+            times = times.astype(np.float32).astype(np.float64)
     wanted = np.empty((len(strata), len(times)), complex)
     wanted.real, wanted.imag = strata[:, None], times
     last = last_slots(keys, wanted)

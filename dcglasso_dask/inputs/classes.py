@@ -45,11 +45,12 @@ def count_labels(y: Any) -> Counter[Any]:
 
 
 def _with_tidy_text(counts: Counter[Any]) -> Counter[Any]:
-    """Spellings of one label count together, under the first of them once it is tidied."""
+    """Spellings of one label count together, under one that y has, so predictions equal y."""
     spelling: dict[str, str] = {}
     tidied = Counter({label: n for label, n in counts.items() if not isinstance(label, str)})
-    for text in sorted(label for label in counts if isinstance(label, str)):
-        tidied[spelling.setdefault(label_of(text), tidy(text))] += counts[text]
+    texts = [label for label in counts if isinstance(label, str)]
+    for text in sorted(texts, key=lambda text: (text != tidy(text), text)):
+        tidied[spelling.setdefault(label_of(text), text)] += counts[text]
     return tidied
 
 

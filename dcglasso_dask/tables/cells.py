@@ -1,6 +1,7 @@
 """One column of one partition, seen as numbers or as labels, whatever source it came from."""
 
 import re
+import unicodedata
 from collections.abc import Callable, Container, Iterator
 from copy import copy
 from dataclasses import dataclass, field
@@ -32,6 +33,8 @@ BOOLEANS = {"False": 0.0, "True": 1.0}
 _CODE = "^0[0-9]"  # 007 is not 7.
 # A known label may be a number with up to this many decimals, the last of them zeros.
 _MOST_PADDED = 6
+# Or it may be a whole number that zeros in front fill to this many digits.
+_WIDEST_CODE = 12
 # As labels, whole numbers like the first stay as they are, and so does text unlike the second.
 _WHOLE, _UNTIDY = "^(0|-?[1-9][0-9]*)$", "[^ -~]|  |^(?i:true|false)$"
 _NUMERIC = pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_null
@@ -282,6 +285,10 @@ class Cells:
         return self._typed and self._text
 
     @property
+    def are_float32(self) -> bool:
+        return bool(self._entries.type == pa.float32())
+
+    @property
     def are_codes(self) -> bool:
         """Whether the cells are whole numbers that their source declares to be text."""
         if not self.are_stored_as_text:
@@ -333,34 +340,46 @@ class Cells:
     def _label(self, text: str, value: float) -> str:
         if self.temporal:  # The same moment in any unit, and a date with or without its midnight.
             return re.sub(r"( 00:00:00(\.0+)?$)|\.0+(?![0-9])", "", text)
+        if (
+            text.isdecimal() and not self.are_stored_as_text
+        ):  # An East Asian keyboard's wide digits.
+            text = unicodedata.normalize("NFKC", text)
         if self.are_stored_as_text or is_code(text) or not abs(value) < EXACT_INTEGERS:
             return text_label(text)
         return self.spelling.numerals.label(text, value) if self._text else number_label(value)
 
-    def labels_among(self, known: Container[str]) -> tuple[np.ndarray, list[str]]:
+    def labels_among(
+        self, known: Container[str], are_numbers: bool = False
+    ) -> tuple[np.ndarray, list[str]]:
         """As `labels`, but spelt as a model knows them, if it learned them from another source.
 
-        A number is also known with more or fewer last zeros. Text is not.
+        A number is also known with more or fewer last zeros. Text is not, unless the known labels
+        ``are_numbers``.
         """
         (codes, labels), (_, texts, values) = self.labels, self._distinct
         matched = []
         for label, text, value in zip(labels, texts.to_pylist(), values.tolist(), strict=True):
             if label != text or label not in known:
-                others = self._other_spellings(text, value)
+                others = self._other_spellings(text, value, are_numbers)
                 spellings = chain([text_label(text), label], others)
                 label = next((spelt for spelt in spellings if spelt in known), label)
             matched.append(label)
         return codes, matched
 
-    def _other_spellings(self, text: str, value: float) -> Iterator[str]:
+    def _other_spellings(self, text: str, value: float, by_value: bool) -> Iterator[str]:
         if is_code(text) or not abs(value) < EXACT_INTEGERS:
             return
-        if self.are_stored_as_text and not self.spelling.labels_by_value:
-            yield text.removesuffix(".0")  # What astype(str) makes of whole floats.
+        if self.are_stored_as_text and not (by_value or self.spelling.labels_by_value):
+            yield Numerals().label(text, value)  # The label of the same text in a text file.
             return
         yield number_label(value)
         padded = (f"{value:.{decimals}f}" for decimals in range(1, _MOST_PADDED + 1))
         yield from (spelt for spelt in padded if float(spelt) == value)
+        if self.are_float32 and self.spelling.labels_by_value:
+            yield number_label(float(np.float32(value)))
+        if not self._text and value.is_integer():  # Codes, as pandas.read_csv leaves them.
+            yield f"{value:+.0f}"
+            yield from (f"{value:0{width}.0f}" for width in range(2, _WIDEST_CODE + 1))
 
     @cached_property
     def _distinct(self) -> tuple[np.ndarray, pa.Array, np.ndarray]:

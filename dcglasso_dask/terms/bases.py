@@ -107,6 +107,8 @@ class Factor(Basis):
     kind = "factor"
     levels: tuple[str, ...]
     pooled: tuple[str, ...]
+    # Whether the levels were numbers, which new rows may then give as text in any spelling.
+    of_numbers: bool = field(default=False, kw_only=True)
 
     @classmethod
     def learn(
@@ -146,14 +148,14 @@ class Factor(Basis):
 
     def read(self, cells: Cells) -> np.ndarray:
         """The position of each row's dummy, or -1 where it has none."""
-        codes, labels = cells.labels_among(self.code_of)
+        codes, labels = cells.labels_among(self.code_of, self.of_numbers)
         unseen = len(self.levels) if self.pooled else -1
         lookup = [self.code_of.get(label, unseen) for label in [*labels, self.fill or ""]]
         return np.array(lookup, dtype=np.int32).take(codes)
 
     def unseen(self, cells: Cells, rows: np.ndarray) -> list[str]:
         """The labels in the masked rows that training did not have."""
-        codes, labels = cells.labels_among(self.code_of)
+        codes, labels = cells.labels_among(self.code_of, self.of_numbers)
         new = np.array([label not in self.code_of for label in labels] + [False])
         if not new.any():
             return []

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from datetime import date
@@ -91,6 +92,11 @@ class DateNotes:
                 f"The dates of column {column!r} were read with the year last, but they may have "
                 f"it first. Say which, as in {option('date_format', year_first)}."
             )
+        if trained is None and "hour" in fields and _are_of_several_places(self.zones):
+            found.append(
+                f"Column {column!r} mixes times in {list_some(sorted(self.zones))}. They count as "
+                "written. If one clock is meant, convert them to its zone."
+            )
         if trained is not None and (new := self.zones - {*trained["seen"]}):
             known = list_some(trained["seen"]) or "no time zone"
             found.append(
@@ -98,3 +104,12 @@ class DateNotes:
                 f"{known}. They count as written. If the same moment is meant, convert them."
             )
         return found
+
+
+def _are_of_several_places(zones: Collection[str]) -> bool:
+    """Offsets an hour apart are taken for one place, in winter and in summer."""
+    offsets = [re.fullmatch(r"([-+]\d\d):\d\d|UTC", zone) for zone in zones]
+    hours = [int(offset[1] or 0) for offset in offsets if offset]
+    if len(hours) < len(zones):
+        return len(zones) > 1
+    return bool(hours) and max(hours) - min(hours) > 1

@@ -11,12 +11,14 @@ from ..tables.options import option
 
 # These answer the question that their column's name asks.
 _ANSWERS = {"yes": 1.0, "y": 1.0, "no": 0.0, "n": 0.0}
-_ASKS_THE_OPPOSITE = re.compile("censor|alive|living|surviv(ed|or)|free", re.IGNORECASE)
+_ASKS_THE_OPPOSITE = re.compile(
+    "(?<![a-z])cens|censor|alive|living|surviv(ed|or)|free|active|ongoing", re.IGNORECASE
+)
 _EVENTS = ("1", "true", "event", "dead", "death", "died", "deceased", "failed", "failure")
 _CENSORED = ("0", "false", "no event", "censored", "censor", "alive", "living", "survived")
 _STATES = dict.fromkeys(_EVENTS, 1.0) | dict.fromkeys(_CENSORED, 0.0)
 # As in 1:DECEASED.
-_CODED = re.compile(r"([01]) ?[:=-] ?\D.*")
+_CODED = re.compile(r"([01]) ?[:=-] ?(\D.*)")
 
 
 def event_of(label: str, column: str, event_values: Sequence[str]) -> float:
@@ -25,7 +27,8 @@ def event_of(label: str, column: str, event_values: Sequence[str]) -> float:
     if event_values:
         return float(word in map(str.casefold, event_values))
     if coded := _CODED.fullmatch(word):
-        return float(coded[1])
+        digit = float(coded[1])
+        return digit if _STATES.get(coded[2].strip(), digit) == digit else np.nan
     if word in _ANSWERS and not _ASKS_THE_OPPOSITE.search(column):
         return _ANSWERS[word]
     return _STATES.get(word, np.nan)

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import DataWarning, InputError, list_some, suggest
-from ..labels import number_label
+from ..labels import is_number_label, number_label
 from ..parallel.cluster import local_resources
 from ..tables import Table
 from ..tables.dates import ORDERS
@@ -115,7 +115,7 @@ class Examination:
         elif np.isnan([event_of(label, name, stated) for label in labels]).any():
             if profile.n_numbers > profile.n_words and not stated:
                 require_numbers(profile, _SEVERAL)
-            raise Problem(unclear_events(name, labels))
+            raise Problem(unclear_events(name, labels) + ("" if self.spec.event else _SEVERAL))
 
     def reading(self, source: Source) -> Source:
         """With the order of day and month that its dates show, or else any."""
@@ -260,9 +260,12 @@ def _factor(source: Source, profile: Profile, fills: bool, settings: dict[str, i
             f"factor. Leave it out with {option('drop', [column])}.",
             drop=[column],
         )
-    if not profile.stored_as_text and not profile.n_words:
+    are_numbers = not profile.stored_as_text and not profile.n_words
+    if are_numbers:
         profile.levels = _without_padding(profile.levels)
     factor = Factor.learn(source, profile.levels, fills, **settings)
+    if are_numbers and all(map(is_number_label, factor.levels)):
+        factor = replace(factor, of_numbers=True)
     warn_of_lookalikes(factor.levels, f"levels of {column!r}")
     # Text is text by its source's word, but a text file may have spelt one number in two ways.
     if not profile.stored_as_text and (equal := equal_as_numbers(factor.levels)):

@@ -46,6 +46,8 @@ class Numbering:
         is_plain = labels.dtype.kind in "iu" or labels.dtype == np.float64
         if is_plain and self.known is None and not (np.abs(labels) >= EXACT_INTEGERS).any():
             return labels.astype(np.float64)
+        if self.by_value and labels.dtype.kind == "f":
+            return labels.astype(np.float64)
         return self.of(Cells.of_vector("labels", labels))
 
 

@@ -80,6 +80,8 @@ class Source:
                 values = np.where(outside, np.nan, values)
             values = _apply(step, values)
         array = pa.array(values, from_pandas=True)
+        if cells.are_float32 and all(step[0] == "clip" for step in self.steps):
+            array = array.cast(pa.float32())  # So that 0.3 keeps its label as a level.
         if self.steps[-1][0] == "weekday":
             array = pa.DictionaryArray.from_arrays(array.cast(pa.int32()), ["", *WEEKDAYS])
         return cells.holding(array), fault

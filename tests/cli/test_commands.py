@@ -219,6 +219,8 @@ def test_survival_from_a_store_to_curves(dcglasso):
     dcglasso("predict m.zarr t.csv --time 10 --time 30.5 --out p.csv")
     expected = load_model("m.zarr").predict_survival(table, [10, 30.5])
     np.testing.assert_allclose(pd.read_csv("p.csv")[["survival_10", "survival_30.5"]], expected)
+    within_strata = load_model("m.zarr").score(table)
+    assert f"{within_strata:.4g}" in dcglasso("score m.zarr t.csv").stdout
 
 
 @pytest.mark.parametrize(

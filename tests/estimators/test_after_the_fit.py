@@ -256,3 +256,32 @@ def test_a_horizon_is_a_number(times, policies):
     model = CoxGroupLasso(alpha=0).fit(policies[["age"]], np.c_[policies.years, np.ones(900)])
     with pytest.raises(InputError, match="unit of the fit's times"):
         model.predict_survival(policies[["age"]], times)
+
+
+def test_an_assessment_that_follows_an_edit_is_saved(rng, tmp_path):
+    X, y = rng.normal(size=(400, 3)), rng.normal(size=400)
+    model = GroupLasso(alpha=0.001).fit(X[:200], y[:200])
+    model.coef_[0] = 0.1
+    model.assess(X[200:], y[200:]).save(tmp_path / "model.zarr")
+    assert load_model(tmp_path / "model.zarr").evaluation_.equals(model.evaluation_)
+
+
+def test_events_at_the_horizon_count_in_single_precision(rng):
+    X, y = rng.normal(size=(300, 2)), np.c_[rng.integers(1, 10, 300) / 10, np.ones(300)]
+    fits = (CoxGroupLasso(alpha=0.01).fit(X, y.astype(kind)) for kind in ("f4", "f8"))
+    single, double = (fit.predict_survival(X[:2], [0.1, 0.3, 0.6, 0.7]) for fit in fits)
+    np.testing.assert_allclose(single, double, rtol=1e-5)
+
+
+def test_a_concave_penalty_names_a_level_without_events(rng):
+    rows = pd.DataFrame({"g": rng.choice(["a", "b", "c"], 300), "n": rng.poisson(2, 300)})
+    rows.loc[rows.g == "c", "n"] = 0
+    with pytest.warns(FitWarning, match="has no bound"):
+        PoissonGroupLasso(alpha=0.01, penalty="mcp").fit(rows, "n")
+
+
+def test_training_times_of_two_places_are_warned_of(rng):
+    times = [f"2024-01-05T{k % 24:02}:00:00{'-05:00' if k % 2 else 'Z'}" for k in range(96)]
+    rows = pd.DataFrame({"at": times, "y": rng.normal(size=96)})
+    with pytest.warns(DataWarning, match="mixes times in"):
+        GroupLasso(terms=["hour(at)"]).fit(rows, "y")

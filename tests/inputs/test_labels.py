@@ -52,7 +52,7 @@ def test_classes_by_name_and_by_value_are_the_same(rng):
     rows = pd.DataFrame({"x": rng.normal(size=200), "y": rng.choice([" 01", "1 "], 200)})
     for fitted in (rows, "y"), (rows[["x"]], rows.y):
         model = LogisticGroupLasso(alpha=0).fit(*fitted)
-        assert model.classes_.tolist() == ["01", "1"]
+        assert [label.strip() for label in model.classes_] == ["01", "1"]
         assert model.score(rows, "y") == model.score(rows[["x"]], rows.y) > 0.4
 
 
@@ -111,3 +111,45 @@ def test_a_name_that_a_term_takes_serves_everywhere(rows):
     assert model.effects(f"{name}:B").index.nlevels == 2
     model.plot_effect(name)
     model.plot_coefficients(groups=[name])
+
+
+def test_predicted_classes_are_spelt_as_in_y(rng):
+    X = rng.normal(size=(200, 2))
+    y = np.array([" z", "a", "m "])[rng.integers(3, size=200)]
+    model = LogisticGroupLasso(alpha=0.01).fit(X, y)
+    assert model.classes_.tolist() == np.unique(y).tolist()
+    assert set(model.predict(X)) <= set(y)
+
+
+@pytest.mark.parametrize("pair", [("01", "02"), ("1.50", "3.00"), ("+1", "-1")])
+def test_a_file_its_source_and_what_pandas_reads_of_it_have_the_same_labels(rng, tmp_path, pair):
+    rows, path = labelled(rng, pair), tmp_path / "rows.csv"
+    rows.to_csv(path, index=False)
+    for training in (path, rows):
+        model = GroupLasso(terms=["factor(label)"], alpha=0).fit(training, "t")
+        cox = CoxGroupLasso(terms=["x"], alpha=0).fit(training, ["t", "e"], strata="label")
+        for new in (path, rows, pd.read_csv(path)):
+            assert_allclose(model.predict(new), model.predict(training))
+            assert_allclose(cox.predict_survival(new, [1]), cox.predict_survival(training, [1]))
+
+
+def test_wide_digits_are_the_same_level(rng, tmp_path):
+    rows = labelled(rng, ("1", "\uff11"))
+    rows.to_csv(tmp_path / "rows.csv", index=False)
+    model = GroupLasso(terms=["factor(label)"]).fit(tmp_path / "rows.csv", "t")
+    assert model.result_.feature.values.tolist() == ["x", "label=1", "label=9", "e"]
+
+
+def test_a_clipped_factor_knows_its_levels_in_single_precision(rng):
+    rows = pd.DataFrame({"v": rng.integers(10, size=200) / 10, "y": rng.normal(size=200)})
+    model = GroupLasso(terms=["factor(clip(v, 0.3, 0.7))"], alpha=0).fit(rows, "y")
+    assert_allclose(model.predict(rows.astype(np.float32)), model.predict(rows))
+
+
+@pytest.mark.parametrize(
+    ("column", "words"), [("status", ("0=dead", "1=censored")), ("still_active", ("Yes", "No"))]
+)
+def test_events_that_could_be_read_backwards_are_asked_for(rng, column, words):
+    rows = labelled(rng, words).query("label != '9'").rename(columns={"label": column})
+    with pytest.raises(InputError, match="event_value"):
+        CoxGroupLasso(terms=["x"]).fit(rows, ["t", column])
