@@ -81,6 +81,7 @@ def test_a_century_or_a_years_place_that_is_open_is_told():
         ),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*mixes times in")
 def test_a_format_gives_just_the_fields_that_it_has(date_format, texts, has, lacks):
     rows = with_y(texts * 5)
     for field, expected in has.items():
