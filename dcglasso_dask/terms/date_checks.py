@@ -107,9 +107,9 @@ class DateNotes:
 
 
 def _are_of_several_places(zones: Collection[str]) -> bool:
-    """Offsets an hour apart are taken for one place, in winter and in summer."""
+    """Offsets an hour apart, and names such as EST and EDT, are one place's winter and summer."""
     offsets = [re.fullmatch(r"([-+]\d\d):\d\d|UTC", zone) for zone in zones]
     hours = [int(offset[1] or 0) for offset in offsets if offset]
     if len(hours) < len(zones):
-        return len(zones) > 1
+        return len({re.sub("[SD]T$", "T", zone.upper()) for zone in zones}) > 1
     return bool(hours) and max(hours) - min(hours) > 1

@@ -75,13 +75,12 @@ def test_a_century_or_a_years_place_that_is_open_is_told():
         ("%H.%M", ["09.30", "17.00"], {"hour": ["9", "17"]}, ["month"]),
         (
             "%a %b %d %H:%M:%S %Z %Y",
-            ["Mon Jan 01 23:30:00 EST 2024", "Tue Jul 02 00:30:00 CEST 2024"],
+            ["Mon Jan 01 23:30:00 CET 2024", "Tue Jul 02 00:30:00 CEST 2024"],
             {"hour": ["0", "23"], "weekday": ["Monday", "Tuesday"]},
             [],
         ),
     ],
 )
-@pytest.mark.filterwarnings("ignore:.*mixes times in")
 def test_a_format_gives_just_the_fields_that_it_has(date_format, texts, has, lacks):
     rows = with_y(texts * 5)
     for field, expected in has.items():
