@@ -15,7 +15,7 @@ import numpy as np
 from dcglasso_dask import group_lasso_path
 from dcglasso_dask.datasets import simulate
 from dcglasso_dask.datasets.memset import MEMSET_SPEC, read_memset, split_memset
-from dcglasso_dask.inputs.front_door import read_training
+from dcglasso_dask.inputs.reading import read_training
 
 from .objective import ALLOWANCE, path_objective
 from .page import Table, duration

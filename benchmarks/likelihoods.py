@@ -13,7 +13,7 @@ from scipy import sparse
 
 from dcglasso_dask import LogisticGroupLasso, PoissonGroupLasso, group_lasso_path
 from dcglasso_dask.datasets import simulate
-from dcglasso_dask.inputs.front_door import read_training
+from dcglasso_dask.inputs.reading import read_training
 
 from .in_memory import HEADER, PEERS_PYTHON, ROOT, versus
 from .objective import path_objective
@@ -54,7 +54,7 @@ def counts(folder: Path) -> Iterator[Table]:
         group_lasso_path, X, y, family="poisson", offset=offset, alpha_min_ratio=0.01, **settings
     )
     before, path = best_of(solve)
-    dummies = design.rows.X.slab().tocsr()
+    dummies = design.rows.X.tile().tocsr()
     problem = {
         "family": "poisson", "y": y.to_numpy(float), "offset": offset.to_numpy(),
         "alphas": path.alpha.values, "starts": np.arange(dummies.shape[1] + 1),

@@ -17,7 +17,7 @@ from scipy import sparse
 
 import dcglasso_dask
 from dcglasso_dask import GroupLasso, group_lasso_path
-from dcglasso_dask.inputs.front_door import read_training
+from dcglasso_dask.inputs.reading import read_training
 
 from .in_memory import HEADER, PEERS_PYTHON, ROOT, versus
 from .objective import path_objective
@@ -88,7 +88,7 @@ def pairs(folder: Path) -> Iterator[Table]:
     table = Table("pairs", HEADER)
     rows = flights().drop(columns="tailnum")
     design = read_training(rows, "y", terms=["pairwise()"])
-    X = design.rows.X.slab().tocsr()
+    X = design.rows.X.tile().tocsr()
     for name, family, y in [("Delay", "gaussian", rows.y), ("Late", "binomial", rows.y > 15)]:
         solve = partial(
             group_lasso_path, rows[FLIGHT_FACTORS], y, family=family, terms=["pairwise()"],

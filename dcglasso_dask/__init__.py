@@ -19,9 +19,9 @@ if TYPE_CHECKING:
         group_lasso_path,
         load_model,
     )
-    from .inputs.designs import open_design
     from .inputs.ingest import write_design
-    from .inputs.user_tables import open_table
+    from .inputs.labelled_arrays import open_design
+    from .inputs.tables import open_table
 
 __all__ = [
     "CoxGroupLasso",

@@ -16,7 +16,7 @@ from matplotlib import pyplot
 
 from dcglasso_dask.cli import main
 from dcglasso_dask.tables import ReadOptions, open_table, text_stream
-from dcglasso_dask.terms import Encoding, TableSpec, encode, learn_encoding
+from dcglasso_dask.terms import Encoding, TableSpec, encode, fit_encoding
 from tests.oracles import expanded
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
@@ -90,7 +90,7 @@ def shops(dcglasso):
 def no_page(monkeypatch):
     """Leaves a run's page blank, as its plots take most of the time."""
     monkeypatch.setattr(
-        "dcglasso_dask.pipeline.runner.write_page", lambda model, path, **_: Path(path).touch()
+        "dcglasso_dask.cli.pipeline.runner.write_page", lambda model, path, **_: Path(path).touch()
     )
 
 
@@ -121,7 +121,7 @@ def design():
 
     def build(source, *, options=None, groups=None, target="price", **spec):
         table = open_table(source, ReadOptions(**options or {}))
-        encoding = learn_encoding(table, TableSpec(target=target, **spec), groups)
+        encoding = fit_encoding(table, TableSpec(target=target, **spec), groups)
         data, kept = encode(table, encoding, training=True)
         X = expanded(data, encoding.dtype)
         return Expanded(encoding, X, *dask.compute(data.y, data.weight, data.offset, kept))

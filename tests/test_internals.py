@@ -15,8 +15,9 @@ import xarray as xr
 import zarr
 from distributed import Future, wait
 
-from dcglasso_dask import GroupLasso, internals, open_design, write_design
-from dcglasso_dask.compiling import _njit
+from dcglasso_dask import GroupLasso, open_design, write_design
+from dcglasso_dask.core import library_shims as internals
+from dcglasso_dask.core.numba_options import _njit
 from dcglasso_dask.errors import InputError
 from dcglasso_dask.report import write_page
 

@@ -5,13 +5,7 @@ import gc
 import click
 
 from .._version import __version__
-from .describe import describe
-from .fit import fit
-from .predict import predict
-from .report import report
-from .run import run
-from .score import score
-from .stores import ingest, simulate
+from .commands import describe, fit, ingest, predict, report, run, score, simulate
 
 __all__ = ["main", "start"]
 

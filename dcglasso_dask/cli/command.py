@@ -1,6 +1,8 @@
-"""What all commands share: help in sections, warnings on one line, and how they end."""
+"""What all commands share: the two output streams, help in sections, and how a command ends."""
 
 import io
+import os
+import re
 import signal
 import sys
 import time
@@ -8,15 +10,62 @@ import warnings
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
-from typing import Any
+from typing import Any, TextIO
 
 import click
 
 from ..errors import InputError
-from ..pipeline.signals import on_stop
-from .hints import fitted_to
 from .options import Option
-from .terminal import log
+from .pipeline.cluster import on_stop
+
+
+def say(message: str = "") -> None:
+    write(_escaped(message), sys.stdout)
+
+
+def log(message: str) -> None:
+    write(_escaped(message), sys.stderr)
+
+
+def print_json(record: dict[str, Any]) -> None:
+    from .pipeline.records import as_json
+
+    write(as_json(record), sys.stdout)
+
+
+def write(text: str, stream: TextIO) -> None:
+    try:
+        print(text, file=stream, flush=True)
+    except OSError as error:
+        # Python would otherwise fail on the same text again at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+        # A reader that has seen enough, such as `head`, must not cost the model.
+        if not isinstance(error, BrokenPipeError):
+            raise
+
+
+def _escaped(message: str) -> str:
+    from ..report import printable
+
+    return "\n".join(map(printable, message.split("\n")))
+
+
+_WORD = r"""(?:'[^']*'(?:"'"'[^']*')*|[^\s(-][^\s(]*|-[\d.]+)"""
+_VALUE = r"""(?:"(?:[^"\\]|\\.)*"|[^"()])*"""
+# --missing drop (missing="drop"), or --folds (folds)
+_FLAG_FIRST = re.compile(rf"(--[a-z-]+)(?: {_WORD})?(?: \1 {_WORD})* \(([a-z_]+(?:={_VALUE})?)\)")
+# refine=True (--refine)
+_FLAG_LAST = re.compile(r" \((--[a-z-]+)[^()]*\)")
+_ALL_FLAGS = re.compile(r"; or as flags:\n  (--[a-z-]+).*")
+
+
+def fitted_to(command: click.Command, message: str) -> str:
+    """Where the command lacks a flag, only the key of Python and of pipeline files is left."""
+    flags = {flag for parameter in command.params for flag in parameter.opts}
+    message = _ALL_FLAGS.sub(lambda own: own[0] if own[1] in flags else " to [data].", message)
+    message = _FLAG_FIRST.sub(lambda own: own[0] if own[1] in flags else own[2], message)
+    return _FLAG_LAST.sub(lambda own: own[0] if own[1] in flags else "", message)
+
 
 USER_MISTAKE = 2
 # `timeout` and `make` pass on a signal that the process gets directly too.

@@ -13,13 +13,13 @@ from rich.text import Text
 
 from ..errors import list_some
 from ..report import overview, print_summary
-from ..report.story import METRICS, label_texts, metric_rows
-from ..report.text import count, number, printable
+from ..report.groups import count, number, printable
+from ..report.summary import METRICS, label_texts, metric_rows
 from ..tables.options import as_flags
-from .terminal import say, write
+from .command import say, write
 
 if TYPE_CHECKING:
-    from ..pipeline.runner import Run
+    from .pipeline.runner import Run
 
 MOST_ROWS, _MOST_LEFT_OUT = 25, 5
 # A pipe or a log has no right edge.

@@ -1,21 +1,24 @@
-"""What all estimators share: reading input, the fitted attributes, and saving."""
+"""What all estimators share: parameters, reading input, fitted attributes and saving."""
 
 from __future__ import annotations
 
+import os
 import warnings
 from abc import ABC, abstractmethod
-from dataclasses import replace
-from typing import Any, ClassVar, Self
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
 import numpy as np
 import xarray as xr
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
+from ..checks.ranges import checking_ranges, training_ranges
+from ..core.groups import Groups
+from ..core.locations import Location
 from ..errors import DataWarning, FitWarning, InputError
-from ..groups import Groups
-from ..inputs.front_door import read_rows, read_training
-from ..locations import Location
+from ..inputs.reading import read_rows, read_training
 from ..matrices.block import VECTORS
 from ..methods.predict import metrics_with_score, predict_linear, with_offsets_added
 from ..methods.responses import (
@@ -29,7 +32,7 @@ from ..parallel.rows import Rows
 from ..solver.settings import SolverSettings
 from ..stores.arrays import fingerprint
 from ..stores.models import Schema, StoredModel, write_model
-from ..terms.labels import Numbering
+from ..terms.roles import Numbering
 from .assessment import Assessment
 from .diagnostics import (
     warnings_of_labels,
@@ -39,13 +42,9 @@ from .diagnostics import (
     warnings_of_total,
 )
 from .display import Display
-from .new_levels import with_average_levels
-from .parameters import CROSS_VALIDATED, solver_settings
-from .posing import posed_groups
-from .ranges import checking_ranges, training_ranges
-from .response import Response, prepare_response, with_numeric_y
-from .results import family_of, penalty_attributes, with_coefficients
-from .roles import warnings_of_lacking_roles
+from .parameters import CROSS_VALIDATED, groups_for_solver, solver_settings
+from .response import Response, prepare_response, warnings_of_lacking_roles, with_numeric_y
+from .results import family_of, penalty_attributes, with_average_levels, with_coefficients
 
 
 class GroupLassoModel(Display, Assessment, BaseEstimator, ABC):
@@ -95,7 +94,7 @@ class GroupLassoModel(Display, Assessment, BaseEstimator, ABC):
         with ProgressLine("fit"):
             given = read_training(X, **vectors, **reading, classifies=family.classifies)
             if given.schema.encoding and not params["checkpoint"]:
-                given = replace(given, rows=given.rows.at_hand_if_tiny())
+                given = replace(given, rows=given.rows.in_memory_if_tiny())
             groups = given.make_groups(params["group_weights"])
             if params["checkpoint"]:
                 rows = replace(given.rows, fingerprint=_fingerprint(given.rows))
@@ -106,8 +105,8 @@ class GroupLassoModel(Display, Assessment, BaseEstimator, ABC):
                 response = prepare_response(given, family, adapt=True)
                 doubts = [*warnings_of_offset(data, family), *warnings_of_labels(given, family)]
                 response = replace(response, groups=groups)
-                posed = posed_groups(params, groups, given, response, settings)
-                result = self._solve(response, *posed)
+                set_up_path = groups_for_solver(params, groups, given, response, settings)
+                result = self._solve(response, *set_up_path)
             doubts += result.attrs["warnings"]
             # MCP and SCAD level off, so they do not hold such an effect back either.
             is_bounded = settings.penalty in ("mcp", "scad") and not family.quadratic
@@ -248,3 +247,40 @@ class GroupLassoModel(Display, Assessment, BaseEstimator, ABC):
 def _fingerprint(data: Rows) -> str | None:
     """Vectors that are None keep their places, so that a weight is not taken for an offset."""
     return fingerprint(data.X, *(getattr(data, name) for name in VECTORS if name != "source_row"))
+
+
+_Class = TypeVar("_Class")
+
+
+@dataclass_transform(eq_default=False)
+def parameters(kind: type[_Class]) -> type[_Class]:
+    """Make an ``__init__`` that stores the annotated attributes, as scikit-learn wants it."""
+    return dataclass(kind, eq=False, repr=False)  # type: ignore[call-overload]
+
+
+@parameters
+class Configured(GroupLassoModel):
+    groups: Any = None
+    _: KW_ONLY
+    group_weights: Mapping[Hashable, float] | float | None = None
+    penalty: str = "lasso"
+    concavity: float | None = None
+    within_ratio: float = 0.0
+    positive: bool | Sequence[Hashable] = False
+    hierarchy: bool = False
+    standardize: bool | str = True
+    n_alphas: int = 100
+    alpha_min_ratio: float | None = None
+    tol: float = 1e-4
+    max_iter: int = 10_000
+    random_state: Any = 0
+    terms: Sequence[str] | None = None
+    missing: str = "error"
+    skip_unknown: bool = False
+    checkpoint: str | os.PathLike[str] | None = None
+
+
+@parameters
+class WithIntercept(Configured):
+    _: KW_ONLY
+    fit_intercept: bool = True

@@ -6,17 +6,15 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
+from ..checks.fits import lacking_an_outcome, looks_unlogged, ratio_of_totals
+from ..core.groups import Groups
 from ..errors import list_some
 from ..families.base import Family
-from ..groups import Groups
 from ..inputs.design import Design
 from ..methods.average import EVENTS_PER_COEFFICIENT
 from ..methods.divide_and_conquer import Outcome
-from ..methods.offsets import looks_unlogged
+from ..methods.refine import SelectionDiagnostics
 from ..methods.responses import column_in_words
-from ..methods.review import Review
-from ..methods.separation import lacking_an_outcome
-from ..methods.totals import ratio_of_totals
 from ..parallel.rows import Rows
 from ..solver.moments import are_dummies
 from ..solver.solutions import Path
@@ -79,7 +77,9 @@ def warnings_of_vote(
         yield f"The refit did not converge in {shards or 'the pooled rows'}."
 
 
-def _warnings_of_review(review: Review, groups: Groups, encoding: Encoding | None) -> Iterator[str]:
+def _warnings_of_review(
+    review: SelectionDiagnostics, groups: Groups, encoding: Encoding | None
+) -> Iterator[str]:
     def named(numbers: Iterable[int]) -> str:
         return list_some(groups.names[group] for group in numbers)
 

@@ -9,15 +9,15 @@ from typing import Any
 
 import xarray as xr
 
+from ..core.groups import Groups
 from ..errors import DataWarning, InputError
 from ..families.base import Family
-from ..groups import Groups
-from ..methods.alternate import in_turns
+from ..methods.dispersion import alternate_with_dispersion
 from ..methods.divide_and_conquer import Outcome, ShardSettings, fit_in_shards, refitted
 from ..methods.vote import votes_needed
-from ..parallel.split import as_seed
+from ..parallel.splits import as_seed
 from ..solver.settings import SolverSettings
-from .configured import Configured, parameters
+from .base import Configured, parameters
 from .diagnostics import has_no_maximum, warnings_of_vote
 from .parameters import FAMILY_DOC, TIES_DOC, documented
 from .prediction import Classifier, GeneralisedRegressor, Regressor
@@ -101,7 +101,7 @@ class _DivideAndConquer(Configured):
                 return refitted(kept, data, groups, own)
             return fit_in_shards(data, groups, own, options, response.rarest)
 
-        outcome, family = in_turns(data, settings.family, fit)
+        outcome, family = alternate_with_dispersion(data, settings.family, fit)
         choice = outcome.estimate.choice
         return dc_result(outcome, response, settings.penalty == "lasso").assign_attrs(
             {"alpha": float(choice.path.alphas[choice.step])} if choice else {},

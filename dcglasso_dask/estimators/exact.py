@@ -12,16 +12,16 @@ import xarray as xr
 from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
+from ..core.groups import Groups
 from ..errors import DataWarning, InputError
 from ..families.base import Family
-from ..groups import Groups
-from ..methods.alternate import in_turns
 from ..methods.cross_validation import choose_by_cross_validation
+from ..methods.dispersion import alternate_with_dispersion
 from ..methods.exact import Choice, choose_by_criterion, exact_path
 from ..methods.resume import with_journal
-from ..parallel.split import as_seed
+from ..parallel.splits import as_seed
 from ..solver.settings import SolverSettings
-from .configured import Configured, parameters
+from .base import Configured, parameters
 from .diagnostics import warnings_of_path
 from .parameters import CROSS_VALIDATED, FAMILY_DOC, TIES_DOC, documented
 from .prediction import Classifier, CountRegressor, GeneralisedRegressor, Regressor
@@ -98,7 +98,7 @@ class _Exact(Configured):
             passes.append(choice.passes)
             return choice
 
-        choice, family = in_turns(data, settings.family, fit)
+        choice, family = alternate_with_dispersion(data, settings.family, fit)
         alphas = choice.path.alphas * (self.alpha != 0)
         return exact_result(choice, response, alphas).assign_attrs(
             method="exact",
@@ -106,7 +106,7 @@ class _Exact(Configured):
             n_rows=data.n_rows,
             criterion=self.alpha if isinstance(self.alpha, str) else "none",
             alpha=float(alphas[choice.step]),
-            passes=sum(passes) + len(passes) * family.is_tentative,
+            passes=sum(passes) + len(passes) * family.estimates_dispersion,
             sweeps=max(1, int(choice.path.sweeps.max())),
             warnings=list(warnings_of_path(choice.path)),
             separated=choice.path.separated,

@@ -12,13 +12,12 @@ import xarray as xr
 
 from ..errors import DataWarning, FitWarning, InputError
 from ..families.base import Family
-from ..inputs.front_door import read_training
-from ..methods.alternate import in_turns
+from ..inputs.reading import read_training
+from ..methods.dispersion import alternate_with_dispersion
 from ..methods.exact import Choice, exact_path
 from ..methods.responses import naming_bad_responses
 from .diagnostics import warnings_of_offset, warnings_of_path
-from .parameters import documented, solver_settings
-from .posing import posed_groups
+from .parameters import documented, groups_for_solver, solver_settings
 from .response import family_for, prepare_response
 from .results import family_attributes, labels, path_variables, penalty_attributes
 
@@ -123,14 +122,14 @@ def group_lasso_path(
     passes: list[int] = []
 
     def fit(family: Family, kept: Choice | None) -> Choice:
-        choice = exact_path(response.data, posed, replace(settings, family=family), alphas)
-        passes.append(choice.passes + family.is_tentative)
+        choice = exact_path(response.data, set_up_path, replace(settings, family=family), alphas)
+        passes.append(choice.passes + family.estimates_dispersion)
         return choice
 
     with naming_bad_responses(given.rows, kind, given.schema.responses, given.row):
         response = prepare_response(given, kind)
-        posed, settings = posed_groups(params, groups, given, response, settings)
-        choice, kind = in_turns(response.data, response.family, fit)
+        set_up_path, settings = groups_for_solver(params, groups, given, response, settings)
+        choice, kind = alternate_with_dispersion(response.data, response.family, fit)
     for message in (*warnings_of_offset(given.rows, kind), *warnings_of_path(choice.path)):
         warnings.warn(message, FitWarning, stacklevel=2)
     coords = labels(groups, response) | {"alpha": choice.path.alphas}

@@ -13,11 +13,11 @@ from sklearn.base import ClassifierMixin, RegressorMixin
 
 from ..errors import InputError, suggest
 from ..families import FAMILIES, GLM_FAMILIES, for_means
-from ..inputs.classes import to_labels, to_marks
+from ..inputs.classes import to_indicators, to_labels
 from ..parallel.chunks import by_rows, is_lazy
 from ..parallel.rows import Rows
 from ..solver.settings import SolverSettings
-from .configured import WithIntercept, parameters
+from .base import WithIntercept, parameters
 from .parameters import solver_settings
 
 
@@ -146,7 +146,7 @@ def likeliest(classes: list[Any], eta: np.ndarray) -> np.ndarray:
 
 def _scored(classes: np.ndarray, y: np.ndarray) -> np.ndarray:
     """y as in a fit, with NaN for no label. Of two classes, any other label is -1."""
-    marks = to_marks(y, classes).astype(np.float64)
+    marks = to_indicators(y, classes).astype(np.float64)
     marks[pd.isna(y)] = np.nan
     return marks if len(classes) > 2 else 2 * marks[:, 1] + marks[:, 0] - 1
 

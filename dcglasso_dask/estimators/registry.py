@@ -2,16 +2,11 @@
 
 from typing import Any
 
+from ..core.locations import Location
 from ..errors import InputError
 from ..families.base import Family
-from ..locations import Location
 from ..stores.models import read_model
-from .divide_and_conquer import (
-    DCCoxGroupLasso,
-    DCGLMGroupLasso,
-    DCGroupLasso,
-    DCLogisticGroupLasso,
-)
+from .divide_and_conquer import DCCoxGroupLasso, DCGLMGroupLasso, DCGroupLasso, DCLogisticGroupLasso
 from .exact import CoxGroupLasso, GLMGroupLasso, GroupLasso, LogisticGroupLasso, PoissonGroupLasso
 
 _CLASSIFIERS: dict[str, Any] = {"dc": DCLogisticGroupLasso, "exact": LogisticGroupLasso}

@@ -1,6 +1,6 @@
-"""The response, and the vectors beside it, as each family's solver needs them."""
+"""The response and the vectors beside it, checked and converted for the fit and for new rows."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,7 +10,7 @@ from ..errors import InputError
 from ..families import for_means, get_family
 from ..families.base import Family
 from ..inputs.arrays import numeric
-from ..inputs.classes import count_labels, find_classes, is_continuous, to_codes, to_marks
+from ..inputs.classes import count_labels, find_classes, is_continuous, to_codes, to_indicators
 from ..inputs.design import Design
 from ..methods.responses import (
     column_in_words,
@@ -22,6 +22,7 @@ from ..methods.responses import (
 )
 from ..parallel.rows import Rows
 from ..terms import Encoding
+from ..terms.spec import TableSpec
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ def prepare_response(given: Design, family: Family, *, adapt: bool = False) -> R
             y = to_codes(data.y, classes)
             return Response(replace(data, y=y), family, rarest, classes, None, encoding)
         family = get_family("multinomial").with_outputs(len(classes))
-        data = replace(data, y=to_marks(data.y, classes))
+        data = replace(data, y=to_indicators(data.y, classes))
         return Response(data, family, rarest, classes, classes.tolist(), encoding)
     family = family.with_outputs(data.y.shape[1]) if data.y.ndim == 2 else family
     data, rarest = with_checked_numbers(with_numeric_y(data), family), data.n_rows
@@ -77,3 +78,38 @@ def family_for(given: Design, family: Family) -> Family:
 def with_numeric_y(data: Rows) -> Rows:
     advice = " For classes, use a logistic estimator (--family binomial or multinomial)."
     return replace(data, y=numeric(data.y, "y", advice))
+
+
+# What is done without each vector, by the name of its role.
+_WITHOUT = {
+    "offset": "an offset, but these rows have none, so it is 0",
+    "exposure": "an exposure, but these rows have none, so it is 1",
+    "strata": "strata, but these rows have none, so they count as one stratum",
+}
+
+
+def warnings_of_lacking_roles(
+    data: Rows, fitted: Mapping[str, Any], spec: TableSpec | None, scored: bool, offset_advice: str
+) -> Iterator[str]:
+    """``fitted`` are the attributes of the result. ``scored`` rows come with their y."""
+    vectors = {"offset": data.offset, "exposure": data.exposure, "strata": data.stratum}
+    # A prediction needs no strata, and without an exposure it is a rate.
+    for role in vectors if scored else ["offset"]:
+        if not fitted.get(role) or vectors[role] is not None:
+            continue
+        if _stands_in(role, vectors, fitted):
+            continue
+        column = getattr(spec, role, None)
+        advice = f"Add the column {column!r}." if column else "Pass theirs."
+        yield f"The model was fitted with {_WITHOUT[role]}. {advice if scored else offset_advice}"
+    if scored and spec and spec.weight and data.weight is None:
+        yield (
+            f"The model was weighted by {spec.weight!r}, but these rows lack that column, so "
+            "they count equally."
+        )
+
+
+def _stands_in(role: str, vectors: Mapping[str, Any], fitted: Mapping[str, Any]) -> bool:
+    """An offset may be given for the exposure of a fit that had no offset, and the reverse."""
+    other = {"offset": "exposure", "exposure": "offset"}.get(role)
+    return other is not None and vectors[other] is not None and not fitted.get(other)

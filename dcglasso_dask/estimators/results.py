@@ -1,25 +1,33 @@
-"""Fits as labelled datasets. `docs/reference.md` lists the variables."""
+"""Fits as labelled datasets. `docs/reference.md` lists the variables.
+
+Setting none of a factor's dummies would not do. The dummies span the intercept, and their products
+with a number span its slope, so that such a row would lose a part of both.
+"""
 
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from ..core.groups import Groups
+from ..core.labels import label_array
 from ..families import FAMILIES_WITH, for_means, get_family
 from ..families.base import Family
-from ..groups import Groups
-from ..labels import label_array
+from ..matrices.categorical import CategoricalMatrix
 from ..methods.divide_and_conquer import Outcome
 from ..methods.exact import Choice
 from ..methods.refine import Round
 from ..methods.vote import pooled_moments
-from ..solver.coordinates import by_output
-from ..solver.moments import Moments
+from ..parallel.rows import Rows
+from ..solver.moments import Moments, by_output
 from ..solver.settings import SolverSettings
 from ..solver.solutions import Path
+from ..terms import Encoding
+from ..terms.bases import Factor
 from .response import Response
 
 # The most path norms that a result holds; shards beyond that keep only their criteria.
@@ -227,3 +235,53 @@ def at_step(result: xr.Dataset, step: int) -> xr.Dataset:
     coef, intercept = own["path_coef"].values, own["path_intercept"].values
     result = _with_model(result, groups, selected, coef, intercept)
     return result.assign_attrs(alpha=float(own["alpha"]), criterion="none")
+
+
+def with_average_levels(
+    data: Rows, coef: np.ndarray, encoding: Encoding, means: np.ndarray
+) -> tuple[Rows, np.ndarray]:
+    """Rows and coefficients for prediction. ``means`` are those of the features in the fit."""
+    if not any(isinstance(basis, Factor) for basis in encoding.bases):
+        return data, coef
+    sample = data.sample
+    may_have_new = isinstance(sample, CategoricalMatrix) and sample.selected is None
+    if isinstance(sample, CategoricalMatrix) and data.in_memory:
+        may_have_new &= bool((sample.codes < 0).any())
+    coef = _with_averages(coef, encoding, means, spare_level=may_have_new)
+    if not may_have_new:
+        return data, coef
+    empty = encoding.with_spare_levels.empty_matrix()
+    assert isinstance(empty, CategoricalMatrix)
+    spare = np.array([len(basis.names) for basis in encoding.bases if isinstance(basis, Factor)])
+    recode = partial(_at_spare_levels, empty, spare.astype(empty.codes.dtype))
+    return data.with_matrices(recode, empty), coef
+
+
+def _at_spare_levels(
+    empty: CategoricalMatrix, spare: np.ndarray, X: CategoricalMatrix
+) -> CategoricalMatrix:
+    return replace(empty, codes=np.where(X.codes < 0, spare, X.codes), numbers=X.numbers)
+
+
+def _with_averages(
+    coef: np.ndarray, encoding: Encoding, means: np.ndarray, spare_level: bool
+) -> np.ndarray:
+    """The average stands at each level that had no rows, as in a holdout, and at a spare one."""
+    shares = {bases[0]: means[at] for bases, at in encoding.term_features if not bases[1:]}
+    by_output, terms = np.atleast_2d(coef), []
+    for bases, at in encoding.term_features:
+        widths = [len(basis.names) for basis in bases]
+        table = by_output[:, at].reshape(len(by_output), *widths)
+        for axis, basis in enumerate(bases):
+            if not isinstance(basis, Factor):
+                continue
+            # A factor with no main effect has its shares from the term itself.
+            cells = np.moveaxis(np.abs(means[at]).reshape(widths), axis, 0)
+            weights = shares[basis] if basis in shares else cells.reshape(len(cells), -1).sum(1)
+            table = np.moveaxis(table, axis + 1, -1)
+            average = (table @ weights / (weights.sum() or 1.0))[..., None]
+            table = np.where(weights > 0, table, average)
+            table = np.concatenate([table, average], -1) if spare_level else table
+            table = np.moveaxis(table, -1, axis + 1)
+        terms.append(table.reshape(len(by_output), -1))
+    return np.hstack(terms).reshape(*coef.shape[:-1], -1)

@@ -12,14 +12,14 @@ import pandas as pd
 import xarray as xr
 from sklearn.utils.validation import check_is_fitted
 
+from ..core.groups import Groups
 from ..errors import DataWarning, InputError
 from ..families.cox import Cox, last_slots
-from ..groups import Groups
 from ..parallel.chunks import by_rows
-from ..solver.passes import Models, bound_to
+from ..solver.passes import LinearPredictors, bound_to
 from ..solver.settings import SolverSettings
-from ..terms.labels import Numbering
-from .configured import Configured, parameters
+from ..terms.roles import Numbering
+from .base import Configured, parameters
 from .response import Response
 
 
@@ -60,7 +60,7 @@ class Survival(Configured):
         # The hazard is found for the mean row, where no exponential overflows.
         level = coef @ result["feature_mean"].values
         bound = bound_to(response.data.only_vectors().summable(), settings.family)
-        models = Models.of(bound, np.array([-level]), coef[None])
+        models = LinearPredictors.of(bound, np.array([-level]), coef[None])
         family = cast(Cox, models.on(rows).family)
         stratum, time, log_hazard = family.baseline()
         return result.assign(

@@ -13,7 +13,7 @@ from scipy import sparse
 from ..matrices.block import Block, Summable
 
 Terms = tuple[np.ndarray, np.ndarray, np.ndarray]
-# Slabs of a block's rows, each with its linear predictor.
+# Tiles of a block's rows, each with its linear predictor.
 Predictors = Iterable[tuple[slice, np.ndarray]]
 
 
@@ -172,7 +172,7 @@ class Family(ABC):
         return variance * self.n_strata**2 / (self.n_strata - 1)
 
     @property
-    def is_tentative(self) -> bool:
+    def estimates_dispersion(self) -> bool:
         """Whether it has a parameter to estimate beside the coefficients, by `reestimated`."""
         return False
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.special import expit, logit, xlogy
 
-from ..compiling import compiled
+from ..core.numba_options import compiled
 from .base import ClassFamily, MeanFamily, Terms
 from .elementary import by_value, exp, log1p
 

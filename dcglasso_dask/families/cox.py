@@ -15,14 +15,22 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..compiling import compiled
+from ..core.numba_options import compiled
 from ..errors import InputError
 from ..matrices.block import Block, Summable
 from .base import LARGEST_ETA, CoupledFamily, Predictors, Terms
 from .concordance import concordance
-from .cox_cells import Cells, RiskSetMeans, coarse_cells, fine_cells, most_strata
-from .keyed_sums import KeyedSums
-from .risk_sums import NO_SCALE, RiskSums, risks
+from .risk_sets import (
+    NO_SCALE,
+    KeyedSums,
+    RiskSetMeans,
+    RiskSums,
+    TimeCells,
+    coarse_cells,
+    fine_cells,
+    most_strata,
+    risks,
+)
 
 # An evaluation holds a few arrays of slots by points, of this size.
 _SLOT_VALUES = 2**22
@@ -140,10 +148,10 @@ class Cox(CoupledFamily):
         return loss.T, residual.T, expected.T
 
     @cached_property
-    def _cells_by_width(self) -> dict[int, Cells]:
+    def _cells_by_width(self) -> dict[int, TimeCells]:
         return {}
 
-    def _cells(self, n_columns: int) -> Cells:
+    def _cells(self, n_columns: int) -> TimeCells:
         if n_columns not in self._cells_by_width:
             counts, weights = self.events
             self._cells_by_width[n_columns] = (

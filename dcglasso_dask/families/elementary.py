@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..compiling import inlined
+from ..core.numba_options import inlined
 from .base import Terms
 
 _LN2_HIGH, _LN2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..compiling import compiled
+from ..core.numba_options import compiled
 from .base import LARGEST_ETA, Terms
 from .elementary import by_value, exp
 from .tweedie import DispersedFamily

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import softmax
 
-from ..compiling import compiled
+from ..core.numba_options import compiled
 from ..errors import InputError, list_some
 from .base import ClassFamily, Family, Terms
 from .elementary import exp

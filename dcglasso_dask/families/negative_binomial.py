@@ -29,7 +29,7 @@ class NegativeBinomial(LogLinkFamily):
         return {"theta": self.theta}
 
     @property
-    def is_tentative(self) -> bool:
+    def estimates_dispersion(self) -> bool:
         return self.estimated
 
     def terms(self, y: np.ndarray, eta: np.ndarray) -> Terms:

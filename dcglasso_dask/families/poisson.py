@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import xlogy
 
-from ..compiling import compiled
+from ..core.numba_options import compiled
 from .base import LARGEST_ETA, LogLinkFamily, Terms, share_explained
 from .elementary import by_value, exp
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..compiling import compiled
+from ..core.numba_options import compiled
 from .base import LARGEST_ETA, LogLinkFamily, Terms
 from .elementary import by_value, exp
 

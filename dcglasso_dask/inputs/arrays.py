@@ -1,7 +1,14 @@
-"""Matrices and vectors from any array library, as NumPy, SciPy or dask arrays."""
+"""Matrices and vectors from any array library, as NumPy, SciPy or dask arrays.
+
+These are the attributes of the CF conventions, which xarray writes.
+"""
 
 from __future__ import annotations
 
+import base64
+import os
+import struct
+import warnings
 from collections import Counter
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
@@ -17,22 +24,93 @@ import pandas as pd
 import xarray as xr
 import zarr
 from dask.array.utils import meta_from_array
+from numpy.lib import format as npy
 from scipy import sparse
 
-from ..errors import InputError, list_some
-from ..internals import DASK_FRAME_LOCK, is_loaded
+from ..core.library_shims import DASK_FRAME_LOCK, is_loaded
+from ..core.locations import resolve, version
+from ..errors import DataWarning, InputError, list_some
 from ..matrices.base import Matrix
 from ..matrices.block import as_matrix
 from ..parallel.chunks import by_rows, chunk_rows, is_lazy, with_known_chunks
 from ..parallel.graphs import unique
 from ..parallel.rows import ARGUMENTS, Rows
+from ..parallel.threads import NPY_HEADER_LOCK
 from ..stores.arrays import stored_array
 from ..tables.cells import Cells
 from ..tables.frames import is_dask_frame, is_frame
-from ..terms.events import read_events
-from ..terms.labels import LABELLED, Numbering, in_order_of_folds
-from .conventions import conventions, decoded
-from .npy import NpyFile
+from ..terms.roles import LABELLED, Numbering, in_order_of_folds, read_events
+
+_PACKING = ("scale_factor", "add_offset", "_Unsigned")
+CONVENTIONS = ("_FillValue", "missing_value", *_PACKING)
+
+
+def conventions(array: zarr.Array) -> dict[str, Any]:
+    found: dict[str, Any] = {key: array.attrs[key] for key in CONVENTIONS if key in array.attrs}
+    if array.dtype.kind == "f" and isinstance(fill := found.get("_FillValue"), str):
+        encoded = fill.endswith("=")
+        found["_FillValue"] = (
+            struct.unpack("<d", base64.b64decode(fill))[0] if encoded else float(fill)
+        )
+    # In format 2, xarray keeps the mark as Zarr's fill value, whose default is 0.
+    in_fill_value = array.metadata.zarr_format == 2 and "_ARRAY_DIMENSIONS" in array.attrs
+    if in_fill_value and array.fill_value is not None and array.dtype.kind in "iuf":
+        if array.fill_value != 0 or found.keys() & _PACKING:
+            found.setdefault("_FillValue", array.fill_value)
+        elif "_FillValue" not in found:
+            warnings.warn(
+                f"The array {array.path!r} has the fill value 0, and its zeros count as numbers. "
+                "If they mark missing values, pass it as xarray.open_zarr gives it.",
+                DataWarning,
+                stacklevel=2,
+            )
+    return found
+
+
+def decoded(values: Any, attrs: Mapping[Any, Any]) -> Any:
+    """A NumPy or dask array unpacked, and with NaN for its marks."""
+    stated = {key: attrs[key] for key in CONVENTIONS if key in attrs}
+    if not stated or values.dtype.kind not in "iuf":
+        return values
+    dims = [f"axis {k}" for k in range(values.ndim)]
+    return xr.decode_cf(xr.Dataset({"values": (dims, values, stated)}))["values"].data
+
+
+class NpyFile:
+    """A ``.npy`` file that is open only while it is read, and travels as its path."""
+
+    def __init__(self, location: str | os.PathLike[str]) -> None:
+        self.fs, self.path = resolve(location)
+        try:
+            self._version = version(self.fs, self.path)
+            with NPY_HEADER_LOCK, self.fs.open(self.path, "rb") as stream:
+                old = npy.read_magic(stream) == (1, 0)
+                read_header = npy.read_array_header_1_0 if old else npy.read_array_header_2_0
+                self.shape, self._by_column, self._stored = read_header(stream)
+                self._start = stream.tell()
+            if self._stored.hasobject:
+                raise ValueError("it holds Python objects")
+            if self.fs.size(self.path) < self._start + prod(self.shape) * self._stored.itemsize:
+                raise ValueError("it was cut short")
+        except (OSError, ValueError, EOFError) as error:
+            raise InputError(f"Cannot read {location} as a .npy file of numbers: {error}") from None
+        self.ndim, self.dtype = len(self.shape), self._stored.newbyteorder("=")
+
+    def __getitem__(self, index: tuple[slice, ...]) -> np.ndarray:
+        first, stop, _ = index[0].indices(self.shape[0])
+        width = prod(self.shape[1:])
+        runs, length = (width, 1) if self._by_column else (1, width)
+        row_bytes, values = length * self._stored.itemsize, bytearray()
+        with self.fs.open(self.path, "rb") as stream:
+            for run in range(runs):
+                stream.seek(self._start + (run * self.shape[0] + first) * row_bytes)
+                values += stream.read((stop - first) * row_bytes)
+        if version(self.fs, self.path) != self._version:
+            raise InputError(f"{self.path} changed while it was being read.")
+        rows = np.frombuffer(values, self._stored).reshape(
+            (stop - first, *self.shape[1:]), order="F" if self._by_column else "C"
+        )
+        return np.ascontiguousarray(rows[:, *index[1:]], dtype=self.dtype)
 
 
 def is_numeric_frame(value: Any) -> bool:

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..core.labels import label_of, tidy
 from ..errors import InputError, list_some
 from ..families.multinomial import MAX_CLASSES, too_many_classes
-from ..labels import label_of, tidy
 from ..parallel.chunks import by_rows, is_lazy
 from ..parallel.graphs import Call, gather, run, tasks
 
@@ -103,7 +103,7 @@ def to_codes(y: Any, classes: np.ndarray) -> Any:
     return by_rows(partial(_codes, classes=classes), y, dtype=np.uint8)
 
 
-def to_marks(y: Any, classes: np.ndarray) -> Any:
+def to_indicators(y: Any, classes: np.ndarray) -> Any:
     return by_rows(partial(_marks, classes=classes), y, shape=classes.shape, dtype=np.uint8)
 
 

@@ -10,17 +10,16 @@ from typing import Any
 import numpy as np
 from pydantic import StrictBool
 
+from ..core.labels import to_plain
+from ..core.locations import Location
+from ..core.settings import Count, Strict, from_arguments
 from ..errors import InputError
-from ..labels import to_plain
-from ..locations import Location
-from ..parallel.split import as_seed
-from ..stores.design_writing import write_rows
-from ..stores.labelled import describe_features
+from ..parallel.splits import as_seed
+from ..stores.designs import describe_features, write_rows
 from ..stores.writing import refuse_to_replace
-from ..validation import Count, Strict, from_arguments
 from .arrays import numeric
 from .classes import find_classes, to_codes
-from .front_door import read_training
+from .reading import read_training
 
 
 class Storage(Strict):

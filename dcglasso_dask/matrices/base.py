@@ -1,4 +1,4 @@
-"""What any other code may ask of X. A `Matrix` stores rows, and its `Slab` multiplies a few."""
+"""What any other code may ask of X. A `Matrix` stores rows, and its `Tile` multiplies a few."""
 
 from __future__ import annotations
 
@@ -10,21 +10,21 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
-SLAB_BYTES = 16 * 2**20
+TILE_BYTES = 16 * 2**20
 
 
 def row_slices(n_rows: int, width: int, min_rows: int = 64) -> Iterator[slice]:
-    """Cut rows into slabs that stay in cache as float64."""
-    step = max(min_rows, SLAB_BYTES // (8 * max(width, 1)))
+    """Cut rows into tiles that stay in cache as float64."""
+    step = max(min_rows, TILE_BYTES // (8 * max(width, 1)))
     return (slice(start, min(start + step, n_rows)) for start in range(0, n_rows, step))
 
 
-def gram_slab_rows(n_columns: int) -> int:
-    """Rows a slab needs before adding up Gram matrices costs little beside forming them."""
+def gram_tile_rows(n_columns: int) -> int:
+    """Rows a tile needs before adding up Gram matrices costs little beside forming them."""
     return min(max(n_columns, 64), 2048)
 
 
-class Slab(ABC):
+class Tile(ABC):
     """A few rows in float64. A weight of None is 1."""
 
     @abstractmethod
@@ -47,8 +47,8 @@ class Slab(ABC):
     def gram(self, weight: np.ndarray | None, first: int = 0) -> np.ndarray:
         """``X' W X``, from row ``first`` on."""
 
-    def rounded(self) -> Slab:
-        """A slab whose `gram` may be quicker, and good only to float32."""
+    def rounded(self) -> Tile:
+        """A tile whose `gram` may be quicker, and good only to float32."""
         return self
 
     def sparse_gram(self, weight: np.ndarray | None) -> sparse.csr_array:
@@ -81,12 +81,12 @@ class Matrix(ABC):
         """A matrix with the same columns, from the `arrays` of other rows."""
 
     @abstractmethod
-    def slab(self, columns: np.ndarray | None = None, shift: np.ndarray | None = None) -> Slab:
+    def tile(self, columns: np.ndarray | None = None, shift: np.ndarray | None = None) -> Tile:
         """``(X - shift)[:, columns]``. Only `shiftable` columns may have a shift."""
 
     @abstractmethod
-    def slab_width(self, columns: np.ndarray | None) -> int:
-        """How many floats' room a row of such a slab takes."""
+    def tile_width(self, columns: np.ndarray | None) -> int:
+        """How many floats' room a row of such a tile takes."""
 
     @abstractmethod
     def gram_fill(self, n_rows: int) -> np.ndarray | None:
@@ -116,23 +116,23 @@ class Matrix(ABC):
         parts = [own.arrays() for own in (self, *others)]
         return self.with_arrays({k: np.concatenate([own[k] for own in parts]) for k in parts[0]})
 
-    def slabs(
+    def tiles(
         self, columns: Any = None, shift: Any = None, width: int = 0, min_rows: int = 64
-    ) -> Iterator[tuple[slice, Slab]]:
-        """A `slab` of a few rows at a time; ``width`` is what the caller adds to each row."""
-        for rows in row_slices(self.shape[0], width + self.slab_width(columns), min_rows):
+    ) -> Iterator[tuple[slice, Tile]]:
+        """A `tile` of a few rows at a time; ``width`` is what the caller adds to each row."""
+        for rows in row_slices(self.shape[0], width + self.tile_width(columns), min_rows):
             whole = rows.stop - rows.start == self.shape[0]
-            yield rows, (self if whole else self[rows]).slab(columns, shift)
+            yield rows, (self if whole else self[rows]).tile(columns, shift)
 
     def __matmul__(self, coef: np.ndarray) -> np.ndarray:
         """``X B``, through every column, so that a NaN in any of them shows."""
         coef, out = np.ascontiguousarray(coef), np.empty((self.shape[0], coef.shape[1]))
-        for rows, slab in self.slabs(width=coef.shape[1]):
-            out[rows] = slab.times(coef, np.arange(len(coef)))
+        for rows, tile in self.tiles(width=coef.shape[1]):
+            out[rows] = tile.times(coef, np.arange(len(coef)))
         return out
 
     def toarray(self, dtype: Any = np.float64) -> np.ndarray:
         out = np.empty(self.shape, dtype)
-        for rows, slab in self.slabs(width=self.shape[1], min_rows=1):
-            out[rows] = slab.toarray()
+        for rows, tile in self.tiles(width=self.shape[1], min_rows=1):
+            out[rows] = tile.toarray()
         return out

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .base import Matrix, Slab, row_slices
+from .base import Matrix, Tile, row_slices
 from .sparse import SPARSE_DENSITY, Sparse
 
 # With fewer values than this, a sparse copy costs more than it saves.
@@ -16,7 +16,7 @@ _WORTH_COMPACTING = 100_000
 
 
 @dataclass(frozen=True)
-class Dense(Matrix, Slab):
+class Dense(Matrix, Tile):
     values: np.ndarray
 
     @property
@@ -38,7 +38,7 @@ class Dense(Matrix, Slab):
     def with_arrays(self, arrays: Mapping[str, np.ndarray]) -> Dense:
         return Dense(arrays["X"])
 
-    def slab(self, columns: np.ndarray | None = None, shift: np.ndarray | None = None) -> Dense:
+    def tile(self, columns: np.ndarray | None = None, shift: np.ndarray | None = None) -> Dense:
         values = self.values
         if columns is not None and not np.array_equal(columns, np.arange(self.shape[1])):
             values, shift = self.select(columns).values, None if shift is None else shift[columns]
@@ -46,7 +46,7 @@ class Dense(Matrix, Slab):
             return Dense(values.astype(np.float64, copy=False))
         return Dense(np.subtract(values, shift, dtype=np.float64))
 
-    def slab_width(self, columns: np.ndarray | None) -> int:
+    def tile_width(self, columns: np.ndarray | None) -> int:
         return self.shape[1] if columns is None else len(columns)
 
     def gram_fill(self, n_rows: int) -> None:

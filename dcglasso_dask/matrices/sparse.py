@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..compiling import compiled
-from .base import Matrix, Slab, gram_slab_rows, row_slices
+from ..core.numba_options import compiled
+from .base import Matrix, Tile, gram_tile_rows, row_slices
 
 # With fewer nonzeros than this share, sparse products beat BLAS.
 SPARSE_DENSITY = 0.08
@@ -19,7 +19,7 @@ _COMMON = 0.02
 
 
 @dataclass(frozen=True)
-class Sparse(Matrix, Slab):
+class Sparse(Matrix, Tile):
     """No row names a column twice."""
 
     values: np.ndarray
@@ -73,7 +73,7 @@ class Sparse(Matrix, Slab):
         indptr = np.append(0, np.cumsum(arrays["row_length"]))
         return Sparse(arrays["values"], arrays["indices"], indptr, self.n_columns)
 
-    def slab(self, columns: np.ndarray | None = None, shift: np.ndarray | None = None) -> Sparse:
+    def tile(self, columns: np.ndarray | None = None, shift: np.ndarray | None = None) -> Sparse:
         own = self
         if shift is not None and shift.any():
             # A column far from zero has no zeros to lose.
@@ -86,7 +86,7 @@ class Sparse(Matrix, Slab):
         values = np.ascontiguousarray(own.values, np.float64)
         return Sparse(values, indices, own.indptr.astype(np.int64), own.n_columns)
 
-    def slab_width(self, columns: np.ndarray | None) -> int:
+    def tile_width(self, columns: np.ndarray | None) -> int:
         return 2 * len(self.values) // max(self.shape[0], 1)
 
     def gram_fill(self, n_rows: int) -> np.ndarray:
@@ -124,7 +124,7 @@ class Sparse(Matrix, Slab):
         if len(self.values) <= 2 * SPARSE_DENSITY * n_rows * width:
             _gram(self.indptr, self.indices, self.values, weight, out)
             return out[first:]
-        for rows in row_slices(n_rows, width, gram_slab_rows(width)):
+        for rows in row_slices(n_rows, width, gram_tile_rows(width)):
             rooted = self[rows].toarray() * np.sqrt(weight[rows, None])
             out += rooted.T @ rooted
         return out[first:]

@@ -6,12 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import gammaln
 
-from ..groups import Groups
-from ..solver.guess import Guess
+from ..core.groups import Groups
 from ..solver.losses import Loss
 from ..solver.path import extend_path, further_alphas, solve_path
 from ..solver.refit import Refit, refit
-from ..solver.solutions import Path
+from ..solver.solutions import Path, WarmStart
 
 EBIC_GAMMA = 0.5
 # A criterion that has not fallen over this many more degrees of freedom seldom does later.
@@ -58,11 +57,11 @@ def scored_path(
     loss: Loss,
     groups: Groups,
     selector: "Selector",
-    guess: Guess | None = None,
+    warm_start: WarmStart | None = None,
     report: Callable[[int, int], None] | None = None,
 ) -> Path:
     """The path, which goes on while its criterion falls unless the user fixed its end."""
-    path = solve_path(loss, groups, watcher=selector, report=report, guess=guess)
+    path = solve_path(loss, groups, watcher=selector, report=report, warm_start=warm_start)
     while still_falls(np.array(selector.scores), path.alphas):
         if not (further := further_alphas(path)).size:
             path.cut_short = True

@@ -11,31 +11,28 @@ from typing import Any
 
 import numpy as np
 
+from ..core.groups import Groups
 from ..errors import InputError
 from ..families.base import Family
-from ..groups import Groups
 from ..matrices.block import Block, Summable
 from ..parallel.graphs import Call
-from ..parallel.labelled_splits import by_fold, by_unit
 from ..parallel.progress import ProgressLine
 from ..parallel.rows import Rows
 from ..parallel.shards import reductions
 from ..parallel.shared_passes import side_by_side
-from ..parallel.split import Split, make_split
+from ..parallel.splits import Split, by_fold, by_unit, make_split
 from ..parallel.threads import threaded
-from ..solver.coordinates import by_output
-from ..solver.correction import knots_of
-from ..solver.guess import Guess
 from ..solver.losses import Loss, MomentLoss, RowLoss, merged_for
-from ..solver.moments import Moments
+from ..solver.moments import Moments, by_output
 from ..solver.passes import deviances
 from ..solver.path import default_alphas, further_alphas, solve_path
+from ..solver.proximal_newton import coarse_grid_of
 from ..solver.settings import SolverSettings
-from ..solver.solutions import Path
+from ..solver.solutions import Path, WarmStart
 from .criteria import still_falls
-from .exact import Choice, Problem, posed
+from .exact import Choice, PathProblem, set_up_path
 from .first_pass import Found, first_pass
-from .shards import as_moments, scarcity
+from .vote import as_moments, scarcity
 
 # For each fold, its weight and then its deviance at each alpha.
 HeldOut = np.ndarray
@@ -56,12 +53,12 @@ def choose_by_cross_validation(
 ) -> Choice:
     """The least held-out loss, or the largest alpha within ``one_error`` of that."""
     with (
-        posed(data, groups, settings) as problem,
+        set_up_path(data, groups, settings) as problem,
         ProgressLine("cross-validation", "alphas") as line,
     ):
         split = _split(data, settings.family, n_folds, seed, rarest)
         n_folds = split.n_shards
-        kind = _FoldsAtHand if problem.is_at_hand else _SharedFolds
+        kind = _FoldsInMemory if problem.is_in_memory else _SharedFolds
         folds = (_MomentFolds if problem.has_room_for_moments(n_folds) else kind)(
             problem, split, line
         )
@@ -99,19 +96,21 @@ def _split(data: Rows, family: Family, n_folds: int, seed: int, rarest: int) -> 
 class _Folds(ABC):
     """The fits on all rows but each fold's, and last that on all rows."""
 
-    def __init__(self, problem: Problem, split: Split, line: ProgressLine) -> None:
+    def __init__(self, problem: PathProblem, split: Split, line: ProgressLine) -> None:
         self.problem, self.split, self.line, self.passes = problem, split, line, 1
         self._solved = [0] * (split.n_shards + 1)
 
     @abstractmethod
     def solve(self, alphas: np.ndarray | None) -> tuple[Path, HeldOut]: ...
 
-    def _path(self, number: int, loss: Loss, alphas: Any, guess: Guess | None = None) -> Path:
+    def _path(
+        self, number: int, loss: Loss, alphas: Any, warm_start: WarmStart | None = None
+    ) -> Path:
         def report(done: int, total: int) -> None:
             self._solved[number] = done
             self.line.update(sum(self._solved), total * len(self._solved))
 
-        return solve_path(loss, self.problem.groups, alphas, report=report, guess=guess)
+        return solve_path(loss, self.problem.groups, alphas, report=report, warm_start=warm_start)
 
 
 def _all_but_each(moments: list[Moments], rest: Moments | None = None) -> Iterator[Moments]:
@@ -159,18 +158,18 @@ class _MomentFolds(_Folds):
         return whole, np.array(held_out)
 
 
-class _FoldsAtHand(_Folds):
+class _FoldsInMemory(_Folds):
     """One fit after another, each from the path on all rows."""
 
     def solve(self, alphas: np.ndarray | None) -> tuple[Path, HeldOut]:
         problem, block, held_out = self.problem, self.problem.data.block, []
-        loss, guess = problem.loss(0.0 if alphas is None else alphas[-1])
-        whole, fold = self._path(-1, loss, alphas, guess), self.split.of(block, 0)
-        guess = guess and Guess.of(whole, knots_of(whole.alphas))
+        loss, warm_start = problem.loss(0.0 if alphas is None else alphas[-1])
+        whole, fold = self._path(-1, loss, alphas, warm_start), self.split.of(block, 0)
+        warm_start = warm_start and WarmStart.of(whole, coarse_grid_of(whole.alphas))
         self.passes = loss.passes
         for k in range(self.split.n_shards):
             loss = problem.loss_in_memory(_without(block, fold == k))
-            path, family = self._path(k, loss, whole.alphas, guess), loss.family
+            path, family = self._path(k, loss, whole.alphas, warm_start), loss.family
             own = (
                 merged_for(family, block[np.flatnonzero(fold == k)]) if family.separable else block
             )
@@ -192,7 +191,10 @@ class _SharedFolds(_Folds):
         return first_pass(self.data, self.problem.groups, self.problem.settings, 0.0, self.split)
 
     def solve(self, alphas: np.ndarray | None) -> tuple[Path, HeldOut]:
-        settings, (moments, guess) = self.problem.settings, (self.found.moments, self.found.guess)
+        settings, (moments, warm_start) = (
+            self.problem.settings,
+            (self.found.moments, self.found.warm_start),
+        )
         trained = [*_all_but_each(moments), reduce(operator.add, moments)]
         if alphas is None:
             whole = RowLoss(self.data, settings, trained[-1])
@@ -200,7 +202,7 @@ class _SharedFolds(_Folds):
             self.passes += whole.passes
 
         def fit(k: int, rows: Summable) -> Path:
-            return self._path(k, RowLoss(rows, settings, trained[k]), alphas, guess)
+            return self._path(k, RowLoss(rows, settings, trained[k]), alphas, warm_start)
 
         def judge(own: Path, rows: Summable) -> np.ndarray:
             return _held_out(own, deviances(rows, settings.family, *own.on_user_scale()))

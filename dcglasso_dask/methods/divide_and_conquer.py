@@ -1,4 +1,4 @@
-"""DC-gLasso: Algorithms 1 and 2 of Chen and Zhu (2016), and the pooled steps that may follow."""
+"""DC-gLasso: Algorithms 1 and 2 of Chen and Zhu (2016), and the pooled steps that follow them."""
 
 from __future__ import annotations
 
@@ -12,28 +12,54 @@ import dask.array as da
 import numpy as np
 from dask.delayed import Delayed
 
+from ..core.groups import Groups
 from ..errors import InputError
-from ..groups import Groups
 from ..parallel.cluster import Resources, resending_lost_input, resources
 from ..parallel.graphs import Call, as_array, gather, run, run_and_keep, tasks, tree_sum
-from ..parallel.labelled_splits import by_unit
 from ..parallel.progress import ProgressLine
 from ..parallel.rows import Rows
 from ..parallel.shards import sharded
-from ..parallel.split import make_split
-from ..solver.coordinates import Coordinates
+from ..parallel.splits import by_unit, make_split
 from ..solver.losses import Loss, MomentLoss, RowLoss
+from ..solver.moments import Coordinates
 from ..solver.refit import Refit, refit
 from ..solver.settings import SolverSettings
-from .average import ShardRefit, average, refit_each, shard_weights
-from .averaging import CommonScale
+from .average import CommonScale, ShardRefit, average, refit_each, shard_weights
+from .cross_validation import choose_by_cross_validation
 from .exact import Choice
-from .refine import Round, refine
+from .refine import Round, SelectionDiagnostics, diagnose_selection, refine
 from .resume import resumed
-from .review import Review, review
-from .shards import plan_shards
-from .shrunken import candidates_of, shrunken_fit
-from .vote import Ballot, count_votes, local_fit, pooled_moments
+from .vote import Ballot, count_votes, local_fit, plan_shards, pooled_moments
+
+N_FOLDS = 5
+# The path is coarse and short, and goes on only while the held-out loss falls. Its far end, where a
+# likelihood overfits, would take most of the time.
+_MOST_ALPHAS, _FIRST_RATIO = 26, 3e-3
+
+
+def candidates_of(ballots: list[Ballot], groups: Groups) -> np.ndarray:
+    """The groups on any shard's path, which runs well past that shard's own choice."""
+    entered = np.concatenate([ballot.entered for ballot in ballots])
+    return groups.closed(np.isin(np.arange(len(groups)), entered) | groups.unpenalised)
+
+
+def shrunken_fit(
+    data: Rows,
+    groups: Groups,
+    candidates: np.ndarray,
+    settings: SolverSettings,
+    seed: int,
+    rarest: int,
+) -> Choice:
+    """The penalised fit of the ``candidates`` on all rows. It has just their columns."""
+    columns = np.flatnonzero(groups.union(candidates))
+    if len(columns) < data.n_features:
+        data, settings = replace(data.select(columns), fingerprint=None), settings.select(columns)
+    n_alphas = min(settings.n_alphas, _MOST_ALPHAS)
+    settings = replace(settings, n_alphas=n_alphas, first_ratio=_FIRST_RATIO)
+    return choose_by_cross_validation(
+        data, groups.subset(candidates), settings, N_FOLDS, seed, rarest
+    )
 
 
 @dataclass(frozen=True)
@@ -70,7 +96,7 @@ class Outcome:
     ballots: list[Ballot]
     voted: np.ndarray
     estimate: Estimate
-    review: Review
+    review: SelectionDiagnostics
 
     @property
     def model(self) -> tuple[Any, np.ndarray]:
@@ -124,7 +150,7 @@ class _Fit:
         shards, ballots = self.local_fits(shards)  # step 2
         kept, cast, voted = self.vote(shards, ballots)  # step 3
         if self.options.fold_seed is not None and (estimate := self.shrunken(cast, rarest)):
-            return Outcome(cast, voted, estimate, Review())
+            return Outcome(cast, voted, estimate, SelectionDiagnostics())
         pooled = self.pooled_loss(kept, cast)
         if self.options.refine or self.options.combine == "pooled" or not voted.any():
             estimate = self.pooled_refit(pooled, voted)
@@ -222,9 +248,11 @@ class _Fit:
             groups.closed(selected | groups.unpenalised), intercept, coef, choice=choice
         )
 
-    def check(self, pooled: Loss, estimate: Estimate) -> Review:
+    def check(self, pooled: Loss, estimate: Estimate) -> SelectionDiagnostics:
         point = pooled.from_user_scale(estimate.intercept, estimate.coef)
         with ProgressLine("check on all rows", "steps"):
-            found = review(pooled, self.groups, estimate.selected, *point, not self.options.refine)
+            found = diagnose_selection(
+                pooled, self.groups, estimate.selected, *point, not self.options.refine
+            )
         # One shard has made its choice on all rows already.
         return found if self.plan.n_shards > 1 else replace(found, unsupported=[])

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from ..core.float_keys import coarsened, ordered_keys
 from ..families.base import Family, share_explained
-from ..float_keys import coarsened, ordered_keys
 from ..matrices.block import Block
 from ..parallel.chunks import by_rows
 from ..parallel.rows import Rows

@@ -10,22 +10,19 @@ from typing import Any, cast
 
 import numpy as np
 
-from ..groups import Groups
+from ..core.groups import Groups
 from ..matrices.block import Block
-from ..parallel.blas import blas_threads, one_blas_thread
 from ..parallel.cluster import Resources, local_resources, resources
 from ..parallel.progress import ProgressLine
 from ..parallel.rows import Rows
-from ..parallel.threads import threaded, useful_threads
-from ..solver.budget import NARROW
-from ..solver.guess import Guess
+from ..parallel.threads import blas_threads, one_blas_thread, threaded, useful_threads
 from ..solver.losses import Loss, MomentLoss, RowLoss, loss_in_memory
 from ..solver.moments import block_moments
 from ..solver.path import solve_path
-from ..solver.settings import SolverSettings
-from ..solver.solutions import Path
+from ..solver.settings import NARROW, SolverSettings
+from ..solver.solutions import Path, WarmStart
 from .criteria import Selector, scored_path
-from .first_pass import first_pass, guess_in_memory
+from .first_pass import first_pass, warm_start_in_memory
 
 # On fewer values than this, waking BLAS's threads costs more than they save.
 SMALL = 200_000
@@ -45,7 +42,7 @@ class Choice:
 
 
 @dataclass(frozen=True)
-class Problem:
+class PathProblem:
     data: Rows
     groups: Groups
     settings: SolverSettings
@@ -59,24 +56,26 @@ class Problem:
         fits = budget.whole_is_cheap(p) if alone else budget.holds_whole(p, copies)
         return self.settings.family.quadratic and fits
 
-    def loss(self, least: float = 0.0) -> tuple[Loss, Guess | None]:
+    def loss(self, least: float = 0.0) -> tuple[Loss, WarmStart | None]:
         """With a guess at the path down to the alpha ``least``, where one helps."""
         if self.has_room_for_moments(1):
             moments = self.data.summable(self.n_threads).sum(block_moments, True)
             loss: Loss = MomentLoss(moments, self.settings)
             loss.passes = 1
             return loss, None
-        if self.is_at_hand:
+        if self.is_in_memory:
             loss = self.loss_in_memory(self.data.block)
-            return loss, guess_in_memory(cast(Block, loss.block), self.groups, self.settings, least)
+            return loss, warm_start_in_memory(
+                cast(Block, loss.block), self.groups, self.settings, least
+            )
         data = self.data.kept_if_small(self.available)
         found = first_pass(data, self.groups, self.settings, least)
         loss = RowLoss(data, self.settings, found.moments[0])
         loss.passes += 1
-        return loss, found.guess
+        return loss, found.warm_start
 
     @property
-    def is_at_hand(self) -> bool:
+    def is_in_memory(self) -> bool:
         """Whether passes are cheap and go unrecorded."""
         return self.data.in_memory and not self.data.journal
 
@@ -85,19 +84,19 @@ class Problem:
 
 
 @contextmanager
-def posed(data: Rows, groups: Groups, settings: SolverSettings) -> Iterator[Problem]:
+def set_up_path(data: Rows, groups: Groups, settings: SolverSettings) -> Iterator[PathProblem]:
     available = local_resources() if data.in_memory else resources()
-    at_hand = data.in_memory and not data.journal
+    in_memory = data.in_memory and not data.journal
     small = data.in_memory and data.n_rows * data.n_features < SMALL
-    n_threads = useful_threads(data.X, blas_threads()) if at_hand else 1
+    n_threads = useful_threads(data.X, blas_threads()) if in_memory else 1
     settings = replace(
         settings,
         budget=data.budget(available, settings.family),
-        mixed_precision=at_hand,
+        mixed_precision=in_memory,
         in_pairs=n_threads > 1,
     )
     with data.naming_bad_values(), one_blas_thread() if small or n_threads > 1 else nullcontext():
-        yield Problem(
+        yield PathProblem(
             data, groups.for_outputs(settings.family.n_outputs), settings, available, n_threads
         )
 
@@ -106,9 +105,9 @@ def exact_path(
     data: Rows, groups: Groups, settings: SolverSettings, alphas: np.ndarray | float | None
 ) -> Choice:
     """The path, ending on the last of ``alphas``."""
-    with posed(data, groups, settings) as problem, ProgressLine("path", "alphas") as line:
-        loss, guess = problem.loss(0.0 if alphas is None else float(np.min(alphas)))
-        path = solve_path(loss, problem.groups, alphas, report=line.update, guess=guess)
+    with set_up_path(data, groups, settings) as problem, ProgressLine("path", "alphas") as line:
+        loss, warm_start = problem.loss(0.0 if alphas is None else float(np.min(alphas)))
+        path = solve_path(loss, problem.groups, alphas, report=line.update, warm_start=warm_start)
     return Choice(path, len(path.alphas) - 1, path.loss.passes)
 
 
@@ -117,7 +116,7 @@ def choose_by_criterion(data: Rows, groups: Groups, settings: SolverSettings) ->
         settings.family.quadratic and data.n_features * settings.family.n_outputs <= NARROW
     )
     selector = Selector(stop_early=not whole_path_is_cheap)
-    with posed(data, groups, settings) as problem, ProgressLine("path", "alphas") as line:
-        loss, guess = problem.loss()
-        path = scored_path(loss, problem.groups, selector, guess, line.update)
+    with set_up_path(data, groups, settings) as problem, ProgressLine("path", "alphas") as line:
+        loss, warm_start = problem.loss()
+        path = scored_path(loss, problem.groups, selector, warm_start, line.update)
     return Choice(path, selector.best, path.loss.passes, np.array(selector.scores))

@@ -7,18 +7,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..core.groups import Groups
 from ..errors import InputError
-from ..groups import Groups
 from ..matrices.block import Block, concatenate
 from ..parallel.graphs import Call
 from ..parallel.rows import Rows
-from ..parallel.split import Split
-from ..solver.budget import NARROW
-from ..solver.guess import Guess
+from ..parallel.splits import Split
 from ..solver.losses import local_loss
 from ..solver.moments import Moments, block_moments
 from ..solver.path import solve_path
-from ..solver.settings import SolverSettings
+from ..solver.settings import NARROW, SolverSettings
+from ..solver.solutions import WarmStart
 
 # A sample has this many rows a column, and at least so many.
 ROWS_A_COLUMN, LEAST_ROWS = 40, 4000
@@ -48,9 +47,9 @@ def sample_of(block: Block, share: float) -> Block:
     return block[places[places < len(block)].astype(np.int64)]
 
 
-def guess_from(
+def warm_start_from(
     sample: Block, groups: Groups, settings: SolverSettings, least: float
-) -> Guess | None:
+) -> WarmStart | None:
     """The sample's path, down to the alpha ``least`` or to where it would only fit its noise."""
     rough = replace(settings, tol=_ROUGH, n_alphas=1, max_iter=min(settings.max_iter, 200))
     try:
@@ -69,14 +68,14 @@ def guess_from(
         max(least or largest * (settings.alpha_min_ratio or 0.0), noise), largest / _SPACING
     )
     count = int(np.ceil(np.log(largest / least) / np.log(_SPACING)))
-    return Guess.of(solve_path(loss, groups, np.geomspace(largest, least, count + 1)[1:]))
+    return WarmStart.of(solve_path(loss, groups, np.geomspace(largest, least, count + 1)[1:]))
 
 
-def guess_in_memory(
+def warm_start_in_memory(
     block: Block, groups: Groups, settings: SolverSettings, least: float = 0.0
-) -> Guess | None:
+) -> WarmStart | None:
     share = sample_share(len(block), block.X.shape[1], settings, lazy=False)
-    return guess_from(sample_of(block, share), groups, settings, least) if share else None
+    return warm_start_from(sample_of(block, share), groups, settings, least) if share else None
 
 
 @dataclass(frozen=True)
@@ -85,7 +84,7 @@ class Found:
 
     moments: list[Moments]
     samples: list[Block]
-    guess: Guess | None = None
+    warm_start: WarmStart | None = None
 
     def __add__(self, other: Found) -> Found:
         return Found(
@@ -116,7 +115,9 @@ def _look_at(block: Block, start: int, share: float, folds: Split | None) -> Fou
 
 
 def _guessed(found: Found, groups: Groups, settings: SolverSettings, least: float) -> Found:
-    guess = (
-        guess_from(concatenate(found.samples), groups, settings, least) if found.samples else None
+    warm_start = (
+        warm_start_from(concatenate(found.samples), groups, settings, least)
+        if found.samples
+        else None
     )
-    return Found(found.moments, [], guess)
+    return Found(found.moments, [], warm_start)

@@ -15,22 +15,23 @@ from ..families.base import CoupledFamily, Family
 from ..parallel.chunks import by_rows
 from ..parallel.cluster import local_resources, resources
 from ..parallel.rows import Rows
-from ..solver.budget import GramBudget
-from ..solver.curvature import Curvature
+from ..solver.hessians import Curvature
 from ..solver.losses import Loss, RowLoss
 from ..solver.moments import Moments
-from ..solver.passes import Models, bound_to
+from ..solver.passes import LinearPredictors, bound_to
 from ..solver.refit import PivotedCholesky, refit
-from ..solver.settings import SolverSettings
+from ..solver.settings import GramBudget, SolverSettings
 from .estimates import ALIASED, NO_RESIDUAL, REASONS, UNBOUNDED, Estimates, GroupTest
 from .sandwich import (
     Meat,
     Scorer,
     influential_units,
+    p_value_of_scores,
+    projection_for_test,
     row_meat,
+    scaled_without_outcomes,
     unit_meat,
 )
-from .score_test import p_value_of_scores, projection_for_test, scaled_without_outcomes
 
 # Where a likelihood has no maximum, each Newton step divides the curvature along the way to it by
 # about e. A direction that keeps less than this share over so many steps is such a way.
@@ -93,7 +94,7 @@ class _Problem:
             projection[last, last] = 1 / (
                 loss.moments.weight * loss.family.evidence(loss.moments.y_mean)
             )
-        models = Models.of(self.bound_family, np.array([level]), raw[None])
+        models = LinearPredictors.of(self.bound_family, np.array([level]), raw[None])
         return Scorer.at(self.data, models, loss.centre[::size], loss.factor[::size], projection)
 
     def meat(self, scorer: Scorer) -> Meat:

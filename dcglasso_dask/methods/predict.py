@@ -15,9 +15,8 @@ from ..parallel.chunks import by_rows, whole_rows
 from ..parallel.cluster import resources
 from ..parallel.graphs import Call
 from ..parallel.rows import Rows, bad_values
-from ..solver.coordinates import NonFiniteError
 from ..solver.losses import NO_COLUMNS, RowLoss
-from ..solver.moments import Moments, block_moments
+from ..solver.moments import Moments, NonFiniteError, block_moments
 from ..solver.refit import refit
 from ..solver.settings import SolverSettings
 from .responses import require_log_link

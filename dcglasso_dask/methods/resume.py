@@ -11,31 +11,28 @@ from typing import Any
 
 from dask.delayed import Delayed
 
+from ..core.groups import Groups
 from ..errors import InputError
-from ..families.keyed_sums import KeyedSums
-from ..families.risk_sums import RiskSums
-from ..groups import Groups
+from ..families.risk_sets import KeyedSums, RiskSums
 from ..matrices.block import Block
 from ..parallel.checkpoint import Checkpoint, digest
 from ..parallel.graphs import Call, tasks
 from ..parallel.rows import Rows
 from ..parallel.shards import Pieces
-from ..parallel.split import Split
-from ..solver.budget import GramBudget
-from ..solver.curvature import HessianSums
-from ..solver.guess import Guess
+from ..parallel.splits import Split
+from ..solver.hessians import HessianSums
 from ..solver.moments import Moments
 from ..solver.passes import Sums
-from ..solver.settings import SolverSettings
+from ..solver.settings import GramBudget, SolverSettings
+from ..solver.solutions import WarmStart
 from .first_pass import Found
-from .shards import Shard
-from .vote import Ballot, local_fit
+from .vote import Ballot, Shard, local_fit
 
 
 def with_journal(data: Rows, location: Any) -> Rows:
     if not location:
         return data
-    kinds = Moments, Sums, HessianSums, KeyedSums, RiskSums, Found, Guess, Pieces
+    kinds = Moments, Sums, HessianSums, KeyedSums, RiskSums, Found, WarmStart, Pieces
     journal = Checkpoint.open(location, kinds)
     identity = data.fingerprint or data.add_up("hash", Call(_hashes))
     return replace(data, journal=replace(journal, key=digest(journal.key, identity)))

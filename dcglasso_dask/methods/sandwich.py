@@ -1,7 +1,14 @@
-"""The middle of the sandwich: sums over independent rows, or units, of their scores' products.
+"""The middle of the sandwich covariance, and the score test for groups too thin for Wald's test.
 
 A fit pulls each unit's residuals towards zero, by the unit's leverage. The scores are corrected
 for that as in Bell and McCaffrey (2002), which is known as CR2, and for single rows as HC2.
+
+Wald's test inverts the sandwich, which magnifies its noise, and takes it at the refit, where a
+level with few events has a variance that follows its estimate. This test does neither. It takes the
+scores of the group's columns at the fit without them. If the group has no effect, the product of
+two different units' scores has the mean 0, whatever their variances. So the statistic is the sum of
+all such products, as in Chen and Qin (2010), and its reference is a chi-squared distribution with
+the same spread.
 """
 
 from __future__ import annotations
@@ -12,16 +19,18 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
+from scipy.special import chdtrc
 
 from ..families.base import CoupledFamily, Terms
-from ..families.keyed_sums import KeyedSums
-from ..matrices.base import Slab, gram_slab_rows, row_slices
+from ..families.risk_sets import KeyedSums
+from ..matrices.base import Tile, gram_tile_rows, row_slices
 from ..matrices.block import Block
 from ..parallel.graphs import Call, run, tasks, tree_sum
-from ..parallel.labelled_splits import scrambled
 from ..parallel.rows import Rows
-from ..solver.coordinates import NonFiniteError
-from ..solver.passes import Models
+from ..parallel.splits import scrambled
+from ..solver.moments import NonFiniteError
+from ..solver.passes import LinearPredictors
+from ..solver.refit import PivotedCholesky
 
 # Units are summed in buckets, each of which could hold this many bytes of scores.
 _BUCKET_BYTES = 2**26
@@ -58,7 +67,7 @@ class RowScores:
 class Scorer:
     """A fit, and the coordinates of its parameters: ``(X - centre) * factor``, and then 1."""
 
-    models: Models
+    models: LinearPredictors
     centre: np.ndarray
     factor: np.ndarray
     # The inverse Hessian of the fit, which turns a score into its influence on the parameters. For
@@ -70,7 +79,7 @@ class Scorer:
     def at(
         cls,
         data: Rows,
-        models: Models,
+        models: LinearPredictors,
         centre: np.ndarray,
         factor: np.ndarray,
         projection: np.ndarray,
@@ -93,25 +102,25 @@ class Scorer:
         """The columns of the projection whose products are summed."""
         return slice(self.width, None) if self.is_test else slice(None)
 
-    def slabs(self, block: Block) -> Iterator[tuple[Block, Slab, np.ndarray, np.ndarray, Terms]]:
-        """A few rows at a time: as a block, as a slab, standardised, and their eta and terms."""
+    def tiles(self, block: Block) -> Iterator[tuple[Block, Tile, np.ndarray, np.ndarray, Terms]]:
+        """A few rows at a time: as a block, as a tile, standardised, and their eta and terms."""
         size = self.models.family.n_outputs
-        fewest = max(gram_slab_rows(self.width) // (4 * size), 1)
+        fewest = max(gram_tile_rows(self.width) // (4 * size), 1)
         for span in row_slices(len(block), 4 * size * self.width, fewest):
-            for rows, slab, eta in self.models.predictors(part := block[span]):
+            for rows, tile, eta in self.models.predictors(part := block[span]):
                 X = np.ones((len(eta), len(self.centre) + 1))
-                X[:, :-1] = (slab.toarray() - self.centre) * self.factor
+                X[:, :-1] = (tile.toarray() - self.centre) * self.factor
                 loss, residual, curvature = self.models.family.terms(part.y[rows, None], eta)
-                yield part[rows], slab, X, eta[:, 0], (loss[:, 0], residual[:, 0], curvature[:, 0])
+                yield part[rows], tile, X, eta[:, 0], (loss[:, 0], residual[:, 0], curvature[:, 0])
 
     def scores(self, block: Block) -> Iterator[RowScores]:
         family = self.models.family
         size = family.n_outputs
         by_column = self.projection.reshape(len(self.centre) + 1, -1)
-        # On the scale of X, a slab of factors multiplies only its nonzeros.
+        # On the scale of X, a tile of factors multiplies only its nonzeros.
         unscaled = by_column[:-1] * self.factor[:, None]
         constant = by_column[-1] - self.centre @ unscaled
-        for rows, slab, X, eta, terms in self.slabs(block):
+        for rows, tile, X, eta, terms in self.tiles(block):
             weights = rows.weights[:, None]
             residuals, curvatures = (term.reshape(len(X), size) * weights for term in terms[1:])
             if isinstance(family, CoupledFamily) and self.centres is not None:
@@ -119,7 +128,7 @@ class Scorer:
                 projected_X = (X @ by_column)[:, None]
                 projected_scores = np.hstack([scores, residuals]) @ by_column
             else:
-                projected_X = slab.times(unscaled, np.arange(len(unscaled))) + constant
+                projected_X = tile.times(unscaled, np.arange(len(unscaled))) + constant
                 projected_X = projected_X.reshape(len(X), size, -1)
                 projected_scores = np.einsum("ik,ikj->ij", residuals, projected_X)
             by_output = np.einsum("ij,kl->ikjl", X, np.eye(size)).reshape(len(X), size, -1)
@@ -134,7 +143,7 @@ def _tallies(block: Block, scorer: Scorer) -> np.ndarray:
     family = scorer.models.family
     assert isinstance(family, CoupledFamily)
     total = None
-    for rows, _, X, eta, terms in scorer.slabs(block):
+    for rows, _, X, eta, terms in scorer.tiles(block):
         tallies = family.tallies(rows, eta, terms[2], 0, X.shape[1]).tocsr()
         total = np.zeros((tallies.shape[0], X.shape[1])) if total is None else total
         reached = np.flatnonzero(np.diff(tallies.indptr))
@@ -355,3 +364,67 @@ def _meat_of_units(units: _Units, scorer: Scorer) -> Meat:
             projected_roots = projected.reshape(len(roots), size, -1)
             total += _corrected_meat(scorer, roots, projected_roots, scores.T[places])
     return replace(total, within_squares=within_squares, curvature=float(curvatures.sum()))
+
+
+# A tested direction is aliased if the other columns leave less than this share of its curvature.
+_REDUNDANT = 1e-8
+
+
+def projection_for_test(hessian: np.ndarray, others: np.ndarray, tested: np.ndarray) -> np.ndarray:
+    """The `Scorer.projection` of the fit of the parameters ``others``, for a test of ``tested``.
+
+    Its last columns are the directions that only the tested parameters span, with unit curvature.
+    """
+    inverse = np.zeros_like(hessian)
+    factor = PivotedCholesky(hessian[np.ix_(others, others)])
+    inverse[np.ix_(others, others)] = factor.solve(np.eye(len(others)))
+    sizes = np.sqrt(hessian.diagonal()[tested])
+    directions = np.eye(len(hessian))[:, tested] - inverse @ hessian[:, tested]
+    directions /= np.where(sizes > 0, sizes, np.inf)
+    curvatures, axes = np.linalg.eigh(directions.T @ hessian @ directions)
+    spanned = curvatures > _REDUNDANT
+    return np.hstack([inverse, directions @ axes[:, spanned] / np.sqrt(curvatures[spanned])])
+
+
+def scaled_without_outcomes(data: Rows, scorer: Scorer) -> Scorer:
+    """With the tested directions scaled by their expected curvature, and not the observed one.
+
+    The observed one is large just where the outcomes are, which would bias the statistic.
+    """
+    gram = data.sum(_expected_gram, scorer)
+    about_means = gram[1:, 1:] - np.outer(gram[0, 1:], gram[0, 1:]) / gram[0, 0]
+    curvatures, axes = np.linalg.eigh(
+        gram[1:, 1:] if scorer.models.family.separable else about_means
+    )
+    projection = scorer.projection.copy()
+    projection[:, scorer.reported] = projection[:, scorer.reported] @ axes / np.sqrt(curvatures)
+    return replace(scorer, projection=projection)
+
+
+def _expected_gram(block: Block, scorer: Scorer) -> np.ndarray:
+    """That of a column of ones, and then of the tested directions."""
+    directions = scorer.projection[:, scorer.reported]
+    gram = np.zeros((directions.shape[1] + 1,) * 2)
+    for rows, _, X, eta, _ in scorer.tiles(block):
+        roots = np.sqrt(rows.weights * scorer.models.family.expected_curvature(eta))
+        columns = np.column_stack([X[:, -1], X @ directions]) * roots[:, None]
+        gram += columns.T @ columns
+    return gram
+
+
+def p_value_of_scores(total_score: np.ndarray, curvature: np.ndarray, meat: Meat) -> float:
+    """From the sum of the tested scores, their Hessian, and their sums of products."""
+    df, variance_sum = len(total_score), meat.products.trace()
+    statistic = total_score @ total_score - variance_sum
+    found_spread = np.sum(meat.products**2) - meat.diagonal
+    # A level with no event has scores that hardly vary, and would seem to be known exactly. So the
+    # spread is at least that which the family expects, at the dispersion within units.
+    dispersion = meat.within_squares / meat.curvature
+    expected_spread = dispersion**2 * (np.sum(curvature**2) - meat.expected_diagonal)
+    spread = max(found_spread, expected_spread)
+    if not spread > 0:
+        return np.nan
+    # Scores that are correlated, or differ in variance, act as fewer, with a longer tail.
+    effective_df = np.clip(variance_sum**2 / max(found_spread, np.finfo(float).tiny), 1, df)
+    chi_squared = effective_df + statistic * np.sqrt(effective_df / spread)
+    return float(chdtrc(effective_df, max(chi_squared, 0.0)))

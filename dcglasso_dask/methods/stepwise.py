@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..groups import Groups
+from ..core.groups import Groups
 from ..solver.losses import Loss
 from ..solver.refit import Refit, solver_for
 from .criteria import Criterion

@@ -1,19 +1,87 @@
-"""Round one: each shard fits a path and names its groups, and the ballots are counted."""
+"""Round one: the rows are cut into shards, each names its groups, and the ballots are counted."""
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from ..groups import Groups
+from ..core.groups import Groups
+from ..errors import InputError
+from ..families.base import Family
+from ..matrices.block import Block
+from ..parallel.cluster import Resources
+from ..parallel.rows import Rows
+from ..parallel.shards import Reduction
 from ..solver.losses import local_loss
-from ..solver.moments import Moments
-from ..solver.settings import SolverSettings
+from ..solver.moments import Moments, block_moments
+from ..solver.settings import NARROW, SolverSettings
 from .criteria import Selector, scored_path
-from .first_pass import guess_in_memory
+from .first_pass import warm_start_in_memory
 from .refine import prune
-from .shards import Shard
+
+Shard = Block | Moments
+
+# Below this many rows a shard's vote means little.
+MIN_AUTO_ROWS = 1000
+MIN_AUTO_ROWS_OF_A_CLASS = 100
+# With fewer shards, a false group needs the whim of only one or two.
+MIN_VOTERS = 5
+
+
+def as_moments(data: Rows) -> Reduction:
+    width = data.n_features + math.prod(data.y.shape[1:])
+    return Reduction(partial(block_moments, full=True), 8 * width**2)
+
+
+def scarcity(rarest: int, n_rows: int, family: Family) -> str:
+    own = f"{family.rarest_name} has {rarest:,} row{'s' * (rarest != 1)}"
+    return own if rarest < n_rows else f"n_samples={n_rows}"
+
+
+@dataclass(frozen=True)
+class ShardPlan:
+    n_shards: int
+    moments: Reduction | None
+
+
+def plan_shards(
+    data: Rows, n_shards: int | str, settings: SolverSettings, available: Resources, rarest: int
+) -> ShardPlan:
+    """Settle ``n_shards="auto"``, and refuse shards that cannot fit or cannot vote.
+
+    ``rarest`` counts the rows of the rarest class, or the events, or else all rows.
+    """
+    n, p = data.n_rows, data.n_features
+    n_bytes = data.n_bytes + 8 * n * (2 + math.prod(data.y.shape[1:]))
+
+    def are_moments(count: int) -> bool:
+        tall = n / count >= (p if p <= NARROW else 4 * p)
+        return settings.family.quadratic and tall and settings.budget.holds_whole(p)
+
+    if isinstance(n_shards, str):
+        meaningful = min(n // max(MIN_AUTO_ROWS, 2 * p), rarest // MIN_AUTO_ROWS_OF_A_CLASS)
+        n_shards = min(
+            available.n_workers * math.ceil(MIN_VOTERS / available.n_workers), meaningful
+        )
+        # Of two shards, either one alone would be a majority.
+        n_shards = n_shards if n_shards > 2 else 1
+        needed = math.ceil(4 * n_bytes / available.task_bytes)
+        if not are_moments(n_shards) and needed > n_shards:
+            rounds = math.ceil(max(needed, 3) / available.n_workers)
+            n_shards = min(available.n_workers * rounds, rarest)
+    if n_shards > rarest:
+        rows = scarcity(rarest, n, settings.family)
+        raise InputError(f"n_shards={n_shards} leaves some shards with nothing to fit: {rows}.")
+    if not are_moments(n_shards):
+        needed = math.ceil(4 * n_bytes / available.task_bytes)
+        work = f"A shard of {n // n_shards:,} rows and {p:,} columns"
+        advice = f"Raise n_shards (--shards) to {needed}"
+        available.require(2 * n_bytes / n_shards, work, advice, n_shards)
+    return ShardPlan(n_shards, as_moments(data) if are_moments(n_shards) else None)
+
 
 OVERLAP_VOTES = ("select-and-discard", "select-in-groups")
 
@@ -40,8 +108,8 @@ def local_fit(shard: Shard, groups: Groups, settings: SolverSettings) -> Ballot:
     loss = local_loss(shard, settings)
     # Overlapping groups shrink each other's columns unevenly, which misleads a shrunken fit.
     selector = Selector(judge_refits=groups.overlap)
-    guess = guess_in_memory(loss.block, groups, settings) if loss.block else None
-    path = scored_path(loss, groups, selector, guess)
+    warm_start = warm_start_in_memory(loss.block, groups, settings) if loss.block else None
+    path = scored_path(loss, groups, selector, warm_start)
     step = selector.sparsest_near_best(path)
     norms = groups.norms(path.latent)
     entered = np.flatnonzero(norms.any(axis=0))

@@ -21,9 +21,9 @@ from fsspec import AbstractFileSystem
 from scipy import sparse
 
 from .._version import __version__
+from ..core.locations import resolve
 from ..errors import InputError
-from ..locations import resolve
-from .locks import NPY_HEADER_LOCK
+from .threads import NPY_HEADER_LOCK
 
 # A worker that does not find this file in the folder has another disk.
 MARKER = "dcglasso-checkpoint"

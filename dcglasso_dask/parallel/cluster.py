@@ -19,9 +19,9 @@ from dask.system import CPU_COUNT
 from dask.utils import format_bytes
 
 from .._version import __version__
+from ..core.library_shims import lost_its_input
 from ..errors import InputError, list_some
-from ..internals import lost_its_input
-from ..solver.budget import GRAM_COPIES
+from ..solver.settings import GRAM_COPIES
 
 if TYPE_CHECKING:
     from distributed import Client

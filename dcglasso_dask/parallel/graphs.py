@@ -18,10 +18,10 @@ from dask.callbacks import Callback
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 
-from ..internals import count_tasks
-from .blas import one_blas_thread
+from ..core.library_shims import count_tasks
 from .cluster import active_client, explaining_failures, inside_task
 from .progress import ProgressLine
+from .threads import one_blas_thread
 
 if TYPE_CHECKING:
     from distributed import Client

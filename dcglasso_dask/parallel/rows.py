@@ -19,8 +19,8 @@ from ..families.base import Family
 from ..matrices.base import Matrix, row_slices
 from ..matrices.block import VECTORS, Block, Summable, Total, as_matrix
 from ..matrices.dense import Dense
-from ..solver.budget import GramBudget
-from ..solver.coordinates import NonFiniteError
+from ..solver.moments import NonFiniteError
+from ..solver.settings import GramBudget
 from .checkpoint import Checkpoint
 from .chunks import (
     chunk_rows,
@@ -259,7 +259,7 @@ class Rows:
         _, *kept = run_and_keep("read", gather("read"), *arrays.values())
         return replace(self, **dict(zip(arrays, kept, strict=True)))
 
-    def at_hand_if_tiny(self) -> Rows:
+    def in_memory_if_tiny(self) -> Rows:
         """Without a cluster, compute one small chunk: the graph of each pass would cost more."""
         if self.in_memory or self.X.numblocks[0] > 1 or self.n_bytes > _TINY or active_client():
             return self
@@ -291,9 +291,9 @@ def _select(chunk: Any, columns: np.ndarray) -> Matrix:
 
 
 def first_rows(chunk: Any) -> Matrix:
-    """As many as fill a slab."""
+    """As many as fill a tile."""
     X = as_matrix(chunk)
-    return X[next(row_slices(X.shape[0], X.slab_width(None)), slice(0))]
+    return X[next(row_slices(X.shape[0], X.tile_width(None)), slice(0))]
 
 
 def require_room_for_chunks(n_rows: int, like: Matrix, count: int) -> None:

@@ -22,9 +22,9 @@ from ..matrices.block import Block, concatenate
 from .chunks import CHUNK_BYTES
 from .cluster import Resources, active_client
 from .graphs import Call, scatter, tasks, tree_sum
-from .regroup import regrouped
 from .rows import Rows
-from .split import Split
+from .shuffle import regrouped
+from .splits import Split
 
 # A tree of sums holds about this many of all shards' reductions at once.
 _REDUCTION_COPIES = 12
@@ -83,7 +83,7 @@ def _take(block: Block, reduction: Reduction | None, rows: np.ndarray) -> Any:
         return reduction.of(block) if reduction else block
     if not reduction:
         return block[rows]
-    slices = list(row_slices(len(rows), block.X.slab_width(None) // 4, min_rows=2048))
+    slices = list(row_slices(len(rows), block.X.tile_width(None) // 4, min_rows=2048))
     return reduce(operator.add, (reduction.of(block[rows[own]]) for own in slices or [slice(0)]))
 
 

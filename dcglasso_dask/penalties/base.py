@@ -8,8 +8,8 @@ import numpy as np
 from numba import types
 from numba.extending import overload_method
 
-from ..compiling import METHOD_OPTIONS
-from ..groups import Groups
+from ..core.groups import Groups
+from ..core.numba_options import METHOD_OPTIONS
 
 # How many figures `Penalty.tally` may write for a group.
 N_SUMS = 4

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..compiling import inlined
-from ..groups import Groups
+from ..core.groups import Groups
+from ..core.numba_options import inlined
 from .group_lasso import shrink_group
 from .sparse_group import allowed_size
 

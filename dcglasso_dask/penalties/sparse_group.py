@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..compiling import compiled, inlined
-from ..groups import Groups
+from ..core.groups import Groups
+from ..core.numba_options import compiled, inlined
 from .group_lasso import add_up_gap, shrink_group
 
 

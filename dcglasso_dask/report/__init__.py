@@ -1,9 +1,8 @@
 """Tables, HTML and plots of a fitted model. Only `write_page` and ``plots`` load Matplotlib."""
 
-from .facts import overview
+from .groups import printable, summary_table
 from .html import model_card, write_page
-from .summary import summary_table
+from .summary import overview
 from .terminal import print_summary
-from .text import printable
 
 __all__ = ["model_card", "overview", "print_summary", "printable", "summary_table", "write_page"]

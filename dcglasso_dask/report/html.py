@@ -11,13 +11,11 @@ import numpy as np
 import xarray as xr
 
 from .._version import __version__
-from ..locations import Location
+from ..core.locations import Location
 from ..stores.atomic import refuse_existing, write_file
-from .facts import overview
-from .story import Story, metric_rows, p_value_text
-from .summary import ORDINARY, Fitted, is_sharded, strongest_first, summary_table
+from .groups import ORDINARY, Fitted, is_sharded, number, printable, strongest_first, summary_table
+from .summary import ModelSummary, metric_rows, overview, p_value_text
 from .tables import coefficient_table
-from .text import number, printable
 
 # The most rows of a table. Beyond a few thousand a browser is slow and a reader lost.
 CARD_ROWS = 10
@@ -26,7 +24,7 @@ PAGE_ROWS = 2000
 
 def model_card(model: Fitted) -> str:
     """The page's first answers, in the colours of the notebook around them."""
-    return _render("card.html", Story(model), title=type(model).__name__, limit=CARD_ROWS)
+    return _render("card.html", ModelSummary(model), title=type(model).__name__, limit=CARD_ROWS)
 
 
 def write_page(
@@ -59,10 +57,9 @@ def write_page(
     >>> data = simulate(1, 2000)
     >>> report.write_page(GroupLasso(data.groups).fit(data.X, data.y), "report.html")
     """
-    from .figures import fit_figures, quality_figures
-    from .sections import term_sections
+    from .illustrations import fit_figures, quality_figures, term_sections
 
-    story = Story(model)
+    story = ModelSummary(model)
     refuse_existing(path, overwrite=overwrite)
     page = _render(
         "page.html",
@@ -83,7 +80,7 @@ def write_page(
     write_file(path, page.encode(), overwrite=overwrite)
 
 
-def _render(template: str, story: Story, **context: Any) -> str:
+def _render(template: str, story: ModelSummary, **context: Any) -> str:
     result, evaluation = story.result, story.evaluation
     table = summary_table(result).reset_index()
     left_out = table[~table["selected"]]

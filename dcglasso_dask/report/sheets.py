@@ -11,27 +11,26 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ..locations import Location, own_path
+from ..core.locations import Location, innermost_path
 from ..stores.atomic import write_file
 from ..stores.predictions import defused
 from .effects import is_inference_of
-from .story import Story, label_texts
-from .summary import Fitted, labels
+from .groups import Fitted, labels, printable
+from .summary import ModelSummary, label_texts
 from .tables import as_table, coefficient_table
-from .text import printable
 
 SUFFIXES = (".csv", ".xlsx")
 _TEXT = ("table", "output", "group", "feature", "term", "level", "reason")
 
 
 def write_tables(model: Fitted, path: Location, *, overwrite: bool = False) -> None:
-    tables = {name: _with_text(own) for name, own in _tables(Story(model)).items()}
-    is_csv = own_path(str(path)).lower().endswith(".csv")
+    tables = {name: _with_text(own) for name, own in _tables(ModelSummary(model)).items()}
+    is_csv = innermost_path(str(path)).lower().endswith(".csv")
     content = _as_csv(tables) if is_csv else _as_workbook(tables)
     write_file(path, content, overwrite=overwrite)
 
 
-def _tables(story: Story) -> dict[str, pd.DataFrame]:
+def _tables(story: ModelSummary) -> dict[str, pd.DataFrame]:
     """``coef`` and ``effect`` are the model's own. The held-out refit's stand beside them."""
     result, inference = story.result, story.model.inference_
     if inference is not None and not is_inference_of(result, inference):
@@ -52,7 +51,7 @@ def _tables(story: Story) -> dict[str, pd.DataFrame]:
     return tables
 
 
-def _effects(story: Story, term: Any) -> pd.DataFrame:
+def _effects(story: ModelSummary, term: Any) -> pd.DataFrame:
     assert story.effects is not None
     effect = story.effects.of(term.variables, story.inference)
     own = as_table(story.result, replace(effect, refit=None))

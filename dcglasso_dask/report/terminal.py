@@ -2,10 +2,18 @@
 
 from typing import IO, Any
 
-from .facts import overview
-from .story import Story, metric_rows, p_value_text
-from .summary import ORDINARY, Fitted, is_sharded, p_values_of, strongest_first, summary_table
-from .text import count, number, printable
+from .groups import (
+    ORDINARY,
+    Fitted,
+    count,
+    is_sharded,
+    number,
+    p_values_of,
+    printable,
+    strongest_first,
+    summary_table,
+)
+from .summary import ModelSummary, metric_rows, overview, p_value_text
 
 
 def print_summary(
@@ -33,7 +41,7 @@ def print_summary(
     from rich.console import Console
     from rich.table import Column, Table
 
-    story = Story(model)
+    story = ModelSummary(model)
     result = story.result
     console = Console(file=file, markup=False, emoji=False, highlight=False, force_jupyter=False)
 

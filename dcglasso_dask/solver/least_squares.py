@@ -5,14 +5,12 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from ..penalties.base import on_groups
-from .budget import NARROW
-from .dense_quadratic import DenseQuadratic
 from .descent import extrapolate
-from .losses import Evaluation, RowLoss
-from .quadratic import Iterate, Quadratic
-from .solutions import Path
+from .losses import LossEvaluation, RowLoss
+from .quadratic import DenseQuadratic, Iterate, Quadratic
+from .settings import NARROW
+from .solutions import Path, WorkingSet
 from .sparse_descent import quadratic_on
-from .working_set import WorkingSet
 
 # Groups join the working set when their forecast KKT ratio is this near to 1. A wider margin
 # costs arithmetic and saves passes.
@@ -21,7 +19,7 @@ MARGIN_IN_MEMORY, MARGIN_DISTRIBUTED = 0.9, 0.7
 PAIRED_COLUMNS = 1000
 
 
-def follow_least_squares(path: Path, start: Evaluation, working: WorkingSet) -> None:
+def follow_least_squares(path: Path, start: LossEvaluation, working: WorkingSet) -> None:
     loss, groups, settings = path.loss, path.groups, path.loss.settings
     margin, least, batch = MARGIN_IN_MEMORY, 256, 20
     if not path.penalty.is_convex:
@@ -55,7 +53,7 @@ def follow_least_squares(path: Path, start: Evaluation, working: WorkingSet) -> 
 class _Descent:
     """Solves alphas on the working set. Each start has the gradient of the last exact checks."""
 
-    def __init__(self, path: Path, start: Evaluation, working: WorkingSet) -> None:
+    def __init__(self, path: Path, start: LossEvaluation, working: WorkingSet) -> None:
         self.path, self.working = path, working
         self.tried, self.failures = path.done, 0
         self.at_zero = start
@@ -68,7 +66,7 @@ class _Descent:
         self.factor: np.ndarray = np.zeros((0, 0), np.float32)
         self.model: Quadratic | None = None
 
-    def solve(self, steps: np.ndarray) -> Evaluation:
+    def solve(self, steps: np.ndarray) -> LossEvaluation:
         """Solve ``steps`` and certify them."""
         path, model, mending = self.path, self.model, self.tried > steps[0]
         outdated = model is None or len(model.groups) < len(self.working.chosen)
@@ -170,7 +168,7 @@ def _float32_will_do(path: Path) -> bool:
     )
 
 
-def _forecast(path: Path, steps: np.ndarray, at: Evaluation, ahead: int) -> np.ndarray:
+def _forecast(path: Path, steps: np.ndarray, at: LossEvaluation, ahead: int) -> np.ndarray:
     """The highest KKT ratios over ``steps`` and ``ahead`` more. Gradients are linear in alpha."""
     alphas = path.alphas[steps]
     if not ahead:

@@ -14,14 +14,57 @@ from scipy import sparse
 
 from ..families.base import CoupledFamily, Family
 from ..matrices.block import Block, Summable
-from .budget import columns_of
-from .coordinates import Coordinates, predictor_at
-from .curvature import Curvature, HessianRequest, curvature_from, over_outputs
-from .kept_columns import KeptColumns, scaled_columns
-from .moments import FAR_FROM_ZERO, Moments, block_moments
-from .passes import Models, batches, bound_to, gram_rows, grams_end_to_end, loss_and_gradient
-from .settings import SolverSettings
-from .sparse_hessian import SparseHessian
+from .hessians import Curvature, HessianRequest, SparseHessian, curvature_from, over_outputs
+from .moments import FAR_FROM_ZERO, Coordinates, Moments, block_moments, predictor_at
+from .passes import (
+    LinearPredictors,
+    batches,
+    bound_to,
+    gram_rows,
+    grams_end_to_end,
+    loss_and_gradient,
+)
+from .settings import SolverSettings, columns_of
+
+
+def scaled_columns(
+    block: Block, columns: np.ndarray, coordinates: Coordinates, dtype: type
+) -> np.ndarray:
+    """The columns, centred, weighted and scaled so that their products are the Gram matrix's."""
+    features = columns * coordinates.n_outputs
+    centre = coordinates.centre[features]
+    factor = coordinates.factor[features] / np.sqrt(coordinates.moments.weight)
+    out: np.ndarray = np.empty((len(block), len(columns)), dtype)
+    for rows, own in block.X.tiles(columns, width=24 * len(columns)):
+        tile = own.toarray()
+        tile -= centre
+        if block.weight is not None:
+            tile *= np.sqrt(block.weight[rows, None])
+        np.multiply(tile, factor, out=out[rows])
+    return out
+
+
+class KeptColumns:
+    """Picking columns out of X costs about as much as multiplying them, so they are kept.
+
+    It holds no reference to the loss that owns it: a cycle would keep a finished shard in memory.
+    """
+
+    def __init__(self, blocks: Sequence[Block], dtype: type) -> None:
+        self._dtype = dtype
+        self._pieces: dict[int, list[np.ndarray]] = {id(block): [] for block in blocks}
+        # The columns may take as much room as X does.
+        self.capacity = blocks[0].X.row_bytes // np.dtype(dtype).itemsize if blocks else 0
+
+    def gram_rows(
+        self, block: Block, new_columns: np.ndarray, coordinates: Coordinates
+    ) -> np.ndarray:
+        """The block's share of the products of the new columns with all that were asked for."""
+        new = scaled_columns(block, new_columns, coordinates, self._dtype)
+        pieces = self._pieces[id(block)]
+        pieces.append(new)
+        return np.hstack([new.T @ piece for piece in pieces])
+
 
 # More values than this are read from memory in each pass, and not from the cache.
 _CACHED_VALUES = 2_000_000
@@ -29,7 +72,7 @@ NO_COLUMNS = np.zeros(0, dtype=np.int64)
 
 
 @dataclass(frozen=True)
-class Evaluation:
+class LossEvaluation:
     """The loss at several points, one a row."""
 
     loss: np.ndarray
@@ -40,13 +83,13 @@ class Evaluation:
     neg_grad: np.ndarray
     curvatures: list[Curvature]
 
-    def first(self) -> Evaluation:
-        return Evaluation(*(getattr(self, f.name)[:1] for f in fields(self)))
+    def first(self) -> LossEvaluation:
+        return LossEvaluation(*(getattr(self, f.name)[:1] for f in fields(self)))
 
-    def __add__(self, other: Evaluation) -> Evaluation:
+    def __add__(self, other: LossEvaluation) -> LossEvaluation:
         names = [f.name for f in fields(self)[:-1]]
         joined = {k: np.concatenate([getattr(self, k), getattr(other, k)]) for k in names}
-        return Evaluation(**joined, curvatures=self.curvatures + other.curvatures)
+        return LossEvaluation(**joined, curvatures=self.curvatures + other.curvatures)
 
 
 class Loss(Coordinates, ABC):
@@ -69,7 +112,7 @@ class Loss(Coordinates, ABC):
         columns: np.ndarray = NO_COLUMNS,
         anchors: Sequence[int] = (),
         every: Sequence[int] = (),
-    ) -> Evaluation:
+    ) -> LossEvaluation:
         """Evaluate each row of ``coef``, with the curvature on ``columns`` at rows ``anchors``.
 
         With ``every``, the curvature is rough: in float32, and for each anchor from every so
@@ -120,7 +163,7 @@ class MomentLoss(Loss):
         columns: np.ndarray = NO_COLUMNS,
         anchors: Sequence[int] = (),
         every: Sequence[int] = (),
-    ) -> Evaluation:
+    ) -> LossEvaluation:
         count, size = len(coef), self.n_outputs
         by_output = coef.reshape(count, -1, size).swapaxes(1, 2).reshape(count * size, -1)
         used = np.flatnonzero(by_output.any(axis=0))
@@ -134,7 +177,7 @@ class MomentLoss(Loss):
         bias = np.square(mean_residual).reshape(count, size).sum(axis=1)
         loss = 0.5 * np.maximum(self._square + bias - explained, 0.0)
         curvatures = [self._curvature(columns) for _ in anchors]
-        return Evaluation(
+        return LossEvaluation(
             loss, loss, np.ones(count), 2 * loss / size, mean_residual, neg_grad, curvatures
         )
 
@@ -158,7 +201,7 @@ class RowLoss(Loss):
         super().__init__(moments or rows.sum(block_moments, False), settings)
         self.passes = int(moments is None) + (not self.family.separable)
         self._rows, self._bound = rows, bound_to(rows, self.family)
-        in_play = sum(map(len, rows.blocks)) * rows.sample.slab_width(None)
+        in_play = sum(map(len, rows.blocks)) * rows.sample.tile_width(None)
         self.bound_by_reading = settings.budget.fill is None and in_play > _CACHED_VALUES
         self._kept: KeptColumns | None = None
         size = self.n_outputs
@@ -184,7 +227,7 @@ class RowLoss(Loss):
         columns: np.ndarray = NO_COLUMNS,
         anchors: Sequence[int] = (),
         every: Sequence[int] = (),
-    ) -> Evaluation:
+    ) -> LossEvaluation:
         """The ``anchors`` are in order."""
         if isinstance(self._bound, CoupledFamily):
             every = np.minimum(every, self._bound.thinning(self.moments.count)).tolist()
@@ -200,11 +243,11 @@ class RowLoss(Loss):
 
     def _evaluate(
         self, intercept: np.ndarray, coef: np.ndarray, features: np.ndarray, request: HessianRequest
-    ) -> Evaluation:
+    ) -> LossEvaluation:
         count, size, shape = len(coef), self.n_outputs, self.family.shape
         raw = coef * self.factor
         intercept = intercept - predictor_at(self._rest, raw, shape)
-        models = Models.of(self._bound, intercept, raw, self._shift).on(self._rows)
+        models = LinearPredictors.of(self._bound, intercept, raw, self._shift).on(self._rows)
         sums = self._rows.sum(loss_and_gradient, models, request)
         self.passes += 2 - self.family.separable
 
@@ -221,7 +264,9 @@ class RowLoss(Loss):
             for anchor, own in zip(request.anchors, sums.hessians, strict=True)
         ]
         mean_residual = mean_residual.reshape(count, *shape) * self.settings.fit_intercept
-        return Evaluation(loss, pearson, variance, dispersion, mean_residual, neg_grad, curvatures)
+        return LossEvaluation(
+            loss, pearson, variance, dispersion, mean_residual, neg_grad, curvatures
+        )
 
     def _gram_rows(self, columns: np.ndarray, n_new: int, dtype: type) -> np.ndarray:
         new = columns[len(columns) - n_new :]

@@ -1,13 +1,17 @@
-"""Weighted means and centred second moments, which add up stably across blocks of rows."""
+"""The columns' weighted means and second moments, and the centring and scaling found from them."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from ..matrices.base import Matrix, gram_slab_rows
+from ..core.groups import Groups
+from ..errors import InputError
+from ..matrices.base import Matrix, gram_tile_rows
 from ..matrices.block import Block
+from .settings import SolverSettings
 
 # A column whose mean is more than this many standard deviations from zero is shifted before any
 # product. For the others, centring afterwards loses at most three digits and spares a copy.
@@ -99,7 +103,7 @@ def are_dummies(mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
 def _typical_values(X: Matrix, rows: np.ndarray) -> np.ndarray:
     """For each column a value of its own if it lies far from zero, else zero."""
     shift, columns = np.zeros(X.shape[1]), np.flatnonzero(X.shiftable)
-    sample = X[rows].slab(columns).toarray()
+    sample = X[rows].tile(columns).toarray()
     shift[columns] = np.where(np.abs(sample[0]) > FAR_FROM_ZERO * sample.std(axis=0), sample[0], 0)
     return shift
 
@@ -119,13 +123,13 @@ def block_moments(block: Block, full: bool) -> Moments:
     weighted = weights * y.T
     sides = (np.vstack([weights, weighted]) if full else weights[None]).T
     products = np.zeros((p, sides.shape[1]))
-    for rows, slab in block.X.slabs(None, shift[:p], min_rows=gram_slab_rows(p * full)):
+    for rows, tile in block.X.tiles(None, shift[:p], min_rows=gram_tile_rows(p * full)):
         weight = None if block.weight is None else weights[rows]
         if full:
-            scatter[:p, :p] += slab.gram(weight)
+            scatter[:p, :p] += tile.gram(weight)
         else:
-            scatter[:p] += slab.square_sums(weight)
-        slab.add_transposed_times(sides[rows], products)
+            scatter[:p] += tile.square_sums(weight)
+        tile.add_transposed_times(sides[rows], products)
     total, sums = float(weights.sum()), np.append(products[:, 0], weights @ y)
     centre = sums / (total or 1.0)
     if full:
@@ -140,3 +144,88 @@ def block_moments(block: Block, full: bool) -> Moments:
     offset_sum = 0.0 if block.offset is None else float(weights @ block.offset)
     has_offset = block.offset is not None and bool(block.offset.any())
     return Moments(len(counted), total, shift + centre, scatter, offset_sum, has_offset, k)
+
+
+class NonFiniteError(InputError):
+    """The moments hold NaN or infinity. Whoever holds the rows can say where."""
+
+
+class Coordinates:
+    """Columns as the solvers see them: centred if there is an intercept, and scaled if asked.
+
+    Where the family has K outputs, column j of X is the K *features* from ``j K`` on, so that the
+    coefficients of a model are always one vector. The intercept has the family's shape.
+    """
+
+    def __init__(self, moments: Moments, settings: SolverSettings) -> None:
+        self.moments = moments = moments.diagonal()
+        if not np.isfinite(moments.mean.sum() + moments.scatter.sum() + moments.offset_sum):
+            raise NonFiniteError("The data holds NaN, infinity, or values too large to square.")
+        if moments.weight <= 0:
+            raise InputError("All sample weights are zero, in the data or in one of its shards.")
+        self.settings = settings
+        self.family = settings.family
+        self.n, self.n_columns = moments.n, moments.n_columns
+        self.n_outputs = self.family.n_outputs
+        self.n_features = self.n_columns * self.n_outputs
+
+        mean, spread = (
+            np.repeat(own[: self.n_columns], self.n_outputs)
+            for own in (moments.mean, moments.spread)
+        )
+        self.centre = mean if settings.fit_intercept else np.zeros_like(mean)
+        self.factor = np.ones_like(mean)
+        if settings.standardize:
+            np.divide(1.0, spread, out=self.factor, where=spread > 0)
+        if settings.fit_intercept:
+            self.factor[spread == 0] = 0.0
+        # The root mean square of each column as the solvers see it.
+        self.size = np.hypot(spread, mean - self.centre) * self.factor
+        self.dummies = moments.dummies.repeat(self.n_outputs)
+        # How far a unit of each coefficient moves the linear predictor of the rows that it
+        # concerns. For a rare level that is far more than the column's size.
+        self.reach = np.where(self.dummies, self.factor, self.size)
+        signs = np.zeros(self.n_columns, bool) if settings.positive is None else settings.positive
+        self.positive = np.repeat(signs, self.n_outputs)
+
+    @property
+    def constant_response(self) -> bool:
+        """Whether the intercept alone fits perfectly."""
+        moments = self.moments
+        return self.settings.fit_intercept and moments.y_spread == 0 and not moments.has_offset
+
+    @property
+    def first_intercept(self) -> Any:
+        if not self.settings.fit_intercept:
+            return np.zeros(self.family.shape)[()]
+        mean_offset = self.moments.offset_sum / self.moments.weight
+        return np.reshape(self.family.link(self.moments.y_mean), self.family.shape) - mean_offset
+
+    def on_user_scale(self, intercept: Any, coef: np.ndarray) -> tuple[np.ndarray, ...]:
+        coef = coef * self.factor
+        return intercept - predictor_at(self.centre, coef, self.family.shape), coef
+
+    def from_user_scale(self, intercept: Any, coef: np.ndarray) -> tuple[Any, np.ndarray]:
+        scaled = np.divide(coef, self.factor, out=np.zeros_like(coef), where=self.factor > 0)
+        return intercept + predictor_at(self.centre, coef, self.family.shape), scaled
+
+    def parts_on_user_scale(self, latent: np.ndarray, groups: Groups) -> np.ndarray:
+        return latent * self.factor[groups.columns]
+
+    def parts_from_user_scale(self, parts: np.ndarray, groups: Groups) -> np.ndarray:
+        factor = self.factor[groups.columns]
+        return np.divide(parts, factor, out=np.zeros_like(parts), where=factor > 0)
+
+
+def predictor_at(values: np.ndarray, coef: np.ndarray, shape: tuple[int, ...]) -> Any:
+    """The linear predictor of a row with these ``values`` of the features, for rows of ``coef``."""
+    if not shape:
+        return coef @ values
+    return (coef * values).reshape(*coef.shape[:-1], len(values) // shape[0], *shape).sum(axis=-2)
+
+
+def by_output(coef: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Coefficients along the last axis, as outputs by columns."""
+    if not shape:
+        return coef
+    return coef.reshape(*coef.shape[:-1], coef.shape[-1] // shape[0], *shape).swapaxes(-1, -2)

@@ -11,16 +11,16 @@ from typing import Any
 import numpy as np
 
 from ..families.base import CoupledFamily, Family
-from ..matrices.base import Slab, gram_slab_rows, row_slices
+from ..matrices.base import Tile, gram_tile_rows, row_slices
 from ..matrices.block import Block, Summable
-from .curvature import HessianRequest, HessianSums, hessian_sums
+from .hessians import HessianRequest, HessianSums, hessian_sums
 
-# Room in a slab for each point's arrays, such that they stay in cache.
+# Room in a tile for each point's arrays, such that they stay in cache.
 _TEMPORARIES = 16
 
 
 @dataclass(frozen=True)
-class Models:
+class LinearPredictors:
     """Linear predictors at several points, on the columns of X less ``shift``."""
 
     family: Family
@@ -32,7 +32,7 @@ class Models:
     @classmethod
     def of(
         cls, family: Family, intercept: np.ndarray, coef: np.ndarray, shift: Any = None
-    ) -> Models:
+    ) -> LinearPredictors:
         """From a row of ``coef``, on the features, for each point."""
         size = family.n_outputs
         by_column = coef.reshape(len(coef), coef.shape[1] // size, size)
@@ -40,17 +40,17 @@ class Models:
         coef = by_column[:, used].swapaxes(0, 1).reshape(len(used), len(coef) * size)
         return cls(family, shift, intercept, used, coef)
 
-    def predictors(self, block: Block) -> Iterator[tuple[slice, Slab, np.ndarray]]:
+    def predictors(self, block: Block) -> Iterator[tuple[slice, Tile, np.ndarray]]:
         coef = np.zeros((block.X.shape[1], self.intercept.size))
         coef[self.used] = self.coef
-        for rows, slab in block.X.slabs(None, self.shift, _TEMPORARIES * self.intercept.size):
-            eta = slab.times(coef, self.used)
+        for rows, tile in block.X.tiles(None, self.shift, _TEMPORARIES * self.intercept.size):
+            eta = tile.times(coef, self.used)
             eta += self.intercept.ravel()
             if block.offset is not None:
                 eta += block.offset[rows, None]
-            yield rows, slab, eta.reshape(len(eta), *self.intercept.shape)
+            yield rows, tile, eta.reshape(len(eta), *self.intercept.shape)
 
-    def on(self, rows: Summable) -> Models:
+    def on(self, rows: Summable) -> LinearPredictors:
         """With a family that has terms for each of these rows. A coupled one takes a pass."""
         if not isinstance(self.family, CoupledFamily):
             return self
@@ -68,7 +68,7 @@ def batches(family: Family, n_points: int) -> list[slice]:
     return [slice(n_points * k // count, n_points * (k + 1) // count) for k in range(count)]
 
 
-def risk_sets(block: Block, models: Models) -> Any:
+def risk_sets(block: Block, models: LinearPredictors) -> Any:
     assert isinstance(models.family, CoupledFamily)
     predictors = ((rows, eta) for rows, _, eta in models.predictors(block))
     return models.family.pool(block, predictors, len(models.intercept))
@@ -89,19 +89,19 @@ class Sums:
         return self.neg_grad.nbytes + sum(own.__sizeof__() for own in self.hessians)
 
 
-def loss_and_gradient(block: Block, models: Models, request: HessianRequest) -> Sums:
+def loss_and_gradient(block: Block, models: LinearPredictors, request: HessianRequest) -> Sums:
     # What the Hessians need is kept for each row, so a long block is taken in parts.
     parts = list(row_slices(len(block), len(request.anchors) * models.family.n_outputs // 4))
     blocks = (block[rows] for rows in parts) if parts[1:] else [block]
     return reduce(operator.add, (_sums(own, models, request) for own in blocks))
 
 
-def _sums(block: Block, models: Models, request: HessianRequest) -> Sums:
+def _sums(block: Block, models: LinearPredictors, request: HessianRequest) -> Sums:
     family, anchors, weights = models.family, request.anchors, block.weights
     width = models.intercept.size
     scalars, neg_grad = np.zeros((5, width)), np.zeros((block.X.shape[1], width))
     kept = np.moveaxis(np.empty((2, len(anchors), *family.shape, len(block))), -1, 1)
-    for rows, slab, eta in models.predictors(block):
+    for rows, tile, eta in models.predictors(block):
         terms = family.terms(block.y[rows, None], eta)
         kept[0, rows], kept[1, rows] = eta[:, anchors], terms[2][:, anchors]
         loss, residual, variance = (own.reshape(len(eta), width) for own in terms)
@@ -111,18 +111,20 @@ def _sums(block: Block, models: Models, request: HessianRequest) -> Sums:
         scalars[1] += 0.5 * weights[rows] @ np.divide(loss, variance, out=loss)
         if block.weight is not None:
             residual *= weights[rows, None]
-        slab.add_transposed_times(residual, neg_grad)
+        tile.add_transposed_times(residual, neg_grad)
     return Sums(scalars, neg_grad, hessian_sums(block, family, models.shift, request, *kept))
 
 
 def deviances(rows: Summable, family: Family, intercept: np.ndarray, coef: np.ndarray) -> Any:
     """The weighted sum of the deviance, for each row of ``coef`` on the user's scale."""
     family = bound_to(rows, family)
-    parts = (Models.of(family, intercept[own], coef[own]) for own in batches(family, len(coef)))
+    parts = (
+        LinearPredictors.of(family, intercept[own], coef[own]) for own in batches(family, len(coef))
+    )
     return np.concatenate([rows.sum(deviance, models.on(rows)) for models in parts])
 
 
-def deviance(block: Block, models: Models) -> np.ndarray:
+def deviance(block: Block, models: LinearPredictors) -> np.ndarray:
     total, weights = np.zeros(models.intercept.size), block.weights
     for rows, _, eta in models.predictors(block):
         loss = models.family.terms(block.y[rows, None], eta)[0]
@@ -134,8 +136,8 @@ def gram_rows(
     block: Block, columns: np.ndarray, n_new: int, shift: np.ndarray | None
 ) -> np.ndarray:
     out = np.zeros((n_new, len(columns)))
-    for rows, slab in block.X.slabs(columns, shift, min_rows=gram_slab_rows(n_new)):
-        out += slab.gram(None if block.weight is None else block.weight[rows], len(columns) - n_new)
+    for rows, tile in block.X.tiles(columns, shift, min_rows=gram_tile_rows(n_new)):
+        out += tile.gram(None if block.weight is None else block.weight[rows], len(columns) - n_new)
     return out
 
 

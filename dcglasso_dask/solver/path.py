@@ -7,18 +7,15 @@ from itertools import pairwise
 
 import numpy as np
 
+from ..core.groups import Groups
 from ..errors import InputError
-from ..groups import Groups
 from ..penalties import make_penalty
-from .correction import Corrector
-from .guess import Guess
 from .least_squares import follow_least_squares
-from .losses import Evaluation, Loss
-from .proximal_newton import follow_proximal_newton
+from .losses import Loss, LossEvaluation
+from .proximal_newton import Corrector, follow_proximal_newton
 from .refit import refit
-from .solutions import Path, Watcher
+from .solutions import Path, WarmStart, Watcher, WorkingSet
 from .whitened import Whitened
-from .working_set import WorkingSet
 
 # Newton steps do not converge from a start at a much larger alpha. So where one alpha is more
 # than WIDEST_STEP times the next, the path is followed between them in steps of BRIDGING_STEP.
@@ -33,7 +30,7 @@ def solve_path(
     alphas: np.ndarray | float | None = None,
     watcher: Watcher | None = None,
     report: Callable[[int, int], None] | None = None,
-    guess: Guess | None = None,
+    warm_start: WarmStart | None = None,
 ) -> Path:
     """Solve the group lasso for decreasing ``alphas``.
 
@@ -63,7 +60,7 @@ def solve_path(
     positions = positions[np.unique(groups.columns[positions], return_index=True)[1]]
     latent = np.zeros(len(groups.columns))
     latent[positions] = coef[free]
-    corrector = Corrector(loss, groups, guess, intercept, latent) if guess else None
+    corrector = Corrector(loss, groups, warm_start, intercept, latent) if warm_start else None
     null = corrector.null if corrector else loss.evaluate(np.array([intercept]), coef[None])
 
     penalty = make_penalty(
@@ -136,7 +133,7 @@ def further_alphas(path: Path) -> np.ndarray:
     return alphas[-1] * step ** np.arange(1, np.ceil(np.log(EXTENSION) / np.log(step)) + 1)
 
 
-def _follow(path: Path, last: Evaluation) -> None:
+def _follow(path: Path, last: LossEvaluation) -> None:
     """Solve what is left, given the evaluation of the last one or two solutions."""
     if path.finished:
         return

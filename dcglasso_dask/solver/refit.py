@@ -10,8 +10,8 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.linalg.lapack import dpstrf
 
+from .hessians import IterativeSolver, SparseHessian
 from .losses import Loss
-from .sparse_hessian import IterativeSolver, SparseHessian
 
 # A column is redundant when the others explain all but this share of its variance.
 REDUNDANT = 1e-10

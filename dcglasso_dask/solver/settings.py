@@ -1,4 +1,6 @@
-"""The settings of a group-lasso fit."""
+"""The settings of a group-lasso fit, and the memory that its Gram matrices may take."""
+
+from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 
@@ -6,7 +8,64 @@ import numpy as np
 
 from ..families.base import Family
 from ..families.gaussian import Gaussian
-from .budget import GramBudget
+
+# Gram matrices that a solver or a reduction holds at once.
+GRAM_COPIES = 7
+# Up to this many dense columns the whole Gram matrix costs less than finding the part needed.
+NARROW = 512
+# For a compact X that holds up to this many. Beyond, a Gram matrix with zeros is kept sparse.
+DENSE_COLUMNS = 1500
+# A sparse entry takes half as much room again as a dense one.
+_SPARSE_FILL = 2 / 3
+
+
+def columns_of(features: np.ndarray, n_outputs: int) -> np.ndarray:
+    """The columns of X behind some features, which come in whole runs. See `Coordinates`."""
+    return features[::n_outputs] // n_outputs
+
+
+@dataclass(frozen=True, eq=False)
+class GramBudget:
+    # The widest dense Gram matrix that a task can work with.
+    max_columns: int = 20_000
+    # `Matrix.gram_fill` for all rows, so that every shard takes the same form.
+    fill: np.ndarray | None = None
+    # Each column of X is this many features, which meet each other if they are ``coupled``.
+    n_outputs: int = 1
+    coupled: bool = False
+    # X is mostly products of a few columns, which are not to be formed all at once.
+    implicit: bool = False
+
+    def select(self, columns: np.ndarray) -> GramBudget:
+        return self if self.fill is None else replace(self, fill=self.fill[columns])
+
+    def whole_is_cheap(self, n_columns: int) -> bool:
+        return n_columns <= min(NARROW if self.fill is None else DENSE_COLUMNS, self.max_columns)
+
+    def holds_whole(self, n_columns: int, copies: int = 1) -> bool:
+        """Whether dense Gram matrices of all columns fit, and are the right form."""
+        fits = n_columns * copies**0.5 <= self.max_columns
+        fits &= not self.implicit or n_columns <= DENSE_COLUMNS
+        return fits and not replace(self, n_outputs=1).is_sparse(np.arange(n_columns))
+
+    def entries(self, columns: np.ndarray) -> float:
+        """How many values the Gram matrix of these features stores."""
+        k, size = len(columns), self.n_outputs
+        if k <= min(DENSE_COLUMNS, self.max_columns):
+            return k**2
+        own = columns_of(columns, size)
+        met = len(own) ** 2 if self.fill is None else np.minimum(self.fill[own], len(own)).sum()
+        nonzero = met * size ** (1 + self.coupled)
+        return nonzero if nonzero < _SPARSE_FILL * k**2 else k**2
+
+    def is_sparse(self, columns: np.ndarray) -> bool:
+        return self.entries(columns) < len(columns) ** 2
+
+    def bytes_for(self, columns: np.ndarray) -> float:
+        return 8 * GRAM_COPIES * self.entries(columns)
+
+    def allows(self, columns: np.ndarray) -> bool:
+        return self.entries(columns) <= self.max_columns**2
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +93,7 @@ class SolverSettings:
     # Whether two alphas of a wide problem may be solved at once, on two threads.
     in_pairs: bool = False
 
-    def select(self, columns: np.ndarray) -> "SolverSettings":
+    def select(self, columns: np.ndarray) -> SolverSettings:
         """For a fit of just these columns."""
         positive = None if self.positive is None else self.positive[columns]
         return replace(self, positive=positive, budget=self.budget.select(columns))

@@ -1,4 +1,4 @@
-"""A path under construction: its solutions so far, and the certificates for them."""
+"""A path under construction: its warm start, its working set, and its certified solutions."""
 
 from __future__ import annotations
 
@@ -8,10 +8,78 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ..groups import Groups
+from ..core.groups import Groups
+from ..errors import InputError
 from ..penalties.base import N_SUMS, Penalty
-from .duality import ROUNDING, gap_and_penalty, gap_target
-from .losses import Evaluation, Loss
+from .descent import ROUNDING, gap_and_penalty, gap_target
+from .losses import Loss, LossEvaluation
+from .moments import Coordinates, predictor_at
+from .settings import GramBudget
+
+
+class WorkingSet:
+    """The groups that a solver lets be nonzero. It only grows, and keeps its order."""
+
+    def __init__(self, groups: Groups, budget: GramBudget) -> None:
+        self.groups = groups
+        self.budget = budget
+        self.chosen = self.features = np.zeros(0, dtype=np.int64)
+        self.holds = np.zeros(len(groups), dtype=bool)
+        self._place = np.full(groups.n_features, -1)
+        self.add(np.flatnonzero(groups.unpenalised))
+
+    def add(self, new: np.ndarray) -> None:
+        groups = self.groups
+        self.holds[new] = True
+        self.chosen = np.concatenate([self.chosen, new])
+        self.positions = groups.latent_positions(self.chosen)
+        columns = groups.columns[self.positions]
+        unseen = np.unique(columns[self._place[columns] < 0])
+        self._place[unseen] = len(self.features) + np.arange(len(unseen))
+        self.features = np.concatenate([self.features, unseen])
+        if not self.budget.allows(self.features):
+            raise InputError(
+                f"The path needs a Gram matrix of {len(self.features):,} columns, which takes "
+                f"{self.budget.bytes_for(self.features) / 1e9:.2g} GB to work with. Raise "
+                "alpha_min_ratio (or alpha), or give the workers more memory."
+            )
+        starts = np.concatenate([[0], np.cumsum(groups.sizes[self.chosen])])
+        # The chosen groups, numbered among themselves and over `features`.
+        self.local = Groups(
+            (), self._place[columns], starts, groups.weights[self.chosen], len(self.features)
+        )
+
+    def grow(self, kkt_ratio: np.ndarray, threshold: float, least: int) -> None:
+        """Add the groups most above ``threshold``: ``least`` columns, or as many again.
+
+        The KKT ratio is a group's gradient over its threshold; above 1 it would be nonzero.
+        """
+        outside = np.flatnonzero(~self.holds & (kkt_ratio > threshold))
+        outside = outside[np.argsort(-kkt_ratio[outside], kind="stable")]
+        room = max(least, len(self.positions))
+        if not self.budget.is_sparse(self.features):
+            room = min(room, (self.budget.max_columns - len(self.features)) // 2)
+        count = np.searchsorted(np.cumsum(self.groups.sizes[outside]), room) + 1
+        self.add(np.sort(outside[:count]))
+
+
+@dataclass(frozen=True)
+class WarmStart:
+    """Solutions at decreasing alphas, on the user's scale."""
+
+    alphas: np.ndarray
+    intercept: np.ndarray
+    latent: np.ndarray
+
+    @classmethod
+    def of(cls, path: Path, steps: Any = slice(None)) -> WarmStart:
+        latent = path.loss.parts_on_user_scale(path.latent[steps], path.groups)
+        return cls(path.alphas[steps], path.on_user_scale(steps)[0], latent)
+
+    def in_coordinates(self, loss: Coordinates, groups: Groups) -> tuple[np.ndarray, np.ndarray]:
+        level = predictor_at(loss.centre, groups.collapse(self.latent), loss.family.shape)
+        return self.intercept + level, loss.parts_from_user_scale(self.latent, groups)
+
 
 _BY_STEP = (
     "alphas", "latent", "intercept", "losses", "dispersion", "gap", "penalties", "df",
@@ -102,7 +170,7 @@ class Path:
     def kkt_ratio(self, neg_grad: np.ndarray, alpha: float | np.ndarray) -> np.ndarray:
         return self.penalty.kkt_ratios(self.groups, neg_grad) / alpha
 
-    def certify(self, steps: np.ndarray, at: Evaluation) -> tuple[np.ndarray, np.ndarray]:
+    def certify(self, steps: np.ndarray, at: LossEvaluation) -> tuple[np.ndarray, np.ndarray]:
         """Record the evaluation of ``steps``; return their objectives and the gaps to reach."""
         groups, tol = self.groups, self.loss.settings.tol
         penalties, everyone = np.empty(len(steps)), np.arange(len(groups))
@@ -122,7 +190,7 @@ class Path:
         self.df[steps] = self._degrees_of_freedom(self.latent[steps], at)
         return at.loss + penalties, targets
 
-    def _degrees_of_freedom(self, latent: np.ndarray, at: Evaluation) -> np.ndarray:
+    def _degrees_of_freedom(self, latent: np.ndarray, at: LossEvaluation) -> np.ndarray:
         """Breheny and Huang's estimate: each group's size, times how little it was shrunk."""
         groups = self.groups
         size = self.loss.size[groups.columns]

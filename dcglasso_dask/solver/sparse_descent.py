@@ -11,13 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from ..compiling import compiled
-from ..groups import Groups
+from ..core.groups import Groups
+from ..core.numba_options import compiled
 from ..penalties.base import N_SUMS, Penalty
-from .dense_quadratic import DenseQuadratic
-from .duality import ROUNDING, gap_and_penalty, gap_target
-from .quadratic import Iterate, NewtonSystem, Quadratic
-from .sparse_hessian import SparseHessian, conjugate_gradients
+from .descent import ROUNDING, gap_and_penalty, gap_target
+from .hessians import SparseHessian, conjugate_gradients
+from .quadratic import DenseQuadratic, Iterate, NewtonSystem, Quadratic
 
 # Sweeps that cost about as much as a Newton step by conjugate gradients.
 _SWEEPS_A_STEP = 6

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from ..core.groups import Groups
 from ..errors import InputError
-from ..groups import Groups
-from .budget import DENSE_COLUMNS, columns_of
-from .losses import NO_COLUMNS, Evaluation, Loss
+from .hessians import SparseHessian
+from .losses import NO_COLUMNS, Loss, LossEvaluation
 from .refit import REDUNDANT
-from .sparse_hessian import SparseHessian
+from .settings import DENSE_COLUMNS, columns_of
 
 # The products within groups are formed for about this many columns at a time.
 _BUNDLE = 128
@@ -72,7 +72,7 @@ class Whitened(Loss):
         columns: np.ndarray = NO_COLUMNS,
         anchors: Sequence[int] = (),
         every: Sequence[int] = (),
-    ) -> Evaluation:
+    ) -> LossEvaluation:
         features = np.unique(self._features[columns])
         at = self.inner.evaluate(intercept, coef @ self._to_inner.T, features, anchors, every)
         change = self._to_inner[:, columns][features] if len(anchors) else None

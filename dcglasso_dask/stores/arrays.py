@@ -12,8 +12,8 @@ import dask.array as da
 import numpy as np
 import zarr
 
+from ..core.locations import resolve, version_of
 from ..errors import InputError
-from ..locations import resolve, version_of
 from ..matrices.base import Matrix
 from ..parallel.graphs import unique
 from ..parallel.rows import first_rows

@@ -14,8 +14,8 @@ from glob import escape, has_magic
 from fsspec import AbstractFileSystem
 from fsspec.implementations.local import LocalFileSystem
 
+from ..core.locations import Location, exists, full_name, real_path, resolve
 from ..errors import InputError
-from ..locations import Location, exists, full_name, real_path, resolve
 
 # The file that makes a folder a Zarr store. It is removed first and copied last.
 ROOT_METADATA = "zarr.json"

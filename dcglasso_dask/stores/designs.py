@@ -1,24 +1,95 @@
-"""A design store as a lazy `xarray.Dataset`."""
+"""The design store: its layout as an `xarray.Dataset`, and reading and writing it."""
 
 from __future__ import annotations
 
 import json
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
+from math import prod
 from typing import Any
 
 import numpy as np
 import xarray as xr
+import zarr
+from numcodecs import Blosc
 from scipy import sparse
 
+from ..core.groups import Groups
+from ..core.labels import from_plain, label_array, to_plain
+from ..core.locations import Location, folder_of
 from ..errors import InputError
-from ..labels import from_plain, label_array
-from ..matrices.base import Matrix
-from ..matrices.block import VECTORS
+from ..matrices.base import Matrix, row_slices
+from ..matrices.block import VECTORS, Block
+from ..matrices.dense import Dense
 from ..matrices.sparse import Sparse
-from ..parallel.chunks import chunk_rows, even_sizes
-from ..terms.encoding import Encoding
+from ..parallel.chunks import chunk_rows, even_sizes, in_row_chunks
+from ..parallel.cluster import resources
+from ..parallel.graphs import Call, gather, run
+from ..parallel.progress import ProgressLine
+from ..parallel.rows import Rows, require_room_for_chunks
+from ..parallel.shuffle import regrouped
+from ..parallel.splits import random_positions
+from ..solver.moments import NonFiniteError
+from ..terms import Encoding
 from .arrays import RAGGED, StoredArray, StoredMatrix, member
-from .labelled import row_coordinates
-from .reading import OpenStore, read_header
+from .reading import KEY, OpenStore, read_header
+from .writing import new_store
+
+_CARRIED = ("weight", "offset", "exposure", "stratum", "unit", "fold")
+
+
+def row_coordinates(vectors: dict[str, Any]) -> dict[str, Any]:
+    """Weights and the like are coordinates, so that X carries them. A mark says they are ours."""
+    given = {role: vector for role, vector in vectors.items() if role in _CARRIED}
+    return {role: xr.Variable("sample", vector, {KEY: role}) for role, vector in given.items()}
+
+
+def carried_vectors(X: xr.DataArray) -> dict[str, xr.DataArray]:
+    marked = (X.coords[role] for role in _CARRIED if role in X.coords)
+    return {str(vector.name): vector for vector in marked if KEY in vector.attrs}
+
+
+def describe_features(
+    n_features: int,
+    feature_names: Sequence[Hashable] | None,
+    groups: Groups | None,
+    encoding: Encoding | None,
+) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+    """The coordinates along the features, and the attributes of X."""
+    features = label_array(range(n_features) if feature_names is None else feature_names)
+    coords, attrs = {"feature": features}, {}
+    if groups is not None:
+        # By feature name, which stays true when columns are selected or reordered.
+        members = {name: features[groups[g]].tolist() for g, name in enumerate(groups.names)}
+        attrs["groups"] = json.dumps(to_plain(members))
+        if not groups.overlap and {*map(type, groups.names)} in ({int}, {str}):
+            labels = np.repeat(label_array(groups.names), groups.sizes)
+            coords["group"] = labels[np.argsort(groups.columns)]
+    if encoding is not None:
+        attrs["encoding"] = json.dumps(encoding.to_dict())
+    return coords, attrs
+
+
+def carried_groups(X: xr.DataArray) -> Any:
+    """The groups of a design's X among the features that it still has, for `make_groups`."""
+    groups = None
+    features = X.feature.values.tolist() if "feature" in X.coords else []
+    if "groups" in X.attrs and features:
+        present, stored = set(features), from_plain(json.loads(X.attrs["groups"]))
+        found = {name: [f for f in own if f in present] for name, own in stored.items()}
+        groups = {name: own for name, own in found.items() if own}
+    if "group" in X.coords and X.coords["group"].ndim == 1:
+        labels = X.coords["group"].values.tolist()
+        pairs = {(name, feature) for name, own in (groups or {}).items() for feature in own}
+        # The user may have assigned other groups since.
+        if not pairs or pairs != set(zip(labels, features, strict=True)):
+            return labels
+    return groups
+
+
+def carried_encoding(X: xr.DataArray) -> Encoding | None:
+    return Encoding.from_dict(json.loads(X.attrs["encoding"])) if "encoding" in X.attrs else None
 
 
 def read_design(group: Any, store: OpenStore) -> xr.Dataset:
@@ -76,3 +147,162 @@ def stored_X(group: Any, store: OpenStore) -> StoredArray:
         encoding = Encoding.from_dict(json.loads(str(first.attrs["encoding"])))
         empty, dtype = encoding.empty_matrix(), encoding.dtype
     return StoredMatrix(first, store, members=members, empty=empty, expanded_as=dtype)
+
+
+# Reading compressed chunks takes twice the time, so they must save a good part of the room.
+WORTH_COMPRESSING = 0.7
+# The expanded X is read in pieces, and each piece reads the whole of a compact chunk.
+MAX_COMPACT_ROWS = 2**17
+_COLUMNS_OF = {"X": "feature", "y": "response"}
+
+
+class TypeTooNarrow(Exception):
+    """A chunk of the array that it names holds values that its declared type cannot."""
+
+
+@dataclass(frozen=True)
+class _Target:
+    """The arrays to fill. Rows go in random order unless ``seed`` is None."""
+
+    n_rows: int
+    step: int
+    seed: int | None
+    arrays: dict[str, zarr.Array] = field(default_factory=dict)
+
+    @property
+    def n_chunks(self) -> int:
+        return -(-self.n_rows // self.step)
+
+    def positions(self, rows: np.ndarray) -> np.ndarray:
+        return rows if self.seed is None else random_positions(rows, self.n_rows, self.seed)
+
+    def route(self, block: Block, start: int) -> np.ndarray:
+        return self.positions(start + np.arange(len(block))) // self.step
+
+    def count_entries(self, block: Block, start: int) -> np.ndarray:
+        return np.bincount(self.route(block, start), block.arrays()["row_length"], self.n_chunks)
+
+    def write(self, block: Block, rows: np.ndarray, number: int) -> None:
+        """Write the source rows ``rows``, which ``block`` holds in any order, as one chunk."""
+        order = np.argsort(self.positions(rows))
+        if (np.diff(order) < 0).any():
+            block, rows = block[order], rows[order]
+        found = block.arrays() | {"row": rows}
+        for name, array in self.arrays.items():
+            values = found[name] if name in found else block.X.toarray(array.dtype)
+            if values.dtype.kind == "f" and not np.isfinite(values).all():
+                raise NonFiniteError("The data holds NaN or infinity.")
+            with np.errstate(invalid="ignore", over="ignore"):
+                stored = values.astype(array.dtype, copy=False)
+            if stored is not values and not np.array_equal(stored, values):
+                raise TypeTooNarrow(name)
+            if name in RAGGED:
+                array[number] = np.pad(stored, (0, array.shape[1] - len(stored)))
+            else:
+                array[number * self.step : (number + 1) * self.step] = stored
+
+    def write_in_place(self, block: Block, start: int) -> None:
+        self.write(block, start + np.arange(len(block)), start // self.step)
+
+
+def write_rows(
+    path: Location,
+    data: Rows,
+    features: tuple[dict[str, np.ndarray], dict[str, Any]],
+    header: dict[str, Any],
+    *,
+    seed: int | None,
+    step: int | None,
+    expanded_as: np.dtype | None,
+    overwrite: bool,
+) -> None:
+    """``features`` is from `describe_features`. X is expanded only if it has a type for that."""
+    coords, about_X = features
+    about_X = about_X | ({} if seed is None else {"shuffle": [data.n_rows, seed]})
+    places = ["row", *(name for name in ("source_row", "group") if name in data.vectors | coords)]
+    empty = {k: own[:0] for k, own in data.sample.arrays().items() if own.shape[1:] != (0,)}
+    if expanded_as is not None and "X" not in empty:
+        empty = {"X": np.empty((0, data.n_features), expanded_as)}
+    matrix = list(empty)
+    binary, compress = _scan(data)
+    if binary:
+        empty[matrix[-1]] = empty[matrix[-1]].astype(np.uint8)
+    empty |= {name: np.empty((0, *own.shape[1:]), own.dtype) for name, own in data.vectors.items()}
+    empty["row"] = np.empty(0, np.int64)
+    about = {matrix[0]: about_X | {"coordinates": " ".join(places)}}
+    about["y"] = {"classes": header["classes"]} if header["classes"] else {}
+
+    def attempt() -> None:
+        like = Dense(empty["X"]) if "X" in empty else data.sample
+        usual = min(chunk_rows(like.row_bytes), data.n_rows if "X" in empty else MAX_COMPACT_ROWS)
+        target = _Target(data.n_rows, min(step or usual, data.n_rows), seed)
+        if not data.in_memory:
+            require_room_for_chunks(target.step, like, target.n_chunks)
+        with new_store(path, "design", overwrite=overwrite) as store, data.naming_bad_values():
+            if "values" in empty:
+                entries = int(data.add_up("count-entries", Call(target.count_entries)).max()) or 1
+            for name, own in empty.items():
+                dims = ("sample", _COLUMNS_OF.get(name, f"{name}_column"))[: own.ndim]
+                shape, chunks = (data.n_rows, *own.shape[1:]), (target.step, *own.shape[1:])
+                if name in RAGGED:
+                    dims, shape, chunks = (
+                        ("chunk", "entry"),
+                        (target.n_chunks, entries),
+                        (1, entries),
+                    )
+                target.arrays[name] = store.create(
+                    name, dims, shape, own.dtype, chunks, about.get(name), compress or name != "X"
+                )
+            for name, values in coords.items():
+                store.write(name, ["feature"], values)
+            _fill(data, target, folder_of(store.path))
+            store.header.update(header, arrays=[*empty, *coords], matrix=matrix)
+
+    while True:
+        try:
+            return attempt()
+        except TypeTooNarrow as error:
+            if empty[name := error.args[0]].dtype == np.float64:
+                raise InputError(f"{name} holds values that are not real numbers.") from None
+            empty[name] = empty[name].astype(np.float64)
+
+
+def _scan(data: Rows) -> tuple[bool, bool]:
+    """Whether the values of X are all 0 or 1, and whether an expanded X is worth compressing."""
+    if not data.sample.arrays().keys() & {"X", "values"}:
+        return False, True
+    # The first chunk nearly always settles it, and spares a pass.
+    first = data if data.in_memory else Rows(data.X.blocks[0])
+    has_others, share = first.sum(_scan_values)
+    binary = not has_others and (first is data or not data.sum(_scan_values)[0])
+    return binary, binary or bool(share < WORTH_COMPRESSING)
+
+
+def _scan_values(block: Block) -> np.ndarray:
+    """Whether X has values other than 0 and 1, and the share that compression leaves of it."""
+    values = list(block.X.arrays().values())[-1]
+    parts = [values[rows] for rows in row_slices(len(values), prod(values.shape[1:]), min_rows=1)]
+    has_others = any(((part != 0) & (part != 1)).any() for part in parts)
+    if values.ndim == 1:
+        return np.array([has_others, 0.0])
+    sample = np.ascontiguousarray(parts[0])
+    return np.array([has_others, len(Blosc("lz4").encode(sample)) / sample.nbytes])
+
+
+def _fill(data: Rows, target: _Target, folder: str) -> None:
+    """Scratch files go in ``folder``."""
+    cuts = [*range(0, data.n_rows, target.step), data.n_rows]
+    if data.in_memory:
+        block, rows = data.block, np.arange(data.n_rows)
+        rows[target.positions(rows)] = rows.copy()
+        with ProgressLine("write") as line:
+            for number, (first, stop) in enumerate(pairwise(cuts)):
+                target.write(block[rows[first:stop]], rows[first:stop], number)
+                line.update(stop, data.n_rows)
+    elif target.seed is None:
+        data = replace(data, X=in_row_chunks(data.X, np.diff(cuts).tolist())).with_vectors_like_X()
+        run("write", gather("write", data.map("write", Call(target.write_in_place))))
+    else:
+        finish = Call(target.write)
+        with regrouped(data, target.route, target.n_chunks, resources(), finish, folder) as written:
+            run("write", gather("write", written))

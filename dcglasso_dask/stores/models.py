@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ..core.labels import from_plain, label_array, to_plain
+from ..core.locations import Location
 from ..errors import InputError
-from ..labels import from_plain, label_array, to_plain
-from ..locations import Location
 from ..terms import Encoding
 from .arrays import member
 from .reading import OpenStore, open_node, read_header

@@ -21,8 +21,8 @@ from dask.optimization import cull
 from dask.system import CPU_COUNT
 from pyarrow import csv
 
+from ..core.locations import innermost_path
 from ..errors import InputError, list_some
-from ..locations import own_path
 from ..parallel.progress import ProgressLine
 from .atomic import staged
 from .reading import KEY
@@ -34,7 +34,7 @@ _Write = Callable[[pa.Table], None]
 
 
 def format_of(path: str) -> str:
-    suffix = PurePosixPath(own_path(path)).suffix.lower()
+    suffix = PurePosixPath(innermost_path(path)).suffix.lower()
     if suffix not in FORMATS:
         raise InputError(f"Cannot tell the format of {path}: end it in {list_some(FORMATS)}.")
     return suffix

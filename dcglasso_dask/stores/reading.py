@@ -1,4 +1,4 @@
-"""Opening design and model stores: a versioned root, and chunks that cannot go missing.
+"""Opening design and model stores: a versioned root, and chunks that cannot go missing unseen.
 
 A store is a Zarr group. Its root is written last, so a store without one was cut short.
 """
@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import os
 import warnings
+from collections.abc import AsyncIterator, Iterable
 from dataclasses import dataclass
 from pathlib import PurePosixPath
 from typing import Any
@@ -15,10 +16,64 @@ import zarr
 from zarr.abc.store import Store
 from zarr.storage import FsspecStore, LocalStore
 
+from ..core.locations import Location, exists, full_name, resolve, version
 from ..errors import DataWarning, InputError, list_some
-from ..locations import Location, exists, full_name, resolve, version
 from .atomic import ROOT_METADATA, spare_copy, staged_copies
-from .guarded import GuardedStore
+
+
+class GuardedStore(Store):
+    """Passes every call on, for subclasses to check.
+
+    Zarr's own ``WrapperStore`` also passes on the synchronous shortcuts of the inner store, which
+    would go around the checks.
+    """
+
+    def __init__(self, inner: Store) -> None:
+        super().__init__(read_only=inner.read_only)
+        self.inner = inner
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, type(self)) and self.inner == other.inner
+
+    def __str__(self) -> str:
+        return str(self.inner)
+
+    @property
+    def supports_writes(self) -> bool:
+        return self.inner.supports_writes
+
+    @property
+    def supports_deletes(self) -> bool:
+        return self.inner.supports_deletes
+
+    @property
+    def supports_listing(self) -> bool:
+        return self.inner.supports_listing
+
+    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+        return await self.inner.get(key, prototype, byte_range)
+
+    async def get_partial_values(self, prototype: Any, key_ranges: Iterable[Any]) -> Any:
+        return [await self.get(key, prototype, byte_range) for key, byte_range in key_ranges]
+
+    async def exists(self, key: str) -> bool:
+        return await self.inner.exists(key)
+
+    async def set(self, key: str, value: Any) -> None:
+        await self.inner.set(key, value)
+
+    async def delete(self, key: str) -> None:
+        await self.inner.delete(key)
+
+    def list(self) -> AsyncIterator[str]:
+        return self.inner.list()
+
+    def list_prefix(self, prefix: str) -> AsyncIterator[str]:
+        return self.inner.list_prefix(prefix)
+
+    def list_dir(self, prefix: str) -> AsyncIterator[str]:
+        return self.inner.list_dir(prefix)
+
 
 KEY = "dcglasso"
 FORMATS = {"design": 3, "model": 3}

@@ -20,11 +20,10 @@ from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.storage import MemoryStore
 
 from .._version import __version__
+from ..core.locations import Location, inside, resolve
 from ..errors import InputError, list_some
-from ..locations import Location, inside, resolve
 from .atomic import LIVE, ROOT_METADATA, abandon, refuse_existing, spare_copy, staged
-from .guarded import GuardedStore
-from .reading import FORMATS, KEY, zarr_store
+from .reading import FORMATS, KEY, GuardedStore, zarr_store
 
 LEFT_BY_FILE_BROWSERS = {".DS_Store", "Thumbs.db", "desktop.ini"}
 # An array's metadata, or one of its chunks.

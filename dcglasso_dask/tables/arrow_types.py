@@ -9,7 +9,7 @@ from uuid import UUID
 import pandas as pd
 import pyarrow as pa
 
-from ..labels import number_label
+from ..core.labels import number_label
 
 _BINARY = (
     pa.types.is_binary,

@@ -14,13 +14,12 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ..core.labels import EXACT_INTEGERS, number_label, text_label
 from ..errors import InputError
-from ..labels import EXACT_INTEGERS, number_label, text_label
 from .arrow_types import from_pandas
 from .dates import Order, date_fields, in_zone
-from .numerals import Numerals
+from .numerals import Numerals, bare_number, undressed
 from .options import option
-from .quantities import bare_number, undressed
 
 NA_VALUES = ("NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null")
 # What a formula leaves when it fails, in English, German, French and Spanish. Always missing.

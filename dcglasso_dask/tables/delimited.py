@@ -18,14 +18,13 @@ from pyarrow import csv
 from ..errors import DataWarning, InputError
 from . import text_stream
 from .cells import SPREADSHEET_ERRORS, trim
-from .charsets import Undecodable, unicode_encoding
 from .dialect import Dialect, detect_dialect, ragged_error, records
 from .files import File
 from .numerals import stated_decimal
 from .options import ReadOptions, option
-from .partitions import BadCut, Batch, Partition, Wanted
 from .scratch import load_copy, save_copy
-from .text_stream import QUOTED, TextStream, last_row_end
+from .table import BadCut, Batch, Partition, Wanted
+from .text_stream import QUOTED, TextStream, Undecodable, last_row_end, unicode_encoding
 
 T = TypeVar("T")
 _CODED_TEXT = pa.dictionary(pa.int32(), pa.string())

@@ -15,9 +15,8 @@ from ..errors import DataWarning, InputError
 from .cells import NA_VALUES, SPREADSHEET_ERRORS, Spelling
 from .dates import looks_like_date
 from .names import column_names, tidy
-from .numerals import detect_numerals, looks_numeric
+from .numerals import bare_number, detect_numerals, looks_numeric
 from .options import ReadOptions, option
-from .quantities import bare_number
 
 _DELIMITERS = "\t;|,"  # On a tie the comma loses, as it also occurs inside numbers and names.
 _SAMPLE_ROWS = 100

@@ -9,12 +9,11 @@ import dask
 import pandas as pd
 import pyarrow as pa
 
-from ..internals import DASK_FRAME_LOCK
+from ..core.library_shims import DASK_FRAME_LOCK
 from .arrow_types import from_pandas
 from .names import column_names
 from .options import ReadOptions
-from .partitions import PARTITION_BYTES, Batch, Partition, Wanted
-from .table import Table, opaque
+from .table import PARTITION_BYTES, Batch, Partition, Table, Wanted, opaque
 
 _NAME = "the dataframe"
 

@@ -6,15 +6,14 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from ..errors import DataWarning, InputError, list_some, suggest
-from .charsets import unicode_encoding
 from .delimited import warn_of_guesses
-from .files import File, suffix_of
-from .listing import find_files
+from .files import File, find_files, suffix_of
 from .names import Names, tidy, warn_of_lookalikes
 from .options import ReadOptions
-from .partitions import Wanted
 from .scratch import scratch_folder
 from .sources import inspect_file
+from .table import Wanted
+from .text_stream import unicode_encoding
 
 _HEADER = ("feature", "group")
 

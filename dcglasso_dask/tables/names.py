@@ -6,8 +6,8 @@ import warnings
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 
+from ..core.labels import tidy
 from ..errors import DataWarning, InputError, list_some, suggest
-from ..labels import tidy
 
 _UNNAMED = re.compile(r"Unnamed: \d+(\.\d+)?|__index_level_\d+__|__null_dask_index__")
 

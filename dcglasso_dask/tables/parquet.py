@@ -13,8 +13,8 @@ import pyarrow.parquet as pq
 from .arrow_types import plain
 from .files import File
 from .names import column_names
-from .partitions import PARTITION_BYTES, Batch, Partition, Wanted
 from .scratch import load_copy, save_copy, serialised
+from .table import PARTITION_BYTES, Batch, Partition, Wanted
 
 
 @dataclass(frozen=True)

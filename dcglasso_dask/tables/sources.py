@@ -10,20 +10,18 @@ from typing import Any
 
 import pyarrow as pa
 
+from ..core.locations import exists, identity, inside
 from ..errors import DataWarning, InputError, list_some
-from ..locations import exists, identity, inside
 from ..parallel.graphs import gather, run
 from .cells import is_code
 from .delimited import DelimitedFile, warn_of_guesses
-from .files import TABLE_SUFFIXES, File, suffix_of
+from .files import TABLE_SUFFIXES, File, NoTablesFound, find_files, suffix_of
 from .frames import frame_table, is_frame
-from .listing import NoTablesFound, find_files
 from .names import Names, is_unnamed
 from .options import ANY_SOURCE, NO_OPTIONS, ReadOptions, option
 from .parquet import ParquetFile
-from .partitions import Batch, Partition, Wanted
 from .scratch import scratch_folder
-from .table import Table, attempt, opaque, unwrap
+from .table import Batch, Partition, Table, Wanted, attempt, opaque, unwrap
 
 _ARRAY_SUFFIXES = {".zarr", ".npy", ".npz", ".nc"}
 _ZARR_ROOTS = ("zarr.json", ".zgroup", ".zarray")

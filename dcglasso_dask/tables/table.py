@@ -1,25 +1,131 @@
-"""A table is a list of partitions, and passes over them."""
+"""A table is a list of partitions: runs of consecutive rows, each of which one task can read."""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from itertools import chain
 from typing import Any
 from uuid import uuid4
 
 import dask
 import numpy as np
+import pyarrow as pa
 from dask.delayed import Delayed
 
 from ..errors import InputError
+from ..parallel.chunks import from_tasks
 from ..parallel.cluster import resources
 from ..parallel.graphs import as_array, run_and_keep
+from .cells import Cells, Spelling, is_text, trim
 from .names import Names, is_unnamed
-from .options import ANY_SOURCE, ReadOptions
-from .partitions import BadCut, Batch, Parsed, Partition, Wanted, WithFooter, WithWeightless
-from .scratch import ScratchFolder
+from .options import ANY_SOURCE, NO_OPTIONS, ReadOptions
+from .scratch import ScratchFolder, load_copy, save_copy, serialised
 from .text_stream import BLOCK_BYTES
+
+PARTITION_BYTES = 64 * 2**20
+"""The size in memory that a partition of typed columns aims for."""
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """The columns to read, from the name to use to the name in the table."""
+
+    columns: Mapping[str, str]
+    # Those of them whose spelling does not matter if they are numbers.
+    numeric: frozenset[str] = frozenset()
+    options: ReadOptions = NO_OPTIONS
+
+
+@dataclass
+class Batch:
+    """The columns that were read from a partition, under the names that were asked for."""
+
+    arrays: dict[str, pa.Array]
+    n_rows: int
+    where: Callable[[int], object]
+    spelling: Spelling = field(default_factory=Spelling)
+    # The columns whose type the source declares, as a text file does not.
+    typed: frozenset[str] = frozenset()
+    file: str = ""
+    # So many rows at the end are a total and notes. Their cells are null.
+    n_footer: int = 0
+    # A mask of the rows to which a vector beside the table gives the weight 0.
+    weightless: np.ndarray | None = None
+
+    def cells(self, name: str) -> Cells:
+        return Cells(name, self.arrays[name], self.spelling, self.where, name in self.typed)
+
+
+class Partition(ABC):
+    """Consecutive rows of a table."""
+
+    @abstractmethod
+    def read(self, wanted: Wanted) -> Batch: ...
+
+
+@dataclass(frozen=True)
+class WithFooter(Partition):
+    """A partition whose last rows are not data. They keep their places among the rows."""
+
+    source: Partition
+    n_footer: int
+
+    def read(self, wanted: Wanted) -> Batch:
+        batch = self.source.read(wanted)
+        rows = np.arange(batch.n_rows)
+        places = pa.array(rows, mask=rows >= batch.n_rows - self.n_footer)
+        arrays = {name: array.take(places) for name, array in batch.arrays.items()}
+        return replace(batch, arrays=arrays, n_footer=self.n_footer)
+
+
+@dataclass(frozen=True)
+class WithWeightless(Partition):
+    source: Partition
+    weightless: np.ndarray
+
+    def read(self, wanted: Wanted) -> Batch:
+        return replace(self.source.read(wanted), weightless=self.weightless)
+
+
+class BadCut(InputError):
+    """A text file that was cut at any line ends needs to be read from its start."""
+
+
+@dataclass(frozen=True)
+class Parsed(Partition):
+    """A text partition that has been parsed, with its columns in memory or in the file ``copy``."""
+
+    source: Partition
+    wanted: Wanted
+    batch: Batch
+    copy: str | None
+
+    @classmethod
+    def of(cls, wanted: Wanted, scratch: Any, part: Partition) -> tuple[Batch, Partition]:
+        batch = part.read(wanted)
+        source = part.source if isinstance(part, cls) else part
+        if scratch is None:
+            return batch, cls(source, wanted, batch, None)
+        copy = save_copy(scratch, serialised(pa.record_batch(batch.arrays)))
+        return batch, cls(source, wanted, replace(batch, arrays={}), copy)
+
+    def __sizeof__(self) -> int:
+        return sum(array.nbytes for array in self.batch.arrays.values())
+
+    def read(self, wanted: Wanted) -> Batch:
+        arrays = self.batch.arrays
+        if data := load_copy(self.copy):
+            stored = pa.ipc.open_stream(data).read_next_batch()
+            arrays = dict(zip(stored.schema.names, stored.columns, strict=True))
+        spelt = wanted.columns.keys() - wanted.numeric
+        has_all = arrays and wanted.columns.items() <= self.wanted.columns.items()
+        if not has_all or any(arrays[name].type == pa.float64() for name in spelt):
+            return self.source.read(wanted)
+        return replace(self.batch, arrays={name: arrays[name] for name in wanted.columns})
+
 
 _FAN_IN = 8
 
@@ -206,3 +312,37 @@ def _as_told(batch: Batch, options: ReadOptions) -> Batch:
 def _merge(merge: Callable[[Sequence[Any]], Any], *results: Any) -> Any:
     errors = [result for result in results if isinstance(result, InputError)]
     return errors[0] if errors else merge(results)
+
+
+def take_column(table: Table, name: str) -> tuple[Any, pa.DataType]:
+    """A column's values as they stand, as objects, and an Arrow type that holds them all.
+
+    The values are lazy unless the table is a pandas dataframe.
+    """
+    columns = {name: table.names.find(name, "to carry through")}
+    counts, types = zip(*table.reduce(_count_and_type, columns, _join), strict=True)
+    known = {own for own, count in zip(types, counts, strict=True) if count} - {pa.null()}
+    whole = all(pa.types.is_integer(own) and own != pa.uint64() for own in known)
+    common = known.pop() if len(known) == 1 else pa.int64() if known and whole else pa.string()
+    parts = table.map(partial(_verbatim, common), columns)
+    values = np.concatenate(parts) if table.in_memory else from_tasks(parts, counts, object)
+    return values, common
+
+
+def _verbatim(common: pa.DataType, batch: Batch) -> np.ndarray:
+    (array,) = batch.arrays.values()
+    array = array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
+    values = (trim(array) if is_text(array.type) else array).to_pylist()
+    if common == pa.string():
+        values = [value if value is None else str(value) for value in values]
+    return np.fromiter(values, dtype=object, count=batch.n_rows)
+
+
+def _count_and_type(batch: Batch) -> list[tuple[int, pa.DataType]]:
+    (array,) = batch.arrays.values()
+    own = array.type.value_type if pa.types.is_dictionary(array.type) else array.type
+    return [(batch.n_rows, pa.string() if is_text(own) else own)]
+
+
+def _join(lists: Sequence[list[Any]]) -> list[Any]:
+    return list(chain.from_iterable(lists))

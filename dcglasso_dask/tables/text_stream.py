@@ -1,16 +1,128 @@
 """Any text file or workbook as a stream of UTF-8, cut into blocks of whole rows."""
 
 import codecs
+import csv
+import io
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import islice
+from typing import Any
+from xml.etree.ElementTree import ParseError
 
-from ..errors import InputError
-from .charsets import Undecodable, guess_code_page
+from ..errors import InputError, list_some
 from .files import WORKBOOK_SUFFIXES, File, suffix_of
-from .options import ReadOptions
-from .workbooks import sheet_as_csv
+from .names import Names
+from .numerals import stated_decimal
+from .options import ReadOptions, option
+
+_MARKS = {  # UTF-32's little-endian mark begins with UTF-16's, so it goes first.
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_CODE_PAGES = [*(f"cp{page}" for page in (*range(1250, 1258), 874, 932, 949, 950)), "gb18030"]
+
+
+def unicode_encoding(start: bytes) -> str:
+    """The Unicode encoding that a file's first bytes show; UTF-8 if they show none."""
+    for mark, encoding in _MARKS.items():
+        if start.startswith(mark):
+            return encoding
+    # Without a mark, UTF-16 shows as a zero in every other byte of the digits and delimiters.
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 20:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return "utf-8"
+
+
+def guess_code_page(data: bytes) -> str | None:
+    """The Windows code page that best explains bytes that are not UTF-8, if any does."""
+    cells = dict.fromkeys(cell for cell in re.split(rb'[,;\t\r\n"]', data) if not cell.isascii())
+    sample = b"\n".join(list(cells)[:2000])
+    as_utf8 = sample.decode("utf-8", "replace")
+    damaged = as_utf8.count("\ufffd")
+    if sum(not char.isascii() for char in as_utf8) > 2 * damaged:
+        return None  # UTF-8 with a few bad bytes: any code page would garble the rest.
+    # Western text has lone accents among ASCII letters, where other scripts have long runs.
+    # Statistical detectors, given a few such words, pick among the Latin pages at random.
+    western = "\ufffd" not in sample.decode("cp1252", "replace")
+    if western and not re.search(rb"[\x80-\xff]{4}", sample):
+        return "cp1252"
+    from charset_normalizer import from_bytes
+
+    best = from_bytes(sample, cp_isolation=_CODE_PAGES).best()
+    return best.encoding if best else None
+
+
+class Undecodable(InputError):
+    """Bytes that are not text in the encoding tried; ``guess`` is an encoding that may fit."""
+
+    def __init__(self, name: str, line: int, encoding: str, guess: str | None) -> None:
+        super().__init__(
+            f"Line {line} of {name} is not valid {encoding} text. Save the file as UTF-8, or "
+            f"name its encoding, for example {option('encoding', 'cp1252')}."
+        )
+        self.guess = guess
+
+
+def sheet_as_csv(file: File, options: ReadOptions, usual: ReadOptions) -> Iterator[bytes]:
+    """Stream a sheet as UTF-8 with one line for each row, so that line numbers are row numbers."""
+    import openpyxl
+
+    decimal = stated_decimal(options) or "."
+    with file.open() as stream:
+        try:
+            book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
+            stated_widths = {sheet.title: sheet.max_column or 1 for sheet in book.worksheets}
+            for sheet in book.worksheets:
+                sheet.reset_dimensions()  # Some writers record too small a size.
+            sheet = _choose_sheet(book, options.sheet, usual.sheet, file.name)
+            rows, width = sheet.iter_rows(min_row=1, values_only=True), 0
+            while batch := list(islice(rows, 1000)):
+                width = width or max(stated_widths[sheet.title], *map(len, batch))
+                text = io.StringIO()
+                csv.writer(text).writerows(_cells(row, width, decimal) for row in batch)
+                yield text.getvalue().encode()
+        except (KeyError, ParseError) as error:
+            raise InputError(f"{file.name} is not a readable Excel workbook: {error}") from error
+
+
+def _cells(row: Sequence[Any], width: int, decimal: str) -> list[str]:
+    """``width`` cells, or more if a value lies beyond them, which the parser then reports."""
+    cells = [_as_text(value, decimal) for value in row]
+    return cells if any(cells[width:]) else cells[:width] + [""] * (width - len(cells))
+
+
+def _as_text(value: Any, decimal: str) -> str:
+    if isinstance(value, float):
+        return repr(value).replace(".", decimal)
+    return "" if value is None else " ".join(str(value).splitlines())
+
+
+def _choose_sheet(book: Any, wanted: str | None, usual: str | None, name: str) -> Any:
+    if wanted is not None:
+        titles = [sheet.title for sheet in book.worksheets]
+        title = Names(titles, name).get(wanted)
+        if title is None:
+            raise InputError(f"{name} has no sheet {wanted!r}. Its sheets are {list_some(titles)}.")
+        return book[title]
+    filled = [
+        sheet
+        for sheet in book.worksheets
+        if sheet.sheet_state == "visible"
+        and any(value is not None for row in sheet.values for value in row)
+    ]
+    filled = [sheet for sheet in filled if sheet.title == usual] or filled
+    if len(filled) > 1:
+        raise InputError(
+            f"{name} has several sheets: {list_some(sheet.title for sheet in filled)}. "
+            f"Choose one, for example {option('sheet', filled[0].title)}."
+        )
+    return (filled or book.worksheets)[0]
+
 
 BLOCK_BYTES = 16 * 2**20
 _READ_BYTES = 2**20

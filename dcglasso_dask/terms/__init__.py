@@ -1,17 +1,16 @@
 """Turn a table's columns into the grouped features of a design matrix."""
 
-from .encoding import Encoding
-from .learn import learn_encoding
+from .encoder import Encoded, encode
+from .encoding import ColumnSummary, Encoding, TableSummary
+from .fitting import fit_encoding
 from .spec import TableSpec
-from .summary import ColumnSummary, Summary
-from .table_rows import Encoded, encode
 
 __all__ = [
     "ColumnSummary",
     "Encoded",
     "Encoding",
-    "Summary",
     "TableSpec",
+    "TableSummary",
     "encode",
-    "learn_encoding",
+    "fit_encoding",
 ]

@@ -11,14 +11,14 @@ import numpy as np
 from dask.utils import natural_sort_key
 
 from ..tables.cells import Cells
-from .sources import WEEKDAYS, Source, Step
+from .transforms import WEEKDAYS, Step, Transform
 
 OTHER, MISSING = "(other)", "(missing)"
 
 
 @dataclass(frozen=True)
 class Basis:
-    """How a `Source` expands into features. ``fill`` stands in for a missing value, if any does."""
+    """How a `Transform` expands into features. ``fill`` stands in for a missing value, if any does."""
 
     kind: ClassVar[str]
     column: str
@@ -28,8 +28,8 @@ class Basis:
     sign: int = field(default=0, kw_only=True)
 
     @cached_property
-    def source(self) -> Source:
-        return Source(self.column, self.steps)
+    def source(self) -> Transform:
+        return Transform(self.column, self.steps)
 
     @cached_property
     def variable(self) -> str:
@@ -113,7 +113,7 @@ class Factor(Basis):
     @classmethod
     def learn(
         cls,
-        source: Source,
+        source: Transform,
         counts: Counter[str],
         impute: bool,
         max_levels: int | None = None,

@@ -1,17 +1,21 @@
-"""Polynomials and splines of a number."""
+"""The bases that let a number bend: polynomials, splines, bins and monotone steps."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from decimal import ROUND_FLOOR, Context, Decimal
+from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
 from scipy.linalg import null_space
 
+from ..core.labels import number_text
 from ..errors import InputError, list_some
-from .bases import Numeric
-from .sketches import Histogram
-from .sources import Source, number_text
+from ..tables.cells import Cells
+from .bases import Factor, Numeric
+from .column_statistics import Histogram
+from .transforms import Transform
 
 # A mixture of B-splines that varies less than this, beside the others, is constant in the rows.
 _LEAST_SPREAD = 1e-7
@@ -203,9 +207,83 @@ def _equalising(variances: np.ndarray) -> np.ndarray:
     return np.array([*rotation, rest])
 
 
-def require_distinct(source: Source, seen: Histogram, needed: int, purpose: str) -> None:
+def require_distinct(source: Transform, seen: Histogram, needed: int, purpose: str) -> None:
     if len(seen.bins) < needed:
         raise InputError(
             f"Column {source.label!r} needs at least {needed} different values for {purpose}, but "
             f"has {len(seen.bins)}."
         )
+
+
+# A value this near to an edge, relative to it, missed it only by the rounding of some arithmetic.
+_ROUNDING = 1e-14
+
+
+def _thresholds(edges: tuple[float, ...]) -> np.ndarray:
+    return np.array(edges) - _ROUNDING * np.abs(edges)
+
+
+@dataclass(frozen=True)
+class Bins(Factor):
+    """Below the first edge, from there to below the next, and so on."""
+
+    kind = "bins"
+    edges: tuple[float, ...]
+
+    def read(self, cells: Cells) -> np.ndarray:
+        codes = np.searchsorted(_thresholds(self.edges), cells.numbers(), "right").astype(np.int32)
+        codes[cells.missing] = self.code_of.get(self.fill, -1)
+        return codes
+
+    def unseen(self, cells: Cells, rows: np.ndarray) -> list[str]:
+        return []
+
+
+@dataclass(frozen=True)
+class Steps(Numeric):
+    """For each edge, whether a value has reached it."""
+
+    kind = "steps"
+    edges: tuple[float, ...]
+
+    @property
+    def names(self) -> list[str]:
+        prefix = f"{'-' * (self.sign < 0)}({self.source.label}"
+        return [f"{prefix}>={number_text(edge)})" for edge in self.edges]
+
+    def expand(self, values: np.ndarray) -> np.ndarray:
+        return self.sign * (values[:, None] >= _thresholds(self.edges))
+
+
+def bin_labels(edges: tuple[float, ...]) -> tuple[str, ...]:
+    texts = [*map(number_text, edges)]
+    inner = (f"{low} to below {high}" for low, high in pairwise(texts))
+    return f"below {texts[0]}", *inner, f"{texts[-1]} or more"
+
+
+def fit_bins(
+    plain: Numeric, seen: Histogram, count: int = 0, edges: tuple[float, ...] = ()
+) -> Bins | Steps:
+    if not edges:
+        require_distinct(plain.source, seen, 2, "bins")
+        edges = _quantile_edges(seen, count)
+    if plain.sign:
+        return Steps(plain.column, plain.fill, edges, steps=plain.steps, sign=plain.sign)
+    levels = bin_labels(edges)
+    fill = None if plain.fill is None else levels[int(seen.between(edges).argmax())]
+    return Bins(plain.column, fill, levels, (), edges, steps=plain.steps)
+
+
+def _quantile_edges(seen: Histogram, count: int) -> tuple[float, ...]:
+    """Equal values share a bin, so there may be fewer bins than ``count``."""
+    ranks = np.arange(1, count) * (seen.counts.sum() - 1) // count
+    last = np.searchsorted(np.cumsum(seen.counts), ranks, side="right")
+    last, values = np.unique(last.clip(max=len(seen.bins) - 2)), seen.values.tolist()
+    return tuple(_shortest(values[k], values[k + 1]) for k in last)
+
+
+def _shortest(above: float, at_most: float) -> float:
+    """A number between the two with as few digits as possible."""
+    exact = Decimal(repr(at_most))
+    rounded = (float(Context(digits, ROUND_FLOOR).plus(exact)) for digits in range(1, 18))
+    return next(own for own in rounded if own > above)

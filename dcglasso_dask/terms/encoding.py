@@ -1,4 +1,4 @@
-"""Everything that was learned about a table, which a model needs to read new rows."""
+"""Everything that a fit found out about a table, which a model needs to read new rows."""
 
 from __future__ import annotations
 
@@ -12,17 +12,58 @@ from typing import Any
 
 import numpy as np
 
+from ..core.labels import from_plain, to_plain
 from ..errors import InputError
-from ..labels import from_plain, to_plain
 from ..matrices.base import Matrix
-from ..matrices.coded import Coded, Operand, Slots
+from ..matrices.categorical import CategoricalMatrix, Operand, Slots
 from ..matrices.dense import Dense
 from ..tables.options import NO_OPTIONS, ReadOptions
 from .bases import Basis, Boolean, Factor, Indicator, Numeric
-from .bins import Bins, Steps
-from .curves import Polynomial, Smooth, Spline
+from .curves import Bins, Polynomial, Smooth, Spline, Steps
 from .spec import TableSpec, columns_by_role
-from .summary import ColumnSummary, Summary
+
+
+@dataclass(frozen=True)
+class ColumnSummary:
+    """A predictor: its type (numeric, boolean, categorical or date) and the groups it enters."""
+
+    name: str
+    type: str
+    groups: list[str]
+    n_levels: int | None = None
+    unit: str | None = None
+    # The functions of its main effects, such as smooth(log(age)).
+    forms: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class TableSummary:
+    """The training table as it was read.
+
+    Attributes
+    ----------
+    n_rows, rows_dropped
+        The rows used, and those left out for a missing value.
+    columns
+        The predictors.
+    roles
+        The column that serves as ``"target"``, ``"weight"`` and so on; or several targets.
+    left_out
+        The reason for each column that is not used.
+    cells_imputed, missing
+        The number of values that were filled in or indicated, by column, and which it was.
+    """
+
+    n_rows: int
+    n_features: int
+    n_groups: int
+    columns: list[ColumnSummary]
+    roles: dict[str, Any]
+    left_out: dict[str, str]
+    rows_dropped: int
+    cells_imputed: dict[str, int]
+    missing: str
+
 
 _FORMAT = 3
 _BASES = {
@@ -38,7 +79,7 @@ def names_of(bases: Sequence[Basis]) -> list[str]:
 
 @dataclass(frozen=True, repr=False)
 class Encoding:
-    """How raw columns become grouped features. `learn_encoding` makes one.
+    """How raw columns become grouped features. `fit_encoding` makes one.
 
     Attributes
     ----------
@@ -63,7 +104,7 @@ class Encoding:
     units
         What was taken off the numbers of each column that has a unit or a currency sign.
     census
-        Where the rows lie: see `take_census`.
+        Where the rows lie: see `count_rows_along_terms`.
     doubts
         The warnings about columns that are likely to be mistakes.
     zones
@@ -132,7 +173,7 @@ class Encoding:
             return Dense(np.empty((0, n_numbers)))
         code_type = np.min_scalar_type(-max(own.width for own in operands))
         slots = Slots([[operands[i] for i in term] for term in self.terms])
-        return Coded(np.empty((0, n_codes), code_type), np.empty((0, n_numbers)), slots)
+        return CategoricalMatrix(np.empty((0, n_codes), code_type), np.empty((0, n_numbers)), slots)
 
     def with_ranges(self, ranges: dict[str, list[float]]) -> Encoding:
         """A copy that keeps what was cached, which is slow to find for many levels."""
@@ -181,7 +222,7 @@ class Encoding:
         kept[[j for name in self.always_kept for j in self.groups[name]]] = True
         return kept
 
-    def describe(self) -> Summary:
+    def describe(self) -> TableSummary:
         groups_of: dict[str, list[str]] = {name: [] for name in self.input_columns}
         for group, features in self.groups.items():
             for name in self.columns_of(features):
@@ -190,7 +231,7 @@ class Encoding:
         for (basis, *others), _ in self.term_features:
             if not others and not isinstance(basis, Indicator):
                 mains[basis.column].append(basis)
-        return Summary(
+        return TableSummary(
             n_rows=self.n_rows,
             n_features=len(self.feature_names),
             n_groups=len(self.groups),

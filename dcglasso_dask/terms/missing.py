@@ -11,7 +11,7 @@ import numpy as np
 
 from ..errors import DataWarning, InputError
 from ..tables.cells import Cells
-from ..tables.partitions import Batch
+from ..tables.table import Batch
 from .spec import TableSpec, role_columns
 
 

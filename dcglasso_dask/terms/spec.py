@@ -5,7 +5,7 @@ from typing import Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, field_validator, model_validator
 
-from ..labels import label_of
+from ..core.labels import label_of
 
 # The vector that each role's column goes to.
 VECTOR_OF = {

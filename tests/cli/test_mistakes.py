@@ -119,7 +119,7 @@ def test_a_full_disk_leaves_the_previous_model(dcglasso, files, monkeypatch):
 
 
 def test_an_unreachable_scheduler(dcglasso, shops, monkeypatch):
-    monkeypatch.setattr("dcglasso_dask.pipeline.cluster.CONNECT_SECONDS", 0.5)
+    monkeypatch.setattr("dcglasso_dask.cli.pipeline.cluster.CONNECT_SECONDS", 0.5)
     with socket.socket() as unanswered:
         unanswered.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{unanswered.getsockname()[1]}"

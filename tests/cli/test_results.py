@@ -46,7 +46,7 @@ def test_the_page_answers_in_a_readers_order(dcglasso, shops):
 
 
 def test_a_model_too_large_for_intervals_is_still_judged(dcglasso, shops, monkeypatch):
-    monkeypatch.setattr("dcglasso_dask.pipeline.metrics.MOST_INFERRED", 2)
+    monkeypatch.setattr("dcglasso_dask.cli.pipeline.records.MOST_INFERRED", 2)
     done = dcglasso("fit shops.csv --target sales --holdout 0.2 --out model.zarr")
     assert "gets no intervals" in done.stderr
     assert "R²" in done.stdout

@@ -12,4 +12,4 @@ def _one_thread():
 @pytest.fixture
 def blank_figure(monkeypatch):
     """For tiny experiments, where drawing takes most of the time."""
-    monkeypatch.setattr("dcglasso_dask.experiments.runner.draw", lambda *_: Figure((1, 1)))
+    monkeypatch.setattr("dcglasso_dask.cli.experiments.runner.draw", lambda *_: Figure((1, 1)))

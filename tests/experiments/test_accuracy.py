@@ -5,12 +5,12 @@ import pytest
 from sklearn.metrics import matthews_corrcoef
 
 from dcglasso_dask import DCGroupLasso, DCLogisticGroupLasso
+from dcglasso_dask.cli.experiments.splice_sites import best_threshold
+from dcglasso_dask.core.groups import make_groups
 from dcglasso_dask.datasets import simulate
 from dcglasso_dask.datasets.memset import MEMSET_SPEC, read_memset, split_memset
 from dcglasso_dask.errors import FitWarning
-from dcglasso_dask.experiments.splice_sites import best_threshold
 from dcglasso_dask.families import get_family
-from dcglasso_dask.groups import make_groups
 from dcglasso_dask.matrices.block import Block
 from dcglasso_dask.matrices.dense import Dense
 from dcglasso_dask.methods import refine

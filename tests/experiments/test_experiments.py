@@ -11,12 +11,12 @@ from matplotlib.image import imread
 
 from dcglasso_dask import DCGroupLasso
 from dcglasso_dask.cli import main
+from dcglasso_dask.cli.experiments import run_experiment
+from dcglasso_dask.cli.pipeline.cluster import ClusterSpec
+from dcglasso_dask.cli.pipeline.loading import load_job
+from dcglasso_dask.cli.pipeline.spec import Recipe
 from dcglasso_dask.datasets import simulate
 from dcglasso_dask.errors import InputError
-from dcglasso_dask.experiments import run_experiment
-from dcglasso_dask.pipeline.cluster import ClusterSpec
-from dcglasso_dask.pipeline.loading import load_job
-from dcglasso_dask.pipeline.spec import Recipe
 
 ROOT = Path(__file__).parents[2]
 TINY = {"kind": "performance", "scenarios": [2], "shards": [2], "shard_rows": 400, "runs": 1}

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 from dcglasso_dask import open_design, write_design
+from dcglasso_dask.cli.experiments import run_experiment
+from dcglasso_dask.cli.experiments.splice_sites import best_threshold
 from dcglasso_dask.datasets.memset import MEMSET_SPEC, read_memset, split_memset
 from dcglasso_dask.errors import InputError
-from dcglasso_dask.experiments import run_experiment
-from dcglasso_dask.experiments.splice_sites import best_threshold
 
 FILE = Path(__file__).parents[2] / "pipelines" / "memset.toml"
 TINY = {

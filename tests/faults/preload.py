@@ -2,7 +2,6 @@
 
 import dask
 
-from dcglasso_dask import write_design  # noqa: F401
 from tests.faults.support import ESTIMATORS, estimator, make_rows
 
 with dask.config.set(scheduler="sync"):

@@ -118,7 +118,7 @@ def test_a_worker_with_another_version(client):
 
 
 def test_an_unreachable_address(stores, monkeypatch):
-    monkeypatch.setattr("dcglasso_dask.pipeline.cluster.CONNECT_SECONDS", 0.2)
+    monkeypatch.setattr("dcglasso_dask.cli.pipeline.cluster.CONNECT_SECONDS", 0.2)
     # A port that is bound but not listened on stays closed, and nobody else can take it.
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))

@@ -29,8 +29,8 @@ from dcglasso_dask import (
     open_table,
     write_design,
 )
+from dcglasso_dask.core.locations import resolve
 from dcglasso_dask.errors import DataWarning, InputError
-from dcglasso_dask.locations import resolve
 
 
 def n_rows(source):

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 from dcglasso_dask.matrices.block import as_matrix, stacked
-from dcglasso_dask.matrices.coded import Coded, Operand, Slots
+from dcglasso_dask.matrices.categorical import CategoricalMatrix, Operand, Slots
 
 N = 150
 
@@ -40,7 +40,9 @@ def coded(rng, terms):
         return reduce(lambda u, v: (u[:, :, None] * v[:, None]).reshape(N, -1), map(expand, term))
 
     slots = Slots([[operands[name] for name in term] for term in terms])
-    return Coded(codes, numbers, slots), np.hstack([*map(product_of, terms)]).astype(float)
+    return CategoricalMatrix(codes, numbers, slots), np.hstack([*map(product_of, terms)]).astype(
+        float
+    )
 
 
 def selected(rng):
@@ -70,21 +72,21 @@ def test_products(pair, some, weighted, rng):
     X, values = pair
     columns = rng.permutation(X.shape[1])[: X.shape[1] // 2 + 1] if some else None
     shift = X.shiftable * (rng.random(X.shape[1]) < 0.3) * 2.5
-    slab, values = X.slab(columns, shift), (values - shift)[:, ... if columns is None else columns]
+    tile, values = X.tile(columns, shift), (values - shift)[:, ... if columns is None else columns]
     weight = rng.random(N) if weighted else None
     gram = values.T @ (values * (weight[:, None] if weighted else 1))
     coef, right = rng.normal(size=(values.shape[1], 60)), rng.normal(size=(N, 3))
-    assert_allclose(slab.toarray(), values)
-    assert_allclose(slab.times(coef, np.arange(len(coef))), values @ coef, atol=1e-12)
+    assert_allclose(tile.toarray(), values)
+    assert_allclose(tile.times(coef, np.arange(len(coef))), values @ coef, atol=1e-12)
     coef[1:] = 0
-    assert_allclose(slab.times(coef, np.array([0])), values @ coef, atol=1e-12)
+    assert_allclose(tile.times(coef, np.array([0])), values @ coef, atol=1e-12)
     total = np.ones((values.shape[1], 3))
-    slab.add_transposed_times(right, total)
+    tile.add_transposed_times(right, total)
     assert_allclose(total, 1 + values.T @ right, atol=1e-12)
-    assert_allclose(slab.square_sums(weight), gram.diagonal())
-    assert_allclose(slab.gram(weight), gram, atol=1e-11)
-    assert_allclose(slab.gram(weight, 2), gram[2:], atol=1e-11)
-    assert_allclose(slab.sparse_gram(weight).toarray(), gram, atol=1e-11)
+    assert_allclose(tile.square_sums(weight), gram.diagonal())
+    assert_allclose(tile.gram(weight), gram, atol=1e-11)
+    assert_allclose(tile.gram(weight, 2), gram[2:], atol=1e-11)
+    assert_allclose(tile.sparse_gram(weight).toarray(), gram, atol=1e-11)
 
 
 def test_rows(pair, rng, monkeypatch):
@@ -97,7 +99,7 @@ def test_rows(pair, rng, monkeypatch):
     assert X.__sizeof__() == pytest.approx(
         sum(own.nbytes for own in X.arrays().values()), abs=4 * N + 1
     )
-    monkeypatch.setattr("dcglasso_dask.matrices.base.SLAB_BYTES", 1)
+    monkeypatch.setattr("dcglasso_dask.matrices.base.TILE_BYTES", 1)
     coef = rng.normal(size=(X.shape[1], 2))
     assert_allclose(X @ coef, values @ coef, atol=1e-12)
 

@@ -23,9 +23,9 @@ from dcglasso_dask import (
     write_design,
 )
 from dcglasso_dask.errors import FitWarning, InputError
+from dcglasso_dask.solver.hessians import IterativeSolver
 from dcglasso_dask.solver.quadratic import Quadratic
 from dcglasso_dask.solver.sparse_descent import SparseQuadratic
-from dcglasso_dask.solver.sparse_hessian import IterativeSolver
 from tests.marks import slow_but
 from tests.oracles import MEANS, worst_on_path
 
@@ -89,7 +89,7 @@ def test_the_compact_and_the_dense_route_agree(seed, tmp_path):
 
 @pytest.fixture
 def sparse_hessians(monkeypatch):
-    monkeypatch.setattr("dcglasso_dask.solver.budget.DENSE_COLUMNS", 20)
+    monkeypatch.setattr("dcglasso_dask.solver.settings.DENSE_COLUMNS", 20)
 
 
 @pytest.mark.parametrize("form", ["coded", "sparse"])

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from dcglasso_dask import DCGroupLasso, DCLogisticGroupLasso
 from dcglasso_dask.errors import FitWarning
 from dcglasso_dask.parallel.rows import Rows
-from dcglasso_dask.parallel.split import make_split, random_positions
+from dcglasso_dask.parallel.splits import make_split, random_positions
 from tests.marks import slow_but
 from tests.oracles import least_squares, parameters, problem
 

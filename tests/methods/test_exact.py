@@ -22,7 +22,7 @@ from dcglasso_dask import (
 from dcglasso_dask.methods import exact
 from dcglasso_dask.parallel.cluster import Resources
 from dcglasso_dask.parallel.rows import Rows
-from dcglasso_dask.parallel.split import make_split
+from dcglasso_dask.parallel.splits import make_split
 from tests.oracles import (
     MEANS,
     least_squares,

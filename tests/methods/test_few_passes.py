@@ -11,7 +11,7 @@ from dcglasso_dask import group_lasso_path
 from dcglasso_dask.families import FAMILIES
 from dcglasso_dask.methods import first_pass
 from dcglasso_dask.parallel.rows import Rows
-from dcglasso_dask.solver.correction import Corrector
+from dcglasso_dask.solver.proximal_newton import Corrector
 from tests.marks import slow_but
 from tests.methods.test_exact import KINDS
 from tests.oracles import MEANS, problem, worst_on_path
@@ -71,14 +71,14 @@ def test_a_misleading_sample_still_leads_to_the_optimum(mislead, lazy, family, m
 @pytest.mark.parametrize("family", LIKELIHOODS)
 def test_a_guess_from_other_data_only_costs_passes(family, monkeypatch):
     X, y, labels = problem(N_ROWS, 4, family)
-    guess_from = first_pass.guess_from
+    warm_start_from = first_pass.warm_start_from
 
     def backwards(sample, *args):
-        return guess_from(
+        return warm_start_from(
             type(sample)(sample.X, sample.y[np.argsort(sample.X.toarray()[:, -1])]), *args
         )
 
-    monkeypatch.setattr(first_pass, "guess_from", backwards)
+    monkeypatch.setattr(first_pass, "warm_start_from", backwards)
     path = group_lasso_path(X, y, labels, family=family, n_alphas=15, tol=1e-10)
     assert worst_on_path(path, X, y, labels, family=family) < 1e-3
 

@@ -5,9 +5,9 @@ import weakref
 
 import pytest
 
+from dcglasso_dask.core.groups import make_groups
 from dcglasso_dask.families.binomial import Binomial
 from dcglasso_dask.families.gaussian import Gaussian
-from dcglasso_dask.groups import make_groups
 from dcglasso_dask.matrices.block import Block
 from dcglasso_dask.matrices.dense import Dense
 from dcglasso_dask.methods.vote import local_fit

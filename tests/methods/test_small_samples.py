@@ -12,7 +12,7 @@ from scipy import stats
 from benchmarks.inference import FAMILIES, LAYOUTS, size_and_coverage
 from dcglasso_dask import CoxGroupLasso, GroupLasso, LogisticGroupLasso, PoissonGroupLasso
 from dcglasso_dask.errors import FitWarning
-from dcglasso_dask.families import cox_cells
+from dcglasso_dask.families import risk_sets as cox_cells
 
 pytestmark = pytest.mark.filterwarnings("ignore::dcglasso_dask.errors.FitWarning")
 FROM_R = Path(__file__).parents[1] / "fixtures" / "r"

@@ -110,8 +110,8 @@ def test_far_values_cost_a_spline_nothing(n, far, rng, tmp_path):
 def test_any_holdout_fraction_works():
     from dask_ml.model_selection import train_test_split
 
-    from dcglasso_dask.pipeline.holdout import _at_random
-    from dcglasso_dask.pipeline.spec import HoldoutSpec
+    from dcglasso_dask.cli.pipeline.holdout import _at_random
+    from dcglasso_dask.cli.pipeline.spec import HoldoutSpec
 
     for percent in range(1, 100):
         held = _at_random(10_000, HoldoutSpec(fraction=percent / 100)).compute(scheduler="sync")

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dcglasso_dask import DCGroupLasso
-from dcglasso_dask.groups import make_groups
+from dcglasso_dask.core.groups import make_groups
 from dcglasso_dask.methods.vote import OVERLAP_VOTES, count_votes
 from tests.oracles import problem
 

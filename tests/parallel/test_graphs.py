@@ -20,7 +20,7 @@ from dcglasso_dask import (
 )
 from dcglasso_dask.errors import FitWarning
 from dcglasso_dask.methods import divide_and_conquer, vote
-from dcglasso_dask.parallel import regroup
+from dcglasso_dask.parallel import shuffle as regroup
 from dcglasso_dask.parallel.cluster import Resources
 from tests.oracles import parameters, problem
 

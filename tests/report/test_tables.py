@@ -8,7 +8,7 @@ import statsmodels.api as sm
 from dcglasso_dask import GroupLasso, LogisticGroupLasso, PoissonGroupLasso, load_model
 from dcglasso_dask.errors import InputError
 from dcglasso_dask.report.sheets import write_tables
-from dcglasso_dask.report.story import Story
+from dcglasso_dask.report.summary import ModelSummary
 from tests.oracles import sandwich
 
 
@@ -96,7 +96,7 @@ def test_where_there_are_no_rows_nothing_is_drawn_as_known():
 def test_terms_are_ranked_by_the_spread_of_their_part_in_the_prediction():
     table = drivers(0)
     model = GroupLasso(alpha=1e-3, terms=["smooth(age)", "log(km)"]).fit(table, "y")
-    terms = Story(model).terms
+    terms = ModelSummary(model).terms
     for term in terms:
         alone = table.iloc[[0] * len(table)].assign(**{term.name: table[term.name].values})
         assert term.spread == pytest.approx(model.predict(alone).std(), rel=0.01)
@@ -118,7 +118,7 @@ def test_coefficients_of_arrays_classes_and_overlapping_groups(arrays):
 
 def test_a_model_of_format_1_has_effects(repository):
     model = load_model(repository / "tests/fixtures/v1/model.zarr")
-    for term in Story(model).terms:
+    for term in ModelSummary(model).terms:
         assert model.effects(term.name).effect.abs().max() > 0
 
 

@@ -195,7 +195,7 @@ def test_a_working_set_wider_than_the_rows(form, monkeypatch):
     if form == "overlap":
         labels = {first: range(first, first + 5) for first in range(0, 596, 5)} | {"x": range(7)}
     X = sparse.csr_array(X * (X > 0)) if form == "sparse" else X
-    monkeypatch.setattr("dcglasso_dask.solver.budget.DENSE_COLUMNS", 500)
+    monkeypatch.setattr("dcglasso_dask.solver.settings.DENSE_COLUMNS", 500)
     models = Mock(wraps=least_squares.DenseQuadratic)
     monkeypatch.setattr(least_squares, "DenseQuadratic", models)
     path = group_lasso_path(X, y, labels, **settings)

@@ -69,9 +69,7 @@ def test_a_sparse_matrix_stays_sparse(route, rng, tmp_path, monkeypatch):
         X if route == "memory" else da.from_array(sparse.csr_matrix(X), (130, -1), asarray=False)
     )
     if route == "scratch files":
-        monkeypatch.setattr(
-            "dcglasso_dask.stores.design_writing.resources", lambda: Resources(1, 1, 1)
-        )
+        monkeypatch.setattr("dcglasso_dask.stores.designs.resources", lambda: Resources(1, 1, 1))
     with patch.object(Sparse, "toarray", side_effect=AssertionError("expanded")):
         write_design(tmp_path / "d", given, y, shuffle=route != "in order", chunk_rows=200)
     design = open_design(tmp_path / "d")

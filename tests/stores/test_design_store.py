@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 from dcglasso_dask import DCGroupLasso, GroupLasso, load_model, open_design, write_design
-from dcglasso_dask.inputs.marks import in_random_order
+from dcglasso_dask.inputs.provenance import in_random_order
 from tests.oracles import problem
 
 

@@ -19,9 +19,9 @@ from dcglasso_dask import PoissonGroupLasso
 from dcglasso_dask.errors import DataWarning, InputError
 from dcglasso_dask.parallel.cluster import Resources
 from dcglasso_dask.tables import delimited, is_table, open_table, parquet, text_stream
-from dcglasso_dask.tables.ids import take_column
 from dcglasso_dask.tables.scratch import scratch_folder
-from dcglasso_dask.terms import TableSpec, encode, learn_encoding
+from dcglasso_dask.tables.table import take_column
+from dcglasso_dask.terms import TableSpec, encode, fit_encoding
 from tests.oracles import expanded
 
 TERMS = ["spline(carat)", "poly(carat, 3):color", "factor(cut, max_levels=2)"]
@@ -110,7 +110,7 @@ def test_unseekable_files_are_cut_up_and_outlive_their_copies(
 def test_chunks_are_known_aligned_and_bounded(gems, write, small_blocks, monkeypatch):
     monkeypatch.setattr("dcglasso_dask.parallel.chunks.CHUNK_BYTES", 150)
     table = open_table(write(gems.assign(w=1).to_csv()))
-    encoding = learn_encoding(table, TableSpec(target="price", weight="w"))
+    encoding = fit_encoding(table, TableSpec(target="price", weight="w"))
     with patch.object(table, "reduce", side_effect=AssertionError("a second pass")):
         data = encode(table, pickle.loads(pickle.dumps(encoding)), training=True).rows
     assert data.X.chunks == (data.y.chunks[0], (7,)) == (data.weight.chunks[0], (7,))

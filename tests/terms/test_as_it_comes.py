@@ -134,7 +134,7 @@ def test_spreadsheet_errors_are_missing_and_an_empty_column_is_left_out(gems, wr
         "Summe,,,{price}",
         "{carat},Total,,{price}\n{mean},Mean,,1",
         "{mean},Mean,,\n{carat},Total,,{price}",
-        "{mean},,,{price}\n,Source: us,,",
+        "{mean},,,{price}\n,Transform: us,,",
     ],
 )
 def test_a_total_row_is_not_fitted(total, gems, write, design, monkeypatch):

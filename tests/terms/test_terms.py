@@ -14,7 +14,7 @@ from dcglasso_dask import GroupLasso
 from dcglasso_dask.errors import InputError
 from dcglasso_dask.tables import open_table, read_groups
 from dcglasso_dask.terms import ColumnSummary, Encoding, encode
-from dcglasso_dask.terms.sketches import Histogram, exact_sum
+from dcglasso_dask.terms.column_statistics import Histogram, exact_sum
 from tests.oracles import expanded
 
 

@@ -1,9 +1,8 @@
 """The five plots. Each draws on ``ax``, or on a new pyplot figure, and returns the axes."""
 
 from .coefficients import plot_coefficients
-from .criterion import plot_criterion
 from .effect import plot_effect
-from .path import plot_path
+from .path import plot_criterion, plot_path
 from .votes import plot_votes
 
 __all__ = ["plot_coefficients", "plot_criterion", "plot_effect", "plot_path", "plot_votes"]

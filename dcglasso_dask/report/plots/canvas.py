@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from ...errors import InputError
-from ..text import printable
+from ..groups import printable
 
 SIZE = (7.0, 4.8)
 # The most names along an axis, and the most characters of a name.

@@ -10,7 +10,7 @@ from matplotlib.colorbar import Colorbar
 from matplotlib.colors import CenteredNorm
 
 from ...errors import InputError
-from ..summary import features_of, find_group, labels, strongest_first
+from ..groups import features_of, find_group, labels, strongest_first
 from . import canvas
 
 _STANDARDISED = "coefficient × the column's standard deviation"

@@ -14,10 +14,9 @@ from matplotlib.colors import to_rgba
 
 from ...errors import InputError, suggest
 from ...families import get_family
-from ...terms.census import midpoints
-from ..effects import Effect, Effects
-from ..grids import Grid
-from ..summary import find_group, labels
+from ...terms.fitting import midpoints
+from ..effects import Effect, Effects, Grid
+from ..groups import find_group, labels
 from . import canvas
 from .coefficients import draw_cells, draw_dots, name_cells, plot_coefficients, shard_coef
 

@@ -9,8 +9,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from ...errors import InputError
-from ..summary import Status, is_sharded, statuses
-from ..text import count
+from ..groups import Status, count, is_sharded, statuses
 from . import canvas
 
 _COLOURS = {

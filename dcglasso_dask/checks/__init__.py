@@ -1,0 +1,1 @@
+"""Checks for users' likely mistakes, which warn and never change the fit."""

@@ -1,0 +1,451 @@
+"""The commands. Each imports what it needs only when it runs, so that help is instant."""
+
+from __future__ import annotations
+
+import shlex
+from contextlib import nullcontext
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from .command import Command, log, print_json, say
+from .options import (
+    cluster_options,
+    column_options,
+    json_option,
+    model_options,
+    overwrite_option,
+    read_options,
+    settings,
+    together,
+)
+
+if TYPE_CHECKING:
+    from .pipeline.spec import Recipe
+
+
+_store_options = together(
+    click.option("--out", metavar="STORE", required=True, help="Such as design.zarr."),
+    click.option("--chunk-rows", type=int, metavar="N", help="Rows in a chunk. Default: 32 MB."),
+    overwrite_option,
+    json_option,
+)
+
+
+@click.command(cls=Command)
+@click.argument("data", nargs=-1, required=True)
+@_store_options
+@click.option("--no-shuffle", "shuffle", flag_value=False, default=None, help="Keep the row order.")
+@click.option("--dense", is_flag=True, help="Store the expanded X, for other tools to read.")
+@click.option("--seed", type=int, metavar="N", help="Of the shuffle. Default: 0.")
+@column_options
+@cluster_options
+@read_options
+def ingest(data: tuple[str, ...], out: str, overwrite: bool, as_json: bool, **options: Any) -> None:
+    """Turn a table into a design store, which is faster to fit.
+
+    DATA is as for `fit`. The rows are parsed and shuffled once, and factors are stored as codes.
+
+    \b
+    Example:
+      dcglasso ingest 'sales/*.csv' --target price --term 'spline(size)' --out design.zarr
+    """
+    from .pipeline.cluster import ClusterSpec
+    from .pipeline.spec import DataSpec, Recipe, StoreSpec
+
+    recipe = Recipe(
+        data=settings(DataSpec, options, path=data),
+        store=settings(StoreSpec, options, path=out),
+        cluster=settings(ClusterSpec, options),
+    )
+    follow_recipe(recipe, overwrite, as_json)
+
+
+@click.command(cls=Command)
+@click.option("--scenario", metavar="1..6|overlap", help="Default: 1.")
+@click.option("--rows", type=int, metavar="N", help="Default: 20000.")
+@click.option(
+    "--scaling",
+    metavar="rms|norm",
+    help="Give squares and cubes unit root mean square (the default), or unit norm.",
+)
+@click.option("--seed", type=int, metavar="N", help="Of the coefficients and rows. Default: 0.")
+@_store_options
+@cluster_options
+def simulate(out: str, overwrite: bool, as_json: bool, **options: Any) -> None:
+    """Write one of the paper's data sets to a design store.
+
+    Scenarios 1 and 2 have 300 features, 3 to 6 have 3,000, and `overlap` has 1,000. The rows are
+    drawn a chunk at a time, so there may be more than fit in memory.
+
+    \b
+    Example:
+      dcglasso simulate --scenario 1 --rows 100000 --out design.zarr
+    """
+    from .pipeline.cluster import ClusterSpec
+    from .pipeline.spec import Recipe, SimulationSpec, StoreSpec
+
+    recipe = Recipe(
+        simulation=settings(SimulationSpec, options),
+        store=settings(StoreSpec, options, path=out, seed=None),
+        cluster=settings(ClusterSpec, options),
+    )
+    follow_recipe(recipe, overwrite, as_json)
+
+
+def follow_recipe(recipe: Recipe, overwrite: bool, as_json: bool) -> None:
+    from .pipeline.cluster import computing_on
+    from .pipeline.designs import design_from, store_design
+    from .pipeline.outputs import store_destination
+    from .pipeline.records import design_record
+    from .views import show_design
+
+    out = recipe.store.path
+    with (
+        store_destination(out, "design", overwrite, recipe.inputs),
+        computing_on(recipe.cluster, log),
+    ):
+        design = design_from(recipe.source)
+        understood = design_record(design)
+        if not as_json:
+            show_design(understood)
+        store_design(design, recipe.store, overwrite=overwrite)
+    if as_json:
+        print_json(understood | {"out": out})
+    else:
+        say(f"Saved the design to {out}")
+
+
+@click.command(cls=Command)
+@click.argument("data", nargs=-1, required=True)
+@click.option("--out", metavar="FILE", help="Write a pipeline to start from, such as fit.toml.")
+@overwrite_option
+@json_option
+@column_options
+@cluster_options
+@read_options
+def describe(
+    data: tuple[str, ...], out: str | None, overwrite: bool, as_json: bool, **options: Any
+) -> None:
+    """List a table's columns, and what a fit would make of them.
+
+    It reads all rows once, and ends with the flags that a fit of the table would need.
+
+    \b
+    Example:
+      dcglasso describe sales.csv --target price --out sales.toml
+      dcglasso run sales.toml
+    """
+    if overwrite and out is None:
+        raise click.UsageError("--overwrite applies only with --out.")
+    from .pipeline.cluster import ClusterSpec, computing_on
+    from .pipeline.describing import describe_table, write_pipeline
+    from .pipeline.outputs import file_destination
+    from .pipeline.spec import DataSpec
+    from .views import show_description
+
+    source, cluster = settings(DataSpec, options, path=data), settings(ClusterSpec, options)
+    if (source.groups or source.skip_unknown) and out is None:
+        raise click.UsageError("Groups change no column, so they apply here only with --out.")
+    checked = (
+        nullcontext() if out is None else file_destination(out, [".toml"], overwrite, source.inputs)
+    )
+    with checked:
+        with computing_on(cluster, log):
+            described = describe_table(source)
+        if out is not None:
+            write_pipeline(source, described, out, overwrite)
+    if as_json:
+        print_json(described | {"out": out})
+        return
+    show_description(described)
+    if out is not None:
+        then = "Run it" if source.target else "Name its target, then run it"
+        say(f"\nWrote a pipeline to {out}. {then} with `dcglasso run {out}`.")
+
+
+@click.command(cls=Command)
+@click.argument("data", nargs=-1, required=True)
+@click.option("--out", metavar="MODEL", help="Save the model here, such as model.zarr.")
+@click.option(
+    "--holdout",
+    "fraction",
+    type=float,
+    metavar="SHARE",
+    help="Keep this share of the rows out of the fit, such as 0.2. They give the model its scores, "
+    "intervals and p-values.",
+)
+@click.option("--holdout-seed", type=int, metavar="N", help="Of that split. Default: 0.")
+@overwrite_option
+@json_option
+@column_options
+@model_options
+@cluster_options
+@read_options
+def fit(
+    data: tuple[str, ...], out: str | None, overwrite: bool, as_json: bool, **options: Any
+) -> None:
+    """Fit a model to a table or a design store.
+
+    DATA is a CSV, TSV, Parquet or .xlsx file, a glob or folder of them, or a design store.
+
+    \b
+    Examples:
+      dcglasso fit diamonds.csv --target price --refine --holdout 0.2 --out model.zarr
+      dcglasso fit 'policies/*.parquet' --target claims --family poisson --exposure years \\
+        --drop id --term 'smooth(age)' --term 'log(density)' --missing indicate
+      dcglasso fit design.zarr --method exact --alpha cv --workers 2 --memory-limit 2GB
+    """
+    if overwrite and out is None:
+        raise click.UsageError("--overwrite applies only with --out.")
+    if options["holdout_seed"] is not None and options["fraction"] is None:
+        raise click.UsageError("--holdout-seed applies only with --holdout.")
+    if data[0].lower().endswith(".toml"):
+        raise click.UsageError(f"{data[0]} is not data. For a pipeline, use `dcglasso run`.")
+    from ..report import print_summary
+    from .pipeline.cluster import ClusterSpec, computing_on
+    from .pipeline.designs import design_from
+    from .pipeline.holdout import fit_and_assess
+    from .pipeline.outputs import store_destination
+    from .pipeline.records import design_record, model_record
+    from .pipeline.spec import DataSpec, HoldoutSpec, ModelSpec
+    from .views import show_design
+
+    if options["standardize_by"] and options["standardize"] is False:
+        raise click.UsageError("Give --standardize or --no-standardize, not both.")
+    options["standardize"] = options["standardize_by"] or options["standardize"]
+    source = settings(DataSpec, options, path=data)
+    spec, cluster = settings(ModelSpec, options), settings(ClusterSpec, options)
+    holdout = None
+    if options["fraction"] is not None:
+        holdout = settings(HoldoutSpec, options, seed=options["holdout_seed"])
+    inputs = [*source.inputs, *filter(None, [spec.checkpoint])]
+    checked = nullcontext() if out is None else store_destination(out, "model", overwrite, inputs)
+    with checked, computing_on(cluster, log):
+        design = design_from(source, spec.classifies)
+        model, understood = spec.estimator(design), design_record(design)
+        if not as_json:
+            show_design(understood)
+        fit_and_assess(model, design, holdout) if holdout else model.fit(design)
+        if out is not None:
+            model.save(out, overwrite=overwrite)
+    if as_json:
+        print_json(model_record(model) | {"data": understood, "out": out})
+        return
+    print_summary(model, warnings=False)
+    if out is None:
+        say("\nTo keep the model, add --out model.zarr")
+    else:
+        say(f"\nSaved the model to {out}")
+        say(f"For its effects, run `dcglasso report {shlex.quote(out)} --out report.html`")
+
+
+@click.command(cls=Command)
+@click.argument("model")
+@click.argument("data", nargs=-1, required=True)
+@click.option("--out", metavar="FILE", required=True, help="Ends in .csv, .tsv, .parquet or .zarr.")
+@click.option(
+    "--id", "ids", multiple=True, metavar="COL", help="A column to copy to the output. Repeatable."
+)
+@click.option(
+    "--time",
+    "times",
+    type=float,
+    multiple=True,
+    metavar="T",
+    help="For a Cox model, add the chance to outlive this time. Repeatable.",
+)
+@overwrite_option
+@json_option
+@cluster_options
+@read_options
+def predict(
+    model: str,
+    data: tuple[str, ...],
+    out: str,
+    ids: tuple[str, ...],
+    times: tuple[float, ...],
+    overwrite: bool,
+    as_json: bool,
+    **options: Any,
+) -> None:
+    """Predict each row of a table or a design store.
+
+    The output has the column `prediction`, in the order of DATA: the mean, the likeliest class with
+    each class's probability, or the log of the relative hazard, of which only differences count. A
+    table needs the raw columns that the model was fitted to, in any order.
+
+    \b
+    Example:
+      dcglasso predict model.zarr new.csv --id customer --out predictions.csv
+    """
+    from ..estimators import load_model
+    from ..stores.predictions import write_predictions
+    from ..tables import ReadOptions
+    from .pipeline.cluster import ClusterSpec, computing_on
+    from .pipeline.outputs import predictions_destination
+    from .pipeline.predicting import predict_source
+
+    reading, cluster = settings(ReadOptions, options), settings(ClusterSpec, options)
+    with predictions_destination(out, overwrite, [model, *data]):
+        fitted = load_model(model)
+        with computing_on(cluster, log):
+            columns = predict_source(fitted, data, reading, ids, times)
+            n_rows = write_predictions(out, columns, overwrite=overwrite)
+    if as_json:
+        print_json({"n_rows": n_rows, "columns": list(columns), "out": out})
+    else:
+        say(f"Wrote {n_rows:,} row{'s' * (n_rows != 1)} to {out}: {', '.join(columns)}")
+
+
+@click.command(cls=Command)
+@click.argument("model")
+@click.argument("data", nargs=-1, required=True)
+@click.option(
+    "--target",
+    multiple=True,
+    metavar="COL",
+    help="The outcome, if it has another name than in training. For an array, the path of y.",
+)
+@json_option
+@cluster_options
+@read_options
+def score(
+    model: str, data: tuple[str, ...], target: tuple[str, ...], as_json: bool, **options: Any
+) -> None:
+    """Judge a saved model on rows whose outcome is known.
+
+    DATA is as for `fit`. Each metric stands beside that of the best intercept alone. The model is
+    not changed.
+
+    \b
+    Example:
+      dcglasso score model.zarr next-year.csv
+    """
+    from ..estimators import load_model
+    from ..tables import ReadOptions
+    from .pipeline.cluster import ClusterSpec, computing_on
+    from .pipeline.predicting import evaluate_source
+    from .pipeline.records import as_record
+    from .views import show_evaluation
+
+    reading, cluster = settings(ReadOptions, options), settings(ClusterSpec, options)
+    fitted = load_model(model)
+    with computing_on(cluster, log):
+        evaluation = evaluate_source(fitted, data, reading, target)
+    if as_json:
+        print_json(as_record(evaluation) | {"intercept_alone": as_record(evaluation, "null")})
+    else:
+        show_evaluation(evaluation)
+
+
+@click.command(cls=Command)
+@click.argument("model")
+@click.option(
+    "--out",
+    metavar="FILE",
+    help="Also write the page, as .html; or the coefficient and effect tables, as .csv or .xlsx.",
+)
+@click.option("--all", "in_full", is_flag=True, help="List every selected group, however many.")
+@overwrite_option
+@json_option
+def report(model: str, out: str | None, in_full: bool, overwrite: bool, as_json: bool) -> None:
+    """Summarise a saved model, and write its page or its tables.
+
+    \b
+    Examples:
+      dcglasso report model.zarr --out report.html
+      dcglasso report model.zarr --out relativities.xlsx
+    """
+    if overwrite and out is None:
+        raise click.UsageError("--overwrite applies only with --out.")
+    if in_full and as_json:
+        raise click.UsageError("--all does not apply to --json, which always lists every group.")
+    from ..estimators import load_model
+    from ..report import print_summary, write_page
+    from ..report.sheets import SUFFIXES, write_tables
+    from .pipeline.outputs import file_destination
+    from .pipeline.records import model_record
+
+    suffixes, is_page = [".html", ".htm", *SUFFIXES], not (out or "").lower().endswith(SUFFIXES)
+    with nullcontext() if out is None else file_destination(out, suffixes, overwrite, [model]):
+        fitted = load_model(model)
+        if out is not None:
+            (write_page if is_page else write_tables)(fitted, out, overwrite=overwrite)
+    if as_json:
+        print_json(model_record(fitted) | {"out": out})
+        return
+    print_summary(fitted, limit=None) if in_full else print_summary(fitted)
+    if out is not None:
+        say(f"\nWrote the {'page' if is_page else 'tables'} to {out}")
+
+
+@click.command(cls=Command)
+@click.argument("file", metavar="PIPELINE", type=Path)
+@click.option("--data", metavar="PATH", help="Where the data is, in place of the file's path.")
+@click.option("--out", metavar="FOLDER", help="Default: as the file says, else runs/NAME.")
+@click.option("--overwrite", is_flag=True, help="Replace the results of an earlier run.")
+@click.option("--quick", is_flag=True, help="Run an experiment at its small setting.")
+@json_option
+@cluster_options
+def run(
+    file: Path,
+    data: str | None,
+    out: str | None,
+    overwrite: bool,
+    quick: bool,
+    as_json: bool,
+    **options: Any,
+) -> None:
+    """Run a TOML pipeline: data, holdout, fit and report.
+
+    It leaves one folder with the model, metrics, predictions, an HTML page, and the settings and
+    versions that repeat the run. A file may instead describe a design store to write, or one of
+    the paper's experiments. Cluster options replace the file's [cluster] table.
+
+    \b
+    Examples:
+      dcglasso run pipelines/quickstart.toml
+      dcglasso run pipelines/diamonds.toml --data diamonds.csv --out runs/gems
+    """
+    from .pipeline.cluster import ClusterSpec
+    from .pipeline.loading import load_job, read_document
+    from .pipeline.spec import Recipe
+
+    document, cluster = read_document(file), settings(ClusterSpec, options)
+    if "experiment" in document:
+        if overwrite or cluster != ClusterSpec():
+            raise click.UsageError(
+                "An experiment resumes where it stopped, and times its shards in this process. "
+                "--overwrite and cluster options do not apply to it."
+            )
+        _run_experiment(document, file, as_json, quick=quick, data=data, out=out)
+        return
+    if quick:
+        raise click.UsageError("--quick applies only to a file with an [experiment] table.")
+    job = load_job(document, file, data=data, out=out, cluster=cluster)
+    if isinstance(job, Recipe):
+        follow_recipe(job, overwrite, as_json)
+        return
+
+    from .pipeline.runner import run_pipeline
+    from .views import show_design, show_run
+
+    done = run_pipeline(job, overwrite=overwrite, log=log, on_read=None if as_json else show_design)
+    print_json(done.record) if as_json else show_run(done)
+
+
+def _run_experiment(document: dict[str, Any], file: Path, as_json: bool, **options: Any) -> None:
+    import dask
+
+    from .experiments import run_experiment
+    from .views import show_frame
+
+    with dask.config.set({"dcglasso.progress": False}):
+        findings = run_experiment(document, file, log=log, **options)
+    if as_json:
+        print_json({"table": findings.table.to_dict("records"), "out": str(findings.folder)})
+        return
+    show_frame(findings.table)
+    say(f"\nSaved the results in {findings.folder}")

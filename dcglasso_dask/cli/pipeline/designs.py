@@ -1,0 +1,102 @@
+"""The design that a pipeline's data or simulation stands for, and its store."""
+
+from dataclasses import replace
+from typing import Any
+
+import xarray as xr
+
+from ...datasets import simulate
+from ...errors import InputError, list_some
+from ...inputs.design import Design, as_listed, regrouped
+from ...inputs.ingest import Storage, write_design
+from ...inputs.labelled_arrays import open_arrays
+from ...inputs.reading import read_training
+from ...inputs.tables import fit_design
+from ...stores.models import Schema
+from ...tables import open_table
+from ...tables.options import option
+from ...tables.sources import is_table
+from ...terms.spec import ROLES, VECTOR_OF, TableSpec, columns_by_role
+from .spec import DataSpec, SimulationSpec, StoreSpec
+
+
+def design_from(source: DataSpec | SimulationSpec, classifies: bool | None = None) -> Design:
+    """A lazy design. A simulated one names its ``true_groups`` in its attributes."""
+    if isinstance(source, SimulationSpec):
+        return _simulated(source)
+    groups = as_listed(source.groups, source.skip_unknown)
+    if not is_table(source.location):
+        return _from_arrays(source, groups)
+    table = open_table(source.location, source.read_options)
+    if source.target is None:
+        raise InputError(
+            f"Name the column to predict with {option('target', 'NAME')}. {table.name} has the "
+            f"columns {list_some(table.columns, 30)}."
+        )
+    return fit_design(table, source.table_spec, groups, {}, classifies)
+
+
+def _simulated(source: SimulationSpec) -> Design:
+    drawn = simulate(
+        source.scenario, source.rows, seed=source.seed, scaling=source.scaling, lazy=True
+    )
+    design = read_training(drawn.X, drawn.y)
+    names = [f"x{number}" for number in range(1, drawn.X.shape[1] + 1)]
+    attrs = {"simulation": source.model_dump(), "true_groups": drawn.true_groups}
+    return Design(
+        replace(design.rows, feature_names=names),
+        Schema(len(names), names),
+        drawn.groups,
+        (),
+        attrs,
+    )
+
+
+def _from_arrays(source: DataSpec, groups: Any) -> Design:
+    """A design store, another tool's group, or an array with its vectors in files of their own."""
+    if len(source.path) != 1:
+        raise InputError(f"Several paths must all be tables, but got {list_some(source.path)}.")
+    (path,), roles = source.path, columns_by_role(source)
+    named = {VECTOR_OF[role]: own for role, own in roles}
+    several = len(source.responses) > 1
+    X = open_arrays(path, {"y": "y"} | ({} if several else named))
+    unusable = source.model_dump(
+        exclude={"path", "groups", "skip_unknown", *ROLES}, exclude_defaults=True
+    )
+    if unusable:
+        raise InputError(f"{path} is not a table, so {list_some(unusable)} cannot apply to it.")
+    if isinstance(X, xr.Dataset):
+        design = read_training(X)
+        if design.row is not None:
+            _require_stored_roles(design, roles, path)
+    elif not several:
+        if source.target is None:
+            raise InputError(f"{path} holds only X. Give the path of the array y with --target.")
+        vectors = {name: open_arrays(own) for name, own in named.items()}
+        if any(isinstance(vector, xr.Dataset) for vector in vectors.values()):
+            raise InputError(
+                f"With the array {path}, the target must be an array too, not a group."
+            )
+        design = read_training(X, **vectors)
+    if several and (not isinstance(X, xr.Dataset) or design.row is None):
+        raise InputError(
+            f"{path} is not a table, so --target must name one array, which may have several "
+            "columns."
+        )
+    return design if groups is None else regrouped(design, groups, design.schema.encoding)
+
+
+def _require_stored_roles(design: Design, roles: list[tuple[str, str]], path: str) -> None:
+    stored = columns_by_role(design.schema.encoding.spec if design.schema.encoding else TableSpec())
+    for role, name in roles:
+        vector = VECTOR_OF[role]
+        if vector not in design.rows.vectors or (name != vector and (role, name) not in stored):
+            raise InputError(
+                f"{path} is a design store, whose {role} was settled when it was written; "
+                f"it cannot be {name!r}."
+            )
+
+
+def store_design(design: Design, store: StoreSpec, *, overwrite: bool = False) -> None:
+    storage = store.model_dump(include=set(Storage.model_fields))
+    write_design(store.path, design, random_state=store.seed or 0, overwrite=overwrite, **storage)

@@ -1,0 +1,105 @@
+"""Setting rows aside, without bringing them or their numbers to the client."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from sklearn.base import is_classifier
+
+from ...errors import InputError
+from ...inputs.classes import find_classes, to_codes
+from ...inputs.design import Design
+from ...parallel.chunks import by_rows, chunked_like
+from ...parallel.graphs import Call, gather, run, run_and_keep, tasks
+from ...parallel.rows import Rows
+from ...parallel.splits import by_unit, random_positions
+from .records import assess
+from .spec import HoldoutSpec
+
+# The split is drawn in blocks of its own, so that it does not depend on how the rows are stored.
+_BLOCK_ROWS = 2**20
+
+
+def numbered(design: Design) -> Design:
+    """The design with each row's place in its table or store as its ``source_row``."""
+    rows = design.rows
+    places = design.row if design.row is not None else rows.source_row
+    places = da.arange(rows.n_rows, chunks=rows.X.chunks[:1]) if places is None else places
+    return replace(design, rows=replace(rows, source_row=chunked_like(places, rows.X)))
+
+
+def split_rows(design: Design, spec: HoldoutSpec) -> tuple[Design, Design]:
+    """The training rows and the holdout rows, both lazy and in the design's order."""
+    rows, n_rows, chunks = design.rows, design.rows.n_rows, design.rows.X.chunks[0]
+    if min(spec.fraction, 1 - spec.fraction) * n_rows < 2:
+        raise InputError(
+            f"A holdout fraction of {spec.fraction} leaves fewer than 2 of the {n_rows:,} rows "
+            "on one side. Change the fraction."
+        )
+    if rows.unit is not None:
+        held = _of_whole_units(rows, spec)
+    else:
+        held = _stratified(rows.y, spec) if spec.stratify else _at_random(n_rows, spec)
+    held = held.rechunk((chunks,))
+    counted = gather("count", tasks("count", Call(np.count_nonzero), held.to_delayed(False)))
+    # Every later pass needs the mask, which takes a byte a row.
+    (counts,), held = run_and_keep("split", counted, held)
+    training, holdout = (
+        rows.where(~held, np.subtract(chunks, counts).tolist()),
+        rows.where(held, counts),
+    )
+    return replace(design, rows=training), replace(design, rows=holdout)
+
+
+def _of_whole_units(rows: Rows, spec: HoldoutSpec) -> da.Array:
+    if spec.stratify:
+        raise InputError("A holdout of whole units cannot be stratified. Leave out stratify.")
+    # Not the seed itself, with which the folds would put the other units in the same order.
+    split = by_unit(rows, spec.fraction, spec.seed + 2**32)
+    return by_rows(split.of_units, rows.unit, dtype=np.int64) == 0
+
+
+def _at_random(n_rows: int, spec: HoldoutSpec) -> da.Array:
+    from dask_ml.model_selection import train_test_split  # slow to import
+
+    edges = np.linspace(0, n_rows, -(-n_rows // _BLOCK_ROWS) + 1, dtype=np.int64)
+    rows = da.arange(n_rows, chunks=(tuple(np.diff(edges).tolist()),))
+    # dask-ml rounds the two sides apart, and fails where they then add up to a row too many.
+    rest = 1 - spec.fraction - 1e-12
+    _, held = train_test_split(
+        rows, test_size=spec.fraction, train_size=rest, random_state=spec.seed, shuffle=True
+    )
+    return da.map_blocks(np.isin, rows, held, chunks=rows.chunks, dtype=bool)
+
+
+def _stratified(y: da.Array, spec: HoldoutSpec) -> da.Array:
+    """The share of each class, by each row's place in a random order of its class."""
+    classes, rarest = find_classes(y)
+    if rarest < 2:
+        raise InputError("A stratified holdout needs 2 rows of each class, but one has only 1.")
+    codes = to_codes(y, classes)
+    counted = tasks("count", Call(partial(np.bincount, minlength=len(classes))), codes.to_delayed())
+    (counts,) = run("count classes", gather("count", counted))
+    before = np.cumsum([0 * counts[0], *counts], axis=0)
+    return codes.map_blocks(_held_of_chunk, before, spec, meta=np.empty(0, bool))
+
+
+def _held_of_chunk(
+    codes: np.ndarray, before: np.ndarray, spec: HoldoutSpec, block_id: tuple[int]
+) -> np.ndarray:
+    held = np.empty(len(codes), bool)
+    for code, total in enumerate(before[-1].tolist()):
+        own = np.flatnonzero(codes == code)
+        places = random_positions(before[block_id[0], code] + np.arange(len(own)), total, spec.seed)
+        held[own] = places < min(max(round(spec.fraction * total), 1), total - 1)
+    return held
+
+
+def fit_and_assess(model: Any, design: Design, spec: HoldoutSpec) -> None:
+    """A classifier's rows are split class by class, where they can be."""
+    if is_classifier(model) and design.rows.unit is None and find_classes(design.rows.y)[1] >= 2:
+        spec = spec.model_copy(update={"stratify": True})
+    training, holdout = split_rows(numbered(design), spec)
+    assess(model.fit(training), holdout)

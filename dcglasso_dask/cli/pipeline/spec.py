@@ -1,0 +1,288 @@
+"""The tables of a pipeline file, and the estimator that its ``[model]`` table stands for."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, Field, StrictBool, field_validator, model_validator
+
+from ...core.settings import Count, Seed, Strict, Text, one_of
+from ...datasets import SCALINGS, SCENARIOS
+from ...errors import InputError, list_some
+from ...estimators import estimator_for
+from ...estimators.parameters import CROSS_VALIDATED, PARAMETER_OF, ModelSettings, Weight
+from ...estimators.response import family_for
+from ...families import FAMILIES_WITH, get_family
+from ...families.base import Family
+from ...inputs.design import Design
+from ...inputs.ingest import Storage
+from ...tables import ReadOptions
+from ...terms import TableSpec
+from .cluster import ClusterSpec
+
+_METHOD_OF = {
+    **dict.fromkeys(("shards", "shuffle", "criterion", "vote_threshold", "overlap_vote"), "dc"),
+    **dict.fromkeys(("combine", "refine"), "dc"),
+    **dict.fromkeys(("alpha", "folds", "l1_ratio"), "exact"),
+}
+_FLAG_OF = {"shuffle": "--no-shuffle"}
+
+
+class ModelSpec(ModelSettings):
+    """Whatever is left as ``None`` takes the estimator's default."""
+
+    family: (
+        Literal[
+            "gaussian", "binomial", "multinomial", "poisson", "gamma", "tweedie",
+            "negative_binomial", "cox",
+        ]
+        | None
+    ) = None  # fmt: skip
+    method: Literal["dc", "exact"] | None = None
+
+    group_weights: Annotated[
+        Weight | dict[str, Weight] | None,
+        one_of("a number of at least 0, or such a number for each group named"),
+    ] = None
+    positive: Annotated[
+        StrictBool | list[str] | None, one_of("true, false or a list of groups")
+    ] = None
+    seed: Seed | None = None
+
+    @property
+    def chosen_method(self) -> str:
+        return self.method or ("exact" if self.family == "poisson" else "dc")
+
+    @property
+    def classifies(self) -> bool | None:
+        return None if self.family is None else get_family(self.family).classifies
+
+    @property
+    def _is_random(self) -> bool:
+        return self._validates or (self.chosen_method == "dc" and self.shuffle is not False)
+
+    @property
+    def _validates(self) -> bool:
+        return self.alpha in CROSS_VALIDATED or self.criterion == "cv"
+
+    def _keeps_stored_order(self, design: Design) -> bool:
+        return self.chosen_method == "dc" and design.rows.shuffled
+
+    @model_validator(mode="after")
+    def _nothing_is_ignored(self) -> Self:
+        for name, families in FAMILIES_WITH.items():
+            if getattr(self, name) is not None and self.family not in families:
+                takers = (f'--family {family} (family="{family}")' for family in families)
+                flag = f"--{name.replace('_', '-')}"
+                raise ValueError(f"{flag} ({name}) applies only to {' or '.join(takers)}.")
+        for name, method in _METHOD_OF.items():
+            if getattr(self, name) is not None and method != self.chosen_method:
+                flag = _FLAG_OF.get(name, f"--{name.replace('_', '-')}")
+                raise ValueError(
+                    f'{flag} ({name}) applies only to --method {method} (method="{method}"), '
+                    f"and this fit's method is {self.chosen_method}."
+                )
+        if self.folds is not None and self.alpha not in CROSS_VALIDATED:
+            raise ValueError(
+                '--folds (folds) counts the folds of --alpha cv (alpha="cv"). Add that.'
+            )
+        if self.seed is not None and not self._is_random:
+            raise ValueError(
+                "--seed (seed) sets the random shards, or the folds of --alpha cv. This fit has "
+                "neither."
+            )
+        if self.refine and self.combine == "average":
+            raise ValueError(
+                "--refine (refine) ends on the pooled refit. Leave out --combine average (combine)."
+            )
+        return self
+
+    def estimator(self, design: Design) -> Any:
+        """An unfitted estimator. Labels make it a classifier, and an event a Cox model."""
+        if self.seed is not None and self._keeps_stored_order(design):
+            raise InputError(
+                "--seed (seed) cannot change the shards of a store that was shuffled when it was "
+                "written. Give the seed when you write the store, or write it with --no-shuffle."
+            )
+        if design.rows.fold is not None and self.folds is not None:
+            raise InputError("--folds (folds) counts random folds, but the data has its own.")
+        if design.rows.fold is not None and not self._validates and design.row is None:
+            raise InputError(
+                "--fold (fold) is for cross-validation. Add --method exact --alpha cv."
+            )
+        settings = self.model_dump(exclude={"family", "method"}, exclude_none=True)
+        parameters = {PARAMETER_OF.get(name, name): value for name, value in settings.items()}
+        family = self._family_for(design)
+        if not family.separable and parameters.pop("fit_intercept", None) is not None:
+            raise InputError(
+                f"--no-intercept (fit_intercept) does not apply: the {family.name} family has none."
+            )
+        return estimator_for(family, self.chosen_method, **parameters)
+
+    def resolved(self, model: Any, design: Design) -> "ModelSpec":
+        """These settings with every default and automatic choice as a fitted model has them."""
+        parameters = model.get_params()
+        settings = {name: parameters.get(PARAMETER_OF.get(name, name)) for name in dict(self)}
+        settings |= {name: model.result_.attrs[name] for name in ("family", "method")}
+        # The automatic number of shards depends on the cluster, and the result depends on it.
+        settings["shards"] = int(model.n_shards_) if settings["method"] == "dc" else None
+        for name, families in FAMILIES_WITH.items():
+            if settings["family"] not in families:
+                settings[name] = None
+        if settings["refine"]:
+            settings["combine"] = "pooled"
+        if settings["alpha"] not in CROSS_VALIDATED or design.rows.fold is not None:
+            settings["folds"] = None
+        if not self._is_random or self._keeps_stored_order(design):
+            settings["seed"] = None
+        return ModelSpec(**settings)
+
+    def _family_for(self, design: Design) -> Family:
+        classes, encoding = design.schema.classes, design.schema.encoding
+        has_event = encoding is not None and encoding.spec.event is not None
+        implied = "cox" if has_event else "binomial" if classes else "gaussian"
+        family = get_family(self.family or implied)
+        if has_event and family.name != implied:
+            raise InputError(f"--event (event) goes with --family cox, and not {family.name}.")
+        if classes and not family.classifies:
+            raise InputError(
+                f"The target holds the labels {list_some(classes)}, but the {family.name} family "
+                "needs numbers. Leave out --family (family)."
+            )
+        return family if classes else family_for(design, family)
+
+
+FORMAT = 1
+
+
+class DataSpec(TableSpec, ReadOptions):
+    """Where the rows are, how to read them, and what their columns mean."""
+
+    path: Annotated[
+        Annotated[tuple[Text, ...], Field(min_length=1)], one_of("a path or a list of paths")
+    ]
+    groups: Text | None = None
+    skip_unknown: StrictBool = False
+
+    @field_validator("path", mode="before")
+    @classmethod
+    def _one_or_many(cls, value: Any) -> Any:
+        return (value,) if isinstance(value, str) else value
+
+    @property
+    def location(self) -> str | list[str]:
+        return self.path[0] if len(self.path) == 1 else list(self.path)
+
+    @property
+    def inputs(self) -> list[str]:
+        return [*self.path, *filter(None, [self.groups])]
+
+    @property
+    def table_spec(self) -> TableSpec:
+        return TableSpec(**self._given(TableSpec))
+
+    @property
+    def read_options(self) -> ReadOptions:
+        return ReadOptions(**self._given(ReadOptions))
+
+    def _given(self, part: type[BaseModel]) -> dict[str, Any]:
+        return self.model_dump(include=set(part.model_fields), exclude_defaults=True)
+
+
+class SimulationSpec(Strict):
+    """One of the paper's simulated data sets."""
+
+    scenario: int | str = 1
+    rows: Count = 20_000
+    scaling: str = SCALINGS[0]
+    seed: Seed = 0
+
+    @field_validator("scenario", "scaling", mode="before")
+    @classmethod
+    def _known(cls, given: object, info: Any) -> int | str:
+        allowed = SCENARIOS if info.field_name == "scenario" else SCALINGS
+        by_name = {str(name): name for name in allowed}
+        if str(given) not in by_name:
+            raise ValueError(f"must be one of {list_some(allowed)}; got {given!r}.")
+        return by_name[str(given)]
+
+    @model_validator(mode="after")
+    def _nothing_is_ignored(self) -> Self:
+        if self.scenario == "overlap" and self.scaling != SCALINGS[0]:
+            raise ValueError("--scaling (scaling) does not apply to the overlap scenario.")
+        return self
+
+
+class HoldoutSpec(Strict):
+    """The share of the rows that the fit does not see, and is judged on."""
+
+    fraction: Annotated[float, Field(strict=True, gt=0, lt=1)] = 0.2
+    seed: Seed = 0
+    stratify: StrictBool = False
+
+
+class OutputSpec(Strict):
+    folder: Text
+    title: str | None = None
+    predictions: Literal["csv", "tsv", "parquet", "zarr"] = "csv"
+    performance_report: StrictBool = False
+
+
+class StoreSpec(Storage):
+    """A design store to write."""
+
+    path: Text
+    seed: Seed | None = None
+
+    @model_validator(mode="after")
+    def _nothing_is_ignored(self) -> Self:
+        if self.seed is not None and not self.shuffle:
+            raise ValueError("--seed (seed) has no effect with --no-shuffle (shuffle=false).")
+        return self
+
+
+class _Job(Strict):
+    format: Literal[1] = 1
+    data: DataSpec | None = None
+    simulation: SimulationSpec | None = None
+    cluster: ClusterSpec = ClusterSpec()
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if (self.data is None) == (self.simulation is None):
+            raise ValueError("The file needs either a [data] or a [simulation] table.")
+        return self
+
+    @property
+    def source(self) -> DataSpec | SimulationSpec:
+        source = self.data or self.simulation
+        assert source is not None
+        return source
+
+    @property
+    def inputs(self) -> list[str]:
+        return self.data.inputs if self.data else []
+
+
+class Recipe(_Job):
+    """Data to keep as a design store."""
+
+    store: StoreSpec
+
+
+class Pipeline(_Job):
+    """Data to fit a model to, and judge it on."""
+
+    holdout: HoldoutSpec | None = None
+    model: ModelSpec = ModelSpec()
+    output: OutputSpec
+
+    @model_validator(mode="after")
+    def _can_profile(self) -> Self:
+        if self.output.performance_report and self.cluster == ClusterSpec():
+            raise ValueError(
+                "output.performance_report needs a cluster. Set workers or scheduler in [cluster]."
+            )
+        return self
+
+    @property
+    def inputs(self) -> list[str]:
+        return [*super().inputs, *filter(None, [self.model.checkpoint])]

@@ -1,0 +1,1 @@
+"""What every layer uses: groups, labels, locations, settings, and shims for other libraries."""

@@ -1,0 +1,217 @@
+"""Opening a table from Python, and turning it and the vectors beside it into a design."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+
+from .. import tables
+from ..core.groups import make_groups
+from ..core.settings import from_arguments
+from ..errors import InputError
+from ..parallel.chunks import chunked_like, is_lazy, with_known_chunks
+from ..parallel.rows import ARGUMENTS, Rows
+from ..stores.models import Schema
+from ..tables.frames import as_pandas
+from ..tables.groups_file import ListedGroups
+from ..tables.table import Table
+from ..terms import encode
+from ..terms.bases import Numeric
+from ..terms.encoder import Encoded
+from ..terms.encoding import Encoding
+from ..terms.fitting import fit_encoding
+from ..terms.formula import make_formula
+from ..terms.roles import Numbering
+from ..terms.spec import TableSpec
+from .alignment import ROLE_OF, is_named, roles_named
+from .arrays import as_vector, numeric, response_names, with_vectors
+from .classes import to_labels
+from .design import Design
+
+
+def open_table(
+    source: Any,
+    *,
+    use: Sequence[str] = (),
+    drop: Sequence[str] = (),
+    delimiter: str | None = None,
+    encoding: str | None = None,
+    decimal: Literal[".", ","] | None = None,
+    thousands: Literal[".", ",", " ", "'"] | None = None,
+    header_row: int | None = None,
+    sheet: str | None = None,
+    na_values: Sequence[str] | None = None,
+    columns: Sequence[str] | None = None,
+    date_format: str | None = None,
+    event_value: Any = (),
+) -> tables.TableSource:
+    """Open table files as an X for ``fit``, ``predict`` or `write_design`, reading only headers.
+
+    A plain path serves as X too. This is for files that need one of the options, each of which is
+    detected if it is None.
+
+    Parameters
+    ----------
+    source : path, fsspec URL, glob, folder, or a list of those
+        CSV, TSV, Parquet or ``.xlsx`` files; or a pandas, Dask, Polars or Arrow table.
+    use, drop : list of str
+        The predictors, by name or by a glob such as ``"gene_*"``; and columns that are not to be
+        any. Columns that a term names are used too, and no others are parsed.
+    delimiter, encoding : str
+        The character between cells, and a codec such as ``"cp1252"``.
+    decimal, thousands : str
+        The marks inside numbers. Either one settles the other.
+    header_row : int
+        The line of the column names, counting from 1.
+    sheet : str
+        The name of a workbook's sheet.
+    na_values : list of str or numbers
+        What means a missing value, in place of ``NA``, ``null`` and the like. A number matches by
+        value, also in Parquet files and dataframes. A model remembers these for `predict`.
+    columns : list of str
+        The names of the columns of a file without a header.
+    date_format : str
+        Such as ``"%d/%m/%Y"``, where the dates do not show whether day or month comes first.
+    event_value : str, number or list
+        For survival times, the labels of the event column that mean an event. All others are
+        censored. Words such as "Yes", "Dead" and "1:DECEASED" need none.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from dcglasso_dask import GroupLasso, open_table
+    >>> _ = Path("rows.csv").write_text("1;a;2,1\\n2;b;3,9\\n3;c;6,1\\n4;d;7,9\\n")
+    >>> table = open_table("rows.csv", columns=["dose", "note", "y"], use="dose")
+    >>> GroupLasso(alpha=0).fit(table, "y").coef_.round(2)
+    array([1.96])
+    """
+    given = {
+        "delimiter": delimiter, "encoding": encoding, "decimal": decimal, "thousands": thousands,
+        "header_row": header_row, "sheet": sheet, "na_values": na_values, "columns": columns,
+        "date_format": date_format,
+    }  # fmt: skip
+    options = from_arguments(tables.ReadOptions, given)
+    used, dropped = ((own,) if isinstance(own, str) else tuple(own) for own in (use, drop))
+    events = from_arguments(TableSpec, {"event_value": event_value}).event_value
+    if isinstance(source, tables.TableSource):
+        events = events or source.event_value
+        options = source.options.model_copy(update=options.model_dump(exclude_none=True))
+        source, dropped, used = source.source, source.dropped + dropped, source.used + used
+    source = as_pandas(source)
+    table = tables.open_table(source, options)
+    return tables.TableSource(source, options, dropped, used, table.name, table.columns, events)
+
+
+def fit_design(
+    table: Table,
+    spec: TableSpec,
+    groups: Any,
+    vectors: Mapping[str, Any],
+    classifies: bool | None = None,
+) -> Design:
+    _mark_weightless(table, vectors.get("weight"))
+    if groups is not None and not isinstance(groups, ListedGroups):
+        groups = _groups_by_name(groups, make_formula(table, spec).predictors)
+    encoding = fit_encoding(table, spec, groups, classifies)
+    rows = _with_vectors(encode(table, encoding, training=True), encoding, vectors).aligned()
+    responses = encoding.spec.responses or response_names(vectors.get("y"))
+    schema = Schema(
+        rows.n_features, encoding.feature_names, encoding, (), encoding.classes, responses
+    )
+    monotone = encoding.monotone_names
+    return Design(rows, schema, encoding.groups, encoding.always_kept, monotone=monotone)
+
+
+def _mark_weightless(table: Table, weight: Any) -> None:
+    """Tell the table of the zeros in a vector of weights. It finds those of a column itself."""
+    if weight is None or np.isscalar(weight):
+        return
+    weightless = np.asarray(numeric(as_vector(weight, "sample_weight"), "sample_weight") == 0)
+    if weightless.any():
+        table.set_weightless(weightless)
+
+
+def _groups_by_name(groups: Any, columns: list[str]) -> dict[Any, list[str]]:
+    """Labels and positions refer to a table's raw predictors."""
+    if not isinstance(groups, Mapping):
+        groups = make_groups(groups, len(columns), columns).as_mapping()
+
+    def named(member: Any) -> str:
+        in_range = isinstance(member, int | np.integer) and 0 <= member < len(columns)
+        return columns[member] if in_range else member
+
+    return {
+        name: [*map(named, np.atleast_1d(np.array(members, dtype=object)))]
+        for name, members in groups.items()
+    }
+
+
+def open_new_rows(source: Any, encoding: Encoding | None, options: Any = None) -> Table:
+    """Open a table to predict from, as the model's training table was read."""
+    if isinstance(source, Table):
+        return source
+    if encoding is None:
+        return tables.open_table(source, options)
+    reading = encoding.reading
+    known = encoding.input_columns if reading.header_row or reading.columns else ()
+    return tables.open_table(source, options, reading, known)
+
+
+def new_rows(
+    table: Table,
+    vectors: Mapping[str, Any],
+    schema: Schema,
+    wanted: Collection[str],
+    strata: Numbering | None,
+) -> Rows:
+    """Of y, the units and the strata, only the ``wanted`` are read."""
+    encoding = schema.encoding or _numeric_encoding(
+        [*map(str, schema.feature_names or table.columns)]
+    )
+    roles = {ROLE_OF[name]: None for name, own in vectors.items() if own is not None}
+    roles |= {ROLE_OF[name]: None for name in ("fold", "unit", "stratum") if name not in wanted}
+    if "target" in roles:
+        roles["event"] = None
+    for role in ("weight", "exposure", "strata", "unit"):  # New rows may do without these.
+        if (name := getattr(encoding.spec, role)) and not table.names.get(name):
+            roles[role] = None
+    spec = encoding.spec.model_copy(update=roles | roles_named(vectors))
+    encoding = replace(encoding, spec=spec, classes=schema.classes, learned_from=None)
+    _mark_weightless(table, vectors.get("weight"))
+    encoded = encode(table, encoding, training="y" in wanted, strata=strata)
+    return _with_vectors(encoded, encoding, vectors, strata)
+
+
+def _numeric_encoding(names: list[str]) -> Encoding:
+    bases, terms = [Numeric(name, None) for name in names], [[j] for j in range(len(names))]
+    return Encoding(
+        TableSpec(), [*bases], terms, groups={}, always_kept=[], classes=None, ranges={},
+        n_rows=0, rows_dropped=0, cells_imputed={}, left_out={},
+    )  # fmt: skip
+
+
+def _with_vectors(
+    encoded: Encoded,
+    encoding: Encoding,
+    vectors: Mapping[str, Any],
+    strata: Numbering | None = None,
+) -> Rows:
+    """Join a table's rows with the vectors that came beside it, less any dropped rows."""
+    rows, kept = encoded
+    if rows.y is not None and encoding.classes:
+        rows = replace(rows, y=to_labels(rows.y, np.array(encoding.classes)))
+    beside = {k: own for k, own in vectors.items() if own is not None and not is_named(own)}
+    for name, vector in beside.items():
+        if kept is not None and not np.isscalar(vector):
+            beside[name] = _kept_rows(as_vector(vector, ARGUMENTS[name]), kept, ARGUMENTS[name])
+    return with_vectors(replace(rows, feature_names=encoding.feature_names), beside, strata)
+
+
+def _kept_rows(vector: Any, kept: Any, name: str) -> Any:
+    vector = with_known_chunks(vector) if is_lazy(vector) else vector
+    if len(vector) != len(kept):
+        raise InputError(f"X has {len(kept):,} rows, but {name} has {len(vector):,}.")
+    return chunked_like(vector, kept)[kept] if is_lazy(kept) else np.asarray(vector)[kept]

@@ -1,0 +1,190 @@
+"""Which row goes to which shard or fold: rules that any chunk can apply to its rows alone.
+
+Each row has a *position*: its place in a seeded random order, or on disk. A shard is a range of
+positions. So the split depends on the number of rows, the number of shards and the seed alone.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..families.risk_sets import KeyedSums
+from ..matrices.block import Block
+from ..solver.moments import NonFiniteError
+from .graphs import Call
+from .rows import Rows
+
+# Stratified cuts are placed to within this share of the rows.
+BINS = 2**14
+
+
+def as_seed(random_state: Any) -> int:
+    """A seed from a number, a NumPy random generator, or ``None`` for a fresh one."""
+    if isinstance(random_state, Integral) and int(random_state) >= 0:
+        return int(random_state)
+    if isinstance(random_state, np.random.RandomState | np.random.Generator | None):
+        return int.from_bytes((random_state or np.random).bytes(4), "little")
+    raise InputError(
+        "random_state must be a whole number of at least 0, a generator or None; "
+        f"got {random_state!r}."
+    )
+
+
+def random_positions(rows: np.ndarray, n_rows: int, seed: int) -> np.ndarray:
+    """The places of ``rows`` in a random permutation of ``n_rows``, which is never built.
+
+    A Feistel network permutes the next power of four. Applying it again to the values that land
+    beyond ``n_rows`` makes it a permutation of ``n_rows``.
+    """
+    half = max(((n_rows - 1).bit_length() + 1) // 2, 3)
+    keys = np.random.SeedSequence(seed).generate_state(6, np.uint64)
+    positions = rows.astype(np.uint64)
+    pending = np.arange(len(rows))
+    while pending.size:
+        left, right = positions[pending] >> half, positions[pending] & ((1 << half) - 1)
+        for key in keys:
+            mixed = (right + key) * 0x9E3779B97F4A7C15
+            mixed = (mixed ^ (mixed >> 32)) * 0xBF58476D1CE4E5B9
+            left, right = right, left ^ (mixed >> (64 - half))
+        positions[pending] = (left << half) | right
+        pending = pending[positions[pending] >= n_rows]
+    return positions.astype(np.int64)
+
+
+def even_cuts(count: int, n_shards: int) -> np.ndarray:
+    """Where shards 1, 2, ... begin, as `numpy.array_split` has it."""
+    shards = np.arange(1, n_shards)
+    return shards * (count // n_shards) + np.minimum(shards, count % n_shards)
+
+
+@dataclass(frozen=True)
+class Split:
+    n_rows: int
+    # None takes the rows in their order.
+    seed: int | None
+    # The positions at which shards 1, 2, ... begin: one row, or one for each class.
+    cuts: np.ndarray
+
+    @property
+    def n_shards(self) -> int:
+        return self.cuts.shape[1] + 1
+
+    def positions(self, start: int, count: int) -> np.ndarray:
+        rows = np.arange(start, start + count)
+        return rows if self.seed is None else random_positions(rows, self.n_rows, self.seed)
+
+    def of(self, block: Block, start: int) -> np.ndarray:
+        """The shard of each row of a block that begins at ``start``."""
+        return self.assign(block.y, start)
+
+    def assign(self, y: np.ndarray, start: int) -> np.ndarray:
+        """The shard of each of the rows from ``start`` on, whose responses are ``y``."""
+        positions = self.positions(start, len(y))
+        if len(self.cuts) == 1:
+            return np.searchsorted(self.cuts[0], positions, side="right")
+        shards, classes = np.zeros(len(y), np.int64), _class_of(y, len(self.cuts))
+        for number, cuts in enumerate(self.cuts):
+            own = classes == number
+            shards[own] = np.searchsorted(cuts, positions[own], side="right")
+        return shards
+
+    def reached_by(self, start: int, stop: int) -> range:
+        """The shards that may get some of these rows."""
+        if self.seed is not None:
+            return range(self.n_shards)
+        first = (self.cuts <= start).sum(axis=1).min()
+        return range(first, (self.cuts < stop).sum(axis=1).max() + 1)
+
+
+def make_split(data: Rows, n_shards: int, seed: int | None, *, stratify: int) -> Split:
+    """Cut the rows evenly, at random unless ``seed`` is None.
+
+    ``stratify`` is the number of classes to cut apart, or 0.
+    """
+    cuts = even_cuts(data.n_rows, n_shards)[None]
+    split = Split(data.n_rows, None if data.shuffled or n_shards == 1 else seed, cuts)
+    if not stratify or seed is None or n_shards == 1:
+        return split
+    width = -(-data.n_rows // max(BINS, 16 * n_shards))
+    count = Call(_count_by_position, split, width, max(stratify, 2))
+    running = data.only_vectors().add_up("stratify", count).cumsum(axis=1)
+    last_bins = [np.searchsorted(row, even_cuts(row[-1], n_shards)) for row in running]
+    return replace(split, cuts=(np.array(last_bins) + 1) * width)
+
+
+def _class_of(y: np.ndarray, n_classes: int) -> np.ndarray:
+    """y holds the number of each row's class, or a column for each class."""
+    return y.argmax(axis=1) if y.ndim == 2 else y.clip(0, n_classes - 1).astype(np.int64)
+
+
+def _count_by_position(
+    block: Block, start: int, split: Split, width: int, n_classes: int
+) -> np.ndarray:
+    bins, n_bins = split.positions(start, len(block)) // width, -(-split.n_rows // width)
+    cells = bins + n_bins * _class_of(block.y, n_classes)
+    return np.bincount(cells, minlength=n_classes * n_bins).reshape(n_classes, n_bins)
+
+
+@dataclass(frozen=True)
+class FoldSplit(Split):
+    """The cuts are the labels of the folds, in order, but for the first."""
+
+    def of(self, block: Block, start: int) -> np.ndarray:
+        assert block.fold is not None
+        return np.searchsorted(self.cuts[0], block.fold, side="right")
+
+
+@dataclass(frozen=True)
+class UnitSplit(Split):
+    """The cuts are in the units' random order."""
+
+    def of(self, block: Block, start: int) -> np.ndarray:
+        assert block.unit is not None
+        return self.of_units(block.unit)
+
+    def of_units(self, unit: np.ndarray) -> np.ndarray:
+        return np.searchsorted(self.cuts[0], scrambled(unit, self.seed or 0), side="right")
+
+
+def by_fold(data: Rows) -> FoldSplit:
+    labels = data.only_vectors().add_up("folds", Call(_distinct, "fold", None)).keys
+    if len(labels) < 2:
+        raise InputError("Cross-validation needs two folds or more, but fold has one label.")
+    return FoldSplit(data.n_rows, 0, labels[None, 1:])
+
+
+def by_unit(data: Rows, parts: int | float, seed: int) -> UnitSplit:
+    """So many ``parts`` of equally many units, or two of which the first has that share."""
+    found, cut = Call(_distinct, "unit", seed), Call(_cuts, parts)
+    return UnitSplit(data.n_rows, seed, data.only_vectors().add_up("units", found, cut)[None])
+
+
+def scrambled(labels: np.ndarray, seed: int) -> np.ndarray:
+    """A seeded permutation of the bits of floats: the last steps of SplitMix64."""
+    bits = (labels.astype(np.float64) + 0.0).view(np.uint64)  # -0 is 0.
+    bits = bits + np.random.SeedSequence(seed).generate_state(1, np.uint64)
+    for shift, factor in (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB):
+        bits = (bits ^ (bits >> shift)) * factor
+    return bits ^ (bits >> 31)
+
+
+def _distinct(block: Block, start: int, vector: str, seed: int | None) -> KeyedSums:
+    labels = getattr(block, vector)
+    if np.isnan(labels).any():
+        raise NonFiniteError(f"{vector} has a missing label.")
+    keys = np.unique(labels if seed is None else scrambled(labels, seed))
+    return KeyedSums(keys, np.zeros((0, len(keys))))
+
+
+def _cuts(units: KeyedSums, parts: int | float) -> np.ndarray:
+    count, needed = len(units.keys), max(parts, 2) if parts < 1 else parts
+    if count < needed:
+        raise InputError(f"The rows cannot be split {needed} ways, as they have {count} units.")
+    if parts < 1:
+        return units.keys[[min(max(round(parts * count), 1), count - 1)]]
+    return units.keys[even_cuts(count, int(parts))]
