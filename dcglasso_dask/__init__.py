@@ -41,9 +41,9 @@ __all__ = [
     "write_design",
 ]
 _HOMES = {
-    "open_design": ".inputs.designs",
+    "open_design": ".inputs.labelled_arrays",
     "write_design": ".inputs.ingest",
-    "open_table": ".inputs.user_tables",
+    "open_table": ".inputs.tables",
 }
 
 

@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
+from ..families import FAMILIES
+
 if TYPE_CHECKING:
     from pydantic import BaseModel
 
@@ -167,17 +169,13 @@ def _choice(*words: str) -> click.Choice:
     return click.Choice(words, case_sensitive=False)
 
 
-_FAMILIES = (
-    *("gaussian", "binomial", "multinomial", "poisson"),
-    *("gamma", "tweedie", "negative_binomial", "cox"),
-)
 _model, _dc, _exact = map(section, ["Model", "With --method dc", "With --method exact"])
 model_options = together(
     _model(
         "--family",
-        type=_choice(*_FAMILIES),
+        type=_choice(*FAMILIES),
         metavar="NAME",
-        help=f"One of {', '.join(_FAMILIES)}. Default: binomial or multinomial for a target of "
+        help=f"One of {', '.join(FAMILIES)}. Default: binomial or multinomial for a target of "
         "labels, cox with --event, else gaussian.",
     ),
     _model("--power", type=float, metavar="X", help="Of tweedie, between 1 and 2. Default: 1.5."),

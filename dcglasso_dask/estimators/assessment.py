@@ -32,6 +32,7 @@ from ..solver.moments import are_dummies
 from ..stores.models import Schema
 from ..terms import Encoding
 from ..terms.bases import Factor, heaviest
+from .response import refuse_unused_strata
 
 # The corrections for small samples have not been shown to hold with fewer units than this.
 _FEW_UNITS = 10
@@ -79,7 +80,7 @@ def inference_on(
     variables: dict = {
         k: ((*by_output, "feature"), v[..., : len(columns)]) for k, v in by_feature.items()
     }
-    if fit_intercept and family.separable:
+    if fit_intercept and family.has_intercept:
         variables["intercept"] = by_output, values[..., -1]
         variables["intercept_std_error"] = by_output, errors[..., -1]
 
@@ -364,8 +365,7 @@ class Assessment(ABC):
     def _judged(self, data: Rows) -> Iterator[Rows]:
         """The rows with y as the family takes it."""
         family = self._fitted_family
-        if data.stratum is not None and family.separable:
-            raise InputError(f"Strata apply to the cox family, and not to {family.name}.")
+        refuse_unused_strata(data, family)
         with data.naming_bad_values(), naming_bad_responses(data, family, self._schema.responses):
             rows = self._with_numbers(data)
             rows, n_unknown = without_unknown_labels(replace(rows, source_row=None), family)

@@ -104,7 +104,7 @@ def group_lasso_path(
         "positive": positive, "hierarchy": hierarchy, "exposure_as": exposure_as,
     }  # fmt: skip
     settings = solver_settings(params, family)
-    if not fit_intercept and not settings.family.separable:
+    if not fit_intercept and not settings.family.has_intercept:
         raise InputError(f"fit_intercept does not apply: the {family} family has none.")
     order = None
     if alphas is not None:

@@ -12,7 +12,7 @@ from scipy.special import expit
 from sklearn.base import ClassifierMixin, RegressorMixin
 
 from ..errors import InputError, suggest
-from ..families import FAMILIES, GLM_FAMILIES, for_means
+from ..families import GLM_FAMILIES, get_family
 from ..inputs.classes import to_indicators, to_labels
 from ..parallel.chunks import by_rows, is_lazy
 from ..parallel.rows import Rows
@@ -112,7 +112,7 @@ class GeneralisedRegressor(_MeanRegressor):
                 )
             )
         settings = solver_settings(self.get_params(deep=False), self.family)
-        return replace(settings, family=for_means(settings.family))
+        return replace(settings, family=settings.family.for_means())
 
     def _adopt(self, *args: Any) -> None:  # type: ignore[override]
         super()._adopt(*args)
@@ -129,7 +129,7 @@ class GeneralisedRegressor(_MeanRegressor):
 
 def _chances(eta: np.ndarray) -> np.ndarray:
     if eta.ndim == 2:
-        return FAMILIES["multinomial"].mean(eta)
+        return get_family("multinomial").mean(eta)
     return np.column_stack([expit(-eta), expit(eta)])
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..families import for_means, get_family
+from ..families import get_family
 from ..families.base import Family
 from ..inputs.arrays import numeric
 from ..inputs.classes import count_labels, find_classes, is_continuous, to_codes, to_indicators
@@ -44,8 +44,7 @@ def prepare_response(given: Design, family: Family, *, adapt: bool = False) -> R
     data = with_exposure_in_weights(replace(given.rows, source_row=None), family)
     data = with_exposure_as_offset(data, family)
     encoding, names = given.schema.encoding, given.schema.responses
-    if data.stratum is not None and family.separable:
-        raise InputError(f"Strata apply to the cox family, and not to {family.name}.")
+    refuse_unused_strata(data, family)
     if family.classifies:
         classes, rarest = find_classes(data.y)
         if len(classes) > 2 and not family.shape and not adapt:
@@ -62,15 +61,21 @@ def prepare_response(given: Design, family: Family, *, adapt: bool = False) -> R
     family = family.with_outputs(data.y.shape[1]) if data.y.ndim == 2 else family
     data, rarest = with_checked_numbers(with_numeric_y(data), family), data.n_rows
     data = with_offset_taken_off(data) if family.quadratic else data
-    if not family.separable:
+    if family.counts_events:
         rarest = int(data.only_vectors().sum(count_rarest, family))
     outputs = (names or range(family.n_outputs)) if family.shape else None
     return Response(data, family, rarest, None, outputs, encoding)
 
 
+def refuse_unused_strata(data: Rows, family: Family) -> None:
+    """Raise an `InputError` if the rows have strata, but the family has no use for them."""
+    if data.stratum is not None and not family.takes_strata:
+        raise InputError(f"Strata apply to the cox family, and not to {family.name}.")
+
+
 def family_for(given: Design, family: Family) -> Family:
     """The binomial family is that of shares where y is not labels."""
-    means = for_means(family)
+    means = family.for_means()
     has_shares = means is not family and is_continuous(count_labels(given.rows.y))
     return means if has_shares else family
 

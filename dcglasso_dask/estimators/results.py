@@ -15,7 +15,7 @@ import xarray as xr
 
 from ..core.groups import Groups
 from ..core.labels import label_array
-from ..families import FAMILIES_WITH, for_means, get_family
+from ..families import FAMILIES_WITH, get_family
 from ..families.base import Family
 from ..matrices.categorical import CategoricalMatrix
 from ..methods.divide_and_conquer import Outcome
@@ -57,13 +57,13 @@ def family_of(result: xr.Dataset, classifies: bool) -> Family:
     options = {name: result.attrs[name] for name in FAMILIES_WITH if name in result.attrs}
     family = get_family(result.attrs["family"], **options)
     family = family.with_outputs(result.sizes.get("output", 1))
-    return family if classifies else for_means(family)
+    return family if classifies else family.for_means()
 
 
 def _coefficients(family: Family, intercept: Any, coef: np.ndarray, *along: str) -> _Variables:
     dims = (*along, "output") if family.shape else along
     # A coupled family has no intercept. The solvers' one only keeps the predictor near zero.
-    intercept = intercept if family.separable else np.zeros_like(intercept)
+    intercept = intercept if family.has_intercept else np.zeros_like(intercept)
     return {
         "coef": ((*dims, "feature"), by_output(coef, family.shape)),
         "intercept": (dims, intercept),

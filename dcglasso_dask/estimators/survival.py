@@ -16,7 +16,7 @@ from ..core.groups import Groups
 from ..errors import DataWarning, InputError
 from ..families.cox import Cox, last_slots
 from ..parallel.chunks import by_rows
-from ..solver.passes import LinearPredictors, bound_to
+from ..solver.passes import LinearPredictors
 from ..solver.settings import SolverSettings
 from ..terms.roles import Numbering
 from .base import Configured, parameters
@@ -59,7 +59,7 @@ class Survival(Configured):
         rows, coef = response.data.summable(), result["coef"].values
         # The hazard is found for the mean row, where no exponential overflows.
         level = coef @ result["feature_mean"].values
-        bound = bound_to(response.data.only_vectors().summable(), settings.family)
+        bound = settings.family.bound_to(response.data.only_vectors().summable())
         models = LinearPredictors.of(bound, np.array([-level]), coef[None])
         family = cast(Cox, models.on(rows).family)
         stratum, time, log_hazard = family.baseline()

@@ -2,19 +2,32 @@
 
 from __future__ import annotations
 
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from math import prod
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Protocol, Self
 
 import numpy as np
 from scipy import sparse
 
+from ..matrices.base import Tile
 from ..matrices.block import Block, Summable
 
 Terms = tuple[np.ndarray, np.ndarray, np.ndarray]
 # Tiles of a block's rows, each with its linear predictor.
 Predictors = Iterable[tuple[slice, np.ndarray]]
+# Some rows' linear predictors and curvatures at one point.
+AtPoint = tuple[np.ndarray, np.ndarray]
+
+
+class PointsToEvaluate(Protocol):
+    """Several sets of coefficients, as the solver's `LinearPredictors` holds them."""
+
+    @property
+    def intercept(self) -> np.ndarray: ...
+
+    def predictors(self, block: Block) -> Iterable[tuple[slice, Tile, np.ndarray]]: ...
 
 
 class Family(ABC):
@@ -31,22 +44,35 @@ class Family(ABC):
     classifies: ClassVar[bool] = False
     # A row's loss does not depend on the other rows. If it does, see `CoupledFamily`.
     separable: ClassVar[bool] = True
+    has_intercept: ClassVar[bool] = True
+    # The prediction estimates y, so that the two can be compared in a lift chart.
+    predicts_mean: ClassVar[bool] = True
+    # Rows may come in strata, each with a baseline that the fit profiles out.
+    takes_strata: ClassVar[bool] = False
+    # Only some rows carry information, and their number limits the shards and the folds.
+    counts_events: ClassVar[bool] = False
+    # The passes over the rows that `bound_to` takes, and those that `pooled` takes.
+    extra_passes: ClassVar[int] = 0
     # The linear predictor is the logarithm of a rate, so that an exposure has a meaning.
     takes_exposure: ClassVar[bool] = False
     # The link is canonical. A row's curvature then does not depend on its y, and a fit with an
     # intercept predicts the observed total.
     canonical: ClassVar[bool] = True
-    deviance_name: ClassVar[str] = "mean deviance"
-    # What the linear predictor measures, around the name of y.
-    scale_name: ClassVar[str] = "{}"
-    # What the exponential of an effect multiplies, if anything.
-    ratio_name: ClassVar[str] = ""
     # Its `rarest` outcome, and what rows do wrong if that has no share.
     rarest_name: ClassVar[str] = ""
     lack: ClassVar[str] = ""
     # What y may be, in words, and the families to try in turn where it is not.
     domain: ClassVar[str] = "a number"
     wider: ClassVar[tuple[str, ...]] = ("gaussian",)
+
+    @classmethod
+    def from_options(cls, **options: Any) -> Self:
+        """Make the family from the estimators' parameters that its registration lists."""
+        return cls(**options)
+
+    def for_means(self) -> Family:
+        """The family for a response that is a number, and not a label."""
+        return self
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -180,26 +206,73 @@ class Family(ABC):
         """The family that suits a fit best. ``total(f, *args)`` adds up ``f(y, eta, *args)``."""
         return self
 
+    # The methods below matter only to a `CoupledFamily`. Their defaults do nothing, so the solver
+    # calls them for every family.
+
+    def bound_to(self, rows: Summable) -> Family:
+        """The family with what it must know of these rows' responses, such as the event times."""
+        return self
+
+    def pooled(self, rows: Summable, points: PointsToEvaluate) -> Family:
+        """The bound family with the sums over all rows that its `terms` need at these points."""
+        return self
+
+    @property
+    def max_points(self) -> int:
+        """How many points one evaluation has room for."""
+        return sys.maxsize
+
+    def thinning(self, n_rows: int) -> int:
+        """The longest step between rows at which a sample still gives a usable Hessian."""
+        return sys.maxsize
+
+    def tallied(
+        self, block: Block, rows: slice, tile: Tile, at: AtPoint, point: int, n_columns: int
+    ) -> Any:
+        """The sums over one tile of a block that `absorbed` needs. They add up across tiles."""
+        return 0.0
+
+    def absorbed(self, by_intercept: np.ndarray, tallied: Any, point: int) -> np.ndarray:
+        """An A such that profiling out the unpenalised parameters takes ``A'A`` from the Hessian.
+
+        ``by_intercept`` is that matrix for the intercept, with a column for each feature.
+        """
+        return by_intercept
+
+    def precise(self) -> Family:
+        """The family whose Hessian is good enough for standard errors, and not just for steps."""
+        return self
+
+    def can_be_precise(self, n_columns: int) -> bool:
+        """Whether memory allows `precise`. The count includes a column of ones."""
+        return True
+
+    def imprecision(self, n_columns: int) -> str:
+        """A warning if the `precise` family has no room to be so; else an empty text."""
+        return ""
+
 
 class CoupledFamily(Family):
     """A likelihood whose rows depend on each other through parameters that are profiled out.
 
-    Those take the place of the intercept. `on` binds it to some rows; at each evaluation, one pass
-    makes the sums of `pool`, and the family `given` those has `terms` for each row.
+    Those take the place of the intercept. `bound_to` binds it to some rows. At each evaluation,
+    one pass makes the sums of `pool`, and the family `given` those has `terms` for each row.
     """
 
-    separable = canonical = False
+    separable = canonical = has_intercept = predicts_mean = False
+    extra_passes = 1
 
     def expected_curvature(self, eta: np.ndarray) -> np.ndarray:
         return np.ones_like(eta)
 
-    @abstractmethod
-    def on(self, rows: Summable) -> CoupledFamily: ...
+    def pooled(self, rows: Summable, points: PointsToEvaluate) -> Family:
+        return self.given(rows.sum(risk_sets, self, points))
 
-    @property
-    @abstractmethod
-    def max_points(self) -> int:
-        """How many points one evaluation has room for."""
+    def tallied(
+        self, block: Block, rows: slice, tile: Tile, at: AtPoint, point: int, n_columns: int
+    ) -> Any:
+        tallies = self.tallies(block[rows], *at, point, n_columns)
+        return np.column_stack([tile.combined(tallies), tallies.sum(axis=1)])
 
     @abstractmethod
     def pool(self, block: Block, predictors: Predictors, n_points: int) -> Any: ...
@@ -212,18 +285,6 @@ class CoupledFamily(Family):
         self, block: Block, eta: np.ndarray, curvature: np.ndarray, point: int, n_columns: int
     ) -> Any:
         """A sparse matrix with a column for each row, whose product with X `absorbed` takes."""
-
-    @abstractmethod
-    def absorbed(self, tallied: np.ndarray, point: int) -> np.ndarray:
-        """An A such that profiling takes ``A'A`` from the Hessian. Its last column is of ones."""
-
-    @abstractmethod
-    def precise(self) -> CoupledFamily:
-        """The family whose Hessian is good enough for standard errors, and not just for steps."""
-
-    @abstractmethod
-    def can_be_precise(self, n_columns: int) -> bool:
-        """Whether memory allows that. The count includes a column of ones."""
 
     @abstractmethod
     def centres(self, tallied: np.ndarray) -> np.ndarray:
@@ -239,14 +300,6 @@ class CoupledFamily(Family):
         """
 
     @abstractmethod
-    def imprecision(self, n_columns: int) -> str:
-        """A warning if the `precise` family has no room to be so; else nothing."""
-
-    @abstractmethod
-    def thinning(self, n_rows: int) -> int:
-        """The longest step between rows at which a sample still shows what is `absorbed`."""
-
-    @abstractmethod
     def joint_metrics(self, block: Block, eta: np.ndarray) -> dict[str, float]:
         """In the place of `metrics`: from the vectors and the linear predictor of all rows."""
 
@@ -255,6 +308,12 @@ class CoupledFamily(Family):
 
     def metrics(self, means: np.ndarray, variances: np.ndarray) -> dict[str, float]:
         raise TypeError("Rows that depend on each other are judged by joint_metrics.")
+
+
+def risk_sets(block: Block, family: CoupledFamily, points: PointsToEvaluate) -> Any:
+    """One block's part of the pass that `CoupledFamily.pooled` makes."""
+    predictors = ((rows, eta) for rows, _, eta in points.predictors(block))
+    return family.pool(block, predictors, len(points.intercept))
 
 
 class ClassFamily(Family):
@@ -284,7 +343,6 @@ LARGEST_ETA = 150.0
 
 class LogLinkFamily(MeanFamily):
     takes_exposure, domain = True, "0 or more"
-    scale_name, ratio_name = "the log of the mean {}", "the expected {}"
 
     def mean(self, eta: np.ndarray) -> np.ndarray:
         return np.exp(np.minimum(eta, LARGEST_ETA))

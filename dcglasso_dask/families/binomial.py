@@ -6,13 +6,16 @@ import numpy as np
 from scipy.special import expit, logit, xlogy
 
 from ..core.numba_options import compiled
-from .base import ClassFamily, MeanFamily, Terms
+from .base import ClassFamily, Family, MeanFamily, Terms
 from .elementary import by_value, exp, log1p
 
 
 class Binomial(ClassFamily):
-    name, scale_name, ratio_name = "binomial", "the log-odds of {}", "the odds of {}"
+    name = "binomial"
     rarest_name, lack = "the rarer class", "hold only one class"
+
+    def for_means(self) -> Family:
+        return Shares()
 
     def mean(self, eta: np.ndarray) -> np.ndarray:
         return expit(eta)

@@ -49,7 +49,7 @@ def _none() -> np.ndarray:
 @dataclass(frozen=True, eq=False)
 class Cox(CoupledFamily):
     ties: str = "efron"
-    # Set by `on`: each slot's stratum and time as one complex number, which sorts by both. A
+    # Set by `bound_to`: each slot's stratum and time as one complex number, which sorts by both. A
     # stratum opens with a slot at minus infinity. Then the number and the weight of its events.
     slots: np.ndarray = field(default_factory=_none, repr=False)
     events: np.ndarray = field(default_factory=_none, repr=False)
@@ -62,8 +62,8 @@ class Cox(CoupledFamily):
     log_scales: np.ndarray = field(default_factory=_none, repr=False)
     fine_cells: bool = False
 
-    name, scale_name, deviance_name = "cox", "the log of the hazard", "partial deviance"
-    ratio_name = "the hazard"
+    name = "cox"
+    takes_strata = counts_events = True
     domain = (
         "a time of 0 or more, and an event of 0 or 1. If the event has another code, name that "
         "with --event-value (event_value)"
@@ -101,7 +101,7 @@ class Cox(CoupledFamily):
     def rarest(self, mean: np.ndarray) -> float:
         return float(mean[1])
 
-    def on(self, rows: Summable) -> Cox:
+    def bound_to(self, rows: Summable) -> Cox:
         found = rows.sum(event_times)
         firsts = np.flatnonzero(_starts_a_time(found.keys))
         events = np.add.reduceat(found.values, firsts, axis=1)
@@ -209,8 +209,8 @@ class Cox(CoupledFamily):
         rescaling = self._rescaling(firsts, np.roll(firsts, 1), point)
         return RiskSetMeans.of(tallied, self._hazard_before(firsts, point), rescaling, tied_events)
 
-    def absorbed(self, tallied: np.ndarray, point: int) -> np.ndarray:
-        return self._risk_set_means(tallied, point).absorbed()
+    def absorbed(self, by_intercept: np.ndarray, tallied: Any, point: int) -> np.ndarray:
+        return self._risk_set_means(tallied, point).absorbed()[:, :-1]
 
     def centres(self, tallied: np.ndarray) -> np.ndarray:
         return self._risk_set_means(tallied, 0).centres()
@@ -237,7 +237,7 @@ class Cox(CoupledFamily):
         keys, places = np.unique(_keys(y), return_inverse=True)
         time_ranks = np.cumsum(_starts_a_time(keys), dtype=float)[places]
         found = concordance(time_ranks, y[:, 1], _keys(y).real, eta, weights)
-        centred, bound = (eta - np.average(eta, weights=weights))[:, None], self.on(block)
+        centred, bound = (eta - np.average(eta, weights=weights))[:, None], self.bound_to(block)
         given = bound.given(bound.pool(block, [(slice(None), centred)], 1))
         loss = np.average(given.terms(y[:, None], centred)[0][:, 0], weights=weights)
         return {"concordance": found, "deviance": 2 * loss, "score": found}

@@ -15,7 +15,8 @@ _LEAST_LOSS = 1e-12
 class Gaussian(Family):
     n_responses: int = 1
 
-    name, quadratic, deviance_name = "gaussian", True, "mean squared error"
+    name = "gaussian"
+    quadratic = True
 
     @property
     def shape(self) -> tuple[int, ...]:

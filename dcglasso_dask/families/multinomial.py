@@ -21,7 +21,7 @@ MAX_CLASSES = 100
 class Multinomial(ClassFamily):
     n_classes: int = 3
 
-    name, scale_name = "multinomial", "the softmax score of {}"
+    name = "multinomial"
     rarest_name, lack = "the rarest class", "lack one of the classes"
 
     @property

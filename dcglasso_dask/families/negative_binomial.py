@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy.special import digamma, xlogy
@@ -23,6 +23,11 @@ class NegativeBinomial(LogLinkFamily):
     estimated: bool = True
 
     name, canonical = "negative_binomial", False
+
+    @classmethod
+    def from_options(cls, **options: Any) -> Self:
+        theta = options["theta"]
+        return cls() if theta == "auto" else cls(float(theta), estimated=False)
 
     @property
     def parameters(self) -> dict[str, Any]:

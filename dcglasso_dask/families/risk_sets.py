@@ -167,7 +167,7 @@ class TimeCells:
 
 
 def coarse_cells(counts: np.ndarray, weights: np.ndarray, n_columns: int) -> TimeCells:
-    """TimeCells of about equal weight, from each slot's events. They overstate the Hessian a little."""
+    """Cells of about equal weight, from the slots' events. They overstate the Hessian a little."""
     opens, room = counts == 0, max(_COARSE_VALUES // n_columns, 1)
     n_strata = int(opens.sum())
     if n_strata >= room:  # Strata share cells, and the Hessian is overstated more.

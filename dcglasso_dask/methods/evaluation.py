@@ -65,7 +65,9 @@ def evaluate(data: Rows, family: Family, coef: np.ndarray, intercept: Any) -> Ev
     rows = with_exposure_as_offset(with_exposure_in_weights(predicted_rows, family), family)
     same, zero = np.eye(family.n_outputs).reshape(*family.shape, -1), np.zeros(family.shape)
     own = metrics(rows, family, same, zero)
-    null = metrics(rows, family, 0 * same, null_fit(rows, family)[0] if family.separable else zero)
+    null = metrics(
+        rows, family, 0 * same, null_fit(rows, family)[0] if family.has_intercept else zero
+    )
     found = {name: (own[name], null[name]) for name in own if name not in ("score", "known")}
     warnings: tuple[str, ...] = ()
     if losses := found.get("deviance") or found.get("log_loss"):
@@ -77,7 +79,7 @@ def evaluate(data: Rows, family: Family, coef: np.ndarray, intercept: Any) -> Ev
                 "and such metrics are NaN.",
             )
     confusion = rows.sum(_confusion, family.n_strata) if family.classifies else None
-    if family.shape or not family.separable:
+    if family.shape or not family.predicts_mean:
         return Evaluation(found, None, confusion, warnings)
     # Bands hold the user's own weights, so that their sums are the portfolio's.
     ranked = with_exposure_as_offset(predicted_rows, family).sum(_by_rank, family)

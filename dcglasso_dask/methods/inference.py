@@ -11,14 +11,14 @@ import numpy as np
 from scipy.linalg import eigh, orth
 
 from ..errors import InputError
-from ..families.base import CoupledFamily, Family
+from ..families.base import Family
 from ..parallel.chunks import by_rows
 from ..parallel.cluster import local_resources, resources
 from ..parallel.rows import Rows
 from ..solver.hessians import Curvature
 from ..solver.losses import Loss, RowLoss
 from ..solver.moments import Moments
-from ..solver.passes import LinearPredictors, bound_to
+from ..solver.passes import LinearPredictors
 from ..solver.refit import PivotedCholesky, refit
 from ..solver.settings import GramBudget, SolverSettings
 from .estimates import ALIASED, NO_RESIDUAL, REASONS, UNBOUNDED, Estimates, GroupTest
@@ -79,7 +79,7 @@ class _Problem:
 
     @cached_property
     def bound_family(self) -> Family:
-        return bound_to(self.data.only_vectors().summable(), self.loss.family)
+        return self.loss.family.bound_to(self.data.only_vectors().summable())
 
     def hessian(self, curvature: Curvature) -> np.ndarray:
         """That of the summed loss, with the intercept last."""
@@ -88,7 +88,7 @@ class _Problem:
     def scorer(self, intercept: Any, coef: np.ndarray, projection: np.ndarray) -> Scorer:
         loss, size = self.loss, self.loss.n_outputs
         level, raw = loss.on_user_scale(intercept, coef)
-        if not loss.family.separable:
+        if not loss.family.has_intercept:
             # The baseline hazard has leverage too, at least that of an intercept.
             projection, last = projection.copy(), len(projection) - 1
             projection[last, last] = 1 / (
@@ -152,13 +152,13 @@ def infer(
             f"Inference on {width:,} coefficients needs dense matrices of as many columns, but "
             f"memory allows {available.max_columns:,}. Pool rare levels, or select fewer groups."
         )
-    family = family.precise() if isinstance(family, CoupledFamily) else family
+    family = family.precise()
     budget = GramBudget(available.max_columns, None, family.n_outputs, coupled=True)
     data = data.kept_if_small(available)
     settings = SolverSettings(family, fit_intercept=fit_intercept, budget=budget)
     with data.naming_bad_values():
         loss = RowLoss(data.summable(), settings)
-        return _infer(_Problem(data, loss, fit_intercept and family.separable), codings, groups)
+        return _infer(_Problem(data, loss, fit_intercept and family.has_intercept), codings, groups)
 
 
 def _infer(problem: _Problem, codings: Sequence[Coding], groups: Sequence[np.ndarray]) -> Inferred:
@@ -198,7 +198,7 @@ def _infer(problem: _Problem, codings: Sequence[Coding], groups: Sequence[np.nda
         for columns in groups
     ]
     concentration = by_row.concentration.reshape(-1, size)[:-1].max(axis=1)
-    is_coupled = isinstance(family, CoupledFamily)
+
     return Inferred(
         estimates=estimates,
         references=references,
@@ -208,8 +208,8 @@ def _infer(problem: _Problem, codings: Sequence[Coding], groups: Sequence[np.nda
         effective_rows=1 / np.maximum(concentration, 1 / by_row.count),
         converged=converged,
         tests=tests,
-        plain_covariance=meat.plain_products if is_coupled else None,
-        imprecision=family.imprecision(len(free)) if isinstance(family, CoupledFamily) else "",
+        plain_covariance=meat.plain_products if np.ndim(meat.plain_products) else None,
+        imprecision=family.imprecision(len(free)),
     )
 
 

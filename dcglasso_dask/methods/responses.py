@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..families import for_means, get_family
+from ..families import get_family
 from ..families.base import Family
 from ..matrices.block import Block
 from ..parallel.chunks import by_rows
@@ -111,7 +111,7 @@ def naming_bad_responses(
     except OutOfRangeError:
         places = places if data.source_row is None else data.source_row
         rows = replace(data, source_row=places).with_vectors_like_X().only_vectors()
-        found = rows.add_up("find-bad-values", Call(_faults, for_means(family), names))
+        found = rows.add_up("find-bad-values", Call(_faults, family.for_means(), names))
         if not found:
             raise
         takers = [name for name in family.wider if all(name in own[2] for own in found)]

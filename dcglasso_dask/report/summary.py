@@ -14,6 +14,7 @@ from ..families import FAMILIES_WITH, get_family
 from .effects import Effect, Effects, is_inference_of
 from .groups import Fitted, count, fitted_result, is_sharded, number
 from .tables import RankedTerm, ranked_terms
+from .wording import wording_of
 
 Fact = tuple[str, str]
 
@@ -47,11 +48,9 @@ def _of_outputs(result: xr.Dataset) -> list[Fact]:
     if "output" in result.dims:
         names = result["output"].values.tolist()
         return [("Classes" if family.classifies else "Responses", list_some(names))]
-    return [("Intercept", f"{float(result['intercept']):.6g}")] * family.separable
-
-
-def deviance_name(result: xr.Dataset) -> str:
-    return get_family(result.attrs["family"]).deviance_name
+    if not family.has_intercept:
+        return []
+    return [("Intercept", f"{float(result['intercept']):.6g}")]
 
 
 def chosen_step(result: xr.Dataset) -> int:
@@ -89,7 +88,7 @@ def _estimate(result: xr.Dataset) -> str:
 
 def _of_path(result: xr.Dataset) -> list[Fact]:
     chosen, criterion = result.isel(alpha=chosen_step(result)), result.attrs["criterion"]
-    how, name = "as given", deviance_name(result)
+    how, name = "as given", wording_of(result).deviance
     fit = f"{name} {2 * float(chosen['loss']):.4g} in training"
     if "cv_loss" in result and criterion != "none":
         how = f"by {result.sizes['fold']}-fold cross-validation"
@@ -175,7 +174,8 @@ class ModelSummary:
             else None
         )
         self.effects = Effects(self.result, self.encoding) if self.encoding else None
-        self.as_ratio = bool(self.family.ratio_name)
+        self.wording = wording_of(self.result)
+        self.as_ratio = bool(self.wording.ratio)
 
     @property
     def target(self) -> str:
@@ -188,7 +188,7 @@ class ModelSummary:
     @property
     def quantity(self) -> str:
         """What an effect changes."""
-        name = self.family.ratio_name or self.family.scale_name
+        name = self.wording.ratio or self.wording.scale
         return name.format("each class" if self.classes and self.outputs else self.target)
 
     @property
@@ -208,9 +208,9 @@ class ModelSummary:
         elif self.outputs:
             names = list_some(self.outputs)
             predicts = f"{self.target}, one of {names}" if self.classes else names
-        elif not self.family.separable:
+        elif self.wording.predicts:
             event = f"{spec.event}, over {spec.target}" if spec and spec.event else "the event"
-            predicts = f"the hazard of {event}"
+            predicts = self.wording.predicts.format(event)
         rows = f"{count(self.result.attrs['n_rows'], 'row')}, by the {self.family.name} family"
         facts = [("Predicts", predicts), ("Fitted on", rows)]
         if self.evaluation is not None:

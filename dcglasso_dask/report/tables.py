@@ -11,10 +11,10 @@ import xarray as xr
 from scipy import sparse
 
 from ..core.labels import as_known
-from ..families import get_family
 from ..terms import Encoding
 from .effects import Effect, Effects, check_inference, refit_contrasts
 from .groups import features_of, find_group, labels, p_values_of, strongest_first
+from .wording import wording_of
 
 
 @dataclass(frozen=True)
@@ -127,7 +127,7 @@ def _table(result: xr.Dataset, effect: Effect, axes: list[pd.Index]) -> pd.DataF
         axes = [_index(result["output"].values.tolist(), "output"), *axes]
     values, *interval = effect.refit or [effect.fitted]
     columns = {"effect": values}
-    if get_family(result.attrs["family"]).ratio_name:
+    if wording_of(result).ratio:
         with np.errstate(over="ignore"):
             columns["ratio"] = np.exp(values)
     columns |= dict(zip(("low", "high"), interval, strict=False))

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import solve_triangular
 
-from ..families.base import CoupledFamily, Family
+from ..families.base import Family
 from ..matrices.base import gram_tile_rows
 from ..matrices.block import Block
 
@@ -141,7 +141,7 @@ class HessianSums:
 
     grams: list[Any]
     totals: np.ndarray
-    tallied: Any  # what a `CoupledFamily` asks for; else 0
+    tallied: Any  # see `Family.tallied`
 
     def __add__(self, other: HessianSums) -> HessianSums:
         grams = [*map(operator.add, self.grams, other.grams)]
@@ -187,9 +187,8 @@ def hessian_sums(
                 np.minimum(family.hessian_weights(*at).T, _MOST_CURVATURE, out=weight)
                 if own.weight is not None:
                     weight *= own.weight[rows]
-                if isinstance(family, CoupledFamily):
-                    mix = family.tallies(own[rows], *at, request.anchors[number], k + 1)
-                    tallied[number] += np.column_stack([tile.combined(mix), mix.sum(axis=1)])
+                point = request.anchors[number]
+                tallied[number] += family.tallied(own, rows, tile, at, point, k + 1)
                 for coupling in range(n_couplings if k else 0):
                     grams[number][coupling] += gram(weight[coupling])
             weights = weights.reshape(totals.shape[1], -1)
@@ -243,10 +242,11 @@ def curvature_from(
     means = solve_triangular(lower, border[:free], lower=True, check_finite=False) * intercept
     inverse = np.linalg.pinv(own, rtol=1e-12, hermitian=True)
     centre = inverse @ (border - np.tile(own, len(rest) // size) * rest) * factor * intercept
-    if isinstance(family, CoupledFamily):
-        means, centre = family.absorbed(sums.tallied, point)[:, :-1] / np.sqrt(total), 0 * centre
+    if not family.has_intercept:
+        centre = np.zeros_like(centre)
+    means = family.absorbed(means * np.sqrt(total), sums.tallied, point)
     # Rows that were left out count as those that were not.
-    root, means = factor * np.sqrt(variance / total), means * np.sqrt(total)
+    root = factor * np.sqrt(variance / total)
     if sparse.issparse(products):
         hessian: Any = SparseHessian(products, means, size).scaled(root)
     else:

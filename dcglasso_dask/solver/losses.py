@@ -12,14 +12,13 @@ from dataclasses import dataclass, fields
 import numpy as np
 from scipy import sparse
 
-from ..families.base import CoupledFamily, Family
+from ..families.base import Family
 from ..matrices.block import Block, Summable
 from .hessians import Curvature, HessianRequest, SparseHessian, curvature_from, over_outputs
 from .moments import FAR_FROM_ZERO, Coordinates, Moments, block_moments, predictor_at
 from .passes import (
     LinearPredictors,
     batches,
-    bound_to,
     gram_rows,
     grams_end_to_end,
     loss_and_gradient,
@@ -199,8 +198,8 @@ class RowLoss(Loss):
 
     def __init__(self, rows: Summable, settings: SolverSettings, moments: Moments | None = None):
         super().__init__(moments or rows.sum(block_moments, False), settings)
-        self.passes = int(moments is None) + (not self.family.separable)
-        self._rows, self._bound = rows, bound_to(rows, self.family)
+        self.passes = int(moments is None) + self.family.extra_passes
+        self._rows, self._bound = rows, self.family.bound_to(rows)
         in_play = sum(map(len, rows.blocks)) * rows.sample.tile_width(None)
         self.bound_by_reading = settings.budget.fill is None and in_play > _CACHED_VALUES
         self._kept: KeptColumns | None = None
@@ -215,9 +214,7 @@ class RowLoss(Loss):
         return bool(self._rows.blocks)
 
     def use_precise_hessians(self) -> None:
-        if isinstance(self._bound, CoupledFamily) and self._bound.can_be_precise(
-            self.n_columns + 1
-        ):
+        if self._bound.can_be_precise(self.n_columns + 1):
             self._bound = self._bound.precise()
 
     def evaluate(
@@ -229,8 +226,8 @@ class RowLoss(Loss):
         every: Sequence[int] = (),
     ) -> LossEvaluation:
         """The ``anchors`` are in order."""
-        if isinstance(self._bound, CoupledFamily):
-            every = np.minimum(every, self._bound.thinning(self.moments.count)).tolist()
+        longest_step = self._bound.thinning(self.moments.count)
+        every = [min(step, longest_step) for step in every]
         is_sparse, found = self.settings.budget.is_sparse(columns), []
         for points in batches(self._bound, len(coef)):
             own = [k for k, anchor in enumerate(anchors) if points.start <= anchor < points.stop]
@@ -249,7 +246,7 @@ class RowLoss(Loss):
         intercept = intercept - predictor_at(self._rest, raw, shape)
         models = LinearPredictors.of(self._bound, intercept, raw, self._shift).on(self._rows)
         sums = self._rows.sum(loss_and_gradient, models, request)
-        self.passes += 2 - self.family.separable
+        self.passes += 1 + self.family.extra_passes
 
         scalars = sums.scalars.reshape(-1, count, size) / self.moments.weight
         (loss, pearson, variance, _, square), mean_residual = scalars.sum(axis=2), scalars[3]

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..families.base import CoupledFamily, Family
+from ..families.base import Family
 from ..matrices.base import Tile, gram_tile_rows, row_slices
 from ..matrices.block import Block, Summable
 from .hessians import HessianRequest, HessianSums, hessian_sums
@@ -52,26 +52,13 @@ class LinearPredictors:
 
     def on(self, rows: Summable) -> LinearPredictors:
         """With a family that has terms for each of these rows. A coupled one takes a pass."""
-        if not isinstance(self.family, CoupledFamily):
-            return self
-        return replace(self, family=self.family.given(rows.sum(risk_sets, self)))
-
-
-def bound_to(rows: Summable, family: Family) -> Family:
-    return family.on(rows) if isinstance(family, CoupledFamily) else family
+        return replace(self, family=self.family.pooled(rows, self))
 
 
 def batches(family: Family, n_points: int) -> list[slice]:
     """The points that are evaluated together, by a family that is bound to its rows."""
-    most = family.max_points if isinstance(family, CoupledFamily) else n_points
-    count = -(-n_points // most)
+    count = -(-n_points // family.max_points)
     return [slice(n_points * k // count, n_points * (k + 1) // count) for k in range(count)]
-
-
-def risk_sets(block: Block, models: LinearPredictors) -> Any:
-    assert isinstance(models.family, CoupledFamily)
-    predictors = ((rows, eta) for rows, _, eta in models.predictors(block))
-    return models.family.pool(block, predictors, len(models.intercept))
 
 
 @dataclass(frozen=True)
@@ -117,7 +104,7 @@ def _sums(block: Block, models: LinearPredictors, request: HessianRequest) -> Su
 
 def deviances(rows: Summable, family: Family, intercept: np.ndarray, coef: np.ndarray) -> Any:
     """The weighted sum of the deviance, for each row of ``coef`` on the user's scale."""
-    family = bound_to(rows, family)
+    family = family.bound_to(rows)
     parts = (
         LinearPredictors.of(family, intercept[own], coef[own]) for own in batches(family, len(coef))
     )

@@ -18,7 +18,7 @@ OTHER, MISSING = "(other)", "(missing)"
 
 @dataclass(frozen=True)
 class Basis:
-    """How a `Transform` expands into features. ``fill`` stands in for a missing value, if any does."""
+    """How a `Transform` expands into features. Any ``fill`` replaces a missing value."""
 
     kind: ClassVar[str]
     column: str

@@ -96,7 +96,9 @@ def _brief(plan: Formula, max_levels: int, classifies: bool | None) -> _Brief:
 def gather_statistics(
     table: Table, plan: Formula, max_levels: int, classifies: bool | None
 ) -> tuple[TableStatistics, Formula]:
-    """ColumnStatistics every column in use, nearly always in one pass. Counting stops at ``max_levels``.
+    """Gather statistics of the columns, nearly always in one pass.
+
+    Counting stops at ``max_levels``.
 
     The plan comes back without the predictors that have no values.
     """

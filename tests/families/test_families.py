@@ -24,7 +24,7 @@ from dcglasso_dask import (
     open_design,
     write_design,
 )
-from dcglasso_dask.families import for_means, get_family
+from dcglasso_dask.families import get_family
 from dcglasso_dask.matrices.block import Block
 from dcglasso_dask.matrices.dense import Dense
 from dcglasso_dask.solver.losses import RowLoss
@@ -63,7 +63,7 @@ def test_derivatives_match_finite_differences(kind):
     y = np.eye(3)[y] if kind == "multinomial" else y.astype(float)
     # With so few times each has a cell of its own, and Breslow's Hessian is then exact.
     y = np.column_stack([y[:, 0] // 15, y[:, 1], np.arange(40) % 2]) if kind == "cox" else y
-    family = for_means(get_family(LIKE.get(kind, kind), ties="breslow")).with_outputs(y[0].size)
+    family = get_family(LIKE.get(kind, kind), ties="breslow").for_means().with_outputs(y[0].size)
     rng = np.random.default_rng(0)
     loss = RowLoss(Block(Dense(X), y, rng.uniform(0.5, 2, 40)), SolverSettings(family))
     coef, features = 0.1 * rng.normal(size=loss.n_features), np.arange(loss.n_features)

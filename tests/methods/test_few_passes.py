@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 from dcglasso_dask import group_lasso_path
-from dcglasso_dask.families import FAMILIES
+from dcglasso_dask.families import get_family
 from dcglasso_dask.methods import first_pass
 from dcglasso_dask.parallel.rows import Rows
 from dcglasso_dask.solver.proximal_newton import Corrector
@@ -112,9 +112,11 @@ def test_merging_equal_rows_keeps_the_optimum(family):
 
 def test_the_compiled_terms_agree_with_numpy():
     eta = np.concatenate([np.linspace(-600, 600, 2001), np.linspace(-3, 3, 2001)])
-    loss, residual, curvature = FAMILIES["binomial"].terms(np.zeros(len(eta)), eta)
+    loss, residual, curvature = get_family("binomial").terms(np.zeros(len(eta)), eta)
     assert_allclose(loss, np.logaddexp(0, eta), rtol=1e-14)
     assert_allclose(-residual, expit(eta), rtol=1e-14)
     assert_allclose(curvature, expit(eta) * expit(-eta), rtol=1e-13, atol=1e-15)
     eta = np.linspace(-600, 30, 4001)
-    assert_allclose(FAMILIES["poisson"].terms(np.zeros(len(eta)), eta)[0], np.exp(eta), rtol=1e-14)
+    assert_allclose(
+        get_family("poisson").terms(np.zeros(len(eta)), eta)[0], np.exp(eta), rtol=1e-14
+    )

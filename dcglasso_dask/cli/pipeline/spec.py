@@ -10,7 +10,7 @@ from ...errors import InputError, list_some
 from ...estimators import estimator_for
 from ...estimators.parameters import CROSS_VALIDATED, PARAMETER_OF, ModelSettings, Weight
 from ...estimators.response import family_for
-from ...families import FAMILIES_WITH, get_family
+from ...families import FAMILIES, FAMILIES_WITH, get_family
 from ...families.base import Family
 from ...inputs.design import Design
 from ...inputs.ingest import Storage
@@ -29,13 +29,7 @@ _FLAG_OF = {"shuffle": "--no-shuffle"}
 class ModelSpec(ModelSettings):
     """Whatever is left as ``None`` takes the estimator's default."""
 
-    family: (
-        Literal[
-            "gaussian", "binomial", "multinomial", "poisson", "gamma", "tweedie",
-            "negative_binomial", "cox",
-        ]
-        | None
-    ) = None  # fmt: skip
+    family: Literal[*FAMILIES] | None = None  # type: ignore[valid-type]
     method: Literal["dc", "exact"] | None = None
 
     group_weights: Annotated[
@@ -111,7 +105,7 @@ class ModelSpec(ModelSettings):
         settings = self.model_dump(exclude={"family", "method"}, exclude_none=True)
         parameters = {PARAMETER_OF.get(name, name): value for name, value in settings.items()}
         family = self._family_for(design)
-        if not family.separable and parameters.pop("fit_intercept", None) is not None:
+        if not family.has_intercept and parameters.pop("fit_intercept", None) is not None:
             raise InputError(
                 f"--no-intercept (fit_intercept) does not apply: the {family.name} family has none."
             )

@@ -13,10 +13,10 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import to_rgba
 
 from ...errors import InputError, suggest
-from ...families import get_family
 from ...terms.fitting import midpoints
 from ..effects import Effect, Effects, Grid
 from ..groups import find_group, labels
+from ..wording import wording_of
 from . import canvas
 from .coefficients import draw_cells, draw_dots, name_cells, plot_coefficients, shard_coef
 
@@ -72,7 +72,7 @@ def _against_the_average(effects: Effects, variables: list[str], ax: Axes | None
         target, outputs = "each output", [*map(str, result["output"].values.tolist())]
     elif "output" in result.coords:
         target = result["output"].item()
-    scale = get_family(result.attrs["family"]).scale_name.format(canvas.short(target, 24))
+    scale = wording_of(result).scale.format(canvas.short(target, 24))
     draw_effect(ax, replace(effect, fitted=fitted), f"change in {scale}", outputs, spread)
     if not fitted.any():
         canvas.remark(ax, "No selected group uses it.")

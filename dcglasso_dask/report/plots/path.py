@@ -10,7 +10,7 @@ from matplotlib.lines import Line2D
 
 from ...errors import InputError
 from ..groups import count, is_sharded, labels
-from ..summary import deviance_name
+from ..wording import wording_of
 from . import canvas
 
 
@@ -141,6 +141,6 @@ def _of_folds(ax: Axes, result: xr.Dataset) -> None:
     mean, error = losses.mean(axis=0), losses.std(axis=0, ddof=1) / np.sqrt(len(losses))
     band = ax.fill_between(alphas, mean - error, mean + error, color=canvas.PALE_BLUE, linewidth=0)
     (line,) = ax.plot(alphas, mean, color=canvas.BLUE, marker=".", markersize=3)
-    ax.set_ylabel(f"held-out {deviance_name(result)}")
+    ax.set_ylabel(f"held-out {wording_of(result).deviance}")
     chosen = canvas.mark_alpha(ax, result.attrs["alpha"])
     canvas.legend(ax, [(line, "mean of the folds"), (band, "± 1 standard error"), chosen])
