@@ -114,10 +114,12 @@ def optimality_violation(
     breaches = [np.abs(residual.sum(axis=1) if fit_intercept else intercept).max()]
     for label, columns in members_of(labels).items():
         strength = alpha * (group_weights or {}).get(label, np.sqrt(len(columns)))
-        own = (coef * scale)[:, columns]
-        net = gradient[:, columns] - (1 - l1_ratio) * strength * own
-        if own.any():
-            breaches.append(np.linalg.norm(net - l1_ratio * strength * own / np.linalg.norm(own)))
+        members = (coef * scale)[:, columns]
+        net = gradient[:, columns] - (1 - l1_ratio) * strength * members
+        if members.any():
+            breaches.append(
+                np.linalg.norm(net - l1_ratio * strength * members / np.linalg.norm(members))
+            )
         else:
             breaches.append(np.linalg.norm(net) - l1_ratio * strength)
     return max(breaches) / alpha

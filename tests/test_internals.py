@@ -78,7 +78,7 @@ def test_work_on_threads_leaves_the_settings_of_the_process(tmp_path):
             write_page(model, tmp_path / f"{number}.html")
 
     def state():
-        ours = [own for own in warnings.filters if own[2] is UserWarning]
+        ours = [entry for entry in warnings.filters if entry[2] is UserWarning]
         return ours, dict(matplotlib.rcParams), dask.config.get("dataframe.shuffle.method", None)
 
     work(0)

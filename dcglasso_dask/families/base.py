@@ -31,10 +31,15 @@ class PointsToEvaluate(Protocol):
 
 
 class Family(ABC):
-    """A likelihood, as a loss whose minimum is zero: half the deviance.
+    """A response distribution with its link. Its loss is half the deviance, whose minimum is zero.
 
-    The linear predictor ``eta`` has the shape ``(rows, points, *shape)``, with a point for each
-    model that is evaluated, and ``y`` has 1 in the place of the points.
+    The solver evaluates several models at once, and calls each a *point*. So in `terms`, the linear
+    predictor ``eta`` has the shape ``(rows, points, *shape)``, and ``y`` has 1 in the place of the
+    points.
+
+    A new family subclasses `LogLinkFamily` or `MeanFamily`, sets ``name``, writes `terms` (and
+    `mean` and `link`, unless the link is the logarithm), and is listed in ``families.FAMILIES``. If
+    its link is not the canonical one, it also sets ``canonical = False``.
     """
 
     name: ClassVar[str]
@@ -76,20 +81,22 @@ class Family(ABC):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """That of one row's linear predictor, and of the intercept."""
+        """The shape of one row's linear predictor and of the intercept: () for a single output."""
         return ()
 
     @property
     def y_shape(self) -> tuple[int, ...]:
-        """That of one row's response, as the user gives it."""
+        """The shape of one row's response, as the user gives it."""
         return self.shape
 
     @property
     def y_form(self) -> str:
+        """The form that y must have, in words for an error message."""
         return f"a 1d array for the {self.name} family, one value a row"
 
     @property
     def n_outputs(self) -> int:
+        """The number of linear predictors that a row has: one for each response or class."""
         return prod(self.shape)
 
     @property
@@ -100,7 +107,7 @@ class Family(ABC):
     @property
     def n_strata(self) -> int:
         """How many classes a random split keeps the shares of."""
-        return max(self.n_outputs, 2) * self.classifies
+        return max(self.n_outputs, 2) if self.classifies else 0
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -113,26 +120,31 @@ class Family(ABC):
         return 0.0
 
     def with_outputs(self, count: int) -> Family:
-        """The family for a y of several columns."""
+        """Return the family for a y of ``count`` columns."""
         return self
 
     @abstractmethod
     def mean(self, eta: np.ndarray) -> np.ndarray:
-        """The expected response."""
+        """Return the expected response at the linear predictor ``eta``: the inverse of the link."""
 
     @abstractmethod
     def link(self, mean: np.ndarray) -> Any:
-        """The best intercept, from the means of the columns of y."""
+        """Return the intercept of the model without features, from the means of y's columns."""
 
     @abstractmethod
     def terms(self, y: np.ndarray, eta: np.ndarray) -> Terms:
-        """The loss, minus its derivative (the residual), and its second, each shaped as ``eta``."""
+        """Return each row's loss, residual and curvature, each with the shape of ``eta``.
+
+        The residual is minus the loss's derivative in ``eta``, and the curvature is its second
+        derivative. None is weighted. They must be three new arrays, as the caller overwrites them.
+        """
 
     @property
     def couplings(self) -> sparse.csr_array:
-        """Matrices of outputs by outputs, each flattened to a row.
+        """Matrices of outputs by outputs, each flattened to one row of the result.
 
-        A row's Hessian is their sum under `hessian_weights`.
+        A row's Hessian in its outputs is the sum of these matrices, weighted by `hessian_weights`.
+        With a single output there is one, and it is 1.
         """
         return sparse.csr_array(np.eye(self.n_outputs).reshape(1, -1))
 
@@ -186,7 +198,7 @@ class Family(ABC):
         return 2 * n * loss
 
     def evidence(self, mean: np.ndarray) -> float:
-        """What a row adds to the sample size of a criterion, given the means of y."""
+        """How much one row adds to the sample size of BIC, given the means of the columns of y."""
         return 1.0
 
     def rarest(self, mean: np.ndarray) -> float:
@@ -194,7 +206,7 @@ class Family(ABC):
         return np.inf
 
     def informative_share(self, variance: float) -> float:
-        """For a classifier: the mean curvature over its most, which is where all is in doubt."""
+        """For a classifier: the mean curvature ``variance``, as a share of its largest value."""
         return variance * self.n_strata**2 / (self.n_strata - 1)
 
     @property
@@ -203,7 +215,10 @@ class Family(ABC):
         return False
 
     def reestimated(self, total: Callable[..., float]) -> Family:
-        """The family that suits a fit best. ``total(f, *args)`` adds up ``f(y, eta, *args)``."""
+        """Return the family with the dispersion parameter that suits a fit best.
+
+        ``total(f, *args)`` makes a pass that adds up the weighted ``f(y, eta, *args)`` of that fit.
+        """
         return self
 
     # The methods below matter only to a `CoupledFamily`. Their defaults do nothing, so the solver
@@ -342,6 +357,8 @@ LARGEST_ETA = 150.0
 
 
 class LogLinkFamily(MeanFamily):
+    """A family with the log link. A subclass needs only a ``name`` and `terms`."""
+
     takes_exposure, domain = True, "0 or more"
 
     def mean(self, eta: np.ndarray) -> np.ndarray:
@@ -358,5 +375,8 @@ class LogLinkFamily(MeanFamily):
 
 
 def share_explained(deviance: float, null_deviance: float) -> float:
-    """Where the null model is perfect, 1 for a perfect model and else 0, as in scikit-learn."""
+    """Return ``1 - deviance / null_deviance``.
+
+    Where the null model is perfect, that is 1 for a perfect model and else 0, as in scikit-learn.
+    """
     return 1 - deviance / null_deviance if null_deviance > 0 else float(deviance < 1e-12)

@@ -48,6 +48,13 @@ def _none() -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Cox(CoupledFamily):
+    """Cox's (1972) partial likelihood, with ties by the rule of Efron (1977) or Breslow (1974).
+
+    A *slot* is one distinct event time of one stratum. An evaluation takes two passes: the first
+    adds up the rows' risks by slot, which gives the cumulative hazard, and the second uses that for
+    each row's loss and residual.
+    """
+
     ties: str = "efron"
     # Set by `bound_to`: each slot's stratum and time as one complex number, which sorts by both. A
     # stratum opens with a slot at minus infinity. Then the number and the weight of its events.
@@ -274,7 +281,7 @@ def event_times(block: Block) -> KeyedSums:
     opening = np.unique(keys.real) + complex(0, -np.inf)
     slots, places = np.unique(np.append(keys[ended], opening), return_inverse=True)
     places = places[: ended.sum()]
-    counts = [np.bincount(places, own, len(slots)) for own in (None, weights[ended])]
+    counts = [np.bincount(places, weight, len(slots)) for weight in (None, weights[ended])]
     return KeyedSums(slots, np.array(counts, dtype=float))
 
 
@@ -302,10 +309,10 @@ def _accumulate(
     sees less of the risk of all of them. The logs are taken against those of a perfect model.
     """
     for point in range(len(table)):
-        own, later, logs = table[point], 0.0, 0.0
+        sums, later, logs = table[point], 0.0, 0.0
         for slot in range(len(counts) - 1, -1, -1):
-            count, ended = counts[slot], own[2 * slot + 1]
-            later += own[2 * slot]
+            count, ended = counts[slot], sums[2 * slot + 1]
+            later += sums[2 * slot]
             steps = int(count) if efron else min(int(count), 1)
             of_others, of_ended, each = 0.0, 0.0, weights[slot] / max(steps, 1)
             for step in range(steps):
@@ -314,7 +321,7 @@ def _accumulate(
                 of_others += each / risk
                 of_ended += each * left / risk
                 logs += each * math.log(risk / (left * weights[slot]))
-            own[2 * slot], own[2 * slot + 1] = of_others, of_ended
+            sums[2 * slot], sums[2 * slot + 1] = of_others, of_ended
             later = later + ended if count else 0.0
             if count and len(log_scales):
                 later *= math.exp(log_scales[point, slot] - log_scales[point, slot - 1])
@@ -323,9 +330,9 @@ def _accumulate(
             earlier = earlier if counts[slot] else 0.0
             if counts[slot] and len(log_scales):
                 earlier *= math.exp(log_scales[point, slot] - log_scales[point, slot - 1])
-            own[2 * slot + 1] += earlier
-            earlier += own[2 * slot]
-            own[2 * slot] = earlier
+            sums[2 * slot + 1] += earlier
+            earlier += sums[2 * slot]
+            sums[2 * slot] = earlier
 
 
 @compiled

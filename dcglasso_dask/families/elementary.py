@@ -44,5 +44,5 @@ def by_value(kernel: Callable[..., None], y: np.ndarray, eta: np.ndarray) -> Ter
     eta = np.asarray(eta, np.float64, order="F" if eta.flags.f_contiguous else "C")
     spread, loss, residual, curvature = (np.empty_like(eta) for _ in range(4))
     spread[...] = y
-    kernel(*(own.ravel("K") for own in (spread, eta, loss, residual, curvature)))
+    kernel(*(array.ravel("K") for array in (spread, eta, loss, residual, curvature)))
     return loss, residual, curvature

@@ -13,6 +13,8 @@ _LEAST_LOSS = 1e-12
 
 @dataclass(frozen=True)
 class Gaussian(Family):
+    """The loss is half the squared error, summed over the responses."""
+
     n_responses: int = 1
 
     name = "gaussian"

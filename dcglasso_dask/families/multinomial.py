@@ -53,7 +53,7 @@ class Multinomial(ClassFamily):
         totals = odds.sum(axis=1)
         _terms(marks, totals, np.log(totals), loss, odds, curvature)
         loss, residual, curvature = (
-            np.moveaxis(own.reshape(shape), -1, 0) for own in (loss, odds, curvature)
+            np.moveaxis(term.reshape(shape), -1, 0) for term in (loss, odds, curvature)
         )
         return loss, residual, curvature
 

@@ -41,8 +41,8 @@ class NegativeBinomial(LogLinkFamily):
         """Those of y successes in ``y + theta`` trials, at odds of ``mu / theta``."""
         theta = self.theta
         loss, residual, curvature = Binomial().terms(y / (y + theta), eta - np.log(theta))
-        for own in (loss, residual, curvature):
-            own *= y + theta
+        for term in (loss, residual, curvature):
+            term *= y + theta
         loss += xlogy(y, y / (y + theta)) - theta * np.log1p(y / theta)
         return loss, residual, curvature
 

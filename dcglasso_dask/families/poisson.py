@@ -9,6 +9,8 @@ from .elementary import by_value, exp
 
 
 class Poisson(LogLinkFamily):
+    """The variance equals the mean."""
+
     name = "poisson"
 
     def terms(self, y: np.ndarray, eta: np.ndarray) -> Terms:

@@ -25,9 +25,9 @@ class KeyedSums:
     def __add__(self, other: KeyedSums) -> KeyedSums:
         keys = np.union1d(self.keys, other.keys)
         values = np.zeros((len(self.values), len(keys)))
-        for own in (self, other):
-            places = np.searchsorted(keys, own.keys)
-            for total, part in zip(values, own.values, strict=True):
+        for addend in (self, other):
+            places = np.searchsorted(keys, addend.keys)
+            for total, part in zip(values, addend.values, strict=True):
                 total[places] += part
         return KeyedSums(keys, values)
 

@@ -14,38 +14,44 @@ TILE_BYTES = 16 * 2**20
 
 
 def row_slices(n_rows: int, width: int, min_rows: int = 64) -> Iterator[slice]:
-    """Cut rows into tiles that stay in cache as float64."""
+    """Cut ``n_rows`` rows of ``width`` float64 values into slices that stay in cache."""
     step = max(min_rows, TILE_BYTES // (8 * max(width, 1)))
     return (slice(start, min(start + step, n_rows)) for start in range(0, n_rows, step))
 
 
 def gram_tile_rows(n_columns: int) -> int:
-    """Rows a tile needs before adding up Gram matrices costs little beside forming them."""
+    """The fewest rows of a tile, so that adding Gram matrices up costs less than forming them."""
     return min(max(n_columns, 64), 2048)
 
 
 class Tile(ABC):
-    """A few rows in float64. A weight of None is 1."""
+    """A few rows of X, of shape (n, p), in float64 and ready to multiply.
+
+    W is the diagonal matrix of ``weight``, of shape (n,). A weight of None is 1 for every row.
+    """
 
     @abstractmethod
     def times(self, coef: np.ndarray, used: np.ndarray) -> np.ndarray:
-        """``X B``, where only the rows ``used`` of B are nonzero."""
+        """Return ``X @ coef``, of shape (n, k).
+
+        ``coef`` has the shape (p, k), and is zero outside its rows ``used``.
+        """
 
     @abstractmethod
     def add_transposed_times(self, right: np.ndarray, out: np.ndarray) -> None:
-        """Add ``X' R`` to ``out``."""
+        """Add ``X.T @ right`` to ``out``. ``right`` has the shape (n, k), and ``out`` (p, k)."""
 
     @abstractmethod
     def combined(self, mix: Any) -> np.ndarray:
-        """``M X``, for a sparse M."""
+        """Return ``mix @ X`` as an array of shape (m, p), for a sparse ``mix`` of shape (m, n)."""
 
     @abstractmethod
     def square_sums(self, weight: np.ndarray | None) -> np.ndarray:
-        """The diagonal of ``X' W X``."""
+        """Return the diagonal of ``X' W X``, of shape (p,)."""
 
     @abstractmethod
     def gram(self, weight: np.ndarray | None, first: int = 0) -> np.ndarray:
-        """``X' W X``, from row ``first`` on."""
+        """Return ``X' W X`` from its row ``first`` on, of shape (p - first, p)."""
 
     def rounded(self) -> Tile:
         """A tile whose `gram` may be quicker, and good only to float32."""
@@ -56,11 +62,12 @@ class Tile(ABC):
         return sparse.csr_array(self.gram(weight))
 
     @abstractmethod
-    def toarray(self) -> np.ndarray: ...
+    def toarray(self) -> np.ndarray:
+        """Return X as an array of shape (n, p)."""
 
 
 class Matrix(ABC):
-    """Rows of X in their own compact form and type."""
+    """Rows of X, of shape (n, p), in a compact form and in the type that they came in."""
 
     @property
     @abstractmethod
@@ -70,11 +77,15 @@ class Matrix(ABC):
     def __getitem__(self, rows: slice | np.ndarray) -> Self: ...
 
     @abstractmethod
-    def select(self, columns: np.ndarray) -> Self: ...
+    def select(self, columns: np.ndarray) -> Self:
+        """Return the matrix of the columns at these positions, in this order."""
 
     @abstractmethod
     def arrays(self) -> dict[str, np.ndarray]:
-        """All that it holds, such that joining each array end to end joins the rows."""
+        """Return the arrays that hold the rows, by name.
+
+        Joining each array end to end with that of another matrix joins the two matrices' rows.
+        """
 
     @abstractmethod
     def with_arrays(self, arrays: Mapping[str, np.ndarray]) -> Self:
@@ -82,23 +93,31 @@ class Matrix(ABC):
 
     @abstractmethod
     def tile(self, columns: np.ndarray | None = None, shift: np.ndarray | None = None) -> Tile:
-        """``(X - shift)[:, columns]``. Only `shiftable` columns may have a shift."""
+        """Return ``(X - shift)[:, columns]`` for all rows, where None stands for every column.
+
+        ``shift`` has the shape (p,). It must be zero in the columns that are not `shiftable`.
+        """
 
     @abstractmethod
     def tile_width(self, columns: np.ndarray | None) -> int:
-        """How many floats' room a row of such a tile takes."""
+        """How many float64 values of memory one row takes in a `tile` of these columns."""
 
     @abstractmethod
     def gram_fill(self, n_rows: int) -> np.ndarray | None:
-        """For each column, about how many others it meets in so many rows. None stands for all."""
+        """Estimate the nonzeros in each column of the Gram matrix of ``n_rows`` rows like these.
+
+        Returns an array of shape (p,), or None if the Gram matrix is dense.
+        """
 
     @property
     def shiftable(self) -> np.ndarray:
+        """A mask of the columns that can be centred. Centring a dummy would fill in its zeros."""
         return np.ones(self.shape[1], dtype=bool)
 
     @property
     def row_bytes(self) -> float:
-        return sum(own.itemsize * prod(own.shape[1:]) for own in self.arrays().values())
+        """The mean number of bytes that a row takes."""
+        return sum(array.itemsize * prod(array.shape[1:]) for array in self.arrays().values())
 
     def __sizeof__(self) -> int:
         # Dask's workers manage their memory by this figure.
@@ -109,29 +128,34 @@ class Matrix(ABC):
         return self
 
     def row_keys(self) -> np.ndarray | None:
-        """A number for each row that equal rows share, where that is cheap to find."""
+        """Return a key for each row that only equal rows share, or None if that would be costly."""
         return None
 
     def followed_by(self, others: Sequence[Matrix]) -> Matrix:
-        parts = [own.arrays() for own in (self, *others)]
-        return self.with_arrays({k: np.concatenate([own[k] for own in parts]) for k in parts[0]})
+        """Return one matrix of these rows and then those of ``others``, of the same form."""
+        parts = [matrix.arrays() for matrix in (self, *others)]
+        return self.with_arrays({k: np.concatenate([part[k] for part in parts]) for k in parts[0]})
 
     def tiles(
         self, columns: Any = None, shift: Any = None, width: int = 0, min_rows: int = 64
     ) -> Iterator[tuple[slice, Tile]]:
-        """A `tile` of a few rows at a time; ``width`` is what the caller adds to each row."""
+        """Yield a slice of a few rows and their `tile`, until all rows are done.
+
+        ``width`` is how many float64 values the caller keeps for each row beside the tile.
+        """
         for rows in row_slices(self.shape[0], width + self.tile_width(columns), min_rows):
             whole = rows.stop - rows.start == self.shape[0]
             yield rows, (self if whole else self[rows]).tile(columns, shift)
 
     def __matmul__(self, coef: np.ndarray) -> np.ndarray:
-        """``X B``, through every column, so that a NaN in any of them shows."""
+        """Return ``X @ coef`` for a ``coef`` of shape (p, k). A NaN in any column of X shows."""
         coef, out = np.ascontiguousarray(coef), np.empty((self.shape[0], coef.shape[1]))
         for rows, tile in self.tiles(width=coef.shape[1]):
             out[rows] = tile.times(coef, np.arange(len(coef)))
         return out
 
     def toarray(self, dtype: Any = np.float64) -> np.ndarray:
+        """Return X as a dense array of shape (n, p)."""
         out = np.empty(self.shape, dtype)
         for rows, tile in self.tiles(width=self.shape[1], min_rows=1):
             out[rows] = tile.toarray()

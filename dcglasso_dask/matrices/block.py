@@ -18,7 +18,7 @@ VECTORS = ("y", "weight", "offset", "source_row", "exposure", "stratum", "unit",
 
 
 def as_matrix(X: Any) -> Matrix:
-    """The one place that tells NumPy's arrays from SciPy's."""
+    """Wrap a NumPy array or a SciPy sparse matrix as a `Matrix`. A `Matrix` stays as it is."""
     if isinstance(X, Matrix):
         return X
     return Sparse.of(X) if hasattr(X, "tocsr") else Dense(np.asarray(X))
@@ -31,7 +31,7 @@ def stacked(parts: Sequence[Matrix]) -> Matrix:
             Sparse.of(sparse.csr_array(part.toarray())) if isinstance(part, Dense) else part
             for part in parts
         ]
-    return parts[0].followed_by(parts[1:]) if parts[1:] else parts[0]
+    return parts[0].followed_by(parts[1:]) if len(parts) > 1 else parts[0]
 
 
 class Summable(Protocol):
@@ -51,7 +51,11 @@ class Summable(Protocol):
 
 @dataclass(frozen=True)
 class Block:
-    """Some rows. The vectors are float64, and y may have several columns."""
+    """Some rows in memory: X of shape (n, p), and float64 vectors of length n.
+
+    y has the shape (n,), or (n, k) for several responses, classes or survival times.
+    ``source_row`` is each row's position in the user's data, for error messages.
+    """
 
     X: Matrix
     y: np.ndarray
@@ -69,14 +73,15 @@ class Block:
         return len(self.y)
 
     def __getitem__(self, rows: slice | np.ndarray) -> Block:
-        return Block(self.X[rows], **{name: own[rows] for name, own in self.vectors.items()})
+        return Block(self.X[rows], **{name: vector[rows] for name, vector in self.vectors.items()})
 
     def __sizeof__(self) -> int:
-        return self.X.__sizeof__() + sum(own.nbytes for own in self.vectors.values())
+        return self.X.__sizeof__() + sum(vector.nbytes for vector in self.vectors.values())
 
     @property
     def vectors(self) -> dict[str, np.ndarray]:
-        return {name: own for name in VECTORS if (own := getattr(self, name)) is not None}
+        """The vectors that are not None, by name."""
+        return {name: vector for name in VECTORS if (vector := getattr(self, name)) is not None}
 
     def arrays(self) -> dict[str, np.ndarray]:
         return self.X.arrays() | self.vectors
@@ -94,14 +99,16 @@ class Block:
 
     @property
     def responses(self) -> np.ndarray:
-        """y as columns."""
+        """y with the shape (n, k), where k is 1 for a single response."""
         return self.y if self.y.ndim == 2 else self.y[:, None]
 
     @property
     def weights(self) -> np.ndarray:
+        """The rows' weights, which are ones if none were given."""
         return np.ones(len(self)) if self.weight is None else self.weight
 
     def sum(self, function: Callable[..., Total], *args: Any) -> Total:
+        """Make a pass, as `Summable` does. With one block, that is a single call."""
         return function(self, *args)
 
     def select(self, columns: np.ndarray) -> Block:
@@ -111,7 +118,7 @@ class Block:
         return replace(self, X=self.X.compacted())
 
     def merged(self) -> Block:
-        """Equal rows as one of their summed weight, if that halves the rows."""
+        """Merge equal rows into one with their summed weight, if that at least halves the rows."""
         if self.offset is not None or (keys := self.X.row_keys()) is None:
             return self
         y = self.responses.T
@@ -123,9 +130,9 @@ class Block:
         return replace(self[order[firsts]], weight=np.add.reduceat(self.weights[order], firsts))
 
     def predictor(self, coef: np.ndarray, intercept: Any) -> np.ndarray:
-        """The linear predictor, with a column for each row of a ``coef`` that has rows.
+        """Return ``X @ coef.T + intercept + offset``, which is NaN wherever a row of X holds NaN.
 
-        It is NaN wherever a row of X holds one.
+        For a ``coef`` of shape (p,) the result has the shape (n,), and for (k, p) it has (n, k).
         """
         with np.errstate(invalid="ignore"):
             eta = self.X @ np.atleast_2d(coef).T + intercept
@@ -134,7 +141,10 @@ class Block:
 
 
 def concatenate(blocks: Sequence[Block]) -> Block:
+    """Return one block with the rows of all ``blocks``, in order."""
     if len(blocks) == 1:
         return blocks[0]
-    vectors = {k: np.concatenate([getattr(own, k) for own in blocks]) for k in blocks[0].vectors}
+    vectors = {
+        k: np.concatenate([getattr(block, k) for block in blocks]) for k in blocks[0].vectors
+    }
     return Block(stacked([block.X for block in blocks]), **vectors)

@@ -1,6 +1,7 @@
-"""X as the terms of a table: a level code a row for each factor, and the numbers as they are.
+"""X as the terms of a table: a level code for each row and factor, and the numbers as they are.
 
-Dummies and products are never stored. A tile forms the few that are nonzero in each row.
+Dummies and products are never stored. `CategoricalMatrix.tile` forms the few that are nonzero in
+each row, as a `SplitTile` of a sparse part for the factors and a dense part for the numbers.
 """
 
 from __future__ import annotations
@@ -23,7 +24,10 @@ from .sparse import Sparse
 
 @dataclass(frozen=True)
 class Products(Tile):
-    """Column j is the product of the columns ``left[j]`` and ``right[j]`` of ``numbers``."""
+    """A tile of many products of a few columns, which sums over rows without forming the products.
+
+    Column j is the product of the columns ``left[j]`` and ``right[j]`` of ``numbers``.
+    """
 
     numbers: np.ndarray
     left: np.ndarray
@@ -60,6 +64,8 @@ class Products(Tile):
 
 @dataclass(frozen=True)
 class SplitTile(Tile):
+    """A tile with a few dense columns among sparse ones, so that BLAS multiplies the dense ones."""
+
     dense: Tile
     positions: np.ndarray  # of the dense columns
     rest: Sparse  # as wide as the whole, and zero at those positions
@@ -71,9 +77,9 @@ class SplitTile(Tile):
 
     def add_transposed_times(self, right: np.ndarray, out: np.ndarray) -> None:
         self.rest.add_transposed_times(right, out)
-        own = out[self.positions]
-        self.dense.add_transposed_times(right, own)
-        out[self.positions] = own
+        dense_rows = out[self.positions]
+        self.dense.add_transposed_times(right, dense_rows)
+        out[self.positions] = dense_rows
 
     def combined(self, mix: Any) -> np.ndarray:
         out = self.rest.combined(mix)
@@ -161,6 +167,8 @@ def _padded(pairs: Sequence[tuple[int, int]], side: int) -> list[int]:
 
 @dataclass(frozen=True)
 class CategoricalMatrix(Matrix):
+    """A design matrix that is kept as level codes and numbers. ``slots`` says how they expand."""
+
     codes: np.ndarray  # (row, factor); -1 sets no dummy
     numbers: np.ndarray  # (row, column)
     slots: Slots
@@ -168,22 +176,21 @@ class CategoricalMatrix(Matrix):
 
     @property
     def shape(self) -> tuple[int, int]:
-        return len(self.codes), self.slots.n_columns if self.selected is None else len(
-            self.selected
-        )
+        n_columns = self.slots.n_columns if self.selected is None else len(self.selected)
+        return len(self.codes), n_columns
 
     def __getitem__(self, rows: slice | np.ndarray) -> CategoricalMatrix:
         if isinstance(rows, slice):
             return replace(self, codes=self.codes[rows], numbers=self.numbers[rows])
         rows = np.flatnonzero(rows) if rows.dtype == bool else rows
-        return self.with_arrays({k: own.take(rows, axis=0) for k, own in self.arrays().items()})
+        return self.with_arrays({k: array.take(rows, axis=0) for k, array in self.arrays().items()})
 
     def select(self, columns: np.ndarray) -> CategoricalMatrix:
         return replace(self, selected=self._of_slots(columns))
 
     def _of_slots(self, columns: np.ndarray | None) -> np.ndarray:
-        own = np.arange(self.slots.n_columns) if self.selected is None else self.selected
-        return own if columns is None else own[columns]
+        selected = np.arange(self.slots.n_columns) if self.selected is None else self.selected
+        return selected if columns is None else selected[columns]
 
     def arrays(self) -> dict[str, np.ndarray]:
         return {"codes": self.codes, "numbers": self.numbers}
@@ -242,9 +249,14 @@ class CategoricalMatrix(Matrix):
         if not len(self.slots.coded):
             return None
         depths = widths // cells
-        met = {own: np.minimum(cells, max(n_rows / own, 1)) for own in np.unique(cells).tolist()}
-        totals = {own: levels @ depths for own, levels in met.items()}
-        fill = [totals[own] - (met[own][t] - 1) * depths[t] for t, own in enumerate(cells.tolist())]
+        met = {
+            count: np.minimum(cells, max(n_rows / count, 1)) for count in np.unique(cells).tolist()
+        }
+        totals = {count: levels @ depths for count, levels in met.items()}
+        fill = [
+            totals[count] - (met[count][t] - 1) * depths[t]
+            for t, count in enumerate(cells.tolist())
+        ]
         return np.repeat(fill, widths)[self._of_slots(None)]
 
 

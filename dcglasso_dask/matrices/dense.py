@@ -17,6 +17,8 @@ _WORTH_COMPACTING = 100_000
 
 @dataclass(frozen=True)
 class Dense(Matrix, Tile):
+    """A dense matrix. It is its own tile once its values are float64."""
+
     values: np.ndarray
 
     @property

@@ -20,7 +20,7 @@ _COMMON = 0.02
 
 @dataclass(frozen=True)
 class Sparse(Matrix, Tile):
-    """No row names a column twice."""
+    """A matrix in compressed sparse rows (CSR), in which no row names a column twice."""
 
     values: np.ndarray
     indices: np.ndarray
@@ -29,6 +29,7 @@ class Sparse(Matrix, Tile):
 
     @classmethod
     def of(cls, matrix: Any) -> Sparse:
+        """Convert any SciPy sparse matrix, and add up its duplicate entries in a copy."""
         csr = sparse.csr_array(matrix.tocsr())
         if not csr.has_canonical_format:
             csr = csr.copy()
@@ -74,28 +75,30 @@ class Sparse(Matrix, Tile):
         return Sparse(arrays["values"], arrays["indices"], indptr, self.n_columns)
 
     def tile(self, columns: np.ndarray | None = None, shift: np.ndarray | None = None) -> Sparse:
-        own = self
+        matrix = self
         if shift is not None and shift.any():
             # A column far from zero has no zeros to lose.
             every_row = sparse.csr_array(np.ones((self.shape[0], 1))) @ sparse.csr_array(
                 shift[None]
             )
-            own = self._holding(self.tocsr() - every_row)
-        own = own if columns is None else own.select(columns)
-        indices = np.ascontiguousarray(own.indices, np.int32)
-        values = np.ascontiguousarray(own.values, np.float64)
-        return Sparse(values, indices, own.indptr.astype(np.int64), own.n_columns)
+            matrix = self._holding(self.tocsr() - every_row)
+        matrix = matrix if columns is None else matrix.select(columns)
+        indices = np.ascontiguousarray(matrix.indices, np.int32)
+        values = np.ascontiguousarray(matrix.values, np.float64)
+        return Sparse(values, indices, matrix.indptr.astype(np.int64), matrix.n_columns)
 
     def tile_width(self, columns: np.ndarray | None) -> int:
         return 2 * len(self.values) // max(self.shape[0], 1)
 
     def gram_fill(self, n_rows: int) -> np.ndarray:
         """A column may meet all the common ones, and at most the others in its rows."""
-        own, lengths = self.shape[0], np.diff(self.indptr)
-        common = np.bincount(self.indices, minlength=self.n_columns) > _COMMON * own
+        n_sampled, lengths = self.shape[0], np.diff(self.indptr)
+        common = np.bincount(self.indices, minlength=self.n_columns) > _COMMON * n_sampled
         rare = np.diff(np.append(0, np.cumsum(~common[self.indices]))[self.indptr])
         met = np.bincount(self.indices, np.repeat(rare - 1, lengths), self.n_columns)
-        return np.where(common, self.n_columns, 1 + common.sum() + met * (n_rows / max(own, 1)))
+        return np.where(
+            common, self.n_columns, 1 + common.sum() + met * (n_rows / max(n_sampled, 1))
+        )
 
     def times(self, coef: np.ndarray, used: np.ndarray) -> np.ndarray:
         out = np.zeros((self.shape[0], coef.shape[1]))

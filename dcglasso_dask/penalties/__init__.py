@@ -16,7 +16,18 @@ def make_penalty(
     l1_ratio: float,
     within_ratio: float,
 ) -> Penalty:
-    """At an alpha of 1. A group of weight 0 has no penalty of any kind, but may have a sign."""
+    """Return the penalty at an alpha of 1.
+
+    Parameters
+    ----------
+    weights : array of shape (n_groups,)
+        A group of weight 0 has no penalty of any kind, but may have a sign.
+    positive : boolean array of shape (n_groups,)
+        The groups whose coefficients may not be negative.
+    name : {"lasso", "mcp", "scad"}
+    concavity, l1_ratio, within_ratio
+        As the estimators take them.
+    """
     l1, l2, signs = l1_ratio * weights, (1 - l1_ratio) * weights, positive.astype(np.float64)
     if name != "lasso":
         return FoldedConcave.of(name, concavity, l1, l2, signs)

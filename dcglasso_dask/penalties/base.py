@@ -16,10 +16,14 @@ N_SUMS = 4
 
 
 class Penalty(Protocol):
-    """A sum over the groups. It is a named tuple of arrays with an entry a group.
+    """A sum over the groups, held as a named tuple of arrays of shape (n_groups,).
 
-    Multiplying all the arrays multiplies the penalty. Kernels call the methods from `slope` on, so
-    those are written as Numba compiles them.
+    Multiplying all the arrays by a number multiplies the penalty by it. The solver's kernels call
+    the methods from `slope` on, so those must be written in the Python that Numba compiles.
+
+    ``latent`` holds the groups' coefficients end to end. A column that lies in several groups has a
+    coefficient in each, and their sum is its coefficient in the model (Jacob, Obozinski and Vert,
+    2009).
     """
 
     def __iter__(self) -> Iterator[np.ndarray]: ...
@@ -35,16 +39,20 @@ class Penalty(Protocol):
         """
 
     def along(self, alphas: Any) -> list[Self]:
-        """This penalty at each of the ``alphas``, if it is that at 1."""
+        """Return this penalty multiplied by each of the ``alphas``."""
 
     def tangent(self, norms: np.ndarray) -> Self:
         """A convex penalty that touches this one at these ``norms``, and is nowhere below it."""
 
     def value(self, latent: np.ndarray, firsts: np.ndarray) -> float:
-        """Of a latent vector whose groups begin at ``firsts``."""
+        """Return the penalty of a ``latent`` vector whose groups begin at ``firsts``."""
 
     def kkt_ratios(self, groups: Groups, neg_grad: np.ndarray) -> np.ndarray:
-        """Each group's gradient over that at which it leaves zero; 0 if it is unpenalised."""
+        """Return each group's gradient as a share of the gradient at which the group leaves zero.
+
+        ``neg_grad`` is minus the loss's gradient, with the features on its last axis. A group that
+        is zero is optimal if its ratio is at most 1. An unpenalised group has the ratio 0.
+        """
 
     def curvature(self, group: Any, norm: Any) -> Any:
         """The second derivative in the norm."""
@@ -75,21 +83,23 @@ class Penalty(Protocol):
 
 
 def on_groups(penalty: Penalty, groups: np.ndarray) -> Penalty:
-    return type(penalty)(*(own[groups] for own in penalty))
+    """Return the penalty of just the groups at these positions."""
+    return type(penalty)(*(array[groups] for array in penalty))
 
 
 def scaled(penalty: Penalty, factor: float) -> Penalty:
-    return type(penalty)(*(own * factor for own in penalty))
+    """Return the penalty multiplied by ``factor``."""
+    return type(penalty)(*(array * factor for array in penalty))
 
 
 def _callable_in_kernels(method: str) -> None:
     @wraps(getattr(Penalty, method))  # Numba takes the arguments from the signature.
-    def own_method(penalty: Any, *args: Any) -> Any:
+    def implementation(penalty: Any, *args: Any) -> Any:
         return getattr(penalty.instance_class, method, None)
 
     options: dict[str, Any] = {"jit_options": METHOD_OPTIONS, "strict": False}
     for kind in (types.NamedUniTuple, types.NamedTuple):
-        overload_method(kind, method, **options)(own_method)
+        overload_method(kind, method, **options)(implementation)
 
 
 for _method in ("slope", "is_smooth_off_zero", "update", "tally", "duality_gap"):

@@ -70,9 +70,11 @@ class FoldedConcave(NamedTuple):
         return float(np.sum(folded + 0.5 * self.l2 * norms**2))
 
     def kkt_ratios(self, groups: Groups, neg_grad: np.ndarray) -> np.ndarray:
-        pulls = neg_grad[..., groups.columns]
-        pulls = np.where(np.repeat(self.positive > 0, groups.sizes), pulls.clip(0), pulls)
-        return groups.norms(pulls) / np.where(self.l1 > 0, self.l1, np.inf)
+        gradients = neg_grad[..., groups.columns]
+        gradients = np.where(
+            np.repeat(self.positive > 0, groups.sizes), gradients.clip(0), gradients
+        )
+        return groups.norms(gradients) / np.where(self.l1 > 0, self.l1, np.inf)
 
     def slope(self, group: Any, norm: Any) -> Any:
         falling = np.maximum(self.top[group] - self.bend[group] * norm, 0.0)

@@ -32,7 +32,7 @@ class SparseGroup(NamedTuple):
         return (self.each > 0) | (self.positive > 0), self.each
 
     def along(self, alphas: Any) -> list[SparseGroup]:
-        return [SparseGroup(*(alpha * own for own in self)) for alpha in np.ravel(alphas)]
+        return [SparseGroup(*(alpha * array for array in self)) for alpha in np.ravel(alphas)]
 
     def tangent(self, norms: np.ndarray) -> SparseGroup:
         return self
@@ -93,7 +93,7 @@ class SparseGroup(NamedTuple):
 
 @inlined
 def allowed_size(value: float, positive: float) -> float:
-    """The size of a pull on a coefficient at zero, if it leads the way that is allowed."""
+    """The size of a gradient on a coefficient at zero, if it leads the way that is allowed."""
     return max(value, 0.0) if positive else abs(value)
 
 
@@ -136,5 +136,5 @@ def _dual_norms(
 ) -> None:
     for g in range(len(out)):
         if penalty.l1[g] + penalty.each[g] > 0.0:
-            own = slice(starts[g], starts[g + 1])
-            out[g] = _dual_norm(penalty, g, latent[own], neg_grad, columns[own])
+            members = slice(starts[g], starts[g + 1])
+            out[g] = _dual_norm(penalty, g, latent[members], neg_grad, columns[members])

@@ -41,13 +41,13 @@ quietly = pytest.mark.filterwarnings("ignore::dcglasso_dask.errors.FitWarning")
 
 
 def estimator(kind, groups=None, dc=False, **settings):
-    own = {
+    dedicated = {
         "multinomial": (LogisticGroupLasso, DCLogisticGroupLasso),
         "responses": (GroupLasso, DCGroupLasso),
         "cox": (CoxGroupLasso, DCCoxGroupLasso),
     }
-    if kind in own:
-        return own[kind][dc](groups, **settings)
+    if kind in dedicated:
+        return dedicated[kind][dc](groups, **settings)
     return (GLMGroupLasso, DCGLMGroupLasso)[dc](groups, family=LIKE.get(kind, kind), **settings)
 
 
@@ -71,13 +71,13 @@ def test_derivatives_match_finite_differences(kind):
     curvature, steps = at.curvatures[0], 1e-5 * np.eye(len(coef))
     # The intercept moves as it does when it is eliminated.
     above, below = (
-        loss.evaluate(loss.first_intercept - own @ curvature.centre.T, coef + own)
-        for own in (steps, -steps)
+        loss.evaluate(loss.first_intercept - step @ curvature.centre.T, coef + step)
+        for step in (steps, -steps)
     )
 
     def net(found):
         return found.neg_grad - np.array(
-            [np.dot(own, curvature.centre) for own in found.mean_residual]
+            [np.dot(residual, curvature.centre) for residual in found.mean_residual]
         )
 
     assert_allclose((below.loss - above.loss) / 2e-5, net(at)[0], rtol=1e-6, atol=1e-7)

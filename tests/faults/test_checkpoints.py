@@ -258,7 +258,7 @@ def test_finished_passes_are_not_read_again(stores, folder, monkeypatch, kind, f
     expected, read = model.fit(design).coef_, StoredArray.__getitem__
     # The classes are counted from y alone.
     monkeypatch.setattr(
-        StoredArray, "__getitem__", lambda own, at: read(own, at) if own.ndim == 1 else 1 / 0
+        StoredArray, "__getitem__", lambda array, at: read(array, at) if array.ndim == 1 else 1 / 0
     )
     np.testing.assert_array_equal(model.fit(design).coef_, expected)
     with pytest.raises(ZeroDivisionError):

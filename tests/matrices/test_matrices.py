@@ -97,7 +97,7 @@ def test_rows(pair, rng, monkeypatch):
     copy = X[:0].with_arrays(pickle.loads(pickle.dumps(X[40:])).arrays())
     assert_allclose(stacked([X[:40], X[:0], copy]).compacted().toarray(), values)
     assert X.__sizeof__() == pytest.approx(
-        sum(own.nbytes for own in X.arrays().values()), abs=4 * N + 1
+        sum(array.nbytes for array in X.arrays().values()), abs=4 * N + 1
     )
     monkeypatch.setattr("dcglasso_dask.matrices.base.TILE_BYTES", 1)
     coef = rng.normal(size=(X.shape[1], 2))
