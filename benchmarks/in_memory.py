@@ -31,7 +31,7 @@ HEADER = [
     "Its time",
     "Ours",
     "Ratio",
-    "Our objective over its, less 1",
+    "Relative difference in objective",
 ]
 
 

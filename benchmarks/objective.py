@@ -25,9 +25,12 @@ def _efron(y: np.ndarray, eta: np.ndarray) -> np.ndarray:
     ended, risk = np.flatnonzero(y[:, 1]), np.exp(eta)
     ended = ended[np.argsort(slot[ended], kind="stable")]
     by_time = partial(np.bincount, minlength=len(times))
-    at_risk, own = np.cumsum(by_time(slot, risk)[::-1])[::-1], slot[ended]
-    share = (np.arange(len(own)) - np.searchsorted(own, own)) / by_time(own)[own]
-    return np.log(at_risk[own] - share * by_time(own, risk[ended])[own]) - eta[ended]
+    at_risk = np.cumsum(by_time(slot, risk)[::-1])[::-1]
+    event_slot = slot[ended]
+    rank_in_tie = np.arange(len(event_slot)) - np.searchsorted(event_slot, event_slot)
+    share = rank_in_tie / by_time(event_slot)[event_slot]
+    tied_risk = by_time(event_slot, risk[ended])[event_slot]
+    return np.log(at_risk[event_slot] - share * tied_risk) - eta[ended]
 
 
 def path_objective(X: Any, problem: Any, intercept: np.ndarray, coef: np.ndarray) -> np.ndarray:

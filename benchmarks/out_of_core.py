@@ -86,9 +86,9 @@ def _traffic(client: Client, since: float) -> Iterator[tuple[str, ...]]:
     sent = [entry for log in logs.values() for entry in log]
     events = [entry for entry in client.get_events(EVENT_TOPIC) if entry[0] >= since]
     for (start, _), (stop, event) in zip(events[::2], events[1::2], strict=True):
-        own = [entry for entry in sent if start <= entry["start"] <= stop]
+        in_stage = [entry for entry in sent if start <= entry["start"] <= stop]
         sizes = [
-            sum(e["compressed"] for e in own if (e["who"] in logs) == peer)
+            sum(e["compressed"] for e in in_stage if (e["who"] in logs) == peer)
             for peer in (True, False)
         ]
         yield (

@@ -83,7 +83,7 @@ def coded(X: Any, problem: Any, threads: int) -> Candidates:
     cells = [np.arange(n) for n in levels]
     cells += [np.arange(a * b).reshape(b, a).T.ravel() for a, b in combinations(levels, 2)]
     ours = np.concatenate(
-        [own + start for own, start in zip(cells, problem["starts"], strict=False)]
+        [order + start for order, start in zip(cells, problem["starts"], strict=False)]
     )
 
     def solve(matrix: Any, order: Any, factor: float = 1) -> Solution:
@@ -108,7 +108,9 @@ def glum(X: Any, problem: Any, threads: int) -> Candidates:
 
     power = {"poisson": 1, "tweedie": 1.5, "gamma": 2}[str(problem["family"])]
     if "codes" in problem:
-        matrix = tabmat.SplitMatrix([tabmat.CategoricalMatrix(own) for own in problem["codes"].T])
+        matrix = tabmat.SplitMatrix(
+            [tabmat.CategoricalMatrix(codes) for codes in problem["codes"].T]
+        )
     else:
         matrix = tabmat.DenseMatrix(np.asfortranarray(X))
 

@@ -127,9 +127,9 @@ def which_penalty(folder: Path) -> Iterator[Table]:
             X, mean, grouping, true = _truth(case, rng)
             y = mean[:400] + rng.normal(size=400)
             settings = grouping | {"alpha": "cv", "n_alphas": 40, "alpha_min_ratio": 0.02}
-            models = [GroupLasso(**settings, **own).fit(X[:400], y) for own in (choice, {})]
-            errors = [np.mean((own.predict(X[400:]) - mean[400:]) ** 2) for own in models]
-            figures.append(errors + [len(set(own.selected_groups_) - true) for own in models])
+            models = [GroupLasso(**settings, **extra).fit(X[:400], y) for extra in (choice, {})]
+            errors = [np.mean((model.predict(X[400:]) - mean[400:]) ** 2) for model in models]
+            figures.append(errors + [len(set(model.selected_groups_) - true) for model in models])
         means = np.mean(figures, axis=0)
         setting = ", ".join(f"`{k}={v!r}`".replace("'", '"') for k, v in choice.items())
         cells = [f"{value:.{digits}f}" for value, digits in zip(means, (3, 3, 1, 1), strict=True)]

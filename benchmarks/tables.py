@@ -156,12 +156,12 @@ def genes(folder: Path) -> Iterator[Table]:
     y = X.iloc[:, :10].sum(axis=1) + rng.normal(size=50)
     X.assign(y=y).to_csv(source, index=False)
     sets = {f"P{k}": rng.choice(X.columns, 30, replace=False).tolist() for k in range(300)}
-    listed = {gene for own in sets.values() for gene in own}
+    listed = {gene for members in sets.values() for gene in members}
     sets |= {gene: [gene] for gene in X if gene not in listed}
     table = Table("genes", ["Fit", "From the array", "From the CSV file", "More by"])
     for alpha in "bic", "cv":
         fit = GroupLasso(sets, alpha=alpha).fit
         with warnings.catch_warnings(action="ignore"):
-            array, file = (best_of(partial(fit, *own))[0] for own in ((X, y), (source, "y")))
+            array, file = (best_of(partial(fit, *data))[0] for data in ((X, y), (source, "y")))
         table.add(f'`GroupLasso(alpha="{alpha}")`', *map(duration, (array, file, file - array)))
     yield table
