@@ -1,4 +1,8 @@
-"""The arrays of our stores as dask arrays, which are known again while they are unchanged."""
+"""The arrays of a store as dask arrays.
+
+`stored_array` recognises such a dask array until it is modified, so that a fit can read the
+stored form directly.
+"""
 
 from __future__ import annotations
 
@@ -22,14 +26,15 @@ from .reading import OpenStore
 
 @dataclass(eq=False)
 class StoredArray:
-    """An array of one of our stores, whose errors name the chunk."""
+    """An array of a design or model store. If a read fails, the error names the chunk."""
 
     array: zarr.Array
     store: OpenStore
     labels: np.ndarray | None = None  # what the stored codes stand for
 
     def __post_init__(self) -> None:
-        self.shape, self.ndim = self.array.shape, self.array.ndim
+        self.shape = self.array.shape
+        self.ndim = self.array.ndim
         self.dtype = self.array.dtype if self.labels is None else self.labels.dtype
 
     def __getitem__(self, index: Any) -> np.ndarray:
@@ -49,28 +54,47 @@ class StoredArray:
         return values if self.labels is None else self.labels[values]
 
     def lazy(self, sizes: tuple[int, ...] | None = None) -> da.Array:
-        """With chunks of ``sizes`` rows, or else as stored."""
-        name, meta = unique("read"), np.empty((0,) * self.ndim, self.dtype)
+        """A dask array with chunks of ``sizes`` rows. By default they are the stored chunks."""
+        name = unique("read")
+        meta = np.empty((0,) * self.ndim, self.dtype)
         _LAZY[name] = self
         chunks = (sizes or self.array.chunks[0], *self.shape[1:])
         return da.from_array(self, chunks, name=name, meta=meta, fancy=False, asarray=False)
 
     def for_fit(self) -> tuple[da.Array, Matrix | None]:
-        """The rows in their stored chunks and form, and a few that show a compact one."""
+        """Return a dask array of the chunks as they are stored, and the `Rows.like` for it.
+
+        The second is a few rows of a compact matrix, or None if the chunks are NumPy arrays.
+        """
         return self.lazy(), None
 
     @property
     def paths(self) -> list[str]:
+        """The names of the Zarr arrays that hold the values."""
         return [self.array.path]
 
 
-# A sparse matrix has a row of these for each chunk, padded with zeros.
+# The arrays of a sparse matrix that have one row for each chunk, padded with zeros.
 RAGGED = ("indices", "values")
 
 
 @dataclass(eq=False, kw_only=True)
 class StoredMatrix(StoredArray):
-    """A compact X, which expands to what is asked of it. ``array`` is the first of its members."""
+    """An X that is stored in compact form, as codes or sparse rows, in several Zarr arrays.
+
+    Attributes
+    ----------
+    array : zarr.Array
+        The first of the members. Its attributes and row chunks are those of X.
+    members : dict of StoredArray
+        The stored arrays, named as in `Matrix.arrays`.
+    empty : Matrix
+        A matrix of the same form, without rows.
+    expanded_as : dtype
+        The dtype of the dense X.
+    expands : bool
+        Whether indexing gives dense values. Otherwise it gives a whole chunk as a `Matrix`.
+    """
 
     members: dict[str, StoredArray]
     empty: Matrix
@@ -78,16 +102,19 @@ class StoredMatrix(StoredArray):
     expands: bool = True
 
     def __post_init__(self) -> None:
-        self.shape, self.ndim = (self.array.shape[0], self.empty.shape[1]), 2
+        self.shape = (self.array.shape[0], self.empty.shape[1])
+        self.ndim = 2
         self.dtype = self.expanded_as
 
     def chunk(self, number: int) -> Matrix:
-        step, arrays = self.array.chunks[0], self.empty.arrays()
-        for name, own in self.members.items():
+        """Read one stored chunk of rows, in its compact form."""
+        step = self.array.chunks[0]
+        arrays = self.empty.arrays()
+        for name, stored in self.members.items():
             if name in RAGGED:
-                arrays[name] = own[number, : int(arrays["row_length"].sum())]
+                arrays[name] = stored[number, : int(arrays["row_length"].sum())]
             else:
-                arrays[name] = own[number * step : (number + 1) * step]
+                arrays[name] = stored[number * step : (number + 1) * step]
         n_rows = len(arrays[self.array.path])
         unstored = arrays.keys() - self.members.keys()  # They have no columns.
         return self.empty.with_arrays(arrays | {k: np.empty((n_rows, 0)) for k in unstored})
@@ -105,9 +132,9 @@ class StoredMatrix(StoredArray):
         columns = np.arange(self.shape[1])[columns]
         out = np.empty((rows.size, columns.size), self.dtype)
         for number in np.unique(rows // step).tolist() if out.size else ():
-            own = np.flatnonzero(rows // step == number)
-            X = self.chunk(number)[rows.ravel()[own] % step].select(columns.ravel())
-            out[own] = X.toarray(self.dtype)
+            in_chunk = np.flatnonzero(rows // step == number)
+            X = self.chunk(number)[rows.ravel()[in_chunk] % step].select(columns.ravel())
+            out[in_chunk] = X.toarray(self.dtype)
         return out.reshape(rows.shape + columns.shape)
 
     def for_fit(self) -> tuple[da.Array, Matrix | None]:
@@ -119,16 +146,21 @@ class StoredMatrix(StoredArray):
         return list(self.members)
 
 
+# The stored array behind each dask array's name. Any operation on a dask array changes its name.
 _LAZY: WeakValueDictionary[str, StoredArray] = WeakValueDictionary()
 
 
 def stored_array(array: Any) -> StoredArray | None:
-    """The stored array that a dask array is, if nothing has been done to it since it was opened."""
+    """The `StoredArray` behind a dask array that is unmodified since it was opened, or None."""
     return _LAZY.get(array.name) if isinstance(array, da.Array) else None
 
 
 def fingerprint(*arrays: Any) -> str | None:
-    """A hash that changes when any chunk of the arrays does; none unless all are stored ones."""
+    """A hash that changes whenever a chunk file of these dask arrays does.
+
+    An array may be None. The result is None if any other is not read unmodified from a store that
+    has a path.
+    """
     digest = hashlib.sha256()
     for array in arrays:
         stored = stored_array(array)
@@ -139,7 +171,9 @@ def fingerprint(*arrays: Any) -> str | None:
         else:
             fs, path = resolve(stored.store.location)
             digest.update(stored.store.identity.encode())
-            found = [fs.find(f"{path}/{own}", detail=True).items() for own in stored.paths]
+            found = [
+                fs.find(f"{path}/{array_path}", detail=True).items() for array_path in stored.paths
+            ]
             for name, info in sorted(chain(*found)):
                 digest.update(repr((name.removeprefix(path), version_of(info))).encode())
     return digest.hexdigest()
@@ -148,6 +182,7 @@ def fingerprint(*arrays: Any) -> str | None:
 def member(
     group: Any, store: OpenStore, name: str, labels: np.ndarray | None = None
 ) -> StoredArray:
+    """The array ``name`` of a store's Zarr group. With ``labels``, its codes are read as those."""
     if name not in group:
         raise InputError(f"{store.name} is incomplete: it lacks the array {name!r}.")
     return StoredArray(group[name], store, labels)

@@ -1,7 +1,11 @@
 """Writes that either finish or leave the previous version whole.
 
-Beside its target a write keeps ``NAME.partial-TOKEN``, the new version; ``...-live``, a flag that
-stands until the write ends or is given up; and during the swap ``...-replaced``.
+While it writes ``NAME``, a write keeps these beside it:
+
+- ``NAME.partial-TOKEN``, the new version.
+- ``NAME.partial-TOKEN-live``, a flag that stands until the write ends or is given up.
+- ``NAME.partial-TOKEN-replaced``, only during the swap. On a local disk it is the previous
+  version, and on an object store it is an empty flag.
 """
 
 import errno
@@ -25,6 +29,7 @@ _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def refuse_existing(location: Location, *, overwrite: bool) -> None:
+    """Raise `InputError` if ``location`` exists and may not be overwritten."""
     if exists(location) and not overwrite:
         raise InputError(
             f"{location} already exists. To replace it, pass --overwrite (overwrite=True)."
@@ -70,12 +75,14 @@ def staged(location: Location, *, overwrite: bool) -> Iterator[str]:
 
 
 def write_file(location: Location, content: bytes, *, overwrite: bool) -> None:
+    """Write ``content`` to a path or URL, where it appears whole or not at all."""
     with staged(location, overwrite=overwrite) as partial:
         fs, name = resolve(partial)
         fs.pipe_file(name, content)
 
 
 def abandon(fs: AbstractFileSystem, partial: str) -> None:
+    """Remove the staged write at ``partial``, and its flag."""
     # The flag goes first: a task that writes later sees that, and tidies up after itself.
     discard(fs, partial + LIVE)
     # A swap that was cut short may have left no other whole copy.
@@ -84,7 +91,7 @@ def abandon(fs: AbstractFileSystem, partial: str) -> None:
 
 
 def staged_copies(fs: AbstractFileSystem, path: str) -> list[str]:
-    """What interrupted writes left beside ``path``."""
+    """The sorted paths that unfinished writes have left beside ``path``."""
     if not isinstance(fs, LocalFileSystem) and "/" not in path:  # Nothing is beside a bucket.
         return []
     try:
@@ -94,7 +101,10 @@ def staged_copies(fs: AbstractFileSystem, path: str) -> list[str]:
 
 
 def spare_copy(fs: AbstractFileSystem, path: str) -> str | None:
-    """A whole store that a swap left when it was cut short: the previous one, or else the new."""
+    """The path of a whole store that an interrupted swap left beside ``path``, or None.
+
+    The previous version is preferred to the new one.
+    """
     for swap in _unfinished_swaps(fs, path):
         whole = [name for name in (swap + REPLACED, swap) if fs.exists(f"{name}/{ROOT_METADATA}")]
         if swap in whole:
@@ -103,6 +113,7 @@ def spare_copy(fs: AbstractFileSystem, path: str) -> str | None:
 
 
 def discard(fs: AbstractFileSystem, path: str) -> None:
+    """Remove a file or a folder if possible, and ignore a failure."""
     with suppress(OSError):
         _remove(fs, path)
 
@@ -121,6 +132,7 @@ def _unfinished_swaps(fs: AbstractFileSystem, path: str) -> list[str]:
 
 
 def _rename(fs: AbstractFileSystem, partial: str, path: str) -> None:
+    """Move a local write into place. If that fails, the previous version is put back."""
     if not os.path.isdir(partial) or not os.path.lexists(path):
         os.replace(partial, path)
         return
@@ -133,7 +145,10 @@ def _rename(fs: AbstractFileSystem, partial: str, path: str) -> None:
 
 
 def _copy_objects(fs: AbstractFileSystem, partial: str, path: str) -> None:
-    """Object stores cannot rename: copy, such that the target is never valid while incomplete."""
+    """Copy a write into place on an object store, which cannot rename.
+
+    The root goes last, so that the target is never a valid store while it is incomplete.
+    """
     names = [name.removeprefix(partial) for name in fs.find(partial)]
     root = f"/{ROOT_METADATA}"
     if fs.isdir(partial):

@@ -40,14 +40,18 @@ _CARRIED = ("weight", "offset", "exposure", "stratum", "unit", "fold")
 
 
 def row_coordinates(vectors: dict[str, Any]) -> dict[str, Any]:
-    """Weights and the like are coordinates, so that X carries them. A mark says they are ours."""
+    """Turn weights, offsets and the like into coordinates, so that X carries them along.
+
+    Each gets the attribute `KEY`, which tells it from a user's coordinate of the same name.
+    """
     given = {role: vector for role, vector in vectors.items() if role in _CARRIED}
     return {role: xr.Variable("sample", vector, {KEY: role}) for role, vector in given.items()}
 
 
 def carried_vectors(X: xr.DataArray) -> dict[str, xr.DataArray]:
-    marked = (X.coords[role] for role in _CARRIED if role in X.coords)
-    return {str(vector.name): vector for vector in marked if KEY in vector.attrs}
+    """The coordinates of X that `row_coordinates` made, by their field of `Rows`."""
+    candidates = (X.coords[role] for role in _CARRIED if role in X.coords)
+    return {str(vector.name): vector for vector in candidates if KEY in vector.attrs}
 
 
 def describe_features(
@@ -56,9 +60,18 @@ def describe_features(
     groups: Groups | None,
     encoding: Encoding | None,
 ) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
-    """The coordinates along the features, and the attributes of X."""
+    """Describe the features of a design as xarray stores them.
+
+    Returns
+    -------
+    coords : dict of arrays of shape (n_features,)
+        ``feature``, and ``group`` if groups are disjoint and named by all ints or all strings.
+    attrs : dict
+        The attributes of X: ``groups`` and ``encoding`` as JSON, where they are given.
+    """
     features = label_array(range(n_features) if feature_names is None else feature_names)
-    coords, attrs = {"feature": features}, {}
+    coords = {"feature": features}
+    attrs = {}
     if groups is not None:
         # By feature name, which stays true when columns are selected or reordered.
         members = {name: features[groups[g]].tolist() for g, name in enumerate(groups.names)}
@@ -76,43 +89,49 @@ def carried_groups(X: xr.DataArray) -> Any:
     groups = None
     features = X.feature.values.tolist() if "feature" in X.coords else []
     if "groups" in X.attrs and features:
-        present, stored = set(features), from_plain(json.loads(X.attrs["groups"]))
-        found = {name: [f for f in own if f in present] for name, own in stored.items()}
-        groups = {name: own for name, own in found.items() if own}
+        present = set(features)
+        stored = from_plain(json.loads(X.attrs["groups"]))
+        found = {name: [f for f in members if f in present] for name, members in stored.items()}
+        groups = {name: members for name, members in found.items() if members}
     if "group" in X.coords and X.coords["group"].ndim == 1:
         labels = X.coords["group"].values.tolist()
-        pairs = {(name, feature) for name, own in (groups or {}).items() for feature in own}
-        # The user may have assigned other groups since.
+        pairs = {(name, feature) for name, members in (groups or {}).items() for feature in members}
+        # The coordinate wins if it differs, because the user may have assigned other groups.
         if not pairs or pairs != set(zip(labels, features, strict=True)):
             return labels
     return groups
 
 
 def carried_encoding(X: xr.DataArray) -> Encoding | None:
+    """The encoding recorded in the attributes of a design's X, or None."""
     return Encoding.from_dict(json.loads(X.attrs["encoding"])) if "encoding" in X.attrs else None
 
 
 def read_design(group: Any, store: OpenStore) -> xr.Dataset:
+    """Read an opened design store as the lazy dataset that `open_design` describes."""
     header = read_header(group, store, "design")
     labels = np.array(header["classes"]) if header["classes"] else None
     arrays = {k: member(group, store, k, labels if k == "y" else None) for k in header["arrays"]}
     along_features = {
         name: arrays.pop(name)[...] for name in ("feature", "group") if name in arrays
     }
-    lengths = {name: own.shape[0] for name, own in arrays.items() if name not in RAGGED}
+    lengths = {name: array.shape[0] for name, array in arrays.items() if name not in RAGGED}
     if len(set(lengths.values())) > 1:
         raise InputError(f"The arrays of {store.name} differ in their rows: {lengths}.")
     X = stored_X(group, store)
     step = X.array.chunks[0]
-    most = chunk_rows(X.shape[1] * X.dtype.itemsize) if isinstance(X, StoredMatrix) else step
+    # A compact chunk may be too large once it is expanded, so it is then read in pieces.
+    max_rows = chunk_rows(X.shape[1] * X.dtype.itemsize) if isinstance(X, StoredMatrix) else step
     stored_sizes = np.diff([*range(0, X.shape[0], step), X.shape[0]]).tolist()
-    sizes = tuple(size for own in stored_sizes for size in even_sizes(own, most))
+    sizes = tuple(
+        size for stored_size in stored_sizes for size in even_sizes(stored_size, max_rows)
+    )
 
-    about_X = {key: value for key, value in X.array.attrs.items() if key != "coordinates"}
+    X_attrs = {key: value for key, value in X.array.attrs.items() if key != "coordinates"}
     if header["format"] < 3 and "stratum" in arrays:
-        about_X["strata_by_value"] = True
-    if store.location and "encoding" in about_X:
-        about_X["store"] = store.location
+        X_attrs["strata_by_value"] = True
+    if store.location and "encoding" in X_attrs:
+        X_attrs["store"] = store.location
     vectors = {name: arrays[name].lazy(sizes) for name in (*VECTORS, "row") if name in arrays}
     coords: dict[str, Any] = {
         k: ("sample", vectors[k]) for k in ("row", "source_row") if k in vectors
@@ -123,7 +142,7 @@ def read_design(group: Any, store: OpenStore) -> xr.Dataset:
     if header.get("responses"):
         coords["response"] = label_array(from_plain(header["responses"]))
     variables = {
-        "X": (("sample", "feature"), X.lazy(sizes), about_X),
+        "X": (("sample", "feature"), X.lazy(sizes), X_attrs),
         "y": (
             ("sample", "response")[: vectors["y"].ndim],
             vectors["y"],
@@ -134,6 +153,7 @@ def read_design(group: Any, store: OpenStore) -> xr.Dataset:
 
 
 def stored_X(group: Any, store: OpenStore) -> StoredArray:
+    """The X of an opened design store, of shape (n_rows, n_features), whether dense or compact."""
     header = read_header(group, store, "design")
     if "X" in header["arrays"]:
         return member(group, store, "X")
@@ -145,24 +165,30 @@ def stored_X(group: Any, store: OpenStore) -> StoredArray:
         dtype = members["values"].dtype
     else:
         encoding = Encoding.from_dict(json.loads(str(first.attrs["encoding"])))
-        empty, dtype = encoding.empty_matrix(), encoding.dtype
+        empty = encoding.empty_matrix()
+        dtype = encoding.dtype
     return StoredMatrix(first, store, members=members, empty=empty, expanded_as=dtype)
 
 
-# Reading compressed chunks takes twice the time, so they must save a good part of the room.
+# A dense X is compressed only if that shrinks it below this share of its size, because reading
+# compressed chunks takes twice the time.
 WORTH_COMPRESSING = 0.7
-# The expanded X is read in pieces, and each piece reads the whole of a compact chunk.
+# The default limit on a compact chunk's rows. The expanded X is read in pieces, and each piece
+# reads a whole compact chunk.
 MAX_COMPACT_ROWS = 2**17
 _COLUMNS_OF = {"X": "feature", "y": "response"}
 
 
 class TypeTooNarrow(Exception):
-    """A chunk of the array that it names holds values that its declared type cannot."""
+    """A chunk holds values that its array's dtype cannot. The argument is the array's name."""
 
 
 @dataclass(frozen=True)
 class _Target:
-    """The arrays to fill. Rows go in random order unless ``seed`` is None."""
+    """The Zarr arrays to fill, in chunks of ``step`` rows.
+
+    Rows are written in random order unless ``seed`` is None.
+    """
 
     n_rows: int
     step: int
@@ -174,12 +200,15 @@ class _Target:
         return -(-self.n_rows // self.step)
 
     def positions(self, rows: np.ndarray) -> np.ndarray:
+        """The position in the store of each of these source rows."""
         return rows if self.seed is None else random_positions(rows, self.n_rows, self.seed)
 
     def route(self, block: Block, start: int) -> np.ndarray:
+        """The stored chunk of each row of ``block``, which begins at the source row ``start``."""
         return self.positions(start + np.arange(len(block))) // self.step
 
     def count_entries(self, block: Block, start: int) -> np.ndarray:
+        """The number of sparse entries that ``block`` adds to each stored chunk."""
         return np.bincount(self.route(block, start), block.arrays()["row_length"], self.n_chunks)
 
     def write(self, block: Block, rows: np.ndarray, number: int) -> None:
@@ -216,55 +245,92 @@ def write_rows(
     expanded_as: np.dtype | None,
     overwrite: bool,
 ) -> None:
-    """``features`` is from `describe_features`. X is expanded only if it has a type for that."""
-    coords, about_X = features
-    about_X = about_X | ({} if seed is None else {"shuffle": [data.n_rows, seed]})
-    places = ["row", *(name for name in ("source_row", "group") if name in data.vectors | coords)]
-    empty = {k: own[:0] for k, own in data.sample.arrays().items() if own.shape[1:] != (0,)}
-    if expanded_as is not None and "X" not in empty:
-        empty = {"X": np.empty((0, data.n_features), expanded_as)}
-    matrix = list(empty)
+    """Write rows as a design store.
+
+    Parameters
+    ----------
+    path : path or fsspec URL
+    data : Rows
+        Aligned rows, whose y is numbers or class codes.
+    features : tuple
+        The coordinates and the attributes of X, from `describe_features`.
+    header : dict
+        JSON data for the store's root: ``classes``, ``responses`` and ``attrs``.
+    seed : int or None
+        The seed of the shuffle. None keeps the rows in order.
+    step : int or None
+        The rows of a chunk. None chooses them from the size of a row.
+    expanded_as : dtype or None
+        Expand a compact X to a dense one of this dtype. None stores X in the form that it has.
+    overwrite : bool
+        Replace a design store that exists.
+    """
+    coords, X_attrs = features
+    X_attrs = X_attrs | ({} if seed is None else {"shuffle": [data.n_rows, seed]})
+    coordinate_names = [
+        "row",
+        *(name for name in ("source_row", "group") if name in data.vectors | coords),
+    ]
+    # Each array to store is described by one without rows, which has its dtype and its columns.
+    templates = {
+        name: array[:0] for name, array in data.sample.arrays().items() if array.shape[1:] != (0,)
+    }
+    if expanded_as is not None and "X" not in templates:
+        templates = {"X": np.empty((0, data.n_features), expanded_as)}
+    matrix_names = list(templates)
     binary, compress = _scan(data)
     if binary:
-        empty[matrix[-1]] = empty[matrix[-1]].astype(np.uint8)
-    empty |= {name: np.empty((0, *own.shape[1:]), own.dtype) for name, own in data.vectors.items()}
-    empty["row"] = np.empty(0, np.int64)
-    about = {matrix[0]: about_X | {"coordinates": " ".join(places)}}
-    about["y"] = {"classes": header["classes"]} if header["classes"] else {}
+        templates[matrix_names[-1]] = templates[matrix_names[-1]].astype(np.uint8)
+    templates |= {
+        name: np.empty((0, *vector.shape[1:]), vector.dtype)
+        for name, vector in data.vectors.items()
+    }
+    templates["row"] = np.empty(0, np.int64)
+    attrs_of = {matrix_names[0]: X_attrs | {"coordinates": " ".join(coordinate_names)}}
+    attrs_of["y"] = {"classes": header["classes"]} if header["classes"] else {}
 
     def attempt() -> None:
-        like = Dense(empty["X"]) if "X" in empty else data.sample
-        usual = min(chunk_rows(like.row_bytes), data.n_rows if "X" in empty else MAX_COMPACT_ROWS)
-        target = _Target(data.n_rows, min(step or usual, data.n_rows), seed)
+        like = Dense(templates["X"]) if "X" in templates else data.sample
+        default_step = min(
+            chunk_rows(like.row_bytes), data.n_rows if "X" in templates else MAX_COMPACT_ROWS
+        )
+        target = _Target(data.n_rows, min(step or default_step, data.n_rows), seed)
         if not data.in_memory:
             require_room_for_chunks(target.step, like, target.n_chunks)
         with new_store(path, "design", overwrite=overwrite) as store, data.naming_bad_values():
-            if "values" in empty:
+            if "values" in templates:
                 entries = int(data.add_up("count-entries", Call(target.count_entries)).max()) or 1
-            for name, own in empty.items():
-                dims = ("sample", _COLUMNS_OF.get(name, f"{name}_column"))[: own.ndim]
-                shape, chunks = (data.n_rows, *own.shape[1:]), (target.step, *own.shape[1:])
+            for name, template in templates.items():
+                dims = ("sample", _COLUMNS_OF.get(name, f"{name}_column"))[: template.ndim]
+                shape = (data.n_rows, *template.shape[1:])
+                chunks = (target.step, *template.shape[1:])
                 if name in RAGGED:
-                    dims, shape, chunks = (
-                        ("chunk", "entry"),
-                        (target.n_chunks, entries),
-                        (1, entries),
-                    )
+                    dims = ("chunk", "entry")
+                    shape = (target.n_chunks, entries)
+                    chunks = (1, entries)
                 target.arrays[name] = store.create(
-                    name, dims, shape, own.dtype, chunks, about.get(name), compress or name != "X"
+                    name,
+                    dims,
+                    shape,
+                    template.dtype,
+                    chunks,
+                    attrs_of.get(name),
+                    compress or name != "X",
                 )
             for name, values in coords.items():
                 store.write(name, ["feature"], values)
             _fill(data, target, folder_of(store.path))
-            store.header.update(header, arrays=[*empty, *coords], matrix=matrix)
+            store.header.update(header, arrays=[*templates, *coords], matrix=matrix_names)
 
+    # A lazy array may declare a narrower dtype than its chunks have. Widen it, and start again.
     while True:
         try:
             return attempt()
         except TypeTooNarrow as error:
-            if empty[name := error.args[0]].dtype == np.float64:
+            name = error.args[0]
+            if templates[name].dtype == np.float64:
                 raise InputError(f"{name} holds values that are not real numbers.") from None
-            empty[name] = empty[name].astype(np.float64)
+            templates[name] = templates[name].astype(np.float64)
 
 
 def _scan(data: Rows) -> tuple[bool, bool]:
@@ -279,7 +345,7 @@ def _scan(data: Rows) -> tuple[bool, bool]:
 
 
 def _scan_values(block: Block) -> np.ndarray:
-    """Whether X has values other than 0 and 1, and the share that compression leaves of it."""
+    """Whether X has values other than 0 and 1, and its compressed size as a share of its size."""
     values = list(block.X.arrays().values())[-1]
     parts = [values[rows] for rows in row_slices(len(values), prod(values.shape[1:]), min_rows=1)]
     has_others = any(((part != 0) & (part != 1)).any() for part in parts)
@@ -290,10 +356,12 @@ def _scan_values(block: Block) -> np.ndarray:
 
 
 def _fill(data: Rows, target: _Target, folder: str) -> None:
-    """Scratch files go in ``folder``."""
+    """Write all rows to the target's arrays. A shuffle keeps its scratch files in ``folder``."""
     cuts = [*range(0, data.n_rows, target.step), data.n_rows]
     if data.in_memory:
-        block, rows = data.block, np.arange(data.n_rows)
+        block = data.block
+        # Invert the permutation, to find the source row of each position in the store.
+        rows = np.arange(data.n_rows)
         rows[target.positions(rows)] = rows.copy()
         with ProgressLine("write") as line:
             for number, (first, stop) in enumerate(pairwise(cuts)):

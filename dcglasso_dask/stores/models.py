@@ -22,11 +22,13 @@ _LABELLED = ("feature", "group", "output")
 
 @dataclass(frozen=True)
 class Schema:
-    """What a model remembers of its training input, to read new rows alike."""
+    """What a model remembers of its training input, so that it reads new rows in the same way."""
 
     n_features: int
     feature_names: Sequence[Hashable] | None = None
+    # How a table's columns become features. None for a model of arrays.
     encoding: Encoding | None = None
+    # The dimensions of a labelled array that were flattened into features.
     feature_dims: Sequence[Hashable] = ()
     # The labels of the target, if they are not numbers.
     classes: list[Any] | None = None
@@ -40,16 +42,19 @@ class Schema:
 
 @dataclass(frozen=True)
 class StoredModel:
+    """The contents of a model store: an estimator's class name, parameters and fitted state."""
+
     estimator: str
     params: dict[str, Any]
     result: xr.Dataset
     schema: Schema
     classes: np.ndarray | None
-    # What held-out rows showed, by name.
+    # The results of assessments on held-out rows, by name.
     held_out: Mapping[str, xr.Dataset]
 
 
 def write_model(path: Location, model: StoredModel, *, overwrite: bool) -> None:
+    """Write a model store at a path or URL. ``overwrite`` allows replacing a model store."""
     result, schema, classes = model.result, model.schema, model.classes
     header = {
         "estimator": model.estimator,
@@ -72,12 +77,17 @@ def write_model(path: Location, model: StoredModel, *, overwrite: bool) -> None:
             if values.dtype.kind == "O":
                 values = label_array(map(str, values))
             store.write(str(name), variable.dims, values)
-        parts = {name: _write_part(store, name, own) for name, own in model.held_out.items()}
+        parts = {
+            name: _write_part(store, name, dataset) for name, dataset in model.held_out.items()
+        }
         store.header.update(header | {"held_out": parts})
 
 
 def _write_part(store: NewStore, part: str, dataset: xr.Dataset) -> dict[str, Any]:
-    """Numbers become arrays, under the part's name. Labels and text go in the header."""
+    """Write the numbers of a held-out dataset as arrays, with ``part`` before their names.
+
+    Returns the dataset's entry for the header, which holds its labels and text.
+    """
     variables = {}
     for name, variable in dataset.variables.items():
         is_text = variable.dtype.kind in "OU"
@@ -90,6 +100,7 @@ def _write_part(store: NewStore, part: str, dataset: xr.Dataset) -> dict[str, An
 
 
 def _read_part(group: Any, store: OpenStore, part: str, about: Mapping[str, Any]) -> xr.Dataset:
+    """Read a dataset that `_write_part` wrote. ``about`` is its entry in the header."""
     variables = {}
     for name, (dims, text) in about["variables"].items():
         if text is None:
@@ -102,6 +113,7 @@ def _read_part(group: Any, store: OpenStore, part: str, about: Mapping[str, Any]
 
 
 def read_model(path: Location) -> StoredModel:
+    """Read a model store of this format or an earlier one. A damaged one raises `InputError`."""
     group, store = open_node(path)
     header = read_header(group, store, "model")
     try:

@@ -34,6 +34,7 @@ _Write = Callable[[pa.Table], None]
 
 
 def format_of(path: str) -> str:
+    """The suffix of an output path, which must be one of `FORMATS`."""
     suffix = PurePosixPath(innermost_path(path)).suffix.lower()
     if suffix not in FORMATS:
         raise InputError(f"Cannot tell the format of {path}: end it in {list_some(FORMATS)}.")
@@ -46,9 +47,10 @@ def write_predictions(
     """Write 1-D NumPy or Dask arrays as the columns of one table, and return its row count.
 
     The suffix chooses the format: ``.csv``, ``.tsv``, ``.parquet`` or ``.zarr``. The arrays may
-    be chunked differently, in sizes known or not. One of objects may come as a pair with its
-    Arrow type, which the first rows need not show. Nothing appears at ``path`` until all is
-    written. In CSV and TSV, text that a spreadsheet would run as a formula gets a leading ``'``.
+    be chunked differently, in sizes known or not. An array of objects may come as a pair
+    ``(array, Arrow type)``, because its first rows need not show the type. Nothing appears at
+    ``path`` until all is written. In CSV and TSV, text that a spreadsheet would run as a formula
+    gets a leading ``'``.
     """
     target = os.fspath(path)
     writers: dict[str, Any] = {
@@ -58,8 +60,8 @@ def write_predictions(
         ".zarr": _zarr_writer,
     }
     open_writer = writers[format_of(target)]
-    types = {name: own[1] for name, own in columns.items() if isinstance(own, tuple)}
-    columns = {name: own[0] if name in types else own for name, own in columns.items()}
+    types = {name: column[1] for name, column in columns.items() if isinstance(column, tuple)}
+    columns = {name: column[0] if name in types else column for name, column in columns.items()}
     arrays = {k: v if isinstance(v, da.Array) else np.asarray(v) for k, v in columns.items()}
     if not arrays or any(array.ndim != 1 for array in arrays.values()):
         shapes = {name: array.shape for name, array in arrays.items()}
@@ -77,10 +79,12 @@ def write_predictions(
         )
         # One thread writes a batch while the workers compute the next.
         with open_writer(temporary, schema) as write, ThreadPoolExecutor(1) as thread:
-            writing, n_rows = thread.submit(write, first.cast(schema)), len(first)
+            writing = thread.submit(write, first.cast(schema))
+            n_rows = len(first)
             for batch in batches:
                 writing.result()
-                writing, n_rows = thread.submit(write, batch.cast(schema)), n_rows + len(batch)
+                writing = thread.submit(write, batch.cast(schema))
+                n_rows += len(batch)
             writing.result()
     return n_rows
 
@@ -98,14 +102,15 @@ def _window() -> int:
 def _batches(
     arrays: Mapping[str, Any], types: Mapping[str, pa.DataType], line: ProgressLine
 ) -> Iterator[pa.Table]:
-    """Yield at least one table of the next rows, refilling each column as it runs out."""
+    """Yield the rows as one or more Arrow tables, computing more of each column as it runs out."""
     lazy = {name: array for name, array in arrays.items() if isinstance(array, da.Array)}
     ready = {k: np.empty(0, v.dtype) if k in lazy else v for k, v in arrays.items()}
     pending = {name: deque(array.__dask_keys__()) for name, array in lazy.items()}
     # Slicing the arrays instead would optimise their whole graph again for every window.
     graph = dict(HighLevelGraph.merge(*(array.dask for array in lazy.values())))
     window = _window() if lazy else 0
-    started, n_blocks = False, sum(map(len, pending.values()))
+    n_blocks = sum(map(len, pending.values()))
+    started = False
     while True:
         due = {
             name: [keys.popleft() for _ in range(min(window, len(keys)))]
@@ -141,7 +146,10 @@ def _to_arrow(values: np.ndarray, kind: pa.DataType | None) -> pa.Array:
 
 
 def defused(text: Any) -> Any:
-    """Prefix an apostrophe to text that starts like a formula. A signed number is harmless."""
+    """Prefix an apostrophe to each Arrow string that a spreadsheet would run as a formula.
+
+    A signed number is harmless, and is left as it is.
+    """
     formula = pc.match_substring_regex(text, r"^(\s*[-=+@]|[\t\r])")
     number = pc.match_substring_regex(text, r"^[-+][0-9]*\.?[0-9]+([eE][-+]?[0-9]+)?$")
     return pc.if_else(pc.and_not(formula, number), pc.binary_join_element_wise("'", text, ""), text)

@@ -1,6 +1,7 @@
-"""Opening design and model stores: a versioned root, and chunks that cannot go missing unseen.
+"""Opening design and model stores, with checks of their format and for missing chunks.
 
-A store is a Zarr group. Its root is written last, so a store without one was cut short.
+A store is a Zarr group. The attributes of its root hold a header, under `KEY`. The root is
+written last, so a store without one was cut short.
 """
 
 from __future__ import annotations
@@ -20,9 +21,14 @@ from ..core.locations import Location, exists, full_name, resolve, version
 from ..errors import DataWarning, InputError, list_some
 from .atomic import ROOT_METADATA, spare_copy, staged_copies
 
+KEY = "dcglasso"
+# The format that is written for each kind of store. Earlier formats are read too.
+FORMATS = {"design": 3, "model": 3}
+_ROOTS = (ROOT_METADATA, ".zgroup", ".zarray")
+
 
 class GuardedStore(Store):
-    """Passes every call on, for subclasses to check.
+    """A Zarr store that forwards every call to another, so that subclasses can add checks.
 
     Zarr's own ``WrapperStore`` also passes on the synchronous shortcuts of the inner store, which
     would go around the checks.
@@ -75,12 +81,8 @@ class GuardedStore(Store):
         return self.inner.list_dir(prefix)
 
 
-KEY = "dcglasso"
-FORMATS = {"design": 3, "model": 3}
-_ROOTS = (ROOT_METADATA, ".zgroup", ".zarray")
-
-
 def zarr_store(name: str, *, read_only: bool) -> Store:
+    """The Zarr store at a local path or an fsspec URL."""
     if "://" not in name:
         return LocalStore(name, read_only=read_only)
     fs, path = resolve(name)
@@ -90,7 +92,7 @@ def zarr_store(name: str, *, read_only: bool) -> Store:
 
 
 def _whole_copy(location: Location) -> str:
-    """The store itself or, if its replacement was cut short at the very end, a whole copy."""
+    """The store's full name or, if its replacement was interrupted, that of a whole copy."""
     fs, path = resolve(location)
     found = exists(location)
     if found and any(fs.exists(f"{path}/{name}") for name in _ROOTS):
@@ -113,7 +115,7 @@ def _whole_copy(location: Location) -> str:
 
 
 class _NoMissingChunks(GuardedStore):
-    """Zarr reads a missing chunk as fill values. We write every chunk, so it is an error."""
+    """Raises for a missing chunk, which Zarr would read as fill values. Every chunk is written."""
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
         value = await self.inner.get(key, prototype, byte_range)
@@ -126,13 +128,16 @@ class _NoMissingChunks(GuardedStore):
 
 @dataclass(frozen=True)
 class OpenStore:
-    name: str
-    location: str | None
-    identity: str
-    # That of a design's root when it was opened. Its rows are read later, and more than once.
+    """Which store was opened, and which version of it."""
+
+    name: str  # as the user gave it, for messages
+    location: str | None  # its full path or URL, or None for a Zarr store object
+    identity: str  # the random id in its header
+    # The version of a design's root when it was opened. Its rows are read later, and repeatedly.
     root_version: tuple[str, ...] | None = None
 
     def require_unchanged(self) -> None:
+        """Raise `InputError` if a design store was written again after it was opened."""
         if self.root_version is None or self.location is None:
             return
         # A store that is gone has a message of its own.
@@ -149,7 +154,7 @@ def _root_version(location: str) -> tuple[str, ...] | None:
 
 
 def open_node(location: Location | Store) -> tuple[zarr.Group | zarr.Array, OpenStore]:
-    """Open any Zarr group or array, of format 2 or 3."""
+    """Open any Zarr group or array, of Zarr format 2 or 3. Returns it and its `OpenStore`."""
     where = None if isinstance(location, Store) else _whole_copy(location)
     name = str(location) if where is None else os.fspath(location)  # type: ignore[arg-type]
     store: Any = location if where is None else zarr_store(where, read_only=True)
@@ -170,7 +175,7 @@ def open_node(location: Location | Store) -> tuple[zarr.Group | zarr.Array, Open
 
 
 def read_header(node: zarr.Group | zarr.Array, store: OpenStore, kind: str) -> dict[str, Any]:
-    """What the root says, if the store is of this kind and of a format that we read."""
+    """Return a store's header. The store must be of this ``kind``, and of a readable format."""
     header: Any = node.attrs.get(KEY, {})
     if header.get("kind") != kind:
         found = f"a {header['kind']} store" if "kind" in header else "another kind of Zarr store"

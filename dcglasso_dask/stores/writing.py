@@ -31,9 +31,9 @@ _ARRAY_FILE = re.compile(r"([^/]+)/(?:zarr\.json|c(?:/\d+)*)")
 
 
 class _WhileLive(GuardedStore):
-    """Takes back a write by a task that cannot see the flag of the staged store.
+    """Undoes a task's write, and raises, if the task cannot see the staged store's live flag.
 
-    The task then has outlived an interrupt, or runs on a machine with another disk.
+    Such a task has outlived an interrupt, or runs on a machine with another disk.
     """
 
     def __init__(self, store: Store, fs: AbstractFileSystem, partial: str) -> None:
@@ -59,16 +59,18 @@ class _WhileLive(GuardedStore):
 
 @dataclass
 class NewStore:
-    """A store under its temporary name, which tasks may write to."""
+    """A store under its temporary name, which tasks may write to. ``header`` goes in its root."""
 
     path: str
     header: dict[str, Any] = field(default_factory=dict)
 
     def part(self, name: str = "") -> Store:
-        own = zarr_store(inside(self.path, name), read_only=False)
-        return _WhileLive(own, *resolve(self.path))
+        """The Zarr store whose root is the array ``name``."""
+        store = zarr_store(inside(self.path, name), read_only=False)
+        return _WhileLive(store, *resolve(self.path))
 
     def finish(self, attributes: dict[str, Any]) -> None:
+        """Write the root with these attributes, which makes the store whole."""
         fs, path = resolve(self.path)
         _WhileLive.require_live(fs, path)
         write_root(self.path, attributes)
@@ -83,26 +85,32 @@ class NewStore:
         attrs: Mapping[str, Any] | None = None,
         compress: bool = True,
     ) -> zarr.Array:
+        """Create an array to fill. Chunks have checksums, and by default there is one chunk."""
         text = dtype.kind in "OUT"
+        compressors = [BloscCodec(cname="lz4", clevel=5)] if compress else []
         # Each array is the root of a store of its own, or Zarr would write the group's root now.
         return zarr.create_array(
             self.part(name),
             shape=shape,
             dtype=str if text else dtype,
             chunks=chunks or tuple(max(size, 1) for size in shape),
-            compressors=[*[BloscCodec(cname="lz4", clevel=5)] * compress, Crc32cCodec()],
+            compressors=[*compressors, Crc32cCodec()],
             dimension_names=dims,
             attributes=dict(attrs or {}),
             config={"write_empty_chunks": True},
         )
 
     def write(self, name: str, dims: Sequence[Any], values: np.ndarray) -> None:
+        """Write a whole array as one chunk."""
         self.create(name, dims, values.shape, values.dtype)[...] = values
 
 
 @dataclass
 class SmallStore(NewStore):
-    """One that is built in memory. Zarr would ask an object store ten times about each array."""
+    """A store that is built in memory, and then written at once.
+
+    Zarr would otherwise ask an object store ten times about each array.
+    """
 
     parts: dict[str, dict[str, Any]] = field(default_factory=dict)
 
@@ -128,7 +136,10 @@ class SmallStore(NewStore):
 def new_store(
     location: Location, kind: str, *, overwrite: bool, small: bool = False
 ) -> Iterator[NewStore]:
-    """Yield a store to fill. It appears at ``location`` once it is whole."""
+    """Yield a store of this ``kind``, "design" or "model", to fill.
+
+    It appears at ``location`` once it is whole. A ``small`` store is built in memory.
+    """
     refuse_to_replace(location, kind, overwrite=overwrite)
     with staged(location, overwrite=overwrite) as temporary:
         store = (SmallStore if small else NewStore)(temporary)
@@ -140,7 +151,7 @@ def new_store(
 
 
 def write_root(location: str, attributes: dict[str, Any]) -> None:
-    """Make a folder of arrays a group."""
+    """Make a folder of Zarr arrays a group, by writing a root with these attributes."""
     fs, path = resolve(location)
     names = [name.rstrip("/").rpartition("/")[2] for name in fs.ls(path, detail=False)]
     arrays = {
@@ -152,9 +163,9 @@ def write_root(location: str, attributes: dict[str, Any]) -> None:
 
 
 def _root(attributes: dict[str, Any], arrays: Mapping[str, bytes]) -> bytes:
-    """A group's metadata, with a copy of its arrays', which xarray looks for.
+    """A group's ``zarr.json``, with the consolidated metadata that xarray looks for.
 
-    Zarr's own function for that warns each time, and no filter of warnings is safe on threads.
+    Zarr's function for consolidating warns each time, and warning filters are not thread-safe.
     """
     members = {name: json.loads(arrays[name]) for name in sorted(arrays)}
     consolidated = {"kind": "inline", "must_understand": False, "metadata": members}
@@ -163,7 +174,11 @@ def _root(attributes: dict[str, Any], arrays: Mapping[str, bytes]) -> bytes:
 
 
 def refuse_to_replace(location: Location, kind: str, *, overwrite: bool) -> None:
-    """Only an empty folder, or our own store of this kind with nothing added, is ever replaced."""
+    """Raise `InputError` unless a store of this ``kind`` may be written at ``location``.
+
+    Even with ``overwrite``, only an empty folder is replaced, or a store of the same kind that
+    this package wrote and to which no file was added.
+    """
     refuse_existing(location, overwrite=overwrite)
     fs, path = resolve(location)
     if not fs.exists(path) or (fs.isdir(path) and not fs.ls(path, detail=False)):
@@ -196,7 +211,10 @@ def _kind(fs: AbstractFileSystem, path: str) -> str | None:
 
 
 def foreign_files(fs: AbstractFileSystem, path: str) -> list[str]:
-    """The files in a store that belong to no array that its header lists, if it lists any."""
+    """The files in a store that this package did not write, relative to ``path``.
+
+    If the header lists no arrays, the files of any Zarr array count as the store's.
+    """
     header = _header(fs, path)
     ours = set(header.get("arrays", ()))
     for part, about in header.get("held_out", {}).items():

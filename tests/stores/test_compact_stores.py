@@ -33,7 +33,7 @@ def towns(rows, rng):
 
 
 def names_in(path):
-    return {own.name for own in path.iterdir()}
+    return {entry.name for entry in path.iterdir()}
 
 
 def test_x_is_the_expanded_array_however_it_is_cut(towns, tmp_path, monkeypatch):
@@ -101,8 +101,8 @@ def test_the_fixtures_of_format_2(name):
         assert_allclose(design[variable], expected[variable], atol=1e-9)
     assert design.y.values.tolist() == expected.y.values.tolist()
     fits = [
-        LogisticGroupLasso(alpha=0.02, group_weights={"smokes": 0}).fit(own).coef_
-        for own in (design, first)
+        LogisticGroupLasso(alpha=0.02, group_weights={"smokes": 0}).fit(source).coef_
+        for source in (design, first)
     ]
     assert_allclose(*fits, atol=1e-6)
 
