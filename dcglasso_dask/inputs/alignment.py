@@ -1,4 +1,4 @@
-"""Keeping each row of X with its response, whether that comes as a column's name or as a vector."""
+"""Keeping each row of X with its vectors, whether those are names of columns or arrays."""
 
 from __future__ import annotations
 
@@ -21,39 +21,49 @@ from ..stores.arrays import stored_array
 from ..tables.frames import is_dask_frame, is_frame
 from ..terms.spec import VECTOR_OF
 
+# The field of `TableSpec` that names each vector's column: "target" for "y", and so on.
 ROLE_OF = {vector: role for role, vector in reversed(VECTOR_OF.items())}
+_Vectors = dict[str, Any]
+_IN_MEMORY = np.ndarray, pd.Series, pd.DataFrame
+# Rows of a store's y that are compared with a y that is passed beside the store.
+_COMPARED_ROWS = 1000
 
 
 class RoleNames(tuple[str, ...]):
-    """The columns of a y that has several."""
+    """The names of the columns of a y that has several, as distinct from a tuple of labels."""
 
 
 def is_named(vector: Any) -> bool:
+    """Whether a vector is given by the names of its columns, rather than by its values."""
     return isinstance(vector, str | RoleNames)
 
 
 def roles_named(vectors: Mapping[str, Any]) -> dict[str, Any]:
-    named = {ROLE_OF[name]: own for name, own in vectors.items() if is_named(own)}
-    return {role: tuple(own) if isinstance(own, RoleNames) else own for role, own in named.items()}
+    """The vectors that are given by name, as fields of a `TableSpec`."""
+    named = {ROLE_OF[name]: vector for name, vector in vectors.items() if is_named(vector)}
+    return {
+        role: tuple(names) if isinstance(names, RoleNames) else names
+        for role, names in named.items()
+    }
 
 
 def as_names(y: Any, X: Any) -> Any:
-    """A list of distinct words names columns, unless it can only be a label for each row."""
-    if not isinstance(y, list | tuple) or not y or not all(isinstance(own, str) for own in y):
+    """Read a list of distinct strings as names of columns, unless it can only be y's labels.
+
+    Returns one name, `RoleNames` for several, or else y as it was given.
+    """
+    if not isinstance(y, list | tuple) or not y or not all(isinstance(item, str) for item in y):
         return y
     is_array = hasattr(X, "shape") and not is_frame(X) and not isinstance(X, xr.Dataset)
     is_nested = isinstance(X, list | tuple) and len(X) and isinstance(X[0], list | tuple)
     are_labels = isinstance(X, pd.DataFrame) and len(X) == len(y) and not set(y) <= set(X.columns)
     if is_array or is_nested or are_labels or len(set(y)) < len(y):
         return y
-    return RoleNames(y) if y[1:] else y[0]
-
-
-_Vectors = dict[str, Any]
-_IN_MEMORY = np.ndarray, pd.Series, pd.DataFrame
+    return RoleNames(y) if len(y) > 1 else y[0]
 
 
 def _spare_name(frame: Any, role: str) -> str:
+    """A name for a vector's column that the frame does not use, in any letter case."""
     name = "target" if role == "y" else role
     while name.casefold() in map(str.casefold, map(str, frame.columns)):
         name += "_"
@@ -61,14 +71,21 @@ def _spare_name(frame: Any, role: str) -> str:
 
 
 def paired(X: Any, vectors: _Vectors) -> tuple[Any, _Vectors]:
-    """X and its vectors such that every pass pairs them alike, with a warning of any doubt."""
+    """Return X and its vectors in a form that every pass pairs row by row in the same way.
+
+    Warns where that cannot be ensured, or where their indexes suggest different orders.
+    """
     with DASK_FRAME_LOCK:
         vectors = {role: _as_series(vector) for role, vector in vectors.items()}
-    given = {role: v for role, v in vectors.items() if v is not None and not is_named(v)}
+    given = {
+        role: vector
+        for role, vector in vectors.items()
+        if vector is not None and not is_named(vector)
+    }
     if is_dask_frame(X) and reorders_rows(X):
         return _in_fixed_order(X, vectors)
-    lazy = [own for own in (X, *given.values()) if is_lazy(own) or _is_lazy_column(own)]
-    if given and any(not stored_array(own) and reorders_rows(own) for own in lazy):
+    lazy = [array for array in (X, *given.values()) if is_lazy(array) or _is_lazy_column(array)]
+    if given and any(not stored_array(array) and reorders_rows(array) for array in lazy):
         warnings.warn(
             "X or a vector beside it comes from a merge or a shuffle, which orders the rows anew "
             "each time, so they may part. Pass the dataframe itself, or persist it first.",
@@ -81,6 +98,7 @@ def paired(X: Any, vectors: _Vectors) -> tuple[Any, _Vectors]:
 
 
 def warn_of_changing_order(X: Any) -> None:
+    """Warn if a lazy X may order its rows differently each time that it is computed."""
     if (is_dask_frame(X) or is_lazy(X)) and reorders_rows(X):
         warnings.warn(
             "X comes from a merge or a shuffle, which orders the rows anew each time. Persist it "
@@ -103,6 +121,7 @@ def _columns(frame: Any, role: str, vector: Any) -> dict[str, Any]:
 
 
 def _as_series(vector: Any) -> Any:
+    """A Dask dataframe of one column as a Series, and anything else as it is."""
     return vector[vector.columns[0]] if is_dask_frame(vector) and vector.shape[1] == 1 else vector
 
 
@@ -110,38 +129,47 @@ def _in_fixed_order(X: Any, vectors: _Vectors) -> tuple[Any, _Vectors]:
     """Rebuild a merged, grouped or sorted Dask dataframe so that each pass sees the same rows.
 
     Dask's default shuffles order a partition's rows anew each time, and X and y would each get a
-    shuffle of their own. The shuffle by tasks keeps one order.
+    shuffle of their reordered. The shuffle by tasks keeps one order.
     """
-
     lazy = {role: vector for role, vector in vectors.items() if _is_lazy_column(vector)}
     # A vector that is not reordered too cannot have come from the same shuffle.
-    own = [role for role, vector in lazy.items() if reorders_rows(vector)]
+    reordered = [role for role, vector in lazy.items() if reorders_rows(vector)]
     with SETTINGS_LOCK, DASK_FRAME_LOCK, dask.config.set({"dataframe.shuffle.method": "tasks"}):
-        parts = {role: _columns(X, role, vectors[role]) for role in own}
-        joined = X.assign(**{k: column for own in parts.values() for k, column in own.items()})
+        parts = {role: _columns(X, role, vectors[role]) for role in reordered}
+        joined = X.assign(
+            **{name: column for columns in parts.values() for name, column in columns.items()}
+        )
         fixed = joined.optimize(fuse=False)
         in_step = {role: _as_series(fixed[list(names)]) for role, names in parts.items()}
         X = fixed[list(X.columns)]
-    _warn_of_reordered(X, {role: v for role, v in vectors.items() if role not in own})
+    _warn_of_reordered(
+        X, {role: vector for role, vector in vectors.items() if role not in reordered}
+    )
     return X, vectors | in_step
 
 
 def _warn_of_reordered(X: Any, vectors: _Vectors) -> None:
-    """Rows are paired by position, so the same index in another order is nearly always a slip."""
+    """Warn of a vector that has X's index in another order.
+
+    Rows are paired by position, so that is nearly always a mistake.
+    """
     indexes = {role: _index_of(vector) for role, vector in vectors.items()}
-    own = _index_of(X)
-    in_memory = isinstance(own, pd.Index)
+    X_index = _index_of(X)
+    in_memory = isinstance(X_index, pd.Index)
     others = {
         role: index
         for role, index in indexes.items()
         if index is not None
-        and not (in_memory and isinstance(index, pd.Index) and own.equals(index))
+        and not (in_memory and isinstance(index, pd.Index) and X_index.equals(index))
     }
-    if own is None or not others:
+    if X_index is None or not others:
         return
-    mine, *theirs = map(_whole_digest, dask.compute(*map(_digests, [own, *others.values()])))
-    for role, digest in zip(others, theirs, strict=True):
-        if digest[:2] == mine[:2] and digest != mine:
+    X_digest, *vector_digests = map(
+        _whole_digest, dask.compute(*map(_digests, [X_index, *others.values()]))
+    )
+    for role, digest in zip(others, vector_digests, strict=True):
+        # The same length and the same labels, but another order.
+        if digest[:2] == X_digest[:2] and digest != X_digest:
             warnings.warn(
                 f"X and {ARGUMENTS[role]} have the same index in another order, but rows are "
                 "paired by position. Sort or reindex them alike.",
@@ -159,6 +187,7 @@ def _index_of(value: Any) -> Any:
 
 
 def _digests(index: Any) -> list[Any]:
+    """The `_digest` of each partition of an index, delayed if the index is lazy."""
     if isinstance(index, pd.Index):
         return [_digest(index)]
     with DASK_FRAME_LOCK:
@@ -166,64 +195,78 @@ def _digests(index: Any) -> list[Any]:
 
 
 def _digest(index: pd.Index) -> tuple[int, int, int]:
-    """The length, a hash that ignores the order, and one that heeds it."""
+    """An index's length, a hash that ignores its order, and a hash that depends on its order."""
     hashes = pd.util.hash_pandas_object(index).to_numpy()
     return len(index), int(hashes.sum()), int(hashes @ np.arange(len(index), dtype=np.uint64))
 
 
 def _whole_digest(parts: list[tuple[int, int, int]]) -> tuple[int, int, int]:
+    """Combine the digests of consecutive partitions into the digest of the whole index."""
     length = unordered = ordered = 0
     for count, total, weighted in parts:
         ordered += weighted + length * total
-        length, unordered = length + count, unordered + total
+        length += count
+        unordered += total
     return length, unordered % 2**64, ordered % 2**64
 
 
 def with_gaps_as_columns(X: Any, vectors: _Vectors) -> tuple[Any, _Vectors]:
-    """Move vectors with missing values into a pandas dataframe, whose rule then covers them."""
+    """Move vectors that have missing values into a pandas X, and refer to them by name.
+
+    The table's rule for missing values then covers them too. Any other X is left as it is.
+    """
     if not isinstance(X, pd.DataFrame):
         return X, vectors
     for role, vector in vectors.items():
         in_memory = isinstance(vector, np.ndarray | pd.Series | pd.DataFrame | list)
-        fits = (
-            in_memory and np.shape(vector)[:1] == (len(X),) and np.ndim(vector) <= 1 + (role == "y")
-        )
+        max_ndim = 2 if role == "y" else 1
+        fits = in_memory and np.shape(vector)[:1] == (len(X),) and np.ndim(vector) <= max_ndim
         if (
             fits
             and not getattr(np.asarray(vector).dtype, "names", None)
             and np.any(pd.isna(vector))
         ):
             columns = _columns(X, role, vector)
-            X = X.assign(**{name: pd.Series(own).array for name, own in columns.items()})
+            X = X.assign(**{name: pd.Series(column).array for name, column in columns.items()})
             first, *others = columns
             vectors = vectors | {role: RoleNames(columns) if others else first}
     return X, vectors
 
 
 def refuse_source_order(X: xr.DataArray, y: Any) -> None:
-    """Refuse the y that a shuffled store was written from, and warn of one derived from that."""
+    """Refuse a y in the order of the source, beside the X of a shuffled store.
+
+    A y that only correlates with the stored y in that order, such as a transform, gets a warning.
+    """
     stored = stored_array(X.data)
     if stored is None or "shuffle" not in X.attrs or not isinstance(y, _IN_MEMORY):
         return
     y = np.asarray(y)
     if y.shape[:1] != (len(X),) or y.dtype.names:
         return
-    own, rows = (zarr.open_array(stored.array.store, path=name, mode="r") for name in ("y", "row"))
-    first, y = (column.reshape(len(column), -1)[:, 0] for column in (np.asarray(own[:1000]), y))
-    if "classes" in own.attrs:
-        first = np.array(own.attrs["classes"])[first]
-    as_given, reordered = y[:1000], y[rows[:1000]]
+    stored_y = zarr.open_array(stored.array.store, path="y", mode="r")
+    rows = zarr.open_array(stored.array.store, path="row", mode="r")
+    stored_head = _first_column(np.asarray(stored_y[:_COMPARED_ROWS]))
+    y = _first_column(y)
+    if "classes" in stored_y.attrs:
+        stored_head = np.array(stored_y.attrs["classes"])[stored_head]
+    as_given = y[:_COMPARED_ROWS]
+    reordered = y[rows[:_COMPARED_ROWS]]
     cause = (
         "in the order of the source, but the store's rows were shuffled. Use design.y, and put "
         "any other vector in the store's order with vector[design.row]."
     )
-    if np.array_equal(reordered, first) and not np.array_equal(as_given, first):
+    if np.array_equal(reordered, stored_head) and not np.array_equal(as_given, stored_head):
         raise InputError(f"y is {cause}")
-    if _association(reordered, first) > _association(as_given, first) + 5:
+    if _association(reordered, stored_head) > _association(as_given, stored_head) + 5:
         warnings.warn(f"y seems to be {cause}", DataWarning, stacklevel=2)
 
 
+def _first_column(y: np.ndarray) -> np.ndarray:
+    return y.reshape(len(y), -1)[:, 0]
+
+
 def _association(a: np.ndarray, b: np.ndarray) -> float:
-    """The size of the rank correlation, in standard errors."""
+    """The absolute rank correlation of two vectors, in standard errors."""
     ranks = np.array([pd.factorize(vector, sort=True)[0] for vector in (a, b)])
     return abs(np.corrcoef(ranks)[0, 1]) * np.sqrt(len(a)) if np.ptp(ranks, axis=1).all() else 0.0

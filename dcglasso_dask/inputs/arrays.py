@@ -1,7 +1,4 @@
-"""Matrices and vectors from any array library, as NumPy, SciPy or dask arrays.
-
-These are the attributes of the CF conventions, which xarray writes.
-"""
+"""Matrices and vectors from any array library, as NumPy, SciPy or dask arrays."""
 
 from __future__ import annotations
 
@@ -41,18 +38,20 @@ from ..tables.cells import Cells
 from ..tables.frames import is_dask_frame, is_frame
 from ..terms.roles import LABELLED, Numbering, in_order_of_folds, read_events
 
+# The attributes of the CF conventions, by which xarray packs values and denotes missing ones.
 _PACKING = ("scale_factor", "add_offset", "_Unsigned")
 CONVENTIONS = ("_FillValue", "missing_value", *_PACKING)
 
 
 def conventions(array: zarr.Array) -> dict[str, Any]:
+    """The CF attributes of a Zarr array, with ``_FillValue`` as a number."""
     found: dict[str, Any] = {key: array.attrs[key] for key in CONVENTIONS if key in array.attrs}
     if array.dtype.kind == "f" and isinstance(fill := found.get("_FillValue"), str):
         encoded = fill.endswith("=")
         found["_FillValue"] = (
             struct.unpack("<d", base64.b64decode(fill))[0] if encoded else float(fill)
         )
-    # In format 2, xarray keeps the mark as Zarr's fill value, whose default is 0.
+    # In format 2, xarray keeps _FillValue as Zarr's fill value, whose default is 0.
     in_fill_value = array.metadata.zarr_format == 2 and "_ARRAY_DIMENSIONS" in array.attrs
     if in_fill_value and array.fill_value is not None and array.dtype.kind in "iuf":
         if array.fill_value != 0 or found.keys() & _PACKING:
@@ -68,7 +67,7 @@ def conventions(array: zarr.Array) -> dict[str, Any]:
 
 
 def decoded(values: Any, attrs: Mapping[Any, Any]) -> Any:
-    """A NumPy or dask array unpacked, and with NaN for its marks."""
+    """Unpack a NumPy or dask array by its CF ``attrs``, with NaN for its missing values."""
     stated = {key: attrs[key] for key in CONVENTIONS if key in attrs}
     if not stated or values.dtype.kind not in "iuf":
         return values
@@ -77,37 +76,45 @@ def decoded(values: Any, attrs: Mapping[Any, Any]) -> Any:
 
 
 class NpyFile:
-    """A ``.npy`` file that is open only while it is read, and travels as its path."""
+    """A ``.npy`` file that is open only while it is read, so that workers get just its path."""
 
     def __init__(self, location: str | os.PathLike[str]) -> None:
         self.fs, self.path = resolve(location)
         try:
             self._version = version(self.fs, self.path)
             with NPY_HEADER_LOCK, self.fs.open(self.path, "rb") as stream:
-                old = npy.read_magic(stream) == (1, 0)
-                read_header = npy.read_array_header_1_0 if old else npy.read_array_header_2_0
-                self.shape, self._by_column, self._stored = read_header(stream)
+                is_version_1 = npy.read_magic(stream) == (1, 0)
+                read_header = (
+                    npy.read_array_header_1_0 if is_version_1 else npy.read_array_header_2_0
+                )
+                self.shape, self._by_column, self._stored_dtype = read_header(stream)
                 self._start = stream.tell()
-            if self._stored.hasobject:
+            if self._stored_dtype.hasobject:
                 raise ValueError("it holds Python objects")
-            if self.fs.size(self.path) < self._start + prod(self.shape) * self._stored.itemsize:
+            if (
+                self.fs.size(self.path)
+                < self._start + prod(self.shape) * self._stored_dtype.itemsize
+            ):
                 raise ValueError("it was cut short")
         except (OSError, ValueError, EOFError) as error:
             raise InputError(f"Cannot read {location} as a .npy file of numbers: {error}") from None
-        self.ndim, self.dtype = len(self.shape), self._stored.newbyteorder("=")
+        self.ndim = len(self.shape)
+        self.dtype = self._stored_dtype.newbyteorder("=")
 
     def __getitem__(self, index: tuple[slice, ...]) -> np.ndarray:
         first, stop, _ = index[0].indices(self.shape[0])
         width = prod(self.shape[1:])
+        # In Fortran order, the rows are one contiguous run in each column.
         runs, length = (width, 1) if self._by_column else (1, width)
-        row_bytes, values = length * self._stored.itemsize, bytearray()
+        row_bytes = length * self._stored_dtype.itemsize
+        values = bytearray()
         with self.fs.open(self.path, "rb") as stream:
             for run in range(runs):
                 stream.seek(self._start + (run * self.shape[0] + first) * row_bytes)
                 values += stream.read((stop - first) * row_bytes)
         if version(self.fs, self.path) != self._version:
             raise InputError(f"{self.path} changed while it was being read.")
-        rows = np.frombuffer(values, self._stored).reshape(
+        rows = np.frombuffer(values, self._stored_dtype).reshape(
             (stop - first, *self.shape[1:]), order="F" if self._by_column else "C"
         )
         return np.ascontiguousarray(rows[:, *index[1:]], dtype=self.dtype)
@@ -118,7 +125,15 @@ def is_numeric_frame(value: Any) -> bool:
 
 
 def as_rows(X: Any, vectors: Mapping[str, Any], strata: Numbering | None = None) -> Rows:
-    """X and its vectors, without a copy where possible. A labelled X must have its rows first."""
+    """Convert X and its vectors to `Rows`, without a copy where possible.
+
+    Parameters
+    ----------
+    X : array or dataframe of numbers, of shape (n_rows, n_features)
+        Dense or sparse, in memory or lazy. A labelled array must have its rows first.
+    vectors, strata
+        As `with_vectors` takes them.
+    """
     names = None
     if isinstance(X, xr.DataArray):
         if X.ndim == 2 and X.dims[1] in X.coords:
@@ -132,7 +147,8 @@ def as_rows(X: Any, vectors: Mapping[str, Any], strata: Numbering | None = None)
         meta = np.empty((0, X.shape[1]), X.dtypes.iloc[0] if plain else np.float64)
         with DASK_FRAME_LOCK:
             X = X.map_partitions(_frame_values, list(X.columns), meta=meta)
-    X, like = _as_array(X), None
+    X = _as_array(X)
+    like = None
     if stored := stored_array(X):
         X, like = stored.for_fit()
     X = _checked_lazy(X) if is_lazy(X) else as_matrix(_checked_in_memory(X))
@@ -140,13 +156,24 @@ def as_rows(X: Any, vectors: Mapping[str, Any], strata: Numbering | None = None)
 
 
 def with_vectors(rows: Rows, vectors: Mapping[str, Any], strata: Numbering | None = None) -> Rows:
-    """The rows with those of the user's vectors that are given. A number stands for every row."""
+    """Validate the user's vectors, and add them to ``rows``.
+
+    Parameters
+    ----------
+    rows : Rows
+    vectors : mapping
+        Arrays of shape (n_rows,), by their field of `Rows`. y may have several columns. None is
+        skipped, and a number stands for every row. Labels of strata, units and folds are numbered.
+    strata : Numbering, optional
+        Numbers the labels of the strata. By default a new one does.
+    """
     given: dict[str, Any] = {}
     for name, vector in vectors.items():
         if isinstance(vector, Real) and name != "y":
             X = with_known_chunks(rows.X) if is_lazy(rows.X) else rows.X
             full = partial(da.full, chunks=X.chunks[:1]) if is_lazy(X) else np.full
-            rows, given[name] = replace(rows, X=X), full(X.shape[:1], float(vector))
+            rows = replace(rows, X=X)
+            given[name] = full(X.shape[:1], float(vector))
         elif vector is not None:
             vector = as_vector(vector, ARGUMENTS[name])
             if name in LABELLED:
@@ -159,6 +186,7 @@ def with_vectors(rows: Rows, vectors: Mapping[str, Any], strata: Numbering | Non
 
 
 def _numbers_of_folds(vector: Any) -> dict[str, float]:
+    """Map each label in a vector of folds to a number, in the order of the folds."""
     parts = map(dask.delayed(pd.unique), vector.to_delayed()) if is_lazy(vector) else [vector]
     codes, labels = Cells.of_vector("fold", np.concatenate(dask.compute(*parts))).labels
     present = [*{labels[code] for code in np.unique(codes[codes >= 0])}]
@@ -173,7 +201,7 @@ def _fold_numbers(number_of: dict[str, float], vector: np.ndarray) -> np.ndarray
 
 
 def _frame_values(partition: pd.DataFrame, columns: list[Any]) -> np.ndarray:
-    """A partition's own types count, whatever its dataframe declares."""
+    """A partition as an array, by its actual types, which may differ from those declared."""
     partition = partition[columns]
     if all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in partition.dtypes):
         return partition.to_numpy(np.result_type(*partition.dtypes))
@@ -181,7 +209,7 @@ def _frame_values(partition: pd.DataFrame, columns: list[Any]) -> np.ndarray:
 
 
 def _as_array(array: Any) -> Any:
-    """Any array of the user's, with NaN or None wherever it says that a value is missing."""
+    """Unwrap an xarray, Zarr, ``.npy`` or masked array, with NaN for its missing values."""
     if isinstance(array, xr.DataArray):
         array = unlabelled(array)
     elif isinstance(array, zarr.Array):
@@ -198,7 +226,10 @@ def _as_array(array: Any) -> Any:
 
 
 def as_vector(vector: Any, name: str) -> Any:
-    """One value a row, of any type. y may have several columns."""
+    """Validate a vector of any dtype, and return a NumPy or dask array of shape (n_rows,).
+
+    ``name`` is the user's argument. Only "y" may have shape (n_rows, n_responses).
+    """
     if is_dask_frame(vector, "Series") or is_dask_frame(vector):
         with DASK_FRAME_LOCK:
             vector = vector.map_partitions(np.asarray)
@@ -225,7 +256,10 @@ def as_vector(vector: Any, name: str) -> Any:
 
 
 def with_events_as_numbers(y: Any) -> Any:
-    """A y of two columns whose second has words, such as a time and "Yes", with those as 1 or 0."""
+    """Turn a survival y's events from words, such as "Yes", into 1 and 0.
+
+    This applies to a y of shape (n_rows, 2) that is not all numbers. Any other y is unchanged.
+    """
     if is_dask_frame(y) and y.shape[1] == 2 and not is_numeric_frame(y):
         with DASK_FRAME_LOCK:
             meta = pd.DataFrame(columns=y.columns, dtype=float)
@@ -239,12 +273,14 @@ def with_events_as_numbers(y: Any) -> Any:
 
 
 def _survival_fields(dtype: np.dtype) -> tuple[str, str]:
-    """The time and the event of a record array, as scikit-survival makes them."""
+    """The names of the time and event fields of a record array, as scikit-survival makes it."""
     names = dtype.names or ()
     events = [name for name in names if dtype[name].kind == "b"]
     if len(names) != 2 or len(events) != 1:
         raise InputError(f"A record array y needs a boolean event and a time; got {dtype}.")
-    return names[names[0] == events[0]], events[0]
+    event = events[0]
+    time = names[1] if names[0] == event else names[0]
+    return time, event
 
 
 def _time_and_event(time: str, event: str, records: np.ndarray) -> np.ndarray:
@@ -252,7 +288,7 @@ def _time_and_event(time: str, event: str, records: np.ndarray) -> np.ndarray:
 
 
 def response_names(y: Any) -> list[Hashable] | None:
-    """What the user calls the columns of y."""
+    """The names of the columns of y, or None if it has none."""
     if isinstance(y, xr.DataArray) and y.ndim == 2:
         labels = y.indexes.get(y.dims[1])
         return None if labels is None else _names(list(labels), "y")
@@ -265,6 +301,11 @@ def response_names(y: Any) -> list[Hashable] | None:
 
 
 def numeric(vector: Any, name: str, advice: str = "") -> Any:
+    """Return a NumPy or dask array as numbers of the same shape, with NaN for missing values.
+
+    Numbers keep their dtype, and anything else becomes float64. If that fails, the `InputError`
+    calls the array ``name`` and ends with ``advice``.
+    """
     if vector.dtype.kind in "biuf":
         return vector
     if is_lazy(vector):
@@ -291,6 +332,7 @@ def _names(labels: list[Any], of: str = "X") -> list[Hashable]:
 
 
 def unlabelled(array: xr.DataArray) -> Any:
+    """The decoded values of a labelled array, as a dask array if they are not in memory."""
     # A variable that xarray opened without chunks would otherwise be loaded whole.
     on_disk = array.chunks is None and not is_loaded(array)
     return decoded((array.chunk("auto") if on_disk else array).data, array.attrs)
@@ -330,11 +372,15 @@ def _checked_lazy(X: da.Array) -> da.Array:
 
 
 def _read_lazily(array: zarr.Array | NpyFile) -> da.Array:
-    """Whole rows, in runs of whole stored chunks."""
+    """A dask array over an array on disk, in chunks of whole rows that suit its stored chunks."""
     if array.ndim not in (1, 2):
         raise InputError(f"Expected an array of one or two dimensions; got shape {array.shape}.")
-    stored = getattr(array, "chunks", (1,))[0]
+    stored_rows = getattr(array, "chunks", (1,))[0]
     wanted = chunk_rows(prod(array.shape[1:]) * array.dtype.itemsize)
-    rows = wanted // stored * stored or (stored if stored < 4 * wanted else wanted)
-    chunks, meta = (rows, -1)[: array.ndim], np.empty((0,) * array.ndim, array.dtype)
+    if stored_rows <= wanted:
+        rows = wanted // stored_rows * stored_rows
+    else:
+        rows = stored_rows if stored_rows < 4 * wanted else wanted
+    chunks = (rows, -1)[: array.ndim]
+    meta = np.empty((0,) * array.ndim, array.dtype)
     return da.from_array(array, chunks, name=unique("read"), meta=meta, fancy=False)

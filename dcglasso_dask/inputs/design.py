@@ -1,7 +1,4 @@
-"""A design: the rows, with all that is known of their columns and of the columns' groups.
-
-Under the latent penalty an interaction then cannot be nonzero without them (Lim and Hastie, 2015).
-"""
+"""A design: the rows to fit, with all that is known of their features and of the groups."""
 
 from __future__ import annotations
 
@@ -28,21 +25,41 @@ from ..terms.spec import role_columns
 
 @dataclass(frozen=True)
 class Design:
+    """Training data, as `read_training` returns it.
+
+    Attributes
+    ----------
+    rows : Rows
+        X, of shape (n_rows, n_features), and its vectors.
+    schema : Schema
+        What a model must remember to read new rows in the same way.
+    groups
+        The groups of features, in any form that `make_groups` takes.
+    always_kept : sequence
+        The names of the groups that are not penalised.
+    attrs : mapping
+        The attributes that the user gave to the store or dataset.
+    row : array of shape (n_rows,), optional
+        For a store, each row's position before the shuffle.
+    monotone : sequence
+        The names of the features whose coefficients may not be negative.
+    """
+
     rows: Rows
     schema: Schema
-    groups: Any = None  # as `make_groups` takes them
+    groups: Any = None
     always_kept: Sequence[Hashable] = ()
-    attrs: Mapping[str, Any] = field(default_factory=dict)  # the user's own
-    row: Any = None  # of a store: each row's place before the shuffle
-
-    monotone: Sequence[Hashable] = ()  # the features whose coefficients may not be negative
+    attrs: Mapping[str, Any] = field(default_factory=dict)
+    row: Any = None
+    monotone: Sequence[Hashable] = ()
 
     def without_weightless(self) -> Design:
-        """As it is fitted: a row of weight 0 is as if it were not there."""
+        """The design without its rows of weight 0, which a fit treats as absent."""
         rows = self.rows.without_weightless(self.row)
         return replace(self, rows=rows, row=self.row if rows.n_rows == self.rows.n_rows else None)
 
     def make_groups(self, group_weights: Any = None) -> Groups:
+        """Build the `Groups` with these penalty weights. Groups that are always kept get 0."""
         schema = self.schema
         groups = make_groups(self.groups, schema.n_features, schema.feature_names, group_weights)
         kept = np.array([name in self.always_kept for name in groups.names])
@@ -55,7 +72,10 @@ class Design:
 
 
 def as_listed(groups: Any, skip_unknown: bool) -> Any:
-    """A path is read. Other groups stay as they are, unless unknown features are to be skipped."""
+    """Read a groups file, or wrap a mapping whose unknown features are to be skipped.
+
+    Both give `ListedGroups`. Any other ``groups`` are returned as they are.
+    """
     if isinstance(groups, str | os.PathLike):
         return read_groups(groups, skip_unknown)
     if not skip_unknown:
@@ -65,20 +85,27 @@ def as_listed(groups: Any, skip_unknown: bool) -> Any:
             "--skip-unknown (skip_unknown) applies to groups that list their features: a groups "
             "file, or a mapping."
         )
-    listed = ListedGroups({k: [own] if isinstance(own, str) else own for k, own in groups.items()})
+    listed = ListedGroups(
+        {
+            group: [members] if isinstance(members, str) else members
+            for group, members in groups.items()
+        }
+    )
     listed.skip_unknown = True
     return listed
 
 
 def regrouped(design: Design, groups: Any, terms: Encoding | None) -> Design:
-    """A design of arrays with the user's groups. ``terms`` are those that its features are from.
+    """Replace the groups of an array's or a store's design with the user's ``groups``.
 
-    Groups that list columns apply to a stored table as they do to the table itself.
+    ``terms`` is the encoding that produced the design's features, if they came from a table.
+    Groups that list raw columns then apply as they would to the table itself.
     """
     schema = design.schema
     if terms is None:
         return replace(design, groups=covering(groups, schema, design.groups), always_kept=())
-    names, kept = list(schema.feature_names or ()), terms.kept_features
+    names = list(schema.feature_names or ())
+    kept = terms.kept_features
     if names == terms.feature_names and _names_columns(groups, terms):
         is_kept = {tuple(bases): bool(kept[at].all()) for bases, at in terms.term_features}
         unused = [*terms.left_out, *role_columns(terms.spec)]
@@ -103,7 +130,7 @@ def regrouped(design: Design, groups: Any, terms: Encoding | None) -> Design:
 
 
 def _names_columns(groups: Any, terms: Encoding) -> bool:
-    """Whether groups list names, and not every feature by its own name or position."""
+    """Whether groups list a table's columns, rather than all features by name or position."""
     if isinstance(groups, ListedGroups):
         return True
     if not isinstance(groups, Mapping):
@@ -115,17 +142,22 @@ def _names_columns(groups: Any, terms: Encoding) -> bool:
 
 
 def covering(groups: Any, schema: Schema, carried: Any = None) -> Any:
-    """For an array: with the names that X has. Other columns keep any ``carried`` group."""
+    """Complete `ListedGroups` into a mapping that covers every feature of an array.
+
+    Features that are not listed keep their group in ``carried``, the groups that came with X, or
+    else their default group. Any other kind of ``groups`` is returned as it is.
+    """
     if not isinstance(groups, ListedGroups):
         return groups
     # In a groups file, positions are written as text too.
     name_of = {str(name): name for name in schema.feature_names or range(schema.n_features)}
-    found = {k: [name_of[j] for j in own] for k, own in find_members(groups, name_of).items()}
-    listed = {name for own in found.values() for name in own}
-    usual, names = (
-        make_groups(carried, schema.n_features, schema.feature_names),
-        [*name_of.values()],
-    )
+    found = {
+        group: [name_of[text] for text in members]
+        for group, members in find_members(groups, name_of).items()
+    }
+    listed = {name for members in found.values() for name in members}
+    usual = make_groups(carried, schema.n_features, schema.feature_names)
+    names = list(name_of.values())
     rest = {
         group: [names[j] for j in columns if names[j] not in listed]
         for group, columns in usual.as_mapping().items()
@@ -140,10 +172,27 @@ def covering(groups: Any, schema: Schema, carried: Any = None) -> Any:
 
 
 def with_main_effects(groups: Groups, encoding: Encoding | None) -> Groups:
-    """The terms are those of a table, or else each group is one, named as in ``"a:b"``."""
+    """Add to each interaction's group the features of its main effects and lower interactions.
+
+    Under the latent group penalty, an interaction then cannot be nonzero without them (Lim and
+    Hastie, 2015).
+
+    Parameters
+    ----------
+    groups : Groups
+    encoding : Encoding or None
+        Gives the terms of a table. Without it each group is a term, and the group named ``"a:b"``
+        is the interaction of the groups ``"a"`` and ``"b"``.
+
+    Returns
+    -------
+    Groups
+        The enlarged, overlapping groups. Weights that follow a group's size are recomputed.
+    """
     if encoding is None:
         names = [str(name) for name in groups.names]
-        known, terms = set(names), []
+        known = set(names)
+        terms = []
         for g, name in enumerate(names):
             parts = frozenset(name.split(":"))
             terms.append((parts if parts <= known else frozenset([name]), groups[g]))
@@ -152,12 +201,14 @@ def with_main_effects(groups: Groups, encoding: Encoding | None) -> Groups:
             (frozenset(basis.variable for basis in bases), np.arange(at.start, at.stop))
             for bases, at in encoding.term_features
         ]
-    features_of, parts_of = defaultdict(list), {}
-    for own, features in terms:
-        features_of[own].extend(features.tolist())
-        if len(own) > 1:
-            parts_of.update(dict.fromkeys(features.tolist(), own))
-    if not parts_of:
+    # A term is identified by the set of its variables.
+    features_of = defaultdict(list)
+    interaction_of = {}
+    for variables, features in terms:
+        features_of[variables].extend(features.tolist())
+        if len(variables) > 1:
+            interaction_of.update(dict.fromkeys(features.tolist(), variables))
+    if not interaction_of:
         raise InputError(
             "hierarchy needs interactions: terms such as 'a:b' or 'pairwise()', or groups named "
             "'a', 'b' and 'a:b'."
@@ -165,12 +216,12 @@ def with_main_effects(groups: Groups, encoding: Encoding | None) -> Groups:
     members = []
     for g in range(len(groups)):
         columns = set(groups[g].tolist())
-        for own in {parts_of[column] for column in columns if column in parts_of}:
-            for count in range(1, len(own)):
-                for lower in combinations(own, count):
+        for variables in {interaction_of[column] for column in columns if column in interaction_of}:
+            for count in range(1, len(variables)):
+                for lower in combinations(variables, count):
                     columns.update(features_of.get(frozenset(lower), ()))
         members.append(sorted(columns))
-    sizes = np.array([len(own) for own in members])
+    sizes = np.array([len(columns) for columns in members])
     return replace(
         groups,
         columns=np.concatenate(members),

@@ -23,7 +23,7 @@ from .reading import read_training
 
 
 class Storage(Strict):
-    """How a design is stored, in Python, by flags and in a recipe alike."""
+    """The options for storing a design, shared by `write_design`, the flags and pipeline files."""
 
     shuffle: StrictBool = True
     chunk_rows: Count | None = None
@@ -94,23 +94,24 @@ def write_design(
         groups=groups, terms=terms, missing=missing, skip_unknown=skip_unknown,
     )  # fmt: skip
     attrs = _as_json(design.attrs if attrs is None and y is None else attrs or {})
-    data, schema, classes = design.rows, design.schema, None
+    data, schema = design.rows, design.schema
+    classes = None
     if data.y.ndim == 2:
         data = replace(data, y=numeric(data.y, "A y of several columns"))
     elif data.y.dtype.kind not in "biuf":
         classes = find_classes(data.y)[0]
         data = replace(data, y=to_codes(data.y, classes))
     stored_groups = None if design.groups is None else design.make_groups()
-    features = describe_features(
+    coords, X_attrs = describe_features(
         data.n_features, schema.feature_names, stored_groups, schema.encoding
     )
     if schema.strata_by_value:
-        features[1]["strata_by_value"] = True
+        X_attrs["strata_by_value"] = True
     dtype = schema.encoding.dtype if schema.encoding else np.dtype(np.float64)
     header = {"classes": None if classes is None else classes.tolist(), "attrs": attrs}
     header["responses"] = to_plain(schema.responses) if data.y.ndim == 2 else None
     write_rows(
-        path, data, features, header,
+        path, data, (coords, X_attrs), header,
         seed=as_seed(random_state) if shuffle else None, step=chunk_rows,
         expanded_as=dtype if dense else None, overwrite=overwrite,
     )  # fmt: skip

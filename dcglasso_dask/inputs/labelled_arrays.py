@@ -23,7 +23,11 @@ from .arrays import CONVENTIONS, NpyFile, as_rows, conventions, decoded, unlabel
 def feature_dimensions(
     X: xr.DataArray, y: Any = None, known: Sequence[Hashable] = ()
 ) -> list[Hashable]:
-    """Which dimensions of X run over features. ``known`` are those of the training data."""
+    """The dimensions of X that run over features. The others run over rows.
+
+    The first of these clues decides: the training data's ``known`` dimensions, those that y lacks,
+    the name "feature" or "sample", and the length of y. Otherwise the first dimension has the rows.
+    """
     dims = list(X.dims)
     if known and set(known) < set(dims):
         return list(known)
@@ -39,7 +43,10 @@ def feature_dimensions(
 
 
 def flatten(X: xr.DataArray, features: Sequence[Hashable], *vectors: Any) -> list[Any]:
-    """X as (sample, feature), then the labelled ones of ``vectors`` in the same row order."""
+    """Reshape X to (n_rows, n_features), and its labelled ``vectors`` to the same row order.
+
+    ``features`` are the dimensions that become columns. Returns X, followed by the vectors.
+    """
     samples = [dim for dim in X.dims if dim not in features]
     if not samples or not features:
         raise InputError(f"X needs dimensions for rows and for features; it has {X.dims}.")
@@ -57,11 +64,12 @@ def flatten(X: xr.DataArray, features: Sequence[Hashable], *vectors: Any) -> lis
 
 
 def _like_rows(vector: Any, X: xr.DataArray, samples: list[Hashable]) -> Any:
+    """Broadcast a labelled vector over X's row dimensions ``samples``, and flatten it alike."""
     if not isinstance(vector, xr.DataArray):
         return vector
     shared = [dim for dim in vector.dims if dim in samples]
     columns = [dim for dim in vector.dims if dim not in samples]
-    if columns and (not shared or columns[1:]):
+    if columns and (not shared or len(columns) > 1):
         return vector
     for dim in shared:
         labelled = dim in vector.indexes and dim in X.indexes
@@ -110,7 +118,11 @@ def open_design(path: Location | Store) -> xr.Dataset:
 
 
 def open_arrays(path: Location, names: Mapping[str, str] | None = None) -> Any:
-    """A dataset or an array. ``names`` are those of the vectors in another tool's group."""
+    """Open a ``.npy`` file or a Zarr store lazily.
+
+    Returns a `NpyFile`, a `zarr.Array`, or for a Zarr group a dataset as `open_design` gives.
+    ``names`` maps vectors, such as "y", to their arrays in a group that another tool wrote.
+    """
     if suffix_of(os.fspath(path)) == ".npy":
         return NpyFile(path)
     node, store = open_node(path)
@@ -122,15 +134,21 @@ def open_arrays(path: Location, names: Mapping[str, str] | None = None) -> Any:
 
 
 def foreign_design(group: zarr.Group, store: str, names: Mapping[str, str]) -> xr.Dataset:
+    """Lay out another tool's Zarr group, which must have an array ``X``, like a design store.
+
+    ``store`` is its name for messages, and ``names`` maps each vector to its array in the group.
+    """
     arrays: Any = dict(group.arrays())
     for name in ("X", *names.values()):
         if name not in arrays:
             hint = suggest(name, arrays) or f" It holds {list_some(arrays) or 'nothing'}."
             raise InputError(f"{store} is not a design store, and has no array {name!r}.{hint}")
-    X, vectors = arrays["X"], [arrays[name] for name in names.values()]
+    X = arrays["X"]
+    vectors = [arrays[name] for name in names.values()]
     if "_ARRAY_DIMENSIONS" in X.attrs or getattr(X.metadata, "dimension_names", None):
         labelled = _open_with_xarray(group)
-        X, vectors = labelled["X"], [labelled[name] for name in names.values()]
+        X = labelled["X"]
+        vectors = [labelled[name] for name in names.values()]
         X, *vectors = flatten(X, feature_dimensions(X, *vectors[:1]), *vectors)
     rows = as_rows(X, dict(zip(names, vectors, strict=True))).aligned()
     labels = X.coords.get("group") if isinstance(X, xr.DataArray) else None
@@ -145,6 +163,7 @@ def foreign_design(group: zarr.Group, store: str, names: Mapping[str, str]) -> x
 
 
 def _open_with_xarray(group: zarr.Group) -> xr.Dataset:
+    """Open a group as a dataset, decoded by the attributes that `conventions` finds."""
     dataset = xr.open_zarr(group.store, consolidated=False, decode_cf=False)
     for name, array in group.arrays():
         if name in dataset.data_vars:

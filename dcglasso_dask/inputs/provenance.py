@@ -1,6 +1,7 @@
-"""Whether what the attributes of a design's X say of it is still true.
+"""Checking that X is unchanged since its provenance (shuffled, encoding) was recorded.
 
-xarray carries attributes through sorting, arithmetic and copies to other stores.
+A design store records these as attributes of X. xarray carries attributes through sorting,
+arithmetic and copies to other stores, so the attributes alone prove nothing.
 """
 
 from __future__ import annotations
@@ -22,7 +23,7 @@ from ..stores.reading import open_node
 from ..terms import Encoding
 from ..terms.bases import Factor, Numeric
 
-# Sorting or rescaling shows in any few rows.
+# Rows that are compared with the encoding. A few suffice to show that X was rescaled.
 CHECKED_ROWS = 64
 
 
@@ -32,7 +33,8 @@ def in_random_order(X: Any) -> bool:
         return "shuffle" in stored.array.attrs and _written_in_order(stored.array)
     if not isinstance(X, xr.DataArray) or "shuffle" not in X.attrs or "row" not in X.coords:
         return False
-    rows, (n_rows, seed) = X.coords["row"].data, X.attrs["shuffle"]
+    rows = X.coords["row"].data
+    n_rows, seed = X.attrs["shuffle"]
     if rows.ndim != 1 or not len(rows):
         return False
     if not is_lazy(rows):
@@ -43,7 +45,10 @@ def in_random_order(X: Any) -> bool:
 
 
 def _written_in_order(X: Any) -> bool:
-    """Whether a store is the one that was shuffled, and no sorted or lengthened copy of it."""
+    """Whether a stored X is the one that was shuffled, and not a sorted or lengthened copy.
+
+    Four short runs of rows are compared with the permutation that the recorded seed gives.
+    """
     n_rows, seed = X.attrs["shuffle"]
     if X.shape[0] != n_rows:
         return False
@@ -58,7 +63,10 @@ def _increasing(values: np.ndarray) -> bool:
 
 
 def _position_range(rows: np.ndarray, n_rows: int, seed: int) -> np.ndarray:
-    """The first and last position, or a falling pair if those between do not rise."""
+    """The first and last shuffled position of a chunk's source ``rows``.
+
+    If the positions do not increase throughout, the result is a decreasing pair.
+    """
     falling = np.array([1, 0])
     if (rows >= n_rows).any():
         return falling
@@ -69,7 +77,7 @@ def _position_range(rows: np.ndarray, n_rows: int, seed: int) -> np.ndarray:
 
 
 def still_expands(X: xr.DataArray, encoding: Encoding) -> bool:
-    """Whether X holds rows of a table as ``encoding`` expands them, and not rescaled ones."""
+    """Whether X still holds a table's rows as ``encoding`` encodes them, without rescaling."""
     if "feature" not in X.coords or X.feature.values.tolist() != encoding.feature_names:
         return False
     if stored_array(X.data):
@@ -79,30 +87,34 @@ def still_expands(X: xr.DataArray, encoding: Encoding) -> bool:
     if "store" in X.attrs and rows is not None:
         try:
             return _as_in_store(np.asarray(values), rows, X.attrs)
-        except (InputError, IndexError):  # The store is gone, or is another by now.
+        except (InputError, IndexError):  # The store was removed or replaced.
             pass
     return _could_be_expanded(np.asarray(values), encoding)
 
 
 def _as_in_store(values: np.ndarray, rows: np.ndarray, attrs: dict[Any, Any]) -> bool:
+    """Whether ``values`` equal the source ``rows`` in the store that X was opened from."""
     stored = stored_X(*open_node(attrs["store"]))
     shuffle = attrs.get("shuffle")
     positions = random_positions(rows % shuffle[0], *shuffle) if shuffle else rows
-    # Those of one chunk, which is one read.
+    # Compare only the rows of one chunk, so that one read suffices.
     chunks = positions // stored.array.chunks[0]
-    own = chunks == chunks[0]
-    return np.allclose(values[own], stored[positions[own]], rtol=1e-6, atol=0)
+    in_chunk = chunks == chunks[0]
+    return np.allclose(values[in_chunk], stored[positions[in_chunk]], rtol=1e-6, atol=0)
 
 
 def _could_be_expanded(values: np.ndarray, encoding: Encoding) -> bool:
     """Whether dummies are 0 or 1, and plain numbers within the table's range."""
-    for bases, at in encoding.term_features:
-        own = values[:, at]
-        if all(isinstance(basis, Factor) for basis in bases) and not np.isin(own, (0, 1)).all():
+    for bases, features in encoding.term_features:
+        term_values = values[:, features]
+        if (
+            all(isinstance(basis, Factor) for basis in bases)
+            and not np.isin(term_values, (0, 1)).all()
+        ):
             return False
         if len(bases) == 1 and bases[0] == Numeric(bases[0].column, bases[0].fill):
             least, greatest = encoding.ranges[bases[0].column]
             slack = 1e-6 * max(abs(least), abs(greatest))  # for float32
-            if own.min() < least - slack or own.max() > greatest + slack:
+            if term_values.min() < least - slack or term_values.max() > greatest + slack:
                 return False
     return True

@@ -1,11 +1,16 @@
-"""Whatever is passed to ``fit``, ``predict``, ``score`` or ``write_design``, as `Rows`."""
+"""Reading whatever is passed to ``fit``, ``predict``, ``score`` or ``write_design``.
+
+`read_training` learns a `Schema` from its input, and `read_rows` reads new rows to match one.
+Both pair X with its vectors, and then leave `_open_input` to tell what X is and to open it.
+"""
 
 from __future__ import annotations
 
 import os
 import warnings
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from enum import Enum, auto
 from itertools import chain
 from typing import Any
 
@@ -49,6 +54,27 @@ from .tables import fit_design, new_rows, open_new_rows
 _IMPLIED = ("y", "weight", "offset")
 
 
+class _Kind(Enum):
+    """What X is, once it is open. A store opens as a labelled array or as a matrix."""
+
+    TABLE = auto()  # a `Table`, whose raw columns have yet to be encoded
+    LABELLED = auto()  # an `xarray.DataArray` of rows by features
+    MATRIX = auto()  # any other array, or a dataframe of numbers
+
+
+@dataclass(frozen=True)
+class _Input:
+    """An opened X, with its vectors. Only a table's vectors can still be names of columns."""
+
+    kind: _Kind
+    X: Any
+    vectors: dict[str, Any]
+    # The dimensions of a labelled array that were flattened into its features.
+    feature_dims: Sequence[Hashable] = ()
+    # The attributes of the store or dataset that held X.
+    attrs: Mapping[str, Any] = field(default_factory=dict)
+
+
 def read_training(
     X: Any,
     y: Any = None,
@@ -62,90 +88,101 @@ def read_training(
     classifies: bool | None = None,
     **more: Any,
 ) -> Design:
-    """``more`` may hold the other vectors of `Rows`."""
+    """Validate training data, and describe its features and their groups.
+
+    Parameters
+    ----------
+    X : table, store, labelled array or matrix of shape (n_rows, n_columns)
+        Anything that an estimator's ``fit`` takes. A `Design` is returned as it is.
+    y : array of shape (n_rows,) or (n_rows, n_responses), or names of columns
+        It may be None if X is a store or a dataset that holds y.
+    weight, offset : array of shape (n_rows,), number or name of a column, optional
+    groups, terms, missing, skip_unknown
+        As the estimators take them. ``terms`` and ``missing`` apply only to tables.
+    classifies : bool, optional
+        Whether the model is a classifier, if that is known. It decides whether a table's target
+        is read as classes.
+    **more
+        The other vectors of `Rows`: ``exposure``, ``stratum``, ``unit`` and ``fold``.
+
+    Returns
+    -------
+    Design
+        Its rows have known chunk sizes, and X and the vectors are chunked alike.
+    """
     if isinstance(X, Design):
         return X
     spec = from_arguments(TableSpec, {"terms": terms or (), "missing": missing})
-    expands = spec != TableSpec()
     groups = as_listed(groups, skip_unknown)
-    X, vectors = _beside(X, {"y": y, "weight": weight, "offset": offset} | more)
+    X, vectors = _pair_with_vectors(X, {"y": y, "weight": weight, "offset": offset} | more)
     if missing != "error":
         X, vectors = with_gaps_as_columns(X, vectors)
-    if _is_table(X, vectors, expands):
-        _require_target(vectors["y"])
-        chosen = {}
+    opened = _open_input(X, vectors, needs_columns=spec != TableSpec(), trained=None)
+    if opened.kind is _Kind.TABLE:
+        options = {}
         if isinstance(X, TableSource):
-            chosen = {"drop": X.dropped, "use": X.used, "event_value": X.event_value}
-        spec = spec.model_copy(update=roles_named(vectors) | chosen)
-        design = fit_design(open_table(X), spec, groups, vectors, classifies)
+            options = {"drop": X.dropped, "use": X.used, "event_value": X.event_value}
+        spec = spec.model_copy(update=roles_named(vectors) | options)
+        design = fit_design(opened.X, spec, groups, vectors, classifies)
         warn_of_leakage(X, vectors["y"], with_ids=False)
         return design
-    if expands:
-        raise InputError(
-            "terms and missing apply to tables and dataframes, but X is an array or a design."
-        )
     warn_of_leakage(X, vectors["y"], with_ids=True)
-    X = open_arrays(X) if isinstance(X, str | os.PathLike) else X
-    attrs = X.attrs if isinstance(X, xr.Dataset) else {}
-    X, vectors, dims = _unpack(X, vectors, ())
-    _require_target(vectors["y"])
-    responses = response_names(vectors["y"])
-    if not isinstance(X, xr.DataArray):
-        rows = replace(as_rows(X, vectors), shuffled=in_random_order(X)).aligned()
-        schema = Schema(rows.n_features, _own_names(rows.feature_names), responses=responses)
-        return Design(rows, schema, covering(groups, schema))
-    places = {name: X.coords[name].data for name in ("row", "source_row") if name in X.coords}
-    rows = as_rows(X, vectors | {"source_row": places.get("source_row")})
-    rows = replace(rows, shuffled=in_random_order(X)).aligned()
-    # The terms' groups and signs hold for any of their features, even rescaled.
-    terms_of_X = carried_encoding(X)
-    schema = Schema(
-        n_features=rows.n_features,
-        feature_names=_own_names(rows.feature_names),
-        encoding=terms_of_X if terms_of_X and still_expands(X, terms_of_X) else None,
-        feature_dims=dims,
-        classes=getattr(vectors["y"], "attrs", {}).get("classes"),
-        responses=responses,
-        strata_by_value=bool(X.attrs.get("strata_by_value")),
-    )
-    design = Design(rows, schema, carried_groups(X), attrs=attrs, row=places.get("row"))
-    if terms_of_X:
-        design = replace(
-            design, always_kept=terms_of_X.always_kept, monotone=terms_of_X.monotone_names
-        )
-    return design if groups is None else regrouped(design, groups, terms_of_X)
+    _require_target(opened.vectors["y"])
+    if opened.kind is _Kind.LABELLED:
+        return _labelled_design(opened, groups)
+    return _matrix_design(opened, groups)
 
 
 def read_rows(
     X: Any, schema: Schema, model: str, strata: Numbering | None = None, **vectors: Any
 ) -> Rows:
-    """New rows with the training columns.
+    """Read rows to predict or to score, with the features that a model was trained on.
 
-    ``y``, ``unit`` and ``stratum`` are read if they are named, even as None.
+    Parameters
+    ----------
+    X : table, store, labelled array or matrix
+        Anything that `read_training` takes, or a Series or a mapping of the model's columns.
+    schema : Schema
+        What the model remembers of its training input.
+    model : str
+        The model's name, for error messages.
+    strata : Numbering, optional
+        Turns the labels of strata into numbers.
+    **vectors
+        The vectors of `Rows`. ``y``, ``unit`` and ``stratum`` are read only if their keyword is
+        passed, and None then stands for the input's own column. Passing ``y`` means that the
+        rows are to be scored.
+
+    Returns
+    -------
+    Rows
+        X has shape (n_rows, schema.n_features). Unless the rows are to be scored, the sizes of
+        its chunks may be unknown.
     """
-    scored, wanted = "y" in vectors, set(vectors)
+    scored = "y" in vectors
+    wanted = set(vectors)
     if isinstance(X, Design):
         return X.rows if scored else replace(X.rows, y=None, weight=None, source_row=None)
     if not scored:
         warn_of_changing_order(X)
-    X = _as_one_row(X, schema)
-    X, vectors = _beside(X, vectors)
+    X, vectors = _pair_with_vectors(_as_one_row(X, schema), vectors)
     if not scored:
         _warn_of_missing_roles(vectors)
     elif schema.encoding and schema.encoding.spec.missing != "error":
         X, vectors = with_gaps_as_columns(X, vectors)
-    if _is_table(X, vectors, schema.encoding is not None):
-        if isinstance(X, TableSource) and X.event_value and schema.encoding:
-            spec = schema.encoding.spec.model_copy(update={"event_value": X.event_value})
-            schema = replace(schema, encoding=replace(schema.encoding, spec=spec))
-        rows = new_rows(open_new_rows(X, schema.encoding), vectors, schema, wanted, strata)
+    if isinstance(X, TableSource) and X.event_value and schema.encoding:
+        spec = schema.encoding.spec.model_copy(update={"event_value": X.event_value})
+        schema = replace(schema, encoding=replace(schema.encoding, spec=spec))
+
+    opened = _open_input(X, vectors, needs_columns=schema.encoding is not None, trained=schema)
+    vectors = opened.vectors
+    if opened.kind is _Kind.TABLE:
+        rows = new_rows(opened.X, vectors, schema, wanted, strata)
     else:
-        _refuse_raw_array(X, schema)
-        X, vectors, _ = _unpack(X, vectors, schema.feature_dims)
-        if isinstance(X, xr.DataArray):
-            _require_same_curves(carried_encoding(X), schema.encoding)
+        if opened.kind is _Kind.LABELLED:
+            _require_same_curves(carried_encoding(opened.X), schema.encoding)
         unused = {"fold", "unit", "stratum", *([] if scored else ["y", "weight"])} - wanted
-        rows = _by_name(as_rows(X, vectors | dict.fromkeys(unused), strata), schema)
+        rows = _match_features(as_rows(opened.X, vectors | dict.fromkeys(unused), strata), schema)
     if rows.n_features != schema.n_features:
         raise InputError(
             f"X has {rows.n_features} features, but {model} is expecting {schema.n_features} "
@@ -154,11 +191,85 @@ def read_rows(
     if scored:
         _require_target(rows.y)
         return rows.aligned()
-    # A table's own vectors have its chunks already, whose sizes need not be known.
-    beside = any(
+    # Vectors read from a table's columns are chunked like X already, in sizes that may be unknown.
+    has_separate_vectors = any(
         vectors.get(name) is not None and not is_named(vectors[name]) for name in rows.vectors
     )
-    return rows.with_vectors_like_X() if beside else rows
+    return rows.with_vectors_like_X() if has_separate_vectors else rows
+
+
+def _open_input(
+    X: Any, vectors: dict[str, Any], *, needs_columns: bool, trained: Schema | None
+) -> _Input:
+    """Tell whether X is a table, a store, a labelled array or a matrix, and open it.
+
+    ``needs_columns`` says that there are terms or a rule for missing values to apply, so that
+    even a dataframe of numbers is a table. ``trained`` is the schema of the model that the rows
+    are for, or None for training data. Input of the wrong kind is refused before it is opened.
+    """
+    if _is_table(X, vectors, needs_columns):
+        if trained is not None:
+            return _Input(_Kind.TABLE, open_new_rows(X, trained.encoding), vectors)
+        _require_target(vectors["y"])
+        return _Input(_Kind.TABLE, open_table(X), vectors)
+    if trained is not None:
+        _refuse_raw_array(X, trained)
+    elif needs_columns:
+        raise InputError(
+            "terms and missing apply to tables and dataframes, but X is an array or a design."
+        )
+
+    if isinstance(X, str | os.PathLike):
+        X = open_arrays(X)
+    attrs = {}
+    if isinstance(X, xr.Dataset):
+        attrs = X.attrs
+        X, vectors = _split_dataset(X, vectors)
+    for role, name in vectors.items():
+        if is_named(name):
+            raise InputError(f"{ARGUMENTS[role]}={name!r} names a column, but X is not a table.")
+    if not isinstance(X, xr.DataArray):
+        return _Input(_Kind.MATRIX, X, vectors)
+
+    refuse_source_order(X, vectors["y"])
+    carried = {role: vector for role, vector in carried_vectors(X).items() if vectors[role] is None}
+    vectors = vectors | carried
+    dims = feature_dimensions(X, vectors["y"], () if trained is None else trained.feature_dims)
+    X, *flat_vectors = flatten(X, dims, *vectors.values())
+    return _Input(_Kind.LABELLED, X, dict(zip(vectors, flat_vectors, strict=True)), dims, attrs)
+
+
+def _matrix_design(opened: _Input, groups: Any) -> Design:
+    """The design of a matrix, which tells no more than the names of its columns."""
+    X, vectors = opened.X, opened.vectors
+    responses = response_names(vectors["y"])
+    rows = replace(as_rows(X, vectors), shuffled=in_random_order(X)).aligned()
+    schema = Schema(rows.n_features, _explicit_names(rows.feature_names), responses=responses)
+    return Design(rows, schema, covering(groups, schema))
+
+
+def _labelled_design(opened: _Input, groups: Any) -> Design:
+    """The design of a labelled array, with the groups and the encoding that it may carry."""
+    X, vectors = opened.X, opened.vectors
+    responses = response_names(vectors["y"])
+    positions = {name: X.coords[name].data for name in ("row", "source_row") if name in X.coords}
+    rows = as_rows(X, vectors | {"source_row": positions.get("source_row")})
+    rows = replace(rows, shuffled=in_random_order(X)).aligned()
+    encoding = carried_encoding(X)
+    schema = Schema(
+        n_features=rows.n_features,
+        feature_names=_explicit_names(rows.feature_names),
+        encoding=encoding if encoding and still_expands(X, encoding) else None,
+        feature_dims=opened.feature_dims,
+        classes=getattr(vectors["y"], "attrs", {}).get("classes"),
+        responses=responses,
+        strata_by_value=bool(X.attrs.get("strata_by_value")),
+    )
+    design = Design(rows, schema, carried_groups(X), attrs=opened.attrs, row=positions.get("row"))
+    # The terms' groups and sign constraints hold even if features were selected or rescaled.
+    if encoding:
+        design = replace(design, always_kept=encoding.always_kept, monotone=encoding.monotone_names)
+    return design if groups is None else regrouped(design, groups, encoding)
 
 
 def _warn_of_missing_roles(vectors: Mapping[str, Any]) -> None:
@@ -170,14 +281,16 @@ def _warn_of_missing_roles(vectors: Mapping[str, Any]) -> None:
             warnings.warn(message, DataWarning, stacklevel=4)
 
 
-def _beside(X: Any, vectors: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
-    X, vectors = as_pandas(X), dict.fromkeys(ROLE_OF) | dict(vectors)
+def _pair_with_vectors(X: Any, vectors: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """Pair X with its vectors row by row. The result has a key for every vector, given or not."""
+    X = as_pandas(X)
+    vectors = dict.fromkeys(ROLE_OF) | dict(vectors)
     y = with_events_as_numbers(as_pandas(vectors["y"]))
     return paired(X, vectors | {"y": as_names(y, X)})
 
 
 def _as_one_row(X: Any, schema: Schema) -> Any:
-    """A Series or a mapping of the model's columns is one row. A mapping may hold whole columns."""
+    """Turn a Series (one row) or a mapping (one row, or whole columns) into a dataframe."""
     names = schema.encoding.input_columns if schema.encoding else schema.feature_names or ()
     if isinstance(X, pd.Series) and {*map(str, names)} & {*map(str, X.index)}:
         X = X.to_dict()
@@ -186,10 +299,10 @@ def _as_one_row(X: Any, schema: Schema) -> Any:
     return pd.DataFrame(X if any(map(np.ndim, X.values())) else [X])
 
 
-def _is_table(X: Any, vectors: Mapping[str, Any], expands: bool) -> bool:
-    """A dataframe of numbers is taken as an array, unless something needs its columns."""
+def _is_table(X: Any, vectors: Mapping[str, Any], needs_columns: bool) -> bool:
+    """Whether X is a table. A dataframe of numbers is a matrix, unless its columns are needed."""
     if is_frame(X):
-        return expands or bool(roles_named(vectors)) or not is_numeric_frame(X)
+        return needs_columns or bool(roles_named(vectors)) or not is_numeric_frame(X)
     first = X[0] if isinstance(X, list | tuple) and X else X
     return isinstance(X, Table) or (
         isinstance(first, str | os.PathLike | TableSource) and is_table(X)
@@ -205,7 +318,7 @@ def _require_target(y: Any) -> None:
 
 
 def _refuse_raw_array(X: Any, schema: Schema) -> None:
-    """A table's model takes an array of the expanded features, but not of the raw columns."""
+    """Refuse an array of a table's raw columns. An array of the encoded features is accepted."""
     columns = schema.encoding.input_columns if schema.encoding else []
     if not columns or not isinstance(X, np.ndarray | pd.Series):
         return
@@ -216,54 +329,50 @@ def _refuse_raw_array(X: Any, schema: Schema) -> None:
         )
 
 
-def _unpack(
-    X: Any, vectors: dict[str, Any], known_dims: Sequence[Hashable]
-) -> tuple[Any, dict[str, Any], Sequence[Hashable]]:
-    """Open paths, take a Dataset apart, and bring labelled arrays into rows and columns."""
-    if isinstance(X, str | os.PathLike):
-        X = open_arrays(X)
-    if isinstance(X, xr.Dataset):
-        dataset, taken = X, {}
-        for role, given in vectors.items():
-            implied = given is None and role in _IMPLIED and role in dataset.data_vars
-            if is_named(names := role if implied else given):
-                taken[role] = [names] if isinstance(names, str) else list(names)
-        for name in chain(*taken.values()):
-            if name not in dataset:
-                raise InputError(f"There is no variable {name!r}.{suggest(name, dataset)}")
-        vectors = vectors | {
-            role: dataset[names].to_dataarray("response") if names[1:] else dataset[names[0]]
-            for role, names in taken.items()
-        }
-        if "X" in dataset and dataset["X"].ndim > 1:
-            X = dataset["X"]
-        else:
-            X = dataset.drop_vars([*chain(*taken.values())]).to_dataarray("feature")
-    for role, name in vectors.items():
-        if is_named(name):
-            raise InputError(f"{ARGUMENTS[role]}={name!r} names a column, but X is not a table.")
-    if not isinstance(X, xr.DataArray):
-        return X, vectors, ()
-    refuse_source_order(X, vectors["y"])
-    vectors = vectors | {role: v for role, v in carried_vectors(X).items() if vectors[role] is None}
-    dims = feature_dimensions(X, vectors["y"], known_dims)
-    X, *flat = flatten(X, dims, *vectors.values())
-    return X, dict(zip(vectors, flat, strict=True)), dims
+def _split_dataset(
+    dataset: xr.Dataset, vectors: dict[str, Any]
+) -> tuple[xr.DataArray, dict[str, Any]]:
+    """Take X and the named vectors out of a dataset.
+
+    X is the matrix named "X" or, if there is none, all the variables that are not vectors.
+    """
+    variables_of = {}
+    for role, given in vectors.items():
+        implied = given is None and role in _IMPLIED and role in dataset.data_vars
+        names = role if implied else given
+        if is_named(names):
+            variables_of[role] = [names] if isinstance(names, str) else list(names)
+    taken = list(chain(*variables_of.values()))
+    for name in taken:
+        if name not in dataset:
+            raise InputError(f"There is no variable {name!r}.{suggest(name, dataset)}")
+    vectors = vectors | {
+        role: dataset[names].to_dataarray("response") if len(names) > 1 else dataset[names[0]]
+        for role, names in variables_of.items()
+    }
+    if "X" in dataset and dataset["X"].ndim > 1:
+        return dataset["X"], vectors
+    return dataset.drop_vars(taken).to_dataarray("feature"), vectors
 
 
-def _own_names(names: Sequence[Hashable] | None) -> list[Hashable] | None:
-    """None if the columns have no names but 0, 1, 2 and so on."""
+def _explicit_names(names: Sequence[Hashable] | None) -> list[Hashable] | None:
+    """The columns' names, or None if they are only the default 0, 1, 2 and so on."""
     return None if names is None or list(names) == list(range(len(names))) else list(names)
 
 
-def _by_name(data: Rows, schema: Schema) -> Rows:
-    wanted, names = schema.feature_names or list(range(schema.n_features)), data.feature_names
+def _match_features(rows: Rows, schema: Schema) -> Rows:
+    """Select the model's features by name, in the model's order.
+
+    The columns stay in place if X or the model has no explicit names, and their names differ.
+    """
+    wanted = schema.feature_names or list(range(schema.n_features))
+    names = rows.feature_names
     if names is None or wanted == names:
-        return data
-    if not (_own_names(wanted) and _own_names(names)) and set(wanted) != set(names):
-        return data
+        return rows
+    if not (_explicit_names(wanted) and _explicit_names(names)) and set(wanted) != set(names):
+        return rows
     position = {name: j for j, name in enumerate(names)}
-    # Each column stands for one of the model's at most.
+    # A name may be spelled differently, but each spare column stands in for one feature at most.
     spare = position.keys() - wanted
     for name in [name for name in wanted if name not in position][: len(spare)]:
         if (alike := as_known(name, spare)) in spare:
@@ -272,11 +381,14 @@ def _by_name(data: Rows, schema: Schema) -> Rows:
     if absent := [name for name in wanted if name not in position]:
         hint = suggest(absent[0], set(names) - set(wanted))
         raise InputError(f"The model needs the columns {list_some(absent)}, which X lacks.{hint}")
-    return replace(data.select(np.array([position[name] for name in wanted])), feature_names=wanted)
+    return replace(rows.select(np.array([position[name] for name in wanted])), feature_names=wanted)
 
 
 def _require_same_curves(given: Encoding | None, trained: Encoding | None) -> None:
-    """Splines of two tables have the same names, but not the same knots."""
+    """Refuse a design whose splines or polynomials were fitted to another table than the model's.
+
+    Their features have the same names, but other knots or scales.
+    """
     if given is None or trained is None:
         return
     curves = [basis for basis in trained.bases if isinstance(basis, Polynomial | Spline)]

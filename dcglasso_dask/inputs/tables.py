@@ -63,7 +63,7 @@ def open_table(
     delimiter, encoding : str
         The character between cells, and a codec such as ``"cp1252"``.
     decimal, thousands : str
-        The marks inside numbers. Either one settles the other.
+        The separators inside numbers. Either one settles the other.
     header_row : int
         The line of the column names, counting from 1.
     sheet : str
@@ -94,12 +94,15 @@ def open_table(
         "date_format": date_format,
     }  # fmt: skip
     options = from_arguments(tables.ReadOptions, given)
-    used, dropped = ((own,) if isinstance(own, str) else tuple(own) for own in (use, drop))
+    used = (use,) if isinstance(use, str) else tuple(use)
+    dropped = (drop,) if isinstance(drop, str) else tuple(drop)
     events = from_arguments(TableSpec, {"event_value": event_value}).event_value
     if isinstance(source, tables.TableSource):
         events = events or source.event_value
         options = source.options.model_copy(update=options.model_dump(exclude_none=True))
-        source, dropped, used = source.source, source.dropped + dropped, source.used + used
+        dropped = source.dropped + dropped
+        used = source.used + used
+        source = source.source
     source = as_pandas(source)
     table = tables.open_table(source, options)
     return tables.TableSource(source, options, dropped, used, table.name, table.columns, events)
@@ -112,7 +115,22 @@ def fit_design(
     vectors: Mapping[str, Any],
     classifies: bool | None = None,
 ) -> Design:
-    _mark_weightless(table, vectors.get("weight"))
+    """Fit an encoding to a table, and encode the table's rows as a design.
+
+    Parameters
+    ----------
+    table : Table
+    spec : TableSpec
+        The columns' roles, the terms and the rule for missing values.
+    groups : optional
+        Groups of the raw predictors, by name, by position or as a label for each.
+    vectors : mapping
+        Arrays of shape (n_rows,) that come beside the table, by their field of `Rows`. Names of
+        columns are ignored here, because ``spec`` has them.
+    classifies : bool, optional
+        Whether the model is a classifier, if that is known.
+    """
+    _set_weightless_rows(table, vectors.get("weight"))
     if groups is not None and not isinstance(groups, ListedGroups):
         groups = _groups_by_name(groups, make_formula(table, spec).predictors)
     encoding = fit_encoding(table, spec, groups, classifies)
@@ -125,8 +143,8 @@ def fit_design(
     return Design(rows, schema, encoding.groups, encoding.always_kept, monotone=monotone)
 
 
-def _mark_weightless(table: Table, weight: Any) -> None:
-    """Tell the table of the zeros in a vector of weights. It finds those of a column itself."""
+def _set_weightless_rows(table: Table, weight: Any) -> None:
+    """Tell the table which rows a separate weight vector gives 0. It reads a column itself."""
     if weight is None or np.isscalar(weight):
         return
     weightless = np.asarray(numeric(as_vector(weight, "sample_weight"), "sample_weight") == 0)
@@ -135,7 +153,7 @@ def _mark_weightless(table: Table, weight: Any) -> None:
 
 
 def _groups_by_name(groups: Any, columns: list[str]) -> dict[Any, list[str]]:
-    """Labels and positions refer to a table's raw predictors."""
+    """Rewrite groups of a table's raw predictors, given by label or position, with their names."""
     if not isinstance(groups, Mapping):
         groups = make_groups(groups, len(columns), columns).as_mapping()
 
@@ -150,7 +168,10 @@ def _groups_by_name(groups: Any, columns: list[str]) -> dict[Any, list[str]]:
 
 
 def open_new_rows(source: Any, encoding: Encoding | None, options: Any = None) -> Table:
-    """Open a table to predict from, as the model's training table was read."""
+    """Open a table to predict from, as the training table of ``encoding`` was read.
+
+    ``options`` are the user's `ReadOptions` for this table. An open `Table` is returned as it is.
+    """
     if isinstance(source, Table):
         return source
     if encoding is None:
@@ -167,11 +188,15 @@ def new_rows(
     wanted: Collection[str],
     strata: Numbering | None,
 ) -> Rows:
-    """Of y, the units and the strata, only the ``wanted`` are read."""
+    """Encode a table's rows with a model's features. `read_rows` describes the arguments.
+
+    y, the folds, the units and the strata are read only if they are among the ``wanted``.
+    """
     encoding = schema.encoding or _numeric_encoding(
         [*map(str, schema.feature_names or table.columns)]
     )
-    roles = {ROLE_OF[name]: None for name, own in vectors.items() if own is not None}
+    # A vector that is given, or not wanted, is not read from its training column.
+    roles = {ROLE_OF[name]: None for name, vector in vectors.items() if vector is not None}
     roles |= {ROLE_OF[name]: None for name in ("fold", "unit", "stratum") if name not in wanted}
     if "target" in roles:
         roles["event"] = None
@@ -180,13 +205,15 @@ def new_rows(
             roles[role] = None
     spec = encoding.spec.model_copy(update=roles | roles_named(vectors))
     encoding = replace(encoding, spec=spec, classes=schema.classes, learned_from=None)
-    _mark_weightless(table, vectors.get("weight"))
+    _set_weightless_rows(table, vectors.get("weight"))
     encoded = encode(table, encoding, training="y" in wanted, strata=strata)
     return _with_vectors(encoded, encoding, vectors, strata)
 
 
 def _numeric_encoding(names: list[str]) -> Encoding:
-    bases, terms = [Numeric(name, None) for name in names], [[j] for j in range(len(names))]
+    """An encoding that takes these columns as plain numbers, for a model fitted to an array."""
+    bases = [Numeric(name, None) for name in names]
+    terms = [[j] for j in range(len(names))]
     return Encoding(
         TableSpec(), [*bases], terms, groups={}, always_kept=[], classes=None, ranges={},
         n_rows=0, rows_dropped=0, cells_imputed={}, left_out={},
@@ -203,7 +230,11 @@ def _with_vectors(
     rows, kept = encoded
     if rows.y is not None and encoding.classes:
         rows = replace(rows, y=to_labels(rows.y, np.array(encoding.classes)))
-    beside = {k: own for k, own in vectors.items() if own is not None and not is_named(own)}
+    beside = {
+        name: vector
+        for name, vector in vectors.items()
+        if vector is not None and not is_named(vector)
+    }
     for name, vector in beside.items():
         if kept is not None and not np.isscalar(vector):
             beside[name] = _kept_rows(as_vector(vector, ARGUMENTS[name]), kept, ARGUMENTS[name])

@@ -64,8 +64,8 @@ def test_rows_in_an_order_that_changes_are_warned_of(merged, rows):
 @pytest.mark.parametrize("lazy", [False, True])
 @pytest.mark.parametrize("role", ["y", "sample_weight", "offset"])
 def test_the_same_index_in_another_order_is_warned_of(role, lazy, rows):
-    def wrap(own, parts):
-        return dd.from_pandas(own, parts, sort=False) if lazy else own
+    def wrap(data, parts):
+        return dd.from_pandas(data, parts, sort=False) if lazy else data
 
     given = {"y": rows.y, "sample_weight": rows.a, "offset": rows.b}
     X, model = wrap(rows[["a"]], 2), PoissonGroupLasso(alpha=0)

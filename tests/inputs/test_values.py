@@ -56,7 +56,7 @@ def test_a_declared_type_is_not_trusted(role, declared, route, arrays, monkeypat
     design = open_design("d.zarr")
     for name, stored in zip(ROLES, ["X", "y", "weight", "offset"], strict=True):
         assert_array_equal(design[stored], arrays[name][design.row])
-    fits = [PoissonGroupLasso(alpha=0).fit(**own).coef_ for own in (given, arrays)]
+    fits = [PoissonGroupLasso(alpha=0).fit(**inputs).coef_ for inputs in (given, arrays)]
     assert_allclose(*fits)
 
 
@@ -218,8 +218,8 @@ def test_a_partition_key_keeps_its_type(levels, rows, rng):
 def test_ids_that_outgrow_the_first_rows_are_carried(ids, rows, dcglasso, monkeypatch):
     monkeypatch.setattr("dcglasso_dask.stores.predictions._BATCH_ROWS", 2)
     GroupLasso().fit(rows, "y").save("m.zarr")
-    for k, own in enumerate(ids):
-        pq.write_table(pa.table({"id": own, "a": [1, 2], "b": [3, 4]}), f"{k}.parquet")
+    for k, file_ids in enumerate(ids):
+        pq.write_table(pa.table({"id": file_ids, "a": [1, 2], "b": [3, 4]}), f"{k}.parquet")
     dcglasso("predict m.zarr 0.parquet 1.parquet --id id --out p.parquet")
-    expected = [value for own in ids for value in pa.array(own).to_pylist()]
+    expected = [value for file_ids in ids for value in pa.array(file_ids).to_pylist()]
     assert [*map(str, pq.read_table("p.parquet")["id"].to_pylist())] == [*map(str, expected)]
