@@ -70,10 +70,10 @@ def resolve(location: Location) -> tuple[AbstractFileSystem, str]:
 
 def full_name(location: Location, path: str) -> str:
     """A name that any process can open for ``path``: that of ``location``, or a longer one."""
-    fs, own = resolve(location)
+    fs, base_path = resolve(location)
     if isinstance(fs, LocalFileSystem):
         return path
-    return beside(anchored(os.fspath(location), Path.cwd()), path[len(own) :])
+    return beside(anchored(os.fspath(location), Path.cwd()), path[len(base_path) :])
 
 
 def real_path(path: str) -> str:

@@ -111,9 +111,9 @@ def from_arguments(
 def _advice(root: type[BaseModel], name: str) -> str:
     table, _, leaf = name.rpartition(".")
     known = [key.rpartition(".") for key in dict.fromkeys(_keys(root))]
-    if home := next((parent for parent, _, own in known if own == leaf), None):
+    if home := next((parent for parent, _, child in known if child == leaf), None):
         return f" It belongs in [{home}]."
-    siblings = [own for parent, _, own in known if parent == table]
+    siblings = [child for parent, _, child in known if parent == table]
     return suggest(leaf, siblings) or f" The keys here are {list_some(siblings, 30)}."
 
 

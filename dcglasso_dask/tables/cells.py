@@ -61,8 +61,9 @@ class Spelling:
     def markers(self) -> np.ndarray:
         """The values of those of ``na_values`` that are numbers."""
         words = pa.array(self.na_values, pa.string())
-        own, plain = self.numerals.parse(words)[0], Numerals().parse(words)[0]
-        values = np.where(np.isnan(own), plain, own)
+        as_in_source = self.numerals.parse(words)[0]
+        plain = Numerals().parse(words)[0]
+        values = np.where(np.isnan(as_in_source), plain, as_in_source)
         return values[~np.isnan(values) & ~_matching(words, _CODE)]
 
 
@@ -267,7 +268,9 @@ class Cells:
         """Each cell's year, month, weekday and hour; NaN where it has none."""
         if order not in self._dates:
             fields = date_fields(self._entries, order, self.spelling.date_format)
-            self._dates[order] = {name: self._by_row(own, np.nan) for name, own in fields.items()}
+            self._dates[order] = {
+                name: self._by_row(values, np.nan) for name, values in fields.items()
+            }
         return self._dates[order]
 
     def holding(self, array: pa.Array) -> "Cells":

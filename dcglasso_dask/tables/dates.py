@@ -141,7 +141,7 @@ def _of_text(text: pa.Array, order: Order) -> dict[str, np.ndarray]:
         matched = parts.is_valid().to_numpy(zero_copy_only=False)
         if matched.any():
             parts = parts.filter(matched)
-            by_name = dict(zip((own.name for own in parts.type), parts.flatten(), strict=True))
+            by_name = dict(zip((field.name for field in parts.type), parts.flatten(), strict=True))
             for name, values in _of_parts(by_name, len(parts), order).items():
                 fields[name][pending[matched]] = values
             pending = pending[~matched]
@@ -150,8 +150,8 @@ def _of_text(text: pa.Array, order: Order) -> dict[str, np.ndarray]:
 
 def _of_parts(parts: dict[str, pa.Array], size: int, order: Order) -> dict[str, np.ndarray]:
     def number(name: str) -> np.ndarray:
-        own = parts.get(name)
-        return _floats(own and pc.if_else(pc.equal(own, ""), None, own), size)
+        digits = parts.get(name)
+        return _floats(digits and pc.if_else(pc.equal(digits, ""), None, digits), size)
 
     year, month, day, hour = map(number, ("year", "month", "day", "hour"))
     if "first" in parts:

@@ -3,25 +3,24 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice, pairwise
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
-from ..errors import DataWarning, InputError
+from ..errors import InputError
 from . import text_stream
 from .cells import SPREADSHEET_ERRORS, trim
 from .dialect import Dialect, detect_dialect, ragged_error, records
-from .files import File
-from .numerals import stated_decimal
+from .opening import File
 from .options import ReadOptions, option
+from .reader import Reader
 from .scratch import load_copy, save_copy
 from .table import BadCut, Batch, Partition, Wanted
 from .text_stream import QUOTED, TextStream, Undecodable, last_row_end, unicode_encoding
@@ -31,41 +30,49 @@ _CODED_TEXT = pa.dictionary(pa.int32(), pa.string())
 
 
 @dataclass(frozen=True)
-class DelimitedFile:
-    """A text file or a workbook whose header has been found."""
+class DelimitedFile(Reader):
+    """The reader of a text file whose dialect has been detected."""
 
     stream: TextStream
     dialect: Dialect
-    index_columns = ()
-    noted_as_text = ()
+
+    used_options = frozenset(ReadOptions.model_fields) - {"sheet"}
+    is_text = True
 
     @classmethod
     def inspect(
         cls, file: File, options: ReadOptions, usual: ReadOptions, known: Sequence[str]
-    ) -> DelimitedFile:
-        stream = TextStream(file, options, usual, "utf-8", packed=file.container() is not None)
-        if stream.is_workbook:
-            update = {"delimiter": ",", "decimal": stated_decimal(options) or "."}
-            options = options.model_copy(update=update)
-        else:
-            with file.open_unpacked() as raw:
-                encoding = options.encoding or unicode_encoding(raw.read(4096))
-            stream = replace(stream, encoding=encoding)
+    ) -> Self:
+        """Detect the encoding and the dialect. The arguments are those of `inspect_file`."""
+        packed = file.is_compressed()
+        with file.open_unpacked() as raw:
+            encoding = options.encoding or unicode_encoding(raw.read(4096))
+        return cls.from_stream(TextStream(file, options, usual, encoding, packed), options, known)
+
+    @classmethod
+    def from_stream(cls, stream: TextStream, options: ReadOptions, known: Sequence[str]) -> Self:
+        """Detect the dialect from the start of a stream."""
         stream, head = _in_some_encoding(stream, TextStream.head)
+        name = stream.file.name
         if re.search("[\x01-\x08]", head[:1000]):
-            raise InputError(f"{file.name} is not a CSV, TSV, Parquet or .xlsx file.")
-        return cls(stream, detect_dialect(head, file.name, options, usual, known))
+            raise InputError(f"{name} is not a CSV, TSV, Parquet or .xlsx file.")
+        return cls(stream, detect_dialect(head, name, options, stream.usual, known))
 
     @property
     def columns(self) -> list[str]:
         return self.dialect.columns
+
+    @property
+    def markers(self) -> Sequence[str]:
+        return self.dialect.markers
 
     def split(self, scratch: str, carefully: bool) -> list[TextPartition]:
         """Cut the file at any line ends, or else find its rows in a pass from its start."""
         if not carefully and (body := self.stream.body(self.dialect.header_end)):
             cuts = pairwise([*body[:: text_stream.BLOCK_BYTES], body.stop])
             return [
-                TextPartition(self.stream, self.dialect, *own, None, rough=True) for own in cuts
+                TextPartition(self.stream, self.dialect, start, stop, None, rough=True)
+                for start, stop in cuts
             ]
         return _in_some_encoding(self.stream, partial(_split, self.dialect, scratch))[1]
 
@@ -84,26 +91,10 @@ def _split(dialect: Dialect, scratch: str, stream: TextStream) -> list[TextParti
     partitions: list[TextPartition] = []
     for start, data in stream.blocks(dialect.delimiter, dialect.header_end):
         # Without copies, each task would unpack all that precedes its block: quadratic time.
-        costly = not stream.seekable and (partitions or stream.is_workbook)
+        costly = not stream.seekable and (partitions or stream.slow_to_open)
         copy = save_copy(scratch, data) if costly else None
         partitions.append(TextPartition(stream, dialect, start, start + len(data), copy))
     return partitions or [TextPartition(stream, dialect, 0, 0, None)]
-
-
-def warn_of_guesses(partitions: Sequence[Partition]) -> None:
-    """Say which code page was assumed, since the bytes alone cannot prove it."""
-    streams = (part.stream for part in partitions if isinstance(part, TextPartition))
-    for stream in streams:
-        told = stream.options.encoding or stream.usual.encoding
-        if stream.encoding != told and not stream.encoding.startswith("utf"):
-            warnings.warn(
-                f"{stream.file.name} is not UTF-8 and was read as {stream.encoding}. If its text "
-                "looks wrong, save it as UTF-8, or name the data's encoding, as in "
-                f"{option('encoding', stream.encoding)}.",
-                DataWarning,
-                stacklevel=2,
-            )
-            return
 
 
 @dataclass(frozen=True)
@@ -134,8 +125,19 @@ class TextPartition(Partition):
             tail = data[data.rfind(b"\n", 0, -1) + 1 if plain else 0 :] + b"\n"
             if last_row_end(tail, delimiter) < len(tail):
                 raise BadCut
-        arrays = {name: table[own].combine_chunks() for name, own in wanted.columns.items()}
+        arrays = {name: table[column].combine_chunks() for name, column in wanted.columns.items()}
         return Batch(arrays, len(table), partial(_Place, self), self.dialect.spelling)
+
+    def encoding_warning(self) -> str | None:
+        stream = self.stream
+        stated = stream.options.encoding or stream.usual.encoding
+        if stream.encoding == stated or stream.encoding.startswith("utf"):
+            return None
+        return (
+            f"{stream.file.name} is not UTF-8 and was read as {stream.encoding}. If its text "
+            "looks wrong, save it as UTF-8, or name the data's encoding, as in "
+            f"{option('encoding', stream.encoding)}."
+        )
 
     def _offsets(self) -> tuple[int, int]:
         return (
@@ -173,8 +175,8 @@ class TextPartition(Partition):
         spelling = self.dialect.spelling
         numeric = self.dialect.numeric if "." not in spelling.numerals.doubtful else ()
         types = {
-            own: pa.float64() if name in wanted.numeric and own in numeric else _CODED_TEXT
-            for name, own in wanted.columns.items()
+            column: pa.float64() if name in wanted.numeric and column in numeric else _CODED_TEXT
+            for name, column in wanted.columns.items()
         }
         told = wanted.options.na_values
         missing = ["", *SPREADSHEET_ERRORS, *(spelling.na_values if told is None else told)]
@@ -207,7 +209,7 @@ class TextPartition(Partition):
         rows = records(self._bytes().decode(errors="replace"), self.dialect.delimiter)
         record, first = next(islice(rows, row, None), None), self.stream.line_at(self._offsets()[0])
         line = first + record.line - 1 if record else f"{first + row} or later"
-        return f"{'row' if self.stream.is_workbook else 'line'} {line} of {self.stream.file.name}"
+        return f"{self.stream.line_noun} {line} of {self.stream.file.name}"
 
 
 @dataclass(frozen=True)
@@ -222,7 +224,7 @@ class _Place:
 def _blank_rows(table: pa.Table) -> pa.ChunkedArray | None:
     """A mask of the rows with nothing in them, if there are any."""
     blank = pa.scalar(True)
-    for column in sorted(table.columns, key=lambda own: own.type != pa.float64()):
+    for column in sorted(table.columns, key=lambda array: array.type != pa.float64()):
         empty = column.is_null() if column.type == pa.float64() else pc.equal(trim(column), "")
         if not pc.any(blank := pc.and_(blank, empty)).as_py():
             return None

@@ -80,7 +80,7 @@ def detect_dialect(
         return list(islice(rows, _SAMPLE_ROWS))
 
     delimiter = options.delimiter or (hint and hint[1])
-    candidates = [own for own in (usual.delimiter or "") + _DELIMITERS if own in text + ","]
+    candidates = [mark for mark in (usual.delimiter or "") + _DELIMITERS if mark in text + ","]
     delimiter = delimiter or max(candidates, key=lambda mark: _fit(sample(mark), mark))
     rows = sample(delimiter)
     if not rows:
@@ -102,13 +102,13 @@ def detect_dialect(
     cells = (row.cells for row in records(text, delimiter) if row.line > header_end)
     spelling = Spelling(detect_numerals(cells, delimiter, options, usual), NA_VALUES)
     by_name = zip(columns, _by_column(body), strict=False)
-    numeric = frozenset(name for name, own in by_name if all(map(looks_numeric, own - blank)))
-    markers = [own for own in NA_VALUES if own in text and re.search(_ALONE.format(own), text)]
+    numeric = frozenset(name for name, texts in by_name if all(map(looks_numeric, texts - blank)))
+    markers = [word for word in NA_VALUES if word in text and re.search(_ALONE.format(word), text)]
     return Dialect(delimiter, columns, header_end, spelling, numeric, tuple(markers))
 
 
 def _by_column(rows: Sequence[Record]) -> list[set[str]]:
-    return [set(own) for own in zip(*(row.cells for row in rows), strict=False)]
+    return [set(column) for column in zip(*(row.cells for row in rows), strict=False)]
 
 
 def _are_units(cells: Sequence[str], below: Sequence[set[str]], blank: set[str]) -> bool:
@@ -143,7 +143,7 @@ def _given_header(
     width, names = _usual_width(rows)[0], options.columns
     if not names and usual.columns and not _row_with(known, rows):
         # New rows may lack the target, and whatever else the model does not need.
-        fitting = (own for own in (usual.columns, known) if len(own) == width)
+        fitting = (candidate for candidate in (usual.columns, known) if len(candidate) == width)
         names = None if options.header_row else tuple(next(fitting, ()))
     if not names:
         return None
@@ -153,8 +153,8 @@ def _given_header(
             f"{len(names)} names were given for the columns, but line {first.line} of {name} has "
             f"{width} cells."
         )
-    if own := rows[0] if options.header_row else _row_with(names, rows):
-        return Record(own.line, own.last_line, list(names))
+    if header := rows[0] if options.header_row else _row_with(names, rows):
+        return Record(header.line, header.last_line, list(names))
     # Only a line of one cell can be told for a title.
     first = next(row for row in rows if len(row.cells) > 1 or row is first)
     return Record(first.line, first.line - 1, list(names))

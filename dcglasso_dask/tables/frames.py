@@ -26,7 +26,8 @@ class FramePartition(Partition):
 
     def read(self, wanted: Wanted) -> Batch:
         arrays = {
-            name: from_pandas(self.frame[self.labels[own]]) for name, own in wanted.columns.items()
+            name: from_pandas(self.frame[self.labels[column]])
+            for name, column in wanted.columns.items()
         }
         return Batch(arrays, len(self.frame), self._where, typed=frozenset(arrays))
 

@@ -6,12 +6,13 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from ..errors import DataWarning, InputError, list_some, suggest
-from .delimited import warn_of_guesses
-from .files import File, find_files, suffix_of
+from .files import find_files
+from .formats import inspect_file
 from .names import Names, tidy, warn_of_lookalikes
+from .opening import File, suffix_of
 from .options import ReadOptions
+from .reader import warn_of_assumed_encoding
 from .scratch import scratch_folder
-from .sources import inspect_file
 from .table import Wanted
 from .text_stream import unicode_encoding
 
@@ -46,7 +47,7 @@ def _pairs(file: File) -> Iterator[tuple[str, str]]:
     purpose = "a groups file needs the header feature,group, or a name that ends in .gmt"
     columns = {name: names.find(name, purpose) for name in _HEADER}
     partitions = reader.split(scratch_folder(), carefully=True)
-    warn_of_guesses(partitions)
+    warn_of_assumed_encoding(partitions)
     for partition in partitions:
         batch = partition.read(Wanted(columns))
         pairs = zip(*(batch.arrays[name].to_pylist() for name in _HEADER), strict=True)
@@ -84,9 +85,9 @@ def find_members(groups: Mapping[Any, Sequence[Any]], known: Iterable[str]) -> d
     names, found = Names(known, "the data"), {}
     unknown: dict[str, Any] = {}
     for group, members in groups.items():
-        own = {str(member): names.get(str(member)) for member in members}
-        unknown |= {member: group for member, name in own.items() if name is None}
-        if present := [name for name in own.values() if name is not None]:
+        column_of = {str(member): names.get(str(member)) for member in members}
+        unknown |= {member: group for member, name in column_of.items() if name is None}
+        if present := [name for name in column_of.values() if name is not None]:
             found[group] = present
     if not unknown:
         return found

@@ -55,7 +55,7 @@ def undressed(text: pa.Array) -> tuple[pa.Array, pa.Array]:
     """Each entry's signed number and its unit. What is no quantity stays, with a null unit."""
     plain = pc.utf8_normalize(text.cast(pa.string()), "NFKC")
     parts = pc.extract_regex(pc.replace_substring_regex(plain, *_ZERO), _QUANTITY)
-    part = dict(zip((own.name for own in parts.type), parts.flatten(), strict=True))
+    part = dict(zip((field.name for field in parts.type), parts.flatten(), strict=True))
 
     def joined(*names: str) -> pa.Array:
         return pc.binary_join_element_wise(*(part[name] for name in names), "")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from typing import IO, Any
@@ -11,14 +11,16 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from .arrow_types import plain
-from .files import File
 from .names import column_names
+from .opening import File
+from .options import ReadOptions
+from .reader import Reader
 from .scratch import load_copy, save_copy, serialised
 from .table import PARTITION_BYTES, Batch, Partition, Wanted
 
 
 @dataclass(frozen=True)
-class ParquetFile:
+class ParquetFile(Reader):
     """A Parquet file. ``stored`` maps each tidied column name to the name in the file."""
 
     file: File
@@ -28,7 +30,9 @@ class ParquetFile:
     noted_as_text: list[str]
 
     @classmethod
-    def inspect(cls, file: File) -> ParquetFile:
+    def inspect(
+        cls, file: File, options: ReadOptions, usual: ReadOptions, known: Sequence[str]
+    ) -> ParquetFile:
         with file.open() as stream:
             schema = pq.read_schema(stream)
         stored = dict(zip(column_names(schema.names, file.name), schema.names, strict=True))

@@ -14,12 +14,13 @@ from ..core.locations import exists, identity, inside
 from ..errors import DataWarning, InputError, list_some
 from ..parallel.graphs import gather, run
 from .cells import is_code
-from .delimited import DelimitedFile, warn_of_guesses
-from .files import TABLE_SUFFIXES, File, NoTablesFound, find_files, suffix_of
+from .files import TABLE_SUFFIXES, NoTablesFound, find_files
+from .formats import inspect_file
 from .frames import frame_table, is_frame
 from .names import Names, is_unnamed
+from .opening import File, suffix_of
 from .options import ANY_SOURCE, NO_OPTIONS, ReadOptions, option
-from .parquet import ParquetFile
+from .reader import Reader, warn_of_assumed_encoding
 from .scratch import scratch_folder
 from .table import Batch, Partition, Table, Wanted, attempt, opaque, unwrap
 
@@ -97,7 +98,7 @@ def open_table(
         update={name: getattr(usual, name) for name in ANY_SOURCE if getattr(options, name) is None}
     )
     if is_frame(source):
-        _refuse_idle_options(options, [], "a dataframe")
+        _refuse_unused_options(options, [], "a dataframe")
         return frame_table(source, options)
     paths = _as_paths(source)
     if not paths:
@@ -106,7 +107,7 @@ def open_table(
         )
     files = _each_once([file for path in paths for file in find_files(path)])
     readers = [inspect_file(file, options, usual, known) for file in files]
-    _refuse_idle_options(options, readers, f"a file of the format of {paths[0]}")
+    _refuse_unused_options(options, readers, f"a file of the format of {paths[0]}")
     keys = [
         {key: value for key, value in file.keys if key not in reader.columns}
         for file, reader in zip(files, readers, strict=True)
@@ -119,7 +120,7 @@ def open_table(
         scratch = scratch_folder()
         tasks = [opaque(partial(attempt, reader.split))(scratch, carefully) for reader in readers]
         by_file = [unwrap(parts) for parts in run("find rows", gather("files", *tasks))]
-        warn_of_guesses([parts[0] for parts in by_file])
+        warn_of_assumed_encoding([parts[0] for parts in by_file])
         return [
             _Aligned(part, rename, extra, file.path)
             for parts, rename, extra, file in zip(by_file, renames, keys, files, strict=True)
@@ -127,15 +128,14 @@ def open_table(
         ]
 
     name = paths[0] + (f" and {len(paths) - 1} more" if len(paths) > 1 else "")
-    dialects = [reader.dialect for reader in readers if isinstance(reader, DelimitedFile)]
     return Table(
         name,
         columns,
         split,
         options,
         index_columns=readers[0].index_columns,
-        is_text=bool(dialects),
-        markers=sorted({marker for dialect in dialects for marker in dialect.markers}),
+        is_text=any(reader.is_text for reader in readers),
+        markers=sorted({marker for reader in readers for marker in reader.markers}),
     )
 
 
@@ -152,30 +152,13 @@ def _each_once(files: Sequence[File]) -> list[File]:
     return list(first_named.values())
 
 
-def inspect_file(
-    file: File, options: ReadOptions, usual: ReadOptions = NO_OPTIONS, known: Sequence[str] = ()
-) -> DelimitedFile | ParquetFile:
-    """Choose a reader by the file's content. ``known`` names help to find a header."""
-    container = file.container()
-    if container == "xls":
-        raise InputError(
-            f"{file.name} is an old or password-protected workbook. Save it as .xlsx or CSV."
-        )
-    if container == "parquet" or suffix_of(file.path) in (".parquet", ".parq", ".pq"):
-        return ParquetFile.inspect(file)
-    return DelimitedFile.inspect(file, options, usual, known)
-
-
-def _refuse_idle_options(
-    options: ReadOptions, readers: Sequence[DelimitedFile | ParquetFile], name: str
-) -> None:
+def _refuse_unused_options(options: ReadOptions, readers: Sequence[Reader], name: str) -> None:
     """An option that none of the files has a use for is a mistake."""
-    idle = set(options.model_dump(exclude_none=True, exclude=ANY_SOURCE))
+    unused = set(options.model_dump(exclude_none=True, exclude=ANY_SOURCE))
     for reader in readers:
-        if isinstance(reader, DelimitedFile):
-            idle &= {"delimiter", "encoding"} if reader.stream.is_workbook else {"sheet"}
-    if idle:
-        key = min(idle)
+        unused -= reader.used_options
+    if unused:
+        key = min(unused)
         value = ",".join(options.columns or ()) if key == "columns" else getattr(options, key)
         raise InputError(f"{option(key, value)} does not apply to {name}.")
 
@@ -185,7 +168,7 @@ def _typed_keys(
 ) -> list[dict[str, Any]]:
     """Each file's partition keys: numbers where all of a column's are, and none is like 007."""
     text = set(noted_as_text)
-    for key, value in {pair for own in keys for pair in own.items()}:
+    for key, value in {pair for file_keys in keys for pair in file_keys.items()}:
         if value not in ("", _HIVE_NULL) and (is_code(value) or not _NUMBER.fullmatch(value)):
             text.add(key)
 
@@ -196,7 +179,7 @@ def _typed_keys(
             return pa.scalar(value)
         return pa.scalar(int(value) if value.lstrip("-").isdigit() else float(value))
 
-    return [{key: typed(key, value) for key, value in own.items()} for own in keys]
+    return [{key: typed(key, value) for key, value in file_keys.items()} for file_keys in keys]
 
 
 def _align(
@@ -218,7 +201,7 @@ def _align(
                 f"The files have different columns: compared with {files[0].name}, "
                 f"{file.name} {' and '.join(faults)}."
             )
-        renames.append({name: own for name, own in found.items() if name != own})
+        renames.append({name: in_file for name, in_file in found.items() if name != in_file})
     return columns, renames
 
 
@@ -232,10 +215,12 @@ class _Aligned(Partition):
     file: str
 
     def read(self, wanted: Wanted) -> Batch:
-        own = {name: self.rename.get(column, column) for name, column in wanted.columns.items()}
-        in_file = {name: column for name, column in own.items() if column not in self.keys}
+        file_columns = {
+            name: self.rename.get(column, column) for name, column in wanted.columns.items()
+        }
+        in_file = {name: column for name, column in file_columns.items() if column not in self.keys}
         batch = self.partition.read(replace(wanted, columns=in_file))
-        for name, column in own.items():
+        for name, column in file_columns.items():
             if column in self.keys:
                 batch.arrays[name] = pa.repeat(self.keys[column], batch.n_rows)
                 batch.typed |= {name}

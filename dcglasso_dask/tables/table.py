@@ -63,7 +63,12 @@ class Partition(ABC):
     """Consecutive rows of a table."""
 
     @abstractmethod
-    def read(self, wanted: Wanted) -> Batch: ...
+    def read(self, wanted: Wanted) -> Batch:
+        """Read the wanted columns of these rows."""
+
+    def encoding_warning(self) -> str | None:
+        """A message for the user, if the encoding of the rows' text had to be guessed."""
+        return None
 
 
 @dataclass(frozen=True)
@@ -260,7 +265,9 @@ class Table:
         if self.in_memory:
             return [function(partition) for partition in self.partitions]
         task = opaque(function)
-        return [task(own if isinstance(own, Delayed) else opaque(own)) for own in self.partitions]
+        return [
+            task(part if isinstance(part, Delayed) else opaque(part)) for part in self.partitions
+        ]
 
 
 def opaque(value: Any) -> Delayed:
@@ -321,8 +328,8 @@ def take_column(table: Table, name: str) -> tuple[Any, pa.DataType]:
     """
     columns = {name: table.names.find(name, "to carry through")}
     counts, types = zip(*table.reduce(_count_and_type, columns, _join), strict=True)
-    known = {own for own, count in zip(types, counts, strict=True) if count} - {pa.null()}
-    whole = all(pa.types.is_integer(own) and own != pa.uint64() for own in known)
+    known = {dtype for dtype, count in zip(types, counts, strict=True) if count} - {pa.null()}
+    whole = all(pa.types.is_integer(dtype) and dtype != pa.uint64() for dtype in known)
     common = known.pop() if len(known) == 1 else pa.int64() if known and whole else pa.string()
     parts = table.map(partial(_verbatim, common), columns)
     values = np.concatenate(parts) if table.in_memory else from_tasks(parts, counts, object)
@@ -340,8 +347,8 @@ def _verbatim(common: pa.DataType, batch: Batch) -> np.ndarray:
 
 def _count_and_type(batch: Batch) -> list[tuple[int, pa.DataType]]:
     (array,) = batch.arrays.values()
-    own = array.type.value_type if pa.types.is_dictionary(array.type) else array.type
-    return [(batch.n_rows, pa.string() if is_text(own) else own)]
+    dtype = array.type.value_type if pa.types.is_dictionary(array.type) else array.type
+    return [(batch.n_rows, pa.string() if is_text(dtype) else dtype)]
 
 
 def _join(lists: Sequence[list[Any]]) -> list[Any]:

@@ -1,22 +1,20 @@
 """Any text file or workbook as a stream of UTF-8, cut into blocks of whole rows."""
 
 import codecs
-import csv
-import io
 import os
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from itertools import islice
-from typing import Any
-from xml.etree.ElementTree import ParseError
+from typing import ClassVar
 
-from ..errors import InputError, list_some
-from .files import WORKBOOK_SUFFIXES, File, suffix_of
-from .names import Names
-from .numerals import stated_decimal
+from ..errors import InputError
+from .opening import File
 from .options import ReadOptions, option
 
+BLOCK_BYTES = 16 * 2**20
+_READ_BYTES = 2**20
+_LONGEST_ROW = 64 * 2**20
+QUOTED = rb'"[^"]*+(?:""[^"]*+)*+"'
 _MARKS = {  # UTF-32's little-endian mark begins with UTF-16's, so it goes first.
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -68,68 +66,6 @@ class Undecodable(InputError):
         self.guess = guess
 
 
-def sheet_as_csv(file: File, options: ReadOptions, usual: ReadOptions) -> Iterator[bytes]:
-    """Stream a sheet as UTF-8 with one line for each row, so that line numbers are row numbers."""
-    import openpyxl
-
-    decimal = stated_decimal(options) or "."
-    with file.open() as stream:
-        try:
-            book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
-            stated_widths = {sheet.title: sheet.max_column or 1 for sheet in book.worksheets}
-            for sheet in book.worksheets:
-                sheet.reset_dimensions()  # Some writers record too small a size.
-            sheet = _choose_sheet(book, options.sheet, usual.sheet, file.name)
-            rows, width = sheet.iter_rows(min_row=1, values_only=True), 0
-            while batch := list(islice(rows, 1000)):
-                width = width or max(stated_widths[sheet.title], *map(len, batch))
-                text = io.StringIO()
-                csv.writer(text).writerows(_cells(row, width, decimal) for row in batch)
-                yield text.getvalue().encode()
-        except (KeyError, ParseError) as error:
-            raise InputError(f"{file.name} is not a readable Excel workbook: {error}") from error
-
-
-def _cells(row: Sequence[Any], width: int, decimal: str) -> list[str]:
-    """``width`` cells, or more if a value lies beyond them, which the parser then reports."""
-    cells = [_as_text(value, decimal) for value in row]
-    return cells if any(cells[width:]) else cells[:width] + [""] * (width - len(cells))
-
-
-def _as_text(value: Any, decimal: str) -> str:
-    if isinstance(value, float):
-        return repr(value).replace(".", decimal)
-    return "" if value is None else " ".join(str(value).splitlines())
-
-
-def _choose_sheet(book: Any, wanted: str | None, usual: str | None, name: str) -> Any:
-    if wanted is not None:
-        titles = [sheet.title for sheet in book.worksheets]
-        title = Names(titles, name).get(wanted)
-        if title is None:
-            raise InputError(f"{name} has no sheet {wanted!r}. Its sheets are {list_some(titles)}.")
-        return book[title]
-    filled = [
-        sheet
-        for sheet in book.worksheets
-        if sheet.sheet_state == "visible"
-        and any(value is not None for row in sheet.values for value in row)
-    ]
-    filled = [sheet for sheet in filled if sheet.title == usual] or filled
-    if len(filled) > 1:
-        raise InputError(
-            f"{name} has several sheets: {list_some(sheet.title for sheet in filled)}. "
-            f"Choose one, for example {option('sheet', filled[0].title)}."
-        )
-    return (filled or book.worksheets)[0]
-
-
-BLOCK_BYTES = 16 * 2**20
-_READ_BYTES = 2**20
-_LONGEST_ROW = 64 * 2**20
-QUOTED = rb'"[^"]*+(?:""[^"]*+)*+"'
-
-
 def count_lines(data: bytes) -> int:
     ends = data.count(b"\n")
     return ends + data.count(b"\r") - data.count(b"\r\n") if b"\r" in data else ends
@@ -145,9 +81,10 @@ class TextStream:
     encoding: str
     packed: bool
 
-    @property
-    def is_workbook(self) -> bool:
-        return suffix_of(self.file.path) in WORKBOOK_SUFFIXES
+    # What messages call one line of the stream.
+    line_noun: ClassVar[str] = "line"
+    # Whether even the first block is slow enough to read that a scratch copy is worth making.
+    slow_to_open: ClassVar[bool] = False
 
     @property
     def seekable(self) -> bool:
@@ -155,9 +92,6 @@ class TextStream:
         return self.encoding == "utf-8" and not self.packed
 
     def chunks(self) -> Iterator[bytes]:
-        if self.is_workbook:
-            yield from sheet_as_csv(self.file, self.options, self.usual)
-            return
         decoder = codecs.getincrementaldecoder(self.encoding)()
         lines, only_ascii = 1, True
         with self.file.open_unpacked() as stream:
@@ -212,7 +146,7 @@ class TextStream:
             return None
         with self.file.open() as stream:
             lines = stream.read(_READ_BYTES).splitlines(keepends=True)[: skip_lines or 1]
-            whole = len(lines) >= max(skip_lines, 1) and all(own.endswith(b"\n") for own in lines)
+            whole = len(lines) >= max(skip_lines, 1) and all(line.endswith(b"\n") for line in lines)
             header = lines[:skip_lines]
             return range(sum(map(len, header)), stream.seek(0, os.SEEK_END)) if whole else None
 

@@ -115,7 +115,7 @@ def test_chunks_are_known_aligned_and_bounded(gems, write, small_blocks, monkeyp
         data = encode(table, pickle.loads(pickle.dumps(encoding)), training=True).rows
     assert data.X.chunks == (data.y.chunks[0], (7,)) == (data.weight.chunks[0], (7,))
     assert max(data.X.chunks[0]) == 4
-    assert [own.shape[0] for own in dask.compute(*data.X.to_delayed().ravel())] == list(
+    assert [chunk.shape[0] for chunk in dask.compute(*data.X.to_delayed().ravel())] == list(
         data.X.chunks[0]
     )
 
