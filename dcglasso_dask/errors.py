@@ -17,7 +17,7 @@ class FitWarning(UserWarning):
 
 
 def list_some(items: Iterable[object], limit: int = 8) -> str:
-    """List the first few items and count the rest."""
+    """Join the first ``limit`` items for a message, with text in quotes, and count the rest."""
     shown = [repr(str(item)) if isinstance(item, str) else str(item) for item in items]
     rest = f" and {len(shown) - limit:,} more" if len(shown) > limit else ""
     return ", ".join(shown[:limit]) + rest

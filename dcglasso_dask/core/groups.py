@@ -18,8 +18,26 @@ from .labels import as_known
 class Groups:
     """Groups of columns, which may overlap.
 
-    Group ``g`` holds ``columns[starts[g]:starts[g + 1]]``. A *latent* vector has one entry for
-    each entry of ``columns``; a column's coefficient is the sum of its latent entries.
+    Group ``g`` holds ``columns[starts[g]:starts[g + 1]]``. A *latent* vector has one entry for each
+    entry of ``columns``, and a column's coefficient is the sum of its latent entries. This is the
+    latent group lasso of Jacob, Obozinski and Vert (2009).
+
+    Attributes
+    ----------
+    names
+        Each group's name. It is empty after `subset` or `without_names`.
+    columns : ndarray of shape (n_latent,)
+        The positions in X of each group's columns, one group after another.
+    starts : ndarray of shape (n_groups + 1,)
+        Where each group starts in ``columns``, and where the last one ends.
+    weights : ndarray of shape (n_groups,)
+        Each group's penalty weight. A group of weight 0 is not penalised.
+    n_features
+        The number of columns of X.
+    by_size : bool or ndarray of shape (n_groups,)
+        Whether each weight is the default, the square root of the group's size.
+    nested
+        Whether an interaction's group holds its main effects, which then count as selected with it.
     """
 
     names: tuple[Hashable, ...]
@@ -27,9 +45,7 @@ class Groups:
     starts: np.ndarray
     weights: np.ndarray
     n_features: int
-    # Whether each weight is the default one, which follows from the group's size.
     by_size: Any = False
-    # An interaction holds its main effects, which then count as selected with it.
     nested: bool = False
 
     def __len__(self) -> int:
@@ -40,18 +56,21 @@ class Groups:
 
     @cached_property
     def sizes(self) -> np.ndarray:
+        """The number of columns in each group, shape (n_groups,)."""
         return np.diff(self.starts)
 
     @cached_property
-    def _alike(self) -> bool:
+    def _equal_sizes(self) -> bool:
         return len(np.unique(self.sizes)) == 1
 
     @property
     def overlap(self) -> bool:
+        """Whether some column belongs to more than one group."""
         return len(self.columns) > self.n_features
 
     @property
     def unpenalised(self) -> np.ndarray:
+        """Mask, shape (n_groups,), of the groups whose weight is 0."""
         return self.weights == 0
 
     def latent_positions(self, chosen: np.ndarray) -> np.ndarray:
@@ -71,35 +90,37 @@ class Groups:
         return np.logical_and.reduceat(support[self.columns], self.starts[:-1])
 
     def closed(self, selected: np.ndarray) -> np.ndarray:
-        """The mask ``selected``, with the groups that come with those."""
+        """Extend a mask of groups, if they are ``nested``, by the groups that lie inside them."""
         return self.inside(self.union(selected)) if self.nested else selected
 
     def subset(self, selected: np.ndarray) -> Groups:
-        """The groups in a mask, over just their own columns."""
+        """The groups in the mask ``selected``, with their columns renumbered from 0 in order."""
         columns = self.columns[np.repeat(selected, self.sizes)]
         kept, columns = np.unique(columns, return_inverse=True)
-        starts, by_size = np.append(0, np.cumsum(self.sizes[selected])), self.by_size & selected
+        starts = np.append(0, np.cumsum(self.sizes[selected]))
+        by_size = self.by_size & selected
         return Groups(
             (), columns, starts, self.weights[selected], len(kept), by_size[selected], self.nested
         )
 
     def with_weights(self, weight: float, among: np.ndarray) -> Groups:
+        """A copy in which the groups in the mask ``among`` have the given weight."""
         weights = np.where(among, weight, self.weights)
         return replace(self, weights=weights, by_size=self.by_size & ~among)
 
     def norms(self, latent: np.ndarray) -> np.ndarray:
-        """Each group's Euclidean norm, along the last axis of latent vectors."""
-        if self._alike:  # several times quicker
+        """Each group's Euclidean norm: shape (..., n_latent) becomes (..., n_groups)."""
+        if self._equal_sizes:  # This is several times quicker than reduceat.
             parts = latent.reshape(*latent.shape[:-1], len(self), self.sizes[0])
             return np.sqrt(np.square(parts) @ np.ones(self.sizes[0]))
         return np.sqrt(np.add.reduceat(np.square(latent), self.starts[:-1], axis=-1))
 
     def column_norms(self, values: np.ndarray) -> np.ndarray:
-        """Each group's Euclidean norm, along the last axis of one value a column."""
+        """Each group's Euclidean norm: shape (..., n_features) becomes (..., n_groups)."""
         return self.norms(values[..., self.columns])
 
     def collapse(self, latent: np.ndarray) -> np.ndarray:
-        """Sum the rows of a matrix of latent vectors into one coefficient a column."""
+        """Sum latent vectors, shape (k, n_latent), into coefficients, shape (k, n_features)."""
         coef = np.zeros((len(latent), self.n_features))
         if not self.overlap:
             coef[:, self.columns] = latent
@@ -109,7 +130,10 @@ class Groups:
         return coef
 
     def for_outputs(self, count: int) -> Groups:
-        """The groups of coefficients, where each column has one for each of ``count`` outputs."""
+        """The groups of a model in which each column has ``count`` coefficients, one an output.
+
+        The coefficient of column ``j`` for output ``k`` has the position ``j * count + k``.
+        """
         if count == 1:
             return self
         columns = (self.columns[:, None] * count + np.arange(count)).ravel()
@@ -118,6 +142,7 @@ class Groups:
         )
 
     def as_mapping(self) -> dict[Hashable, list[int]]:
+        """Map each group's name to the positions of its columns."""
         return {name: self[group].tolist() for group, name in enumerate(self.names)}
 
     def without_names(self) -> Groups:
@@ -131,7 +156,21 @@ def make_groups(
     feature_names: Sequence[Hashable] | None = None,
     group_weights: Mapping[Hashable, float] | float | None = None,
 ) -> Groups:
-    """Build `Groups` from a label for each column, a mapping of names to columns, or ``None``."""
+    """Validate the user's groups and weights, and build `Groups`.
+
+    Parameters
+    ----------
+    groups
+        A label for each column, a mapping from each group's name to its columns (by position or by
+        name), or ``None`` for one group for each column. Every column must be in some group.
+    n_features
+        The number of columns of X.
+    feature_names
+        The names of the columns, if X has any.
+    group_weights
+        One weight for all groups, or a mapping from names to weights. A group without a weight gets
+        the square root of its size.
+    """
     features = range(n_features) if feature_names is None else feature_names
     if groups is None:
         groups = features
@@ -157,6 +196,7 @@ def make_groups(
 
 
 def _plain(label: Any) -> Any:
+    """A NumPy scalar as a Python one; anything else unchanged."""
     return label.item() if isinstance(label, np.generic) else label
 
 
@@ -174,7 +214,7 @@ def _members_from_labels(labels: Any, features: Sequence[Hashable]) -> dict[Hash
     members: dict[Hashable, list[int]] = {}
     for position, label in enumerate(labels):
         if type(label) is int or type(label) is str:
-            pass
+            pass  # The common types need none of the checks below.
         elif not isinstance(label := _plain(label), Hashable):
             raise InputError(
                 f"The group label {label!r} is not hashable. To list each group's columns, pass "
@@ -187,10 +227,11 @@ def _members_from_labels(labels: Any, features: Sequence[Hashable]) -> dict[Hash
 
 
 def _listed(columns: Any, n_features: int) -> list[Any]:
+    """One group's columns as a list, whether given as a slice, an iterable or a single column."""
     if isinstance(columns, slice):
         return list(range(n_features)[columns])
-    one = isinstance(columns, str) or not isinstance(columns, Iterable)
-    return [*map(_plain, [columns] if one else columns)]
+    is_single = isinstance(columns, str) or not isinstance(columns, Iterable)
+    return [*map(_plain, [columns] if is_single else columns)]
 
 
 def _members_from_mapping(
@@ -198,7 +239,7 @@ def _members_from_mapping(
 ) -> dict[Hashable, list[int]]:
     position_of = {name: position for position, name in enumerate(features)}
     listed = {name: _listed(columns, len(features)) for name, columns in groups.items()}
-    # Where columns are named by numbers, numbers are names unless one of them cannot be.
+    # Integers are taken as names if every listed column is a name, and otherwise as positions.
     by_name = all(column in position_of for columns in listed.values() for column in columns)
 
     def locate(group: Hashable, column: Any) -> int:

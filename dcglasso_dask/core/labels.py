@@ -1,7 +1,7 @@
-"""When two labels or names are the same, and labels as JSON data, so that stores need no pickles.
+"""The canonical spelling of labels and names, and labels as JSON, so that stores need no pickles.
 
 Text stays text: ``1.10`` is not ``1.1``, and ``01`` is not ``1``. Only its spacing and accents are
-tidied. A number has one plain spelling, which is the label that it shares with text.
+tidied. A number has one plain spelling, and matches the text that is spelt that way.
 """
 
 import os
@@ -23,19 +23,23 @@ def tidy(text: str) -> str:
 
 
 def text_label(text: str) -> str:
+    """The label of a text: tidied, with true and false in any case as ``True`` and ``False``."""
     text = tidy(text)
     return text.capitalize() if text.lower() in ("true", "false") else text
 
 
 def number_label(value: float) -> str:
+    """The label of a number: ``2`` for 2.0, and otherwise Python's shortest exact spelling."""
     return str(int(value)) if value.is_integer() and abs(value) < EXACT_INTEGERS else str(value)
 
 
 def number_text(value: float | None) -> str:
+    """A number for a message or a term's name, to 15 significant digits; ``none`` for ``None``."""
     return "none" if value is None else f"{value:.15g}"
 
 
 def is_number_label(label: str) -> bool:
+    """Whether a label is spelt exactly as `number_label` spells some number."""
     try:
         return number_label(float(label)) == label
     except ValueError:
@@ -43,14 +47,14 @@ def is_number_label(label: str) -> bool:
 
 
 def label_of(value: Any) -> str:
-    """What stands for any one value, so that the same label agrees in a column and in a vector."""
+    """The label of any one value, so that a column and a separate vector give the same labels."""
     return number_label(value) if isinstance(value, float) else text_label(str(value))
 
 
 def as_known(name: Any, known: Collection[Any]) -> Any:
-    """The one of the ``known`` names that a name means, whatever its spacing or letter case.
+    """The known name that equals ``name`` apart from spacing or letter case.
 
-    If there is no such one, the name stays as it is.
+    If none does, or several do, ``name`` is returned unchanged.
     """
     if not isinstance(name, str) or name in known:
         return name
@@ -58,12 +62,12 @@ def as_known(name: Any, known: Collection[Any]) -> Any:
         wanted = spelling(name)
         alike = [other for other in known if isinstance(other, str) and spelling(other) == wanted]
         if alike:
-            return name if alike[1:] else alike[0]
+            return name if len(alike) > 1 else alike[0]
     return name
 
 
 def to_plain(value: Any) -> Any:
-    """JSON data that keeps what JSON loses: tuples, and a mapping's order and kinds of key."""
+    """Convert a value to JSON data that keeps tuples, and a mapping's order and types of key."""
     if isinstance(value, np.generic):
         value = value.item()
     if value is None or isinstance(value, str | int | float):
@@ -85,6 +89,7 @@ def to_plain(value: Any) -> Any:
 
 
 def from_plain(data: Any) -> Any:
+    """Invert `to_plain`. Arrays come back as lists, and paths as text."""
     if isinstance(data, list):
         return [*map(from_plain, data)]
     if not isinstance(data, dict):

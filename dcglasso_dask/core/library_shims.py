@@ -1,9 +1,6 @@
-"""Workarounds for other libraries, and all that we use of them beyond their public interfaces.
+"""Workarounds for other libraries, and every use of them beyond their public interfaces.
 
-`tests/test_internals.py` fails when a library changes any of it.
-
-The members of fsspec's share one handle, which each read first moves. Without a lock, a thread
-can get the bytes of another's member.
+`tests/test_internals.py` fails when a library changes any of this.
 """
 
 import io
@@ -43,8 +40,12 @@ def _step_names(array: Any) -> Iterator[Any]:
 
 
 def count_tasks(key: Any, dask_scheduler: Any) -> tuple[int, int]:
-    """How many of the tasks that ``key`` depends on are finished, and how many there are."""
-    seen, stack = set(), [dask_scheduler.tasks[key]] if key in dask_scheduler.tasks else []
+    """Count the finished tasks, and all tasks, among ``key`` and those that it depends on.
+
+    This runs on the scheduler, through ``Client.run_on_scheduler``.
+    """
+    seen = set()
+    stack = [dask_scheduler.tasks[key]] if key in dask_scheduler.tasks else []
     while stack:
         task = stack.pop()
         if task not in seen:
@@ -58,11 +59,17 @@ def lost_its_input(error: BaseException) -> bool:
     return getattr(error, "reason", None) in ("lost dependencies", "already forgotten")
 
 
-# A name of our own, so that other libraries' ``tar://`` stays as it is.
+# A separate protocol, so that ``tar://`` stays as it is for other libraries.
 LOCKED_TAR = "dcglassotar"
 
 
 class LockedTarFileSystem(TarFileSystem):
+    """fsspec's tar file system, made safe for threads.
+
+    The members of an archive share one file handle, which each read first moves. Without a lock, a
+    thread can get the bytes of another thread's member.
+    """
+
     protocol = LOCKED_TAR
 
     def __init__(self, *args: Any, **options: Any) -> None:
@@ -78,7 +85,7 @@ class LockedTarFileSystem(TarFileSystem):
 class _Member(io.BufferedReader):
     def __init__(self, member: Any, lock: Any, size: int) -> None:
         super().__init__(_LockedReads(member, lock))
-        self.size = size  # fsspec reads a range from the end by it.
+        self.size = size  # fsspec needs the size to read a range from the end.
 
 
 class _LockedReads(io.RawIOBase):

@@ -19,10 +19,11 @@ Location = str | os.PathLike[str]
 
 
 def _split(location: str) -> tuple[str, str, str]:
-    """What stands before the path that is finally opened, that path, and what follows it."""
+    """Split a chained URL into the text before the innermost path, that path, and the rest."""
     links = location.split("::") if "://" in location else [location]
     at = next((k for k, link in enumerate(links) if "://" in link), 0)
-    before, after = [*links[:at], ""], ["", *links[at + 1 :]]
+    before = [*links[:at], ""]
+    after = ["", *links[at + 1 :]]
     return "::".join(before), links[at], "::".join(after)
 
 
@@ -32,17 +33,19 @@ def innermost_path(location: str) -> str:
 
 
 def beside(location: str, suffix: str) -> str:
-    """The location whose last name is longer by ``suffix``."""
+    """The location with ``suffix`` appended to the name of its file or folder."""
     before, path, after = _split(location)
     return before + (path if path.endswith("://") else path.rstrip("/")) + suffix + after
 
 
 def inside(location: str, name: str) -> str:
+    """The location of ``name`` within the folder at ``location``."""
     at_root = _split(location)[1].endswith("://")
     return beside(location, name if at_root or not name else f"/{name}")
 
 
 def folder_of(location: str) -> str:
+    """The location of the folder that holds a file or folder."""
     before, path, after = _split(location)
     return before + os.path.dirname(path.rstrip("/")) + after
 
@@ -69,7 +72,10 @@ def resolve(location: Location) -> tuple[AbstractFileSystem, str]:
 
 
 def full_name(location: Location, path: str) -> str:
-    """A name that any process can open for ``path``: that of ``location``, or a longer one."""
+    """A location that any process can open, for a path on the file system of ``location``.
+
+    ``path`` is the path that `resolve` gives for ``location``, or one that starts with it.
+    """
     fs, base_path = resolve(location)
     if isinstance(fs, LocalFileSystem):
         return path
@@ -82,7 +88,7 @@ def real_path(path: str) -> str:
 
 
 def identity(fs: AbstractFileSystem, path: str) -> Hashable:
-    """What all names of one file or folder share, whatever their links or letter case."""
+    """A key that is equal for all names of one file or folder, whatever their links or case."""
     if not isinstance(fs, LocalFileSystem):
         return fs, path.rstrip("/")
     try:
@@ -94,12 +100,13 @@ def identity(fs: AbstractFileSystem, path: str) -> Hashable:
 
 
 def version(fs: AbstractFileSystem, path: str) -> tuple[str, ...]:
-    """What changes when a file is written anew."""
+    """A fingerprint of a file's current metadata, which changes when the file is rewritten."""
     fs.invalidate_cache(path)
     return version_of(fs.info(path))
 
 
 def version_of(info: dict[str, Any]) -> tuple[str, ...]:
+    """The fingerprint of `version`, from the result of fsspec's ``info``."""
     marks = "size", "mtime", "ino", "ETag", "etag", "generation", "CRC"
     # A local file's "created" also changes with its owner or its links.
     found = [info.get(mark) for mark in marks] + [None if "mtime" in info else info.get("created")]
@@ -116,5 +123,5 @@ def exists(location: Location) -> bool:
     fs, path = resolve(location)
     try:
         return fs.exists(path)
-    except Exception as error:  # each remote file system has exceptions of its own
+    except Exception as error:  # Each remote file system raises different exceptions.
         raise InputError(f"Cannot reach {location}: {error}") from error

@@ -1,4 +1,4 @@
-"""Checking settings against a model, with errors in the terms of Python, a flag or a TOML key."""
+"""Validating settings with pydantic, with errors in the terms of Python, a flag or a TOML key."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Annotated, Any, TypeVar, get_args
@@ -9,7 +9,8 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, WrapValidato
 from ..errors import InputError, list_some, suggest
 
 Model = TypeVar("Model", bound=BaseModel)
-_MOST_FAULTS = 5
+_MAX_ERRORS = 5
+# Plain words for pydantic's types of error.
 _WANTED = {
     "model_type": "should be a table",
     "tuple_type": "should be a list",
@@ -34,13 +35,18 @@ class Strict(BaseModel):
 
 
 def one_of(allowed: str) -> WrapValidator:
-    """Annotate a union, so that a wrong value gets one message instead of one for each member."""
+    """Annotate a union, so that a wrong value gets one message instead of one for each member.
+
+    ``allowed`` completes the sentence "must be ...".
+    """
 
     def check(value: Any, validate: Callable[[Any], Any]) -> Any:
         try:
             return validate(value)
         except ValidationError:
-            raise ValueError(f"must be {allowed}; got {value!r}.{_near(value, allowed)}") from None
+            raise ValueError(
+                f"must be {allowed}; got {value!r}.{_suggest_choice(value, allowed)}"
+            ) from None
 
     return WrapValidator(check)
 
@@ -56,11 +62,11 @@ def validated(model_class: type[Model], document: Mapping[str, Any]) -> Model:
         for fault in faults:
             key = _key_of(fault, document)
             by_key.setdefault(key, _explain(model_class, key, fault))
-        raise InputError("\n".join(list(by_key.values())[:_MOST_FAULTS])) from None
+        raise InputError("\n".join(list(by_key.values())[:_MAX_ERRORS])) from None
 
 
 def _key_of(fault: Mapping[str, Any], document: Any) -> tuple[Any, ...]:
-    """Where in the document a fault lies. Pydantic also lists the members of unions there."""
+    """The path of keys to an error, without the members of unions that pydantic also lists."""
     key = []
     for step in fault["loc"]:
         is_item = isinstance(document, list | tuple) and isinstance(step, int)
@@ -81,24 +87,29 @@ def _explain(root: type[BaseModel], key: Sequence[Any], fault: Mapping[str, Any]
 
 
 def complaint(fault: Mapping[str, Any]) -> str:
-    """What is wrong with a value, in words that follow the name of its key or flag."""
+    """Describe one of pydantic's errors, in words that follow the name of the key or flag."""
     if fault["type"] == "value_error":
         return fault["msg"].removeprefix("Value error, ")
-    given, wanted = fault["input"], _WANTED.get(fault["type"], fault["msg"].removeprefix("Input "))
+    given = fault["input"]
+    wanted = _WANTED.get(fault["type"], fault["msg"].removeprefix("Input "))
     wanted = wanted.replace("less than or equal to", "at most")
     if isinstance(given, str) and fault["type"] in ("bool_type", "int_type", "float_type"):
         wanted += ", without quotes"
-    return f"{wanted}; got {given!r}.{_near(given, wanted)}"
+    return f"{wanted}; got {given!r}.{_suggest_choice(given, wanted)}"
 
 
-def _near(given: Any, wanted: str) -> str:
+def _suggest_choice(given: Any, wanted: str) -> str:
+    """Suggest the nearest of the choices that the text ``wanted`` has in single quotes."""
     return suggest(given, wanted.split("'")[1::2]) if isinstance(given, str) else ""
 
 
 def from_arguments(
     model: type[Model], values: Mapping[str, Any], names: Mapping[str, str] | None = None
 ) -> Model:
-    """Build ``model`` from arguments or flags. ``names`` has their spelling, where it differs."""
+    """Build ``model`` from arguments or flags, or raise an `InputError` for the first bad one.
+
+    ``names`` maps a field to the name that the user knows it by, where the two differ.
+    """
     plain = {k: v.item() if isinstance(v, np.generic) else v for k, v in values.items()}
     try:
         return model(**plain)
@@ -109,6 +120,7 @@ def from_arguments(
 
 
 def _advice(root: type[BaseModel], name: str) -> str:
+    """For an unknown key, name the table that it belongs in, a near spelling, or the valid keys."""
     table, _, leaf = name.rpartition(".")
     known = [key.rpartition(".") for key in dict.fromkeys(_keys(root))]
     if home := next((parent for parent, _, child in known if child == leaf), None):

@@ -28,8 +28,8 @@ Each pass, `Table.map` or `Table.reduce`, runs one task for each partition:
 Other sources
 -------------
 A workbook joins at step 3, as `workbooks.SheetStream` writes a sheet as CSV. `parquet.ParquetFile`
-has its own steps 3, 5 and 6, and so does a dataframe, in `frames.frame_table`. Step 7 is the same
-for every source. `formats` says how to add a file format.
+replaces steps 3, 5 and 6, and `frames.frame_table` replaces steps 1 to 6 for a dataframe. Step 7
+is the same for every source. `formats` says how to add a file format.
 """
 
 from .groups_file import read_groups

@@ -1,4 +1,4 @@
-"""Columns from pandas and Parquet in the few types of Arrow's that cells are read from."""
+"""Converting pandas and Parquet columns to the few Arrow types that `Cells` reads."""
 
 import json
 from contextlib import suppress
@@ -20,14 +20,15 @@ _BINARY = (
 
 
 def from_pandas(column: pd.Series) -> pa.Array:
+    """Convert a pandas column of any dtype to a `plain` Arrow array, with NaN as null."""
     if isinstance(column.dtype, pd.SparseDtype):
         column = column.sparse.to_dense()
     if isinstance(column.dtype, pd.IntervalDtype):
         column = column.astype("category")
     if isinstance(getattr(column.dtype, "categories", None), pd.IntervalIndex | pd.PeriodIndex):
-        column = column.cat.rename_categories(str)  # What pandas.cut makes.
+        column = column.cat.rename_categories(str)  # pandas.cut makes such categories.
     if column.dtype == object and _has_several_zones(column):
-        # Arrow would move them all to the first one's zone. As text they count as written.
+        # Arrow would convert all times to the first one's zone. As text they keep their clocks.
         column = column.map(str, na_action="ignore")
     try:
         array = pa.array(column, from_pandas=True)
@@ -44,7 +45,7 @@ def _has_several_zones(column: pd.Series) -> bool:
 
 
 def _of_mixed_objects(column: pd.Series) -> pa.Array:
-    """Such as one word among numbers. They are judged as a text file's cells are."""
+    """Convert objects of mixed types, such as one word among numbers, to floats or else to text."""
     if pd.api.types.infer_dtype(column) == "period":
         return pa.array(column.map(pd.Period.to_timestamp, na_action="ignore"), from_pandas=True)
     texts = column.map(_as_text, na_action="ignore")
@@ -60,9 +61,14 @@ def _as_text(value: Any) -> str:
 
 
 def plain(array: pa.Array | pa.ChunkedArray, field: pa.Field | None = None) -> pa.Array:
-    """One array, as pandas would show it. A ``field`` may name a type that Arrow has not loaded."""
+    """Combine chunks into one array, and replace extension and binary types by ordinary ones.
+
+    Periods become timestamps, and intervals, UUIDs and bytes become text. The metadata of ``field``
+    may name an extension type that Arrow has not loaded.
+    """
     if isinstance(array, pa.ChunkedArray):
-        if pa.types.is_dictionary(array.type):  # Each chunk's few categories add up to many.
+        if pa.types.is_dictionary(array.type):
+            # The categories of all chunks together may overflow a narrow type of index.
             array = array.cast(pa.dictionary(pa.int32(), array.type.value_type))
         array = array.combine_chunks()
     noted = (field and field.metadata) or {}
@@ -93,13 +99,14 @@ def plain(array: pa.Array | pa.ChunkedArray, field: pa.Field | None = None) -> p
 
 
 def _by_distinct_value(array: pa.Array, as_text: Any) -> pa.Array:
+    """Convert an array to text, calling ``as_text`` once for each distinct value."""
     encoded = array.dictionary_encode()
     texts = pa.array([*map(as_text, encoded.dictionary.to_pylist())], pa.large_string())
     return texts.take(encoded.indices)
 
 
 def _bytes_as_text(value: bytes) -> str:
-    """Older versions of Arrow hold a UUID as its 16 bytes."""
+    """Decode UTF-8. Otherwise 16 bytes are a UUID from an older Arrow, and others become hex."""
     try:
         return value.decode()
     except UnicodeDecodeError:

@@ -1,4 +1,4 @@
-"""One column of one partition, seen as numbers or as labels, whatever source it came from."""
+"""One column of one partition, seen as numbers, labels or dates, whatever its source."""
 
 import re
 import unicodedata
@@ -18,7 +18,7 @@ from ..core.labels import EXACT_INTEGERS, number_label, text_label
 from ..errors import InputError
 from .arrow_types import from_pandas
 from .dates import Order, date_fields, in_zone
-from .numerals import Numerals, bare_number, undressed
+from .numerals import Numerals, bare_number, split_units
 from .options import option
 
 NA_VALUES = ("NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null")
@@ -29,15 +29,18 @@ SPREADSHEET_ERRORS = (
     *("#¡DIV/0!", "#¡VALOR!", "#¡REF!", "#¡NUM!", "#N/D"),
 )
 BOOLEANS = {"False": 0.0, "True": 1.0}
-_CODE = "^0[0-9]"  # 007 is not 7.
-# A known label may be a number with up to this many decimals, the last of them zeros.
-_MOST_PADDED = 6
-# Or it may be a whole number that zeros in front fill to this many digits.
-_WIDEST_CODE = 12
-# As labels, whole numbers like the first stay as they are, and so does text unlike the second.
-_WHOLE, _UNTIDY = "^(0|-?[1-9][0-9]*)$", "[^ -~]|  |^(?i:true|false)$"
+_CODE = "^0[0-9]"  # A leading zero marks a code: 007 is not 7.
+# A number matches a known label that pads it with trailing zeros, up to this many decimals.
+_MAX_PADDED_DECIMALS = 6
+# A whole number matches a known label that pads it with leading zeros, up to this many digits.
+_MAX_CODE_DIGITS = 12
+# A number written like this is already a label.
+_WHOLE = "^(0|-?[1-9][0-9]*)$"
+# Text that does not match this is already a label.
+_UNTIDY = "[^ -~]|  |^(?i:true|false)$"
 _NUMERIC = pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_null
-_FLOAT, _TEXT = pa.float64(), (pa.string(), pa.large_string(), pa.string_view())
+_FLOAT = pa.float64()
+_TEXT = (pa.string(), pa.large_string(), pa.string_view())
 _PADDING = " \t\r\n\0\u00a0\u3000\ufeff"
 
 
@@ -49,17 +52,18 @@ class Spelling:
     na_values: tuple[str, ...] = ()
     date_format: str | None = None
     # Whether the user gave ``na_values``.
-    is_told: bool = False
+    na_values_given: bool = False
     # For a model from before format 3, whose labels spell every number in one way.
     labels_by_value: bool = False
 
     @cached_property
     def blanks(self) -> pa.Array:
+        """The texts that mean a missing value."""
         return pa.array(["", *SPREADSHEET_ERRORS, *self.na_values])
 
     @cached_property
     def markers(self) -> np.ndarray:
-        """The values of those of ``na_values`` that are numbers."""
+        """The numbers among ``na_values``, such as -999, as floats."""
         words = pa.array(self.na_values, pa.string())
         as_in_source = self.numerals.parse(words)[0]
         plain = Numerals().parse(words)[0]
@@ -71,20 +75,23 @@ _PLAIN = Spelling()
 
 
 def is_code(text: str) -> bool:
+    """Whether a text starts with a zero and another digit, as the code ``007`` does."""
     return re.match(_CODE, text) is not None
 
 
 def trim(text: pa.Array) -> pa.Array:
+    """Strip spaces, NUL characters and byte-order marks from both ends of each text."""
     return pc.utf8_trim(text.cast(pa.large_string()), _PADDING)
 
 
 def is_text(dtype: pa.DataType) -> bool:
+    """Whether an Arrow type is one of the string types."""
     return dtype in _TEXT
 
 
 @dataclass(frozen=True)
 class Fault:
-    """A sentence that points at a cell. Finding its line may be slow, so that waits for `str`."""
+    """A message about one cell. Finding the cell's line may be slow, so that waits for `str`."""
 
     column: str
     text: str
@@ -96,9 +103,31 @@ class Fault:
 
 
 class Cells:
-    """A column's cells. ``where`` turns a row's position into words that locate it.
+    """The cells of one column of one partition.
 
-    Text is held as codes into its distinct *entries*, so that each is parsed once.
+    Each cell is missing, a number, or a *word*, which is anything else. Text is held as codes into
+    its distinct *entries*, so that each distinct text is parsed once. Every mask and every array of
+    values or codes that the public methods return has shape (n_rows,).
+
+    Parameters
+    ----------
+    name
+        What messages call the column.
+    array
+        The column, of length n_rows.
+    spelling
+        How the source writes numbers and missing values.
+    where
+        Maps a row's position to an object whose `str` locates the row.
+    typed
+        Whether the source declares the column's type. A text file does not.
+
+    Attributes
+    ----------
+    categorical
+        Whether the source declares the column to be categorical.
+    temporal
+        Whether the column has an Arrow type of dates, times or durations.
     """
 
     def __init__(
@@ -109,28 +138,34 @@ class Cells:
         where: Callable[[int], object],
         typed: bool,
     ) -> None:
-        self.name, self._where, self._typed, self.spelling = name, where, typed, spelling
+        self.name = name
+        self.spelling = spelling
+        self._where = where
+        self._typed = typed
         self.categorical = typed and pa.types.is_dictionary(array.type)
         self._codes: np.ndarray | None = None
         self._dates: dict[Order, dict[str, np.ndarray]] = {}
         if is_text(array.type) or pa.types.is_dictionary(array.type):
             self._codes, array = self._encoded(array)
-        self.temporal, self._text = pa.types.is_temporal(array.type), is_text(array.type)
+        self.temporal = pa.types.is_temporal(array.type)
+        self._text = is_text(array.type)
         if self._text:
             array = trim(array)
             array = pc.if_else(pc.is_in(array, spelling.blanks), None, array)
-        self._entries = self._written = array
+        self._entries = array
+        self._written = array  # Messages quote these, even after the entries are transformed.
         self._values, self._words = self._parse()
         if spelling.markers.size:
             self._values = np.where(self._marked(spelling.markers), np.nan, self._values)
 
     @classmethod
     def of_vector(cls, name: str, values: np.ndarray) -> "Cells":
-        """A vector beside a table, read as the same column of a dataframe would be."""
+        """Read a 1-D array as the same column of a dataframe would be read."""
         column = pd.Series(values.astype(object) if values.dtype.kind in "ST" else values)
         return cls(name, from_pandas(column), _PLAIN, "row {}".format, typed=True)
 
     def _encoded(self, array: pa.Array) -> tuple[np.ndarray, pa.Array]:
+        """Each row's code, -1 where null, and the distinct entries."""
         try:
             encoded = array.dictionary_encode()
         except (pa.ArrowNotImplementedError, pa.ArrowInvalid):
@@ -144,35 +179,39 @@ class Cells:
         )
 
     def _parse(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each entry's value, and whether it is a word."""
-        entries, none = self._entries, np.zeros(len(self._entries), dtype=bool)
+        """Each entry's value as a float, and a mask of the entries that are words."""
+        entries = self._entries
+        no_words = np.zeros(len(entries), dtype=bool)
         numerals = self.spelling.numerals
         if entries.type == _FLOAT:
-            return entries.to_numpy(zero_copy_only=False), none
+            return entries.to_numpy(zero_copy_only=False), no_words
         if any(test(entries.type) for test in _NUMERIC):
-            return entries.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False), none
+            return entries.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False), no_words
         present = entries.is_valid().to_numpy(zero_copy_only=False)
         if not self._text:
             return np.full(len(entries), np.nan), present
         if (values := numerals.parse_plain(entries)) is not None:
-            return values, none
-        if (row := self._first(numerals.ambiguous(entries.fill_null("")))) is not None:
+            return values, no_words
+        if (row := self._first_row(numerals.ambiguous(entries.fill_null("")))) is not None:
             raise self.error(
                 row,
                 "and nothing shows whether that mark separates thousands or decimals. "
                 f"Name the decimal mark: {option('decimal', '.')} or {option('decimal', ',')}.",
             )
         values, parsed = numerals.parse(entries.fill_null(""))
-        words, spelt_nan = present & ~parsed, parsed & np.isnan(values)
-        # Among numbers, any spelling of NaN is missing. Among words it is one, such as the airport
-        # NAN, unless it is what a dataframe leaves when its numbers are made text.
+        words = present & ~parsed
+        spelt_nan = parsed & np.isnan(values)
+        # Among numbers, any spelling of NaN is missing. Among words it is a word, such as the
+        # airport code NAN, except for the spellings left by turning a dataframe's floats into text.
         if spelt_nan.any() and words.any():
-            is_usual = _matching(entries, "^(nan|NaN)$") & (not self.spelling.is_told)
-            words |= spelt_nan & ~is_usual
+            if self.spelling.na_values_given:
+                words |= spelt_nan
+            else:
+                words |= spelt_nan & ~_matching(entries, "^(nan|NaN)$")
         return values, words
 
     def _marked(self, markers: np.ndarray) -> np.ndarray:
-        """The entries that equal a marker of missing values, however either is spelt."""
+        """Mask of the entries that equal a numeric marker of missing values, however spelt."""
         if pa.types.is_floating(self._entries.type):  # The cell was rounded to its type.
             with np.errstate(over="ignore"):
                 markers = markers.astype(self._entries.type.to_pandas_dtype())
@@ -180,21 +219,26 @@ class Cells:
         return marked & ~_matching(self._entries, _CODE) if self._text else marked
 
     def _by_row(self, of_entries: np.ndarray, if_missing: Any) -> np.ndarray:
+        """Expand an array with one item for each entry to one item for each row."""
         if self._codes is None:
             return of_entries
         if not if_missing and not of_entries.any():
             return np.zeros(len(self._codes), of_entries.dtype)
-        return np.append(of_entries, if_missing).take(self._codes)  # The code -1 finds the last.
+        # The code of a missing cell is -1, which takes the appended value.
+        return np.append(of_entries, if_missing).take(self._codes)
 
-    def _first(self, of_entries: np.ndarray) -> int | None:
+    def _first_row(self, of_entries: np.ndarray) -> int | None:
+        """The first row whose entry is in the mask, or ``None``."""
         rows = self._by_row(of_entries, False)
         return int(rows.argmax()) if rows.any() else None
 
     def fault(self, row: int, problem: str) -> Fault:
+        """A message that quotes and locates the cell in ``row``, and ends with ``problem``."""
         entry = self._written[row if self._codes is None else self._codes[row]]
         return Fault(self.name, str(entry)[:60], self._where(row), problem)
 
     def error(self, row: int, problem: str) -> InputError:
+        """The message of `fault` as an exception, for the caller to raise."""
         return InputError(str(self.fault(row, problem)))
 
     @cached_property
@@ -209,15 +253,20 @@ class Cells:
 
     @cached_property
     def missing(self) -> np.ndarray:
+        """Mask of the cells that are blank, null, NaN or a marker of a missing value."""
         return self._by_row(np.isnan(self._values) & ~self._words, True)
 
     @cached_property
     def quantities(self) -> "tuple[Cells, dict[str, int]] | None":
-        """The cells without their units, and each unit's first row, if the first word has one."""
-        row = self._first(self._words) if self._text else None
+        """Split cells such as ``12 kg`` or ``$3`` into numbers and units.
+
+        Returns the cells without their units, and a mapping from each unit to the first row that
+        has it. Returns ``None`` if there is no word, or if the first word is not a quantity.
+        """
+        row = self._first_row(self._words) if self._text else None
         if row is None or not bare_number(self.fault(row, "").text):
             return None
-        numbers, units = undressed(self._entries)
+        numbers, units = split_units(self._entries)
         bare = self._with_entries(numbers)
         codes = pc.if_else(bare._words, None, units).dictionary_encode()  # noqa: SLF001
         by_row = self._by_row(codes.indices.fill_null(-1).to_numpy() + 1, 0)
@@ -226,11 +275,12 @@ class Cells:
         return bare, {names[k]: int(row) for k, row in zip(found, firsts, strict=True) if k}
 
     def _with_entries(self, entries: pa.Array) -> "Cells":
-        other = self._changed(_entries=entries)
+        other = self._copy_with(_entries=entries)
         other._values, other._words = other._parse()  # noqa: SLF001
         return other
 
-    def _changed(self, **attributes: Any) -> "Cells":
+    def _copy_with(self, **attributes: Any) -> "Cells":
+        """A shallow copy with some attributes replaced, and with its caches cleared."""
         other = copy(self)
         for name in ("values", "words", "missing", "quantities", "labels", "_distinct"):
             vars(other).pop(name, None)
@@ -238,34 +288,43 @@ class Cells:
         return other
 
     def blanked(self, rows: np.ndarray) -> "Cells":
-        """With the cells of the masked rows missing."""
+        """A copy in which the cells in the mask ``rows`` are missing."""
         if self._codes is not None:
-            return self._changed(_codes=np.where(rows, -1, self._codes))
+            return self._copy_with(_codes=np.where(rows, -1, self._codes))
         entries = self._entries.take(pa.array(np.arange(len(rows)), mask=rows))
         values = np.where(rows, np.nan, self._values)
-        return self._changed(_entries=entries, _values=values, _words=self._words & ~rows)
+        return self._copy_with(_entries=entries, _values=values, _words=self._words & ~rows)
 
     def as_decimals(self) -> "Cells":
-        """Short floats as the decimals that they stand for. A float32 0.7 lies below 0.7."""
+        """A copy with float16 or float32 values replaced by the decimals that they print as.
+
+        A float32 0.7 lies below the float64 0.7, so the two would compare as different.
+        """
         if self._entries.type not in (pa.float16(), pa.float32()):
             return self
         short = self._entries.to_numpy(zero_copy_only=False)
         distinct, places = np.unique(short, return_inverse=True)
         decimals = distinct.astype(str).astype(np.float64)[places]
-        return self._changed(_values=np.where(np.isnan(self._values), np.nan, decimals))
+        return self._copy_with(_values=np.where(np.isnan(self._values), np.nan, decimals))
 
     def in_zone(self, zone: str) -> "Cells":
-        """With the times that name their zone or offset as a clock in ``zone`` shows them."""
-        return self._changed(_entries=in_zone(self._entries, zone))
+        """A copy with the times that state a zone or offset converted to the time zone ``zone``."""
+        return self._copy_with(_entries=in_zone(self._entries, zone))
 
     def distinct_entries(self) -> pa.Array:
-        """The texts that some cell holds. Of any other column, an array that shows its type."""
+        """The distinct texts that are not missing.
+
+        For a column that is not text, this is an empty array of the column's type.
+        """
         if not self._text or self._codes is None:
             return self._entries[:0]
         return self._entries.take(np.unique(self._codes[~self.missing]))
 
     def dates(self, order: Order) -> dict[str, np.ndarray]:
-        """Each cell's year, month, weekday and hour; NaN where it has none."""
+        """Each cell's year, month, weekday and hour, by name; NaN where a cell has none.
+
+        ``order`` says whether the day or the month comes first in a date such as 01/02/2024.
+        """
         if order not in self._dates:
             fields = date_fields(self._entries, order, self.spelling.date_format)
             self._dates[order] = {
@@ -274,20 +333,22 @@ class Cells:
         return self._dates[order]
 
     def holding(self, array: pa.Array) -> "Cells":
-        """Other values for the same rows."""
+        """Cells with the values of ``array``, and with this column's name and row locations."""
         return Cells(self.name, array, _PLAIN, self._where, typed=True)
 
     def first_word(self) -> Fault | None:
-        row = self._first(self._words)
+        """A message about the first cell that is neither a number nor missing, if there is one."""
+        row = self._first_row(self._words)
         return None if row is None else self.fault(row, "which is not a number.")
 
     @property
     def are_stored_as_text(self) -> bool:
-        """Whether the source declares them to be text, as a text file does not."""
+        """Whether the source declares the column to be text. A text file declares no types."""
         return self._typed and self._text
 
     @property
     def are_float32(self) -> bool:
+        """Whether the source stores the column in single precision."""
         return bool(self._entries.type == pa.float32())
 
     @property
@@ -296,7 +357,7 @@ class Cells:
         if not self.are_stored_as_text:
             return False
         fractions = np.isinf(self._values) | (self._values > np.floor(self._values))
-        return self._first(self._words | fractions) is None
+        return self._first_row(self._words | fractions) is None
 
     @property
     def are_boolean(self) -> bool:
@@ -305,15 +366,23 @@ class Cells:
         return bool(only_words and set(self.labels[1]) <= {*BOOLEANS, ""})
 
     def bad_number(self, *, signed: bool = True) -> Fault | None:
-        """The first number that is infinite, or negative unless ``signed``."""
-        if (row := self._first(np.isinf(self._values))) is not None:
+        """A message about the first number that is infinite, or negative unless ``signed``."""
+        if (row := self._first_row(np.isinf(self._values))) is not None:
             return self.fault(row, "but numbers must be finite.")
-        if not signed and (row := self._first(self._values < 0)) is not None:
+        if not signed and (row := self._first_row(self._values < 0)) is not None:
             return self.fault(row, "but weights cannot be negative.")
         return None
 
     def numbers(self, *, boolean: bool = False, signed: bool = True) -> np.ndarray:
-        """The cells as finite numbers or NaN for missing; anything else is an error."""
+        """The cells as finite float64 values, NaN where missing. Any other cell is an `InputError`.
+
+        Parameters
+        ----------
+        boolean
+            Require true, false, 1 or 0, and return 1.0 or 0.0.
+        signed
+            Allow negative numbers.
+        """
         values, words = self.values, self.words
         if boolean and words.any():
             codes, labels = self.labels
@@ -331,7 +400,10 @@ class Cells:
 
     @cached_property
     def labels(self) -> tuple[np.ndarray, list[str]]:
-        """Each cell's code, -1 where missing, and labels for the codes, which may repeat."""
+        """The column as a factor: each cell's code, -1 where missing, and each code's label.
+
+        Two codes may have the same label, as the texts ``2`` and ``2.0`` of a CSV file do.
+        """
         codes, texts, values = self._distinct
         labels = texts.to_pylist()
         irregular = (~np.isnan(values) & ~_matching(texts, _WHOLE)) | _matching(texts, _UNTIDY)
@@ -340,11 +412,10 @@ class Cells:
         return np.where(self.missing, -1, codes) if self.missing.any() else codes, labels
 
     def _label(self, text: str, value: float) -> str:
-        if self.temporal:  # The same moment in any unit, and a date with or without its midnight.
+        if self.temporal:  # A moment has one label in any unit, and midnight is left out.
             return re.sub(r"( 00:00:00(\.0+)?$)|\.0+(?![0-9])", "", text)
-        if (
-            text.isdecimal() and not self.are_stored_as_text
-        ):  # An East Asian keyboard's wide digits.
+        if text.isdecimal() and not self.are_stored_as_text:
+            # East Asian keyboards write full-width digits.
             text = unicodedata.normalize("NFKC", text)
         if self.are_stored_as_text or is_code(text) or not abs(value) < EXACT_INTEGERS:
             return text_label(text)
@@ -353,12 +424,14 @@ class Cells:
     def labels_among(
         self, known: Container[str], are_numbers: bool = False
     ) -> tuple[np.ndarray, list[str]]:
-        """As `labels`, but spelt as a model knows them, if it learned them from another source.
+        """Like `labels`, but with each label spelt as in ``known``, where possible.
 
-        A number is also known with more or fewer last zeros. Text is not, unless the known labels
-        ``are_numbers``.
+        A model may have been fitted to another kind of source, which spells numbers differently. So
+        a number also matches a known label with more or fewer trailing zeros. A column that is
+        declared as text does not, unless ``are_numbers`` says that the known labels are numbers.
         """
-        (codes, labels), (_, texts, values) = self.labels, self._distinct
+        codes, labels = self.labels
+        _, texts, values = self._distinct
         matched = []
         for label, text, value in zip(labels, texts.to_pylist(), values.tolist(), strict=True):
             if label != text or label not in known:
@@ -369,19 +442,20 @@ class Cells:
         return codes, matched
 
     def _other_spellings(self, text: str, value: float, by_value: bool) -> Iterator[str]:
+        """The labels that another source might have given to the same number."""
         if is_code(text) or not abs(value) < EXACT_INTEGERS:
             return
         if self.are_stored_as_text and not (by_value or self.spelling.labels_by_value):
             yield Numerals().label(text, value)  # The label of the same text in a text file.
             return
         yield number_label(value)
-        padded = (f"{value:.{decimals}f}" for decimals in range(1, _MOST_PADDED + 1))
+        padded = (f"{value:.{decimals}f}" for decimals in range(1, _MAX_PADDED_DECIMALS + 1))
         yield from (spelt for spelt in padded if float(spelt) == value)
         if self.are_float32 and self.spelling.labels_by_value:
             yield number_label(float(np.float32(value)))
         if not self._text and value.is_integer():  # Codes, as pandas.read_csv leaves them.
             yield f"{value:+.0f}"
-            yield from (f"{value:0{width}.0f}" for width in range(2, _WIDEST_CODE + 1))
+            yield from (f"{value:0{width}.0f}" for width in range(2, _MAX_CODE_DIGITS + 1))
 
     @cached_property
     def _distinct(self) -> tuple[np.ndarray, pa.Array, np.ndarray]:
@@ -398,4 +472,5 @@ class Cells:
 
 
 def _matching(text: pa.Array, pattern: str) -> np.ndarray:
+    """Mask of the texts in which a regular expression finds a match."""
     return pc.match_substring_regex(text.fill_null(""), pattern).to_numpy(zero_copy_only=False)

@@ -15,8 +15,10 @@ FIELDS = ("year", "month", "weekday", "hour")
 
 _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
 _NAME = rf"(?P<name>{'|'.join(_MONTHS)})[a-z]*\.?"
-_YEAR, _DAY = r"(?P<year>\d{4}|\d\d)", r"(?P<day>\d\d?)(?:st|nd|rd|th|\.)?"
-_MINUTES, _ZONE_NAME = r":\d\d(?::\d\d(?:[.,]\d+)?)?", "z|utc|[a-z]{2,3}t"
+_YEAR = r"(?P<year>\d{4}|\d\d)"
+_DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th|\.)?"
+_MINUTES = r":\d\d(?::\d\d(?:[.,]\d+)?)?"
+_ZONE_NAME = "z|utc|[a-z]{2,3}t"
 _OFFSET = r"[-+]\d\d(?::?\d\d)?"
 _CLOCK = rf"(?P<hour>\d\d?){_MINUTES} ?(?P<half>[ap]m)? ?(?:{_ZONE_NAME})? ?(?:{_OFFSET})?"
 # A time of day, and then any name of a zone, or an offset.
@@ -43,22 +45,39 @@ _LAST_SHORT_YEAR = 68
 
 
 def looks_like_date(text: str) -> bool:
+    """Whether a text has one of the known forms of a date or time, and is not just digits."""
     return not text.isdigit() and _DATE.match(text) is not None
 
 
 def example_format(text: str, order: Order) -> str:
-    """The format of the date in a text such as ``01/02/2024``."""
+    """The ``strptime`` format of a text such as ``01/02/2024``, if read in the given order."""
     mark = next(char for char in text if char in "-/.")
     year = "%Y" if re.search(r"\d{4}", text) else "%y"
     return mark.join(["%d", "%m", year] if order == "day" else ["%m", "%d", year])
 
 
 def order_of(date_format: str) -> Order:
+    """Whether the day or the month comes first in a ``strptime`` format."""
     return "day" if date_format.find("%d") < date_format.find("%m") else "month"
 
 
 def date_fields(entries: pa.Array, order: Order, date_format: str | None) -> dict[str, np.ndarray]:
-    """Each of `FIELDS` by the clock as written; NaN where an entry has none. Monday is 1."""
+    """Take dates and times apart, by the clock as written, without converting zones.
+
+    Parameters
+    ----------
+    entries
+        Texts, dates, times or timestamps, of length n.
+    order
+        Whether the day or the month comes first, unless ``date_format`` shows it.
+    date_format
+        The user's ``strptime`` format. A text that does not fit it is read by the known forms.
+
+    Returns
+    -------
+    dict
+        For each of `FIELDS`, floats of shape (n,), NaN where an entry has none. Monday is 1.
+    """
     if pa.types.is_temporal(entries.type) and not pa.types.is_duration(entries.type):
         return _of_typed(entries)
     text = entries.cast(pa.large_string()).fill_null("")
@@ -71,15 +90,18 @@ def date_fields(entries: pa.Array, order: Order, date_format: str | None) -> dic
 
 
 def _of_format(text: pa.Array, date_format: str) -> dict[str, np.ndarray]:
-    # A zone would move the clock, so it is cut out of the format, and of the text or off its end.
+    """The fields of texts in a ``strptime`` format."""
+    # Parsing a zone would move the clock, so the zone is removed from the format. In the text, a
+    # zone at the end is left unmatched, and one elsewhere is removed.
     bare = re.sub(" ?%[zZ]", "", date_format)
     ends_in_zone = bare != date_format and date_format.startswith(bare)
     if bare != date_format and not ends_in_zone:
         text = pc.replace_substring_regex(text, _ZONED, r"\1\3")
     has = {name: re.search(f"%[{codes}]", bare) is not None for name, codes in _CODES_OF.items()}
     texts = text.to_pandas()
-    if not has["year"]:  # In a leap year, 29 February exists.
-        bare, texts = f"%Y {bare}", "2000 " + texts
+    if not has["year"]:  # Assume a leap year, so that 29 February exists.
+        bare = f"%Y {bare}"
+        texts = "2000 " + texts
     moments = pd.to_datetime(texts, format=bare, exact=not ends_in_zone, errors="coerce")
     fields = _of_typed(pa.array(moments))
     has["weekday"] = has["year"] and has["month"] and has["day"]
@@ -87,7 +109,7 @@ def _of_format(text: pa.Array, date_format: str) -> dict[str, np.ndarray]:
 
 
 def zones_of(entries: pa.Array) -> frozenset[str]:
-    """The zone of a type of timestamps, or the zones and offsets that some texts name."""
+    """The time zone of an array of timestamps, or the zones and offsets that texts name."""
     if pa.types.is_timestamp(entries.type):
         names = [entries.type.tz] if entries.type.tz else []
     elif entries.type in (pa.string(), pa.large_string()):
@@ -104,7 +126,7 @@ def _zone_name(written: str) -> str:
 
 
 def in_zone(entries: pa.Array, zone: str) -> pa.Array:
-    """Timestamps with a zone, and ISO texts with an offset, as a clock in ``zone`` shows them."""
+    """Convert timestamps with a zone, and ISO texts with an offset, to ``zone``. Keep the rest."""
     if pa.types.is_timestamp(entries.type) and entries.type.tz:
         return entries.cast(pa.timestamp(entries.type.unit, zone))
     if not zones_of(entries):
@@ -118,6 +140,7 @@ def in_zone(entries: pa.Array, zone: str) -> pa.Array:
 
 
 def _of_typed(entries: pa.Array) -> dict[str, np.ndarray]:
+    """The fields of Arrow dates, times or timestamps."""
     found = {}
     if not pa.types.is_time(entries.type):
         weekday = pc.day_of_week(entries, count_from_zero=False)
@@ -134,6 +157,7 @@ def _floats(values: pa.Array | None, size: int) -> np.ndarray:
 
 
 def _of_text(text: pa.Array, order: Order) -> dict[str, np.ndarray]:
+    """The fields of lower-case texts, each read by the first of `_FORMS` that matches it."""
     fields = {name: np.full(len(text), np.nan) for name in FIELDS}
     pending = np.arange(len(text))
     for form in _FORMS:
@@ -149,6 +173,8 @@ def _of_text(text: pa.Array, order: Order) -> dict[str, np.ndarray]:
 
 
 def _of_parts(parts: dict[str, pa.Array], size: int, order: Order) -> dict[str, np.ndarray]:
+    """The fields from the named groups that one of `_FORMS` captured in ``size`` texts."""
+
     def number(name: str) -> np.ndarray:
         digits = parts.get(name)
         return _floats(digits and pc.if_else(pc.equal(digits, ""), None, digits), size)
@@ -167,7 +193,8 @@ def _of_parts(parts: dict[str, pa.Array], size: int, order: Order) -> dict[str, 
     year = np.where(year < 100, year + np.where(year > _LAST_SHORT_YEAR, 1900, 2000), year)
     months = (12 * (year - 1970) + month - 1).astype(np.int64).astype("M8[M]")
     days = months.astype("M8[D]") + np.nan_to_num(day - 1).astype(np.int64)
-    real = (month >= 1) & (month <= 12) & (days.astype("M8[M]") == months)
-    weekday = (days.astype(np.int64) + 3) % 7 + 1 + 0 * day  # 1970 began on a Thursday.
+    is_valid = (month >= 1) & (month <= 12) & (days.astype("M8[M]") == months)
+    weekday = (days.astype(np.int64) + 3) % 7 + 1  # 1970 began on a Thursday.
+    weekday = np.where(np.isnan(day), np.nan, weekday)
     fields = zip(FIELDS, (year, month, weekday, hour), strict=True)
-    return {name: np.where(real, values, np.nan) for name, values in fields}
+    return {name: np.where(is_valid, values, np.nan) for name, values in fields}

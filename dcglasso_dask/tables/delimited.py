@@ -1,4 +1,4 @@
-"""Text files and workbooks as partitions."""
+"""Delimited text files, such as CSV and TSV, as partitions that Arrow parses."""
 
 from __future__ import annotations
 
@@ -67,18 +67,21 @@ class DelimitedFile(Reader):
         return self.dialect.markers
 
     def split(self, scratch: str, carefully: bool) -> list[TextPartition]:
-        """Cut the file at any line ends, or else find its rows in a pass from its start."""
+        """Cut the file at byte offsets if allowed and possible, or else scan it for rows."""
         if not carefully and (body := self.stream.body(self.dialect.header_end)):
             cuts = pairwise([*body[:: text_stream.BLOCK_BYTES], body.stop])
             return [
-                TextPartition(self.stream, self.dialect, start, stop, None, rough=True)
+                TextPartition(self.stream, self.dialect, start, stop, None, unscanned=True)
                 for start, stop in cuts
             ]
-        return _in_some_encoding(self.stream, partial(_split, self.dialect, scratch))[1]
+        return _in_some_encoding(self.stream, partial(_scan_for_rows, self.dialect, scratch))[1]
 
 
 def _in_some_encoding(stream: TextStream, read: Callable[[TextStream], T]) -> tuple[TextStream, T]:
-    """Read a stream, and again in a Windows code page if it turns out not to be UTF-8."""
+    """Call ``read`` on a stream, and again in a Windows code page if it is not UTF-8.
+
+    Returns the stream in the encoding that worked, and the result of ``read``.
+    """
     try:
         return stream, read(stream)
     except Undecodable as error:
@@ -87,7 +90,8 @@ def _in_some_encoding(stream: TextStream, read: Callable[[TextStream], T]) -> tu
         return _in_some_encoding(replace(stream, encoding=error.guess), read)
 
 
-def _split(dialect: Dialect, scratch: str, stream: TextStream) -> list[TextPartition]:
+def _scan_for_rows(dialect: Dialect, scratch: str, stream: TextStream) -> list[TextPartition]:
+    """Read a stream from its start, and make a partition of each block of whole rows."""
     partitions: list[TextPartition] = []
     for start, data in stream.blocks(dialect.delimiter, dialect.header_end):
         # Without copies, each task would unpack all that precedes its block: quadratic time.
@@ -99,10 +103,11 @@ def _split(dialect: Dialect, scratch: str, stream: TextStream) -> list[TextParti
 
 @dataclass(frozen=True)
 class TextPartition(Partition):
-    """The rows between two offsets of a stream.
+    """The rows between two byte offsets of a stream. ``copy`` is the path of their scratch copy.
 
-    If ``rough``, they are the lines that begin there. That is so unless a quoted cell holds the
-    last line's end, or the text is not UTF-8, and either raises `BadCut`.
+    If ``unscanned``, the offsets are arbitrary, and the partition holds the lines that begin
+    between them. Those lines are whole rows unless a quoted cell spans the last line end, or the
+    text is not UTF-8. In either case `read` raises `BadCut`.
     """
 
     stream: TextStream
@@ -110,23 +115,26 @@ class TextPartition(Partition):
     start: int
     stop: int
     copy: str | None
-    rough: bool = False
+    unscanned: bool = False
 
     def read(self, wanted: Wanted) -> Batch:
-        data, delimiter = self._bytes(), self.dialect.delimiter
-        mark, quoted = delimiter.encode(), b'"' in data
+        data = self._bytes()
+        delimiter = self.dialect.delimiter
+        mark = delimiter.encode()
+        quoted = b'"' in data
         if quoted and mark + b' "' in data:  # Arrow sees no quoting after a space.
             data = re.sub(rb"(?<![^%b\r\n]) ?(%b)" % (re.escape(mark), QUOTED), rb"\1", data)
-        if (table := self._typed(data, wanted)) is None:
-            table = self._as_text(data)
-        if self.rough and quoted:
+        if (table := self._parse_typed(data, wanted)) is None:
+            table = self._parse_as_text(data)
+        if self.unscanned and quoted:
             # With as many rows as lines, only the last line can leave a quotation open.
-            plain = len(table) == data.count(b"\n")
-            tail = data[data.rfind(b"\n", 0, -1) + 1 if plain else 0 :] + b"\n"
+            one_line_each = len(table) == data.count(b"\n")
+            tail_start = data.rfind(b"\n", 0, -1) + 1 if one_line_each else 0
+            tail = data[tail_start:] + b"\n"
             if last_row_end(tail, delimiter) < len(tail):
                 raise BadCut
         arrays = {name: table[column].combine_chunks() for name, column in wanted.columns.items()}
-        return Batch(arrays, len(table), partial(_Place, self), self.dialect.spelling)
+        return Batch(arrays, len(table), partial(_RowLocation, self), self.dialect.spelling)
 
     def encoding_warning(self) -> str | None:
         stream = self.stream
@@ -142,7 +150,7 @@ class TextPartition(Partition):
     def _offsets(self) -> tuple[int, int]:
         return (
             self.stream.whole_lines(self.start, self.stop)
-            if self.rough
+            if self.unscanned
             else (self.start, self.stop)
         )
 
@@ -170,32 +178,37 @@ class TextPartition(Partition):
             csv.ConvertOptions(column_types=types, include_columns=list(types), **conversion),
         )
 
-    def _typed(self, data: bytes, wanted: Wanted) -> pa.Table | None:
-        """Numbers as floats and the rest as codes, if the rows are as the file's first ones."""
+    def _parse_typed(self, data: bytes, wanted: Wanted) -> pa.Table | None:
+        """The fast path: parse only the wanted columns, numbers as floats and the rest as codes.
+
+        Returns ``None`` if the rows do not fit the types of the file's first rows, or may be blank.
+        """
         spelling = self.dialect.spelling
-        numeric = self.dialect.numeric if "." not in spelling.numerals.doubtful else ()
+        numeric = self.dialect.numeric if "." not in spelling.numerals.ambiguous_marks else ()
         types = {
             column: pa.float64() if name in wanted.numeric and column in numeric else _CODED_TEXT
             for name, column in wanted.columns.items()
         }
-        told = wanted.options.na_values
-        missing = ["", *SPREADSHEET_ERRORS, *(spelling.na_values if told is None else told)]
+        given = wanted.options.na_values
+        missing = ["", *SPREADSHEET_ERRORS, *(spelling.na_values if given is None else given)]
         with suppress(pa.ArrowInvalid):
             table = self._parse(
                 data, types, null_values=missing, decimal_point=spelling.numerals.decimal
             )
-            # Whether a row is blank, and so no row, takes all its cells to tell.
+            # A blank row is dropped, but only all of its cells can show that it is blank.
             return table if types and not _blank_rows(table) else None
         return None
 
-    def _as_text(self, data: bytes) -> pa.Table:
+    def _parse_as_text(self, data: bytes) -> pa.Table:
+        """The slow path: parse every column as text, drop blank rows, and report a ragged row."""
         names = self.dialect.columns
         try:
             table = self._parse(data, dict.fromkeys(names, pa.string()))
         except pa.ArrowInvalid as error:
-            if self.rough:
+            if self.unscanned:
                 raise BadCut from None
-            name, line = self.stream.file.name, self.stream.line_at(self.start)
+            name = self.stream.file.name
+            line = self.stream.line_at(self.start)
             for row in records(data.decode(errors="replace"), self.dialect.delimiter):
                 if len(row.cells) != len(names):
                     raise ragged_error(
@@ -206,14 +219,18 @@ class TextPartition(Partition):
         return table.filter(pc.invert(blank)) if blank else table
 
     def describe(self, row: int) -> str:
+        """Locate a row of this partition for a message, as in ``line 7 of a.csv``."""
         rows = records(self._bytes().decode(errors="replace"), self.dialect.delimiter)
-        record, first = next(islice(rows, row, None), None), self.stream.line_at(self._offsets()[0])
+        record = next(islice(rows, row, None), None)
+        first = self.stream.line_at(self._offsets()[0])
         line = first + record.line - 1 if record else f"{first + row} or later"
         return f"{self.stream.line_noun} {line} of {self.stream.file.name}"
 
 
 @dataclass(frozen=True)
-class _Place:
+class _RowLocation:
+    """A row's location, which is looked up only if a message needs it."""
+
     partition: TextPartition
     row: int
 

@@ -20,9 +20,11 @@ from .options import ReadOptions, option
 
 _DELIMITERS = "\t;|,"  # On a tie the comma loses, as it also occurs inside numbers and names.
 _SAMPLE_ROWS = 100
-# Of a wide file, fewer rows show which columns are numbers.
-_SAMPLE_CELLS, _LEAST_ROWS = 20_000, 6
-_ALONE = r'{0}(?<![^\n,;\t|" ]{0})(?![^\r\n,;\t|"])'
+# In a wide file, the sample is cut to about this many cells, but keeps a minimum of rows.
+_SAMPLE_CELLS = 20_000
+_MIN_ROWS = 6
+# A template for a pattern that finds a word which fills a whole cell.
+_WHOLE_CELL = r'{0}(?<![^\n,;\t|" ]{0})(?![^\r\n,;\t|"])'
 _UNIT = re.compile(r"[^?*#]{1,24}")
 # What a row of units has above text or dates.
 _NOTE = re.compile(r"[(\[].*[)\]]|units?|text|date|[ymdhs\W]{8,}|utc", re.IGNORECASE)
@@ -46,7 +48,7 @@ class Dialect:
     spelling: Spelling
     # The columns that hold no words in the first rows.
     numeric: frozenset[str]
-    # Those of the usual marks of a missing value that the file's start has.
+    # The usual words for a missing value, such as NA, that occur in the file's start.
     markers: tuple[str, ...]
 
 
@@ -67,10 +69,18 @@ def records(text: str, delimiter: str) -> Iterator[Record]:
 def detect_dialect(
     text: str, name: str, options: ReadOptions, usual: ReadOptions, known: Sequence[str]
 ) -> Dialect:
-    """Work out a file's dialect from its start.
+    """Detect a file's delimiter, header, row of units and decimal mark.
 
-    ``usual`` settles what the file leaves open. A row with the ``known`` names is the header.
+    Parameters
+    ----------
+    text
+        The start of the file, in whole lines.
+    name
+        What messages call the file.
+    options, usual, known
+        As in `formats.inspect_file`.
     """
+    # Excel lets a first line such as sep=; name the delimiter.
     hint = re.match(r'"?sep=(.)"?[,;\t]*[\r\n]', text, flags=re.IGNORECASE)
     first_line = options.header_row or (2 if hint else 1)
 
@@ -81,7 +91,7 @@ def detect_dialect(
 
     delimiter = options.delimiter or (hint and hint[1])
     candidates = [mark for mark in (usual.delimiter or "") + _DELIMITERS if mark in text + ","]
-    delimiter = delimiter or max(candidates, key=lambda mark: _fit(sample(mark), mark))
+    delimiter = delimiter or max(candidates, key=lambda mark: _delimiter_score(sample(mark), mark))
     rows = sample(delimiter)
     if not rows:
         where = f" from line {first_line} on" if options.header_row else ""
@@ -89,30 +99,38 @@ def detect_dialect(
     header = _given_header(rows, name, options, usual, known)
     header = header or (rows[0] if options.header_row else _find_header(rows, name, known))
     body = [row for row in rows if row.line > header.last_line]
-    columns = column_names(_fit_header(header, body, name), f"{name} (line {header.line})")
+    columns = column_names(_pad_header(header, body, name), f"{name} (line {header.line})")
     _warn_of_unnamed(header, body, name)
 
     blank = {"", *SPREADSHEET_ERRORS, *(options.na_values or NA_VALUES)}
-    body, header_end = body[: max(_SAMPLE_CELLS // len(columns), _LEAST_ROWS)], header.last_line
-    if body[1:] and _are_units(body[0].cells, _by_column(body[1:]), blank):
+    body = body[: max(_SAMPLE_CELLS // len(columns), _MIN_ROWS)]
+    header_end = header.last_line
+    if len(body) > 1 and _are_units(body[0].cells, _by_column(body[1:]), blank):
         message = f"Line {body[0].line} of {name} is taken for a row of units, and left out."
         warnings.warn(message, DataWarning, stacklevel=2)
-        body, header_end = body[1:], body[0].last_line
+        header_end = body[0].last_line
+        body = body[1:]
 
     cells = (row.cells for row in records(text, delimiter) if row.line > header_end)
     spelling = Spelling(detect_numerals(cells, delimiter, options, usual), NA_VALUES)
     by_name = zip(columns, _by_column(body), strict=False)
     numeric = frozenset(name for name, texts in by_name if all(map(looks_numeric, texts - blank)))
-    markers = [word for word in NA_VALUES if word in text and re.search(_ALONE.format(word), text)]
+    markers = [
+        word for word in NA_VALUES if word in text and re.search(_WHOLE_CELL.format(word), text)
+    ]
     return Dialect(delimiter, columns, header_end, spelling, numeric, tuple(markers))
 
 
 def _by_column(rows: Sequence[Record]) -> list[set[str]]:
+    """The set of texts in each column."""
     return [set(column) for column in zip(*(row.cells for row in rows), strict=False)]
 
 
 def _are_units(cells: Sequence[str], below: Sequence[set[str]], blank: set[str]) -> bool:
-    """Whether a row has a unit above some numbers, and nothing that its columns hold elsewhere."""
+    """Whether a row holds units: at least one above numbers, and nothing that looks like data.
+
+    ``below`` holds the texts of each column under the row, and ``blank`` the missing values.
+    """
     found = False
     for cell, others in zip(cells, below, strict=False):
         if cell in blank:
@@ -140,7 +158,8 @@ def _given_header(
     known: Sequence[str],
 ) -> Record | None:
     """The user's names for the columns, as a header that ends where the data begins."""
-    width, names = _usual_width(rows)[0], options.columns
+    width, _ = _modal_width(rows)
+    names = options.columns
     if not names and usual.columns and not _row_with(known, rows):
         # New rows may lack the target, and whatever else the model does not need.
         fitting = (candidate for candidate in (usual.columns, known) if len(candidate) == width)
@@ -155,39 +174,46 @@ def _given_header(
         )
     if header := rows[0] if options.header_row else _row_with(names, rows):
         return Record(header.line, header.last_line, list(names))
-    # Only a line of one cell can be told for a title.
+    # Without a header, only a line of one cell can be recognised as a title and skipped.
     first = next(row for row in rows if len(row.cells) > 1 or row is first)
     return Record(first.line, first.line - 1, list(names))
 
 
 def _row_with(names: Sequence[str], rows: Sequence[Record]) -> Record | None:
+    """The first row that holds all the names, in any letter case."""
     wanted = {name.casefold() for name in names}
     holders = (row for row in rows if wanted <= {tidy(cell).casefold() for cell in row.cells})
     return next(holders, None) if wanted else None
 
 
-def _usual_width(rows: Sequence[Record]) -> tuple[int, int]:
+def _modal_width(rows: Sequence[Record]) -> tuple[int, int]:
     """The commonest number of cells in a row, the larger on a tie, and how many rows have it."""
     widths = Counter(len(row.cells) for row in rows)
     return max(widths.items(), key=lambda item: item[::-1], default=(0, 0))
 
 
-def _fit(rows: Sequence[Record], delimiter: str) -> float:
-    """How well a delimiter cuts the rows: the number that come out equally wide."""
-    width, count = _usual_width(rows)
+def _delimiter_score(rows: Sequence[Record], delimiter: str) -> float:
+    """How well a delimiter cuts the rows: the number of rows that come out equally wide.
+
+    A delimiter that leaves most rows in one piece scores at most 1.
+    """
+    width, count = _modal_width(rows)
     if width < 2:
-        _, count = _usual_width([row for row in rows if len(row.cells) > 1])
-        return count / len(rows) if count else 1e-3 * (delimiter == ",")
+        _, count = _modal_width([row for row in rows if len(row.cells) > 1])
+        if count:
+            return count / len(rows)
+        return 1e-3 if delimiter == "," else 0.0  # A file of one column counts as CSV.
     return count
 
 
 def _find_header(rows: Sequence[Record], name: str, known: Sequence[str]) -> Record:
+    """Find the row of column names, below any titles and notes."""
     if header := _row_with(known, rows):
         return header
 
     # Titles and notes leave blank some of the columns that the data fills. A header leaves at
     # most the first blank, above a saved index.
-    rows = rows[: max(_SAMPLE_CELLS // max(len(row.cells) for row in rows), 4 * _LEAST_ROWS)]
+    rows = rows[: max(_SAMPLE_CELLS // max(len(row.cells) for row in rows), 4 * _MIN_ROWS)]
     filled = Counter(j for row in rows for j, cell in enumerate(row.cells) if cell)
     tail = rows[len(rows) // 2 :]
     used = {j for row in tail for j, cell in enumerate(row.cells) if cell and j}
@@ -199,7 +225,8 @@ def _find_header(rows: Sequence[Record], name: str, known: Sequence[str]) -> Rec
         if 2 * sum(map(bool, above)) > len(used) + 1 and not any(map(looks_numeric, above)):
             position -= 1  # That was the first row of data, below a header with a gap.
 
-    header, below = rows[position], rows[position + 1 : position + 2]
+    header = rows[position]
+    below = rows[position + 1 : position + 2]
     if below and _is_data(header.cells, below[0].cells):
         raise InputError(
             f"Found no column names in {name}: line {header.line} looks like data. Name its "
@@ -210,6 +237,7 @@ def _find_header(rows: Sequence[Record], name: str, known: Sequence[str]) -> Rec
 
 
 def _is_data(cells: Sequence[str], below: Sequence[str]) -> bool:
+    """Whether a supposed header has numbers wherever the row below it has numbers."""
     numbers = [cell for cell in cells if looks_numeric(cell)]
     counting = all(a.isdigit() and b == str(int(a) + 1) for a, b in pairwise(numbers))
     if not numbers or (counting and (len(numbers) > 2 or numbers == ["0", "1"])):
@@ -217,10 +245,10 @@ def _is_data(cells: Sequence[str], below: Sequence[str]) -> bool:
     return all(looks_numeric(a) for a, b in zip(cells, below, strict=False) if looks_numeric(b))
 
 
-def _fit_header(header: Record, body: Sequence[Record], name: str) -> list[str]:
+def _pad_header(header: Record, body: Sequence[Record], name: str) -> list[str]:
     """Make the header as wide as the rows, where only delimiters at the line ends differ."""
     cells = header.cells
-    width = _usual_width(body)[0] or len(cells)
+    width = _modal_width(body)[0] or len(cells)
     if not any(cells[width:]):
         cells = cells[:width]
     for row in body:
@@ -230,7 +258,7 @@ def _fit_header(header: Record, body: Sequence[Record], name: str) -> list[str]:
 
 
 def _warn_of_unnamed(header: Record, body: Sequence[Record], name: str) -> None:
-    """A blank first name is a saved index, but one further right may hide a predictor."""
+    """Warn of columns that have values but no name, except the first, which is a saved index."""
     for j, cell in enumerate(header.cells):
         if j and not cell and any(any(row.cells[j : j + 1]) for row in body):
             message = f"Column {j + 1} of {name} has values but no name, and is left out."
@@ -238,9 +266,11 @@ def _warn_of_unnamed(header: Record, body: Sequence[Record], name: str) -> None:
 
 
 def ragged_error(name: str, line: int, found: int, expected: int) -> InputError:
-    note = ", or remove it if it is a note" * (found == 1)
+    """The error for a line with ``found`` cells, where the header has ``expected``."""
+    note = ", or remove it if it is a note" if found == 1 else ""
+    cells = "cell" if found == 1 else "cells"
     return InputError(
-        f"Line {line} of {name} has {found} cell{'s' * (found != 1)}, but the header has "
+        f"Line {line} of {name} has {found} {cells}, but the header has "
         f"{expected}. Correct the line{note}. If the file was misread, give its delimiter or "
         f"header line, for example {option('delimiter', ';')} or {option('header_row', 3)}."
     )

@@ -1,6 +1,7 @@
-"""Finding the files that a path, URL, glob or folder stands for, and opening them.
+"""Finding the files that a path, URL, glob or folder stands for.
 
-fsspec's own ``find`` and ``glob`` pass over linked folders, and those that they cannot read.
+Folders are walked here because fsspec's ``find`` and ``glob`` pass over linked folders, and over
+folders that they cannot read.
 """
 
 import os
@@ -26,7 +27,8 @@ DATA_SUFFIXES = {suffix for file_format in FORMATS for suffix in file_format.suf
 # The suffixes that mark a path as a table when the user names the file.
 TABLE_SUFFIXES = DATA_SUFFIXES.union(*(file_format.weak_suffixes for file_format in FORMATS))
 
-# These keep superseded files beside the live ones, and only their log tells which is which.
+# Folders that hold a transaction log. Tables in these formats keep superseded files beside the
+# live ones, and only the log tells which is which.
 _LOGS = {
     "_delta_log": "a Delta Lake table",
     ".hoodie": "a Hudi table",
@@ -35,11 +37,15 @@ _LOGS = {
 
 
 class NoTablesFound(InputError):
-    """Nothing is there, or nothing that looks like a table."""
+    """A path leads to nothing, or to nothing that looks like a table."""
 
 
 def find_files(source: str | os.PathLike[str]) -> list[File]:
-    """List a source's files, with ``part-2`` before ``part-10``."""
+    """List the files of a path, URL, glob or folder, with ``part-2`` before ``part-10``.
+
+    A folder is searched recursively for files with one of the `DATA_SUFFIXES`. Hidden files are
+    skipped in folders and globs. Raises `NoTablesFound` instead of returning an empty list.
+    """
     given = os.fspath(source)
     fs, path = resolve(given)
     try:
@@ -67,19 +73,24 @@ def find_files(source: str | os.PathLike[str]) -> list[File]:
 
 
 def _file(fs: Any, path: str, relative: str) -> File:
+    """A `File` with the Hive keys (``year=2020/``) that its relative path holds."""
     keys = re.findall(r"(?:^|(?<=/))([^/=]+)=([^/]*)/", relative)
     unquoted = tuple((unquote(key), unquote(value)) for key, value in keys)
     return File(fs, path, relative, unquoted, version(fs, path))
 
 
 def _data_among(paths: Sequence[str]) -> list[str]:
-    """A folder may hold notes too. One that is numbered like the tables is likely to be a table."""
+    """The files of a folder that have one of the `DATA_SUFFIXES`.
+
+    The rest may be notes. A skipped file that is numbered like the tables is likely to be a table
+    too, so it gets a warning.
+    """
     stems = {path: PurePosixPath(path).name.partition(".")[0] for path in paths}
     data = [path for path in paths if suffix_of(path) in DATA_SUFFIXES]
-    read = {stems[path] for path in data}
-    series = {re.sub(r"\d+", "0", stem) for stem in read}
+    data_stems = {stems[path] for path in data}
+    series = {re.sub(r"\d+", "0", stem) for stem in data_stems}
     if skipped := [
-        p for p in paths if stems[p] not in read and re.sub(r"\d+", "0", stems[p]) in series
+        p for p in paths if stems[p] not in data_stems and re.sub(r"\d+", "0", stems[p]) in series
     ]:
         warnings.warn(
             f"{list_some(skipped, 3)} will not be read, as a folder's tables must end in .csv, "
@@ -91,13 +102,20 @@ def _data_among(paths: Sequence[str]) -> list[str]:
 
 
 class _Listing:
+    """A glob search that follows links, and refuses tables that have a transaction log."""
+
     def __init__(self, fs: Any) -> None:
-        self.fs, self.local = fs, isinstance(fs, LocalFileSystem)
+        self.fs = fs
+        self.local = isinstance(fs, LocalFileSystem)
 
     def files(self, root: str, pattern: list[str]) -> list[str]:
-        """Each matching file once. Links come last, so that a file keeps its own path."""
+        """List each file under ``root`` that matches the pattern's parts, once.
+
+        Links are visited last, so that a file is listed under its direct path if it has one.
+        """
         found: dict[str, str] = {}
-        pending, seen = [(root, pattern)], set()
+        pending = [(root, pattern)]
+        seen = set()
         while pending:
             folder, parts = pending.pop()
             if (state := (self._real(folder), *parts)) in seen:
@@ -112,7 +130,7 @@ class _Listing:
         return list(found.values())
 
     def _matches(self, folder: str, parts: list[str]) -> Iterator[tuple[str, list[str]]]:
-        """The files that end the pattern, and the folders to look in with the rest of it."""
+        """Yield each match in a folder with the rest of the pattern, which is empty for a file."""
         if parts[0] == "**":
             yield folder, parts[1:] or ["*"]
         for name, (path, is_folder) in self._entries(folder).items():
@@ -125,9 +143,11 @@ class _Listing:
                 yield path, parts[1:]
 
     def _entries(self, folder: str) -> dict[str, tuple[str, bool]]:
+        """Map each name in a folder to its path, and to whether it is a folder."""
         entries = {}
         for info in self.fs.ls(folder, detail=True):
-            path, is_folder = info["name"].rstrip("/"), info["type"] == "directory"
+            path = info["name"].rstrip("/")
+            is_folder = info["type"] == "directory"
             name = path.rpartition("/")[2]
             if self._is_link(path):
                 is_folder = os.path.isdir(path)
@@ -139,7 +159,7 @@ class _Listing:
         return entries
 
     def check_parents(self, folder: str) -> None:
-        """A part of a table is as unsafe to read as the whole."""
+        """Refuse a folder that lies inside a table with a transaction log."""
         while re.search(r"/(data|[^/=]+=[^/]*)$", folder):
             folder = folder.rpartition("/")[0]
             marks = [name for name in (*_LOGS, "metadata") if self.fs.isdir(f"{folder}/{name}")]

@@ -20,8 +20,10 @@ _NAME = "the dataframe"
 
 @dataclass(eq=False)
 class FramePartition(Partition):
+    """A slice of a pandas dataframe, or a partition of a Dask dataframe."""
+
     frame: pd.DataFrame
-    labels: Mapping[str, Any]  # the frame's own label of each column
+    labels: Mapping[str, Any]  # Maps each tidied column name to the frame's label.
     name: str
 
     def read(self, wanted: Wanted) -> Batch:
@@ -46,7 +48,8 @@ def frame_table(frame: Any, options: ReadOptions) -> Table:
         return [FramePartition(frame.iloc[i : i + step], labels, _NAME) for i in starts]
 
     def tasks(carefully: bool) -> list[Any]:
-        wrap, shared = dask.delayed(FramePartition), opaque(labels)
+        wrap = dask.delayed(FramePartition)
+        shared = opaque(labels)
         with DASK_FRAME_LOCK:
             parts = frame.to_delayed()
         return [
@@ -60,17 +63,19 @@ def frame_table(frame: Any, options: ReadOptions) -> Table:
 
 
 def is_dask_frame(value: Any, kind: str = "DataFrame") -> bool:
+    """Whether a value is an instance of the class ``kind`` of ``dask.dataframe``."""
     # Importing dask.dataframe is slow, and whoever holds one of its objects has done it already.
     dd = sys.modules.get("dask.dataframe")
     return dd is not None and isinstance(value, getattr(dd, kind))
 
 
 def is_frame(value: Any) -> bool:
+    """Whether a value is a pandas or Dask dataframe."""
     return isinstance(value, pd.DataFrame) or is_dask_frame(value)
 
 
 def as_pandas(X: Any) -> Any:
-    """Arrow's and Polars' tables as pandas dataframes; anything else as it is."""
+    """Convert an Arrow or Polars table to a pandas dataframe. Return anything else unchanged."""
     X = X.collect() if hasattr(X, "collect_schema") and hasattr(X, "collect") else X
     foreign = hasattr(X, "__arrow_c_stream__") and hasattr(X, "schema")
     return pa.table(X).to_pandas() if foreign else X

@@ -20,13 +20,29 @@ _HEADER = ("feature", "group")
 
 
 class ListedGroups(dict[Any, list[str]]):
-    """Each group's features by name. They need not cover the columns."""
+    """Maps each group to the names of its features. The groups need not cover all columns.
+
+    If ``skip_unknown``, a feature that the data lacks gets a warning instead of an error.
+    """
 
     skip_unknown = False
 
 
 def read_groups(path: str | os.PathLike[str], skip_unknown: bool = False) -> ListedGroups:
-    """Read each group's features. A feature may be listed in several groups."""
+    """Read which features belong to each group. A feature may be listed in several groups.
+
+    Parameters
+    ----------
+    path
+        A table with the columns ``feature`` and ``group``, or a ``.gmt`` file of gene sets.
+    skip_unknown
+        Whether to skip, with a warning, features that the data lacks. A ``.gmt`` file implies it.
+
+    Returns
+    -------
+    ListedGroups
+        A dict from each group's name to the names of its features.
+    """
     groups: dict[str, dict[str, None]] = {}
     for file in find_files(path):
         is_gmt = suffix_of(file.path) == ".gmt"
@@ -42,6 +58,7 @@ def read_groups(path: str | os.PathLike[str], skip_unknown: bool = False) -> Lis
 
 
 def _pairs(file: File) -> Iterator[tuple[str, str]]:
+    """Yield (feature, group) for each row of a table."""
     reader = inspect_file(file, ReadOptions(), known=_HEADER)
     names = Names(reader.columns, file.name)
     purpose = "a groups file needs the header feature,group, or a name that ends in .gmt"
@@ -60,7 +77,7 @@ def _pairs(file: File) -> Iterator[tuple[str, str]]:
 
 
 def _gene_sets(file: File) -> Iterator[tuple[str, str]]:
-    """A line has a set's name, its description and its genes, with tabs between them."""
+    """Yield (gene, set) from a GMT file, whose lines hold a name, a description and genes."""
     with file.open_unpacked() as stream:
         data = stream.read()
     try:
@@ -80,9 +97,14 @@ def _gene_sets(file: File) -> Iterator[tuple[str, str]]:
 
 
 def find_members(groups: Mapping[Any, Sequence[Any]], known: Iterable[str]) -> dict[Any, list[str]]:
-    """Each group's members as ``known`` spells them. Groups that have none are left out."""
+    """Map each group to its members, spelt as in the column names ``known``.
+
+    A member that is not known is an `InputError`, unless ``groups.skip_unknown`` is set. It is then
+    skipped with a warning, and groups that have no member left are dropped.
+    """
     known = list(known)
-    names, found = Names(known, "the data"), {}
+    names = Names(known, "the data")
+    found = {}
     unknown: dict[str, Any] = {}
     for group, members in groups.items():
         column_of = {str(member): names.get(str(member)) for member in members}
@@ -91,25 +113,23 @@ def find_members(groups: Mapping[Any, Sequence[Any]], known: Iterable[str]) -> d
             found[group] = present
     if not unknown:
         return found
-    first, count = next(iter(unknown)), f"{len(unknown):,} feature{'s' * (len(unknown) > 1)}"
+    first = next(iter(unknown))
+    count = f"{len(unknown):,} {'features' if len(unknown) > 1 else 'feature'}"
     if not found:
         raise InputError(
             f"The groups name no column of the data: they have {list_some(unknown, 4)}, and it "
             f"has {list_some(known, 4)}.{suggest(first, known)}"
         )
     if not getattr(groups, "skip_unknown", False):
-        skip = " Skip them with --skip-unknown (skip_unknown=True)."
+        remedy = ""
+        if isinstance(groups, ListedGroups):
+            remedy = " Skip them with --skip-unknown (skip_unknown=True)."
         raise InputError(
             f"The groups name {count} that the data lacks: {list_some(unknown, 100)}. The first "
-            f"is in the group {unknown[first]!r}.{suggest(first, known)}"
-            + skip
-            * isinstance(groups, ListedGroups)
+            f"is in the group {unknown[first]!r}.{suggest(first, known)}{remedy}"
         )
-    empty = len(groups) - len(found)
-    warnings.warn(
-        f"Skipped {count} that the groups name and the data lacks: {list_some(unknown, 5)}."
-        + f" That leaves out {empty:,} of the {len(groups):,} groups." * bool(empty),
-        DataWarning,
-        stacklevel=2,
-    )
+    message = f"Skipped {count} that the groups name and the data lacks: {list_some(unknown, 5)}."
+    if n_empty := len(groups) - len(found):
+        message += f" That leaves out {n_empty:,} of the {len(groups):,} groups."
+    warnings.warn(message, DataWarning, stacklevel=2)
     return found

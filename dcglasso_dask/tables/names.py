@@ -34,7 +34,10 @@ def is_unnamed(name: str) -> bool:
 
 
 def warn_of_lookalikes(labels: Iterable[str], what: str) -> None:
-    """Point out labels such as 'Age' and 'age.', which may be a slip or may truly differ."""
+    """Warn of labels such as 'Age' and 'age.', which may be a slip or may truly differ.
+
+    ``what`` is the plural noun by which the message calls the labels.
+    """
     spellings = defaultdict(list)
     for label in labels:
         spellings[unicodedata.normalize("NFKC", label).casefold().rstrip(".")].append(label)
@@ -47,7 +50,10 @@ def warn_of_lookalikes(labels: Iterable[str], what: str) -> None:
 
 
 class Names:
-    """Finds a name as spelt, or else in another letter case where only one name fits."""
+    """Looks a name up as spelt, or else in any letter case if only one name then matches.
+
+    ``source`` is what messages call the owner of the names.
+    """
 
     def __init__(self, names: Sequence[str], source: str) -> None:
         self._names = dict.fromkeys(names)
@@ -57,6 +63,7 @@ class Names:
             self._by_folded[name.casefold()].append(name)
 
     def get(self, name: str) -> str | None:
+        """The matching name, or ``None``. Several matches are an `InputError`."""
         name = name if name in self._names else tidy(name)
         if name in self._names:
             return name
@@ -79,7 +86,7 @@ class Names:
         return found
 
     def match(self, wanted: Sequence[str]) -> dict[str, str]:
-        """Pair wanted names with names here, leaving out those that are absent."""
+        """Map each wanted name to the matching name, leaving out those that have none."""
         # Where both 'x' and 'X' are wanted, one column must not stand in for the two.
         spellings = Counter(name.casefold() for name in wanted)
         pairs = (

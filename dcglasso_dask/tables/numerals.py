@@ -15,8 +15,10 @@ from ..core.labels import number_label
 from .options import ReadOptions
 
 # Other letters before a number, as in SKU 1042, make a code of it.
-_CODES = "USD|EUR|GBP|JPY|CHF|CNY|CAD|AUD|NZD|INR|BRL|MXN|ZAR|SEK|NOK|DKK|PLN|CZK|HUF|SGD|HKD|KRW"
-_CURRENCY = f"[A-Z]{{0,2}}[$¢£¤¥\u20a0-\u20bf]|{_CODES}"
+_CURRENCY_CODES = (
+    "USD|EUR|GBP|JPY|CHF|CNY|CAD|AUD|NZD|INR|BRL|MXN|ZAR|SEK|NOK|DKK|PLN|CZK|HUF|SGD|HKD|KRW"
+)
+_CURRENCY = f"[A-Z]{{0,2}}[$¢£¤¥\u20a0-\u20bf]|{_CURRENCY_CODES}"
 # Where a column has several endings, only these tell measurements from codes such as 12A and 12B.
 _UNITS = re.compile(
     r"[mµμkcd]?[gmlL]|[KM]?[gG]s?|lbs?|oz|st|t|mi|ft|in|yd|gal|[mµμn]?s|secs?|mins?|h|hrs?|d|wks?"
@@ -32,27 +34,35 @@ _QUANTITY = (
     r"(?P<inner_close>\)?) *(?P<after>(?:[^-+0-9(),.:#?* ][^0-9()]{0,11}|[kcm]?m[23])?)"
     r"(?P<close>\)?)$"
 )
-# Accountants write nothing as a dash beside the currency.
+# Accountants write zero as a dash beside the currency. This is a pattern and its replacement.
 _ZERO = f"^(?:({_CURRENCY}) *[-\u2013]|[-\u2013] +({_CURRENCY}))$", r"0 \1\2"
 _ONE_QUANTITY = re.compile(_QUANTITY)
 
 
 def bare_number(cell: str) -> tuple[str, str] | None:
-    """A cell's digits and its unit, if it has the form of a quantity."""
+    """Split a cell such as ``12 kg`` into its unsigned number and its unit, or return ``None``.
+
+    The unit of a plain number is empty.
+    """
     found = _ONE_QUANTITY.match(re.sub(*_ZERO, unicodedata.normalize("NFKC", cell)))
     return (found["number"], found["before"] + found["after"]) if found else None
 
 
 def is_currency(unit: str) -> bool:
+    """Whether a unit is a currency's sign or its three-letter code."""
     return re.fullmatch(_CURRENCY, unit) is not None
 
 
 def is_known_unit(unit: str) -> bool:
+    """Whether a unit is a currency or a common unit of measurement."""
     return is_currency(unit) or _UNITS.fullmatch(unit.strip().rstrip(".")) is not None
 
 
-def undressed(text: pa.Array) -> tuple[pa.Array, pa.Array]:
-    """Each entry's signed number and its unit. What is no quantity stays, with a null unit."""
+def split_units(text: pa.Array) -> tuple[pa.Array, pa.Array]:
+    """Split texts into signed numbers, still as text, and units.
+
+    A text that is not a quantity stays as it is, and has a null unit.
+    """
     plain = pc.utf8_normalize(text.cast(pa.string()), "NFKC")
     parts = pc.extract_regex(pc.replace_substring_regex(plain, *_ZERO), _QUANTITY)
     part = dict(zip((field.name for field in parts.type), parts.flatten(), strict=True))
@@ -72,6 +82,7 @@ _OTHER_MARK = {".": ",", ",": "."}
 
 
 def _pattern(decimal: str) -> str:
+    """The regular expression for a number with this decimal mark."""
     separator = f"[{_OTHER_MARK[decimal]}{_SPACERS}]"
     whole = f"[0-9]+|[1-9][0-9]{{0,2}}(?:{separator}[0-9]{{3}})+"
     digits = f"(?:{whole})(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+"
@@ -90,16 +101,16 @@ def looks_numeric(cell: str) -> bool:
 class Numerals:
     """How a file writes numbers.
 
-    ``doubtful`` holds the marks whose meaning the file leaves open, as that of the comma in
+    ``ambiguous_marks`` holds the marks whose meaning the file leaves open, such as the comma in
     ``1,234`` when no other number shows whether it separates thousands or decimals.
     """
 
     decimal: str = "."
-    doubtful: str = ""
+    ambiguous_marks: str = ""
 
     def parse_plain(self, text: pa.Array) -> np.ndarray | None:
         """Parse a column of nothing but numbers without separators; ``None`` for any other."""
-        if any(_contains(text, mark) for mark in {*self.doubtful} - {","}):
+        if any(_contains(text, mark) for mark in {*self.ambiguous_marks} - {","}):
             return None
         if self.decimal == ",":
             if _contains(text, "."):
@@ -113,9 +124,10 @@ class Numerals:
         return None
 
     def label(self, text: str, value: float) -> str:
-        """A number of a text file in plain marks. Its last zeros stay, unless it is whole.
+        """The label of a number in a text file, with a decimal point and no thousands separator.
 
-        So 2 and 2.0 are one label, which programs write either way, but 1.1 and 1.10 are two.
+        Trailing zeros stay, unless the number is whole. So 2 and 2.0 are one label, which programs
+        write either way, but 1.1 and 1.10 are two.
         """
         if re.search("[eE][0-9]", text):  # As in the well 1E3.
             return text
@@ -135,9 +147,9 @@ class Numerals:
 
     def ambiguous(self, text: pa.Array) -> np.ndarray:
         """Mask of the cells that would be different numbers under the two decimal marks."""
-        if not self.doubtful:
+        if not self.ambiguous_marks:
             return np.zeros(len(text), dtype=bool)
-        pattern = f"^[-+\u2212]?[1-9][0-9]{{0,2}}[{self.doubtful}][0-9]{{3}}$"
+        pattern = f"^[-+\u2212]?[1-9][0-9]{{0,2}}[{self.ambiguous_marks}][0-9]{{3}}$"
         return pc.match_substring_regex(text, pattern).to_numpy(zero_copy_only=False)
 
 
@@ -153,24 +165,30 @@ def stated_decimal(options: ReadOptions) -> str | None:
 def detect_numerals(
     rows: Iterable[Sequence[str]], delimiter: str, options: ReadOptions, usual: ReadOptions
 ) -> Numerals:
-    """Tell the decimal mark from the cells that are numbers under only one of the two."""
+    """Detect the decimal mark, by a vote of the cells that are numbers under only one mark.
+
+    A mark stated in ``options`` overrides the vote. The mark in ``usual``, a model's training
+    options, applies if no cell votes.
+    """
     if decimal := stated_decimal(options):
         return Numerals(decimal)
-    plain, dressed = Counter[str](), Counter[str]()
+    # Numbers with a unit vote apart, and decide only if no plain number does.
+    plain = Counter[str]()
+    with_unit = Counter[str]()
     for cell in (cell for row in rows for cell in row if "." in cell or "," in cell):
         number, unit = (cell, None) if looks_numeric(cell) else bare_number(cell) or ("", None)
         marks = [mark for mark in _NUMBER if _NUMBER[mark].match(number)]
         if options.thousands:  # A space or an apostrophe, so any mark is a decimal one.
             marks = [mark for mark in marks if mark in number]
-        if marks[1:] and "," in number and cell.lstrip("-(").startswith(("$", "£")):
+        if len(marks) > 1 and "," in number and cell.lstrip("-(").startswith(("$", "£")):
             marks = ["."]  # $1,234
         if len(marks) == 1:
-            (plain if unit is None else dressed)[marks[0]] += 1
-        if plain.total() + dressed.total() > _ENOUGH_VOTES:
+            (plain if unit is None else with_unit)[marks[0]] += 1
+        if plain.total() + with_unit.total() > _ENOUGH_VOTES:
             break
-    if votes := plain or dressed:
+    if votes := plain or with_unit:
         return Numerals("," if votes[","] > votes["."] else ".")
     if decimal := stated_decimal(usual):
         return Numerals(decimal)
     # Semicolons come from the locales in which 1.234 is more than a thousand.
-    return Numerals(".", doubtful=".," if delimiter == ";" else ",")
+    return Numerals(".", ambiguous_marks=".," if delimiter == ";" else ",")

@@ -38,24 +38,37 @@ _READ_ERRORS = (
 
 
 def suffix_of(path: str) -> str:
-    """The suffix that names a file's format: ``.csv`` for ``Data.CSV.gz``."""
+    """The suffix that names a file's format, in lower case: ``.csv`` for ``Data.CSV.gz``."""
     name = PurePosixPath(innermost_path(path).lower())
     return (name.with_suffix("") if name.suffix in _COMPRESSED_SUFFIXES else name).suffix
 
 
 @dataclass(frozen=True)
 class File:
-    """A file that any worker can open. ``keys`` are the ``year=2020`` folders it lies in."""
+    """A file that any worker can open.
+
+    Attributes
+    ----------
+    fs, path
+        The fsspec file system, and the path on it.
+    name
+        What messages call the file.
+    keys
+        The Hive partition keys of the folders above it: ``("year", "2020")`` for ``year=2020/``.
+    version
+        The file's `locations.version` when it was listed. A fit reads the file several times, and
+        must see the same content each time.
+    """
 
     fs: Any
     path: str
     name: str
     keys: tuple[tuple[str, str], ...] = ()
-    # What the file was when it was listed. A fit reads it several times, and must see one content.
     version: tuple[str, ...] | None = None
 
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:
+        """Open the raw bytes. A file that is damaged, or that has changed, is an `InputError`."""
         try:
             self._require_unchanged()
             try:
@@ -83,6 +96,7 @@ class File:
 
     @contextmanager
     def open_unpacked(self) -> Iterator[IO[bytes]]:
+        """Open the decompressed bytes. A zip archive must hold exactly one file."""
         with self.open() as stream, ExitStack() as stack:
             kind = _compression(stream.read(_SIGNATURE_BYTES))
             stream.seek(0)
@@ -111,5 +125,5 @@ def _compression(first_bytes: bytes) -> str | None:
 
 
 def is_hidden(relative_path: str) -> bool:
-    """Markers, checksums and lock files, which Spark, macOS and Excel leave beside data."""
+    """Whether a path is one of the markers, checksums or locks of Spark, macOS or Excel."""
     return any(part.startswith((".", "_", "~$")) for part in relative_path.split("/"))

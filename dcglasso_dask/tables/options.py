@@ -24,7 +24,7 @@ class ReadOptions(BaseModel):
     encoding
         A Python codec name such as ``"cp1252"``.
     decimal, thousands
-        The marks inside numbers. Either one settles the other.
+        The separators inside numbers. If one is a point or a comma, it implies the other.
     header_row
         The line that holds the column names, counting from 1.
     sheet
@@ -32,7 +32,7 @@ class ReadOptions(BaseModel):
     na_values
         The words that mean a missing value, in place of ``NA``, ``null`` and the like.
     columns
-        The names of the columns, for a file without a header or in the place of ``header_row``'s.
+        The column names, for a file without a header or to replace those in ``header_row``.
     date_format
         How dates are written, in the codes of ``strptime``.
     """
@@ -107,12 +107,14 @@ ANY_SOURCE = {"na_values", "date_format"}
 
 
 def as_flags(name: str, value: Any) -> str:
+    """Spell a setting as flags, such as ``--header-row 3``. A list repeats the flag."""
     flag = {"terms": "term", "na_values": "na-value"}.get(name, name.replace("_", "-"))
     values = value if isinstance(value, list) else [value]
     return " ".join(f"--{flag} {shlex.quote(str(item))}" for item in values)
 
 
 def as_keyword(name: str, value: Any) -> str:
+    """Spell a setting as a Python or TOML keyword, such as ``header_row=3``."""
     return f"{name}={json.dumps(value, ensure_ascii=False)}"
 
 

@@ -21,18 +21,19 @@ from .table import PARTITION_BYTES, Batch, Partition, Wanted
 
 @dataclass(frozen=True)
 class ParquetFile(Reader):
-    """A Parquet file. ``stored`` maps each tidied column name to the name in the file."""
+    """The reader of a Parquet file. ``stored`` maps each tidied column name to the stored name."""
 
     file: File
     stored: dict[str, str]
     index_columns: list[str]
-    # By pandas' note, which also covers the columns that have moved into the folders' names.
+    # From pandas' metadata, which also covers the columns that have moved into folders' names.
     noted_as_text: list[str]
 
     @classmethod
     def inspect(
         cls, file: File, options: ReadOptions, usual: ReadOptions, known: Sequence[str]
     ) -> ParquetFile:
+        """Read the schema. The file describes itself, so the other arguments are not needed."""
         with file.open() as stream:
             schema = pq.read_schema(stream)
         stored = dict(zip(column_names(schema.names, file.name), schema.names, strict=True))
@@ -49,7 +50,8 @@ class ParquetFile(Reader):
         with self.file.open() as stream:
             metadata = pq.read_metadata(stream)
         parts: list[ParquetPartition] = []
-        row, room = 0, 0
+        row = 0
+        room = 0  # The bytes that the last partition can still take.
         for number in range(metadata.num_row_groups):
             group = metadata.row_group(number)
             size = max(group.total_byte_size, 8 * group.num_rows * group.num_columns)
@@ -65,10 +67,12 @@ class ParquetFile(Reader):
                 parts.append(ParquetPartition(self, [], row))
                 room = PARTITION_BYTES
             parts[-1].row_groups.append(number)
-            row, room = row + group.num_rows, room - size
+            row += group.num_rows
+            room -= size
         return parts or [ParquetPartition(self, [], 0)]
 
     def batches(self, row_group: int, n_rows: int) -> Iterator[pa.RecordBatch]:
+        """Stream one row group in batches of ``n_rows`` rows."""
         with self.file.open() as stream:
             reader = _reader(stream, buffer_size=2**16, pre_buffer=False)
             yield from reader.iter_batches(n_rows, [row_group], use_threads=False)
@@ -76,7 +80,11 @@ class ParquetFile(Reader):
 
 @dataclass(frozen=True)
 class ParquetPartition(Partition):
-    """Whole row groups, or one ``piece`` (rows in a piece, its number) of a large one."""
+    """Whole row groups, or one piece of a large row group.
+
+    ``piece`` holds the number of rows in each piece, and this piece's position among them. ``copy``
+    is the path of the piece's scratch copy.
+    """
 
     source: ParquetFile
     row_groups: list[int]
@@ -90,7 +98,7 @@ class ParquetPartition(Partition):
             with self.source.file.open() as stream:
                 reader = _reader(stream)
                 names = list(stored.values())
-                # One at a time, as each may have categories of its own.
+                # Row groups are read one at a time, as their categories may differ.
                 groups = [[number] for number in self.row_groups] or [[]]
                 table = pa.concat_tables(
                     reader.read_row_groups(group, names, use_threads=False) for group in groups
@@ -120,6 +128,10 @@ def _reader(stream: IO[bytes], **options: Any) -> pq.ParquetFile:
 
 
 def _noted_columns(schema: pa.Schema, *kinds: str) -> list[str]:
-    """Arrow reads categories that are numbers as plain numbers; only pandas' note tells."""
+    """The columns to which pandas' metadata gives one of these types.
+
+    Arrow reads numeric categories as plain numbers, so only the metadata shows that they are
+    categories.
+    """
     columns = (schema.pandas_metadata or {}).get("columns", [])
     return [c.get("field_name") for c in columns if c.get("pandas_type") in kinds]

@@ -1,4 +1,7 @@
-"""Copies of what is slow to read again. A reader that cannot see them does without."""
+"""Temporary copies of data that is slow to read again.
+
+The copies are only a cache: a worker that cannot see the folder reads the source instead.
+"""
 
 import atexit
 import os
@@ -49,6 +52,7 @@ def load_copy(path: str | None) -> bytes | None:
 
 
 def serialised(batch: pa.RecordBatch) -> pa.Buffer:
+    """A record batch in Arrow's IPC stream format."""
     sink = pa.BufferOutputStream()
     with pa.ipc.new_stream(sink, batch.schema) as writer:
         writer.write_batch(batch)

@@ -1,4 +1,4 @@
-"""Opening whatever the user calls their data as a `Table`."""
+"""Opening any source of tabular data, whether paths or a dataframe, as a `Table`."""
 
 import os
 import re
@@ -32,7 +32,17 @@ _NUMBER = re.compile(r"-?[0-9]{1,18}(\.[0-9]+)?([eE][-+]?[0-9]+)?|nan")
 
 @dataclass(frozen=True)
 class TableSource:
-    """A table with the user's settings. It is opened anew for each use, as files may change."""
+    """A source with the user's settings. It is opened anew for each use, as files may change.
+
+    Attributes
+    ----------
+    source, options
+        The arguments for `open_table`.
+    dropped, used, event_value
+        What the user gave as ``drop``, ``use`` and ``event_value``.
+    name, columns
+        The table's name and columns when it was first opened.
+    """
 
     source: Any
     options: ReadOptions
@@ -47,7 +57,7 @@ class TableSource:
 
 
 def _as_paths(source: Any) -> list[str]:
-    """The paths that a source consists of; none if it is something else."""
+    """The paths that a source consists of, or an empty list if it is not made of paths."""
     items = source if isinstance(source, list | tuple) else [source]
     return [*map(os.fspath, items)] if all(isinstance(i, str | os.PathLike) for i in items) else []
 
@@ -61,6 +71,7 @@ def is_table(source: Any) -> bool:
 
 
 def _names_tables(path: str) -> bool:
+    """Whether a path, glob or folder holds tables. The suffix decides, or else the contents."""
     suffix = suffix_of(path.rstrip("/"))
     if suffix in TABLE_SUFFIXES or suffix in _ARRAY_SUFFIXES:
         return suffix in TABLE_SUFFIXES
@@ -88,11 +99,17 @@ def open_table(
     options
         Whatever cannot be detected about text files and workbooks.
     usual, known
-        The options and the columns of a model's training table. They settle what ``options``
+        The options and the columns of a model's training table. They decide what ``options``
         and the files themselves leave open.
+
+    Returns
+    -------
+    Table
+        The rows of all files in order, with the columns of the first file.
     """
     if isinstance(source, TableSource):
-        source, options = source.source, source.options
+        options = source.options
+        source = source.source
     options = options or NO_OPTIONS
     options = options.model_copy(
         update={name: getattr(usual, name) for name in ANY_SOURCE if getattr(options, name) is None}
@@ -105,9 +122,10 @@ def open_table(
         raise InputError(
             f"Expected a dataframe or the paths of table files; got {type(source).__name__}."
         )
-    files = _each_once([file for path in paths for file in find_files(path)])
+    files = _without_repeats([file for path in paths for file in find_files(path)])
     readers = [inspect_file(file, options, usual, known) for file in files]
     _refuse_unused_options(options, readers, f"a file of the format of {paths[0]}")
+    # Folders such as year=2020 add a column, unless the file has that column already.
     keys = [
         {key: value for key, value in file.keys if key not in reader.columns}
         for file, reader in zip(files, readers, strict=True)
@@ -139,7 +157,8 @@ def open_table(
     )
 
 
-def _each_once(files: Sequence[File]) -> list[File]:
+def _without_repeats(files: Sequence[File]) -> list[File]:
+    """Drop, with a warning, each file that an earlier path or link has already named."""
     first_named: dict[Hashable, File] = {}
     repeated = [
         file.name
@@ -153,7 +172,7 @@ def _each_once(files: Sequence[File]) -> list[File]:
 
 
 def _refuse_unused_options(options: ReadOptions, readers: Sequence[Reader], name: str) -> None:
-    """An option that none of the files has a use for is a mistake."""
+    """Raise an error for an option that none of the readers uses, as it must be a mistake."""
     unused = set(options.model_dump(exclude_none=True, exclude=ANY_SOURCE))
     for reader in readers:
         unused -= reader.used_options
@@ -166,7 +185,11 @@ def _refuse_unused_options(options: ReadOptions, readers: Sequence[Reader], name
 def _typed_keys(
     keys: Sequence[Mapping[str, str]], noted_as_text: Sequence[str]
 ) -> list[dict[str, Any]]:
-    """Each file's partition keys: numbers where all of a column's are, and none is like 007."""
+    """Convert each file's Hive partition keys (``year=2020``) to Arrow scalars.
+
+    A key becomes a number if all its values are numbers, none is a code such as 007, and it is not
+    in ``noted_as_text``.
+    """
     text = set(noted_as_text)
     for key, value in {pair for file_keys in keys for pair in file_keys.items()}:
         if value not in ("", _HIVE_NULL) and (is_code(value) or not _NUMBER.fullmatch(value)):
@@ -185,7 +208,11 @@ def _typed_keys(
 def _align(
     files: Sequence[File], headers: Sequence[list[str]]
 ) -> tuple[list[str], list[dict[str, str]]]:
-    """The table's columns, and for each file those that it spells in another way."""
+    """Match the files' headers, whatever their order and letter case.
+
+    Returns the table's columns and, for each file, a mapping from the table's name to the file's
+    name where the two differ. Files with different columns are an error.
+    """
     everywhere = set(headers[0]).intersection(*headers)
     columns = [name for name in headers[0] if name in everywhere or not is_unnamed(name)]
     renames = []
@@ -195,8 +222,11 @@ def _align(
         lacks = [name for name in columns if name not in found]
         adds = [name for name in header if name not in matched and not is_unnamed(name)]
         if lacks or adds:
-            faults = [f"lacks {list_some(lacks)}"] * bool(lacks)
-            faults += [f"adds {list_some(adds)}"] * bool(adds)
+            faults = []
+            if lacks:
+                faults.append(f"lacks {list_some(lacks)}")
+            if adds:
+                faults.append(f"adds {list_some(adds)}")
             raise InputError(
                 f"The files have different columns: compared with {files[0].name}, "
                 f"{file.name} {' and '.join(faults)}."
@@ -207,7 +237,7 @@ def _align(
 
 @dataclass(frozen=True)
 class _Aligned(Partition):
-    """A file's partition under the table's names, with the columns that its folders spell out."""
+    """A file's partition under the table's column names, with its Hive keys as constant columns."""
 
     partition: Partition
     rename: Mapping[str, str]

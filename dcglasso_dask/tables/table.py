@@ -27,40 +27,70 @@ from .text_stream import BLOCK_BYTES
 
 PARTITION_BYTES = 64 * 2**20
 """The size in memory that a partition of typed columns aims for."""
+# The number of summaries that one task merges.
+_FAN_IN = 8
 
 
 @dataclass(frozen=True)
 class Wanted:
-    """The columns to read, from the name to use to the name in the table."""
+    """A request for some columns of a partition.
+
+    Attributes
+    ----------
+    columns
+        Maps the name that the caller uses for each column to the column's name in the table.
+    numeric
+        The caller's names of the columns that may be parsed straight to floats, because the
+        spelling of their numbers does not matter.
+    options
+        The table's reading options.
+    """
 
     columns: Mapping[str, str]
-    # Those of them whose spelling does not matter if they are numbers.
     numeric: frozenset[str] = frozenset()
     options: ReadOptions = NO_OPTIONS
 
 
 @dataclass
 class Batch:
-    """The columns that were read from a partition, under the names that were asked for."""
+    """The columns that were read from one partition.
+
+    Attributes
+    ----------
+    arrays
+        An Arrow array of length ``n_rows`` for each column, under the caller's name.
+    n_rows
+        The number of rows, including any footer.
+    where
+        Maps a row's position to an object whose `str` locates it, such as ``line 7 of a.csv``.
+    spelling
+        How the source writes numbers and missing values.
+    typed
+        The columns whose type the source declares. A text file declares none.
+    file
+        The path of the file that the rows came from; empty for a dataframe.
+    n_footer
+        The number of last rows that are totals or notes, not data. Their cells are null.
+    weightless
+        Mask, shape (n_rows,), of the rows that have weight 0 in a separate vector of weights.
+    """
 
     arrays: dict[str, pa.Array]
     n_rows: int
     where: Callable[[int], object]
     spelling: Spelling = field(default_factory=Spelling)
-    # The columns whose type the source declares, as a text file does not.
     typed: frozenset[str] = frozenset()
     file: str = ""
-    # So many rows at the end are a total and notes. Their cells are null.
     n_footer: int = 0
-    # A mask of the rows to which a vector beside the table gives the weight 0.
     weightless: np.ndarray | None = None
 
     def cells(self, name: str) -> Cells:
+        """The named column as `Cells`, which interpret it as numbers, labels or dates."""
         return Cells(name, self.arrays[name], self.spelling, self.where, name in self.typed)
 
 
 class Partition(ABC):
-    """Consecutive rows of a table."""
+    """Consecutive rows of a table, which one task can read."""
 
     @abstractmethod
     def read(self, wanted: Wanted) -> Batch:
@@ -73,7 +103,7 @@ class Partition(ABC):
 
 @dataclass(frozen=True)
 class WithFooter(Partition):
-    """A partition whose last rows are not data. They keep their places among the rows."""
+    """A partition whose last ``n_footer`` rows are not data. They stay, with null cells."""
 
     source: Partition
     n_footer: int
@@ -88,6 +118,8 @@ class WithFooter(Partition):
 
 @dataclass(frozen=True)
 class WithWeightless(Partition):
+    """A partition with a mask of its rows that have weight 0."""
+
     source: Partition
     weightless: np.ndarray
 
@@ -96,12 +128,16 @@ class WithWeightless(Partition):
 
 
 class BadCut(InputError):
-    """A text file that was cut at any line ends needs to be read from its start."""
+    """Cutting a text file at arbitrary line ends failed, so it must be scanned from its start."""
 
 
 @dataclass(frozen=True)
 class Parsed(Partition):
-    """A text partition that has been parsed, with its columns in memory or in the file ``copy``."""
+    """A text partition that has been parsed, so that later passes need not parse it again.
+
+    The columns are in ``batch``, or in the scratch file ``copy``. A request that they cannot meet
+    is passed on to ``source``.
+    """
 
     source: Partition
     wanted: Wanted
@@ -110,6 +146,10 @@ class Parsed(Partition):
 
     @classmethod
     def of(cls, wanted: Wanted, scratch: Any, part: Partition) -> tuple[Batch, Partition]:
+        """Read a partition. Return its batch, and a partition that keeps the batch.
+
+        The columns are kept in the folder ``scratch``, or in memory if that is ``None``.
+        """
         batch = part.read(wanted)
         source = part.source if isinstance(part, cls) else part
         if scratch is None:
@@ -125,37 +165,46 @@ class Parsed(Partition):
         if data := load_copy(self.copy):
             stored = pa.ipc.open_stream(data).read_next_batch()
             arrays = dict(zip(stored.schema.names, stored.columns, strict=True))
-        spelt = wanted.columns.keys() - wanted.numeric
+        # A column that was parsed as floats has lost its spelling, which labels need.
+        need_text = wanted.columns.keys() - wanted.numeric
         has_all = arrays and wanted.columns.items() <= self.wanted.columns.items()
-        if not has_all or any(arrays[name].type == pa.float64() for name in spelt):
+        if not has_all or any(arrays[name].type == pa.float64() for name in need_text):
             return self.source.read(wanted)
         return replace(self.batch, arrays={name: arrays[name] for name in wanted.columns})
 
 
-_FAN_IN = 8
-
-
 class Table:
     """Rows in partitions that are read on demand. `open_table` makes one.
+
+    Parameters
+    ----------
+    split
+        Returns the partitions. Its argument is the ``carefully`` of `Reader.split`.
+    index_columns
+        The columns that the source declares to be a saved index.
+    is_text
+        Whether any file has to be parsed, which makes its columns worth keeping between passes.
 
     Attributes
     ----------
     name
         What messages call the table.
     columns
-        The column names, trimmed.
+        The column names, tidied.
+    names
+        Finds a column by its name, in any letter case.
     not_data
-        The columns that are no predictors unless asked for, each with the reason.
+        The columns that are not predictors unless the user asks for them, each with the reason.
     options
-        What reading was told.
+        The user's reading options.
     markers
-        The usual marks of a missing value that the first rows have.
+        The usual words for a missing value, such as ``NA``, that occur in the first rows.
     in_memory
         Whether the rows are in this process. They are then never put in a task graph.
     lazy
-        Whether the rows are the result of the user's own Dask graph.
+        Whether the rows are the result of the user's Dask graph.
     row_counts
-        The rows of each partition, once some pass has counted them.
+        The number of rows in each partition, once some pass has counted them.
     """
 
     def __init__(
@@ -180,9 +229,11 @@ class Table:
         self.in_memory = in_memory
         self.lazy = lazy
         self.row_counts: list[int] | None = None
-        self.options, self.markers = options, list(markers)
+        self.options = options
+        self.markers = list(markers)
         self.token = uuid4().hex
-        self._split, self._is_text = split, is_text
+        self._split = split
+        self._is_text = is_text
         self._scratch: ScratchFolder | None = None
 
     def __repr__(self) -> str:
@@ -194,14 +245,17 @@ class Table:
         return self._split(False)
 
     def set_footer(self, partition: int, n_rows: int) -> None:
-        """Take the last rows of a partition for no data."""
+        """Mark the last ``n_rows`` rows of the partition with this number as not being data."""
         parts = list(self.partitions)
         wrap = opaque(WithFooter) if isinstance(parts[partition], Delayed) else WithFooter
         parts[partition] = wrap(parts[partition], n_rows)
         self.partitions = parts
 
     def set_weightless(self, weightless: np.ndarray) -> None:
-        """Mask the rows whose weight, in a vector beside the table, is 0. It takes a pass."""
+        """Record which rows have weight 0, given a mask with one entry for each row of the table.
+
+        This takes one pass, to count the rows of each partition.
+        """
         counts = self.reduce(_count_rows, {self.columns[0]: self.columns[0]}, np.concatenate)
         if counts.sum() != len(weightless):
             raise InputError(
@@ -219,9 +273,22 @@ class Table:
         columns: Mapping[str, str],
         numeric: Iterable[str] = (),
     ) -> list[Any]:
-        """Apply a function to each partition: results if in memory, else delayed results."""
+        """Apply a function to the `Batch` of each partition.
+
+        Parameters
+        ----------
+        function
+            Takes a `Batch`.
+        columns, numeric
+            The columns to read, as in `Wanted`.
+
+        Returns
+        -------
+        list
+            One result for each partition, in row order. They are delayed unless ``in_memory``.
+        """
         wanted = Wanted(columns, frozenset(numeric), self.options)
-        # The tasks hold the scratch folder, which goes when they do.
+        # The tasks hold the scratch folder, so that it is not removed while they may still run.
         return self._each(partial(_apply, function, wanted, self._scratch))
 
     def reduce(
@@ -234,7 +301,23 @@ class Table:
     ) -> Any:
         """Summarise each partition and merge the summaries in row order, in one pass.
 
-        With ``keep``, text is not parsed again: its columns stay in memory or in scratch files.
+        Parameters
+        ----------
+        function
+            Takes a `Batch` and returns its summary.
+        columns, numeric
+            The columns to read, as in `Wanted`.
+        merge
+            Combines a sequence of consecutive summaries into one. It is applied in a tree, so it
+            must be associative.
+        keep
+            Whether to keep parsed text for later passes, in memory or in scratch files.
+
+        Returns
+        -------
+        object
+            The summary of all rows, computed. Of several `InputError`, the first in row order is
+            raised.
         """
         wanted = Wanted(columns, frozenset(numeric), self.options)
         try:
@@ -245,12 +328,14 @@ class Table:
 
     def _reduce(self, function: Any, wanted: Wanted, merge: Any, keep: bool) -> Any:
         if not keep:
-            results, kept = self._each(partial(attempt, _apply, function, wanted, None)), []
+            results = self._each(partial(attempt, _apply, function, wanted, None))
+            kept = []
         else:
             if not resources().can_keep(len(self.partitions) * BLOCK_BYTES):
                 self._scratch = self._scratch or ScratchFolder()
             pairs = self._each(partial(_apply_and_keep, function, wanted, self._scratch))
-            results, kept = [pair[0] for pair in pairs], [as_array("parsed", [p[1] for p in pairs])]
+            results = [pair[0] for pair in pairs]
+            kept = [as_array("parsed", [pair[1] for pair in pairs])]
         if self.in_memory:
             return unwrap(merge(*results))
         task = opaque(merge)
@@ -294,7 +379,8 @@ def unwrap(result: Any) -> Any:
 
 
 def _apply(function: Callable[[Batch], Any], wanted: Wanted, scratch: Any, part: Partition) -> Any:
-    return function(_as_told(part.read(wanted), wanted.options))
+    # `scratch` is passed only so that the folder lives as long as the task.
+    return function(_with_user_options(part.read(wanted), wanted.options))
 
 
 def _apply_and_keep(
@@ -303,17 +389,20 @@ def _apply_and_keep(
     parsed = attempt(Parsed.of, wanted, scratch, part)
     if isinstance(parsed, InputError):
         return parsed, part
-    return attempt(function, _as_told(parsed[0], wanted.options)), parsed[1]
+    batch, kept = parsed
+    return attempt(function, _with_user_options(batch, wanted.options)), kept
 
 
 def _count_rows(batch: Batch) -> np.ndarray:
     return np.array([batch.n_rows])
 
 
-def _as_told(batch: Batch, options: ReadOptions) -> Batch:
-    """With the options that hold for a source of any kind."""
-    told = options.model_dump(include=ANY_SOURCE, exclude_none=True)
-    return replace(batch, spelling=replace(batch.spelling, **told, is_told="na_values" in told))
+def _with_user_options(batch: Batch, options: ReadOptions) -> Batch:
+    """Add to a batch's spelling the user's options that apply to every kind of source."""
+    given = options.model_dump(include=ANY_SOURCE, exclude_none=True)
+    return replace(
+        batch, spelling=replace(batch.spelling, **given, na_values_given="na_values" in given)
+    )
 
 
 def _merge(merge: Callable[[Sequence[Any]], Any], *results: Any) -> Any:
@@ -322,15 +411,25 @@ def _merge(merge: Callable[[Sequence[Any]], Any], *results: Any) -> Any:
 
 
 def take_column(table: Table, name: str) -> tuple[Any, pa.DataType]:
-    """A column's values as they stand, as objects, and an Arrow type that holds them all.
+    """Read one column without interpreting it, such as an identifier to copy to predictions.
 
-    The values are lazy unless the table is a pandas dataframe.
+    Returns
+    -------
+    values : array of objects, shape (n_rows,)
+        A NumPy array if the table is a pandas dataframe, and otherwise a Dask array.
+    dtype : pyarrow.DataType
+        A type that holds the values of all partitions.
     """
     columns = {name: table.names.find(name, "to carry through")}
     counts, types = zip(*table.reduce(_count_and_type, columns, _join), strict=True)
     known = {dtype for dtype, count in zip(types, counts, strict=True) if count} - {pa.null()}
     whole = all(pa.types.is_integer(dtype) and dtype != pa.uint64() for dtype in known)
-    common = known.pop() if len(known) == 1 else pa.int64() if known and whole else pa.string()
+    if len(known) == 1:
+        common = known.pop()
+    elif known and whole:
+        common = pa.int64()
+    else:
+        common = pa.string()
     parts = table.map(partial(_verbatim, common), columns)
     values = np.concatenate(parts) if table.in_memory else from_tasks(parts, counts, object)
     return values, common

@@ -1,4 +1,4 @@
-"""Any text file or workbook as a stream of UTF-8, cut into blocks of whole rows."""
+"""A text file in any encoding or compression as a stream of UTF-8, cut into blocks of rows."""
 
 import codecs
 import os
@@ -11,11 +11,14 @@ from ..errors import InputError
 from .opening import File
 from .options import ReadOptions, option
 
+# The amount of text that one partition aims for.
 BLOCK_BYTES = 16 * 2**20
 _READ_BYTES = 2**20
 _LONGEST_ROW = 64 * 2**20
+# A quoted cell, inside which a quotation mark is doubled.
 QUOTED = rb'"[^"]*+(?:""[^"]*+)*+"'
-_MARKS = {  # UTF-32's little-endian mark begins with UTF-16's, so it goes first.
+# UTF-32's little-endian mark begins with UTF-16's, so it goes first.
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -26,7 +29,7 @@ _CODE_PAGES = [*(f"cp{page}" for page in (*range(1250, 1258), 874, 932, 949, 950
 
 def unicode_encoding(start: bytes) -> str:
     """The Unicode encoding that a file's first bytes show; UTF-8 if they show none."""
-    for mark, encoding in _MARKS.items():
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
         if start.startswith(mark):
             return encoding
     # Without a mark, UTF-16 shows as a zero in every other byte of the digits and delimiters.
@@ -67,13 +70,24 @@ class Undecodable(InputError):
 
 
 def count_lines(data: bytes) -> int:
+    """Count the line ends, each of which is LF, CR or CR LF."""
     ends = data.count(b"\n")
     return ends + data.count(b"\r") - data.count(b"\r\n") if b"\r" in data else ends
 
 
 @dataclass(frozen=True)
 class TextStream:
-    """A file's content in UTF-8. All offsets count bytes of this stream."""
+    """A file's content in UTF-8. All offsets count bytes of this stream, not of the file.
+
+    Attributes
+    ----------
+    file, options, usual
+        As in `formats.inspect_file`.
+    encoding
+        The encoding that the file is read in.
+    packed
+        Whether the file is compressed or is an archive.
+    """
 
     file: File
     options: ReadOptions
@@ -92,8 +106,10 @@ class TextStream:
         return self.encoding == "utf-8" and not self.packed
 
     def chunks(self) -> Iterator[bytes]:
+        """Yield the stream from its start in pieces. Raises `Undecodable` at invalid bytes."""
         decoder = codecs.getincrementaldecoder(self.encoding)()
-        lines, only_ascii = 1, True
+        lines = 1
+        only_ascii = True
         with self.file.open_unpacked() as stream:
             while True:
                 raw = stream.read(_READ_BYTES)
@@ -101,10 +117,10 @@ class TextStream:
                     chunk = decoder.decode(raw, final=not raw).encode()
                 except UnicodeError as error:
                     before = raw[: getattr(error, "start", 0)].decode(self.encoding, "replace")
-                    open_question = only_ascii and self.encoding == "utf-8"
+                    may_guess = only_ascii and self.encoding == "utf-8"
                     # Complete the last line, so as not to judge half a character.
                     raw += stream.read(_READ_BYTES // 16).partition(b"\n")[0]
-                    guess = self._code_page(raw) if open_question else None
+                    guess = self._code_page(raw) if may_guess else None
                     line = lines + count_lines(before.encode())
                     raise Undecodable(self.file.name, line, self.encoding, guess) from None
                 if not raw:
@@ -128,11 +144,13 @@ class TextStream:
         return data.decode().removeprefix("\ufeff")
 
     def read(self, start: int, stop: int) -> bytes:
+        """The bytes between two offsets. Unless `seekable`, all before them is decoded too."""
         if self.seekable:
             with self.file.open() as stream:
                 stream.seek(start)
                 return stream.read(stop - start)
-        pieces, offset = [], 0
+        pieces = []
+        offset = 0
         for chunk in self.chunks():
             pieces.append(chunk[max(0, start - offset) : stop - offset])
             offset += len(chunk)
@@ -141,7 +159,7 @@ class TextStream:
         return b"".join(pieces)
 
     def body(self, skip_lines: int) -> range | None:
-        """The offsets below the header, if the file can be cut at its line feeds."""
+        """The offsets below the header, or ``None`` if the file cannot be cut at line feeds."""
         if not self.seekable:
             return None
         with self.file.open() as stream:
@@ -151,45 +169,56 @@ class TextStream:
             return range(sum(map(len, header)), stream.seek(0, os.SEEK_END)) if whole else None
 
     def whole_lines(self, start: int, stop: int) -> tuple[int, int]:
-        """The offsets of the lines that begin from ``start`` on, and before ``stop``."""
+        """Move both offsets forward to the start of a line, unless they are at one."""
         with self.file.open() as stream:
-            first, last = (
-                at and stream.seek(at - 1) + len(stream.readline()) for at in (start, stop)
-            )
-        return first, last
+
+            def next_line_start(offset: int) -> int:
+                if offset == 0:
+                    return 0
+                return stream.seek(offset - 1) + len(stream.readline())
+
+            return next_line_start(start), next_line_start(stop)
 
     def line_at(self, offset: int) -> int:
-        """The number of the line that begins here. Only messages need it."""
-        line, last = 1, b""
+        """The number, from 1, of the line that begins at an offset. It reads all that precedes."""
+        line = 1
+        last = b""
         for chunk in self.chunks():
             chunk, offset = chunk[:offset], offset - len(chunk)
-            line += count_lines(chunk) - (last == b"\r" and chunk[:1] == b"\n")
+            line += count_lines(chunk)
+            if last == b"\r" and chunk[:1] == b"\n":  # One line end spans the two chunks.
+                line -= 1
             if offset <= 0:
                 break
             last = chunk[-1:]
         return line
 
     def blocks(self, delimiter: str, skip_lines: int) -> Iterator[tuple[int, bytes]]:
-        """Yield the offset and the bytes of each block below the header."""
-        offset, line, pending = 0, 1, b""
-        for data, final in _gather(self.chunks()):
+        """Yield the offset and the bytes of each block of whole rows after ``skip_lines`` lines."""
+        offset = 0
+        line = 1
+        pending = b""
+        for data, final in _in_blocks(self.chunks()):
             pending += data
             while line <= skip_lines and (match := re.search(rb"\r\n|\n|\r(?!\Z)", pending)):
-                offset, line, pending = offset + match.end(), line + 1, pending[match.end() :]
+                offset += match.end()
+                line += 1
+                pending = pending[match.end() :]
             if line <= skip_lines:
                 continue
             end = last_row_end(pending + b"\n" if final else pending, delimiter)
             block, pending = pending[:end], pending[end:]
             if block:
                 yield offset, block
-                offset, line = offset + len(block), line + count_lines(block)
+                offset += len(block)
+                line += count_lines(block)
             if len(pending) > (0 if final else _LONGEST_ROW):
                 raise InputError(
                     f"A quotation mark opens at line {line} of {self.file.name} and never closes."
                 )
 
 
-def _gather(chunks: Iterable[bytes]) -> Iterator[tuple[bytes, bool]]:
+def _in_blocks(chunks: Iterable[bytes]) -> Iterator[tuple[bytes, bool]]:
     """Regroup chunks into pieces of the block size, and flag the last."""
     data = bytearray()
     for chunk in chunks:

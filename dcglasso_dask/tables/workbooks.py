@@ -62,7 +62,8 @@ def _sheet_as_csv(file: File, options: ReadOptions, usual: ReadOptions) -> Itera
             for sheet in book.worksheets:
                 sheet.reset_dimensions()  # Some writers record too small a size.
             sheet = _choose_sheet(book, options.sheet, usual.sheet, file.name)
-            rows, width = sheet.iter_rows(min_row=1, values_only=True), 0
+            rows = sheet.iter_rows(min_row=1, values_only=True)
+            width = 0
             while batch := list(islice(rows, 1000)):
                 width = width or max(stated_widths[sheet.title], *map(len, batch))
                 text = io.StringIO()
@@ -73,7 +74,7 @@ def _sheet_as_csv(file: File, options: ReadOptions, usual: ReadOptions) -> Itera
 
 
 def _cells(row: Sequence[Any], width: int, decimal: str) -> list[str]:
-    """``width`` cells, or more if a value lies beyond them, which the parser then reports."""
+    """A row as ``width`` texts, or more if a value lies beyond them, which the parser reports."""
     cells = [_as_text(value, decimal) for value in row]
     return cells if any(cells[width:]) else cells[:width] + [""] * (width - len(cells))
 
@@ -85,6 +86,7 @@ def _as_text(value: Any, decimal: str) -> str:
 
 
 def _choose_sheet(book: Any, wanted: str | None, usual: str | None, name: str) -> Any:
+    """The sheet ``wanted``, or else the training table's, or the only visible one with data."""
     if wanted is not None:
         titles = [sheet.title for sheet in book.worksheets]
         title = Names(titles, name).get(wanted)
