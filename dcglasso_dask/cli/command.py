@@ -16,7 +16,7 @@ import click
 
 from ..errors import InputError
 from .options import Option
-from .pipeline.cluster import on_stop
+from .signals import on_stop
 
 
 def say(message: str = "") -> None:
@@ -62,9 +62,11 @@ _ALL_FLAGS = re.compile(r"; or as flags:\n  (--[a-z-]+).*")
 def fitted_to(command: click.Command, message: str) -> str:
     """Where the command lacks a flag, only the key of Python and of pipeline files is left."""
     flags = {flag for parameter in command.params for flag in parameter.opts}
-    message = _ALL_FLAGS.sub(lambda own: own[0] if own[1] in flags else " to [data].", message)
-    message = _FLAG_FIRST.sub(lambda own: own[0] if own[1] in flags else own[2], message)
-    return _FLAG_LAST.sub(lambda own: own[0] if own[1] in flags else "", message)
+    message = _ALL_FLAGS.sub(
+        lambda match: match[0] if match[1] in flags else " to [data].", message
+    )
+    message = _FLAG_FIRST.sub(lambda match: match[0] if match[1] in flags else match[2], message)
+    return _FLAG_LAST.sub(lambda match: match[0] if match[1] in flags else "", message)
 
 
 USER_MISTAKE = 2

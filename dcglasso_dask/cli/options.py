@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
+from ..core.parameter_table import PARAMETERS, ByGroup, Flag, Number, Parameter
 from ..families import FAMILIES
 
 if TYPE_CHECKING:
@@ -153,7 +154,7 @@ def _number_or_word(text: str) -> int | float | str:
     return text
 
 
-def _group_weights(ctx: click.Context, option: click.Parameter, given: tuple[str, ...]) -> Any:
+def _numbers_by_group(ctx: click.Context, option: click.Parameter, given: tuple[str, ...]) -> Any:
     pairs = [item.rpartition("=") for item in given]
     weights = {name: _number_or_word(weight) for name, _, weight in pairs}
     if len(weights) < len(pairs) or ("" in weights and len(weights) > 1):
@@ -161,7 +162,7 @@ def _group_weights(ctx: click.Context, option: click.Parameter, given: tuple[str
     return weights.get("", weights or None)
 
 
-def _positive(ctx: click.Context, option: click.Parameter, given: tuple[str, ...]) -> Any:
+def _all_or_listed(ctx: click.Context, option: click.Parameter, given: tuple[str, ...]) -> Any:
     return True if "" in given else list(given) or None
 
 
@@ -169,114 +170,59 @@ def _choice(*words: str) -> click.Choice:
     return click.Choice(words, case_sensitive=False)
 
 
-_model, _dc, _exact = map(section, ["Model", "With --method dc", "With --method exact"])
+def _parsing(parameter: Parameter, flag: Flag) -> dict[str, Any]:
+    """Return the arguments of `click.option` that parse a flag's value.
+
+    Click only converts the text. The bounds are checked by `ModelSpec`, as for a pipeline file.
+    """
+    if flag.name.startswith("--no-"):
+        return {"flag_value": False}
+    if parameter.allows == (bool,):
+        return {"is_flag": True}
+    if any(isinstance(kind, ByGroup) for kind in parameter.allows):
+        return {"multiple": True, "callback": _numbers_by_group}
+    if list in parameter.allows:
+        return {"multiple": True, "is_flag": False, "flag_value": "", "callback": _all_or_listed}
+    number = next((kind for kind in parameter.allows if isinstance(kind, Number)), None)
+    if parameter.words:
+        return {"type": _number_or_word if number else _choice(*parameter.words)}
+    if number:
+        return {"type": int if number.whole else float}
+    return {}
+
+
+# The help's heading for the parameters of each method. None stands for both methods.
+_HEADINGS = {None: "Model", "dc": "With --method dc", "exact": "With --method exact"}
+# The help lists these keys first, in this order. Any others follow in the order of the table.
+_HELP_ORDER = (
+    *("power", "theta", "exposure_as", "ties", "method", "group_weights", "penalty", "concavity"),
+    *("within_ratio", "positive", "hierarchy", "standardize", "fit_intercept", "n_alphas"),
+    *("alpha_min_ratio", "tol", "max_iter", "seed", "checkpoint", "shards", "refine", "combine"),
+    *("criterion", "vote_threshold", "overlap_vote"),
+)
+
+
+def _parameter_options() -> Iterator[Any]:
+    """Yield a click option for each flag of the parameter table."""
+    for key in dict.fromkeys([*_HELP_ORDER, *PARAMETERS]):
+        parameter = PARAMETERS[key]
+        for flag in filter(None, [parameter.flag, parameter.off_flag]):
+            yield section(_HEADINGS[parameter.method])(
+                flag.name,
+                flag.destination or key,
+                metavar=flag.metavar,
+                help=flag.help,
+                **_parsing(parameter, flag),
+            )
+
+
 model_options = together(
-    _model(
+    section(_HEADINGS[None])(
         "--family",
         type=_choice(*FAMILIES),
         metavar="NAME",
         help=f"One of {', '.join(FAMILIES)}. Default: binomial or multinomial for a target of "
         "labels, cox with --event, else gaussian.",
     ),
-    _model("--power", type=float, metavar="X", help="Of tweedie, between 1 and 2. Default: 1.5."),
-    _model(
-        "--theta",
-        type=_number_or_word,
-        metavar="X|auto",
-        help="Of negative_binomial, whose variance is mu + mu^2/theta. Default: auto.",
-    ),
-    _model(
-        "--exposure-as",
-        type=_choice("offset", "weight"),
-        help="For tweedie and gamma, weight fits the target over the exposure, weighted by it. "
-        "That keeps the predicted total near the observed one. Default: offset.",
-    ),
-    _model("--ties", type=_choice("efron", "breslow"), help="Of cox. Default: efron."),
-    _model(
-        "--method",
-        type=_choice("dc", "exact"),
-        help="Divide and conquer (the default), or the optimum on all rows (that for poisson).",
-    ),
-    _model(
-        "--group-weight",
-        "group_weights",
-        multiple=True,
-        metavar="[GROUP=]W",
-        callback=_group_weights,
-        help="The penalty's weight for all groups, or for one (repeatable); 0 for no penalty. "
-        "Default: the square root of the group's size.",
-    ),
-    _model(
-        "--penalty",
-        type=_choice("lasso", "mcp", "scad"),
-        help="mcp and scad do not shrink large effects. Default: lasso.",
-    ),
-    _model("--concavity", type=float, metavar="X", help="Of mcp and scad. Default: 3 and 3.7."),
-    _model(
-        "--within-ratio",
-        type=float,
-        metavar="X",
-        help="The share of the penalty that zeroes single columns of a group. Default: 0.",
-    ),
-    _model(
-        "--positive",
-        multiple=True,
-        is_flag=False,
-        flag_value="",
-        metavar="[GROUP]",
-        callback=_positive,
-        help="No negative coefficient: in any group, or in this one (repeatable).",
-    ),
-    _model("--hierarchy", is_flag=True, help="Select an interaction only with its main effects."),
-    _model(
-        "--standardize",
-        "standardize_by",
-        type=_choice("group"),
-        help="Penalise each group's fit, so that its coding does not matter.",
-    ),
-    _model("--no-standardize", "standardize", flag_value=False, help="Penalise on the raw scale."),
-    _model("--no-intercept", "fit_intercept", flag_value=False, help="Fit no intercept."),
-    _model("--n-alphas", type=int, metavar="N", help="The length of the path. Default: 100."),
-    _model("--alpha-min-ratio", type=float, metavar="X", help="The last alpha over the first."),
-    _model("--tol", type=float, metavar="X", help="The relative duality gap. Default: 1e-4."),
-    _model("--max-iter", type=int, metavar="N", help="Sweeps for one alpha. Default: 10000."),
-    _model("--seed", type=int, metavar="N", help="Of the random shards or folds. Default: 0."),
-    _model("--checkpoint", metavar="FOLDER", help="Keep finished work here, and resume from it."),
-    _dc(
-        "--shards",
-        type=_number_or_word,
-        metavar="M",
-        help="How many shards vote. Default: auto, which depends on the workers.",
-    ),
-    _dc("--refine", is_flag=True, help="Correct the vote in a few rounds on all rows."),
-    _dc(
-        "--combine",
-        type=_choice("average", "pooled"),
-        help="Average the shards' refits (the default), or refit on all rows.",
-    ),
-    _dc(
-        "--criterion",
-        type=_choice("bic", "aic", "ebic", "cv"),
-        help="How a shard chooses. With --refine, cv aims at prediction. Default: bic.",
-    ),
-    _dc(
-        "--vote-threshold",
-        type=float,
-        metavar="X",
-        help="The share of the shards that a group needs. Default: 0.5.",
-    ),
-    _dc(
-        "--overlap-vote",
-        type=_choice("select-and-discard", "select-in-groups"),
-        help="Where groups overlap, vote on columns (the default) or on groups.",
-    ),
-    _dc("--no-shuffle", "shuffle", flag_value=False, help="Make shards of consecutive rows."),
-    _exact(
-        "--alpha",
-        type=_number_or_word,
-        metavar="X|bic|aic|ebic|cv|cv-1se",
-        help="The penalty's strength, or how to choose it. Default: bic.",
-    ),
-    _exact("--folds", type=int, metavar="K", help="The folds of --alpha cv. Default: 5."),
-    _exact("--l1-ratio", type=float, metavar="X", help="Below 1, add a ridge term. Default: 1."),
+    *_parameter_options(),
 )

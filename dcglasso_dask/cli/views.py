@@ -75,9 +75,9 @@ def show_description(described: dict[str, Any]) -> None:
     """Print what `describe_table` found."""
     say(f"{count(described['n_rows'], 'row')}, {count(len(described['columns']), 'column')}\n")
     rows = [
-        [own["name"], own.get("type", ""), number(own.get("missing") or None),
-         _values(own), own["fate"]]
-        for own in described["columns"]
+        [column["name"], column.get("type", ""), number(column.get("missing") or None),
+         _values(column), column["fate"]]
+        for column in described["columns"]
     ]  # fmt: skip
     _print_table(["column", "type", "missing", "values", "in a fit"], rows, right=[2])
     for problem in described["problems"]:
@@ -86,7 +86,7 @@ def show_description(described: dict[str, Any]) -> None:
         {"family": described["family"]} if described["family"] else {}
     )
     if settings:
-        say(f"\nFor a fit, add:\n  {' '.join(as_flags(*own) for own in settings.items())}")
+        say(f"\nFor a fit, add:\n  {' '.join(as_flags(*setting) for setting in settings.items())}")
 
 
 def _values(column: dict[str, Any]) -> str:
@@ -125,7 +125,7 @@ def show_evaluation(evaluation: Any) -> None:
     _print_table(header, rows, right=[1, 2])
     if "confusion" in evaluation:
         names = label_texts(evaluation["observed"].values.tolist())
-        counts = ([f"{own:,.10g}" for own in row] for row in evaluation["confusion"].values)
+        counts = ([f"{total:,.10g}" for total in row] for row in evaluation["confusion"].values)
         say()
         _print_table(
             [

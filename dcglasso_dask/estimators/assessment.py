@@ -55,7 +55,7 @@ def inference_on(
     chosen = replace(chosen, feature_names=result["feature"].values[columns].tolist())
     place = np.cumsum(result["support"].values) - 1
     codings = [
-        Coding(variables, *(place[own[np.isin(own, columns)]] for own in features))
+        Coding(variables, *(place[indices[np.isin(indices, columns)]] for indices in features))
         for variables, *features in _codings(result, encoding)
     ]
     groups = np.flatnonzero(result["selected"].values)
@@ -124,17 +124,19 @@ def _codings(result: xr.Dataset, encoding: Encoding | None) -> Iterator[Coding]:
     if encoding is None:
         dummies = are_dummies(means, result["feature_scale"].values)
         for group in np.flatnonzero(result["selected"].values).tolist():
-            own = _members(result, group)
-            is_factor = len(own) > 1 and dummies[own].all()
+            members = _members(result, group)
+            is_factor = len(members) > 1 and dummies[members].all()
             yield Coding(
-                frozenset([group]), own, own[[heaviest(means[own])]] if is_factor else own[:0]
+                frozenset([group]),
+                members,
+                members[[heaviest(means[members])]] if is_factor else members[:0],
             )
         return
     mains = {bases[0]: at for bases, at in encoding.term_features if not bases[1:]}
     for bases, at in sorted(encoding.term_features, key=lambda term: len(term[0])):
         if not used[at].any():
             continue
-        own, marks = np.arange(at.start, at.stop), []
+        features, marks = np.arange(at.start, at.stop), []
         cells = means[at].reshape([len(basis.names) for basis in bases])
         for axis, basis in enumerate(bases):
             others = tuple(k for k in range(len(bases)) if k != axis)
@@ -143,8 +145,8 @@ def _codings(result: xr.Dataset, encoding: Encoding | None) -> Iterator[Coding]:
                 (np.arange(len(weight)) == heaviest(weight)) * int(isinstance(basis, Factor))
             )
         n_marks = reduce(np.add.outer, marks).ravel()
-        candidates = own[np.argsort(n_marks, kind="stable")][np.sort(n_marks) > 0]
-        yield Coding(frozenset(basis.variable for basis in bases), own, candidates)
+        candidates = features[np.argsort(n_marks, kind="stable")][np.sort(n_marks) > 0]
+        yield Coding(frozenset(basis.variable for basis in bases), features, candidates)
 
 
 def _warnings(
@@ -192,7 +194,7 @@ def labelled_evaluation(found: Evaluation, data: Rows, classes: np.ndarray | Non
     coords = {"metric": label_array(found.metrics)}
     if found.bands is not None:
         names = "band_weight", "band_observed", "band_predicted"
-        variables |= {name: ("band", own) for name, own in zip(names, found.bands, strict=True)}
+        variables |= {name: ("band", sums) for name, sums in zip(names, found.bands, strict=True)}
     if found.confusion is not None and classes is not None:
         variables["confusion"] = ("observed", "predicted"), found.confusion
         coords |= dict.fromkeys(("observed", "predicted"), label_array(classes.tolist()))
@@ -270,7 +272,7 @@ class Assessment(ABC):
         1-25.
 
         R. M. Bell and D. F. McCaffrey (2002). Bias reduction in standard errors for linear
-        regression with multi-stage samples. TableStatistics Methodology 28, 169-181.
+        regression with multi-stage samples. Survey Methodology 28, 169-181.
 
         Examples
         --------

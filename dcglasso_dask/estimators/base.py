@@ -103,24 +103,26 @@ class GroupLassoModel(Display, Assessment, BaseEstimator, ABC):
             data, names = given.rows, given.schema.responses
             with data.naming_bad_values(), naming_bad_responses(data, family, names, given.row):
                 response = prepare_response(given, family, adapt=True)
-                doubts = [*warnings_of_offset(data, family), *warnings_of_labels(given, family)]
+                messages = [*warnings_of_offset(data, family), *warnings_of_labels(given, family)]
                 response = replace(response, groups=groups)
-                set_up_path = groups_for_solver(params, groups, given, response, settings)
-                result = self._solve(response, *set_up_path)
-            doubts += result.attrs["warnings"]
+                solver_groups, settings = groups_for_solver(
+                    params, groups, given, response, settings
+                )
+                result = self._solve(response, solver_groups, settings)
+            messages += result.attrs["warnings"]
             # MCP and SCAD level off, so they do not hold such an effect back either.
             is_bounded = settings.penalty in ("mcp", "scad") and not family.quadratic
             if result.attrs.pop("separated") or is_bounded:
-                doubts += warnings_of_levels(result, response)
-            doubts += warnings_of_total(result, data, response)
+                messages += warnings_of_levels(result, response)
+            messages += warnings_of_total(result, data, response)
         result.attrs |= penalty_attributes(settings)
         result.attrs |= {name: name in data.vectors for name in ("offset", "exposure", "unit")}
-        doubts += warnings_of_size(result, data.n_rows)
+        messages += warnings_of_size(result, data.n_rows)
         schema = replace(
             given.schema, ranges=None if given.schema.encoding else training_ranges(data)
         )
-        self._adopt(result.assign_attrs(warnings=doubts), schema, response.classes)
-        for message in doubts:
+        self._adopt(result.assign_attrs(warnings=messages), schema, response.classes)
+        for message in messages:
             warnings.warn(message, FitWarning, stacklevel=3)
         return self
 
@@ -226,16 +228,18 @@ class GroupLassoModel(Display, Assessment, BaseEstimator, ABC):
         params = self.get_params(deep=False)
         if isinstance(params["random_state"], np.random.RandomState | np.random.Generator):
             params["random_state"] = None
-        own = next(kind for kind in type(self).__mro__ if kind.__module__.startswith(__package__))
+        public_class = next(
+            kind for kind in type(self).__mro__ if kind.__module__.startswith(__package__)
+        )
         held_out = {name: getattr(self, f"{name}_") for name in ("evaluation", "inference")}
-        held_out = {name: own for name, own in held_out.items() if own is not None}
+        held_out = {name: found for name, found in held_out.items() if found is not None}
         classes = getattr(self, "classes_", None)
         result = self._fitted_result()
         if held_out and self._assessed != self._coefficient_bytes():
             message = "The coefficients were edited, so what assess found is not saved with them."
             warnings.warn(message, DataWarning, stacklevel=2)
             held_out = {}
-        model = StoredModel(own.__name__, params, result, self._schema, classes, held_out)
+        model = StoredModel(public_class.__name__, params, result, self._schema, classes, held_out)
         write_model(path, model, overwrite=overwrite)
 
     def __sklearn_tags__(self) -> Any:

@@ -103,7 +103,9 @@ def _warnings_of_review(
         for group, *mimics in review.collinear
         if not any(columns(group) & columns(other) for other in mimics)
     )
-    if listed := [named(sorted(own)) for own in sets if not any(own < other for other in sets)]:
+    if listed := [
+        named(sorted(members)) for members in sets if not any(members < other for other in sets)
+    ]:
         yield (
             "Some selected groups are so nearly collinear that their separate effects mean "
             f"nothing: {'; '.join(listed[:5])}{'; and more' * (len(listed) > 5)}. Their joint "

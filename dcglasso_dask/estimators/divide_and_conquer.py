@@ -19,7 +19,7 @@ from ..parallel.splits import as_seed
 from ..solver.settings import SolverSettings
 from .base import Configured, parameters
 from .diagnostics import has_no_maximum, warnings_of_vote
-from .parameters import FAMILY_DOC, TIES_DOC, documented
+from .docstrings import FAMILY_DOC, TIES_DOC, documented
 from .prediction import Classifier, GeneralisedRegressor, Regressor
 from .response import Response
 from .results import dc_result, family_attributes
@@ -96,10 +96,10 @@ class _DivideAndConquer(Configured):
             warnings.warn(message, DataWarning, stacklevel=4)
 
         def fit(family: Family, kept: Outcome | None) -> Outcome:
-            own = replace(settings, family=family)
+            family_settings = replace(settings, family=family)
             if kept is not None:
-                return refitted(kept, data, groups, own)
-            return fit_in_shards(data, groups, own, options, response.rarest)
+                return refitted(kept, data, groups, family_settings)
+            return fit_in_shards(data, groups, family_settings, options, response.rarest)
 
         outcome, family = alternate_with_dispersion(data, settings.family, fit)
         choice = outcome.estimate.choice

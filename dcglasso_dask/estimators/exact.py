@@ -23,7 +23,8 @@ from ..parallel.splits import as_seed
 from ..solver.settings import SolverSettings
 from .base import Configured, parameters
 from .diagnostics import warnings_of_path
-from .parameters import CROSS_VALIDATED, FAMILY_DOC, TIES_DOC, documented
+from .docstrings import FAMILY_DOC, TIES_DOC, documented
+from .parameters import CROSS_VALIDATED
 from .prediction import Classifier, CountRegressor, GeneralisedRegressor, Regressor
 from .response import Response
 from .results import at_step, exact_result, family_attributes

@@ -1,16 +1,17 @@
-"""The estimators' parameters: what each may be, what the solver makes of it, and its docstring."""
+"""Validating the estimators' parameters, and turning them into settings for the solver."""
 
 import os
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import fields, replace
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Any, Literal, Union
 
 import numpy as np
-from pydantic import Field, StrictBool
+from pydantic import Field, StrictBool, create_model
 
 from ..core.groups import Groups
 from ..core.labels import as_known
-from ..core.settings import Count, Positive, Strict, Text, from_arguments, one_of
+from ..core.parameter_table import PARAMETERS, ByGroup, Number, Parameter
+from ..core.settings import Strict, Text, from_arguments, one_of
 from ..errors import InputError, list_some, suggest
 from ..families import DEFAULTS, FAMILIES_WITH, get_family
 from ..inputs.design import Design, with_main_effects
@@ -19,8 +20,80 @@ from ..solver.settings import SolverSettings
 from ..terms.curves import Smooth
 from .response import Response
 
+# The values of ``alpha`` that ask for cross-validation.
+CROSS_VALIDATED = ("cv", "cv-1se")
 
-def refuse_meaningless(params: Mapping[str, Any]) -> None:
+
+def pydantic_fields(parameters: Iterable[Parameter]) -> dict[str, Any]:
+    """Return the fields that `pydantic.create_model` takes for rows of the parameter table.
+
+    Every field defaults to None, which stands for a value that was not given.
+    """
+    return {parameter.key: (_annotation(parameter), None) for parameter in parameters}
+
+
+def _annotation(parameter: Parameter) -> Any:
+    members = [_type_of(kind) for kind in parameter.allows if not isinstance(kind, str)]
+    if parameter.words:
+        members.append(Literal[*parameter.words])
+    union: Any = Union[*members, None]
+    return Annotated[union, one_of(parameter.expected)] if parameter.expected else union
+
+
+def _type_of(kind: Any) -> Any:
+    """Return the pydantic type for one of a parameter's alternatives."""
+    if isinstance(kind, Number):
+        # Strict, because `true` would otherwise pass for 1.
+        bounds = Field(strict=True, gt=kind.above, ge=kind.at_least, lt=kind.below, le=kind.at_most)
+        return Annotated[int, bounds] if kind.whole else Annotated[float, bounds]
+    if isinstance(kind, ByGroup):
+        return dict[str, _type_of(kind.number)]  # type: ignore[misc]
+    return {bool: StrictBool, str: Text, list: list[str]}[kind]
+
+
+_CHECKED = [parameter for parameter in PARAMETERS.values() if parameter.checked_in_python]
+ModelSettings: Any = create_model(
+    "ModelSettings",
+    __base__=Strict,
+    __doc__="The values that are checked alike in Python, as flags and in pipeline files.",
+    **pydantic_fields(_CHECKED),
+)
+
+
+def solver_settings(params: Mapping[str, Any], family: str) -> SolverSettings:
+    """Validate the parameters, and return the solver's settings for the family of that name.
+
+    ``params`` maps Python's names of the parameters to their values, as ``get_params`` does.
+    """
+    _refuse_bad_values(params)
+    _refuse_conflicts(params)
+    options = {name: params[name] for name in FAMILIES_WITH if name in params}
+    for name, value in options.items():
+        if family not in FAMILIES_WITH[name] and value != DEFAULTS[name]:
+            takers = " or ".join(FAMILIES_WITH[name])
+            raise InputError(f"{name} applies to the {takers} family, and not to {family}.")
+    # The solver's `family` is an object and its `positive` a mask, so neither is copied as given.
+    copied = {field.name for field in fields(SolverSettings)} - {"family", "positive"}
+    values = {name: params[name] for name in copied if name in params}
+    return SolverSettings(get_family(family, **options), **values)
+
+
+def _refuse_bad_values(params: Mapping[str, Any]) -> None:
+    """Raise an `InputError` for a value that the parameter table does not allow."""
+    given = {}
+    for parameter in _CHECKED:
+        name = parameter.python_name
+        if name not in params:
+            continue
+        value = params[name]
+        if value is None and not parameter.takes_none:
+            raise InputError(f"{name} cannot be None. Leave it out for its default.")
+        given[parameter.key] = os.fspath(value) if isinstance(value, os.PathLike) else value
+    python_names = {parameter.key: parameter.python_name for parameter in _CHECKED}
+    from_arguments(ModelSettings, given, python_names)
+
+
+def _refuse_conflicts(params: Mapping[str, Any]) -> None:
     name, concavity = params["penalty"], params["concavity"]
     if concavity is not None and name == "lasso":
         raise InputError('concavity applies to the penalties "mcp" and "scad", not to the lasso.')
@@ -78,7 +151,7 @@ def _monotone(given: Design, groups: Groups, params: Mapping[str, Any]) -> np.nd
     monotone = np.zeros(groups.n_features, bool)
     if signed_names and names:
         monotone[:] = [name in signed_names for name in names]
-    has_smooth = encoding is not None and any(isinstance(own, Smooth) for own in encoding.bases)
+    has_smooth = encoding is not None and any(isinstance(basis, Smooth) for basis in encoding.bases)
     if params["standardize"] == "group" and (monotone.any() or has_smooth):
         raise InputError(
             'Under standardize="group" only the span of a term counts, so it cannot be smooth(), '
@@ -110,191 +183,3 @@ def _signed(positive: Any, groups: Groups) -> np.ndarray:
             hint = suggest(name, groups.names)
             raise InputError(f"positive names {name!r}, which is not a group.{hint}")
     return np.array([name in names for name in groups.names])
-
-
-_Documented = TypeVar("_Documented")
-Proportion = Annotated[float, Field(strict=True, gt=0, le=1)]
-Weight = Annotated[float, Field(strict=True, ge=0)]
-CROSS_VALIDATED = ("cv", "cv-1se")
-# Flags and pipeline files have shorter names for these.
-PARAMETER_OF = {"shards": "n_shards", "folds": "n_folds", "seed": "random_state"}
-
-
-class ModelSettings(Strict):
-    """What a parameter may be, in Python, as a flag and in a pipeline file alike."""
-
-    power: Annotated[
-        Annotated[float, Field(strict=True, gt=1, lt=2)] | None,
-        one_of("above 1 (the poisson family) and below 2 (the gamma family)"),
-    ] = None
-    theta: Annotated[Positive | Literal["auto"] | None, one_of("'auto' or a number above 0")] = None
-    ties: Literal["efron", "breslow"] | None = None
-    exposure_as: Literal["offset", "weight"] | None = None
-
-    penalty: Literal["lasso", "mcp", "scad"] | None = None
-    concavity: Positive | None = None
-    within_ratio: Annotated[float, Field(strict=True, ge=0, le=1)] | None = None
-    hierarchy: StrictBool | None = None
-    standardize: Annotated[
-        StrictBool | Literal["group"] | None, one_of("true, false or 'group'")
-    ] = None
-    fit_intercept: StrictBool | None = None
-    n_alphas: Count | None = None
-    alpha_min_ratio: Annotated[float, Field(strict=True, gt=0, lt=1)] | None = None
-    tol: Positive | None = None
-    max_iter: Count | None = None
-
-    shards: Annotated[
-        Count | Literal["auto"] | None, one_of("'auto' or a whole number above 0")
-    ] = None
-    shuffle: StrictBool | None = None
-    criterion: Literal["bic", "aic", "ebic", "cv"] | None = None
-    vote_threshold: Proportion | None = None
-    overlap_vote: Literal["select-and-discard", "select-in-groups"] | None = None
-    combine: Literal["average", "pooled"] | None = None
-    refine: StrictBool | None = None
-    checkpoint: Text | None = None
-
-    alpha: Annotated[
-        Weight | Literal["bic", "aic", "ebic", "cv", "cv-1se"] | None,
-        one_of("'bic', 'aic', 'ebic', 'cv', 'cv-1se' or a number of at least 0"),
-    ] = None
-    folds: Annotated[int, Field(strict=True, ge=2)] | None = None
-    l1_ratio: Proportion | None = None
-
-
-def solver_settings(params: Mapping[str, Any], family: str) -> SolverSettings:
-    """Check all parameters, and pick out those of the family and of the solver."""
-    names = {key: PARAMETER_OF.get(key, key) for key in ModelSettings.model_fields}
-    given = {key: params[name] for key, name in names.items() if name in params}
-    for key, value in given.items():
-        if value is None and key not in ("alpha_min_ratio", "checkpoint", "concavity"):
-            raise InputError(f"{names[key]} cannot be None. Leave it out for its default.")
-        if isinstance(value, os.PathLike):
-            given[key] = os.fspath(value)
-    from_arguments(ModelSettings, given, names)
-    refuse_meaningless(params)
-    options = {name: params[name] for name in FAMILIES_WITH if name in params}
-    for name, value in options.items():
-        if family not in FAMILIES_WITH[name] and value != DEFAULTS[name]:
-            takers = " or ".join(FAMILIES_WITH[name])
-            raise InputError(f"{name} applies to the {takers} family, and not to {family}.")
-    own = {field.name for field in fields(SolverSettings)} & params.keys() - {"family", "positive"}
-    return SolverSettings(get_family(family, **options), **{name: params[name] for name in own})
-
-
-GROUPS_DOC = """groups : sequence, mapping, path or None
-        A label for each column, or a mapping from a group's name to its columns (positions or
-        names), which may overlap, or a file of ``feature,group`` pairs or in GMT. None takes the
-        groups that X carries, else one group a column."""
-
-PATH_DOC = """group_weights : mapping, float or None
-        Each group's ``w_g`` by its name, or one number for all. The default is the square root of
-        the group's size. A weight of 0 leaves the group unpenalised.
-    penalty : {{"lasso", "mcp", "scad"}}, default="lasso"
-        MCP and SCAD do not shrink large effects. They have no duality gap, and stop on
-        stationarity.
-    concavity : float or None
-        Their slope is zero from this many times ``alpha w_g`` on. By default 3, and 3.7 for SCAD.
-    within_ratio : float, default=0.0
-        The share of the penalty that is on single coefficients, which zeroes some inside a group.
-    positive : bool or list of groups, default=False
-        The coefficients that may not be negative.
-    hierarchy : bool, default=False
-        Select an interaction only with its main effects.
-    standardize : bool or "group", default=True
-        Let the penalty see columns of unit variance; or with "group", the root mean square of each
-        group's centred fit, and by default the root of its rank as ``w_g``. Coefficients are on
-        the scale of X either way.{intercept}
-    n_alphas : int, default=100
-        The length of the path, which starts at the smallest alpha that zeroes every group.
-    alpha_min_ratio : float or None
-        The last alpha over the first: by default 1e-4 with more rows than columns, else 1e-2,
-        and less for as long as the criterion or the held-out loss still falls.
-    tol : float, default=1e-4
-        Stop when the duality gap is at most ``tol * (penalty + loss / 1000)``.
-    max_iter : int, default=10000
-        The most sweeps over the groups for one alpha."""
-
-INTERCEPT_DOC = """
-    fit_intercept : bool, default=True
-        Fit an unpenalised intercept."""
-
-FAMILY_DOC = """family : str, default="gaussian"
-        "gaussian"; "binomial" for shares from 0 to 1, with the trials as weights; or with the log
-        link "poisson", "gamma", "tweedie" or "negative_binomial".
-    power : float, default=1.5
-        The Tweedie variance goes with the mean to this power, above 1 and below 2.
-    theta : float or "auto", default="auto"
-        The negative binomial variance is ``mu + mu**2 / theta``. "auto" is the maximum likelihood
-        at the fitted means.
-    exposure_as : {{"offset", "weight"}}, default="offset"
-        For Gamma and Tweedie, "weight" fits y over the exposure, weighted by the exposure. That
-        keeps the predicted total near the observed one. Predictions are of y either way."""
-
-TIES_DOC = """ties : {{"efron", "breslow"}}, default="efron"
-        How events at the same time share their risk set."""
-
-TABLE_DOC = """terms : list of str or None
-        How a table's columns expand into groups, such as ``["spline(age)", "sex:region"]``.
-    missing : {"error", "drop", "impute", "indicate"}, default="error"
-        What a missing value in a table leads to.
-    skip_unknown : bool, default=False
-        Skip the features that ``groups`` names and X lacks, as is always done for a GMT file."""
-
-FITTED_DOC = """coef_ : ndarray of shape (n_features,), or (n_outputs, n_features)
-        It has a row for each of several responses or classes, and one row for two classes.
-    intercept_ : float, or ndarray with a value for each row of ``coef_``
-    support_ : ndarray of bool, shape (n_features,)
-        Whether each column is in a selected group.
-    selected_groups_ : list
-        The labels of the selected groups.
-    result_ : xarray.Dataset
-        The fit in full, labelled by feature and group.
-    encoding_ : object or None
-        The levels and knots learned from a table.
-    n_iter_ : int
-        The most sweeps that any alpha took.
-    n_features_in_ : int
-    feature_names_in_ : ndarray of str
-        The columns before any expansion, if they had names."""
-
-
-PAPER_DOC = "B. Chen and J. Zhu (2016). A communication-efficient parallel method for group-lasso."
-
-GROUP_LASSO_DOC = """M. Yuan and Y. Lin (2006). Model selection and estimation in regression
-    with grouped variables. Journal of the Royal Statistical Society B 68, 49-67."""
-
-LOGISTIC_DOC = """L. Meier, S. van de Geer and P. Bühlmann (2008). The group lasso for logistic
-    regression. Journal of the Royal Statistical Society B 70, 53-71."""
-
-COX_DOC = """D. R. Cox (1972). Regression models and life-tables. Journal of the Royal Statistical
-    Society B 34, 187-220."""
-
-# In the examples, the outcome depends on the first group alone.
-SETUP_DOC = """>>> import numpy as np
-    >>> import dcglasso_dask as dc
-    >>> rng = np.random.default_rng(0)
-    >>> X, groups = rng.normal(size=(3000, 4)), {"age": [0, 1], "diet": [2, 3]}
-    >>> eta = X[:, 0] - 0.5 * X[:, 1]"""
-
-
-def documented(**parts: str) -> Callable[[_Documented], _Documented]:
-    """Fill the ``{name}`` fields of a docstring with shared text."""
-    path = PATH_DOC.format(intercept=parts.pop("intercept", INTERCEPT_DOC))
-    shared = {"groups": GROUPS_DOC, "path": path, "table": TABLE_DOC, "fitted": FITTED_DOC}
-    shared |= {"setup": SETUP_DOC, "paper": PAPER_DOC, "group_lasso": GROUP_LASSO_DOC}
-    shared |= {"logistic": LOGISTIC_DOC, "cox": COX_DOC}
-
-    def fill(target: _Documented) -> _Documented:
-        # Python 3.13 removes a docstring's indentation, so the shared text must lose its own.
-        indent = "\n    " if "\n    Parameters" in (target.__doc__ or "") else "\n"
-        texts = {
-            name: text.format(**shared) if name in parts else text
-            for name, text in (shared | parts).items()
-        }
-        fitted = {name: text.replace("\n    ", indent) for name, text in texts.items()}
-        target.__doc__ = (target.__doc__ or "").format(**fitted)
-        return target
-
-    return fill

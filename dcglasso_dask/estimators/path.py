@@ -17,7 +17,8 @@ from ..methods.dispersion import alternate_with_dispersion
 from ..methods.exact import Choice, exact_path
 from ..methods.responses import naming_bad_responses
 from .diagnostics import warnings_of_offset, warnings_of_path
-from .parameters import documented, groups_for_solver, solver_settings
+from .docstrings import documented
+from .parameters import groups_for_solver, solver_settings
 from .response import family_for, prepare_response
 from .results import family_attributes, labels, path_variables, penalty_attributes
 
@@ -122,13 +123,13 @@ def group_lasso_path(
     passes: list[int] = []
 
     def fit(family: Family, kept: Choice | None) -> Choice:
-        choice = exact_path(response.data, set_up_path, replace(settings, family=family), alphas)
+        choice = exact_path(response.data, solver_groups, replace(settings, family=family), alphas)
         passes.append(choice.passes + family.estimates_dispersion)
         return choice
 
     with naming_bad_responses(given.rows, kind, given.schema.responses, given.row):
         response = prepare_response(given, kind)
-        set_up_path, settings = groups_for_solver(params, groups, given, response, settings)
+        solver_groups, settings = groups_for_solver(params, groups, given, response, settings)
         choice, kind = alternate_with_dispersion(response.data, response.family, fit)
     for message in (*warnings_of_offset(given.rows, kind), *warnings_of_path(choice.path)):
         warnings.warn(message, FitWarning, stacklevel=2)

@@ -11,7 +11,7 @@ from .exact import CoxGroupLasso, GLMGroupLasso, GroupLasso, LogisticGroupLasso,
 
 _CLASSIFIERS: dict[str, Any] = {"dc": DCLogisticGroupLasso, "exact": LogisticGroupLasso}
 _GENERAL: dict[str, Any] = {"dc": DCGLMGroupLasso, "exact": GLMGroupLasso}
-_OF_THEIR_OWN: dict[tuple[str, str], Any] = {
+_DEDICATED: dict[tuple[str, str], Any] = {
     ("gaussian", "dc"): DCGroupLasso,
     ("gaussian", "exact"): GroupLasso,
     ("poisson", "exact"): PoissonGroupLasso,
@@ -23,8 +23,8 @@ _OF_THEIR_OWN: dict[tuple[str, str], Any] = {
 def estimator_for(family: Family, method: str, **parameters: Any) -> Any:
     if family.classifies:
         return _CLASSIFIERS[method](**parameters)
-    if own := _OF_THEIR_OWN.get((family.name, method)):
-        return own(**parameters)
+    if dedicated := _DEDICATED.get((family.name, method)):
+        return dedicated(**parameters)
     return _GENERAL[method](family=family.name, **parameters)
 
 
@@ -39,11 +39,11 @@ def load_model(path: Location) -> Any:
     array([5.])
     """
     stored = read_model(path)
-    kinds = *_CLASSIFIERS.values(), *_GENERAL.values(), *_OF_THEIR_OWN.values()
+    kinds = *_CLASSIFIERS.values(), *_GENERAL.values(), *_DEDICATED.values()
     by_name = {estimator.__name__: estimator for estimator in kinds}
     if stored.estimator not in by_name:
         raise InputError(f"{path} holds an unknown kind of model, {stored.estimator!r}.")
     model = by_name[stored.estimator](**stored.params)
-    model._adopt(stored.result, stored.schema, stored.classes)  # noqa: SLF001 (our own)
+    model._adopt(stored.result, stored.schema, stored.classes)  # noqa: SLF001
     model.evaluation_, model.inference_ = map(stored.held_out.get, ("evaluation", "inference"))
     return model

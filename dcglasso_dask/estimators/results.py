@@ -150,9 +150,9 @@ def dc_result(outcome: Outcome, response: Response, convex: bool) -> xr.Dataset:
 
     shown = ballots[: max(MAX_PATH_NORMS // (n_steps * len(groups)), 1)]
     norms = np.zeros((len(shown), n_steps, len(groups)), dtype=np.float32)
-    for own, ballot in zip(norms, shown, strict=True):
-        own[: len(ballot.alphas), ballot.entered] = ballot.norms
-        own[len(ballot.alphas) :] = np.nan
+    for shard_norms, ballot in zip(norms, shown, strict=True):
+        shard_norms[: len(ballot.alphas), ballot.entered] = ballot.norms
+        shard_norms[len(ballot.alphas) :] = np.nan
 
     variables = _model(groups, family, pooled_moments(ballots), estimate.selected, *outcome.model)
     variables |= {
@@ -229,12 +229,12 @@ def _with_model(
 
 def at_step(result: xr.Dataset, step: int) -> xr.Dataset:
     """An exact fit's result, with the model of another alpha of its path."""
-    own, groups = result.isel(alpha=step), _groups_of(result)
-    selected = (own["path_norm"].values > 0) | groups.unpenalised
+    point, groups = result.isel(alpha=step), _groups_of(result)
+    selected = (point["path_norm"].values > 0) | groups.unpenalised
     result = result.drop_dims(["event_time", "stratum"], errors="ignore").copy(deep=True)
-    coef, intercept = own["path_coef"].values, own["path_intercept"].values
+    coef, intercept = point["path_coef"].values, point["path_intercept"].values
     result = _with_model(result, groups, selected, coef, intercept)
-    return result.assign_attrs(alpha=float(own["alpha"]), criterion="none")
+    return result.assign_attrs(alpha=float(point["alpha"]), criterion="none")
 
 
 def with_average_levels(

@@ -149,14 +149,14 @@ def _log_hazards(result: xr.Dataset, times: np.ndarray) -> np.ndarray:
 def _survival(
     strata: np.ndarray, log_hazards: np.ndarray, eta: np.ndarray, stratum: np.ndarray | None = None
 ) -> np.ndarray:
-    own = np.zeros(len(eta), int)
+    position = np.zeros(len(eta), int)
     if stratum is not None:
         eta = np.where(np.isnan(stratum), np.nan, eta)
-        own = np.searchsorted(strata, stratum).clip(max=len(strata) - 1)
-        if ((strata[own] != stratum) & ~np.isnan(eta)).any():
+        position = np.searchsorted(strata, stratum).clip(max=len(strata) - 1)
+        if ((strata[position] != stratum) & ~np.isnan(eta)).any():
             raise InputError(
                 "Some rows are of a stratum that the model was not fitted on, and so have no "
                 "baseline hazard."
             )
     with np.errstate(over="ignore"):
-        return np.exp(-np.exp(log_hazards[own] + eta[:, None]))
+        return np.exp(-np.exp(log_hazards[position] + eta[:, None]))

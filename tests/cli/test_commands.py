@@ -113,7 +113,7 @@ def test_a_closed_pipe_does_not_cost_the_model(shops, monkeypatch):
     assert load_model("m.zarr").selected_groups_ == ["size", "town"]
 
 
-def test_a_doubt_is_told_once_on_standard_error(dcglasso, shops):
+def test_a_warning_is_told_once_on_standard_error(dcglasso, shops):
     result = dcglasso("fit shops.csv --target noise")
     assert result.stderr.count("Warning: No group won the vote") == 1
     assert "Warning" not in result.stdout

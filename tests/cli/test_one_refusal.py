@@ -44,7 +44,7 @@ def test_hints_name_only_flags_that_the_command_has(dcglasso, shops, messy):
     Path("fit.toml").write_text('format = 1\n[data]\npath = "messy.csv"\ntarget = "sales"')
     lines = "predict model.zarr messy.csv --out p.csv", "run fit.toml"
     for line in (*lines, "predict model.zarr shops.csv --id size,town --out p.csv"):
-        flags = {flag for own in main.commands[line.split()[0]].params for flag in own.opts}
+        flags = {flag for option in main.commands[line.split()[0]].params for flag in option.opts}
         assert set(re.findall(r"--[a-z-]+", dcglasso.refuses(line))) <= flags
     assert 'drop=["note", "line"]' in dcglasso.refuses("run fit.toml").splitlines()[-1]
 

@@ -77,10 +77,10 @@ class _Row:
         """A line for each algorithm. ``note`` follows its name in the legend."""
         for algorithm in algorithms:
             label, colour, marker, size = STYLES[algorithm]
-            own = self.table[self.table["algorithm"] == algorithm].dropna(subset=column)
-            if len(own):
+            points = self.table[self.table["algorithm"] == algorithm].dropna(subset=column)
+            if len(points):
                 look: dict[str, Any] = {"color": colour, "marker": marker, "ms": size, **style}
-                ax.plot(own["x"], own[column], label=label + note, **look)
+                ax.plot(points["x"], points[column], label=label + note, **look)
 
     def truth(self, ax: Axes, measure: str) -> None:
         ax.axhline(float(self.result[measure].mean()), color=GREY, linestyle=":", label="truth")
@@ -169,8 +169,8 @@ def draw(spec: Experiment, result: xr.Dataset, table: pd.DataFrame) -> Figure:
     rows = {"": _Row(table, result)}
     if "scenario" in table:
         rows = {
-            f"Scenario {scenario}: ": _Row(own, result.sel(scenario=scenario))
-            for scenario, own in table.groupby("scenario")
+            f"Scenario {scenario}: ": _Row(part, result.sel(scenario=scenario))
+            for scenario, part in table.groupby("scenario")
         }
 
     figure = Figure(figsize=(12, 3.2 * len(rows) + 0.7), layout="constrained")

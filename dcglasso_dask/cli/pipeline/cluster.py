@@ -4,13 +4,10 @@ from __future__ import annotations
 
 import logging
 import re
-import signal
-import threading
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-from multiprocessing import resource_tracker
 from typing import TYPE_CHECKING, Self
 
 import dask
@@ -20,58 +17,10 @@ from pydantic import StrictBool, field_validator, model_validator
 
 from ...core.settings import Count, Strict
 from ...errors import InputError
+from ..signals import children_deaf_to_ctrl_c, stops_deferred
 
 if TYPE_CHECKING:
     from distributed import Client
-
-
-_NAMES = ("SIGINT", "SIGTERM", "SIGHUP")
-
-
-@contextmanager
-def on_stop(handle: Callable[[int], None]) -> Iterator[None]:
-    """Call ``handle`` with the number of each stop signal. One that is ignored stays so."""
-    in_main = threading.current_thread() is threading.main_thread()
-    numbers = [getattr(signal, name) for name in _NAMES if in_main and hasattr(signal, name)]
-    before = {
-        number: signal.signal(number, lambda received, frame: handle(received))
-        for number in numbers
-        if signal.getsignal(number) != signal.SIG_IGN
-    }
-    try:
-        yield
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)
-
-
-@contextmanager
-def stops_deferred() -> Iterator[None]:
-    """Deliver a stop signal only when the block has ended."""
-    received: list[int] = []
-    try:
-        with on_stop(received.append):
-            yield
-    finally:
-        if received:
-            signal.raise_signal(received[0])
-
-
-@contextmanager
-def children_deaf_to_ctrl_c() -> Iterator[None]:
-    """Block Ctrl-C for the processes that start meanwhile.
-
-    A terminal sends it to the workers too. Each would print a traceback, and be restarted.
-    """
-    if not hasattr(signal, "pthread_sigmask"):
-        yield
-        return
-    resource_tracker.ensure_running()  # Its first start would lift the block.
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
-    try:
-        yield
-    finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 LOOPBACK = "127.0.0.1"

@@ -57,7 +57,7 @@ def _from_arrays(source: DataSpec, groups: Any) -> Design:
     if len(source.path) != 1:
         raise InputError(f"Several paths must all be tables, but got {list_some(source.path)}.")
     (path,), roles = source.path, columns_by_role(source)
-    named = {VECTOR_OF[role]: own for role, own in roles}
+    named = {VECTOR_OF[role]: name for role, name in roles}
     several = len(source.responses) > 1
     X = open_arrays(path, {"y": "y"} | ({} if several else named))
     unusable = source.model_dump(
@@ -72,7 +72,7 @@ def _from_arrays(source: DataSpec, groups: Any) -> Design:
     elif not several:
         if source.target is None:
             raise InputError(f"{path} holds only X. Give the path of the array y with --target.")
-        vectors = {name: open_arrays(own) for name, own in named.items()}
+        vectors = {name: open_arrays(location) for name, location in named.items()}
         if any(isinstance(vector, xr.Dataset) for vector in vectors.values()):
             raise InputError(
                 f"With the array {path}, the target must be an array too, not a group."

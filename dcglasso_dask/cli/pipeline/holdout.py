@@ -91,9 +91,11 @@ def _held_of_chunk(
 ) -> np.ndarray:
     held = np.empty(len(codes), bool)
     for code, total in enumerate(before[-1].tolist()):
-        own = np.flatnonzero(codes == code)
-        places = random_positions(before[block_id[0], code] + np.arange(len(own)), total, spec.seed)
-        held[own] = places < min(max(round(spec.fraction * total), 1), total - 1)
+        in_class = np.flatnonzero(codes == code)
+        places = random_positions(
+            before[block_id[0], code] + np.arange(len(in_class)), total, spec.seed
+        )
+        held[in_class] = places < min(max(round(spec.fraction * total), 1), total - 1)
     return held
 
 

@@ -64,7 +64,7 @@ def evaluate_source(
             y = open_arrays(y[0]) if y else None
     if y is None and not known:
         raise InputError("The model does not know the name of its outcome. Give it with --target.")
-    return model._evaluate(model._read(rows, y=y, stratum=None))  # noqa: SLF001 (our own)
+    return model._evaluate(model._read(rows, y=y, stratum=None))  # noqa: SLF001
 
 
 def _open_arrays(path: str, table_options: list[str]) -> Any:

@@ -19,7 +19,7 @@ MOST_INFERRED = 3000
 
 
 def evaluation_of(model: Any, design: Design) -> xr.Dataset:
-    return model._evaluate(design.rows)  # noqa: SLF001 (our own)
+    return model._evaluate(design.rows)  # noqa: SLF001
 
 
 def assess(model: Any, holdout: Design) -> None:

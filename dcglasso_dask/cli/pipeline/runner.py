@@ -57,8 +57,8 @@ class Run:
 
     @property
     def record(self) -> dict[str, Any]:
-        own = {"data": self.data, "metrics": self.metrics, "out": self.folder}
-        return model_record(self.model) | own
+        of_run = {"data": self.data, "metrics": self.metrics, "out": self.folder}
+        return model_record(self.model) | of_run
 
 
 def run_pipeline(

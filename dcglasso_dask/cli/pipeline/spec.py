@@ -2,13 +2,14 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, Field, StrictBool, field_validator, model_validator
+from pydantic import BaseModel, Field, StrictBool, create_model, field_validator, model_validator
 
+from ...core.parameter_table import PARAMETERS
 from ...core.settings import Count, Seed, Strict, Text, one_of
 from ...datasets import SCALINGS, SCENARIOS
 from ...errors import InputError, list_some
 from ...estimators import estimator_for
-from ...estimators.parameters import CROSS_VALIDATED, PARAMETER_OF, ModelSettings, Weight
+from ...estimators.parameters import CROSS_VALIDATED, ModelSettings, pydantic_fields
 from ...estimators.response import family_for
 from ...families import FAMILIES, FAMILIES_WITH, get_family
 from ...families.base import Family
@@ -18,28 +19,23 @@ from ...tables import ReadOptions
 from ...terms import TableSpec
 from .cluster import ClusterSpec
 
-_METHOD_OF = {
-    **dict.fromkeys(("shards", "shuffle", "criterion", "vote_threshold", "overlap_vote"), "dc"),
-    **dict.fromkeys(("combine", "refine"), "dc"),
-    **dict.fromkeys(("alpha", "folds", "l1_ratio"), "exact"),
-}
-_FLAG_OF = {"shuffle": "--no-shuffle"}
+# The version of the format of pipeline files.
+FORMAT = 1
+
+_ModelFields: Any = create_model(
+    "_ModelFields",
+    __base__=ModelSettings,
+    family=(Literal[*FAMILIES] | None, None),
+    **pydantic_fields(row for row in PARAMETERS.values() if not row.checked_in_python),
+)
 
 
-class ModelSpec(ModelSettings):
-    """Whatever is left as ``None`` takes the estimator's default."""
+class ModelSpec(_ModelFields):
+    """The ``[model]`` table of a pipeline file, or the model flags of ``dcglasso fit``.
 
-    family: Literal[*FAMILIES] | None = None  # type: ignore[valid-type]
-    method: Literal["dc", "exact"] | None = None
-
-    group_weights: Annotated[
-        Weight | dict[str, Weight] | None,
-        one_of("a number of at least 0, or such a number for each group named"),
-    ] = None
-    positive: Annotated[
-        StrictBool | list[str] | None, one_of("true, false or a list of groups")
-    ] = None
-    seed: Seed | None = None
+    The fields are ``family`` and the keys of `PARAMETERS`. A field that is None takes the
+    estimator's default.
+    """
 
     @property
     def chosen_method(self) -> str:
@@ -65,11 +61,12 @@ class ModelSpec(ModelSettings):
         for name, families in FAMILIES_WITH.items():
             if getattr(self, name) is not None and self.family not in families:
                 takers = (f'--family {family} (family="{family}")' for family in families)
-                flag = f"--{name.replace('_', '-')}"
+                flag = PARAMETERS[name].flag.name
                 raise ValueError(f"{flag} ({name}) applies only to {' or '.join(takers)}.")
-        for name, method in _METHOD_OF.items():
-            if getattr(self, name) is not None and method != self.chosen_method:
-                flag = _FLAG_OF.get(name, f"--{name.replace('_', '-')}")
+        for name, parameter in PARAMETERS.items():
+            method = parameter.method
+            if getattr(self, name) is not None and method not in (None, self.chosen_method):
+                flag = parameter.flag.name
                 raise ValueError(
                     f'{flag} ({name}) applies only to --method {method} (method="{method}"), '
                     f"and this fit's method is {self.chosen_method}."
@@ -103,7 +100,7 @@ class ModelSpec(ModelSettings):
                 "--fold (fold) is for cross-validation. Add --method exact --alpha cv."
             )
         settings = self.model_dump(exclude={"family", "method"}, exclude_none=True)
-        parameters = {PARAMETER_OF.get(name, name): value for name, value in settings.items()}
+        parameters = {PARAMETERS[name].python_name: value for name, value in settings.items()}
         family = self._family_for(design)
         if not family.has_intercept and parameters.pop("fit_intercept", None) is not None:
             raise InputError(
@@ -114,7 +111,7 @@ class ModelSpec(ModelSettings):
     def resolved(self, model: Any, design: Design) -> "ModelSpec":
         """These settings with every default and automatic choice as a fitted model has them."""
         parameters = model.get_params()
-        settings = {name: parameters.get(PARAMETER_OF.get(name, name)) for name in dict(self)}
+        settings = {key: parameters.get(row.python_name) for key, row in PARAMETERS.items()}
         settings |= {name: model.result_.attrs[name] for name in ("family", "method")}
         # The automatic number of shards depends on the cluster, and the result depends on it.
         settings["shards"] = int(model.n_shards_) if settings["method"] == "dc" else None
@@ -142,9 +139,6 @@ class ModelSpec(ModelSettings):
                 "needs numbers. Leave out --family (family)."
             )
         return family if classes else family_for(design, family)
-
-
-FORMAT = 1
 
 
 class DataSpec(TableSpec, ReadOptions):
