@@ -20,20 +20,24 @@ from .signals import on_stop
 
 
 def say(message: str = "") -> None:
+    """Print a result to standard output, with unprintable characters escaped."""
     write(_escaped(message), sys.stdout)
 
 
 def log(message: str) -> None:
+    """Print progress, a warning or an error to standard error."""
     write(_escaped(message), sys.stderr)
 
 
 def print_json(record: dict[str, Any]) -> None:
+    """Print a record to standard output as one JSON object."""
     from .pipeline.records import as_json
 
     write(as_json(record), sys.stdout)
 
 
 def write(text: str, stream: TextIO) -> None:
+    """Print a line and flush it. A closed pipe is not an error."""
     try:
         print(text, file=stream, flush=True)
     except OSError as error:
@@ -50,6 +54,7 @@ def _escaped(message: str) -> str:
     return "\n".join(map(printable, message.split("\n")))
 
 
+# Messages name a setting both as a flag and as a key. These patterns find such pairs.
 _WORD = r"""(?:'[^']*'(?:"'"'[^']*')*|[^\s(-][^\s(]*|-[\d.]+)"""
 _VALUE = r"""(?:"(?:[^"\\]|\\.)*"|[^"()])*"""
 # --missing drop (missing="drop"), or --folds (folds)
@@ -59,8 +64,8 @@ _FLAG_LAST = re.compile(r" \((--[a-z-]+)[^()]*\)")
 _ALL_FLAGS = re.compile(r"; or as flags:\n  (--[a-z-]+).*")
 
 
-def fitted_to(command: click.Command, message: str) -> str:
-    """Where the command lacks a flag, only the key of Python and of pipeline files is left."""
+def without_foreign_flags(command: click.Command, message: str) -> str:
+    """Remove from a message the flags that the command lacks, and leave their keys."""
     flags = {flag for parameter in command.params for flag in parameter.opts}
     message = _ALL_FLAGS.sub(
         lambda match: match[0] if match[1] in flags else " to [data].", message
@@ -69,12 +74,16 @@ def fitted_to(command: click.Command, message: str) -> str:
     return _FLAG_LAST.sub(lambda match: match[0] if match[1] in flags else "", message)
 
 
+# The exit status for an error that the user can mend.
 USER_MISTAKE = 2
-# `timeout` and `make` pass on a signal that the process gets directly too.
+# `timeout` and `make` pass on a signal that the process also gets directly. So a second signal
+# within this time is taken for an echo of the first, and only a later one kills the process.
 _ECHO_SECONDS = 1.0
 
 
 class Command(click.Command):
+    """A command with help in sections, plain warnings, and errors without a traceback."""
+
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         sections = defaultdict(list)
         for parameter in self.get_params(ctx):
@@ -97,16 +106,19 @@ class Command(click.Command):
             # A library that is interrupted may raise something else while it unwinds.
             if received:
                 warnings.simplefilter("ignore", RuntimeWarning)  # of coroutines that never ran
-                click.echo("\n" * sys.stderr.isatty() + "Interrupted.", err=True)
+                click.echo("\nInterrupted." if sys.stderr.isatty() else "Interrupted.", err=True)
                 ctx.exit(128 + received[0])
             if (message := _explain(error)) is None:
                 raise
-            log(f"Error: {fitted_to(self, message)}")
+            log(f"Error: {without_foreign_flags(self, message)}")
             ctx.exit(USER_MISTAKE)
 
 
 def _explain(error: BaseException) -> str | None:
-    """The message for a failure that the user can mend. Anything else is a bug, or click's."""
+    """Return the message for a failure that the user can mend.
+
+    Return None for anything else, which is a bug or an exception that click handles.
+    """
     if isinstance(error, InputError):
         return str(error)
     if isinstance(error, MemoryError):
@@ -142,7 +154,7 @@ def _plain_warnings(command: click.Command) -> Iterator[None]:
     def show(message: Warning | str, *where: Any, **more: Any) -> None:
         if str(message) not in shown:
             shown.add(str(message))
-            log(f"Warning: {fitted_to(command, str(message))}")
+            log(f"Warning: {without_foreign_flags(command, str(message))}")
 
     with warnings.catch_warnings():
         warnings.showwarning = show  # type: ignore[assignment]

@@ -95,6 +95,7 @@ def simulate(out: str, overwrite: bool, as_json: bool, **options: Any) -> None:
 
 
 def follow_recipe(recipe: Recipe, overwrite: bool, as_json: bool) -> None:
+    """Write the design store that a recipe describes, and print what it holds."""
     from .pipeline.cluster import computing_on
     from .pipeline.designs import design_from, store_design
     from .pipeline.outputs import store_destination
@@ -107,12 +108,12 @@ def follow_recipe(recipe: Recipe, overwrite: bool, as_json: bool) -> None:
         computing_on(recipe.cluster, log),
     ):
         design = design_from(recipe.source)
-        understood = design_record(design)
+        data_record = design_record(design)
         if not as_json:
-            show_design(understood)
+            show_design(data_record)
         store_design(design, recipe.store, overwrite=overwrite)
     if as_json:
-        print_json(understood | {"out": out})
+        print_json(data_record | {"out": out})
     else:
         say(f"Saved the design to {out}")
 
@@ -145,7 +146,8 @@ def describe(
     from .pipeline.spec import DataSpec
     from .views import show_description
 
-    source, cluster = settings(DataSpec, options, path=data), settings(ClusterSpec, options)
+    source = settings(DataSpec, options, path=data)
+    cluster = settings(ClusterSpec, options)
     if (source.groups or source.skip_unknown) and out is None:
         raise click.UsageError("Groups change no column, so they apply here only with --out.")
     checked = (
@@ -216,7 +218,8 @@ def fit(
         raise click.UsageError("Give --standardize or --no-standardize, not both.")
     options["standardize"] = options["standardize_by"] or options["standardize"]
     source = settings(DataSpec, options, path=data)
-    spec, cluster = settings(ModelSpec, options), settings(ClusterSpec, options)
+    spec = settings(ModelSpec, options)
+    cluster = settings(ClusterSpec, options)
     holdout = None
     if options["fraction"] is not None:
         holdout = settings(HoldoutSpec, options, seed=options["holdout_seed"])
@@ -224,14 +227,18 @@ def fit(
     checked = nullcontext() if out is None else store_destination(out, "model", overwrite, inputs)
     with checked, computing_on(cluster, log):
         design = design_from(source, spec.classifies)
-        model, understood = spec.estimator(design), design_record(design)
+        model = spec.estimator(design)
+        data_record = design_record(design)
         if not as_json:
-            show_design(understood)
-        fit_and_assess(model, design, holdout) if holdout else model.fit(design)
+            show_design(data_record)
+        if holdout:
+            fit_and_assess(model, design, holdout)
+        else:
+            model.fit(design)
         if out is not None:
             model.save(out, overwrite=overwrite)
     if as_json:
-        print_json(model_record(model) | {"data": understood, "out": out})
+        print_json(model_record(model) | {"data": data_record, "out": out})
         return
     print_summary(model, warnings=False)
     if out is None:
@@ -287,7 +294,8 @@ def predict(
     from .pipeline.outputs import predictions_destination
     from .pipeline.predicting import predict_source
 
-    reading, cluster = settings(ReadOptions, options), settings(ClusterSpec, options)
+    reading = settings(ReadOptions, options)
+    cluster = settings(ClusterSpec, options)
     with predictions_destination(out, overwrite, [model, *data]):
         fitted = load_model(model)
         with computing_on(cluster, log):
@@ -296,7 +304,8 @@ def predict(
     if as_json:
         print_json({"n_rows": n_rows, "columns": list(columns), "out": out})
     else:
-        say(f"Wrote {n_rows:,} row{'s' * (n_rows != 1)} to {out}: {', '.join(columns)}")
+        noun = "row" if n_rows == 1 else "rows"
+        say(f"Wrote {n_rows:,} {noun} to {out}: {', '.join(columns)}")
 
 
 @click.command(cls=Command)
@@ -330,7 +339,8 @@ def score(
     from .pipeline.records import as_record
     from .views import show_evaluation
 
-    reading, cluster = settings(ReadOptions, options), settings(ClusterSpec, options)
+    reading = settings(ReadOptions, options)
+    cluster = settings(ClusterSpec, options)
     fitted = load_model(model)
     with computing_on(cluster, log):
         evaluation = evaluate_source(fitted, data, reading, target)
@@ -368,7 +378,8 @@ def report(model: str, out: str | None, in_full: bool, overwrite: bool, as_json:
     from .pipeline.outputs import file_destination
     from .pipeline.records import model_record
 
-    suffixes, is_page = [".html", ".htm", *SUFFIXES], not (out or "").lower().endswith(SUFFIXES)
+    suffixes = [".html", ".htm", *SUFFIXES]
+    is_page = not (out or "").lower().endswith(SUFFIXES)
     with nullcontext() if out is None else file_destination(out, suffixes, overwrite, [model]):
         fitted = load_model(model)
         if out is not None:
@@ -376,7 +387,10 @@ def report(model: str, out: str | None, in_full: bool, overwrite: bool, as_json:
     if as_json:
         print_json(model_record(fitted) | {"out": out})
         return
-    print_summary(fitted, limit=None) if in_full else print_summary(fitted)
+    if in_full:
+        print_summary(fitted, limit=None)
+    else:
+        print_summary(fitted)
     if out is not None:
         say(f"\nWrote the {'page' if is_page else 'tables'} to {out}")
 
@@ -413,7 +427,8 @@ def run(
     from .pipeline.loading import load_job, read_document
     from .pipeline.spec import Recipe
 
-    document, cluster = read_document(file), settings(ClusterSpec, options)
+    document = read_document(file)
+    cluster = settings(ClusterSpec, options)
     if "experiment" in document:
         if overwrite or cluster != ClusterSpec():
             raise click.UsageError(
@@ -433,7 +448,10 @@ def run(
     from .views import show_design, show_run
 
     done = run_pipeline(job, overwrite=overwrite, log=log, on_read=None if as_json else show_design)
-    print_json(done.record) if as_json else show_run(done)
+    if as_json:
+        print_json(done.record)
+    else:
+        show_run(done)
 
 
 def _run_experiment(document: dict[str, Any], file: Path, as_json: bool, **options: Any) -> None:
@@ -443,9 +461,9 @@ def _run_experiment(document: dict[str, Any], file: Path, as_json: bool, **optio
     from .views import show_frame
 
     with dask.config.set({"dcglasso.progress": False}):
-        findings = run_experiment(document, file, log=log, **options)
+        experiment = run_experiment(document, file, log=log, **options)
     if as_json:
-        print_json({"table": findings.table.to_dict("records"), "out": str(findings.folder)})
+        print_json({"table": experiment.table.to_dict("records"), "out": str(experiment.folder)})
         return
-    show_frame(findings.table)
-    say(f"\nSaved the results in {findings.folder}")
+    show_frame(experiment.table)
+    say(f"\nSaved the results in {experiment.folder}")

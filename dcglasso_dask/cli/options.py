@@ -29,11 +29,16 @@ class Option(click.Option):
 
 
 def section(title: str) -> Callable[..., Any]:
-    """Like `click.option`. An option that is not given is None, so that it can be told apart."""
+    """Return a `click.option` whose options the help lists under ``title``.
+
+    An option that is not given is None, so that it can be told from one that is given its default.
+    """
     return partial(click.option, cls=Option, section=title, default=None)
 
 
 def together(*options: Any) -> Callable[[Function], Function]:
+    """Combine option decorators into one, which keeps their order in the help."""
+
     def add(command: Function) -> Function:
         for option in reversed(options):
             command = option(command)
@@ -148,6 +153,7 @@ column_options = together(
 
 
 def _number_or_word(text: str) -> int | float | str:
+    """Parse text as an integer, or else as a float, or else leave it as it is."""
     for kind in (int, float):
         with suppress(ValueError):
             return kind(text)
@@ -155,6 +161,7 @@ def _number_or_word(text: str) -> int | float | str:
 
 
 def _numbers_by_group(ctx: click.Context, option: click.Parameter, given: tuple[str, ...]) -> Any:
+    """Parse one ``NUMBER`` for all groups, or repeated ``GROUP=NUMBER`` into a dict."""
     pairs = [item.rpartition("=") for item in given]
     weights = {name: _number_or_word(weight) for name, _, weight in pairs}
     if len(weights) < len(pairs) or ("" in weights and len(weights) > 1):
@@ -163,6 +170,7 @@ def _numbers_by_group(ctx: click.Context, option: click.Parameter, given: tuple[
 
 
 def _all_or_listed(ctx: click.Context, option: click.Parameter, given: tuple[str, ...]) -> Any:
+    """Parse a bare flag as True, which means all groups, and repeated values into a list."""
     return True if "" in given else list(given) or None
 
 

@@ -14,7 +14,10 @@ _STOP_SIGNALS = ("SIGINT", "SIGTERM", "SIGHUP")
 
 @contextmanager
 def on_stop(handle: Callable[[int], None]) -> Iterator[None]:
-    """Call ``handle`` with the number of each stop signal. One that is ignored stays so."""
+    """Call ``handle`` with the number of each stop signal that arrives during the block.
+
+    A signal that is ignored stays ignored. Outside the main thread, no handler is installed.
+    """
     in_main = threading.current_thread() is threading.main_thread()
     numbers = [getattr(signal, name) for name in _STOP_SIGNALS if in_main and hasattr(signal, name)]
     before = {
@@ -50,7 +53,7 @@ def children_deaf_to_ctrl_c() -> Iterator[None]:
     if not hasattr(signal, "pthread_sigmask"):
         yield
         return
-    resource_tracker.ensure_running()  # Its first start would lift the block.
+    resource_tracker.ensure_running()  # Starting the tracker later would unblock SIGINT.
     before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
     try:
         yield

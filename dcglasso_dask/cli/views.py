@@ -21,7 +21,8 @@ from .command import say, write
 if TYPE_CHECKING:
     from .pipeline.runner import Run
 
-MOST_ROWS, _MOST_LEFT_OUT = 25, 5
+MOST_ROWS = 25
+_MOST_LEFT_OUT = 5
 # A pipe or a log has no right edge.
 _UNLIMITED_WIDTH = 10_000
 
@@ -41,6 +42,7 @@ def show_design(data: dict[str, Any]) -> None:
 
 
 def _column_rows(data: dict[str, Any]) -> list[list[str]]:
+    """Return a line of name, type and group for each column of a `design_record`."""
     rows = []
     for role, names in data["roles"].items():
         kind = "labels" if role in ("strata", "unit", "fold") else "numeric"
@@ -90,16 +92,20 @@ def show_description(described: dict[str, Any]) -> None:
 
 
 def _values(column: dict[str, Any]) -> str:
+    """Summarise a column's values, as their range or their first few levels."""
     if "range" in column:
         return " to ".join(
             f"{end:.10g}" if end % 1 == 0 else f"{end:.4g}" for end in column["range"]
         )
     levels = ", ".join(level[:30] for level in column.get("levels", [])[:3])
     n_levels = column.get("n_levels") or 0
-    return f"{n_levels:,} levels: {levels}{', ...' * (n_levels > 3)}" if n_levels else levels
+    if n_levels > 3:
+        levels += ", ..."
+    return f"{n_levels:,} levels: {levels}" if n_levels else levels
 
 
 def show_run(run: "Run") -> None:
+    """Print a pipeline's model, its metrics, and the files that it wrote."""
     if "groups" in run.metrics:
         _print_table(None, overview(run.model.result_))
         say()
@@ -120,6 +126,7 @@ def show_run(run: "Run") -> None:
 
 
 def show_evaluation(evaluation: Any) -> None:
+    """Print a model's metrics beside those of an intercept alone, and any confusion table."""
     rows = [cells for *cells, _ in metric_rows(evaluation)]
     header = [f"On {count(evaluation.attrs['n_rows'], 'row')}", "model", "intercept alone"]
     _print_table(header, rows, right=[1, 2])
@@ -129,7 +136,7 @@ def show_evaluation(evaluation: Any) -> None:
         say()
         _print_table(
             [
-                f"observed{', by weight' * evaluation.attrs['weighted']}",
+                "observed, by weight" if evaluation.attrs["weighted"] else "observed",
                 *(f"predicted {name}" for name in names),
             ],
             ([name, *row] for name, row in zip(names, counts, strict=True)),
@@ -138,19 +145,25 @@ def show_evaluation(evaluation: Any) -> None:
 
 
 def _show_recovery(run: "Run") -> None:
-    """The groups that are true or were found, side by side, errors first if there are many."""
-    groups, true, score = run.model.summary(), run.data["true_groups"], run.metrics["groups"]
+    """Print the groups that are true or were found. If there are many, errors come first."""
+    groups = run.model.summary()
+    true = run.data["true_groups"]
+    score = run.metrics["groups"]
     groups["true"] = groups.index.isin(true)
     involved = groups["true"] | groups["selected"]
-    listed, voted = groups[involved], "votes" in groups
+    listed = groups[involved]
+    voted = "votes" in groups
     if len(listed) > MOST_ROWS:
         listed = listed.iloc[(listed["true"] == listed["selected"]).argsort(kind="stable")]
-    rows = [
-        [str(name), *[f"{row.votes}/{run.model.n_shards_}" for _ in range(voted)]]
-        + ["yes" if flag else "no" for flag in (row.selected, row.true)]
-        for name, row in listed[:MOST_ROWS].iterrows()
-    ]
-    _print_table(["group", *["votes"] * voted, "found", "true"], rows, right=[1] * voted)
+    rows = []
+    for name, row in listed[:MOST_ROWS].iterrows():
+        votes = [f"{row.votes}/{run.model.n_shards_}"] if voted else []
+        answers = ["yes" if flag else "no" for flag in (row.selected, row.true)]
+        rows.append([str(name), *votes, *answers])
+    if voted:
+        _print_table(["group", "votes", "found", "true"], rows, right=[1])
+    else:
+        _print_table(["group", "found", "true"], rows)
     if len(listed) > MOST_ROWS:
         say(f"and {len(listed) - MOST_ROWS:,} more")
     say(
@@ -169,6 +182,7 @@ def show_frame(frame: pd.DataFrame) -> None:
 
 
 def _few(names: Sequence[Any], limit: int) -> str:
+    """List the first ``limit`` names, and count the rest."""
     rest = f" and {len(names) - limit:,} more" if len(names) > limit else ""
     return ", ".join(map(str, names[:limit])) + rest
 
@@ -176,6 +190,7 @@ def _few(names: Sequence[Any], limit: int) -> str:
 def _print_table(
     header: Sequence[str] | None, rows: Iterable[Sequence[str]], right: Sequence[int] = ()
 ) -> None:
+    """Print a table of text. ``right`` has the positions of the right-aligned columns."""
     cells = [[Text(printable(cell)) for cell in row] for row in rows]
     table = Table(box=None, pad_edge=False, show_header=header is not None)
     for j, title in enumerate(header or [""] * len(cells[0])):

@@ -36,9 +36,11 @@ from .response import refuse_unused_strata
 
 # The corrections for small samples have not been shown to hold with fewer units than this.
 _FEW_UNITS = 10
-# Nor with fewer rows a column than this, or for a level that in effect has so few rows:
-# three events, or about nine rows of normal noise.
-_ROWS_A_COLUMN, _FEW_ROWS = 10, 3
+# Nor have they been shown to hold with fewer rows for each column than this.
+_ROWS_PER_COLUMN = 10
+# Nor for a level with fewer effective rows than this: three events, or about nine rows of normal
+# noise.
+_FEW_ROWS = 3
 REFERENCE = "the reference level"
 
 
@@ -50,9 +52,15 @@ def inference_on(
     fit_intercept: bool,
     level: float,
 ) -> xr.Dataset:
+    """Refit a model's selected columns on ``data``, and label the estimates and tests.
+
+    ``result`` is the model's ``result_``, and ``level`` the coverage of the intervals.
+    `Assessment.infer` describes the dataset that is returned.
+    """
     columns = np.flatnonzero(result["support"].values)
     chosen = data.select(columns) if len(columns) else data.only_vectors()
     chosen = replace(chosen, feature_names=result["feature"].values[columns].tolist())
+    # Each selected feature's position among the selected features.
     place = np.cumsum(result["support"].values) - 1
     codings = [
         Coding(variables, *(place[indices[np.isin(indices, columns)]] for indices in features))
@@ -65,7 +73,7 @@ def inference_on(
 
     weights = np.eye(len(found.centre) + 1)
     weights[-1, :-1] = -found.centre
-    by_output = ("output",) * bool(family.shape)
+    by_output = ("output",) if family.shape else ()
     contrasts = estimates.contrasts(weights)
     errors = contrasts.errors
     if found.plain_covariance is not None:
@@ -101,13 +109,20 @@ def inference_on(
 def without_unseen_levels(
     data: Rows, result: xr.Dataset, encoding: Encoding | None
 ) -> tuple[Rows, int]:
-    """Give no weight to rows at a new level of a selected factor, which no parameter describes."""
+    """Give no weight to rows at a new level of a selected factor, which no parameter describes.
+
+    Return the rows, and the number of them that were left out.
+    """
     terms = encoding.term_features if encoding else []
-    used = {basis for bases, at in terms if result["support"].values[at].any() for basis in bases}
-    dummies, n_factors = np.zeros(data.n_features), 0
-    for (basis, *others), at in terms:
+    used = {
+        basis for bases, span in terms if result["support"].values[span].any() for basis in bases
+    }
+    dummies = np.zeros(data.n_features)
+    n_factors = 0
+    for (basis, *others), span in terms:
         if not others and basis in used and isinstance(basis, Factor):
-            dummies[at], n_factors = 1, n_factors + 1
+            dummies[span] = 1
+            n_factors += 1
     if not n_factors:
         return data, 0
     n_seen = predict_linear(Rows(data.X, like=data.like), dummies, 0.0, allow_nan=True)
@@ -115,11 +130,15 @@ def without_unseen_levels(
 
 
 def _members(result: xr.Dataset, group: int) -> np.ndarray:
+    """Return the positions of a group's features."""
     return result["member_feature"].values[result["member_group"].values == group]
 
 
 def _codings(result: xr.Dataset, encoding: Encoding | None) -> Iterator[Coding]:
-    """A factor's reference is its level with the most weight in training."""
+    """Yield each selected term's features, and those that may serve as its reference.
+
+    A factor's reference is its level with the most weight in training.
+    """
     means, used = result["feature_mean"].values, result["support"].values
     if encoding is None:
         dummies = are_dummies(means, result["feature_scale"].values)
@@ -132,26 +151,30 @@ def _codings(result: xr.Dataset, encoding: Encoding | None) -> Iterator[Coding]:
                 members[[heaviest(means[members])]] if is_factor else members[:0],
             )
         return
-    mains = {bases[0]: at for bases, at in encoding.term_features if not bases[1:]}
-    for bases, at in sorted(encoding.term_features, key=lambda term: len(term[0])):
-        if not used[at].any():
+    mains = {bases[0]: span for bases, span in encoding.term_features if len(bases) == 1}
+    for bases, span in sorted(encoding.term_features, key=lambda term: len(term[0])):
+        if not used[span].any():
             continue
-        features, marks = np.arange(at.start, at.stop), []
-        cells = means[at].reshape([len(basis.names) for basis in bases])
+        features = np.arange(span.start, span.stop)
+        is_reference = []
+        cells = means[span].reshape([len(basis.names) for basis in bases])
         for axis, basis in enumerate(bases):
             others = tuple(k for k in range(len(bases)) if k != axis)
             weight = means[mains[basis]] if basis in mains else np.abs(cells).sum(axis=others)
-            marks.append(
-                (np.arange(len(weight)) == heaviest(weight)) * int(isinstance(basis, Factor))
-            )
-        n_marks = reduce(np.add.outer, marks).ravel()
-        candidates = features[np.argsort(n_marks, kind="stable")][np.sort(n_marks) > 0]
+            flags = np.zeros(len(weight), int)
+            if isinstance(basis, Factor):
+                flags[heaviest(weight)] = 1
+            is_reference.append(flags)
+        # For each of the term's features, how many of its factors are at their reference level.
+        n_references = reduce(np.add.outer, is_reference).ravel()
+        candidates = features[np.argsort(n_references, kind="stable")][np.sort(n_references) > 0]
         yield Coding(frozenset(basis.variable for basis in bases), features, candidates)
 
 
 def _warnings(
     found: Inferred, result: xr.Dataset, columns: np.ndarray, known: np.ndarray
 ) -> Iterator[str]:
+    """Yield the warnings of an inference. ``known`` marks the columns that have an estimate."""
     was_selected = result.attrs.get("alpha") != 0 and result["group_weight"].values.any()
     if was_selected and _was_fitted_on(found, result, columns):
         yield (
@@ -163,7 +186,7 @@ def _warnings(
     n_columns = np.count_nonzero(~found.references[: len(columns)])
     is_thin = known & (found.effective_rows < _FEW_ROWS) & found.moments.dummies
     thin = result["feature"].values[columns[is_thin[: len(columns)]]]
-    if found.moments.count < _ROWS_A_COLUMN * n_columns:
+    if found.moments.count < _ROWS_PER_COLUMN * n_columns:
         yield (
             f"{found.moments.count:,} rows are few for a refit of {n_columns:,} columns, so its "
             "intervals are rough or missing. Hold out more rows, or select fewer groups."
@@ -180,15 +203,16 @@ def _warnings(
 
 
 def _was_fitted_on(found: Inferred, result: xr.Dataset, columns: np.ndarray) -> bool:
-    """The same rows have the same means, in any order."""
+    """Tell whether these are the training rows, by comparing the means of X and y."""
     moments, n = found.moments, len(columns)
     trained = [*result["feature_mean"].values[columns], float(result.get("response_mean", np.nan))]
-    apart = np.abs(np.append(moments.mean[:n], moments.y_mean[0]) - trained)
-    room = 1e-9 * np.append(moments.spread[:n], moments.y_spread) + 1e-13 * np.abs(trained)
-    return bool(n) and not (apart > room).any()
+    distance = np.abs(np.append(moments.mean[:n], moments.y_mean[0]) - trained)
+    tolerance = 1e-9 * np.append(moments.spread[:n], moments.y_spread) + 1e-13 * np.abs(trained)
+    return bool(n) and not (distance > tolerance).any()
 
 
 def labelled_evaluation(found: Evaluation, data: Rows, classes: np.ndarray | None) -> xr.Dataset:
+    """Return an evaluation as the dataset that becomes ``evaluation_``."""
     model, null = np.array([*found.metrics.values()]).T
     variables: dict = {"model": ("metric", model), "null": ("metric", null)}
     coords = {"metric": label_array(found.metrics)}
@@ -203,7 +227,10 @@ def labelled_evaluation(found: Evaluation, data: Rows, classes: np.ndarray | Non
 
 
 class Assessment(ABC):
-    """A mixin of `GroupLassoModel`, which has what is declared here."""
+    """The methods `infer` and `assess`, as a mixin of `GroupLassoModel`.
+
+    The attributes and abstract methods that are declared here come from `GroupLassoModel`.
+    """
 
     result_: xr.Dataset
     encoding_: Encoding | None
@@ -365,7 +392,7 @@ class Assessment(ABC):
 
     @contextmanager
     def _judged(self, data: Rows) -> Iterator[Rows]:
-        """The rows with y as the family takes it."""
+        """Yield the rows with y as the family takes it, leaving out those of unknown classes."""
         family = self._fitted_family
         refuse_unused_strata(data, family)
         with data.naming_bad_values(), naming_bad_responses(data, family, self._schema.responses):

@@ -48,11 +48,18 @@ from .results import family_of, penalty_attributes, with_average_levels, with_co
 
 
 class GroupLassoModel(Display, Assessment, BaseEstimator, ABC):
+    """The base of every estimator.
+
+    A concrete estimator joins two subclasses. One gives the method, by defining `_solve` (see
+    `exact` and `divide_and_conquer`). The other gives the family and the predictions (see
+    `prediction` and `survival`).
+    """
+
     _family_name: ClassVar[str]
     _offset_advice: ClassVar[str] = "Pass a design that holds their offset."
 
     def _settings(self) -> SolverSettings:
-        """As the parameters have them, before y is seen."""
+        """Validate the parameters, and return the solver's settings before y is seen."""
         return solver_settings(self.get_params(deep=False), self._family_name)
 
     @abstractmethod
@@ -87,30 +94,36 @@ class GroupLassoModel(Display, Assessment, BaseEstimator, ABC):
         return self._fit(X, y=y, weight=sample_weight, fold=fold, unit=unit)
 
     def _fit(self, X: Any, **vectors: Any) -> Self:
-        params, settings = self.get_params(deep=False), self._settings()
+        """Read the data, solve, and issue the warnings. Every public ``fit`` ends here.
+
+        ``vectors`` are y and the other values for each row, named as `read_training` names them.
+        """
+        params = self.get_params(deep=False)
+        settings = self._settings()
         family = settings.family
         self._check_splitters(vectors["fold"] is not None, vectors["unit"] is not None)
         reading = {name: params[name] for name in ("groups", "terms", "missing", "skip_unknown")}
         with ProgressLine("fit"):
-            given = read_training(X, **vectors, **reading, classifies=family.classifies)
-            if given.schema.encoding and not params["checkpoint"]:
-                given = replace(given, rows=given.rows.in_memory_if_tiny())
-            groups = given.make_groups(params["group_weights"])
+            design = read_training(X, **vectors, **reading, classifies=family.classifies)
+            if design.schema.encoding and not params["checkpoint"]:
+                design = replace(design, rows=design.rows.in_memory_if_tiny())
+            groups = design.make_groups(params["group_weights"])
             if params["checkpoint"]:
-                rows = replace(given.rows, fingerprint=_fingerprint(given.rows))
-                given = replace(given, rows=rows)
-            given = given.without_weightless()
-            data, names = given.rows, given.schema.responses
-            with data.naming_bad_values(), naming_bad_responses(data, family, names, given.row):
-                response = prepare_response(given, family, adapt=True)
-                messages = [*warnings_of_offset(data, family), *warnings_of_labels(given, family)]
+                rows = replace(design.rows, fingerprint=_fingerprint(design.rows))
+                design = replace(design, rows=rows)
+            design = design.without_weightless()
+            data = design.rows
+            names = design.schema.responses
+            with data.naming_bad_values(), naming_bad_responses(data, family, names, design.row):
+                response = prepare_response(design, family, adapt=True)
+                messages = [*warnings_of_offset(data, family), *warnings_of_labels(design, family)]
                 response = replace(response, groups=groups)
                 solver_groups, settings = groups_for_solver(
-                    params, groups, given, response, settings
+                    params, groups, design, response, settings
                 )
                 result = self._solve(response, solver_groups, settings)
             messages += result.attrs["warnings"]
-            # MCP and SCAD level off, so they do not hold such an effect back either.
+            # MCP and SCAD level off, so they do not hold back the effect of a separated level.
             is_bounded = settings.penalty in ("mcp", "scad") and not family.quadratic
             if result.attrs.pop("separated") or is_bounded:
                 messages += warnings_of_levels(result, response)
@@ -119,7 +132,7 @@ class GroupLassoModel(Display, Assessment, BaseEstimator, ABC):
         result.attrs |= {name: name in data.vectors for name in ("offset", "exposure", "unit")}
         messages += warnings_of_size(result, data.n_rows)
         schema = replace(
-            given.schema, ranges=None if given.schema.encoding else training_ranges(data)
+            design.schema, ranges=None if design.schema.encoding else training_ranges(data)
         )
         self._adopt(result.assign_attrs(warnings=messages), schema, response.classes)
         for message in messages:
@@ -127,7 +140,10 @@ class GroupLassoModel(Display, Assessment, BaseEstimator, ABC):
         return self
 
     def _check_splitters(self, has_fold: bool, has_unit: bool) -> None:
-        """A design may carry either for other fits, but an argument is there to be used."""
+        """Refuse a ``fold`` argument that the fit would ignore, and warn of such a ``unit``.
+
+        Only arguments are checked. A design may carry folds or units that are meant for other fits.
+        """
         params = self.get_params(deep=False)
         validates = params.get("alpha", params.get("criterion")) in CROSS_VALIDATED
         if has_fold and not validates:
@@ -139,9 +155,11 @@ class GroupLassoModel(Display, Assessment, BaseEstimator, ABC):
     def _adopt(self, result: xr.Dataset, schema: Schema, classes: np.ndarray | None) -> None:
         """Set the fitted attributes, after a fit or from a store."""
         labels = [] if classes is None else classes.tolist()
-        spelt = labels and all(isinstance(label, str | bool) for label in labels)
-        schema = replace(schema, classes=labels if spelt else None)
-        self.result_, self._schema, self.encoding_ = result, schema, schema.encoding
+        are_words = labels and all(isinstance(label, str | bool) for label in labels)
+        schema = replace(schema, classes=labels if are_words else None)
+        self.result_ = result
+        self._schema = schema
+        self.encoding_ = schema.encoding
         self.evaluation_ = self.inference_ = None
         self._fitted_family = family_of(result, classifies=classes is not None)
         self.coef_: np.ndarray = result["coef"].values.copy()
@@ -163,9 +181,13 @@ class GroupLassoModel(Display, Assessment, BaseEstimator, ABC):
             del self.feature_names_in_
 
     def _read(self, X: Any, strata: Numbering | None = None, **vectors: Any) -> Rows:
-        """New rows, for any method. Those that come with a y lose their rows of weight 0."""
+        """Read new rows as the training rows were read.
+
+        If ``vectors`` has a y, the rows are to be scored, and those of weight 0 are dropped.
+        """
         check_is_fitted(self)
-        schema, encoding, scored = self._schema, self.encoding_, "y" in vectors
+        schema, encoding = self._schema, self.encoding_
+        scored = "y" in vectors
         used = np.count_nonzero(np.atleast_2d(self.coef_), axis=0) > 0
         if encoding:  # A far value matters only in a column that the model uses.
             variables = {
@@ -174,7 +196,8 @@ class GroupLassoModel(Display, Assessment, BaseEstimator, ABC):
             ranges = {name: ends for name, ends in encoding.ranges.items() if name in variables}
             schema = replace(schema, encoding=encoding.with_ranges(ranges))
         data = read_rows(X, schema, type(self).__name__, strata, **vectors)
-        fitted, spec = self.result_.attrs, encoding.spec if encoding else None
+        fitted = self.result_.attrs
+        spec = encoding.spec if encoding else None
         for message in warnings_of_lacking_roles(data, fitted, spec, scored, self._offset_advice):
             warnings.warn(message, DataWarning, stacklevel=3)
         data = data.without_weightless() if scored else data
@@ -189,7 +212,7 @@ class GroupLassoModel(Display, Assessment, BaseEstimator, ABC):
         return np.reshape(self.coef_, (*shape, -1)), np.reshape(self.intercept_, shape)
 
     def _coefficient_bytes(self) -> bytes:
-        """Shows whether the coefficients were edited after `assess`."""
+        """Return the coefficients as bytes, to detect edits made after `assess`."""
         return np.append(self.coef_, self.intercept_).astype(np.float64).tobytes()
 
     def _predicting(self, data: Rows) -> tuple[Rows, np.ndarray, Any]:
@@ -201,6 +224,7 @@ class GroupLassoModel(Display, Assessment, BaseEstimator, ABC):
         return data, coef, intercept
 
     def _linear(self, data: Rows) -> Any:
+        """Return each row's linear predictor, with any offset and log exposure added."""
         encoding = self.encoding_
         allow_nan = encoding is not None and encoding.spec.missing == "drop"
         bare = replace(data, offset=None, exposure=None, stratum=None)
@@ -208,6 +232,7 @@ class GroupLassoModel(Display, Assessment, BaseEstimator, ABC):
         return with_offsets_added(eta, data, self._fitted_family)
 
     def _metrics(self, data: Rows) -> dict[str, float]:
+        """Return the family's metrics on rows that have a y, among them "score"."""
         family = self._fitted_family
         with naming_bad_responses(data, family, self._schema.responses):
             scored = with_exposure_as_offset(with_exposure_in_weights(data, family), family)
@@ -220,6 +245,7 @@ class GroupLassoModel(Display, Assessment, BaseEstimator, ABC):
         return with_coefficients(self.result_, *self._coefficients)
 
     def _with_numbers(self, data: Rows) -> Rows:
+        """Return the rows with y checked and converted to the numbers that the family takes."""
         return with_checked_numbers(with_numeric_y(data), self._fitted_family)
 
     def save(self, path: Location, *, overwrite: bool = False) -> None:
@@ -249,7 +275,10 @@ class GroupLassoModel(Display, Assessment, BaseEstimator, ABC):
 
 
 def _fingerprint(data: Rows) -> str | None:
-    """Vectors that are None keep their places, so that a weight is not taken for an offset."""
+    """Return a hash of the data, by which a checkpoint recognises its fit.
+
+    Vectors that are None keep their places, so that a weight is not taken for an offset.
+    """
     return fingerprint(data.X, *(getattr(data, name) for name in VECTORS if name != "source_row"))
 
 
@@ -264,6 +293,8 @@ def parameters(kind: type[_Class]) -> type[_Class]:
 
 @parameters
 class Configured(GroupLassoModel):
+    """The parameters that every estimator has. `core.parameter_table` says what each allows."""
+
     groups: Any = None
     _: KW_ONLY
     group_weights: Mapping[Hashable, float] | float | None = None
@@ -286,5 +317,7 @@ class Configured(GroupLassoModel):
 
 @parameters
 class WithIntercept(Configured):
+    """The parameters of every estimator but the Cox models, which have no intercept."""
+
     _: KW_ONLY
     fit_intercept: bool = True

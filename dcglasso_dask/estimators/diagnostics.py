@@ -1,4 +1,4 @@
-"""The reasons to doubt a fit, in words for its warnings."""
+"""The warnings of a fit. Each function yields the messages of one check."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -26,19 +26,24 @@ _CUT_SHORT = (
     "so the path may end before weaker groups enter. Lower alpha_min_ratio (--alpha-min-ratio), "
     "or leave it out."
 )
-# A fit whose total is off by more than this share is told so.
+# A warning is issued if the predicted total is off by more than this share.
 _TOTAL_TOLERANCE = 0.05
 _PRIOR = "a weak prior keeps the coefficients finite, so their size means little"
 
 
 def _shards(flags: list[bool]) -> str:
+    """Name the flagged shards for a message. The text is empty if none is flagged."""
     numbers = np.flatnonzero(flags).tolist()
-    return f"shard{'s' * (len(numbers) > 1)} {list_some(numbers)}" if numbers else ""
+    if not numbers:
+        return ""
+    noun = "shards" if len(numbers) > 1 else "shard"
+    return f"{noun} {list_some(numbers)}"
 
 
 def warnings_of_vote(
     outcome: Outcome, groups: Groups, family: Family, encoding: Encoding | None
 ) -> Iterator[str]:
+    """Yield the warnings of a divide-and-conquer fit: its shards, its vote and its refits."""
     unbounded = (
         "separate the classes, wholly or in part"
         if family.classifies
@@ -53,7 +58,7 @@ def warnings_of_vote(
         yield f"The criterion still fell at the last alpha in {shards}, {_CUT_SHORT}"
     if estimate.choice:
         yield from warnings_of_path(estimate.choice.path)
-    yield from _warnings_of_review(outcome.review, groups, encoding)
+    yield from _warnings_of_selection(outcome.review, groups, encoding)
     if len(refits) > 1 and (shards := _shards([refit.too_few_events for refit in refits])):
         yield (
             f"{family.rarest_name.capitalize()} has fewer than {EVENTS_PER_COEFFICIENT} rows for "
@@ -77,20 +82,22 @@ def warnings_of_vote(
         yield f"The refit did not converge in {shards or 'the pooled rows'}."
 
 
-def _warnings_of_review(
-    review: SelectionDiagnostics, groups: Groups, encoding: Encoding | None
+def _warnings_of_selection(
+    diagnostics: SelectionDiagnostics, groups: Groups, encoding: Encoding | None
 ) -> Iterator[str]:
+    """Warn of groups that the vote missed, that all rows do not support, or that are collinear."""
+
     def named(numbers: Iterable[int]) -> str:
         return list_some(groups.names[group] for group in numbers)
 
-    if review.missed:
+    if diagnostics.missed:
         yield (
-            f"The vote left out groups that clearly matter on all rows: {named(review.missed)}. "
-            "Use refine=True (--refine), or fewer shards."
+            "The vote left out groups that clearly matter on all rows: "
+            f"{named(diagnostics.missed)}. Use refine=True (--refine), or fewer shards."
         )
-    if review.unsupported:
+    if diagnostics.unsupported:
         yield (
-            f"The vote kept groups that all rows do not support: {named(review.unsupported)}. "
+            f"The vote kept groups that all rows do not support: {named(diagnostics.unsupported)}. "
             "Use refine=True (--refine), or more shards."
         )
 
@@ -100,21 +107,24 @@ def _warnings_of_review(
 
     sets = dict.fromkeys(
         frozenset([group, *mimics])
-        for group, *mimics in review.collinear
+        for group, *mimics in diagnostics.collinear
         if not any(columns(group) & columns(other) for other in mimics)
     )
     if listed := [
         named(sorted(members)) for members in sets if not any(members < other for other in sets)
     ]:
+        more = "; and more" if len(listed) > 5 else ""
         yield (
             "Some selected groups are so nearly collinear that their separate effects mean "
-            f"nothing: {'; '.join(listed[:5])}{'; and more' * (len(listed) > 5)}. Their joint "
+            f"nothing: {'; '.join(listed[:5])}{more}. Their joint "
             "effect holds. Leave one of them out, or make them one group."
         )
 
 
 def warnings_of_size(result: xr.Dataset, n_rows: int) -> Iterator[str]:
-    criterion, n_selected = result.attrs["criterion"], int(result["support"].sum())
+    """Warn if BIC or AIC seems to have let false groups in, with more columns than rows."""
+    criterion = result.attrs["criterion"]
+    n_selected = int(result["support"].sum())
     if criterion not in ("bic", "aic") or result.sizes["feature"] <= n_rows:
         return
     # A false group has barely entered, and so has few of its degrees of freedom.
@@ -128,11 +138,12 @@ def warnings_of_size(result: xr.Dataset, n_rows: int) -> Iterator[str]:
 
 
 def has_no_maximum(outcome: Outcome) -> bool:
+    """Tell whether any refit met separation, so that its likelihood has no maximum."""
     return outcome.estimate.separated or any(refit.separated for refit in outcome.estimate.refits)
 
 
 def warnings_of_levels(result: xr.Dataset, response: Response) -> Iterator[str]:
-    """For a likelihood that had no maximum: the levels that are why."""
+    """Name the selected levels that lack a class or an event, and so have unbounded effects."""
     mean, spread = result["feature_mean"].values, result["feature_scale"].values
     dummies = np.flatnonzero(result["support"].values & are_dummies(mean, spread) & (spread > 0))
     lacking = lacking_an_outcome(response.data, response.family, dummies)
@@ -145,8 +156,12 @@ def warnings_of_levels(result: xr.Dataset, response: Response) -> Iterator[str]:
 
 
 def warnings_of_total(result: xr.Dataset, given: Rows, response: Response) -> Iterator[str]:
-    """It takes a pass, so only fits that need not keep the total are checked."""
-    family, is_average = response.family, "shard_coef" in result
+    """Warn if the predictions for the training rows do not add up to the observed total.
+
+    The check takes a pass, so it skips fits that keep the total by construction.
+    """
+    family = response.family
+    is_average = "shard_coef" in result
     if not family.takes_exposure or (family.canonical and not is_average):
         return
     rows = replace(response.data, weight=given.weight, journal=None)
@@ -168,6 +183,7 @@ def warnings_of_total(result: xr.Dataset, given: Rows, response: Response) -> It
 
 
 def warnings_of_offset(data: Rows, family: Family) -> Iterator[str]:
+    """Warn if the offset looks like an exposure whose logarithm was not taken."""
     if family.takes_exposure and data.exposure is None and looks_unlogged(data):
         yield (
             "The offset looks like an exposure, but an exposure is an offset only as its "
@@ -176,12 +192,13 @@ def warnings_of_offset(data: Rows, family: Family) -> Iterator[str]:
 
 
 def warnings_of_labels(given: Design, family: Family) -> Iterator[str]:
+    """Warn if a target of only 0 and 1 was fitted by least squares."""
     y, encoding = given.rows.y, given.schema.encoding
     if not family.quadratic or y.ndim > 1:
         return
     if given.rows.in_memory:
         binary: object = np.isin(y[:100], (0, 1)).all() and set(np.unique(y).tolist()) == {0, 1}
-    else:  # It is not worth a pass.
+    else:  # The check is not worth a pass, so rely on the counts made when the table was read.
         binary = encoding is not None and encoding.census.get("binary_target")
     if binary:
         yield (
@@ -192,6 +209,7 @@ def warnings_of_labels(given: Design, family: Family) -> Iterator[str]:
 
 
 def warnings_of_path(path: Path) -> Iterator[str]:
+    """Warn of separation, of a path that ends too early, and of alphas that did not converge."""
     if path.separated:
         yield (
             "The unpenalised columns separate the classes, or mark rows whose counts are all 0, so "

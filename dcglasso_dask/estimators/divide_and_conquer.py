@@ -1,4 +1,4 @@
-"""DC-gLasso, for each family."""
+"""The estimators that fit by divide and conquer (DC-gLasso), one for each kind of response."""
 
 from __future__ import annotations
 
@@ -59,6 +59,8 @@ _ATTRIBUTES = """{fitted}
 
 @parameters
 class _DivideAndConquer(Configured):
+    """The parameters and the solve that the divide-and-conquer estimators share."""
+
     _: KW_ONLY
     n_shards: int | str = "auto"
     shuffle: bool = True

@@ -54,6 +54,8 @@ _ATTRIBUTES = """{fitted}
 
 @parameters
 class _Exact(Configured):
+    """The parameters and the solve that the estimators on all rows share."""
+
     _: KW_ONLY
     alpha: float | str = "bic"
     l1_ratio: float = 1.0
@@ -62,7 +64,11 @@ class _Exact(Configured):
     def _choose(
         self, response: Response, groups: Groups, settings: SolverSettings, kept: Choice | None
     ) -> Choice:
-        """Given a choice that is to be ``kept``, only solve its path again."""
+        """Solve the path, and choose a point on it as ``alpha`` says.
+
+        ``kept`` is an earlier choice, made under another dispersion. If it is given, its path is
+        solved again and its chosen point stays.
+        """
         data = response.data
         if self.alpha == 0:
             free = groups.with_weights(0.0, np.ones(len(groups), bool))
@@ -92,7 +98,8 @@ class _Exact(Configured):
             cause = "the rows have folds of their own" if validates else 'alpha is not "cv"'
             warnings.warn(f"n_folds has no effect, as {cause}.", DataWarning, stacklevel=4)
         data = with_journal(response.data, self.checkpoint and os.fspath(self.checkpoint))
-        response, passes = replace(response, data=data), []
+        response = replace(response, data=data)
+        passes = []
 
         def fit(family: Family, kept: Choice | None) -> Choice:
             choice = self._choose(response, groups, replace(settings, family=family), kept)
@@ -100,14 +107,19 @@ class _Exact(Configured):
             return choice
 
         choice, family = alternate_with_dispersion(data, settings.family, fit)
-        alphas = choice.path.alphas * (self.alpha != 0)
+        alphas = choice.path.alphas
+        if self.alpha == 0:  # This was solved at alpha 1, with group weights of 0.
+            alphas = np.zeros_like(alphas)
+        n_passes = sum(passes)
+        if family.estimates_dispersion:  # Each estimate takes one more pass.
+            n_passes += len(passes)
         return exact_result(choice, response, alphas).assign_attrs(
             method="exact",
             **family_attributes(family),
             n_rows=data.n_rows,
             criterion=self.alpha if isinstance(self.alpha, str) else "none",
             alpha=float(alphas[choice.step]),
-            passes=sum(passes) + len(passes) * family.estimates_dispersion,
+            passes=n_passes,
             sweeps=max(1, int(choice.path.sweeps.max())),
             warnings=list(warnings_of_path(choice.path)),
             separated=choice.path.separated,

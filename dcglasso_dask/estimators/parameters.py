@@ -94,6 +94,7 @@ def _refuse_bad_values(params: Mapping[str, Any]) -> None:
 
 
 def _refuse_conflicts(params: Mapping[str, Any]) -> None:
+    """Raise an `InputError` for values that are valid alone, but do not go together."""
     name, concavity = params["penalty"], params["concavity"]
     if concavity is not None and name == "lasso":
         raise InputError('concavity applies to the penalties "mcp" and "scad", not to the lasso.')
@@ -120,12 +121,35 @@ def _refuse_conflicts(params: Mapping[str, Any]) -> None:
 def groups_for_solver(
     params: Mapping[str, Any],
     groups: Groups,
-    given: Design,
+    design: Design,
     response: Response,
     settings: SolverSettings,
 ) -> tuple[Groups, SolverSettings]:
-    family, signed = response.family, _signed(params["positive"], groups)
-    signed |= _monotone(given, groups, params)
+    """Apply the constraints of sign and hierarchy, which can be resolved only with the data.
+
+    Parameters
+    ----------
+    params : mapping
+        The estimator's parameters, by their names in Python.
+    groups : Groups
+        The groups as the user gave them.
+    design : Design
+        The training data, which says which features are monotone.
+    response : Response
+        The response, whose family may differ from that of ``settings``.
+    settings : SolverSettings
+        As `solver_settings` returned them.
+
+    Returns
+    -------
+    groups : Groups
+        With ``hierarchy``, each interaction's group holds its main effects too.
+    settings : SolverSettings
+        With the response's family, and the mask of the columns that may not be negative.
+    """
+    family = response.family
+    signed = _positive_groups(params["positive"], groups)
+    signed |= _monotone_groups(design, groups, params)
     if signed.any() and family.n_free < family.n_outputs:
         raise InputError(
             "positive has no meaning for three or more classes, nor has a monotone term: adding "
@@ -138,16 +162,19 @@ def groups_for_solver(
             "negative, as they overlap. Name both in positive, or neither."
         )
     settings = replace(settings, family=family, positive=positive if signed.any() else None)
-    return with_main_effects(groups, response.encoding) if params["hierarchy"] else groups, settings
+    if params["hierarchy"]:
+        groups = with_main_effects(groups, response.encoding)
+    return groups, settings
 
 
-def _monotone(given: Design, groups: Groups, params: Mapping[str, Any]) -> np.ndarray:
-    """The groups of monotone terms. They, and smooths, depend on how their columns are coded."""
-    encoding, names, signed_names = (
-        given.schema.encoding,
-        given.schema.feature_names,
-        {*given.monotone},
-    )
+def _monotone_groups(design: Design, groups: Groups, params: Mapping[str, Any]) -> np.ndarray:
+    """Return a mask of shape (n_groups,) of the groups of monotone terms.
+
+    Monotone and smooth terms depend on how their columns are coded, so parameters that would undo
+    the coding are refused.
+    """
+    encoding, names = design.schema.encoding, design.schema.feature_names
+    signed_names = set(design.monotone)
     monotone = np.zeros(groups.n_features, bool)
     if signed_names and names:
         monotone[:] = [name in signed_names for name in names]
@@ -172,7 +199,8 @@ def _monotone(given: Design, groups: Groups, params: Mapping[str, Any]) -> np.nd
     return signed
 
 
-def _signed(positive: Any, groups: Groups) -> np.ndarray:
+def _positive_groups(positive: Any, groups: Groups) -> np.ndarray:
+    """Return a mask of shape (n_groups,) of the groups that ``positive`` names."""
     if isinstance(positive, bool | np.bool_):
         return np.full(len(groups), positive)
     if isinstance(positive, str) or not isinstance(positive, Iterable):

@@ -113,13 +113,14 @@ def group_lasso_path(
         if n_alphas != 100 or alpha_min_ratio is not None:
             message = "n_alphas and alpha_min_ratio have no effect, as alphas lists the path."
             warnings.warn(message, DataWarning, stacklevel=2)
-    given = read_training(
+    design = read_training(
         X, y, sample_weight, offset, exposure=exposure, stratum=strata,
         groups=groups, terms=terms, missing=missing, skip_unknown=skip_unknown,
         classifies=settings.family.classifies,
     )  # fmt: skip
-    given = given.without_weightless()
-    groups, kind = given.make_groups(group_weights), family_for(given, settings.family)
+    design = design.without_weightless()
+    groups = design.make_groups(group_weights)
+    fitted_family = family_for(design, settings.family)
     passes: list[int] = []
 
     def fit(family: Family, kept: Choice | None) -> Choice:
@@ -127,14 +128,19 @@ def group_lasso_path(
         passes.append(choice.passes + family.estimates_dispersion)
         return choice
 
-    with naming_bad_responses(given.rows, kind, given.schema.responses, given.row):
-        response = prepare_response(given, kind)
-        solver_groups, settings = groups_for_solver(params, groups, given, response, settings)
-        choice, kind = alternate_with_dispersion(response.data, response.family, fit)
-    for message in (*warnings_of_offset(given.rows, kind), *warnings_of_path(choice.path)):
+    with naming_bad_responses(design.rows, fitted_family, design.schema.responses, design.row):
+        response = prepare_response(design, fitted_family)
+        solver_groups, settings = groups_for_solver(params, groups, design, response, settings)
+        choice, fitted_family = alternate_with_dispersion(response.data, response.family, fit)
+    for message in (
+        *warnings_of_offset(design.rows, fitted_family),
+        *warnings_of_path(choice.path),
+    ):
         warnings.warn(message, FitWarning, stacklevel=2)
     coords = labels(groups, response) | {"alpha": choice.path.alphas}
-    attrs = family_attributes(kind) | penalty_attributes(settings) | {"passes": sum(passes)}
+    attrs = (
+        family_attributes(fitted_family) | penalty_attributes(settings) | {"passes": sum(passes)}
+    )
     path = xr.Dataset(path_variables(choice.path, groups), coords, attrs)
     return path if order is None else path.isel(alpha=order)
 

@@ -22,6 +22,8 @@ from .parameters import solver_settings
 
 
 class Regressor(RegressorMixin, WithIntercept):
+    """Prediction and scoring for least squares."""
+
     _family_name = "gaussian"
 
     def predict(self, X: Any) -> Any:
@@ -42,6 +44,8 @@ class Regressor(RegressorMixin, WithIntercept):
 
 
 class _MeanRegressor(RegressorMixin, WithIntercept):
+    """Fitting, prediction and scoring for families that take an offset or an exposure."""
+
     _offset_advice = "Pass theirs, or offset=0 to get rates."
 
     def fit(
@@ -86,6 +90,8 @@ class _MeanRegressor(RegressorMixin, WithIntercept):
 
 
 class CountRegressor(_MeanRegressor):
+    """Prediction and scoring for the Poisson family."""
+
     _family_name = "poisson"
 
     def __sklearn_tags__(self) -> Any:
@@ -96,6 +102,8 @@ class CountRegressor(_MeanRegressor):
 
 @parameters
 class GeneralisedRegressor(_MeanRegressor):
+    """The parameters that choose and configure the family of a generalised linear model."""
+
     _: KW_ONLY
     family: str = "gaussian"
     power: float = 1.5
@@ -122,12 +130,15 @@ class GeneralisedRegressor(_MeanRegressor):
             del self.theta_
 
     def __sklearn_tags__(self) -> Any:
-        tags, is_gaussian = super().__sklearn_tags__(), self.family == "gaussian"
-        tags.target_tags.positive_only, tags.target_tags.multi_output = not is_gaussian, is_gaussian
+        tags = super().__sklearn_tags__()
+        is_gaussian = self.family == "gaussian"
+        tags.target_tags.positive_only = not is_gaussian
+        tags.target_tags.multi_output = is_gaussian
         return tags
 
 
-def _chances(eta: np.ndarray) -> np.ndarray:
+def _probabilities(eta: np.ndarray) -> np.ndarray:
+    """Turn linear predictors into probabilities, of shape (n_samples, n_classes)."""
     if eta.ndim == 2:
         return get_family("multinomial").mean(eta)
     return np.column_stack([expit(-eta), expit(eta)])
@@ -138,20 +149,29 @@ def _likeliest_code(eta: np.ndarray) -> np.ndarray:
 
 
 def likeliest(classes: list[Any], eta: np.ndarray) -> np.ndarray:
-    """The labels as objects, with None for a row that has no prediction."""
+    """Return each row's likeliest class, as an object array of shape (n_samples,).
+
+    ``eta`` holds log-odds of shape (n_samples,), or scores or probabilities of shape (n_samples,
+    n_classes). A row of NaN gets None.
+    """
     labels = to_labels(_likeliest_code(eta), np.array(classes, dtype=object))
     labels[np.isnan(eta if eta.ndim == 1 else eta[:, 0])] = None
     return labels
 
 
-def _scored(classes: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """y as in a fit, with NaN for no label. Of two classes, any other label is -1."""
-    marks = to_indicators(y, classes).astype(np.float64)
-    marks[pd.isna(y)] = np.nan
-    return marks if len(classes) > 2 else 2 * marks[:, 1] + marks[:, 0] - 1
+def _coded_labels(classes: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Code labels as the fit did: 0 and 1 for two classes, else an indicator for each class.
+
+    A missing label becomes NaN. With two classes, an unknown label becomes -1.
+    """
+    indicators = to_indicators(y, classes).astype(np.float64)
+    indicators[pd.isna(y)] = np.nan
+    return indicators if len(classes) > 2 else 2 * indicators[:, 1] + indicators[:, 0] - 1
 
 
 class Classifier(ClassifierMixin, WithIntercept):
+    """Prediction and scoring for two or more classes."""
+
     _family_name = "binomial"
 
     def decision_function(self, X: Any) -> Any:
@@ -160,7 +180,7 @@ class Classifier(ClassifierMixin, WithIntercept):
 
     def predict_proba(self, X: Any) -> Any:
         """Return each row's probabilities of the ``classes_``, shape (n_samples, n_classes)."""
-        return by_rows(_chances, self.decision_function(X), shape=self.classes_.shape)
+        return by_rows(_probabilities, self.decision_function(X), shape=self.classes_.shape)
 
     def predict(self, X: Any) -> Any:
         """Return each row's likeliest class; None for a row that ``missing="drop"`` leaves out."""
@@ -182,5 +202,5 @@ class Classifier(ClassifierMixin, WithIntercept):
     def _with_numbers(self, data: Rows) -> Rows:
         if data.y.ndim != 1:
             raise InputError(f"y should be a 1d array, one label a row; got shape {data.y.shape}.")
-        y = by_rows(partial(_scored, self.classes_), data.y, shape=self._fitted_family.shape)
+        y = by_rows(partial(_coded_labels, self.classes_), data.y, shape=self._fitted_family.shape)
         return replace(data, y=y)

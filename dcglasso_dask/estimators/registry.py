@@ -11,6 +11,7 @@ from .exact import CoxGroupLasso, GLMGroupLasso, GroupLasso, LogisticGroupLasso,
 
 _CLASSIFIERS: dict[str, Any] = {"dc": DCLogisticGroupLasso, "exact": LogisticGroupLasso}
 _GENERAL: dict[str, Any] = {"dc": DCGLMGroupLasso, "exact": GLMGroupLasso}
+# The estimators that serve one family alone, by family and method.
 _DEDICATED: dict[tuple[str, str], Any] = {
     ("gaussian", "dc"): DCGroupLasso,
     ("gaussian", "exact"): GroupLasso,
@@ -21,6 +22,10 @@ _DEDICATED: dict[tuple[str, str], Any] = {
 
 
 def estimator_for(family: Family, method: str, **parameters: Any) -> Any:
+    """Return an unfitted estimator for a family and a method, "dc" or "exact".
+
+    ``parameters`` are passed to the estimator's constructor.
+    """
     if family.classifies:
         return _CLASSIFIERS[method](**parameters)
     if dedicated := _DEDICATED.get((family.name, method)):

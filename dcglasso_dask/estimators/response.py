@@ -27,23 +27,29 @@ from ..terms.spec import TableSpec
 
 @dataclass(frozen=True)
 class Response:
+    """The training rows with y as the solver takes it, and what is needed to label the result."""
+
     data: Rows
     family: Family
-    # The rows of the rarest class, or the events, or else all rows.
+    # The number of rows in the rarest class, or of events, or else of all rows.
     rarest: int
     classes: np.ndarray | None = None
     # The labels of the family's outputs, if it has several.
     outputs: Sequence[Hashable] | None = None
     encoding: Encoding | None = None
-    # The groups as results show them. Those of the solver may hold more.
+    # The groups as results show them. Under `hierarchy`, the solver's groups are larger.
     groups: Any = None
 
 
-def prepare_response(given: Design, family: Family, *, adapt: bool = False) -> Response:
-    """With ``adapt``, the family of two classes gives way to that of more."""
-    data = with_exposure_in_weights(replace(given.rows, source_row=None), family)
+def prepare_response(design: Design, family: Family, *, adapt: bool = False) -> Response:
+    """Check a design's y, and convert it and the exposure to what the family takes.
+
+    Labels become codes or indicators. With ``adapt``, three or more classes turn the binomial
+    family into the multinomial one. Without it, they are an error.
+    """
+    data = with_exposure_in_weights(replace(design.rows, source_row=None), family)
     data = with_exposure_as_offset(data, family)
-    encoding, names = given.schema.encoding, given.schema.responses
+    encoding, names = design.schema.encoding, design.schema.responses
     refuse_unused_strata(data, family)
     if family.classifies:
         classes, rarest = find_classes(data.y)
@@ -59,7 +65,8 @@ def prepare_response(given: Design, family: Family, *, adapt: bool = False) -> R
         data = replace(data, y=to_indicators(data.y, classes))
         return Response(data, family, rarest, classes, classes.tolist(), encoding)
     family = family.with_outputs(data.y.shape[1]) if data.y.ndim == 2 else family
-    data, rarest = with_checked_numbers(with_numeric_y(data), family), data.n_rows
+    rarest = data.n_rows
+    data = with_checked_numbers(with_numeric_y(data), family)
     data = with_offset_taken_off(data) if family.quadratic else data
     if family.counts_events:
         rarest = int(data.only_vectors().sum(count_rarest, family))
@@ -73,14 +80,19 @@ def refuse_unused_strata(data: Rows, family: Family) -> None:
         raise InputError(f"Strata apply to the cox family, and not to {family.name}.")
 
 
-def family_for(given: Design, family: Family) -> Family:
-    """The binomial family is that of shares where y is not labels."""
+def family_for(design: Design, family: Family) -> Family:
+    """Return the family to fit to a design's y.
+
+    The binomial family becomes its variant for shares if y is continuous. Any other family is
+    returned as it is.
+    """
     means = family.for_means()
-    has_shares = means is not family and is_continuous(count_labels(given.rows.y))
+    has_shares = means is not family and is_continuous(count_labels(design.rows.y))
     return means if has_shares else family
 
 
 def with_numeric_y(data: Rows) -> Rows:
+    """Return the rows with y as numbers, or raise an `InputError` that suggests a classifier."""
     advice = " For classes, use a logistic estimator (--family binomial or multinomial)."
     return replace(data, y=numeric(data.y, "y", advice))
 
@@ -96,7 +108,21 @@ _WITHOUT = {
 def warnings_of_lacking_roles(
     data: Rows, fitted: Mapping[str, Any], spec: TableSpec | None, scored: bool, offset_advice: str
 ) -> Iterator[str]:
-    """``fitted`` are the attributes of the result. ``scored`` rows come with their y."""
+    """Yield a warning for each vector, such as an offset, that the fit had and new rows lack.
+
+    Parameters
+    ----------
+    data : Rows
+        The new rows.
+    fitted : mapping
+        The attributes of the model's ``result_``.
+    spec : TableSpec or None
+        The roles of the training table's columns, if the model was fitted to a table.
+    scored : bool
+        Whether the rows come with a y, to be scored and not only predicted.
+    offset_advice : str
+        The remedy to name when a prediction lacks its offset.
+    """
     vectors = {"offset": data.offset, "exposure": data.exposure, "strata": data.stratum}
     # A prediction needs no strata, and without an exposure it is a rate.
     for role in vectors if scored else ["offset"]:

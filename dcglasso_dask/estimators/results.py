@@ -1,7 +1,6 @@
-"""Fits as labelled datasets. `docs/reference.md` lists the variables.
+"""Fits as labelled datasets, and the coefficients that prediction takes from them.
 
-Setting none of a factor's dummies would not do. The dummies span the intercept, and their products
-with a number span its slope, so that such a row would lose a part of both.
+`docs/reference.md` lists the datasets' variables.
 """
 
 from __future__ import annotations
@@ -37,6 +36,7 @@ _Variables = dict[str, tuple[Any, Any]]
 
 
 def labels(groups: Groups, response: Response) -> dict[str, np.ndarray]:
+    """Return the coordinates of a result: ``feature``, ``group`` and any ``output``."""
     names = response.data.feature_names
     features = np.arange(groups.n_features) if names is None else label_array(names)
     outputs = {} if response.outputs is None else {"output": label_array(response.outputs)}
@@ -44,16 +44,18 @@ def labels(groups: Groups, response: Response) -> dict[str, np.ndarray]:
 
 
 def family_attributes(family: Family) -> dict[str, Any]:
+    """Return the attributes that record a result's family and its parameters."""
     return {"family": family.name} | family.parameters
 
 
 def penalty_attributes(settings: SolverSettings) -> dict[str, Any]:
+    """Return the attributes that record a result's penalty and its stopping rule."""
     rule = "duality gap" if settings.penalty == "lasso" else "stationarity"
     return {"penalty": settings.penalty, "stopping_rule": rule}
 
 
 def family_of(result: xr.Dataset, classifies: bool) -> Family:
-    """The inverse of `family_attributes`."""
+    """Rebuild the family that `family_attributes` recorded in a result."""
     options = {name: result.attrs[name] for name in FAMILIES_WITH if name in result.attrs}
     family = get_family(result.attrs["family"], **options)
     family = family.with_outputs(result.sizes.get("output", 1))
@@ -62,7 +64,7 @@ def family_of(result: xr.Dataset, classifies: bool) -> Family:
 
 def _coefficients(family: Family, intercept: Any, coef: np.ndarray, *along: str) -> _Variables:
     dims = (*along, "output") if family.shape else along
-    # A coupled family has no intercept. The solvers' one only keeps the predictor near zero.
+    # For a family with no intercept, the solver's intercept only keeps the predictor near zero.
     intercept = intercept if family.has_intercept else np.zeros_like(intercept)
     return {
         "coef": ((*dims, "feature"), by_output(coef, family.shape)),
@@ -71,7 +73,7 @@ def _coefficients(family: Family, intercept: Any, coef: np.ndarray, *along: str)
 
 
 def _norms(groups: Groups, moments: Moments, coef: np.ndarray) -> np.ndarray:
-    """Of the coefficients of standardised columns, along the last axis."""
+    """Return each group's norm of the standardised coefficients, along the last axis."""
     by_column = coef.reshape(*coef.shape[:-1], moments.n_columns, -1)
     sizes = np.linalg.norm(by_column, axis=-1) * moments.spread[: moments.n_columns]
     return groups.column_norms(sizes)
@@ -85,6 +87,7 @@ def _model(
     intercept: Any,
     coef: np.ndarray,
 ) -> _Variables:
+    """Return the variables that describe the chosen model, for either method."""
     return _coefficients(family, intercept, coef) | {
         "support": ("feature", groups.union(selected)),
         "feature_mean": ("feature", moments.mean[: moments.n_columns]),
@@ -100,6 +103,7 @@ def _model(
 
 
 def path_variables(path: Path, groups: Groups) -> _Variables:
+    """Return a path's coefficients, norms, gaps and losses, as variables along ``alpha``."""
     intercept, coef = path.on_user_scale()
     norms = path.groups.norms(path.latent)
     if path.groups.nested:  # A main effect has parts in its interactions too.
@@ -120,10 +124,12 @@ def path_variables(path: Path, groups: Groups) -> _Variables:
 
 
 def exact_result(choice: Choice, response: Response, alphas: np.ndarray) -> xr.Dataset:
+    """Return the ``result_`` of a fit on all rows. ``alphas`` label the points of its path."""
     groups = response.groups
     if alphas[0] > 0:
         groups = replace(groups, weights=choice.path.groups.weights)
-    step, along = choice.step, path_variables(choice.path, groups)
+    step = choice.step
+    along = path_variables(choice.path, groups)
     selected = (along["norm"][1][step] > 0) | groups.unpenalised
     loss = choice.path.loss
     variables = _model(groups, loss.family, loss.moments, selected, *choice.model)
@@ -137,6 +143,10 @@ def exact_result(choice: Choice, response: Response, alphas: np.ndarray) -> xr.D
 
 
 def dc_result(outcome: Outcome, response: Response, convex: bool) -> xr.Dataset:
+    """Return the ``result_`` of a divide-and-conquer fit.
+
+    ``convex`` says whether the shards' gaps are duality gaps, or else breaches of stationarity.
+    """
     groups = response.groups
     ballots, estimate, family = outcome.ballots, outcome.estimate, response.family
     votes = np.array([ballot.groups for ballot in ballots])
@@ -186,19 +196,20 @@ def dc_result(outcome: Outcome, response: Response, convex: bool) -> xr.Dataset:
 
 
 def _rounds(rounds: list[Round]) -> _Variables:
-    after = np.array([one.selected for one in rounds])
+    """Return the variables that record what each round of refinement added and dropped."""
+    after = np.array([round_.selected for round_ in rounds])
     before = np.vstack([after[:1], after[:-1]])
     return {
         "round_selected": (("round", "group"), after),
         "round_added": (("round", "group"), after & ~before),
         "round_dropped": (("round", "group"), before & ~after),
-        "round_score": ("round", [one.score for one in rounds]),
-        "round_passes": ("round", [one.passes for one in rounds]),
+        "round_score": ("round", [round_.score for round_ in rounds]),
+        "round_passes": ("round", [round_.passes for round_ in rounds]),
     }
 
 
 def with_coefficients(result: xr.Dataset, coef: np.ndarray, intercept: Any) -> xr.Dataset:
-    """The result with coefficients that the user has edited; itself if they have not."""
+    """Return a result with the user's edited coefficients, or the same object if none changed."""
     if np.array_equal(coef, result["coef"]) and np.array_equal(intercept, result["intercept"]):
         return result
     groups = _groups_of(result)
@@ -228,8 +239,9 @@ def _with_model(
 
 
 def at_step(result: xr.Dataset, step: int) -> xr.Dataset:
-    """An exact fit's result, with the model of another alpha of its path."""
-    point, groups = result.isel(alpha=step), _groups_of(result)
+    """Return an exact fit's result with the model at position ``step`` of its path."""
+    point = result.isel(alpha=step)
+    groups = _groups_of(result)
     selected = (point["path_norm"].values > 0) | groups.unpenalised
     result = result.drop_dims(["event_time", "stratum"], errors="ignore").copy(deep=True)
     coef, intercept = point["path_coef"].values, point["path_intercept"].values
@@ -240,7 +252,29 @@ def at_step(result: xr.Dataset, step: int) -> xr.Dataset:
 def with_average_levels(
     data: Rows, coef: np.ndarray, encoding: Encoding, means: np.ndarray
 ) -> tuple[Rows, np.ndarray]:
-    """Rows and coefficients for prediction. ``means`` are those of the features in the fit."""
+    """Prepare rows and coefficients so that a level unseen in training gets the average effect.
+
+    Setting none of the factor's dummies would not do. The dummies span the intercept, and their
+    products with a number span its slope, so such a row would lose a part of both.
+
+    Parameters
+    ----------
+    data : Rows
+        The rows to predict.
+    coef : ndarray of shape (n_features,) or (n_outputs, n_features)
+        The model's coefficients.
+    encoding : Encoding
+        The encoding of the training table.
+    means : ndarray of shape (n_features,)
+        The features' means in training. Those of dummies are the levels' shares.
+
+    Returns
+    -------
+    data : Rows
+        If the rows may hold new levels, each factor has one spare level for them.
+    coef : ndarray
+        The coefficients that match the columns of those rows.
+    """
     if not any(isinstance(basis, Factor) for basis in encoding.bases):
         return data, coef
     sample = data.sample
@@ -260,28 +294,34 @@ def with_average_levels(
 def _at_spare_levels(
     empty: CategoricalMatrix, spare: np.ndarray, X: CategoricalMatrix
 ) -> CategoricalMatrix:
+    """Recode each unknown level, whose code is negative, as its factor's spare level."""
     return replace(empty, codes=np.where(X.codes < 0, spare, X.codes), numbers=X.numbers)
 
 
 def _with_averages(
     coef: np.ndarray, encoding: Encoding, means: np.ndarray, spare_level: bool
 ) -> np.ndarray:
-    """The average stands at each level that had no rows, as in a holdout, and at a spare one."""
-    shares = {bases[0]: means[at] for bases, at in encoding.term_features if not bases[1:]}
-    by_output, terms = np.atleast_2d(coef), []
-    for bases, at in encoding.term_features:
+    """Give a factor's average effect to each level that had no rows in training.
+
+    A holdout can leave a level without rows. With ``spare_level``, each factor also gains one more
+    level, which has the average effect.
+    """
+    shares = {bases[0]: means[span] for bases, span in encoding.term_features if len(bases) == 1}
+    coef_by_output = np.atleast_2d(coef)
+    terms = []
+    for bases, span in encoding.term_features:
         widths = [len(basis.names) for basis in bases]
-        table = by_output[:, at].reshape(len(by_output), *widths)
+        table = coef_by_output[:, span].reshape(len(coef_by_output), *widths)
         for axis, basis in enumerate(bases):
             if not isinstance(basis, Factor):
                 continue
             # A factor with no main effect has its shares from the term itself.
-            cells = np.moveaxis(np.abs(means[at]).reshape(widths), axis, 0)
+            cells = np.moveaxis(np.abs(means[span]).reshape(widths), axis, 0)
             weights = shares[basis] if basis in shares else cells.reshape(len(cells), -1).sum(1)
             table = np.moveaxis(table, axis + 1, -1)
             average = (table @ weights / (weights.sum() or 1.0))[..., None]
             table = np.where(weights > 0, table, average)
             table = np.concatenate([table, average], -1) if spare_level else table
             table = np.moveaxis(table, -1, axis + 1)
-        terms.append(table.reshape(len(by_output), -1))
+        terms.append(table.reshape(len(coef_by_output), -1))
     return np.hstack(terms).reshape(*coef.shape[:-1], -1)

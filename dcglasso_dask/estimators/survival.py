@@ -25,6 +25,8 @@ from .response import Response
 
 @parameters
 class Survival(Configured):
+    """Fitting, prediction and scoring for Cox models."""
+
     _: KW_ONLY
     ties: str = "efron"
 
@@ -55,18 +57,20 @@ class Survival(Configured):
         return self._fit(X, y=y, weight=sample_weight, stratum=strata, fold=fold, unit=unit)
 
     def _solve(self, response: Response, groups: Groups, settings: SolverSettings) -> xr.Dataset:
+        """Fit by the estimator's method, and add each stratum's baseline hazard."""
         result = super()._solve(response, groups, settings)  # type: ignore[safe-super]
-        rows, coef = response.data.summable(), result["coef"].values
+        rows = response.data.summable()
+        coef = result["coef"].values
         # The hazard is found for the mean row, where no exponential overflows.
-        level = coef @ result["feature_mean"].values
+        mean_eta = coef @ result["feature_mean"].values
         bound = settings.family.bound_to(response.data.only_vectors().summable())
-        models = LinearPredictors.of(bound, np.array([-level]), coef[None])
-        family = cast(Cox, models.on(rows).family)
+        predictors = LinearPredictors.of(bound, np.array([-mean_eta]), coef[None])
+        family = cast(Cox, predictors.on(rows).family)
         stratum, time, log_hazard = family.baseline()
         return result.assign(
             baseline_stratum=("event_time", stratum),
             baseline_time=("event_time", time),
-            baseline_log_hazard=("event_time", log_hazard - level),
+            baseline_log_hazard=("event_time", log_hazard - mean_eta),
             stratum=np.unique(family.slots.real),
         ).assign_attrs(strata=response.data.y.shape[1] > 2)
 
@@ -113,7 +117,10 @@ class Survival(Configured):
 
 
 def _as_horizons(times: Any) -> np.ndarray:
-    """NumPy would turn a duration or a date into a count of nanoseconds."""
+    """Return the times as floats, of shape (n_times,).
+
+    Durations and dates are refused, as NumPy would turn them into counts of nanoseconds.
+    """
     try:
         given = np.atleast_1d(times)
         if pd.api.types.infer_dtype(given.ravel()).startswith(("timedelta", "date", "period")):
@@ -133,8 +140,10 @@ def _as_horizons(times: Any) -> np.ndarray:
 
 
 def _log_hazards(result: xr.Dataset, times: np.ndarray) -> np.ndarray:
-    """The log of the cumulative baseline hazard, for each stratum and each of the times."""
-    strata, keys = result["stratum"].values, np.empty(result.sizes["event_time"], complex)
+    """Return the log of the cumulative baseline hazard, of shape (n_strata, n_times)."""
+    strata = result["stratum"].values
+    # Complex numbers sort by their real part first, so one key orders by stratum and then time.
+    keys = np.empty(result.sizes["event_time"], complex)
     keys.real, keys.imag = result["baseline_stratum"].values, result["baseline_time"].values
     with np.errstate(over="ignore"):
         if (keys.imag == keys.imag.astype(np.float32)).all():  # A float32 0.3 lies above 0.3.
@@ -149,6 +158,7 @@ def _log_hazards(result: xr.Dataset, times: np.ndarray) -> np.ndarray:
 def _survival(
     strata: np.ndarray, log_hazards: np.ndarray, eta: np.ndarray, stratum: np.ndarray | None = None
 ) -> np.ndarray:
+    """Return the survival probabilities of a chunk's rows, of shape (n_rows, n_times)."""
     position = np.zeros(len(eta), int)
     if stratum is not None:
         eta = np.where(np.isnan(stratum), np.nan, eta)

@@ -37,6 +37,7 @@ SUMMARIES = {
 
 
 def tabulate(result: xr.Dataset) -> pd.DataFrame:
+    """Summarise the runs over their seeds, with a row for each setting and algorithm."""
     places = [name for name in result["wall_seconds"].dims if name != "seed"]
     runs = result.to_dataframe([*places, "seed"]).dropna(subset="wall_seconds").reset_index()
     by_place = runs.groupby(places, sort=False)
@@ -86,6 +87,7 @@ class _Row:
         ax.axhline(float(self.result[measure].mean()), color=GREY, linestyle=":", label="truth")
 
 
+# A panel draws on the axes, and returns its title.
 Panel = Callable[[Axes, _Row], str]
 
 

@@ -15,11 +15,12 @@ from .trials import ALL_ROWS, REFINED, VOTE, VOTE_IN_GROUPS, Cell, Measures, des
 
 
 def simulated_cells(spec: Simulated) -> list[Cell]:
-    """Run by run, so that an unfinished experiment has something of every size."""
+    """List the cells run by run, so that an unfinished experiment has something of every size."""
     cubic = isinstance(spec, Cubic)
     scenarios = spec.scenarios if isinstance(spec, Cubic) else ("overlap",)
     scaling = spec.scaling if isinstance(spec, Cubic) else "rms"
     varied = "shard_rows" if isinstance(spec, SampleComplexity) else "shards"
+    dimensions = ["scenario", varied, "seed"] if cubic else [varied, "seed"]
     cells = []
     for run in range(max(spec.runs_by_size)):
         for scenario in scenarios:
@@ -28,7 +29,7 @@ def simulated_cells(spec: Simulated) -> list[Cell]:
                     "scenario": scenario, "shards": shards, "shard_rows": rows,
                     "seed": spec.seed + run, "scaling": scaling,
                 }  # fmt: skip
-                place = {name: settings[name] for name in ["scenario"] * cubic + [varied, "seed"]}
+                place = {name: settings[name] for name in dimensions}
                 if run < runs:
                     cells.append(Cell(place, settings, partial(_measure, **settings)))
     return cells
@@ -37,6 +38,7 @@ def simulated_cells(spec: Simulated) -> list[Cell]:
 def _measure(
     scenario: int | str, shards: int, shard_rows: int, seed: int, scaling: str
 ) -> Measures:
+    """Simulate one data set, fit it by each algorithm, and return their measures."""
     truth = simulate(scenario, shards * shard_rows, seed=seed, scaling=scaling)
     groups = make_groups(truth.groups, len(truth.coef))
 
@@ -64,13 +66,14 @@ def _measure(
 
 
 def _winners(votes: xr.DataArray, groups: Groups, overlap_vote: str) -> np.ndarray:
+    """Return a mask of the features that win a majority of ``votes`` (shards by groups)."""
     return groups.union(count_votes(list(votes.values), groups, 0.5, overlap_vote))
 
 
 def compare(
     coef: np.ndarray, support: np.ndarray, truth: Simulation, groups: Groups
 ) -> dict[str, float]:
-    """A fit against the truth. A group counts as found when all its columns are."""
+    """Measure a fit against the truth. A group counts as found when all its columns are."""
     true_support = truth.coef != 0
     found, true = groups.inside(support), groups.inside(true_support)
     hits = float((found & true).sum())

@@ -23,6 +23,8 @@ Several = Annotated[int, Field(strict=True, ge=2)]
 
 
 class Experiment(Strict):
+    """The keys that every ``[experiment]`` table has. ``quick`` overrides keys for --quick."""
+
     kind: str
     seed: Seed = 0
     quick: dict[str, Any] = Field(default_factory=dict)
@@ -63,6 +65,8 @@ class _MoreShards(Simulated):
 
 
 class Cubic(Simulated):
+    """An experiment on the paper's scenarios 1 to 6."""
+
     scenarios: Rising[Scenario]
     scaling: Literal["rms", "norm"] = "rms"
 
@@ -107,6 +111,8 @@ KINDS: dict[str, type[Experiment]] = {
 
 
 class Output(Strict):
+    """The ``[output]`` table of an experiment's file."""
+
     folder: str | None = None
 
 

@@ -20,6 +20,7 @@ from .trials import ALL_ROWS, CROSS_VALIDATED, REFINED, VOTE, Cell, Measures, de
 
 # The package's default penalty, and that of the paper's equation 3.
 PENALTIES: tuple[dict[str, Any], ...] = ({}, {"group_weights": 1.0, "standardize": False})
+# The factor within which `best_threshold` smooths the correlation.
 WINDOW = 1.15
 
 
@@ -56,6 +57,8 @@ def best_threshold(scores: np.ndarray, labels: np.ndarray) -> tuple[float, float
 
 @dataclass
 class _Study:
+    """The training and test sites, and the fits of one split of the training sites."""
+
     spec: Memset
     sites: pd.DataFrame
     test: pd.DataFrame
@@ -79,6 +82,7 @@ class _Study:
         return (self.design(bases.drop_duplicates()) @ coef.T)[sequence].T
 
     def measure(self, shards: int, seed: int) -> Measures:
+        """Return each algorithm's measures on the split of ``seed``. One shard means all rows."""
         spec = self.spec
         training, validation = split_memset(
             self.sites, seed, training=spec.training, validation=spec.validation
@@ -106,7 +110,7 @@ class _Study:
     ) -> dict[str, float]:
         """The best of both penalties' paths on the validation sites, and the time of its path."""
         grid = self.spec.model_dump(include={"n_alphas", "alpha_min_ratio"})
-        paths, facts = [], []
+        paths, measures = [], []
         for penalty in PENALTIES:
             with timed() as times:
                 path = group_lasso_path(
@@ -114,10 +118,10 @@ class _Study:
                 )
             paths.append(path["coef"].values)
             about = times | {"paper_penalty": float(bool(penalty))}
-            facts += [about | {"alpha": alpha} for alpha in path["alpha"].values.tolist()]
+            measures += [about | {"alpha": alpha} for alpha in path["alpha"].values.tolist()]
         coef = np.vstack(paths)
         best, correlations = judge(coef)
-        return facts[best] | {"nonzeros": float(np.count_nonzero(coef[best]))} | correlations
+        return measures[best] | {"nonzeros": float(np.count_nonzero(coef[best]))} | correlations
 
     def _judge(self, validation: pd.DataFrame, coef: np.ndarray) -> tuple[int, dict[str, float]]:
         """Choose a row of ``coef`` and a threshold on ``validation``, then test that one choice."""

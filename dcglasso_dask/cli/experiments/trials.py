@@ -32,13 +32,14 @@ CROSS_VALIDATED = "cross-validated"
 
 
 def describe(model: Any) -> dict[str, float]:
+    """Return the measures of a fitted model that need no knowledge of the truth."""
     result = model.result_
-    facts = {"nonzeros": float(model.support_.sum())}
+    measures = {"nonzeros": float(model.support_.sum())}
     if "round_passes" in result:
-        facts["passes"] = float(result["round_passes"].sum())
+        measures["passes"] = float(result["round_passes"].sum())
     elif "missed" in result:
-        facts["warned"] = float(result["missed"].any())
-    return facts
+        measures["warned"] = float(result["missed"].any())
+    return measures
 
 
 # The tasks that a shard's own machine would run. Their keys are (label-token, shard).
@@ -46,6 +47,8 @@ SHARD_TASKS = ("shard", "local-fit", "refit")
 
 
 class _ShardClock(Callback):
+    """A Dask callback that adds up the CPU seconds of each shard's tasks."""
+
     def __init__(self) -> None:
         super().__init__()
         self.seconds: dict[int, float] = defaultdict(float)
@@ -93,7 +96,11 @@ Measures = dict[str, dict[str, float]]
 
 @dataclass(frozen=True)
 class Cell:
-    """A place in the result, all else that decides what is found there, and how to find it."""
+    """One unit of work.
+
+    ``place`` has its coordinates in the result, ``settings`` all else that decides its measures,
+    and ``measure`` computes them.
+    """
 
     place: dict[str, int]
     settings: dict[str, Any]
@@ -104,6 +111,7 @@ class Cell:
         return {"version": __version__} | self.settings | self.place
 
     def file(self, folder: Path) -> Path:
+        """Return the path of the cell's file, which is named by a hash of its identity."""
         digest = hashlib.sha256(json.dumps(self.identity, sort_keys=True).encode()).hexdigest()
         return folder / f"{digest[:24]}.json"
 
@@ -128,11 +136,11 @@ def complete(cells: Sequence[Cell], folder: Path, log: Callable[[str], None]) ->
 
 def _labelled(records: Sequence[tuple[Mapping[str, Any], dict[str, float]]]) -> xr.Dataset:
     """A variable for each measure, with NaN wherever it was not taken."""
-    labels = {dim: list(dict.fromkeys(at[dim] for at, _ in records)) for dim in records[0][0]}
+    labels = {dim: list(dict.fromkeys(place[dim] for place, _ in records)) for dim in records[0][0]}
     shape = [len(values) for values in labels.values()]
     arrays: dict[str, np.ndarray] = defaultdict(lambda: np.full(shape, np.nan))
-    for at, values in records:
-        index = tuple(labels[dim].index(label) for dim, label in at.items())
+    for place, values in records:
+        index = tuple(labels[dim].index(label) for dim, label in place.items())
         for name, value in values.items():
             arrays[name][index] = value
     variables = {name: (list(labels), values) for name, values in arrays.items()}

@@ -42,6 +42,7 @@ class ClusterSpec(Strict):
 
     @property
     def is_local(self) -> bool:
+        """Whether any setting asks for a local cluster."""
         return bool(self.model_dump(exclude={"scheduler"}, exclude_none=True))
 
     @field_validator("memory_limit")
@@ -110,6 +111,7 @@ def computing_on(spec: ClusterSpec, log: Callable[[str], None]) -> Iterator[Clie
 
 
 def _start(spec: ClusterSpec, stack: ExitStack) -> Client:
+    """Start a local cluster and its client, which ``stack`` closes."""
     from distributed import Client, LocalCluster
 
     n_workers = spec.workers or max(CPU_COUNT // (spec.threads_per_worker or 1), 1)
@@ -136,6 +138,7 @@ def _start(spec: ClusterSpec, stack: ExitStack) -> Client:
 
 
 def _join(address: str, stack: ExitStack, log: Callable[[str], None]) -> Client:
+    """Connect to a running scheduler, wait for a worker, and check the installation."""
     from distributed import Client
 
     from ...parallel.cluster import check_installation
@@ -157,8 +160,9 @@ def _join(address: str, stack: ExitStack, log: Callable[[str], None]) -> Client:
 def _describe(client: Client) -> str:
     workers = client.scheduler_info(n_workers=-1)["workers"].values()
     memory = sum(worker["memory_limit"] or 0 for worker in workers)
-    facts = [f"workers {len(workers)}", f"threads {sum(w['nthreads'] for w in workers)}"]
-    return "Cluster: " + ", ".join(facts + [f"memory {memory / 1e9:.1f} GB"] * bool(memory))
+    threads = sum(worker["nthreads"] for worker in workers)
+    summary = f"Cluster: workers {len(workers)}, threads {threads}"
+    return f"{summary}, memory {memory / 1e9:.1f} GB" if memory else summary
 
 
 @contextmanager

@@ -21,59 +21,71 @@ _SHOWN_LEVELS = 5
 
 
 def describe_table(source: DataSpec) -> dict[str, Any]:
-    """JSON data. ``settings`` are those that a fit needs besides the ones that were given."""
+    """Read a table once, and return as JSON data what a fit would make of each column.
+
+    The keys are ``n_rows``, ``columns``, ``problems``, ``settings`` (those that a fit needs besides
+    the ones that were given) and ``family`` (None if the default suits).
+    """
     if not is_table(source.location):
         raise InputError(f"{source.path[0]} is not a table. A store has no columns to describe.")
     table = open_table(source.location, source.read_options)
-    found = TableValidation(table, source.table_spec)
-    obstacles = found.obstacles or list(found.doubts.values())
-    roles = {name: role for role, name in columns_by_role(found.spec)}
+    validation = TableValidation(table, source.table_spec)
+    errors = validation.obstacles or list(validation.doubts.values())
+    roles = {name: role for role, name in columns_by_role(validation.spec)}
     bases: dict[str, list[Basis]] = {}
-    for part, *others in found.plan.terms:
-        if not others and part in found.basis_of:
-            bases.setdefault(part.column, []).append(found.basis_of[part])
+    for part, *others in validation.plan.terms:
+        if not others and part in validation.basis_of:
+            bases.setdefault(part.column, []).append(validation.basis_of[part])
     columns: list[dict[str, Any]] = []
     for name in table.columns:
-        if why := found.plan.left_out.get(name):
+        if why := validation.plan.left_out.get(name):
             columns.append({"name": name, "fate": f"left out: {why}"})
             continue
-        if name in found.problems:
+        if name in validation.problems:
             fate = "refused"
         elif name in roles:
             fate = f"the {roles[name]}"
         else:
-            fate = "; ".join(map(_fate, bases[name])) + ", but see below" * (name in found.doubts)
-        facts = _facts(found.profile(name), found.is_date(name))
-        if name not in roles and facts.get("range") and len({*facts["range"]}) == 1:
+            fate = "; ".join(map(_fate, bases[name]))
+            if name in validation.doubts:
+                fate += ", but see below"
+        summary = _column_summary(validation.profile(name), validation.is_date(name))
+        if name not in roles and summary.get("range") and len({*summary["range"]}) == 1:
             fate = "never selected: it is constant"
-        columns.append({"name": name, "missing": found.tally.missing[name], "fate": fate} | facts)
+        columns.append(
+            {"name": name, "missing": validation.tally.missing[name], "fate": fate} | summary
+        )
     return {
-        "n_rows": found.tally.n_rows,
+        "n_rows": validation.tally.n_rows,
         "columns": columns,
-        "problems": [*map(str, obstacles), *found.warnings_of_values],
-        "settings": remedies(obstacles),
-        "family": _likely_family(found),
+        "problems": [*map(str, errors), *validation.warnings_of_values],
+        "settings": remedies(errors),
+        "family": _likely_family(validation),
     }
 
 
-def _facts(profile: ColumnStatistics, is_date: bool) -> dict[str, Any]:
-    labelled = profile.n_words or profile.categorical or profile.are_codes
+def _column_summary(statistics: ColumnStatistics, is_date: bool) -> dict[str, Any]:
+    """Return a column's type, with its range or its commonest levels."""
+    labelled = statistics.n_words or statistics.categorical or statistics.are_codes
     if is_date:
-        return {"type": "date"} | ({"levels": [*profile.levels][:1]} if profile.levels else {})
-    if profile.least <= profile.greatest and (not labelled or profile.unit is not None):
-        kind = "number" if profile.fractions else "whole number"
-        kind += f" in {profile.unit}" if profile.unit else ""
-        return {"type": kind, "range": [profile.least, profile.greatest]}
-    ranked = sorted(profile.levels, key=lambda level: (-profile.levels[level], level))
+        return {"type": "date"} | (
+            {"levels": [*statistics.levels][:1]} if statistics.levels else {}
+        )
+    if statistics.least <= statistics.greatest and (not labelled or statistics.unit is not None):
+        kind = "number" if statistics.fractions else "whole number"
+        kind += f" in {statistics.unit}" if statistics.unit else ""
+        return {"type": kind, "range": [statistics.least, statistics.greatest]}
+    ranked = sorted(statistics.levels, key=lambda level: (-statistics.levels[level], level))
     return {
-        "type": "text" if profile.n_values else "unreadable",
-        "n_levels": None if profile.too_many_levels or not ranked else len(ranked),
+        "type": "text" if statistics.n_values else "unreadable",
+        "n_levels": None if statistics.too_many_levels or not ranked else len(ranked),
         "levels": ranked[:_SHOWN_LEVELS],
     }
 
 
 def _fate(basis: Basis) -> str:
-    of = f" of {basis.source.label}" * bool(basis.steps)
+    """Say in words which features a basis makes of its column."""
+    of = f" of {basis.source.label}" if basis.steps else ""
     if isinstance(basis, Factor):
         return f"a factor{of} with {len(basis.names):,} levels"
     if len(basis.names) > 1:
@@ -81,23 +93,24 @@ def _fate(basis: Basis) -> str:
     return "one 0/1 feature" if isinstance(basis, Boolean) else f"one feature{of}"
 
 
-def _likely_family(found: TableValidation) -> str | None:
-    """Where the default would be a mistake."""
-    spec = found.spec
-    if not isinstance(spec.target, str) or spec.event or found.classes:
+def _likely_family(validation: TableValidation) -> str | None:
+    """Suggest a family where the default would be a mistake, and return None elsewhere."""
+    spec = validation.spec
+    if not isinstance(spec.target, str) or spec.event or validation.classes:
         return None
-    y = found.profile(spec.target)
+    y = validation.profile(spec.target)
     if spec.exposure:
         return "poisson" if not y.fractions else "tweedie" if y.least == 0 else "gamma"
     return "binomial" if (y.least, y.greatest, y.fractions) == (0, 1, False) else None
 
 
 def write_pipeline(source: DataSpec, described: dict[str, Any], out: str, overwrite: bool) -> None:
+    """Write a pipeline file for a table, with the settings that `describe_table` suggested."""
     data = source.model_dump(mode="json", exclude_defaults=True)
     for name, value in described["settings"].items():
         data[name] = data.get(name, []) + value if isinstance(value, list) else value
     paths = [_from_folder_of(out, path) for path in data.pop("path")]
-    data = {"path": paths if paths[1:] else paths[0]} | data
+    data = {"path": paths if len(paths) > 1 else paths[0]} | data
     if source.groups:
         data["groups"] = _from_folder_of(out, source.groups)
     model = {"family": described["family"]} if described["family"] else {}
@@ -109,7 +122,7 @@ def write_pipeline(source: DataSpec, described: dict[str, Any], out: str, overwr
 
 
 def _from_folder_of(file: str, path: str) -> str:
-    """A pipeline's paths are relative to it. One that the user gave in full stays so."""
+    """Return ``path`` relative to a pipeline file's folder. An absolute path stays absolute."""
     absolute = anchored(path, Path.cwd())
     if absolute == path or "://" in file + path:
         return absolute

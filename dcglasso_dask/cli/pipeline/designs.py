@@ -21,7 +21,11 @@ from .spec import DataSpec, SimulationSpec, StoreSpec
 
 
 def design_from(source: DataSpec | SimulationSpec, classifies: bool | None = None) -> Design:
-    """A lazy design. A simulated one names its ``true_groups`` in its attributes."""
+    """Return the lazy design of a table, a store, arrays or a simulation.
+
+    ``classifies`` says whether the family takes labels, and is None if no family was chosen. A
+    simulated design names its ``true_groups`` in its attributes.
+    """
     if isinstance(source, SimulationSpec):
         return _simulated(source)
     groups = as_listed(source.groups, source.skip_unknown)
@@ -53,13 +57,14 @@ def _simulated(source: SimulationSpec) -> Design:
 
 
 def _from_arrays(source: DataSpec, groups: Any) -> Design:
-    """A design store, another tool's group, or an array with its vectors in files of their own."""
+    """Open a design store, another tool's Zarr group, or an X with its vectors in other files."""
     if len(source.path) != 1:
         raise InputError(f"Several paths must all be tables, but got {list_some(source.path)}.")
-    (path,), roles = source.path, columns_by_role(source)
+    (path,) = source.path
+    roles = columns_by_role(source)
     named = {VECTOR_OF[role]: name for role, name in roles}
-    several = len(source.responses) > 1
-    X = open_arrays(path, {"y": "y"} | ({} if several else named))
+    has_several_targets = len(source.responses) > 1
+    X = open_arrays(path, {"y": "y"} | ({} if has_several_targets else named))
     unusable = source.model_dump(
         exclude={"path", "groups", "skip_unknown", *ROLES}, exclude_defaults=True
     )
@@ -69,7 +74,7 @@ def _from_arrays(source: DataSpec, groups: Any) -> Design:
         design = read_training(X)
         if design.row is not None:
             _require_stored_roles(design, roles, path)
-    elif not several:
+    elif not has_several_targets:
         if source.target is None:
             raise InputError(f"{path} holds only X. Give the path of the array y with --target.")
         vectors = {name: open_arrays(location) for name, location in named.items()}
@@ -78,7 +83,7 @@ def _from_arrays(source: DataSpec, groups: Any) -> Design:
                 f"With the array {path}, the target must be an array too, not a group."
             )
         design = read_training(X, **vectors)
-    if several and (not isinstance(X, xr.Dataset) or design.row is None):
+    if has_several_targets and (not isinstance(X, xr.Dataset) or design.row is None):
         raise InputError(
             f"{path} is not a table, so --target must name one array, which may have several "
             "columns."
@@ -87,6 +92,7 @@ def _from_arrays(source: DataSpec, groups: Any) -> Design:
 
 
 def _require_stored_roles(design: Design, roles: list[tuple[str, str]], path: str) -> None:
+    """Refuse a role, such as a target, that differs from the one in the design store."""
     stored = columns_by_role(design.schema.encoding.spec if design.schema.encoding else TableSpec())
     for role, name in roles:
         vector = VECTOR_OF[role]
@@ -98,5 +104,6 @@ def _require_stored_roles(design: Design, roles: list[tuple[str, str]], path: st
 
 
 def store_design(design: Design, store: StoreSpec, *, overwrite: bool = False) -> None:
+    """Write a design to the store that a ``[store]`` table describes."""
     storage = store.model_dump(include=set(Storage.model_fields))
     write_design(store.path, design, random_state=store.seed or 0, overwrite=overwrite, **storage)

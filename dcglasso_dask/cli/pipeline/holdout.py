@@ -1,4 +1,4 @@
-"""Setting rows aside, without bringing them or their numbers to the client."""
+"""Splitting off a holdout lazily, so that neither rows nor their indices reach the client."""
 
 from dataclasses import replace
 from functools import partial
@@ -32,7 +32,8 @@ def numbered(design: Design) -> Design:
 
 def split_rows(design: Design, spec: HoldoutSpec) -> tuple[Design, Design]:
     """The training rows and the holdout rows, both lazy and in the design's order."""
-    rows, n_rows, chunks = design.rows, design.rows.n_rows, design.rows.X.chunks[0]
+    rows = design.rows
+    n_rows, chunks = rows.n_rows, rows.X.chunks[0]
     if min(spec.fraction, 1 - spec.fraction) * n_rows < 2:
         raise InputError(
             f"A holdout fraction of {spec.fraction} leaves fewer than 2 of the {n_rows:,} rows "
@@ -46,22 +47,22 @@ def split_rows(design: Design, spec: HoldoutSpec) -> tuple[Design, Design]:
     counted = gather("count", tasks("count", Call(np.count_nonzero), held.to_delayed(False)))
     # Every later pass needs the mask, which takes a byte a row.
     (counts,), held = run_and_keep("split", counted, held)
-    training, holdout = (
-        rows.where(~held, np.subtract(chunks, counts).tolist()),
-        rows.where(held, counts),
-    )
+    training = rows.where(~held, np.subtract(chunks, counts).tolist())
+    holdout = rows.where(held, counts)
     return replace(design, rows=training), replace(design, rows=holdout)
 
 
 def _of_whole_units(rows: Rows, spec: HoldoutSpec) -> da.Array:
+    """Return a mask of the held-out rows, which keeps the rows of each unit together."""
     if spec.stratify:
         raise InputError("A holdout of whole units cannot be stratified. Leave out stratify.")
-    # Not the seed itself, with which the folds would put the other units in the same order.
+    # The seed is shifted. With the same seed, the folds would put the units in the same order.
     split = by_unit(rows, spec.fraction, spec.seed + 2**32)
     return by_rows(split.of_units, rows.unit, dtype=np.int64) == 0
 
 
 def _at_random(n_rows: int, spec: HoldoutSpec) -> da.Array:
+    """Return a mask of shape (n_rows,) of rows that are held out at random."""
     from dask_ml.model_selection import train_test_split  # slow to import
 
     edges = np.linspace(0, n_rows, -(-n_rows // _BLOCK_ROWS) + 1, dtype=np.int64)
@@ -75,7 +76,10 @@ def _at_random(n_rows: int, spec: HoldoutSpec) -> da.Array:
 
 
 def _stratified(y: da.Array, spec: HoldoutSpec) -> da.Array:
-    """The share of each class, by each row's place in a random order of its class."""
+    """Return a mask that holds out the same share of each class.
+
+    A row is held out if it comes early in a random order of the rows of its class.
+    """
     classes, rarest = find_classes(y)
     if rarest < 2:
         raise InputError("A stratified holdout needs 2 rows of each class, but one has only 1.")
@@ -89,6 +93,11 @@ def _stratified(y: da.Array, spec: HoldoutSpec) -> da.Array:
 def _held_of_chunk(
     codes: np.ndarray, before: np.ndarray, spec: HoldoutSpec, block_id: tuple[int]
 ) -> np.ndarray:
+    """Return one chunk's part of the stratified mask.
+
+    ``before[k, c]`` counts the rows of class c in the chunks before chunk k. Its last row has the
+    totals.
+    """
     held = np.empty(len(codes), bool)
     for code, total in enumerate(before[-1].tolist()):
         in_class = np.flatnonzero(codes == code)
@@ -100,7 +109,10 @@ def _held_of_chunk(
 
 
 def fit_and_assess(model: Any, design: Design, spec: HoldoutSpec) -> None:
-    """A classifier's rows are split class by class, where they can be."""
+    """Fit the model to the training rows, and assess it on the holdout.
+
+    A classifier's split is stratified, unless there are units or a class has only one row.
+    """
     if is_classifier(model) and design.rows.unit is None and find_classes(design.rows.y)[1] >= 2:
         spec = spec.model_copy(update={"stratify": True})
     training, holdout = split_rows(numbered(design), spec)

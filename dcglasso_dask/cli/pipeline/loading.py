@@ -71,6 +71,7 @@ def _hint(text: str, error: tomllib.TOMLDecodeError) -> str:
     return ""
 
 
+# The tables and keys whose values are paths.
 _PATHS = [
     ("data", "path"),
     ("data", "groups"),
@@ -98,7 +99,7 @@ def load_job(
             tables[name][key] = _anchored(tables[name][key], file.parent)
 
     def put(name: str, key: str, value: str) -> None:
-        # What is no table is left for validation to name.
+        # A value that is not a table is left alone, for validation to report.
         if isinstance(tables.setdefault(name, {}), dict):
             tables[name][key] = value
 
@@ -108,7 +109,10 @@ def load_job(
             raise InputError(f"--data does not apply to {file}, which simulates its data.")
         put("data", "path", _anchored(data, Path.cwd()))
     if out is not None:
-        put(*(("store", "path") if is_recipe else ("output", "folder")), out)
+        if is_recipe:
+            put("store", "path", out)
+        else:
+            put("output", "folder", out)
     elif not is_recipe and not _has(tables, "output", "folder"):
         put("output", "folder", str(Path("runs", file.stem)))
     if cluster != ClusterSpec():
@@ -117,7 +121,7 @@ def load_job(
         return validated(Recipe, tables) if is_recipe else validated(Pipeline, tables)
     except InputError as error:
         lacks_path = "data" in tables and not _has(tables, "data", "path")
-        advice = " Say where the data is with --data PATH." * lacks_path
+        advice = " Say where the data is with --data PATH." if lacks_path else ""
         raise InputError(f"{file}: {error}{advice}") from None
 
 

@@ -23,6 +23,7 @@ _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def store_destination(out: str, kind: str, overwrite: bool, inputs: Iterable[str]) -> Destination:
+    """Guard the writing of a Zarr store of a ``kind``, such as "model". See `destination`."""
     if suffix_of(out) in {*TABLE_SUFFIXES, ".npy", ".html", ".json", ".toml"}:
         name = PurePath(out).stem
         raise InputError(f"A {kind} is a Zarr store, not a file like {out}. Try {name}.zarr.")
@@ -31,6 +32,7 @@ def store_destination(out: str, kind: str, overwrite: bool, inputs: Iterable[str
 
 
 def predictions_destination(out: str, overwrite: bool, inputs: Iterable[str]) -> Destination:
+    """Guard the writing of predictions, as a file or a store. See `destination`."""
     if format_of(out) == ".zarr":
         return store_destination(out, "predictions", overwrite, inputs)
     return destination(out, overwrite, inputs, _refuse_folder)
@@ -39,6 +41,7 @@ def predictions_destination(out: str, overwrite: bool, inputs: Iterable[str]) ->
 def file_destination(
     out: str, suffixes: Sequence[str], overwrite: bool, inputs: Iterable[str]
 ) -> Destination:
+    """Guard the writing of a file that must end in one of ``suffixes``. See `destination`."""
     if PurePath(innermost_path(out)).suffix.lower() not in suffixes:
         raise InputError(f"End the output's name in {' or '.join(suffixes)}; got {out!r}.")
     return destination(out, overwrite, inputs, _refuse_folder)
@@ -86,10 +89,13 @@ def _refuse_folder(out: str) -> None:
 
 
 def _refuse_input(out: str, given: str) -> None:
-    """An input may be a folder or a glob, or lie in an archive, or be reached by a link."""
+    """Refuse an output that is the input ``given``, or a folder that holds it.
+
+    An input may be a folder or a glob, or lie in an archive, or be reached by a link.
+    """
     target = identity(*resolve(outermost(out)))
     inputs = [(given, *resolve(outermost(given)))]
-    # Whatever is wrong with an input is told when it is read.
+    # A fault in an input is reported later, when the input is read.
     with suppress(InputError):
         if exists(out) and is_table(given):
             inputs += [(file.name, file.fs, file.path) for file in find_files(outermost(given))]
@@ -101,7 +107,7 @@ def _refuse_input(out: str, given: str) -> None:
 
 
 def _identities_upwards(fs: AbstractFileSystem, path: str) -> list[Hashable]:
-    """Those of a path, and of each folder that it lies in."""
+    """Return the identity of a path, and then that of each folder above it."""
     whole = PurePosixPath(real_path(path) if isinstance(fs, LocalFileSystem) else path)
     return [identity(fs, str(name)) for name in (whole, *whole.parents)]
 

@@ -1,4 +1,4 @@
-"""The columns of a predictions file, as lazy arrays."""
+"""Predictions and scores for files, as the commands and pipelines need them."""
 
 import warnings
 from collections.abc import Sequence
@@ -25,7 +25,11 @@ def predict_source(
     id_columns: Sequence[str],
     times: Sequence[float] = (),
 ) -> dict[str, Any]:
-    """Predictions for table files or a store, after whatever identifies their rows."""
+    """Return the lazy columns of a predictions file, by name, for table files or a store.
+
+    The columns that identify the rows come first: ``id_columns`` of a table, or a store's row
+    numbers. ``times`` are those at which a Cox model predicts survival.
+    """
     if len(paths) > 1 or is_table(paths):
         table = open_new_rows(list(paths), model.encoding_, options)
         ids = [table.names.find(name, "given as --id") for name in id_columns]
@@ -38,9 +42,10 @@ def predict_source(
             raise InputError(f"The --id column cannot be {name!r}, as the output has its own.")
         return {name: take_column(table, name) for name in ids} | columns
 
-    rows = _open_arrays(
-        paths[0], [*options.model_dump(exclude_none=True), *["id"] * bool(id_columns)]
-    )
+    table_options = list(options.model_dump(exclude_none=True))
+    if id_columns:
+        table_options.append("id")
+    rows = _open_arrays(paths[0], table_options)
     if isinstance(rows, xr.Dataset) and "row" in rows.coords:
         places = {name: rows[name].data for name in ("row", "source_row") if name in rows.coords}
         return places | predicted_columns(model, rows, times)
@@ -50,13 +55,17 @@ def predict_source(
 def evaluate_source(
     model: Any, paths: Sequence[str], options: ReadOptions, target: Sequence[str]
 ) -> xr.Dataset:
+    """Return a model's metrics on table files or a store.
+
+    ``target`` names the outcome's columns, or the path of y. If it is empty, the outcome is found
+    as in training.
+    """
     y: Any = list(target) or None
     if len(paths) > 1 or is_table(paths):
-        rows, spec = (
-            open_new_rows(list(paths), model.encoding_, options),
-            model.encoding_ and model.encoding_.spec,
-        )
-        y = [*y, spec.event] if y and not y[1:] and spec and spec.event else y
+        rows = open_new_rows(list(paths), model.encoding_, options)
+        spec = model.encoding_ and model.encoding_.spec
+        if len(target) == 1 and spec and spec.event:
+            y = [*y, spec.event]
         known = spec and spec.target
     else:
         rows = _open_arrays(paths[0], list(options.model_dump(exclude_none=True)))
@@ -68,6 +77,7 @@ def evaluate_source(
 
 
 def _open_arrays(path: str, table_options: list[str]) -> Any:
+    """Open a store or an array, and refuse any options that were given for a table."""
     if table_options:
         raise InputError(
             f"{path} is not a table, so {list_some(table_options)} cannot apply to it."
@@ -87,18 +97,19 @@ def predicted_columns(model: Any, rows: Any, times: Sequence[float] = ()) -> dic
             names = [f"{time:.12g}" for time in times]
             columns |= split_columns("survival", model.predict_survival(rows, times), names)
         return columns
-    chances = da.asarray(model.predict_proba(rows))
+    probabilities = da.asarray(model.predict_proba(rows))
     # A table's 0 and 1 were read as floats.
     classes = [
         int(label) if isinstance(label, float) and label.is_integer() else label
         for label in model.classes_.tolist()
     ]
-    labels = by_rows(partial(likeliest, classes), chances, dtype=object)
+    labels = by_rows(partial(likeliest, classes), probabilities, dtype=object)
     prediction = {"prediction": (labels, pa.array(classes).type)}
-    return prediction | split_columns("probability", chances, classes)
+    return prediction | split_columns("probability", probabilities, classes)
 
 
 def split_columns(title: str, values: Any, names: Sequence[Any] | None) -> dict[str, Any]:
+    """Name the columns of ``values``: ``title`` for a vector, and else ``title_name`` for each."""
     if values.ndim == 1:
         return {title: values}
     return {

@@ -19,11 +19,12 @@ MOST_INFERRED = 3000
 
 
 def evaluation_of(model: Any, design: Design) -> xr.Dataset:
+    """Return a fitted model's metrics on a design's rows, without changing the model."""
     return model._evaluate(design.rows)  # noqa: SLF001
 
 
 def assess(model: Any, holdout: Design) -> None:
-    """As the estimators' ``assess``, but a model that is too large for intervals is kept."""
+    """Do as the estimators' ``assess`` does, but only warn if the intervals cannot be had."""
     model.evaluation_ = evaluation_of(model, holdout)
     size = int(model.support_.sum()) * model.result_.sizes.get("output", 1)
     try:
@@ -40,10 +41,12 @@ def assess(model: Any, holdout: Design) -> None:
 
 
 def as_record(evaluation: xr.Dataset, side: str = "model") -> dict[str, Any]:
+    """Return the metrics of the model, or with ``side="null"`` those of an intercept alone."""
     return {"n_rows": evaluation.attrs["n_rows"]} | evaluation[side].to_series().to_dict()
 
 
 def recovery(found: Sequence[Hashable], true: Sequence[Hashable]) -> dict[str, Any]:
+    """Compare the selected groups with the true ones: F1, the missed and the false."""
     missed = [group for group in true if group not in found]
     false = [group for group in found if group not in true]
     f1 = 2 * (len(true) - len(missed)) / (len(true) + len(found)) if true or found else 1.0
@@ -51,7 +54,7 @@ def recovery(found: Sequence[Hashable], true: Sequence[Hashable]) -> dict[str, A
 
 
 def design_record(design: Design) -> dict[str, Any]:
-    """What was understood of the data. The columns are listed if it came from a table."""
+    """Return a design's sizes and classes, and its columns if it came from a table."""
     encoding = design.schema.encoding
     record = asdict(encoding.describe()) if encoding else {}
     record |= {
@@ -66,6 +69,7 @@ def design_record(design: Design) -> dict[str, Any]:
 
 
 def model_record(model: Any) -> dict[str, Any]:
+    """Return what ``--json`` prints of a fitted model."""
     result = model.result_
     record = {name: result.attrs[name] for name in ("method", "family", "n_rows")}
     record |= {
@@ -92,21 +96,22 @@ def model_record(model: Any) -> dict[str, Any]:
 
 
 def as_json(record: Mapping[str, Any]) -> str:
-    return json.dumps(_standard(record), indent=2, allow_nan=False)
+    """Return a record as strict JSON text."""
+    return json.dumps(_json_safe(record), indent=2, allow_nan=False)
 
 
 def _by_label(values: xr.DataArray) -> dict[str, Any]:
-    """Along the last dimension. With several outputs, each label has a list."""
+    """Map each label of the last dimension to its value, or to a list of one for each output."""
     labels = values[values.dims[-1]].values.tolist()
     return dict(zip(map(str, labels), values.values.T.tolist(), strict=True))
 
 
-def _standard(value: Any) -> Any:
-    """JSON has no NaN or infinity: they become null."""
+def _json_safe(value: Any) -> Any:
+    """Convert NumPy scalars to Python's, and NaN and infinity, which JSON lacks, to None."""
     if isinstance(value, Mapping):
-        return {str(key): _standard(item) for key, item in value.items()}
+        return {str(key): _json_safe(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_standard(item) for item in value]
+        return [_json_safe(item) for item in value]
     if isinstance(value, np.generic):
         value = value.item()
     return None if isinstance(value, float) and not math.isfinite(value) else value

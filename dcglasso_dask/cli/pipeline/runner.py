@@ -39,9 +39,10 @@ _LIBRARIES = (
     *("dask", "dask-ml", "distributed", "numba", "numpy", "pandas", "pyarrow"),
     *("scikit-learn", "scipy", "xarray", "zarr"),
 )
-_MARKS = {"resolved.toml", "versions.json"}
+# The files by which a folder is recognised as that of a run.
+_SIGNATURE_FILES = {"resolved.toml", "versions.json"}
 _WRITTEN = {
-    *_MARKS,
+    *_SIGNATURE_FILES,
     *("design.zarr", "model.zarr", "metrics.json", "report.html", "performance.html"),
     *(f"predictions{suffix}" for suffix in FORMATS),
 }
@@ -49,6 +50,8 @@ _WRITTEN = {
 
 @dataclass(frozen=True)
 class Run:
+    """A finished pipeline: its model, its `design_record`, its metrics, and what it wrote."""
+
     model: Any
     data: dict[str, Any]
     metrics: dict[str, dict[str, Any]]
@@ -57,6 +60,7 @@ class Run:
 
     @property
     def record(self) -> dict[str, Any]:
+        """What ``dcglasso run --json`` prints."""
         of_run = {"data": self.data, "metrics": self.metrics, "out": self.folder}
         return model_record(self.model) | of_run
 
@@ -68,7 +72,11 @@ def run_pipeline(
     log: Callable[[str], None],
     on_read: Callable[[dict[str, Any]], None] | None = None,
 ) -> Run:
-    """Read, split, fit and judge. ``on_read`` gets what was understood of the data."""
+    """Read the data, split it, fit, evaluate, and write the results to the output folder.
+
+    ``log`` gets messages about the cluster. ``on_read`` gets the `design_record` before the fit
+    starts.
+    """
     out = pipeline.output.folder
     with (
         destination(out, overwrite, pipeline.inputs, _refuse_foreign),
@@ -76,14 +84,15 @@ def run_pipeline(
     ):
         with computing_on(pipeline.cluster, log), _profiled(pipeline, folder):
             design = design_from(pipeline.source, pipeline.model.classifies)
-            model, data = pipeline.model.estimator(design), design_record(design)
+            model = pipeline.model.estimator(design)
+            data = design_record(design)
             if on_read:
                 on_read(data)
             if pipeline.simulation:
                 store = StoreSpec(path=inside(folder, "design.zarr"), shuffle=False)
                 store_design(design, store)
                 design = read_training(store.path)
-            metrics = _fit_and_judge(pipeline, model, numbered(design), folder)
+            metrics = _fit_and_evaluate(pipeline, model, numbered(design), folder)
             resolved = pipeline.model_copy(update={"model": pipeline.model.resolved(model, design)})
         if "true_groups" in data:
             metrics["groups"] = recovery(model.selected_groups_, data["true_groups"])
@@ -92,26 +101,30 @@ def run_pipeline(
     return Run(model, data, metrics, out, files)
 
 
-def _fit_and_judge(
+def _fit_and_evaluate(
     pipeline: Pipeline, model: Any, design: Design, folder: str
 ) -> dict[str, dict[str, Any]]:
-    training = shown = design
+    """Fit, write the predictions, and return the metrics of the training rows and any holdout.
+
+    The predictions are those of the holdout, or of all rows if there is none.
+    """
+    training = predicted = design
     if pipeline.holdout:
         if pipeline.holdout.stratify and not is_classifier(model):
             raise InputError(
                 "holdout.stratify splits each class apart, but this model is no classifier. For a "
                 'target of 0 and 1, set family = "binomial" in [model].'
             )
-        training, shown = split_rows(design, pipeline.holdout)
+        training, predicted = split_rows(design, pipeline.holdout)
     model.fit(training)
-    observed = split_columns("observed", shown.rows.y, design.schema.responses)
-    columns = {"row": shown.rows.source_row} | observed | predicted_columns(model, shown)
+    observed = split_columns("observed", predicted.rows.y, design.schema.responses)
+    columns = {"row": predicted.rows.source_row} | observed | predicted_columns(model, predicted)
     write_predictions(
         inside(folder, f"predictions.{pipeline.output.predictions}"), columns, overwrite=False
     )
     metrics = {"training": as_record(evaluation_of(model, training))}
     if pipeline.holdout:
-        assess(model, shown)
+        assess(model, predicted)
         metrics["holdout"] = as_record(model.evaluation_)
     return metrics
 
@@ -119,12 +132,13 @@ def _fit_and_judge(
 def _write_results(
     pipeline: Pipeline, model: Any, metrics: dict[str, dict[str, Any]], folder: str
 ) -> None:
+    """Write the model, its page, its metrics, and the settings and versions that repeat it."""
     model.save(inside(folder, "model.zarr"))
     found = {"F1 of the true groups": metrics["groups"]["f1"]} if "groups" in metrics else None
     write_page(model, inside(folder, "report.html"), title=pipeline.output.title, metrics=found)
     versions = {"dcglasso-dask": __version__, "python": platform.python_version()}
     versions |= {name: version(name) for name in _LIBRARIES}
-    # Without its folder, so that running it again does not replace this run.
+    # The output folder is left out, so that running resolved.toml does not replace this run.
     resolved = pipeline.model_dump(mode="json", exclude_none=True, exclude={"output": {"folder"}})
     fs, path = resolve(folder)
     fs.pipe_file(f"{path}/metrics.json", f"{as_json(metrics)}\n".encode())
@@ -134,6 +148,7 @@ def _write_results(
 
 @contextmanager
 def _profiled(pipeline: Pipeline, folder: str) -> Iterator[None]:
+    """Make the folder, and record Dask's performance report there if the pipeline asks."""
     fs, path = resolve(folder)
     fs.makedirs(path, exist_ok=True)
     if not pipeline.output.performance_report:
@@ -157,7 +172,7 @@ def _refuse_foreign(out: str) -> None:
     """Only an empty folder, or one that holds a run and nothing else, is ever replaced."""
     fs, path = resolve(out)
     names = set(_names_in(out)) - LEFT_BY_FILE_BROWSERS
-    if not fs.isdir(path) or (names and not names >= _MARKS):
+    if not fs.isdir(path) or (names and not names >= _SIGNATURE_FILES):
         raise InputError(f"{out} is not the folder of a run, so it will not be replaced.")
     foreign = sorted(names - _WRITTEN)
     for store in sorted(name for name in names & _WRITTEN if name.endswith(".zarr")):

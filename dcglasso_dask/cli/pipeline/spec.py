@@ -22,10 +22,11 @@ from .cluster import ClusterSpec
 # The version of the format of pipeline files.
 FORMAT = 1
 
+_FamilyName: Any = Literal[*FAMILIES]
 _ModelFields: Any = create_model(
     "_ModelFields",
     __base__=ModelSettings,
-    family=(Literal[*FAMILIES] | None, None),
+    family=(_FamilyName | None, None),
     **pydantic_fields(row for row in PARAMETERS.values() if not row.checked_in_python),
 )
 
@@ -39,14 +40,17 @@ class ModelSpec(_ModelFields):
 
     @property
     def chosen_method(self) -> str:
+        """The method that was given, or else the family's default."""
         return self.method or ("exact" if self.family == "poisson" else "dc")
 
     @property
     def classifies(self) -> bool | None:
+        """Whether the family takes labels. None if the data is to decide the family."""
         return None if self.family is None else get_family(self.family).classifies
 
     @property
     def _is_random(self) -> bool:
+        """Whether the fit draws random folds or shards, and so uses the seed."""
         return self._validates or (self.chosen_method == "dc" and self.shuffle is not False)
 
     @property
@@ -54,10 +58,12 @@ class ModelSpec(_ModelFields):
         return self.alpha in CROSS_VALIDATED or self.criterion == "cv"
 
     def _keeps_stored_order(self, design: Design) -> bool:
+        """Tell whether the shards follow the order of a store that is shuffled already."""
         return self.chosen_method == "dc" and design.rows.shuffled
 
     @model_validator(mode="after")
     def _nothing_is_ignored(self) -> Self:
+        """Refuse any setting that would have no effect on this fit."""
         for name, families in FAMILIES_WITH.items():
             if getattr(self, name) is not None and self.family not in families:
                 takers = (f'--family {family} (family="{family}")' for family in families)
@@ -87,7 +93,11 @@ class ModelSpec(_ModelFields):
         return self
 
     def estimator(self, design: Design) -> Any:
-        """An unfitted estimator. Labels make it a classifier, and an event a Cox model."""
+        """Return an unfitted estimator for a design.
+
+        Unless a family is given, a target of labels makes it a classifier, and an event column a
+        Cox model.
+        """
         if self.seed is not None and self._keeps_stored_order(design):
             raise InputError(
                 "--seed (seed) cannot change the shards of a store that was shuffled when it was "
@@ -109,7 +119,7 @@ class ModelSpec(_ModelFields):
         return estimator_for(family, self.chosen_method, **parameters)
 
     def resolved(self, model: Any, design: Design) -> "ModelSpec":
-        """These settings with every default and automatic choice as a fitted model has them."""
+        """Return these settings with the defaults and automatic choices of a fitted model."""
         parameters = model.get_params()
         settings = {key: parameters.get(row.python_name) for key, row in PARAMETERS.items()}
         settings |= {name: model.result_.attrs[name] for name in ("family", "method")}
@@ -127,6 +137,7 @@ class ModelSpec(_ModelFields):
         return ModelSpec(**settings)
 
     def _family_for(self, design: Design) -> Family:
+        """Return the family that was given or that the design implies, if it suits the target."""
         classes, encoding = design.schema.classes, design.schema.encoding
         has_event = encoding is not None and encoding.spec.event is not None
         implied = "cox" if has_event else "binomial" if classes else "gaussian"
@@ -161,6 +172,7 @@ class DataSpec(TableSpec, ReadOptions):
 
     @property
     def inputs(self) -> list[str]:
+        """The paths that are read, which no output may replace."""
         return [*self.path, *filter(None, [self.groups])]
 
     @property
@@ -172,6 +184,7 @@ class DataSpec(TableSpec, ReadOptions):
         return ReadOptions(**self._given(ReadOptions))
 
     def _given(self, part: type[BaseModel]) -> dict[str, Any]:
+        """Return the fields of the base class ``part`` that differ from their defaults."""
         return self.model_dump(include=set(part.model_fields), exclude_defaults=True)
 
 
@@ -208,6 +221,8 @@ class HoldoutSpec(Strict):
 
 
 class OutputSpec(Strict):
+    """Where a run's results go, and in which form."""
+
     folder: Text
     title: str | None = None
     predictions: Literal["csv", "tsv", "parquet", "zarr"] = "csv"
@@ -228,6 +243,8 @@ class StoreSpec(Storage):
 
 
 class _Job(Strict):
+    """The tables that a `Recipe` and a `Pipeline` share."""
+
     format: Literal[1] = 1
     data: DataSpec | None = None
     simulation: SimulationSpec | None = None
