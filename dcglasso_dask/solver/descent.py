@@ -1,18 +1,17 @@
 """Block coordinate descent on a dense quadratic, compiled, and the duality gap that stops it.
 
-The negative gradient is that where the descent began, less the Hessian times the change since.
-``rows`` gives the Hessian in one of two forms, and ``moved`` is the change times ``rows``:
-
-* ``rows`` is the Hessian, and ``moved`` is what the negative gradient has lost.
-* ``factored``: the Hessian is ``rows @ rows.T``, and each gradient takes a product with ``moved``.
-
-So the rounding of a float32 ``rows`` touches only the change, which is small.
-
-It minimises, over a latent vector with one part ``v_g`` for each group,
+The descent minimises, over a latent vector with one part ``v_g`` for each group,
 
     loss(b) + penalty(v),      b = the sum of the parts,
 
-and tracks ``neg_grad``, the negative gradient of the loss. `sweep` explains ``rows`` and ``moved``.
+and tracks ``neg_grad``, the negative gradient of the loss. That is the negative gradient where the
+descent began, less the Hessian times the change in ``b`` since. The array ``rows`` gives the
+Hessian in one of two forms, and ``moved`` is the change in ``b`` times ``rows``:
+
+* Plain: ``rows`` is the Hessian, and ``moved`` is what the negative gradient has lost.
+* ``factored``: the Hessian is ``rows @ rows.T``, and each gradient takes a product with ``moved``.
+
+So the rounding of a float32 ``rows`` touches only the change, which is small.
 """
 
 import math
@@ -25,6 +24,9 @@ from ..penalties.base import N_SUMS, Penalty
 
 # A gap below this share of the null loss cannot be told from rounding error.
 ROUNDING = 1e-14
+# The loss counts this much in the target of the gap, so that the target is not zero where the
+# penalty is.
+_LOSS_SHARE = 1e-3
 
 
 @compiled
@@ -39,10 +41,13 @@ def gap_and_penalty(
     loss: float,
     pearson: float,
 ) -> tuple[float, float]:
-    """`Penalty.duality_gap` over the groups ``among``, with room for its ``sums``."""
+    """Return the duality gap and the penalty's value, over the groups ``among``.
+
+    ``sums`` is scratch space of shape (groups, N_SUMS) for `Penalty.duality_gap`.
+    """
     for g in among:
-        own = slice(max(starts[g], 0), starts[g + 1])
-        penalty.tally(g, latent[own], neg_grad, columns[own], sums[g])
+        part = slice(max(starts[g], 0), starts[g + 1])
+        penalty.tally(g, latent[part], neg_grad, columns[part], sums[g])
     return penalty.duality_gap(among, sums, loss, pearson)
 
 
@@ -53,13 +58,13 @@ def gap_target(tol: float, loss: Any, penalty: Any) -> Any:
     Near the largest alpha the objective is nearly all loss, and a gap relative to it alone would
     leave the few small coefficients inaccurate.
     """
-    return tol * (penalty + 1e-3 * loss)
+    return tol * (penalty + _LOSS_SHARE * loss)
 
 
 # A sweep needs a group's new norm only roughly, as the next one starts from it.
 NORM_TOL = 1e-2
 # Whether a violation is this small or 0 is chance, and must not steer the descent.
-_ROUNDING = 1e-20
+_LEAST_VIOLATION = 1e-20
 
 
 @inlined
@@ -139,11 +144,11 @@ def sweep(
             for i in range(first, first + size):
                 a = max(columns[i], 0)
                 neg_grad[a] = first_neg_grad[a] - moved[a]
-        own = slice(first, first + size)
+        part = slice(first, first + size)
         if penalty.slope(g, 0.0) > 0.0 and penalty.is_smooth_off_zero(g):
-            violation = _violation(penalty, g, latent[own], neg_grad, columns[own])
+            violation = _violation(penalty, g, latent[part], neg_grad, columns[part])
             total += violation
-            count += violation > _ROUNDING
+            count += violation > _LEAST_VIOLATION
             if violation <= negligible:
                 continue
 
@@ -157,7 +162,7 @@ def sweep(
                     partial = neg_grad[max(columns[first + j], 0)] + value * latent[first + j]
                     projected += vectors[at + j] * partial
             target[i], change[i] = projected, 0.0
-        penalty.update(g, target[:size], values[own], math.sqrt(size2), NORM_TOL)
+        penalty.update(g, target[:size], values[part], math.sqrt(size2), NORM_TOL)
         for i in range(size):
             if target[i] != 0.0:
                 at = max(vector_starts[g], 0) + i * size
@@ -181,11 +186,22 @@ def sweep(
 # A group at zero is swept once its gradient comes this near to its threshold.
 LIVE = 0.95
 # A factored sweep sees each gradient before its update, which overstates the gap about so much.
-STALE = 1.5
+GAP_OVERSTATEMENT = 1.5
+# After k sweeps that lowered the objective, the momentum is (k - 1) / (k + _MOMENTUM_DELAY). It is
+# capped below 1, so that old moves die away.
+_MOMENTUM_DELAY = 5
+_MAX_MOMENTUM = 0.85
+# A sweep skips the groups whose KKT violation is below a share of the mean violation. The more
+# work a skipped update saves, the higher the share: with a plain Hessian it grows with the width.
+_SKIP_SHARE_FACTORED = 0.05
+_SKIP_WIDTH = 2000
+_MAX_SKIP_SHARE = 0.6
+# The descent has slowed when a sweep lowers the objective by less than this share of ``tol``.
+_SLOWED = 0.01
 
 
 @inlined
-def _enlist(
+def _add_live_groups(
     order: np.ndarray,
     n_live: int,
     latent: np.ndarray,
@@ -208,6 +224,7 @@ def _enlist(
 
 @inlined
 def _shuffle(order: np.ndarray, state: int) -> int:
+    """Shuffle in place (Fisher-Yates), and return the linear congruential generator's state."""
     for k in range(len(order) - 1, 0, -1):
         state = (state * 1103515245 + 12345) & 0x7FFFFFFF
         other = (state * (k + 1)) >> 31
@@ -216,7 +233,7 @@ def _shuffle(order: np.ndarray, state: int) -> int:
 
 
 @inlined
-def _coast(now: np.ndarray, before: np.ndarray, momentum: float) -> None:
+def _add_momentum(now: np.ndarray, before: np.ndarray, momentum: float) -> None:
     for i in range(len(now)):
         now[i], before[i] = now[i] + momentum * (now[i] - before[i]), now[i]
 
@@ -254,22 +271,24 @@ def descend(
     first_loss = loss_at_zero
     for i in range(len(latent)):
         first_loss -= 0.5 * latent[i] * (neg_grad_at_zero[columns[i]] + neg_grad[columns[i]])
-    # The negligible share of the mean violation. The more a skipped update saves, the higher.
-    laziness = 0.05 if factored else min(len(neg_grad) / 2000, 0.6)
+    skip_share = (
+        _SKIP_SHARE_FACTORED if factored else min(len(neg_grad) / _SKIP_WIDTH, _MAX_SKIP_SHARE)
+    )
     state, n_live = np.int64(1).item(), np.int64(0).item()  # A literal would compile callees twice.
     run, objective, violation, checked = 0, math.inf, 0.0, True
 
     for sweeps in range(1, max_sweeps + 1):
         if checked:
-            n_live = _enlist(order, n_live, latent, neg_grad, columns, starts, penalty)
+            n_live = _add_live_groups(order, n_live, latent, neg_grad, columns, starts, penalty)
         live = order[:n_live]
         state = _shuffle(live, state)
-        momentum = min(max(run - 1, 0) / (run + 5), 0.85)
-        _coast(latent, last_latent, momentum)
-        _coast(moved, last_moved, momentum)
+        momentum = min(max(run - 1, 0) / (run + _MOMENTUM_DELAY), _MAX_MOMENTUM)
+        _add_momentum(latent, last_latent, momentum)
+        _add_momentum(moved, last_moved, momentum)
         violation = sweep(
             rows, factored, columns, starts, values, vectors, vector_starts, penalty,
-            live, latent, moved, first_neg_grad, neg_grad, target, change, laziness * violation,
+            live, latent, moved, first_neg_grad, neg_grad, target, change,
+            skip_share * violation,
         )  # fmt: skip
 
         loss = first_loss
@@ -292,8 +311,10 @@ def descend(
 
         enough = gap_target(tol, loss, value) + ROUNDING * loss_at_zero
         # With few groups the gap is nearly the true error, and one more sweep removes most of it.
-        slowed = fall <= 0.01 * tol * objective + ROUNDING * loss_at_zero
-        checked = (slowed and gap <= enough * (STALE if factored else 1.0)) or sweeps == max_sweeps
+        slowed = fall <= _SLOWED * tol * objective + ROUNDING * loss_at_zero
+        checked = (
+            slowed and gap <= enough * (GAP_OVERSTATEMENT if factored else 1.0)
+        ) or sweeps == max_sweeps
         if checked:
             if factored:
                 read_factored_neg_grad(
@@ -309,6 +330,9 @@ def descend(
 
 @compiled
 def extrapolate(rows: np.ndarray, at: int, last: int, factor: float) -> None:
-    """Continue, into row ``at``, the line through row ``last`` and the one before it."""
+    """Write into row ``at`` the line through rows ``last - 1`` and ``last``, continued.
+
+    ``rows`` has shape (points, values). ``factor`` is how far to go, in steps of that line.
+    """
     for i in range(rows.shape[1]):
         rows[at, i] = rows[last, i] + factor * (rows[last, i] - rows[last - 1, i])

@@ -1,16 +1,18 @@
-"""The Hessian at one point, dense or sparse: its sums over rows, and equations in it."""
+"""Hessians, dense or sparse: one interface, linear solvers, and their sums over rows."""
 
 from __future__ import annotations
 
 import operator
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import solve_triangular
+from scipy.linalg.lapack import dpstrf
 
 from ..families.base import Family
 from ..matrices.base import gram_tile_rows
@@ -18,13 +20,82 @@ from ..matrices.block import Block
 
 # Relative to the right side, a residual this small is at the level of rounding error.
 _SOLVED = 1e-11
+# Conjugate gradients stop here, and return the iterate that they have reached.
 _MAX_ITERATIONS = 5000
+# A column is redundant when the others explain all but this share of its variance.
+REDUNDANT = 1e-10
+
+
+class Hessian(ABC):
+    """A positive semi-definite matrix of shape (k, k), however it is stored."""
+
+    is_sparse: ClassVar[bool]
+
+    @abstractmethod
+    def __matmul__(self, vector: np.ndarray) -> np.ndarray:
+        """Return the product with a vector of shape (k,)."""
+
+    @abstractmethod
+    def diagonal(self) -> np.ndarray:
+        """Return the diagonal, of shape (k,)."""
+
+    @abstractmethod
+    def select(self, columns: np.ndarray) -> Hessian:
+        """Return the Hessian of the columns at these positions."""
+
+    @abstractmethod
+    def scaled(self, factor: np.ndarray) -> Hessian:
+        """Return the Hessian after each column is multiplied by its entry of ``factor``."""
+
+    @abstractmethod
+    def in_basis(self, basis: Any) -> Hessian:
+        """Return ``basis.T @ self @ basis``, for a sparse ``basis`` of shape (k, m)."""
+
+    @abstractmethod
+    def solver(self, ridge: np.ndarray | None = None) -> PivotedCholesky | IterativeSolver:
+        """Return a solver of linear equations in this matrix plus ``diag(ridge)``."""
+
+    @property
+    def unwrapped(self) -> Any:
+        """The plain array if there is one, and otherwise this object."""
+        return self
 
 
 @dataclass(frozen=True)
-class SparseHessian:
-    """``products - means.T @ means``. Centring the columns would fill every entry."""
+class DenseHessian(Hessian):
+    """A Hessian that is stored as an array."""
 
+    is_sparse = False
+    values: np.ndarray
+
+    def __matmul__(self, vector: np.ndarray) -> np.ndarray:
+        return self.values @ vector
+
+    def diagonal(self) -> np.ndarray:
+        return self.values.diagonal()
+
+    def select(self, columns: np.ndarray) -> DenseHessian:
+        return DenseHessian(self.values[np.ix_(columns, columns)])
+
+    def scaled(self, factor: np.ndarray) -> DenseHessian:
+        return DenseHessian(self.values * factor * factor[:, None])
+
+    def in_basis(self, basis: Any) -> DenseHessian:
+        return DenseHessian(np.ascontiguousarray(basis.T @ self.values @ basis))
+
+    def solver(self, ridge: np.ndarray | None = None) -> PivotedCholesky:
+        return PivotedCholesky(self.values if ridge is None else self.values + np.diag(ridge))
+
+    @property
+    def unwrapped(self) -> np.ndarray:
+        return self.values
+
+
+@dataclass(frozen=True)
+class SparseHessian(Hessian):
+    """The Hessian ``products - means.T @ means``. Subtracting would fill every entry."""
+
+    is_sparse = True
     products: sparse.csr_array
     means: np.ndarray  # a row for each parameter that was eliminated, such as an intercept
     n_outputs: int = 1
@@ -36,7 +107,6 @@ class SparseHessian:
         return np.maximum(self.products.diagonal() - np.square(self.means).sum(axis=0), 0.0)
 
     def scaled(self, factor: np.ndarray) -> SparseHessian:
-        """That of the columns times ``factor``."""
         products = self.products.copy()
         products.data *= factor[products.indices]
         products.data *= np.repeat(factor, np.diff(products.indptr))
@@ -46,11 +116,73 @@ class SparseHessian:
         products = self.products[columns][:, columns]
         return SparseHessian(products, self.means[:, columns], self.n_outputs)
 
+    def in_basis(self, basis: Any) -> SparseHessian:
+        products = sparse.csr_array(basis.T @ self.products @ basis)
+        return SparseHessian(products, self.means @ basis, self.n_outputs)
+
+    def solver(self, ridge: np.ndarray | None = None) -> IterativeSolver:
+        return IterativeSolver(self, 0.0 if ridge is None else ridge)
+
+
+def as_hessian(matrix: np.ndarray | Hessian) -> Hessian:
+    """Wrap a plain array. It undoes `Hessian.unwrapped`."""
+    return matrix if isinstance(matrix, Hessian) else DenseHessian(matrix)
+
+
+class PivotedCholesky:
+    """A pivoted Cholesky factor of a positive semi-definite matrix, which reveals its rank."""
+
+    def __init__(self, matrix: np.ndarray) -> None:
+        diagonal = matrix.diagonal()
+        root = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
+        scaled = matrix / root / root[:, None]
+        upper, order, self.rank = scaled, np.arange(len(root)), 0
+        # LAPACK takes the first pivot whatever its size.
+        if scaled.diagonal().max(initial=0.0) > REDUNDANT:
+            upper, order, self.rank, _ = dpstrf(scaled.T, tol=REDUNDANT, overwrite_a=True)
+            order = order - 1
+        self.kept, self.dropped = order[: self.rank], order[self.rank :]
+        self._upper = np.triu(upper[: self.rank]) * root[order]
+
+    def _triangular(self, right: np.ndarray, trans: int) -> np.ndarray:
+        if not self.rank:
+            return right
+        return solve_triangular(self._upper[:, : self.rank], right, trans, check_finite=False)
+
+    def whiten(self, right: np.ndarray) -> np.ndarray:
+        """Return ``W`` such that ``W.T @ W = right.T @ inverse @ right``."""
+        return self._triangular(right[self.kept], 1)
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        """Solve for ``right`` of shape (k,) or (k, m), with zeros on the redundant columns."""
+        solution = np.zeros(right.shape)
+        solution[self.kept] = self._triangular(self.whiten(right), 0)
+        return solution
+
+    def shortest(self, coef: np.ndarray, size: np.ndarray) -> np.ndarray:
+        """Move ``coef`` within the null space to where ``size * coef`` is shortest."""
+        if not self.dropped.size:
+            return coef
+        size = np.where(size > 0, size, 1.0)
+        basis = np.linalg.qr(self.null_space * size[:, None]).Q
+        return coef - basis @ (basis.T @ (coef * size)) / size
+
+    @cached_property
+    def null_space(self) -> np.ndarray:
+        """A basis of the null space, of shape (k, k - rank)."""
+        basis = np.zeros((self.rank + len(self.dropped), len(self.dropped)))
+        basis[self.kept] = -self._triangular(self._upper[:, self.rank :], 0)
+        basis[self.dropped, np.arange(len(self.dropped))] = 1.0
+        return basis
+
 
 def conjugate_gradients(
     times: Callable[[np.ndarray], np.ndarray], right: np.ndarray, diagonal: np.ndarray, tol: float
 ) -> np.ndarray:
-    """Solve ``times(x) = right``: of many solutions, that of least ``diagonal @ x**2``."""
+    """Solve ``times(x) = right``, with ``diagonal`` as the (Jacobi) preconditioner.
+
+    Of many solutions, it finds the one of least ``diagonal @ x**2``.
+    """
     from scipy.sparse.linalg import LinearOperator, cg
 
     root = np.divide(1, np.sqrt(diagonal), out=np.zeros(len(right)), where=diagonal > 0)
@@ -59,7 +191,10 @@ def conjugate_gradients(
 
 
 class IterativeSolver:
-    """What `PivotedCholesky` does for a dense Hessian, with ``ridge`` added to the diagonal."""
+    """Solves equations in a sparse Hessian plus ``diag(ridge)``, by conjugate gradients.
+
+    It has the methods ``solve`` and ``shortest``, and the ``rank``, of `PivotedCholesky`.
+    """
 
     null_space = None
 
@@ -107,6 +242,8 @@ class IterativeSolver:
         return n_free * int(np.count_nonzero(squares) - complete.sum())
 
 
+# A floor on curvature weights, which underflow where a point has overshot, before dividing by them.
+LEAST_VARIANCE = 1e-100
 # Keeps a float32 Hessian finite at a point that has overshot.
 _MOST_CURVATURE = 1e18
 # A column is wholly absorbed if less than this share of its curvature is left.
@@ -117,27 +254,36 @@ _ABSORBED = 1e-11
 class Curvature:
     """The Hessian on some features at one point, with the intercept eliminated."""
 
-    hessian: Any  # an array, or a `SparseHessian` where the budget says so
+    matrix: Hessian  # dense or sparse, as the `GramBudget` says
     # How far the intercept falls as each coefficient rises: for one output, the columns' means
     # under the curvature weights. It is zero with no intercept.
     centre: np.ndarray
     variance: float  # the mean curvature weight
-    inverse: Any = 1.0  # of the intercept's own Hessian, times the variance
+    inverse: Any = 1.0  # of the Hessian of the intercept alone, times the variance
+
+    @property
+    def hessian(self) -> Any:
+        """The matrix as an array of shape (k, k) if it is dense, and else as a `SparseHessian`."""
+        return self.matrix.unwrapped
 
     def select(self, places: np.ndarray) -> Curvature:
-        own = self.hessian
-        own = own.select(places) if isinstance(own, SparseHessian) else own[np.ix_(places, places)]
-        return replace(self, hessian=own, centre=self.centre[..., places])
+        """Return the curvature on the features at these positions."""
+        return replace(self, matrix=self.matrix.select(places), centre=self.centre[..., places])
 
     def own_step(self, mean_residual: Any, variance: float | None = None) -> Any:
         """The Newton step of the intercept alone, at a point of that ``variance``."""
         variance = self.variance if variance is None else variance
-        return np.dot(self.inverse, mean_residual) / max(variance, 1e-100)
+        return np.dot(self.inverse, mean_residual) / max(variance, LEAST_VARIANCE)
 
 
 @dataclass(frozen=True)
 class HessianSums:
-    """For each of a family's couplings: the columns' products, and their sums and that of 1."""
+    """The sums over rows from which `curvature_from` forms one Hessian. Blocks add up.
+
+    For each of the family's couplings, ``grams`` has the weighted products of the k columns, of
+    shape (k, k). ``totals`` has shape (k + 1, couplings): the weighted sums of the columns, and
+    then the sum of the weights.
+    """
 
     grams: list[Any]
     totals: np.ndarray
@@ -153,10 +299,13 @@ class HessianSums:
 
 @dataclass(frozen=True)
 class HessianRequest:
+    """The Hessians that a pass is to form: on which columns of X, and at which points."""
+
     columns: np.ndarray
+    # The Hessian points, as positions among the points of the pass. Checkpoint keys hold this name.
     anchors: list[int]
     sparse: bool
-    # If given, it is rough: in float32, and for each anchor from every so many rows.
+    # If not empty, the Hessians are rough: in float32, and each from every so many rows.
     every: list[int]
 
 
@@ -168,35 +317,44 @@ def hessian_sums(
     eta: np.ndarray,
     curvature: np.ndarray,
 ) -> list[HessianSums]:
-    """``eta`` and ``curvature`` have a point for each anchor."""
+    """Return a block's sums for each Hessian point of ``request``.
+
+    ``eta`` and ``curvature`` have shape (rows, Hessian points, *family.shape).
+    """
     found: dict[int, HessianSums] = {}
     k, steps = len(request.columns), np.array(request.every or [1] * len(request.anchors))
     n_couplings, empty = family.n_couplings, sparse.csr_array if request.sparse else np.zeros
     for step in np.unique(steps).tolist():
         numbers = np.flatnonzero(steps == step).tolist()
-        own, etas, curvatures = block[::step] if step > 1 else block, eta[::step], curvature[::step]
+        sample, etas, curvatures = (
+            block[::step] if step > 1 else block,
+            eta[::step],
+            curvature[::step],
+        )
         grams = {number: [empty((k, k)) for _ in range(n_couplings)] for number in numbers}
         totals = np.zeros((k + 1, len(numbers) * n_couplings))
         tallied: dict[int, Any] = dict.fromkeys(numbers, 0.0)
-        for rows, tile in own.X.tiles(request.columns, shift, totals.shape[1], gram_tile_rows(k)):
+        for rows, tile in sample.X.tiles(
+            request.columns, shift, totals.shape[1], gram_tile_rows(k)
+        ):
             rounded = tile.rounded() if request.every else tile
             gram = rounded.sparse_gram if request.sparse else rounded.gram
             weights = np.empty((len(numbers), n_couplings, rows.stop - rows.start))
             for number, weight in zip(numbers, weights, strict=True):
                 at = etas[rows, number], curvatures[rows, number]
                 np.minimum(family.hessian_weights(*at).T, _MOST_CURVATURE, out=weight)
-                if own.weight is not None:
-                    weight *= own.weight[rows]
+                if sample.weight is not None:
+                    weight *= sample.weight[rows]
                 point = request.anchors[number]
-                tallied[number] += family.tallied(own, rows, tile, at, point, k + 1)
+                tallied[number] += family.tallied(sample, rows, tile, at, point, k + 1)
                 for coupling in range(n_couplings if k else 0):
                     grams[number][coupling] += gram(weight[coupling])
             weights = weights.reshape(totals.shape[1], -1)
             totals[k] += weights.sum(axis=1)
             if k:
                 tile.add_transposed_times(weights.T, totals[:k])
-        by_anchor = dict(zip(numbers, np.hsplit(totals, len(numbers)), strict=True))
-        found |= {n: HessianSums(grams[n], by_anchor[n], tallied[n]) for n in numbers}
+        by_point = dict(zip(numbers, np.hsplit(totals, len(numbers)), strict=True))
+        found |= {n: HessianSums(grams[n], by_point[n], tallied[n]) for n in numbers}
     return [found[number] for number in range(len(steps))]
 
 
@@ -230,30 +388,36 @@ def curvature_from(
     factor: np.ndarray,
     intercept: bool,
 ) -> Curvature:
-    """The solvers see the features of the ``sums`` less ``rest``, and times ``factor``."""
+    """Form the Hessian in the solvers' coordinates, and eliminate the intercept from it.
+
+    The solvers see the features of the ``sums`` less ``rest``, and times ``factor``. Both have
+    shape (features,). ``variance`` is the mean curvature weight over all rows at ``point``.
+    """
     free, size = family.n_free, family.n_outputs
     products = over_outputs(sums.grams, family)
     # The Hessian between the intercept and each feature, and then the intercept itself.
     by_outputs = sums.totals if size == 1 else sums.totals @ family.couplings
     border = by_outputs.reshape(-1, size, size).swapaxes(0, 1).reshape(size, -1)
-    own, total = border[:, -size:], max(border[:, -size:].trace() / size, np.finfo(float).tiny)
-    border, own = border[:, :-size] / total, own / total
-    lower = np.linalg.cholesky(own[:free, :free] + (1e-13 * (size > 1) + 1e-300) * np.eye(free))
+    corner, total = border[:, -size:], max(border[:, -size:].trace() / size, np.finfo(float).tiny)
+    border, corner = border[:, :-size] / total, corner / total
+    jitter = 1e-13 if size > 1 else 1e-300  # It keeps a singular corner positive definite.
+    lower = np.linalg.cholesky(corner[:free, :free] + jitter * np.eye(free))
     means = solve_triangular(lower, border[:free], lower=True, check_finite=False) * intercept
-    inverse = np.linalg.pinv(own, rtol=1e-12, hermitian=True)
-    centre = inverse @ (border - np.tile(own, len(rest) // size) * rest) * factor * intercept
+    inverse = np.linalg.pinv(corner, rtol=1e-12, hermitian=True)
+    centre = inverse @ (border - np.tile(corner, len(rest) // size) * rest) * factor * intercept
     if not family.has_intercept:
         centre = np.zeros_like(centre)
     means = family.absorbed(means * np.sqrt(total), sums.tallied, point)
     # Rows that were left out count as those that were not.
     root = factor * np.sqrt(variance / total)
     if sparse.issparse(products):
-        hessian: Any = SparseHessian(products, means, size).scaled(root)
+        hessian: Hessian = SparseHessian(products, means, size).scaled(root)
     else:
-        hessian = products - means.T @ means
-        root[hessian.diagonal() < _ABSORBED * products.diagonal()] = 0.0
-        hessian *= root
-        hessian *= root[:, None]
+        values = products - means.T @ means
+        root[values.diagonal() < _ABSORBED * products.diagonal()] = 0.0
+        values *= root  # In place, which spares a copy of the matrix.
+        values *= root[:, None]
+        hessian = DenseHessian(values)
     shape = family.shape
     return Curvature(
         hessian, centre.reshape(*shape, len(rest)), variance, inverse.reshape(shape * 2)

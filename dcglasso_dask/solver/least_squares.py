@@ -17,22 +17,39 @@ from .sparse_descent import quadratic_on
 MARGIN_IN_MEMORY, MARGIN_DISTRIBUTED = 0.9, 0.7
 # With more columns than this, a second thread gains more than its poorer starts lose.
 PAIRED_COLUMNS = 1000
+# Columns that may join the working set at once, and alphas that are solved between two checks.
+# Both are smaller for wide data in memory, where checks are cheap beside the descent.
+_GROWTH, _BATCH = 256, 20
+_GROWTH_WIDE, _BATCH_WIDE = 64, 10
+# A narrow problem is solved in one batch, unless a watcher may end the path early.
+_BATCH_WATCHED = 25
+# On a problem of up to this many columns, two more digits cost next to nothing.
+_SMALL_PROBLEM, _SMALL_TOL_SHARE = 128, 0.01
+# A float32 descent aims below ``tol``, to leave room for the rounding that the check will find.
+_FLOAT32_TOL_SHARE = 0.9
+# Float32 is given up after more failed checks in a row than this, and not tried for a finer tol.
+_FLOAT32_FAILURES = 2
+_FLOAT32_LEAST_TOL = 1e-5
 
 
 def follow_least_squares(path: Path, start: LossEvaluation, working: WorkingSet) -> None:
+    """Solve the rest of a least-squares path, in place.
+
+    ``start`` is the evaluation of the last one or two solutions. The Gram matrix is formed only on
+    ``working``, which grows by the groups that a forecast of the gradient says will enter.
+    """
     loss, groups, settings = path.loss, path.groups, path.loss.settings
-    margin, least, batch = MARGIN_IN_MEMORY, 256, 20
+    margin, least, batch = MARGIN_IN_MEMORY, _GROWTH, _BATCH
     if not path.penalty.is_convex:
         # The working set can decide between local minima, so it grows alike wherever the rows are.
         margin, least = MARGIN_DISTRIBUTED, NARROW
     elif not loss.in_memory:
         margin, least = MARGIN_DISTRIBUTED, NARROW
     elif loss.n < 2 * loss.n_columns:
-        # Checks are cheap beside the descent only for wide data in memory.
-        least, batch = 64, 10
+        least, batch = _GROWTH_WIDE, _BATCH_WIDE
     if len(groups.columns) <= NARROW:
         working.add(np.flatnonzero(~working.holds))
-        batch = len(path.alphas) if path.watcher is None else 25
+        batch = len(path.alphas) if path.watcher is None else _BATCH_WATCHED
 
     descent = _Descent(path, start, working)
     last = min(path.done + batch, len(path.alphas)) - 1
@@ -68,11 +85,16 @@ class _Descent:
 
     def solve(self, steps: np.ndarray) -> LossEvaluation:
         """Solve ``steps`` and certify them."""
-        path, model, mending = self.path, self.model, self.tried > steps[0]
+        path, model = self.path, self.model
+        mending = self.tried > steps[0]  # These steps have failed a check before.
         outdated = model is None or len(model.groups) < len(self.working.chosen)
         # With no group to add, a failed check is the fault of the rounding.
         self.failures = self.failures + 1 if mending and not outdated else 0
-        if model is not None and model.approximate and (model.stalled or self.failures > 2):
+        if (
+            model is not None
+            and model.approximate
+            and (model.stalled or self.failures > _FLOAT32_FAILURES)
+        ):
             self.gram = self.factor = np.zeros((0, 0))
             outdated = True
         if model is None or outdated:
@@ -85,13 +107,17 @@ class _Descent:
         return at
 
     def _new_model(self) -> Quadratic:
-        """With more columns than rows, the columns are less to read than their Gram matrix."""
+        """Set up the quadratic on the working set: sparse, factored, or a dense Gram matrix.
+
+        It is factored if there are more columns than rows, as the columns are then less to read
+        than their Gram matrix.
+        """
         loss, working, penalty = self.path.loss, self.working, self.path.penalty
         if loss.settings.budget.is_sparse(working.features):
             self.gram = np.zeros((0, 0))
             zero = self.path.intercept[:1], np.zeros((1, loss.n_features))
             at = loss.evaluate(*zero, working.features, [0])
-            return quadratic_on(at.curvatures[0].hessian, working.local, penalty)
+            return quadratic_on(at.curvatures[0].matrix, working.local, penalty)
         wide = loss.moments.count < len(working.features)
         if wide and self.gram.dtype == np.float32 and isinstance(loss, RowLoss):
             new = loss.gram_factor(working.features[len(self.factor) :])
@@ -123,17 +149,19 @@ class _Descent:
         at_zero = self.at_zero.neg_grad[0, working.features], self.at_zero.loss[0]
         alphas = path.alphas[known]
         penalties = on_groups(path.penalty, working.chosen).along(alphas)
-        # On a small problem two more digits cost next to nothing.
-        tol = settings.tol * (0.01 if len(path.groups.columns) <= 128 else 1.0)
-        # Leave room for the rounding, which the check will add to the gap.
-        tol *= 0.9 if model.approximate else 1.0
+        tol = settings.tol
+        if len(path.groups.columns) <= _SMALL_PROBLEM:
+            tol *= _SMALL_TOL_SHARE
+        if model.approximate:
+            tol *= _FLOAT32_TOL_SHARE
         first, grid = int(steps[0]) - 2, alphas.tolist()
 
         def solve(row: int, last: int) -> None:
             if not mending:
                 drop = grid[last] - grid[last - 1]
                 factor = min((grid[row] - grid[last]) / drop, row - last) if drop else 0.0
-                factor *= path.penalty.is_convex  # Other paths can jump.
+                if not path.penalty.is_convex:  # Such a path can jump, so a line misleads.
+                    factor = 0.0
                 extrapolate(latent, row, last, factor)
                 extrapolate(neg_grad, row, last, factor)
             if not path.converged[step := first + row]:
@@ -153,7 +181,7 @@ class _Descent:
 
 
 def _float32_will_do(path: Path) -> bool:
-    """Float32 halves the cost of the Gram matrix and of each sweep."""
+    """Whether the descent may use float32, which halves the cost of the Gram matrix and sweeps."""
     settings, size = path.loss.settings, path.loss.size
     in_range = ((size == 0) | ((size > 1e-6) & (size < 1e6))).all() and 1e-9 < path.null_loss < 1e18
     wide = len(path.groups.columns) > NARROW
@@ -162,7 +190,7 @@ def _float32_will_do(path: Path) -> bool:
         and wide
         and path.penalty.is_convex
         and not settings.family.shape
-        and settings.tol >= 1e-5
+        and settings.tol >= _FLOAT32_LEAST_TOL
         and in_range
         and not path.groups.unpenalised.any()
     )

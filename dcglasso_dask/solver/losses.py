@@ -14,7 +14,15 @@ from scipy import sparse
 
 from ..families.base import Family
 from ..matrices.block import Block, Summable
-from .hessians import Curvature, HessianRequest, SparseHessian, curvature_from, over_outputs
+from .hessians import (
+    LEAST_VARIANCE,
+    Curvature,
+    DenseHessian,
+    HessianRequest,
+    SparseHessian,
+    curvature_from,
+    over_outputs,
+)
 from .moments import FAR_FROM_ZERO, Coordinates, Moments, block_moments, predictor_at
 from .passes import (
     LinearPredictors,
@@ -34,8 +42,8 @@ def scaled_columns(
     centre = coordinates.centre[features]
     factor = coordinates.factor[features] / np.sqrt(coordinates.moments.weight)
     out: np.ndarray = np.empty((len(block), len(columns)), dtype)
-    for rows, own in block.X.tiles(columns, width=24 * len(columns)):
-        tile = own.toarray()
+    for rows, raw_tile in block.X.tiles(columns, width=24 * len(columns)):
+        tile = raw_tile.toarray()
         tile -= centre
         if block.weight is not None:
             tile *= np.sqrt(block.weight[rows, None])
@@ -44,7 +52,7 @@ def scaled_columns(
 
 
 class KeptColumns:
-    """Picking columns out of X costs about as much as multiplying them, so they are kept.
+    """A cache of scaled columns: picking them out of X costs about as much as multiplying them.
 
     It holds no reference to the loss that owns it: a cycle would keep a finished shard in memory.
     """
@@ -67,12 +75,19 @@ class KeptColumns:
 
 # More values than this are read from memory in each pass, and not from the cache.
 _CACHED_VALUES = 2_000_000
+# An objective that rises by less than this share has not risen: the rise is rounding error.
+ROUNDING_RISE = 1e-12
 NO_COLUMNS = np.zeros(0, dtype=np.int64)
 
 
 @dataclass(frozen=True)
 class LossEvaluation:
-    """The loss at several points, one a row."""
+    """The loss at several points. Each array has one entry or row for each point.
+
+    ``neg_grad`` has shape (points, features), and ``mean_residual``, the intercept's negative
+    gradient, (points, *family.shape). ``pearson`` is half the mean squared Pearson residual.
+    ``curvatures`` has one entry for each Hessian point that was asked for.
+    """
 
     loss: np.ndarray
     pearson: np.ndarray
@@ -92,6 +107,11 @@ class LossEvaluation:
 
 
 class Loss(Coordinates, ABC):
+    """The mean loss over the rows, as a function of coefficients in `Coordinates`.
+
+    ``passes`` counts how many times the rows have been read.
+    """
+
     passes = 0
     # All the rows, if they are one block in memory.
     block: Block | None = None
@@ -109,17 +129,29 @@ class Loss(Coordinates, ABC):
         intercept: np.ndarray,
         coef: np.ndarray,
         columns: np.ndarray = NO_COLUMNS,
-        anchors: Sequence[int] = (),
+        hessian_points: Sequence[int] = (),
         every: Sequence[int] = (),
     ) -> LossEvaluation:
-        """Evaluate each row of ``coef``, with the curvature on ``columns`` at rows ``anchors``.
+        """Evaluate the loss and its gradient at several points, and its Hessian at some.
 
-        With ``every``, the curvature is rough: in float32, and for each anchor from every so
-        many rows.
+        Parameters
+        ----------
+        intercept : ndarray of shape (points, *family.shape)
+        coef : ndarray of shape (points, features)
+        columns : ndarray of int
+            The features on which Hessians are formed.
+        hessian_points : sequence of int
+            The rows of ``coef`` at which Hessians are formed, in increasing order.
+        every : sequence of int
+            If given, the Hessians are rough: in float32, and each from every so many rows.
+
+        Returns
+        -------
+        LossEvaluation
         """
 
     def use_precise_hessians(self) -> None:
-        """From now on, where the usual ones are approximate."""
+        """Form precise Hessians from here on, if the family's usual ones are approximate."""
 
     def gram(self, features: np.ndarray, n_new: int, dtype: type = np.float64) -> np.ndarray:
         """The last ``n_new`` rows of the Gram matrix of ``features``.
@@ -135,7 +167,7 @@ class Loss(Coordinates, ABC):
         return [self._gram_rows(columns, len(columns), np.float64) for columns in bundles]
 
     def _gram_rows(self, columns: np.ndarray, n_new: int, dtype: type) -> np.ndarray:
-        """As `gram`, on the columns of X. A loss has this, or its own `gram`."""
+        """As `gram`, on the columns of X. A loss has this, or overrides `gram`."""
         raise NotImplementedError
 
 
@@ -160,7 +192,7 @@ class MomentLoss(Loss):
         intercept: np.ndarray,
         coef: np.ndarray,
         columns: np.ndarray = NO_COLUMNS,
-        anchors: Sequence[int] = (),
+        hessian_points: Sequence[int] = (),
         every: Sequence[int] = (),
     ) -> LossEvaluation:
         count, size = len(coef), self.n_outputs
@@ -175,7 +207,7 @@ class MomentLoss(Loss):
         explained = np.einsum("ij,ij->i", coef, neg_grad + self._cross)
         bias = np.square(mean_residual).reshape(count, size).sum(axis=1)
         loss = 0.5 * np.maximum(self._square + bias - explained, 0.0)
-        curvatures = [self._curvature(columns) for _ in anchors]
+        curvatures = [self._curvature(columns) for _ in hessian_points]
         return LossEvaluation(
             loss, loss, np.ones(count), 2 * loss / size, mean_residual, neg_grad, curvatures
         )
@@ -183,7 +215,7 @@ class MomentLoss(Loss):
     def _curvature(self, features: np.ndarray) -> Curvature:
         size, centre = self.n_outputs, np.zeros((*self.family.shape, len(features)))
         if size == 1 or not self.settings.budget.is_sparse(features):
-            return Curvature(self.gram(features, len(features)), centre, 1.0)
+            return Curvature(DenseHessian(self.gram(features, len(features))), centre, 1.0)
         gram = self._gram_rows(columns_of(features, size), len(features) // size, np.float64)
         products = over_outputs([sparse.csr_array(gram)], self.family)
         return Curvature(SparseHessian(products, centre, size), centre, 1.0)
@@ -222,18 +254,21 @@ class RowLoss(Loss):
         intercept: np.ndarray,
         coef: np.ndarray,
         columns: np.ndarray = NO_COLUMNS,
-        anchors: Sequence[int] = (),
+        hessian_points: Sequence[int] = (),
         every: Sequence[int] = (),
     ) -> LossEvaluation:
-        """The ``anchors`` are in order."""
         longest_step = self._bound.thinning(self.moments.count)
         every = [min(step, longest_step) for step in every]
-        is_sparse, found = self.settings.budget.is_sparse(columns), []
+        is_sparse = self.settings.budget.is_sparse(columns)
+        found = []
         for points in batches(self._bound, len(coef)):
-            own = [k for k, anchor in enumerate(anchors) if points.start <= anchor < points.stop]
+            inside = [
+                k for k, point in enumerate(hessian_points) if points.start <= point < points.stop
+            ]
             request = HessianRequest(
-                columns_of(columns, self.n_outputs), [anchors[k] - points.start for k in own],
-                is_sparse, [every[k] for k in own if every],
+                columns_of(columns, self.n_outputs),
+                [hessian_points[k] - points.start for k in inside],
+                is_sparse, [every[k] for k in inside if every],
             )  # fmt: skip
             found.append(self._evaluate(intercept[points], coef[points], columns, request))
         return sum(found[1:], found[0])
@@ -244,8 +279,8 @@ class RowLoss(Loss):
         count, size, shape = len(coef), self.n_outputs, self.family.shape
         raw = coef * self.factor
         intercept = intercept - predictor_at(self._rest, raw, shape)
-        models = LinearPredictors.of(self._bound, intercept, raw, self._shift).on(self._rows)
-        sums = self._rows.sum(loss_and_gradient, models, request)
+        predictors = LinearPredictors.of(self._bound, intercept, raw, self._shift).on(self._rows)
+        sums = self._rows.sum(loss_and_gradient, predictors, request)
         self.passes += 1 + self.family.extra_passes
 
         scalars = sums.scalars.reshape(-1, count, size) / self.moments.weight
@@ -254,11 +289,11 @@ class RowLoss(Loss):
         neg_grad = np.divide(by_column, self.moments.weight, order="C")
         neg_grad -= mean_residual[:, None] * self._rest[::size, None]
         neg_grad = neg_grad.reshape(count, -1) * self.factor
-        dispersion, variance = square / np.maximum(variance, 1e-100), variance / size
+        dispersion, variance = square / np.maximum(variance, LEAST_VARIANCE), variance / size
         scaling = self._rest[features], self.factor[features], self.settings.fit_intercept
         curvatures = [
-            curvature_from(own, models.family, anchor, variance[anchor], *scaling)
-            for anchor, own in zip(request.anchors, sums.hessians, strict=True)
+            curvature_from(hessian_sums, predictors.family, point, variance[point], *scaling)
+            for point, hessian_sums in zip(request.anchors, sums.hessians, strict=True)
         ]
         mean_residual = mean_residual.reshape(count, *shape) * self.settings.fit_intercept
         return LossEvaluation(
@@ -279,10 +314,10 @@ class RowLoss(Loss):
     def grams(self, bundles: list[np.ndarray]) -> list[np.ndarray]:
         self.passes += 1
         flat = self._rows.sum(grams_end_to_end, bundles, self._shift)
-        parts = np.split(flat, np.cumsum([len(own) ** 2 for own in bundles]))
+        parts = np.split(flat, np.cumsum([len(columns) ** 2 for columns in bundles]))
         return [
-            self._standardised(part.reshape(len(own), -1), own, own)
-            for part, own in zip(parts, bundles, strict=False)
+            self._standardised(part.reshape(len(columns), -1), columns, columns)
+            for part, columns in zip(parts, bundles, strict=False)
         ]
 
     def _standardised(self, gram: np.ndarray, new: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -300,7 +335,7 @@ class RowLoss(Loss):
 
 
 def local_loss(data: Block | Moments, settings: SolverSettings) -> Loss:
-    """The quickest `Loss` for data in memory."""
+    """Return the quickest `Loss` for rows in memory, or for their full second moments."""
     if isinstance(data, Moments):
         return MomentLoss(data, settings)
     if settings.family.quadratic and settings.budget.whole_is_cheap(data.X.shape[1]):
@@ -309,8 +344,11 @@ def local_loss(data: Block | Moments, settings: SolverSettings) -> Loss:
 
 
 def loss_in_memory(
-    block: Block, settings: SolverSettings, summable: Callable[[Block], Summable] = lambda own: own
+    block: Block,
+    settings: SolverSettings,
+    summable: Callable[[Block], Summable] = lambda rows: rows,
 ) -> RowLoss:
+    """Return a `RowLoss` on a compacted block. ``summable`` may spread its sums over threads."""
     block = block.compacted()
     moments = summable(block).sum(block_moments, False)
     block = merged_for(settings.family, block)
@@ -320,5 +358,5 @@ def loss_in_memory(
 
 
 def merged_for(family: Family, block: Block) -> Block:
-    """Equal rows as one, where that changes no loss and saves passes their work."""
+    """Merge equal rows into one weighted row, where that keeps the loss and saves work."""
     return block.merged() if family.separable and not family.quadratic else block

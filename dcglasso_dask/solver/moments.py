@@ -18,6 +18,8 @@ from .settings import SolverSettings
 FAR_FROM_ZERO = 30.0
 # A dummy is never shifted, so one that is set in every row keeps this much rounding error.
 _CONSTANT = 1e-11
+# Rows that are looked at to see whether a column lies far from zero. A rough answer will do.
+_SAMPLED_ROWS = 32
 
 
 @dataclass(frozen=True)
@@ -97,11 +99,12 @@ class Moments:
 
 
 def are_dummies(mean: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    """Return a mask of the columns whose mean and standard deviation fit zeros and ones."""
     return np.isclose(spread**2, mean * (1 - mean), rtol=1e-6, atol=1e-15)
 
 
 def _typical_values(X: Matrix, rows: np.ndarray) -> np.ndarray:
-    """For each column a value of its own if it lies far from zero, else zero."""
+    """Return a shift for each column: one of its values if it lies far from zero, else zero."""
     shift, columns = np.zeros(X.shape[1]), np.flatnonzero(X.shiftable)
     sample = X[rows].tile(columns).toarray()
     shift[columns] = np.where(np.abs(sample[0]) > FAR_FROM_ZERO * sample.std(axis=0), sample[0], 0)
@@ -117,13 +120,17 @@ def block_moments(block: Block, full: bool) -> Moments:
         return Moments(0, 0.0, np.zeros(p + k), scatter, n_responses=k)
     weights = block.weights
     counted = np.arange(len(block)) if block.weight is None else np.flatnonzero(weights)
-    sampled = counted[:: max(1, len(counted) // 32)] if len(counted) else np.zeros(1, dtype=int)
+    sampled = (
+        counted[:: max(1, len(counted) // _SAMPLED_ROWS)]
+        if len(counted)
+        else np.zeros(1, dtype=int)
+    )
     shift = np.append(_typical_values(block.X, sampled), block.y[sampled[0]])
     y = block.responses - shift[p:]
     weighted = weights * y.T
     sides = (np.vstack([weights, weighted]) if full else weights[None]).T
     products = np.zeros((p, sides.shape[1]))
-    for rows, tile in block.X.tiles(None, shift[:p], min_rows=gram_tile_rows(p * full)):
+    for rows, tile in block.X.tiles(None, shift[:p], min_rows=gram_tile_rows(p if full else 0)):
         weight = None if block.weight is None else weights[rows]
         if full:
             scatter[:p, :p] += tile.gram(weight)
@@ -170,8 +177,8 @@ class Coordinates:
         self.n_features = self.n_columns * self.n_outputs
 
         mean, spread = (
-            np.repeat(own[: self.n_columns], self.n_outputs)
-            for own in (moments.mean, moments.spread)
+            np.repeat(moment[: self.n_columns], self.n_outputs)
+            for moment in (moments.mean, moments.spread)
         )
         self.centre = mean if settings.fit_intercept else np.zeros_like(mean)
         self.factor = np.ones_like(mean)
@@ -196,23 +203,28 @@ class Coordinates:
 
     @property
     def first_intercept(self) -> Any:
+        """A start for the intercept: the link of the mean response, less the mean offset."""
         if not self.settings.fit_intercept:
             return np.zeros(self.family.shape)[()]
         mean_offset = self.moments.offset_sum / self.moments.weight
         return np.reshape(self.family.link(self.moments.y_mean), self.family.shape) - mean_offset
 
     def on_user_scale(self, intercept: Any, coef: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Convert an intercept and ``coef`` (..., features) to the scale of the user's X."""
         coef = coef * self.factor
         return intercept - predictor_at(self.centre, coef, self.family.shape), coef
 
     def from_user_scale(self, intercept: Any, coef: np.ndarray) -> tuple[Any, np.ndarray]:
+        """Convert an intercept and ``coef`` (..., features) to the solvers' scale."""
         scaled = np.divide(coef, self.factor, out=np.zeros_like(coef), where=self.factor > 0)
         return intercept + predictor_at(self.centre, coef, self.family.shape), scaled
 
     def parts_on_user_scale(self, latent: np.ndarray, groups: Groups) -> np.ndarray:
+        """Convert latent vectors, which hold a part for each group, to the user's scale."""
         return latent * self.factor[groups.columns]
 
     def parts_from_user_scale(self, parts: np.ndarray, groups: Groups) -> np.ndarray:
+        """Convert latent vectors on the user's scale to the solvers' scale."""
         factor = self.factor[groups.columns]
         return np.divide(parts, factor, out=np.zeros_like(parts), where=factor > 0)
 
@@ -225,7 +237,7 @@ def predictor_at(values: np.ndarray, coef: np.ndarray, shape: tuple[int, ...]) -
 
 
 def by_output(coef: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """Coefficients along the last axis, as outputs by columns."""
+    """Reshape ``coef`` from (..., features) to (..., outputs, columns), for several outputs."""
     if not shape:
         return coef
     return coef.reshape(*coef.shape[:-1], coef.shape[-1] // shape[0], *shape).swapaxes(-1, -2)

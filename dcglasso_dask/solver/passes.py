@@ -13,7 +13,7 @@ import numpy as np
 from ..families.base import Family
 from ..matrices.base import Tile, gram_tile_rows, row_slices
 from ..matrices.block import Block, Summable
-from .hessians import HessianRequest, HessianSums, hessian_sums
+from .hessians import LEAST_VARIANCE, HessianRequest, HessianSums, hessian_sums
 
 # Room in a tile for each point's arrays, such that they stay in cache.
 _TEMPORARIES = 16
@@ -33,7 +33,7 @@ class LinearPredictors:
     def of(
         cls, family: Family, intercept: np.ndarray, coef: np.ndarray, shift: Any = None
     ) -> LinearPredictors:
-        """From a row of ``coef``, on the features, for each point."""
+        """Build them from ``intercept`` (points, *family.shape) and ``coef`` (points, features)."""
         size = family.n_outputs
         by_column = coef.reshape(len(coef), coef.shape[1] // size, size)
         used = np.flatnonzero(by_column.any(axis=(0, 2)))
@@ -41,6 +41,7 @@ class LinearPredictors:
         return cls(family, shift, intercept, used, coef)
 
     def predictors(self, block: Block) -> Iterator[tuple[slice, Tile, np.ndarray]]:
+        """Yield each tile's rows, the tile, and ``eta`` of shape (rows, points, *family.shape)."""
         coef = np.zeros((block.X.shape[1], self.intercept.size))
         coef[self.used] = self.coef
         for rows, tile in block.X.tiles(None, self.shift, _TEMPORARIES * self.intercept.size):
@@ -51,18 +52,23 @@ class LinearPredictors:
             yield rows, tile, eta.reshape(len(eta), *self.intercept.shape)
 
     def on(self, rows: Summable) -> LinearPredictors:
-        """With a family that has terms for each of these rows. A coupled one takes a pass."""
+        """Return a copy whose family has terms for these rows. A coupled family takes a pass."""
         return replace(self, family=self.family.pooled(rows, self))
 
 
 def batches(family: Family, n_points: int) -> list[slice]:
-    """The points that are evaluated together, by a family that is bound to its rows."""
+    """Split the points into batches that a family, bound to its rows, evaluates together."""
     count = -(-n_points // family.max_points)
     return [slice(n_points * k // count, n_points * (k + 1) // count) for k in range(count)]
 
 
 @dataclass(frozen=True)
 class Sums:
+    """What one evaluation sums over rows. The sums of blocks add up.
+
+    ``scalars`` has shape (5, points × outputs), and ``neg_grad`` (columns, points × outputs).
+    """
+
     # The loss, Pearson's statistic, the curvature, the residual and its square.
     scalars: np.ndarray
     neg_grad: np.ndarray
@@ -73,55 +79,64 @@ class Sums:
         return Sums(self.scalars + other.scalars, self.neg_grad + other.neg_grad, hessians)
 
     def __sizeof__(self) -> int:
-        return self.neg_grad.nbytes + sum(own.__sizeof__() for own in self.hessians)
+        return self.neg_grad.nbytes + sum(hessian.__sizeof__() for hessian in self.hessians)
 
 
-def loss_and_gradient(block: Block, models: LinearPredictors, request: HessianRequest) -> Sums:
+def loss_and_gradient(block: Block, points: LinearPredictors, request: HessianRequest) -> Sums:
+    """Sum the loss and gradient over a block at each point, and the requested Hessians."""
     # What the Hessians need is kept for each row, so a long block is taken in parts.
-    parts = list(row_slices(len(block), len(request.anchors) * models.family.n_outputs // 4))
-    blocks = (block[rows] for rows in parts) if parts[1:] else [block]
-    return reduce(operator.add, (_sums(own, models, request) for own in blocks))
+    parts = list(row_slices(len(block), len(request.anchors) * points.family.n_outputs // 4))
+    blocks = (block[rows] for rows in parts) if len(parts) > 1 else [block]
+    return reduce(operator.add, (_sums(part, points, request) for part in blocks))
 
 
-def _sums(block: Block, models: LinearPredictors, request: HessianRequest) -> Sums:
-    family, anchors, weights = models.family, request.anchors, block.weights
-    width = models.intercept.size
+def _sums(block: Block, points: LinearPredictors, request: HessianRequest) -> Sums:
+    family = points.family
+    hessian_points = request.anchors
+    weights = block.weights
+    width = points.intercept.size
     scalars, neg_grad = np.zeros((5, width)), np.zeros((block.X.shape[1], width))
-    kept = np.moveaxis(np.empty((2, len(anchors), *family.shape, len(block))), -1, 1)
-    for rows, tile, eta in models.predictors(block):
+    kept = np.moveaxis(np.empty((2, len(hessian_points), *family.shape, len(block))), -1, 1)
+    for rows, tile, eta in points.predictors(block):
         terms = family.terms(block.y[rows, None], eta)
-        kept[0, rows], kept[1, rows] = eta[:, anchors], terms[2][:, anchors]
-        loss, residual, variance = (own.reshape(len(eta), width) for own in terms)
+        kept[0, rows], kept[1, rows] = eta[:, hessian_points], terms[2][:, hessian_points]
+        loss, residual, variance = (term.reshape(len(eta), width) for term in terms)
         scalars[[0, 2, 3]] += [weights[rows] @ term for term in (loss, variance, residual)]
         scalars[4] += weights[rows] @ np.square(residual, out=loss)
-        variance += 1e-100
+        variance += LEAST_VARIANCE
         scalars[1] += 0.5 * weights[rows] @ np.divide(loss, variance, out=loss)
         if block.weight is not None:
             residual *= weights[rows, None]
         tile.add_transposed_times(residual, neg_grad)
-    return Sums(scalars, neg_grad, hessian_sums(block, family, models.shift, request, *kept))
+    return Sums(scalars, neg_grad, hessian_sums(block, family, points.shift, request, *kept))
 
 
 def deviances(rows: Summable, family: Family, intercept: np.ndarray, coef: np.ndarray) -> Any:
-    """The weighted sum of the deviance, for each row of ``coef`` on the user's scale."""
+    """Return the weighted sum of the deviance at each point, of shape (points,).
+
+    ``intercept`` (points, *family.shape) and ``coef`` (points, features) are on the user's scale.
+    """
     family = family.bound_to(rows)
     parts = (
-        LinearPredictors.of(family, intercept[own], coef[own]) for own in batches(family, len(coef))
+        LinearPredictors.of(family, intercept[batch], coef[batch])
+        for batch in batches(family, len(coef))
     )
-    return np.concatenate([rows.sum(deviance, models.on(rows)) for models in parts])
+    return np.concatenate([rows.sum(deviance, points.on(rows)) for points in parts])
 
 
-def deviance(block: Block, models: LinearPredictors) -> np.ndarray:
-    total, weights = np.zeros(models.intercept.size), block.weights
-    for rows, _, eta in models.predictors(block):
-        loss = models.family.terms(block.y[rows, None], eta)[0]
+def deviance(block: Block, points: LinearPredictors) -> np.ndarray:
+    """Return one block's share of `deviances`."""
+    total, weights = np.zeros(points.intercept.size), block.weights
+    for rows, _, eta in points.predictors(block):
+        loss = points.family.terms(block.y[rows, None], eta)[0]
         total += 2 * weights[rows] @ loss.reshape(len(eta), -1)
-    return total.reshape(len(models.intercept), -1).sum(axis=1)
+    return total.reshape(len(points.intercept), -1).sum(axis=1)
 
 
 def gram_rows(
     block: Block, columns: np.ndarray, n_new: int, shift: np.ndarray | None
 ) -> np.ndarray:
+    """Return the last ``n_new`` rows of the weighted Gram matrix of ``columns`` less ``shift``."""
     out = np.zeros((n_new, len(columns)))
     for rows, tile in block.X.tiles(columns, shift, min_rows=gram_tile_rows(n_new)):
         out += tile.gram(None if block.weight is None else block.weight[rows], len(columns) - n_new)
@@ -129,6 +144,7 @@ def gram_rows(
 
 
 def grams_end_to_end(block: Block, bundles: list[np.ndarray], shift: Any) -> np.ndarray:
+    """Return the Gram matrix of each set of columns, flattened into one vector."""
     return np.concatenate(
-        [[], *(gram_rows(block, own, len(own), shift).ravel() for own in bundles)]
+        [[], *(gram_rows(block, columns, len(columns), shift).ravel() for columns in bundles)]
     )

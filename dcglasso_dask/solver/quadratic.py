@@ -14,10 +14,15 @@ from ..core.groups import Groups
 from ..penalties.base import Penalty, on_groups
 from .descent import descend
 
+# A Newton step that stops short to zero a group is followed by another, up to this many in a row.
+_MAX_NEWTON_STEPS = 5
+# Shorter steps that the line search tries, each half the last, before it leaves it to the sweeps.
+_MAX_HALVINGS = 8
+
 
 @dataclass
 class Iterate:
-    """A latent vector and the negative gradient there, on a loss that is given at zero."""
+    """A latent vector and its negative gradient, with the quadratic's terms at zero."""
 
     latent: np.ndarray
     neg_grad: np.ndarray
@@ -26,25 +31,27 @@ class Iterate:
 
 
 class NewtonSystem(NamedTuple):
-    """Equations on the nonzero groups, whose parts begin at ``firsts``.
+    """The Newton equations on the nonzero groups, whose parts begin at ``firsts``.
 
-    The matrix is the Hessian on ``columns`` plus ``diag(shrink)``, less for each group its
-    ``relief`` times the outer product of its part of ``latent``.
+    The matrix is the Hessian on ``columns`` plus that of the penalty: ``diag(shrink)``, less a
+    rank-one term for each group. That term is the group's entry of ``rank_one`` times the outer
+    product of its part of ``latent``. ``right`` is the objective's negative gradient.
     """
 
     columns: np.ndarray
     firsts: np.ndarray
     latent: np.ndarray
     shrink: np.ndarray
-    relief: np.ndarray
+    rank_one: np.ndarray
     right: np.ndarray
 
 
 class Quadratic(ABC):
-    """Block descent, which crawls where groups are nearly collinear with each other.
+    """Minimises a quadratic loss plus a penalty, by block descent and occasional Newton steps.
 
-    So whenever the sweeps have cost about as much as a Newton step, one is taken. Float32 is too
-    coarse for that, so an ``approximate`` model stops there and is ``stalled``.
+    Block descent crawls where groups are nearly collinear with each other. So whenever the sweeps
+    have cost about as much as a Newton step, one is taken. A float32 Hessian is too coarse for
+    that: the model is then ``approximate``, and stops there as ``stalled``.
     """
 
     sweeps_a_step: int
@@ -75,7 +82,7 @@ class Quadratic(ABC):
             if self.approximate:
                 self.stalled = True
                 return used
-            for _ in range(5):
+            for _ in range(_MAX_NEWTON_STEPS):
                 if not self._newton_step(at, penalty):
                     break
 
@@ -87,18 +94,20 @@ class Quadratic(ABC):
         if not active.size:
             return False
         positions, penalty = groups.latent_positions(active), on_groups(penalty, active)
-        sizes, norms, every = groups.sizes[active], all_norms[active], slice(None)
+        sizes, norms = groups.sizes[active], all_norms[active]
+        every = slice(None)
+        # A coefficient that sticks at zero, under an l1 term or a sign, is left out while there.
         kinks = penalty.kinks or (np.zeros(len(active), bool), np.zeros(len(active)))
-        sticks, pull = (np.repeat(own, sizes) for own in kinks)
+        sticks, l1_slope = (np.repeat(by_group, sizes) for by_group in kinks)
         free = ~sticks | (at.latent[positions] != 0)
         sizes = np.add.reduceat(free, np.cumsum(sizes) - sizes, dtype=np.int64)
         positions, sticks, firsts = positions[free], sticks[free], np.cumsum(sizes) - sizes
         columns, latent = groups.columns[positions], at.latent[positions]
         neg_grad, ratio = at.neg_grad[columns], penalty.slope(every, norms) / norms
         shrink = np.repeat(ratio, sizes)
-        relief = (ratio - penalty.curvature(every, norms)) / norms**2
-        right = neg_grad - shrink * latent - pull[free] * np.sign(latent)
-        system = NewtonSystem(columns, firsts, latent, shrink, relief, right)
+        rank_one = (ratio - penalty.curvature(every, norms)) / norms**2
+        right = neg_grad - shrink * latent - l1_slope[free] * np.sign(latent)
+        system = NewtonSystem(columns, firsts, latent, shrink, rank_one, right)
         if (direction := self._newton_direction(system)) is None:
             return False
 
@@ -108,7 +117,7 @@ class Quadratic(ABC):
         crossing, turning = np.repeat(crossing, sizes), sticks & (direction * latent < 0)
         crossing[turning] = np.minimum(crossing[turning], -latent[turning] / direction[turning])
         before = penalty.value(latent, firsts)
-        for length in [1.0, *(min(crossing.min(), 0.5) * 0.5 ** np.arange(8))]:
+        for length in [1.0, *(min(crossing.min(), 0.5) * 0.5 ** np.arange(_MAX_HALVINGS))]:
             zeroed = crossing <= length
             change = np.where(zeroed, -latent, length * direction)
             lost = self.hessian @ np.bincount(columns, change, groups.n_features)
@@ -126,12 +135,17 @@ FLAT = 1e-12
 # Float32 cannot tell a curvature below this share from none, so it is raised to it. The steps are
 # then too short, but they lead to the same optimum.
 FLAT_IN_FLOAT32 = 1e-5
+# The cost of a Newton step, in sweeps. Factorising is cubic in the columns and a sweep quadratic,
+# so the cost grows by one sweep for every so many columns.
+_LEAST_SWEEPS_A_STEP = 40
+_COLUMNS_A_SWEEP = 8
 
 
 class DenseQuadratic(Quadratic):
-    """With ``factored``, ``hessian`` is a float32 matrix F that stands for ``F @ F.T``.
+    """A `Quadratic` on a dense Hessian. Each group is updated in the eigenbasis of its block.
 
-    ``earlier`` is the same problem with only the first groups, whose eigenbases are then reused.
+    With ``factored``, ``hessian`` is a float32 matrix F that stands for ``F @ F.T``. ``earlier`` is
+    the same problem with only the first groups, whose eigenbases are then reused.
     """
 
     def __init__(
@@ -146,7 +160,7 @@ class DenseQuadratic(Quadratic):
         super().__init__(np.ascontiguousarray(hessian), groups)
         self.factored, self.approximate = factored, hessian.dtype == np.float32
         self._rotates = penalty.kinks is None
-        self.sweeps_a_step = 40 + len(groups.columns) // 8
+        self.sweeps_a_step = _LEAST_SWEEPS_A_STEP + len(groups.columns) // _COLUMNS_A_SWEEP
         vector_starts = np.concatenate([[0], np.cumsum(groups.sizes**2)])
         self.values, self.vectors = np.empty(len(groups.columns)), np.empty(vector_starts[-1])
         known = 0
@@ -168,8 +182,8 @@ class DenseQuadratic(Quadratic):
     def _eigenbases(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The eigenvalues and eigenvectors of the diagonal block of each row of ``columns``."""
         if self.factored:
-            own = self.hessian[columns]
-            blocks = own @ own.transpose(0, 2, 1)
+            factors = self.hessian[columns]
+            blocks = factors @ factors.transpose(0, 2, 1)
         else:
             blocks = self.hessian[columns[:, :, None], columns[:, None, :]]
         if not self._rotates:
@@ -189,9 +203,9 @@ class DenseQuadratic(Quadratic):
         matrix = self.hessian[system.columns].take(system.columns, axis=1)
         matrix[np.diag_indices_from(matrix)] += system.shrink + FLAT * matrix.diagonal()
         parts = pairwise([*system.firsts.tolist(), len(matrix)])
-        for (first, stop), relief in zip(parts, system.relief, strict=True):
-            own = system.latent[first:stop]
-            matrix[first:stop, first:stop] -= relief * np.outer(own, own)
+        for (first, stop), rank_one in zip(parts, system.rank_one, strict=True):
+            part = system.latent[first:stop]
+            matrix[first:stop, first:stop] -= rank_one * np.outer(part, part)
         try:
             factor = cho_factor(matrix.T, overwrite_a=True, check_finite=False)
         except LinAlgError:

@@ -13,7 +13,7 @@ from ..families.gaussian import Gaussian
 GRAM_COPIES = 7
 # Up to this many dense columns the whole Gram matrix costs less than finding the part needed.
 NARROW = 512
-# For a compact X that holds up to this many. Beyond, a Gram matrix with zeros is kept sparse.
+# The same limit for a sparse or categorical X. Beyond it, a Gram matrix with zeros is kept sparse.
 DENSE_COLUMNS = 1500
 # A sparse entry takes half as much room again as a dense one.
 _SPARSE_FILL = 2 / 3
@@ -26,6 +26,8 @@ def columns_of(features: np.ndarray, n_outputs: int) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class GramBudget:
+    """Decides whether a Gram matrix or Hessian is dense, is sparse, or does not fit in memory."""
+
     # The widest dense Gram matrix that a task can work with.
     max_columns: int = 20_000
     # `Matrix.gram_fill` for all rows, so that every shard takes the same form.
@@ -37,9 +39,11 @@ class GramBudget:
     implicit: bool = False
 
     def select(self, columns: np.ndarray) -> GramBudget:
+        """Return the budget for a fit of just these columns of X."""
         return self if self.fill is None else replace(self, fill=self.fill[columns])
 
     def whole_is_cheap(self, n_columns: int) -> bool:
+        """Whether forming the whole Gram matrix costs less than finding the part needed."""
         return n_columns <= min(NARROW if self.fill is None else DENSE_COLUMNS, self.max_columns)
 
     def holds_whole(self, n_columns: int, copies: int = 1) -> bool:
@@ -53,29 +57,41 @@ class GramBudget:
         k, size = len(columns), self.n_outputs
         if k <= min(DENSE_COLUMNS, self.max_columns):
             return k**2
-        own = columns_of(columns, size)
-        met = len(own) ** 2 if self.fill is None else np.minimum(self.fill[own], len(own)).sum()
-        nonzero = met * size ** (1 + self.coupled)
+        x_columns = columns_of(columns, size)
+        met = (
+            len(x_columns) ** 2
+            if self.fill is None
+            else np.minimum(self.fill[x_columns], len(x_columns)).sum()
+        )
+        nonzero = met * (size**2 if self.coupled else size)
         return nonzero if nonzero < _SPARSE_FILL * k**2 else k**2
 
     def is_sparse(self, columns: np.ndarray) -> bool:
+        """Whether the Gram matrix of these features is stored sparse."""
         return self.entries(columns) < len(columns) ** 2
 
     def bytes_for(self, columns: np.ndarray) -> float:
+        """The memory that a solver needs for the Gram matrices of these features."""
         return 8 * GRAM_COPIES * self.entries(columns)
 
     def allows(self, columns: np.ndarray) -> bool:
+        """Whether the Gram matrix of these features fits."""
         return self.entries(columns) <= self.max_columns**2
 
 
 @dataclass(frozen=True, eq=False)
 class SolverSettings:
+    """What a solver needs to know besides the data and the groups.
+
+    The fields without a comment are the estimators' parameters of the same names.
+    """
+
     family: Family = Gaussian()  # noqa: RUF009 (families hold no state)
     standardize: bool | str = True
     fit_intercept: bool = True
     n_alphas: int = 100
     alpha_min_ratio: float | None = None
-    # Where a path that may go on first ends, if not at its usual ratio.
+    # The ratio of alphas at which an extensible path first ends, if above the usual ratio.
     first_ratio: float | None = None
     l1_ratio: float = 1.0
     penalty: str = "lasso"

@@ -12,9 +12,14 @@ from ..core.groups import Groups
 from ..errors import InputError
 from ..penalties.base import N_SUMS, Penalty
 from .descent import ROUNDING, gap_and_penalty, gap_target
+from .hessians import LEAST_VARIANCE
 from .losses import Loss, LossEvaluation
 from .moments import Coordinates, predictor_at
 from .settings import GramBudget
+
+# The check on all rows allows this many times the rounding error that the descent allows, so that
+# what the descent has solved passes the check.
+_ROUNDING_MARGIN = 10
 
 
 class WorkingSet:
@@ -29,6 +34,7 @@ class WorkingSet:
         self.add(np.flatnonzero(groups.unpenalised))
 
     def add(self, new: np.ndarray) -> None:
+        """Add the groups with these numbers. Raise `InputError` if the Gram matrix won't fit."""
         groups = self.groups
         self.holds[new] = True
         self.chosen = np.concatenate([self.chosen, new])
@@ -50,8 +56,9 @@ class WorkingSet:
         )
 
     def grow(self, kkt_ratio: np.ndarray, threshold: float, least: int) -> None:
-        """Add the groups most above ``threshold``: ``least`` columns, or as many again.
+        """Add the groups whose KKT ratio is furthest above ``threshold``.
 
+        It adds up to about ``least`` columns, or as many as the set already holds if that is more.
         The KKT ratio is a group's gradient over its threshold; above 1 it would be nonzero.
         """
         outside = np.flatnonzero(~self.holds & (kkt_ratio > threshold))
@@ -65,7 +72,10 @@ class WorkingSet:
 
 @dataclass(frozen=True)
 class WarmStart:
-    """Solutions at decreasing alphas, on the user's scale."""
+    """Rough solutions at decreasing alphas, on the user's scale, from which a path starts.
+
+    ``intercept`` has shape (alphas, *family.shape), and ``latent`` (alphas, latent entries).
+    """
 
     alphas: np.ndarray
     intercept: np.ndarray
@@ -73,10 +83,12 @@ class WarmStart:
 
     @classmethod
     def of(cls, path: Path, steps: Any = slice(None)) -> WarmStart:
+        """Take the solutions at these positions of a path."""
         latent = path.loss.parts_on_user_scale(path.latent[steps], path.groups)
         return cls(path.alphas[steps], path.on_user_scale(steps)[0], latent)
 
     def in_coordinates(self, loss: Coordinates, groups: Groups) -> tuple[np.ndarray, np.ndarray]:
+        """Return the intercepts and latent vectors on the scale of ``loss``."""
         level = predictor_at(loss.centre, groups.collapse(self.latent), loss.family.shape)
         return self.intercept + level, loss.parts_from_user_scale(self.latent, groups)
 
@@ -88,6 +100,8 @@ _BY_STEP = (
 
 
 class Watcher(Protocol):
+    """Follows a path as it is solved, and may end it early."""
+
     def __call__(self, path: Path) -> None:
         """Hear of each advance. It ends the path early by calling `Path.keep`."""
 
@@ -97,7 +111,12 @@ class Watcher(Protocol):
 
 @dataclass
 class Path:
-    """Solutions for decreasing alphas, in the coordinates of ``loss``. ``done`` are final."""
+    """Solutions for decreasing alphas, in the coordinates of ``loss``.
+
+    A *step* is a position in ``alphas``, and the first ``done`` steps are final. ``latent`` has
+    shape (alphas, latent entries), with a part for each group, so that groups may overlap.
+    ``intercept`` has shape (alphas, *family.shape), and the other arrays have shape (alphas,).
+    """
 
     loss: Loss
     groups: Groups
@@ -110,7 +129,7 @@ class Path:
     done: int = 0
     # The unpenalised columns alone have no maximum likelihood, so their start has a prior.
     separated: bool = False
-    start_converged: bool = True  # of their fit
+    start_converged: bool = True  # whether the fit of the unpenalised columns converged
     # Its criterion or held-out loss still fell at the last alpha.
     cut_short: bool = False
     latent: np.ndarray = field(init=False)
@@ -136,6 +155,7 @@ class Path:
         return self.done == len(self.alphas)
 
     def advance(self, done: int) -> None:
+        """Make the first ``done`` steps final, and tell ``report`` and the watcher."""
         self.done = done
         if self.report is not None:
             self.report(int(self.converged[done:].sum()) + done, len(self.alphas))
@@ -163,15 +183,19 @@ class Path:
         return self.gap / np.maximum(scale, np.finfo(float).tiny)
 
     def on_user_scale(self, steps: Any = slice(None)) -> tuple[np.ndarray, ...]:
-        """The intercepts and coefficients."""
+        """Return the intercepts (steps, *family.shape) and coefficients (steps, features)."""
         coef = self.groups.collapse(self.latent[steps])
         return self.loss.on_user_scale(self.intercept[steps], coef)
 
     def kkt_ratio(self, neg_grad: np.ndarray, alpha: float | np.ndarray) -> np.ndarray:
+        """Return each group's gradient over its threshold at ``alpha``. Above 1 it is nonzero."""
         return self.penalty.kkt_ratios(self.groups, neg_grad) / alpha
 
     def certify(self, steps: np.ndarray, at: LossEvaluation) -> tuple[np.ndarray, np.ndarray]:
-        """Record the evaluation of ``steps``; return their objectives and the gaps to reach."""
+        """Record the duality gap of ``steps`` on all rows, and whether each has converged.
+
+        ``at`` is the evaluation of those steps. Returns their objectives, and the gaps to reach.
+        """
         groups, tol = self.groups, self.loss.settings.tol
         penalties, everyone = np.empty(len(steps)), np.arange(len(groups))
         room, at_alpha = np.empty((len(groups), N_SUMS)), self.penalty.along(self.alphas[steps])
@@ -183,7 +207,7 @@ class Path:
         if not self.loss.family.quadratic:
             self.gap[steps] += np.abs(at.mean_residual).reshape(len(steps), -1).sum(axis=1)
         targets = gap_target.py_func(tol, at.loss, penalties)
-        targets += 10 * ROUNDING * self.null_loss
+        targets += _ROUNDING_MARGIN * ROUNDING * self.null_loss
         self.converged[steps] = self.gap[steps] <= targets
         self.losses[steps], self.dispersion[steps] = at.loss, at.dispersion
         self.penalties[steps] = penalties
@@ -198,7 +222,7 @@ class Path:
             size = size * (latent != 0)
         inverse = np.divide(1.0, size, out=np.zeros_like(size), where=size > 0)
         shrunk = latent * size
-        variance = np.maximum(at.variance, 1e-100)[:, None]
+        variance = np.maximum(at.variance, LEAST_VARIANCE)[:, None]
         unshrunk = shrunk + at.neg_grad[:, groups.columns] * inverse / variance
         kept = groups.norms(shrunk) / np.maximum(groups.norms(unshrunk), np.finfo(float).tiny)
         varying = np.add.reduceat(size > 0, groups.starts[:-1], axis=-1, dtype=float)

@@ -1,13 +1,14 @@
 """Block descent on a `SparseHessian`, compiled.
 
-A group's block is taken as a diagonal less the outer product of its first means. For a coded term
-of one output that is exact, and else it bounds the block. So no step needs levels × levels values.
+A group's block is taken as a diagonal less the outer product of its first means. For a categorical
+term with one output that is exact, and otherwise it bounds the block. So no step needs
+levels × levels values.
 """
 
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import cast
 
 import numpy as np
 
@@ -15,24 +16,32 @@ from ..core.groups import Groups
 from ..core.numba_options import compiled
 from ..penalties.base import N_SUMS, Penalty
 from .descent import ROUNDING, gap_and_penalty, gap_target
-from .hessians import SparseHessian, conjugate_gradients
+from .hessians import Hessian, SparseHessian, conjugate_gradients
 from .quadratic import DenseQuadratic, Iterate, NewtonSystem, Quadratic
 
 # Sweeps that cost about as much as a Newton step by conjugate gradients.
 _SWEEPS_A_STEP = 6
 # The Newton equations are solved only roughly, as more steps follow.
 _NEWTON_TOL = 1e-2
-_TIGHT = 1e-7
+# The update of one group is solved tightly, by secant steps. The cap only bounds their loop.
+_BLOCK_TOL = 1e-7
+_MAX_SECANT_STEPS = 50
 
 
 class SparseQuadratic(Quadratic):
+    """A `Quadratic` on a sparse Hessian, with Newton steps by conjugate gradients."""
+
     hessian: SparseHessian
     sweeps_a_step = _SWEEPS_A_STEP
 
     def __init__(self, hessian: SparseHessian, groups: Groups) -> None:
         super().__init__(hessian, groups)
-        own = hessian.products
-        self._rows = own.indptr.astype(np.int64), own.indices.astype(np.int32), own.data
+        products = hessian.products
+        self._rows = (
+            products.indptr.astype(np.int64),
+            products.indices.astype(np.int32),
+            products.data,
+        )
         self._means = np.ascontiguousarray(hessian.means)
         self._diagonal = np.zeros(len(groups.columns))
         owner = np.full(groups.n_features, -1)
@@ -64,17 +73,18 @@ class SparseQuadratic(Quadratic):
 
         def times(x: np.ndarray) -> np.ndarray:
             product = (self.hessian @ np.bincount(columns, x, self.groups.n_features))[columns]
-            along = np.repeat(system.relief * np.add.reduceat(system.latent * x, firsts), sizes)
+            along = np.repeat(system.rank_one * np.add.reduceat(system.latent * x, firsts), sizes)
             return product + system.shrink * x - along * system.latent
 
         diagonal = self.hessian.diagonal()[columns] + system.shrink * np.repeat(sizes > 1, sizes)
         return conjugate_gradients(times, system.right, diagonal, _NEWTON_TOL)
 
 
-def quadratic_on(hessian: Any, groups: Groups, penalty: Penalty) -> Quadratic:
-    if isinstance(hessian, SparseHessian):
-        return SparseQuadratic(hessian, groups)
-    return DenseQuadratic(hessian, groups, penalty)
+def quadratic_on(hessian: Hessian, groups: Groups, penalty: Penalty) -> Quadratic:
+    """Return the block descent whose kernels read this Hessian's storage."""
+    if hessian.is_sparse:
+        return SparseQuadratic(cast(SparseHessian, hessian), groups)
+    return DenseQuadratic(hessian.unwrapped, groups, penalty)
 
 
 @compiled
@@ -120,33 +130,35 @@ def _sweep(
     means = all_means[0]  # The gradient lacks `drift` times all of them until the sweep ends.
     for g in range(len(starts) - 1):
         first, size = starts[g], starts[g + 1] - starts[g]
-        own, old = columns[first : first + size], latent[first : first + size]
+        members, old = columns[first : first + size], latent[first : first + size]
         shift, norm = 0.0, 0.0
         for i in range(size):
-            shift += means[own[i]] * old[i]
+            shift += means[members[i]] * old[i]
             norm += old[i] * old[i]
         old_norm, start = math.sqrt(norm), shift
         for i in range(size):
-            target[i] = neg_grad[own[i]] - means[own[i]] * shift + diagonal[first + i] * old[i]
+            target[i] = (
+                neg_grad[members[i]] - means[members[i]] * shift + diagonal[first + i] * old[i]
+            )
             for k in range(len(drift)):
-                target[i] += all_means[k, own[i]] * drift[k]
+                target[i] += all_means[k, members[i]] * drift[k]
         low, high, last_shift, last_error = -math.inf, math.inf, shift, 0.0
-        for attempt in range(50):
+        for attempt in range(_MAX_SECANT_STEPS):
             for i in range(size):
-                new[i] = target[i] + shift * means[own[i]]
-            penalty.update(g, new[:size], diagonal[first : first + size], old_norm, _TIGHT)
+                new[i] = target[i] + shift * means[members[i]]
+            penalty.update(g, new[:size], diagonal[first : first + size], old_norm, _BLOCK_TOL)
             error, norm, moved = shift, 0.0, 0.0
             for i in range(size):
-                error -= means[own[i]] * new[i]
+                error -= means[members[i]] * new[i]
                 norm += new[i] * new[i]
                 moved += diagonal[first + i] * (new[i] - old[i]) ** 2
             norm = math.sqrt(norm)
-            if abs(error) <= _TIGHT * math.sqrt(moved) + 1e-14 * (abs(start) + norm):
+            if abs(error) <= _BLOCK_TOL * math.sqrt(moved) + 1e-14 * (abs(start) + norm):
                 break
             low, high = (low, shift) if error > 0.0 else (shift, high)
             slope = (error - last_error) / (shift - last_shift) if attempt else 1.0
             last_shift, last_error = shift, error
-            shift -= error / min(max(slope, _TIGHT), 1.0)
+            shift -= error / min(max(slope, _BLOCK_TOL), 1.0)
             if not low < shift < high:
                 shift = 0.5 * (low + high)
             if not low < shift < high:
@@ -155,8 +167,8 @@ def _sweep(
             change, old[i] = new[i] - old[i], new[i]
             if change != 0.0:
                 for k in range(len(drift)):
-                    drift[k] += all_means[k, own[i]] * change
-                for j in range(max(indptr[own[i]], 0), indptr[own[i] + 1]):
+                    drift[k] += all_means[k, members[i]] * change
+                for j in range(max(indptr[members[i]], 0), indptr[members[i] + 1]):
                     neg_grad[max(indices[j], 0)] -= change * values[j]
     for k in range(len(drift)):
         for i in range(len(neg_grad)):

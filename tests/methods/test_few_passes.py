@@ -55,21 +55,21 @@ def near_separation(X, eta, rng):
     "mislead", [rare_levels, rare_events, sorted_rows, extreme_weights, near_separation]
 )
 def test_a_misleading_sample_still_leads_to_the_optimum(mislead, lazy, family, monkeypatch):
-    rng, labels, guessed = np.random.default_rng(0), np.arange(12) // 3, []
+    rng, labels, corrected = np.random.default_rng(0), np.arange(12) // 3, []
     X = rng.normal(size=(N_ROWS, 12))
     eta, weight = mislead(X, X[:, :6] @ np.linspace(0.6, -0.4, 6), rng)
     y, solve = drawn(family, eta, rng), Corrector.solve
-    monkeypatch.setattr(Corrector, "solve", lambda *args: guessed.append(solve(*args)))
+    monkeypatch.setattr(Corrector, "solve", lambda *args: corrected.append(solve(*args)))
     settings = {"family": family, "sample_weight": weight}
     rows = da.from_array(X, (8000, -1)) if lazy else X
     path = group_lasso_path(rows, y, labels, n_alphas=15, tol=1e-10, **settings)
-    assert guessed
+    assert corrected
     assert path.converged.all()
     assert worst_on_path(path, X, y, labels, **settings) < 1e-3
 
 
 @pytest.mark.parametrize("family", LIKELIHOODS)
-def test_a_guess_from_other_data_only_costs_passes(family, monkeypatch):
+def test_a_warm_start_from_other_data_only_costs_passes(family, monkeypatch):
     X, y, labels = problem(N_ROWS, 4, family)
     warm_start_from = first_pass.warm_start_from
 

@@ -54,22 +54,22 @@ def worst_breach(
         )
         breaches.append(np.abs(residual.sum(axis=0)).max() / alpha)
         for label, columns in members_of(labels).items():
-            own = centred[:, columns]
+            block = centred[:, columns]
             if standardize == "group":
-                left, values, _ = np.linalg.svd(own, full_matrices=False)
+                left, values, _ = np.linalg.svd(block, full_matrices=False)
                 basis = left[:, values > 1e-9 * values[0]] * np.sqrt(len(y))
-                b = basis.T @ own @ coef[:, columns].T / len(y)
+                b = basis.T @ block @ coef[:, columns].T / len(y)
             else:
-                basis, b = own / own.std(axis=0), (coef[:, columns] * own.std(axis=0)).T
+                basis, b = block / block.std(axis=0), (coef[:, columns] * block.std(axis=0)).T
             weight = alpha * (group_weights or {}).get(label, np.sqrt(basis.shape[1]))
             each, t = alpha * l1_ratio * within_ratio * (weight > 0), np.linalg.norm(b)
-            pull = slope(t, weight * l1_ratio * (1 - within_ratio), penalty, concavity)
+            shrinkage = slope(t, weight * l1_ratio * (1 - within_ratio), penalty, concavity)
             net = basis.T @ residual - (1 - l1_ratio) * weight * b
             signed = positive is True or label in (positive or ())
             assert not signed or (b >= 0).all()
             at_zero = np.maximum((net if signed else np.abs(net)) - each, 0)
-            rest = np.where(b != 0, net - each * np.sign(b) - pull * b / (t or 1), at_zero)
-            breaches.append((np.linalg.norm(rest) - pull * (t == 0)) / alpha)
+            rest = np.where(b != 0, net - each * np.sign(b) - shrinkage * b / (t or 1), at_zero)
+            breaches.append((np.linalg.norm(rest) - shrinkage * (t == 0)) / alpha)
     return max(breaches)
 
 
@@ -80,12 +80,12 @@ def test_optimality_conditions(family, choice):
     X[:, 5] = X[:, 3] - X[:, 4]
     settings = CHOICES[choice] | {"group_weights": {1: 0.0}}
     settings |= {"theta": 2.0} if family == "negative_binomial" else {}
-    own = {"family": family.replace("responses", "gaussian")} | PATH | settings
+    options = {"family": family.replace("responses", "gaussian")} | PATH | settings
     if family == "multinomial" and "positive" in settings:
         with pytest.raises(InputError, match="no meaning for three or more classes"):
-            group_lasso_path(X, y, labels, **own)
+            group_lasso_path(X, y, labels, **options)
         return
-    path = group_lasso_path(X, y, labels, **own)
+    path = group_lasso_path(X, y, labels, **options)
     assert path.converged.all()
     assert np.delete(path.norm.values[-1], 1).any()
     assert worst_breach(path, X, y, labels, family=family, **settings) < 1e-4
@@ -131,8 +131,8 @@ def test_a_conic_solver_agrees(choice, family):
 
     members = [*groups.values()]
     members[2] = np.arange(9) if choice == "hierarchy" else members[2]
-    parts = [cp.Variable(len(own), nonneg="positive" in settings) for own in members]
-    fits = [X[:, own] @ part for own, part in zip(members, parts, strict=True)]
+    parts = [cp.Variable(len(columns), nonneg="positive" in settings) for columns in members]
+    fits = [X[:, columns] @ part for columns, part in zip(members, parts, strict=True)]
     eta, ratio, l1 = (
         sum(fits) + cp.Variable(),
         settings.get("within_ratio", 0),
@@ -148,7 +148,7 @@ def test_a_conic_solver_agrees(choice, family):
         total += alpha * (np.sqrt(part.size) * by_group + l1 * ratio * cp.norm1(part))
     cp.Problem(cp.Minimize(total)).solve("CLARABEL", tol_gap_abs=1e-10, tol_gap_rel=1e-10)
     expected = sum(
-        np.bincount(own, part.value, 9) for own, part in zip(members, parts, strict=True)
+        np.bincount(columns, part.value, 9) for columns, part in zip(members, parts, strict=True)
     )
     assert_allclose(path.coef.values[0], expected, atol=2e-4)
 
@@ -172,8 +172,8 @@ def test_the_special_cases():
     X, y, labels = problem()
     X, y = X - X.mean(axis=0), y - y.mean()
     settings = PATH | {"standardize": False, "tol": 1e-12}
-    for groups, own in (labels, {"within_ratio": 1.0}), (None, {"positive": True}):
-        path = group_lasso_path(X, y, groups, **own, **settings)
+    for groups, options in (labels, {"within_ratio": 1.0}), (None, {"positive": True}):
+        path = group_lasso_path(X, y, groups, **options, **settings)
         _, coef, _ = lasso_path(X, y, alphas=path.alpha.values, positive=groups is None, tol=1e-14)
         assert_allclose(path.coef, coef.T, atol=1e-6)
     plain = group_lasso_path(X, y, labels, **settings)
@@ -192,8 +192,8 @@ def test_recoding_a_group_changes_nothing(family):
     second = group_lasso_path(mixed, y, np.append([0, 0], labels), **settings)
     assert_allclose(second.alpha, first.alpha)
     fits = [
-        own @ path.coef.values.T + path.intercept.values
-        for own, path in [(X, first), (mixed, second)]
+        design @ path.coef.values.T + path.intercept.values
+        for design, path in [(X, first), (mixed, second)]
     ]
     assert_allclose(*fits, atol=1e-5)
 

@@ -51,7 +51,7 @@ def test_reference_optima(reference, tol, accuracy):
 
 def test_reference_optima_from_uneven_chunks(reference):
     found, X, y = reference
-    groups = {name: X.columns.get_indexer(own) for name, own in found["groups"].items()}
+    groups = {name: X.columns.get_indexer(members) for name, members in found["groups"].items()}
     X = da.from_array(X.to_numpy(), chunks=((7, 60, 1, len(X) - 68), -1))
     kind = GroupLasso if found["family"] == "gaussian" else LogisticGroupLasso
     for fit in found["fits"]:
