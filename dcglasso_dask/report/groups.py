@@ -21,12 +21,12 @@ if TYPE_CHECKING:
 
 # Controls, surrogates, unassigned code points, and line and paragraph separators.
 _UNPRINTABLE = {"Cc", "Cs", "Cn", "Zl", "Zp"}
-# These reverse the text after them.
+# Bidirectional controls, which can reverse the text after them.
 _DIRECTIONS = {"LRE", "RLE", "LRO", "RLO", "PDF", "LRI", "RLI", "FSI", "PDI"}
 
 
 def printable(name: object) -> str:
-    """The name as typed, with what a terminal or an SVG file would act on spelt as an escape."""
+    """Return a name as text, escaping the characters that a terminal or SVG file would act on."""
     return "".join(
         ascii(char)[1:-1]
         if unicodedata.category(char) in _UNPRINTABLE
@@ -37,10 +37,15 @@ def printable(name: object) -> str:
 
 
 def count(number: int, noun: str) -> str:
+    """Format a count with its noun, such as "1 row" or "1,200 rows"."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def number(value: float | None, digits: int = 4) -> str:
+    """Format a value to ``digits`` significant digits. None and NaN become a dash.
+
+    An integer, or a value below 1e12 with that many digits before the point, is written in full.
+    """
     if value is None or math.isnan(value):
         return "–"
     whole = isinstance(value, int) or value == 0 or 10 ** (digits - 1) <= abs(value) < 1e12
@@ -70,22 +75,28 @@ class Status(StrEnum):
     LEFT_OUT = "left out"
 
 
-# These need no remark beside a group.
+# These statuses need no remark beside a group.
 ORDINARY = (Status.SELECTED, Status.LEFT_OUT)
 
 
 def fitted_result(model: Fitted) -> xr.Dataset:
+    """Return a model's result, or raise InputError if the model is not fitted."""
     if not hasattr(model, "result_"):
         raise InputError(f"A report needs a fitted model; got {model!r}. Call fit or load_model.")
-    return model._fitted_result()  # noqa: SLF001 (our own)
+    return model._fitted_result()  # noqa: SLF001 (part of Fitted)
 
 
 def is_sharded(result: xr.Dataset) -> bool:
+    """Whether the result is of a divide-and-conquer fit, and not of an exact one."""
     return result.attrs["method"] == "dc"
 
 
 def summary_table(result: xr.Dataset) -> pd.DataFrame:
-    """A row for each group, in the model's order, indexed by the user's labels."""
+    """Return a row for each group, in the model's order, indexed by the user's labels.
+
+    The columns are ``selected``, ``status``, ``size``, ``weight`` and ``norm``, and then ``votes``
+    for a divide-and-conquer fit or ``entry_alpha`` for an exact one.
+    """
     columns = {
         "selected": result["selected"].values,
         "status": statuses(result),
@@ -103,16 +114,24 @@ def summary_table(result: xr.Dataset) -> pd.DataFrame:
 
 
 def labels(result: xr.Dataset) -> list[Hashable]:
+    """Return the label of each group."""
     return result["group"].values.tolist()
 
 
+def output_names(result: xr.Dataset) -> list[str] | None:
+    """Return the names of the classes or responses, or None if the model has one output."""
+    return [*map(str, result["output"].values.tolist())] if "output" in result.dims else None
+
+
 def p_values_of(inference: xr.Dataset | None) -> dict[Hashable, float]:
+    """Return the p-value of each group of a held-out refit, by label."""
     if inference is None:
         return {}
     return dict(zip(labels(inference), inference["p_value"].values.tolist(), strict=True))
 
 
 def statuses(result: xr.Dataset) -> np.ndarray:
+    """Return each group's `Status` as text, with shape (n_groups,)."""
     selected = result["selected"].values
     status = np.full(len(selected), Status.LEFT_OUT.value, dtype=object)
     status[selected] = Status.SELECTED.value

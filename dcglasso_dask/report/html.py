@@ -13,8 +13,8 @@ import xarray as xr
 from .._version import __version__
 from ..core.locations import Location
 from ..stores.atomic import refuse_existing, write_file
-from .groups import ORDINARY, Fitted, is_sharded, number, printable, strongest_first, summary_table
-from .summary import ModelSummary, metric_rows, overview, p_value_text
+from .groups import Fitted, number, printable
+from .summary import ModelSummary, p_value_text
 from .tables import coefficient_table
 
 # The most rows of a table. Beyond a few thousand a browser is slow and a reader lost.
@@ -23,8 +23,9 @@ PAGE_ROWS = 2000
 
 
 def model_card(model: Fitted) -> str:
-    """The page's first answers, in the colours of the notebook around them."""
-    return _render("card.html", ModelSummary(model), title=type(model).__name__, limit=CARD_ROWS)
+    """Return the HTML that a notebook shows for a fitted model, in the notebook's colours."""
+    summary = ModelSummary(model)
+    return _render("card.html", summary, title=summary.estimator_name, limit=CARD_ROWS)
 
 
 def write_page(
@@ -57,45 +58,34 @@ def write_page(
     >>> data = simulate(1, 2000)
     >>> report.write_page(GroupLasso(data.groups).fit(data.X, data.y), "report.html")
     """
+    # Imported here, because it loads Matplotlib.
     from .illustrations import fit_figures, quality_figures, term_sections
 
-    story = ModelSummary(model)
+    summary = ModelSummary(model)
     refuse_existing(path, overwrite=overwrite)
+    default_title = f"A model of {summary.target}" if summary.encoding else summary.estimator_name
+    refit = []
+    if summary.inference is not None:
+        refit = coefficient_table(summary.result, summary.inference).to_dict("records")
     page = _render(
         "page.html",
-        story,
-        title=title or (f"A model of {story.target}" if story.encoding else type(model).__name__),
+        summary,
+        title=title or default_title,
         limit=PAGE_ROWS,
         metrics=metrics or {},
-        quality=quality_figures(story),
-        sections=term_sections(story),
-        figures=fit_figures(story.result),
-        coefficients=_coefficients(story.result),
-        refit=[]
-        if story.inference is None
-        else coefficient_table(story.result, story.inference).to_dict("records"),
-        data=story.encoding.describe() if story.encoding else None,
+        quality=quality_figures(summary),
+        sections=term_sections(summary),
+        figures=fit_figures(summary.result),
+        coefficients=_coefficients(summary.result),
+        refit=refit,
+        data=summary.encoding.describe() if summary.encoding else None,
         version=__version__,
     )
     write_file(path, page.encode(), overwrite=overwrite)
 
 
-def _render(template: str, story: ModelSummary, **context: Any) -> str:
-    result, evaluation = story.result, story.evaluation
-    table = summary_table(result).reset_index()
-    left_out = table[~table["selected"]]
-    nearest = left_out["votes" if is_sharded(result) else "entry_alpha"]
-    left_out = left_out.loc[nearest.sort_values(ascending=False, kind="stable").index]
-    shared = {
-        "facts": overview(result),
-        "story": story,
-        "scores": [] if evaluation is None else metric_rows(evaluation),
-        "has_refit": story.inference is not None,
-        "n_shards": result.sizes["shard"] if is_sharded(result) else None,
-        "selected": table.iloc[strongest_first(result)].to_dict("records"),
-        "left_out": left_out.to_dict("records"),
-        "ordinary": ORDINARY,
-    }
+def _render(template: str, summary: ModelSummary, **context: Any) -> str:
+    shared = {"summary": summary, "has_refit": summary.inference is not None}
     return _templates().get_template(template).render(shared | context)
 
 
@@ -105,7 +95,9 @@ def _coefficients(result: xr.Dataset) -> list[tuple[Any, Any, float | None]]:
     coef, names = np.atleast_2d(used["coef"].values).T, used["feature"].values.tolist()
     sizes = coef[:, 0] if used["coef"].ndim == 1 else np.linalg.norm(coef, axis=1)
     rows = list(zip(names, coef, sizes * used["feature_scale"].values, strict=True))
-    return [("(intercept)", result["intercept"].values, None)] * ("output" in result.dims) + rows
+    if "output" in result.dims:
+        return [("(intercept)", result["intercept"].values, None), *rows]
+    return rows
 
 
 @cache

@@ -39,13 +39,15 @@ if _PLACEHOLDERS in font_manager.fontManager.get_font_names():
 
 @dataclass(frozen=True)
 class Picture:
+    """A plot as an SVG image that a page embeds."""
+
     source: str  # a data URL
     title: str
     caption: str
 
 
 def fit_figures(result: xr.Dataset) -> list[Picture]:
-    """Those of the four plots of the whole fit that apply to it."""
+    """Draw the votes, coefficients, path and criterion, as far as they apply to the fit."""
     sharded = is_sharded(result)
     plots: list[tuple[Callable[..., Axes], bool, str]] = [
         (plot_votes, sharded, "A coloured cell is one shard's vote for one group."),
@@ -64,30 +66,33 @@ def fit_figures(result: xr.Dataset) -> list[Picture]:
     return [_picture(partial(plot, result), caption) for plot, applies, caption in plots if applies]
 
 
-def quality_figures(story: ModelSummary) -> list[Picture]:
-    evaluation = story.evaluation
+def quality_figures(summary: ModelSummary) -> list[Picture]:
+    """Draw the held-out lift, and a classifier's calibration, if the evaluation has bands."""
+    evaluation = summary.evaluation
     if evaluation is None or "band" not in evaluation.dims:
         return []
-    lift = partial(draw_lift, evaluation, story.mean_name)
+    lift = partial(draw_lift, evaluation, summary.mean_name)
     figures = [_picture(lift, "A good model's bars rise steeply, and meet its dots.", _SMALL)]
-    if story.classes:
+    if summary.classes:
         caption = "On the dotted line, things happen as often as predicted."
         figures.append(_picture(partial(draw_calibration, evaluation), caption, _SMALL))
     return figures
 
 
-def effect_figure(story: ModelSummary, name: str, effect: Effect) -> Picture:
+def effect_figure(summary: ModelSummary, name: str, effect: Effect) -> Picture:
+    """Draw the effect of the term called ``name``."""
+
     def draw(ax: Axes) -> Axes:
         scale = canvas.short(
-            f"{'ratio of' if story.as_ratio else 'change in'} {story.quantity}", 44
+            f"{'ratio of' if summary.as_ratio else 'change in'} {summary.quantity}", 44
         )
-        draw_effect(canvas.axes(ax, ""), effect, scale, story.outputs, as_ratio=story.as_ratio)
+        draw_effect(canvas.axes(ax, ""), effect, scale, summary.outputs, as_ratio=summary.as_ratio)
         return ax
 
-    n_names = max(len(grid.levels or ()) for grid in effect.grids) + len(story.outputs or ())
+    n_names = max(len(grid.levels or ()) for grid in effect.grids) + len(summary.outputs or ())
     picture = _picture(draw, size=(_SMALL[0], max(_SMALL[1], 1.4 + 0.11 * n_names)))
     is_map = len(effect.grids) > 1 and not has_curves(effect.grids)
-    caption = "The model's effects. A hatched cell has no rows." * is_map
+    caption = "The model's effects. A hatched cell has no rows." if is_map else ""
     return replace(picture, title=f"Effect of {name}", caption=caption)
 
 
@@ -104,24 +109,28 @@ def _picture(
     return Picture(source, title, caption)
 
 
-MOST_TERMS, _MOST_OUTPUTS = 12, 4
-# A number with no more values than this is listed as levels are.
+# The most terms that get a section, and the most outputs that get a column in its table.
+MOST_TERMS = 12
+_MOST_OUTPUTS = 4
+# A numeric variable with no more values than this is listed like a factor, without a plot.
 _FEW_POINTS = 4
 
 
-def term_sections(story: ModelSummary) -> list[dict[str, Any]]:
-    shown = [term for term in story.terms if term.variables]
-    shown = [term for term in shown if not (story.outputs and term.variables[1:])]
-    return [_section(story, term) for term in shown[:MOST_TERMS]]
+def term_sections(summary: ModelSummary) -> list[dict[str, Any]]:
+    """Return what ``page.html`` shows of each leading term: a sentence, a plot and a table."""
+    shown = [term for term in summary.terms if term.variables]
+    shown = [term for term in shown if not (summary.outputs and len(term.variables) > 1)]
+    return [_section(summary, term) for term in shown[:MOST_TERMS]]
 
 
-def _section(story: ModelSummary, term: RankedTerm) -> dict[str, Any]:
-    assert story.effects is not None
-    effect = story.effects.of(term.variables, story.inference)
-    grid, is_pair = effect.grids[0], len(effect.grids) > 1
+def _section(summary: ModelSummary, term: RankedTerm) -> dict[str, Any]:
+    assert summary.effects is not None
+    effect = summary.effects.of(term.variables, summary.inference)
+    grid = effect.grids[0]
+    is_pair = len(effect.grids) > 1
     listed = None
-    if not is_pair and len(story.outputs or ()) <= _MOST_OUTPUTS:
-        listed = story.points(effect).commonest(MAX_NAMES)
+    if not is_pair and len(summary.outputs or ()) <= _MOST_OUTPUTS:
+        listed = summary.at_quantiles(effect).commonest(MAX_NAMES)
     is_short = bool(grid.levels) or (
         len(grid.values) <= _FEW_POINTS and np.isfinite(grid.rows).all()
     )
@@ -129,24 +138,29 @@ def _section(story: ModelSummary, term: RankedTerm) -> dict[str, Any]:
         listed = effect.commonest(MAX_NAMES)
     plotted = listed is None or not is_short
     reference = (
-        label_texts(own.labels)[at] for own, at in zip(effect.grids, effect.reference, strict=True)
+        label_texts(axis.labels)[at]
+        for axis, at in zip(effect.grids, effect.reference, strict=True)
     )
-    reading = story.reading(listed) if listed and not story.outputs else ""
+    sentence = summary.effect_sentence(listed) if listed and not summary.outputs else ""
     return {
         "term": term,
-        "reading": reading or f"Against {' and '.join(reference)}.",
+        "sentence": sentence or f"Against {' and '.join(reference)}.",
         "is_pair": is_pair,
         "is_averaged": not is_pair
-        and any(own.variables[1:] and grid.variable in own.variables for own in story.terms),
-        "figure": effect_figure(story, str(term.name), drawable(effect)) if plotted else None,
+        and any(
+            len(other.variables) > 1 and grid.variable in other.variables for other in summary.terms
+        ),
+        "figure": effect_figure(summary, str(term.name), drawable(effect)) if plotted else None,
         "has_rows": is_short,
-        "n_omitted": max(len(own.levels or ()) - MAX_NAMES for own in effect.grids),
-        **(_table(story, listed) if listed else {"lines": [], "reasons": []}),
+        "n_omitted": max(len(axis.levels or ()) - MAX_NAMES for axis in effect.grids),
+        **(_table(summary, listed) if listed else {"lines": [], "reasons": []}),
     }
 
 
-def _table(story: ModelSummary, effect: Effect) -> dict[str, Any]:
-    grid, (values, low, high) = effect.grids[0], effect.shown
+def _table(summary: ModelSummary, effect: Effect) -> dict[str, Any]:
+    """Lay out one variable's effect as a forest plot. Places are percentages of its width."""
+    grid = effect.grids[0]
+    values, low, high = effect.shown
     # One wild interval must not squeeze the others, so bars may run off their scale.
     widths = np.nan_to_num(high - low)
     tame = widths <= 3 * np.median(widths) + 1e-12
@@ -156,21 +170,28 @@ def _table(story: ModelSummary, effect: Effect) -> dict[str, Any]:
     def place(value: float) -> float:
         return round(float(np.clip(100 * (value - least) / span, 0, 100)), 1)
 
-    def cell(k: int, at: int) -> dict[str, Any]:
-        known, sure = np.isfinite(values[k, at]), low[k, at] > 0 or high[k, at] < 0
-        interval = f"{story.value(low[k, at])} to {story.value(high[k, at])}" if known else ""
+    def cell(output: int, at: int) -> dict[str, Any]:
+        known = np.isfinite(values[output, at])
+        sure = low[output, at] > 0 or high[output, at] < 0
+        interval = (
+            f"{summary.effect_text(low[output, at])} to {summary.effect_text(high[output, at])}"
+            if known
+            else ""
+        )
         return {
-            "value": story.value(values[k, at]),
+            "value": summary.effect_text(values[output, at]),
             "interval": "reference" if at == effect.reference[0] else interval,
-            "fitted": story.value(effect.fitted[k, at]),
-            "places": [place(own[k, at]) for own in (low, values, high)] if known else None,
+            "fitted": summary.effect_text(effect.fitted[output, at]),
+            "places": [place(array[output, at]) for array in (low, values, high)]
+            if known
+            else None,
             "sure": bool(sure),
         }
 
     lines = [
         {
             "name": label,
-            "cells": [cell(k, at) for k in range(len(values))],
+            "cells": [cell(output, at) for output in range(len(values))],
             "rows": int(np.nan_to_num(grid.rows[at])),
             "share": round(100 * grid.rows[at] / max(grid.rows.max(), 1), 1),
         }
@@ -179,9 +200,10 @@ def _table(story: ModelSummary, effect: Effect) -> dict[str, Any]:
     reasons = sorted({*effect.refit[3].ravel()} - {""}) if effect.refit else []
     if grid.levels and not _are_ordered(grid.levels):
         lines = [lines[at] for at in np.argsort(-effect.fitted[0], kind="stable")]
-    scale = [story.value(least), story.value(least + span)]
+    scale = [summary.effect_text(least), summary.effect_text(least + span)]
     return {"lines": lines, "zero": place(0.0), "ends": scale, "reasons": reasons}
 
 
 def _are_ordered(levels: list[str]) -> bool:
+    """Whether levels look like numbers, bins, weekdays or booleans, and so keep their order."""
     return any(map(str.isdigit, levels[0])) or levels[0] in (*WEEKDAYS, "False")

@@ -1,49 +1,68 @@
-"""One summary of a fitted model, which the terminal, the notebook and the page all show."""
+"""One summary of a fitted model, which the terminal, the notebook and the page all show.
+
+`ModelSummary` decides what is said about a model. ``terminal.py`` and the templates only lay it
+out. Nothing here loads Matplotlib.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from ..errors import list_some
 from ..families import FAMILIES_WITH, get_family
 from .effects import Effect, Effects, is_inference_of
-from .groups import Fitted, count, fitted_result, is_sharded, number
+from .groups import (
+    ORDINARY,
+    Fitted,
+    count,
+    fitted_result,
+    is_sharded,
+    number,
+    output_names,
+    p_values_of,
+    strongest_first,
+    summary_table,
+)
 from .tables import RankedTerm, ranked_terms
 from .wording import wording_of
 
-Fact = tuple[str, str]
+# A label and its value, as plain text.
+Line = tuple[str, str]
 
 
-def overview(result: xr.Dataset) -> list[Fact]:
-    """Pairs of a label and a value, as plain text."""
+def overview(result: xr.Dataset) -> list[Line]:
+    """Return the lines that say how a result was fitted: its method, size and convergence."""
     method = "divide and conquer" if is_sharded(result) else "exact"
     groups = f"{int(result['selected'].sum()):,} of {count(result.sizes['group'], 'group')}"
     columns = f"{int(result['support'].sum()):,} of {count(result.sizes['feature'], 'column')}"
     if result.sizes["member"] > result.sizes["feature"]:
         columns += " (groups overlap)"
     return [
-        ("Method", f"{method}, {_family(result)}"),
+        ("Method", f"{method}, {_family_text(result)}"),
         ("Rows", f"{result.attrs['n_rows']:,}"),
         ("Selected", f"{groups}, {columns}"),
-        *(_of_shards(result) if is_sharded(result) else _of_path(result)),
-        *_of_outputs(result),
+        *(_shard_lines(result) if is_sharded(result) else _path_lines(result)),
+        *_output_lines(result),
     ]
 
 
-def _family(result: xr.Dataset) -> str:
+def _family_text(result: xr.Dataset) -> str:
     name = result.attrs["family"]
     values = {key: result.attrs[key] for key in FAMILIES_WITH if key in result.attrs}
     shown = (f", {k} {v if isinstance(v, str) else format(v, '.4g')}" for k, v in values.items())
     penalty = result.attrs.get("penalty", "lasso")
-    return name + "".join(shown) + f", group {penalty.upper()}" * (penalty != "lasso")
+    text = name + "".join(shown)
+    return text if penalty == "lasso" else f"{text}, group {penalty.upper()}"
 
 
-def _of_outputs(result: xr.Dataset) -> list[Fact]:
+def _output_lines(result: xr.Dataset) -> list[Line]:
     family = get_family(result.attrs["family"])
     if "output" in result.dims:
         names = result["output"].values.tolist()
@@ -54,26 +73,24 @@ def _of_outputs(result: xr.Dataset) -> list[Fact]:
 
 
 def chosen_step(result: xr.Dataset) -> int:
-    """Where on its path an exact fit's alpha lies."""
+    """Return the position of an exact fit's chosen alpha on its path."""
     return int(np.argmin(np.abs(result["alpha"].values - result.attrs["alpha"])))
 
 
-def _of_shards(result: xr.Dataset) -> list[Fact]:
+def _shard_lines(result: xr.Dataset) -> list[Line]:
     n_shards, rows = result.sizes["shard"], result["shard_rows"].values
     spread = f"{rows.min():,} to " if rows.min() < rows.max() else ""
-    criterion, needed = (
-        "BIC" if "cv_loss" in result else result.attrs["criterion"].upper(),
-        result.attrs["votes_needed"],
-    )
+    criterion = "BIC" if "cv_loss" in result else result.attrs["criterion"].upper()
+    needed = result.attrs["votes_needed"]
     return [
         ("Shards", f"{n_shards:,} of {spread}{count(rows.max(), 'row')}"),
         ("Vote", f"by {criterion}, {needed:,} of {count(n_shards, 'vote')} needed"),
-        ("Estimate", _estimate(result)),
+        ("Estimate", _estimate_text(result)),
         ("Converged", f"{int(result['converged'].sum()):,} of {count(n_shards, 'shard')}"),
     ]
 
 
-def _estimate(result: xr.Dataset) -> str:
+def _estimate_text(result: xr.Dataset) -> str:
     if "cv_loss" in result:
         how = f"{result.sizes['fold']}-fold cross-validation"
         return f"penalised fit on all rows; alpha {result.attrs['alpha']:.4g}, by {how}"
@@ -86,16 +103,18 @@ def _estimate(result: xr.Dataset) -> str:
     return f"refit on all rows; refinement added {count(added, 'group')} and dropped {dropped:,}"
 
 
-def _of_path(result: xr.Dataset) -> list[Fact]:
-    chosen, criterion = result.isel(alpha=chosen_step(result)), result.attrs["criterion"]
-    how, name = "as given", wording_of(result).deviance
-    fit = f"{name} {2 * float(chosen['loss']):.4g} in training"
+def _path_lines(result: xr.Dataset) -> list[Line]:
+    chosen = result.isel(alpha=chosen_step(result))
+    criterion = result.attrs["criterion"]
+    how = "as given"
+    fit = f"{wording_of(result).deviance} {2 * float(chosen['loss']):.4g} in training"
     if "cv_loss" in result and criterion != "none":
         how = f"by {result.sizes['fold']}-fold cross-validation"
         fit += f", {float(chosen['cv_loss'].mean()):.4g} held out"
     elif criterion != "none":
         how = f"by {criterion.upper()}"
-    how = how + ", within one standard error" * (criterion == "cv-1se")
+    if criterion == "cv-1se":
+        how += ", within one standard error"
     rule = result.attrs.get("stopping_rule", "duality gap")
     reached = float(chosen["stationarity" if rule == "stationarity" else "dual_gap"])
     converged = "yes" if chosen["converged"] else "no"
@@ -123,62 +142,114 @@ METRICS = {
     "rmse": ("RMSE", "the root of the mean squared error"),
     "mae": ("MAE", "the mean absolute error"),
 }
-# A number is described between these shares of its rows.
-_USUAL = (0.001, 0.01, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99, 0.999)
-# Those at the ends must leave this many rows beyond them.
+# The quantiles at which the effect of a numeric variable is listed.
+_QUANTILES = (0.001, 0.01, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99, 0.999)
+# The outermost quantiles must leave this many rows beyond them.
 _LEAST_TAIL = 50
-# A share of the deviance that sounds like failure, but is usual for rare events.
+# To explain less of the deviance than this sounds like failure, but is usual for rare events.
 _MOSTLY_CHANCE = 0.2
 
 
-def metric_rows(evaluation: xr.Dataset) -> list[tuple[str, str, str, str]]:
-    """Each metric's title, its value for the model and for the intercept alone, and its meaning."""
+class MetricRow(NamedTuple):
+    """One metric as text, for the model and for the null model (the intercept alone)."""
+
+    title: str
+    model: str
+    null: str
+    meaning: str
+
+
+def metric_rows(evaluation: xr.Dataset) -> list[MetricRow]:
+    """Return a row for each metric of an evaluation, in the order of `METRICS`."""
     rows = []
-    for name in (name for name in METRICS if name in evaluation["metric"].values):
-        own = evaluation[["model", "null"]].sel(metric=name)
-        values = [float(own[side]) for side in ("model", "null")]
-        values[1] = 0.0 if name == "r2" else values[1]  # It is, but for rounding.
-        model, null = (
-            f"{100 * v:.1f}\u00a0%" if name == "explained" and not np.isnan(v) else number(v)
-            for v in values
-        )
-        rows.append((METRICS[name][0], model, null, METRICS[name][1]))
+    for name, (title, meaning) in METRICS.items():
+        if name not in evaluation["metric"].values:
+            continue
+        model = float(evaluation["model"].sel(metric=name))
+        # The null model's R² is zero, but for rounding.
+        null = 0.0 if name == "r2" else float(evaluation["null"].sel(metric=name))
+        rows.append(MetricRow(title, _metric_text(name, model), _metric_text(name, null), meaning))
     return rows
 
 
+def _metric_text(name: str, value: float) -> str:
+    if name == "explained" and not np.isnan(value):
+        return f"{100 * value:.1f}\u00a0%"
+    return number(value)
+
+
 def p_value_text(p_value: float | None) -> str:
+    """Format a p-value. An unknown one is a dash."""
     if p_value is None or np.isnan(p_value):
         return "–"
-    return "< 0.001" if p_value < 0.001 else f"{p_value:.3f}" if p_value < 0.1 else f"{p_value:.2f}"
+    if p_value < 0.001:
+        return "< 0.001"
+    return f"{p_value:.3f}" if p_value < 0.1 else f"{p_value:.2f}"
+
+
+def label_texts(labels: list[Any], digits: int = 4) -> list[str]:
+    """Format labels. Numbers get ``digits`` significant digits, or more if two would look alike."""
+    texts = [
+        str(label) if isinstance(label, str | bool) else f"{label:.{digits if label % 1 else 15}g}"
+        for label in labels
+    ]
+    return texts if len({*texts}) == len(texts) or digits >= 15 else label_texts(labels, digits + 1)
 
 
 @dataclass
 class ModelSummary:
+    """What a report says about a fitted estimator.
+
+    Attributes
+    ----------
+    result : xarray.Dataset
+    encoding, effects : Encoding and Effects, or None
+        None for a model that was fitted on arrays.
+    evaluation, matching_inference : xarray.Dataset or None
+        The held-out metrics and the held-out refit, from ``assess``. Both are None if the
+        coefficients have been edited since the refit.
+    inference : xarray.Dataset or None
+        ``matching_inference``, unless it has no positive standard error.
+    classes : list
+        Empty unless the model is a classifier.
+    outputs : list of str or None
+        The names of the outputs, if the model has several.
+    as_ratio : bool
+        Whether effects are shown as ratios (their exponentials), and not as differences.
+    """
+
     model: Fitted
 
     def __post_init__(self) -> None:
-        self.result, self.encoding = fitted_result(self.model), self.model.encoding_
-        self.evaluation, self.inference = self.model.evaluation_, self.model.inference_
-        if self.inference is not None and not is_inference_of(self.result, self.inference):
-            self.evaluation = self.inference = None  # The coefficients have been edited since.
-        if self.inference is not None and not (self.inference["std_error"] > 0).any():
-            self.inference = None  # It tells nothing, and would hide the model's own effects.
+        self.result = fitted_result(self.model)
+        self.encoding = self.model.encoding_
+        self.evaluation = self.model.evaluation_
+        inference = self.model.inference_
+        if inference is not None and not is_inference_of(self.result, inference):
+            self.evaluation = inference = None
+        self.matching_inference = inference
+        if inference is not None and not (inference["std_error"] > 0).any():
+            inference = None  # Such a refit tells nothing, and would hide the model's effects.
+        self.inference = inference
         self.family = get_family(self.result.attrs["family"])
-        self.classes = getattr(self.model, "classes_", np.zeros(0)).tolist()
         self.classes = [
-            int(own) if isinstance(own, float) and own.is_integer() else own for own in self.classes
+            int(label) if isinstance(label, float) and label.is_integer() else label
+            for label in getattr(self.model, "classes_", np.zeros(0)).tolist()
         ]
-        self.outputs = (
-            [*map(str, self.result["output"].values.tolist())]
-            if "output" in self.result.dims
-            else None
-        )
+        self.outputs = output_names(self.result)
         self.effects = Effects(self.result, self.encoding) if self.encoding else None
         self.wording = wording_of(self.result)
         self.as_ratio = bool(self.wording.ratio)
 
+    # What the model is.
+
+    @property
+    def estimator_name(self) -> str:
+        return type(self.model).__name__
+
     @property
     def target(self) -> str:
+        """The name of the response, with the positive class of a binary model."""
         target = self.encoding and self.encoding.spec.target
         if self.outputs and not self.classes:
             return "each response"
@@ -187,20 +258,22 @@ class ModelSummary:
 
     @property
     def quantity(self) -> str:
-        """What an effect changes."""
+        """What an effect changes, such as "the odds of y = 1"."""
         name = self.wording.ratio or self.wording.scale
         return name.format("each class" if self.classes and self.outputs else self.target)
 
     @property
     def mean_name(self) -> str:
+        """What the mean of the response is called, such as "share with y = 1"."""
         exposure = self.encoding and self.encoding.spec.exposure
         if self.result.attrs.get("exposure"):
             return f"{self.target} per unit of {exposure or 'exposure'}"
         return f"share with {self.target}" if self.classes else self.target
 
     @property
-    def facts(self) -> list[Fact]:
-        predicts, spec = self.mean_name, self.encoding and self.encoding.spec
+    def prediction_line(self) -> Line:
+        """The line that says what the model predicts."""
+        predicts = self.mean_name
         if len(self.classes) == 2:
             predicts = (
                 f"the chance of {self.target} (the positive class), against {self.classes[0]}"
@@ -209,55 +282,75 @@ class ModelSummary:
             names = list_some(self.outputs)
             predicts = f"{self.target}, one of {names}" if self.classes else names
         elif self.wording.predicts:
+            spec = self.encoding and self.encoding.spec
             event = f"{spec.event}, over {spec.target}" if spec and spec.event else "the event"
             predicts = self.wording.predicts.format(event)
+        return "Predicts", predicts
+
+    @property
+    def header_lines(self) -> list[Line]:
+        """What the model predicts, and how many rows were fitted, held out and dropped."""
         rows = f"{count(self.result.attrs['n_rows'], 'row')}, by the {self.family.name} family"
-        facts = [("Predicts", predicts), ("Fitted on", rows)]
+        lines = [self.prediction_line, ("Fitted on", rows)]
         if self.evaluation is not None:
-            units = self.inference is not None and self.inference.attrs["n_units"]
-            of_units = f" of {count(units, 'unit')}" if units else ""
-            facts.append(
-                ("Judged on", count(self.evaluation.attrs["n_rows"], "held-out row") + of_units)
-            )
+            n_units = self.inference is not None and self.inference.attrs["n_units"]
+            of_units = f" of {count(n_units, 'unit')}" if n_units else ""
+            lines.append(("Judged on", self.held_out_rows + of_units))
         if self.encoding and self.encoding.rows_dropped:
-            facts.append(
-                ("Left out", f"{count(self.encoding.rows_dropped, 'row')} with missing values")
-            )
-        return facts
+            dropped = count(self.encoding.rows_dropped, "row")
+            lines.append(("Left out", f"{dropped} with missing values"))
+        return lines
+
+    @property
+    def fit_lines(self) -> list[Line]:
+        """How the model was fitted."""
+        return overview(self.result)
 
     @property
     def warnings(self) -> list[str]:
-        later = [
-            own.attrs.get("warnings", [])
-            for own in (self.evaluation, self.model.inference_)
-            if own is not None
-        ]
-        early = self.encoding.doubts if self.encoding else []
-        return [*early, *self.result.attrs["warnings"], *(text for own in later for text in own)]
+        """The warnings about the data, then those of the fit, then those of ``assess``."""
+        messages = list(self.encoding.doubts) if self.encoding else []
+        messages.extend(self.result.attrs["warnings"])
+        for assessment in (self.evaluation, self.model.inference_):
+            if assessment is not None:
+                messages.extend(assessment.attrs.get("warnings", []))
+        return messages
+
+    # How good it is on held-out rows.
+
+    @property
+    def held_out_rows(self) -> str:
+        """The size of the evaluation, such as "200 held-out rows"."""
+        assert self.evaluation is not None
+        return count(self.evaluation.attrs["n_rows"], "held-out row")
+
+    @cached_property
+    def scores(self) -> list[MetricRow]:
+        """The held-out metrics. Empty without an evaluation."""
+        return [] if self.evaluation is None else metric_rows(self.evaluation)
 
     @property
     def verdict(self) -> str:
-        """How good the model is, in a sentence or two."""
+        """How good the model is, in a sentence or two. This needs an evaluation."""
         assert self.evaluation is not None
-        found = self.evaluation["model"].to_series()
-        share, of = (
-            (found["r2"], "variance")
-            if "r2" in found
-            else (found.get("explained", np.nan), "deviance")
-        )
+        metrics = self.evaluation["model"].to_series()
+        if "r2" in metrics:
+            share, measure = metrics["r2"], "variance"
+        else:
+            share, measure = metrics.get("explained", np.nan), "deviance"
         if np.isnan(share):
             return "The held-out rows all have the same outcome, so they cannot judge the model."
         if not share > 0:
             return "On held-out rows it does no better than one prediction for all, the intercept."
-        text = f"On held-out rows it explains {100 * share:.1f}\u00a0% of the {of}."
+        text = f"On held-out rows it explains {100 * share:.1f}\u00a0% of the {measure}."
         observed = self.evaluation.get("band_observed")
         if observed is not None and len(observed) > 2:
-            low, high = (number(float(own), 3) for own in observed.values[[0, -1]])
+            least, most = observed.values[[0, -1]]
+            low, high = number(float(least), 3), number(float(most), 3)
             text += (
                 f" The observed {self.mean_name} is {low} in the band of rows where it predicts "
                 f"least, and {high} where it predicts most"
             )
-            least, most = observed.values[[0, -1]]
             text += f": {most / least:,.1f} times as much." if self.as_ratio and least > 0 else "."
             if self.as_ratio and share < _MOSTLY_CHANCE and most > 2 * least:
                 text += (
@@ -265,61 +358,98 @@ class ModelSummary:
                 )
         return text
 
+    # Its groups.
+
+    @property
+    def n_shards(self) -> int | None:
+        """None for an exact fit."""
+        return self.result.sizes["shard"] if is_sharded(self.result) else None
+
+    @property
+    def evidence_column(self) -> str:
+        """The column of `summary_table` that tells how readily a group is selected."""
+        return "votes" if is_sharded(self.result) else "entry_alpha"
+
+    @property
+    def evidence_heading(self) -> str:
+        return "Votes" if is_sharded(self.result) else "Enters at alpha"
+
+    @cached_property
+    def _group_table(self) -> pd.DataFrame:
+        table = summary_table(self.result).reset_index()
+        table["remark"] = ["" if status in ORDINARY else status for status in table["status"]]
+        return table
+
+    @cached_property
+    def selected_groups(self) -> list[dict[Hashable, Any]]:
+        """The selected rows of `summary_table` by falling norm, each with a ``remark``."""
+        return self._group_table.iloc[strongest_first(self.result)].to_dict("records")
+
+    @cached_property
+    def left_out_groups(self) -> list[dict[Hashable, Any]]:
+        """The rows of the other groups. Those that came nearest to selection are first."""
+        left_out = self._group_table[~self._group_table["selected"]]
+        evidence = left_out[self.evidence_column].sort_values(ascending=False, kind="stable")
+        return left_out.loc[evidence.index].to_dict("records")
+
+    @cached_property
+    def p_values(self) -> dict[Hashable, float]:
+        """The held-out p-value of each selected group. Empty without a refit."""
+        return p_values_of(self.inference)
+
+    # Its terms and their effects.
+
     @cached_property
     def terms(self) -> list[RankedTerm]:
+        """The selected terms, the most important first."""
         return ranked_terms(self.result, self.effects, self.inference)
 
-    def move(self, term: RankedTerm) -> str:
-        return f"×{self.value(term.spread)}" if self.as_ratio else f"±{number(term.spread, 3)}"
+    def spread_text(self, term: RankedTerm) -> str:
+        """Format a term's "typical move": the standard deviation of its effect over the rows."""
+        if self.as_ratio:
+            return f"×{self.effect_text(term.spread)}"
+        return f"±{number(term.spread, 3)}"
 
-    def value(self, effect: float) -> str:
-        """In the user's units, or as a ratio."""
+    def effect_text(self, effect: float) -> str:
+        """Format a change in the linear predictor, with its sign or as a ratio."""
         if np.isnan(effect):
             return "–"
         if not self.as_ratio:
-            return f"{'+' * bool(effect > 0)}{number(effect, 3)}".replace("-", "−")
+            sign = "+" if effect > 0 else ""
+            return f"{sign}{number(effect, 3)}".replace("-", "−")
         ratio = np.exp(np.clip(effect, -50, 50))
-        return f"{ratio:.2f}" if 0.1 <= ratio < 10 else number(ratio, 2 + (ratio > 1))
+        return f"{ratio:.2f}" if 0.1 <= ratio < 10 else number(ratio, 3 if ratio > 1 else 2)
 
-    def points(self, effect: Effect) -> Effect:
-        """A number's effect at a few points that span its rows."""
+    def at_quantiles(self, effect: Effect) -> Effect:
+        """Keep a numeric variable's effect at a few quantiles, its reference and "missing"."""
         grid = effect.grids[0]
         if grid.levels:
             return effect
-        numbers = ~np.isnan(grid.values)
-        rows = np.where(np.isnan(grid.rows), 1.0, grid.rows) * numbers
+        is_number = ~np.isnan(grid.values)
+        rows = np.where(np.isnan(grid.rows), 1.0, grid.rows) * is_number
         tail = min(_LEAST_TAIL / rows.sum(), 0.05)
-        places = np.searchsorted(np.cumsum(rows) / rows.sum(), np.clip(_USUAL, tail, 1 - tail))
-        return effect.take(0, np.unique([*places, *effect.reference, *np.flatnonzero(~numbers)]))
+        places = np.searchsorted(np.cumsum(rows) / rows.sum(), np.clip(_QUANTILES, tail, 1 - tail))
+        return effect.take(0, np.unique([*places, *effect.reference, *np.flatnonzero(~is_number)]))
 
-    def reading(self, effect: Effect) -> str:
-        """The largest rise and fall of one variable's effect that any intervals bear out."""
-        grid, labels = effect.grids[0], label_texts(effect.grids[0].labels)
-        values, low, high = (own[0] for own in effect.shown)
+    def effect_sentence(self, effect: Effect) -> str:
+        """Name one variable's largest rise and fall, among those whose intervals exclude zero."""
+        grid = effect.grids[0]
+        labels = label_texts(grid.labels)
+        values, low, high = (by_output[0] for by_output in effect.shown)
 
-        def told(verb: str, at: Any) -> str:
-            interval = f" ({self.value(low[at])} to {self.value(high[at])})" * bool(effect.refit)
-            size = (
-                f"to ×{self.value(values[at])}" if self.as_ratio else f"by {self.value(values[at])}"
-            )
-            return f"{verb} {size}{interval} {'for' if grid.levels else 'at'} {labels[at]}"
+        def clause(verb: str, at: Any) -> str:
+            size = ("to ×" if self.as_ratio else "by ") + self.effect_text(values[at])
+            if effect.refit:
+                size += f" ({self.effect_text(low[at])} to {self.effect_text(high[at])})"
+            return f"{verb} {size} {'for' if grid.levels else 'at'} {labels[at]}"
 
-        ways = ("rises", low > 0, values), ("falls", high < 0, -values)
-        parts = [
-            told(verb, np.where(sure, by, -np.inf).argmax())
-            for verb, sure, by in ways
-            if sure.any()
+        directions = ("rises", low > 0, values), ("falls", high < 0, -values)
+        clauses = [
+            clause(verb, np.where(is_clear, sizes, -np.inf).argmax())
+            for verb, is_clear, sizes in directions
+            if is_clear.any()
         ]
         against = f"{labels[effect.reference[0]]}, the {'commonest' if grid.levels else 'median'}"
-        if not parts:
+        if not clauses:
             return f"Nothing differs clearly from {against}."
-        return f"Against {against}, {self.quantity} {', and '.join(parts)}."
-
-
-def label_texts(labels: list[Any], digits: int = 4) -> list[str]:
-    """Numbers have so many significant digits, or as many more as tell them apart."""
-    texts = [
-        str(own) if isinstance(own, str | bool) else f"{own:.{digits if own % 1 else 15}g}"
-        for own in labels
-    ]
-    return texts if len({*texts}) == len(texts) or digits >= 15 else label_texts(labels, digits + 1)
+        return f"Against {against}, {self.quantity} {', and '.join(clauses)}."

@@ -19,10 +19,12 @@ from .wording import wording_of
 
 @dataclass(frozen=True)
 class RankedTerm:
+    """A selected term or group, with the size of its effect."""
+
     name: Hashable
-    # The standard deviation over the rows of what it adds to the linear predictor.
+    # The standard deviation over the rows of what the term adds to the linear predictor.
     spread: float
-    # Those that its effect is shown by; none for a group of many, or of an array's columns.
+    # The variables that its effect is shown by. Empty for a group of many, or of array columns.
     variables: tuple[str, ...] = ()
     p_value: float | None = None
 
@@ -30,39 +32,49 @@ class RankedTerm:
 def ranked_terms(
     result: xr.Dataset, effects: Effects | None, inference: xr.Dataset | None
 ) -> list[RankedTerm]:
-    names, norms, p_values = labels(result), result["group_norm"].values, p_values_of(inference)
+    """Return the selected terms by falling spread.
+
+    Where the spread cannot be computed, as without ``effects``, the group's norm stands in for it.
+    """
+    names = labels(result)
+    norms = result["group_norm"].values
+    p_values = p_values_of(inference)
     terms: dict[Hashable, RankedTerm] = {}
     for group in strongest_first(result).tolist():
-        name, used = names[group], set()
+        name = names[group]
+        used = set()
         if effects:
             bases = effects.encoding.terms_of(features_of(result, group))
-            used = {tuple(basis.variable for basis in own) for own in bases}
+            used = {tuple(basis.variable for basis in term) for term in bases}
         variables = used.pop() if len(used) == 1 else ()
         if not (effects and variables and effects.can_show(variables)):
             terms[group] = RankedTerm(name, float(norms[group]), (), p_values.get(name))
             continue
         # An interaction gives each of its variables an effect on average, selected or not.
-        for own in dict.fromkeys([variables, *((one,) for one in variables)]):
-            if frozenset(own) not in terms and (spread := _spread(effects, own)) is not None:
-                label = ":".join(own)
-                p_value = p_values.get(label, p_values.get(name) if own == variables else None)
-                terms[frozenset(own)] = RankedTerm(label, spread, own, p_value)
+        for subset in dict.fromkeys([variables, *((one,) for one in variables)]):
+            if frozenset(subset) not in terms and (spread := _spread(effects, subset)) is not None:
+                label = ":".join(subset)
+                p_value = p_values.get(label, p_values.get(name) if subset == variables else None)
+                terms[frozenset(subset)] = RankedTerm(label, spread, subset, p_value)
         whole = RankedTerm(":".join(variables), float(norms[group]), variables, p_values.get(name))
         terms.setdefault(frozenset(variables), whole)
     return sorted(terms.values(), key=lambda term: (-term.spread, str(term.name)))
 
 
 def _spread(effects: Effects, variables: tuple[str, ...]) -> float | None:
-    """That of a pair is what the two do beyond their separate effects. None if rows are unknown."""
+    """Return the standard deviation of an effect over the rows, or None if those are unknown.
+
+    For a pair of variables, only what they do beyond their separate effects counts.
+    """
     if not effects.can_show(variables) or any(
-        np.isnan(effects.grid(own).rows[0]) for own in variables
+        np.isnan(effects.grid(variable).rows[0]) for variable in variables
     ):
         return None
     effect = effects.of(variables)
     values, weights = effect.fitted, effect.rows
     if np.isnan(weights).any():
         weights = np.outer(*(grid.rows + 1e-9 for grid in effect.grids))
-    for axis, grid in enumerate(effect.grids if variables[1:] else ()):
+    for axis, grid in enumerate(effect.grids if len(variables) > 1 else ()):
         alone = (effects.features([grid]) @ effects.coef.T).T
         values = values - np.expand_dims(alone, 2 - axis)
     values, weights = values.reshape(len(values), -1), weights.ravel() / weights.sum()
@@ -70,7 +82,11 @@ def _spread(effects: Effects, variables: tuple[str, ...]) -> float | None:
 
 
 def coefficient_table(result: xr.Dataset, inference: xr.Dataset | None = None) -> pd.DataFrame:
-    """A feature of overlapping groups is listed once, with the first selected one."""
+    """Return a row for each feature of the selected groups, and for each output.
+
+    With ``inference``, the coefficients are those of the held-out refit, with standard errors and
+    intervals. A feature of overlapping groups is listed once, with the first selected group.
+    """
     members = result["selected"].values[result["member_group"].values]
     features, firsts = np.unique(result["member_feature"].values[members], return_index=True)
     columns = {
@@ -82,9 +98,9 @@ def coefficient_table(result: xr.Dataset, inference: xr.Dataset | None = None) -
         check_inference(result, inference)
         by_output = {k: inference[k].values for k in ("coef", "std_error", "low", "high", "reason")}
     if "output" in result.dims:
-        columns = {k: np.tile(own, result.sizes["output"]) for k, own in columns.items()}
+        columns = {k: np.tile(column, result.sizes["output"]) for k, column in columns.items()}
         columns = {"output": np.repeat(result["output"].values, len(features))} | columns
-    return pd.DataFrame(columns | {name: own.ravel() for name, own in by_output.items()})
+    return pd.DataFrame(columns | {name: column.ravel() for name, column in by_output.items()})
 
 
 def effect_table(
@@ -93,6 +109,18 @@ def effect_table(
     term: Hashable,
     inference: xr.Dataset | None = None,
 ) -> pd.DataFrame:
+    """Return a term's effect at each level or grid point, against its reference.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+    encoding : Encoding or None
+        Without one, or for a term that has no grid, the table has a row for each feature.
+    term : hashable
+        The name of a variable, an interaction, a group or a feature.
+    inference : xarray.Dataset, optional
+        A held-out refit, whose effects and intervals replace the model's effects.
+    """
     if encoding is not None:
         effects = Effects(result, encoding)
         if effects.can_show(variables := effects.variables_of(term)):
@@ -115,6 +143,7 @@ def _features_named(result: xr.Dataset, term: Hashable) -> np.ndarray:
 
 
 def as_table(result: xr.Dataset, effect: Effect) -> pd.DataFrame:
+    """Return an effect as a dataframe, with an index level for each variable."""
     return _table(result, effect, [_index(grid.labels, grid.variable) for grid in effect.grids])
 
 
@@ -133,6 +162,7 @@ def _table(result: xr.Dataset, effect: Effect, axes: list[pd.Index]) -> pd.DataF
     columns |= dict(zip(("low", "high"), interval, strict=False))
     rows = effect.rows if np.isnan(effect.rows).any() else effect.rows.astype(np.int64)
     columns["rows"] = np.broadcast_to(rows, values.shape)
-    columns |= {"reason": interval[-1]} if interval else {}
-    index = pd.MultiIndex.from_product(axes) if axes[1:] else axes[0]
-    return pd.DataFrame({name: own.ravel() for name, own in columns.items()}, index)
+    if interval:
+        columns["reason"] = interval[-1]
+    index = pd.MultiIndex.from_product(axes) if len(axes) > 1 else axes[0]
+    return pd.DataFrame({name: column.ravel() for name, column in columns.items()}, index)

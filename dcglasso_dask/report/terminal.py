@@ -2,18 +2,8 @@
 
 from typing import IO, Any
 
-from .groups import (
-    ORDINARY,
-    Fitted,
-    count,
-    is_sharded,
-    number,
-    p_values_of,
-    printable,
-    strongest_first,
-    summary_table,
-)
-from .summary import ModelSummary, metric_rows, overview, p_value_text
+from .groups import Fitted, count, number, printable
+from .summary import ModelSummary, p_value_text
 
 
 def print_summary(
@@ -29,6 +19,7 @@ def print_summary(
     limit : int or None
         The most groups to list.
     warnings : bool
+        Whether to print the model's warnings.
 
     Examples
     --------
@@ -41,49 +32,46 @@ def print_summary(
     from rich.console import Console
     from rich.table import Column, Table
 
-    story = ModelSummary(model)
-    result = story.result
+    summary = ModelSummary(model)
     console = Console(file=file, markup=False, emoji=False, highlight=False, force_jupyter=False)
 
     def encodable(text: object) -> str:
         return printable(text).encode(console.encoding, "backslashreplace").decode(console.encoding)
 
-    console.print(type(model).__name__, style="bold")
-    facts = Table.grid(Column(style="dim"), Column(overflow="fold"), padding=(0, 2))
-    for fact in (story.facts[0], *overview(result)):
-        facts.add_row(*map(encodable, fact))
-    console.print(facts)
-    for warning in story.warnings if warnings else ():
+    console.print(summary.estimator_name, style="bold")
+    lines = Table.grid(Column(style="dim"), Column(overflow="fold"), padding=(0, 2))
+    for line in (summary.prediction_line, *summary.fit_lines):
+        lines.add_row(*map(encodable, line))
+    console.print(lines)
+    for warning in summary.warnings if warnings else ():
         console.print(f"\nWarning: {encodable(warning)}", style="yellow", soft_wrap=True)
 
     plain: Any = {"box": box.SIMPLE_HEAD, "show_edge": False, "pad_edge": False}
-    if story.evaluation is not None:
-        rows = count(story.evaluation.attrs["n_rows"], "held-out row")
+    if summary.evaluation is not None:
         sides = (Column(name, justify="right") for name in ("Model", "Intercept alone"))
-        scores = Table(Column(f"On {rows}"), *sides, **plain)
-        for *cells, _ in metric_rows(story.evaluation):
-            scores.add_row(*map(encodable, cells))
+        scores = Table(Column(f"On {summary.held_out_rows}"), *sides, **plain)
+        for metric in summary.scores:
+            scores.add_row(*map(encodable, (metric.title, metric.model, metric.null)))
         console.print()
         console.print(scores)
 
-    selected = summary_table(result).iloc[strongest_first(result)]
-    if selected.empty:
+    selected = summary.selected_groups
+    if not selected:
         console.print("\nNo group was selected.")
         return
-    last, heading = ("votes", "Votes") if is_sharded(result) else ("entry_alpha", "Enters at alpha")
-    p_values = p_values_of(story.inference)
-    headings = ["Columns", "Norm", heading, *(["Held-out p"] if p_values else [])]
+    p_values = summary.p_values
+    headings = ["Columns", "Norm", summary.evidence_heading, *(["Held-out p"] if p_values else [])]
     table = Table(
         Column("Group", overflow="fold"),
         *(Column(name, justify="right", no_wrap=True) for name in headings),
         Column(style="dim"),
         **plain,
     )
-    for row in selected.iloc[:limit].reset_index().to_dict("records"):
-        figures = [number(row[name]) for name in ("size", "norm", last)]
-        figures += [p_value_text(p_values[row["group"]])] if p_values else []
-        status = "" if row["status"] in ORDINARY else row["status"]
-        table.add_row(encodable(row["group"]), *map(encodable, figures), status)
+    for row in selected[:limit]:
+        figures = [number(row[name]) for name in ("size", "norm", summary.evidence_column)]
+        if p_values:
+            figures.append(p_value_text(p_values[row["group"]]))
+        table.add_row(encodable(row["group"]), *map(encodable, figures), row["remark"])
     console.print()
     console.print(table)
     if rest := len(selected) - table.row_count:

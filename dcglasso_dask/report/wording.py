@@ -8,7 +8,7 @@ from ..families import get_family
 
 
 class Wording(NamedTuple):
-    """In each text, ``{}`` stands for the name of the response."""
+    """A family's phrases. In each, ``{}`` stands for the name of the response."""
 
     # What the linear predictor measures.
     scale: str = "{}"

@@ -28,6 +28,7 @@ LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
 def axes(ax: Axes | None, title: str) -> Axes:
+    """Give ``ax`` a title and the common style, and return it. None makes a new pyplot figure."""
     if ax is None:
         from matplotlib import pyplot
 
@@ -40,7 +41,7 @@ def axes(ax: Axes | None, title: str) -> Axes:
 
 
 def short(name: object, width: int = MAX_CHARACTERS) -> str:
-    """A name without its middle if it is long, since names mostly differ at their ends."""
+    """Cut a long name to ``width`` in the middle, since names mostly differ at the ends."""
     text = printable(name)
     return text if len(text) <= width else f"{text[: width // 2]}…{text[1 - width // 2 :]}"
 
@@ -48,6 +49,7 @@ def short(name: object, width: int = MAX_CHARACTERS) -> str:
 def name_ticks(
     axis: Axis, names: Sequence[object], places: Sequence[float] = (), **style: Any
 ) -> None:
+    """Label an axis with names, at ``places`` or else at 0, 1, 2 and so on."""
     size = "small" if len(names) <= 18 else "x-small"
     axis.set_ticks(
         places or range(len(names)), [*map(short, names)], fontsize=size, **LITERAL, **style
@@ -56,6 +58,7 @@ def name_ticks(
 
 
 def legend(ax: Axes, entries: Iterable[tuple[Artist, str]], **placing: Any) -> None:
+    """Add a legend from pairs of an artist and its name, which is shown as typed."""
     handles, names = zip(*entries, strict=True)
     # The names are set afterwards, as Matplotlib drops those that start with an underscore.
     drawn = ax.legend(handles, [" "] * len(names), fontsize="small", edgecolor="none", **placing)
@@ -70,6 +73,7 @@ def remark(ax: Axes, text: str, x: float = 0.5) -> None:
 
 
 def falling_alphas(ax: Axes) -> None:
+    """Make the horizontal axis a logarithmic one of alpha, which falls to the right."""
     ax.set_xscale("log")
     ax.autoscale_view()
     ax.xaxis.set_inverted(True)
@@ -82,11 +86,13 @@ def falling_alphas(ax: Axes) -> None:
 
 
 def mark_alpha(ax: Axes, alpha: float) -> tuple[Artist, str]:
+    """Draw a dashed line at the chosen alpha, and return its legend entry."""
     colour = ax.xaxis.label.get_color()
     return ax.axvline(alpha, color=colour, linestyle="--", linewidth=1), f"alpha = {alpha:.3g}"
 
 
 def key(colour: str) -> Line2D:
+    """Return a line of this colour for a legend."""
     return Line2D([], [], color=colour)
 
 

@@ -10,7 +10,7 @@ from matplotlib.colorbar import Colorbar
 from matplotlib.colors import CenteredNorm
 
 from ...errors import InputError
-from ..groups import features_of, find_group, labels, strongest_first
+from ..groups import features_of, find_group, labels, output_names, strongest_first
 from . import canvas
 
 _STANDARDISED = "coefficient × the column's standard deviation"
@@ -19,6 +19,7 @@ _STANDARDISED = "coefficient × the column's standard deviation"
 def plot_coefficients(
     result: xr.Dataset, ax: Axes | None = None, *, groups: Iterable[Hashable] | None = None
 ) -> Axes:
+    """Plot the largest standardised coefficients of ``groups``, by default the selected ones."""
     owner: dict[int, int] = {}  # A column of overlapping groups is shown with the first of them.
     for group in _positions(result, groups):
         for feature in features_of(result, group).tolist():
@@ -26,23 +27,21 @@ def plot_coefficients(
     features = np.array(list(owner), dtype=int)
     scale = result["feature_scale"].values
     coef = result["coef"].values * scale
-    largest = np.argsort(-np.linalg.norm(np.atleast_2d(coef), axis=0)[features], kind="stable")[
-        : canvas.MAX_NAMES
-    ]
+    sizes = np.linalg.norm(np.atleast_2d(coef), axis=0)[features]
+    largest = np.argsort(-sizes, kind="stable")[: canvas.MAX_NAMES]
     shown = features[np.sort(largest)]
 
     cut = len(shown) < len(features)
     title = f"The {len(shown)} largest of {len(features):,} coefficients" if cut else "Coefficients"
     ax = canvas.axes(ax, title)
-    ax.set_xlabel(_STANDARDISED * (coef.ndim == 1))
+    ax.set_xlabel(_STANDARDISED if coef.ndim == 1 else "")
     if not len(shown):
         ax.set(xticks=[], yticks=[])
         canvas.remark(ax, "No group was selected.")
         return ax
 
     owners = np.array([owner[feature] for feature in shown])
-    if coef.ndim == 2:
-        outputs = [*map(str, result["output"].values.tolist())]
+    if outputs := output_names(result):
         draw_cells(
             ax, np.arange(len(outputs)), np.arange(len(shown)), coef[:, shown], _STANDARDISED
         )
@@ -85,7 +84,11 @@ def draw_dots(ax: Axes, names: list[str], values: np.ndarray, spread: np.ndarray
 def draw_cells(
     ax: Axes, across: np.ndarray, down: np.ndarray, values: np.ndarray, scale: str
 ) -> Colorbar:
-    """Masked cells stay blank, on a ground that no value's colour is."""
+    """Draw ``values``, of shape (len(across), len(down)), as a heat map centred on zero.
+
+    Masked cells show a hatched ground, which no value's colour can be mistaken for. ``scale``
+    labels the colour bar, which is returned.
+    """
     ax.patch.set(hatch="////", edgecolor="#dddddd", linewidth=0)
     colours = CenteredNorm(halfrange=np.abs(values).max() or 1.0)
     mesh = ax.pcolormesh(across, down, values.T, cmap="RdBu_r", norm=colours, rasterized=True)
@@ -95,6 +98,7 @@ def draw_cells(
 
 
 def name_cells(ax: Axes, across: list[str] | None, down: list[str] | None) -> None:
+    """Name the columns and rows of a heat map. None leaves an axis numeric."""
     if across:
         crowded = len(across) * max(map(len, across)) > 50
         canvas.name_ticks(ax.xaxis, across, rotation=90 if crowded else 0)
@@ -106,21 +110,23 @@ def name_cells(ax: Axes, across: list[str] | None, down: list[str] | None) -> No
 def _positions(result: xr.Dataset, groups: Iterable[Hashable] | None) -> list[int]:
     if groups is None:
         return strongest_first(result).tolist()
-    one = isinstance(groups, str) or not isinstance(groups, Iterable)
-    if one or (isinstance(groups, tuple) and groups in labels(result)):
+    is_one_label = isinstance(groups, str) or not isinstance(groups, Iterable)
+    if is_one_label or (isinstance(groups, tuple) and groups in labels(result)):
         return [find_group(result, cast(Hashable, groups))]
     positions = [find_group(result, label) for label in groups]
     if not positions:
-        raise InputError("groups is empty. Name at least one, or pass None for the selected ones.")
+        raise InputError(
+            "groups is empty. Name at least is_one_label, or pass None for the selected ones."
+        )
     return positions
 
 
 def _names(result: xr.Dataset, features: np.ndarray, owners: np.ndarray) -> list[str]:
-    """Each feature's name, after its group's unless it tells that already."""
+    """Return each feature's name, prefixed with its group's unless it shows the group already."""
     groups, names = labels(result), []
     for feature, owner in zip(result["feature"].values[features].tolist(), owners, strict=True):
         name = f"column {feature}" if isinstance(feature, int) else str(feature)
         group = str(groups[owner])
-        told = "=" in name or name.startswith(group) or groups[owner] == feature
-        names.append(name if told else f"{group} · {name}")
+        names_group = "=" in name or name.startswith(group) or groups[owner] == feature
+        names.append(name if names_group else f"{group} · {name}")
     return names

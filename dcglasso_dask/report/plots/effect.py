@@ -15,7 +15,7 @@ from matplotlib.colors import to_rgba
 from ...errors import InputError, suggest
 from ...terms.fitting import midpoints
 from ..effects import Effect, Effects, Grid
-from ..groups import find_group, labels
+from ..groups import find_group, labels, output_names
 from ..wording import wording_of
 from . import canvas
 from .coefficients import draw_cells, draw_dots, name_cells, plot_coefficients, shard_coef
@@ -37,6 +37,19 @@ def plot_effect(
     ax: Axes | None = None,
     output: Hashable | None = None,
 ) -> Axes:
+    """Plot what a term adds to the linear predictor, relative to its average over the rows.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+    encoding : Encoding or None
+        Without one, or for a term that has no grid, the group's coefficients are plotted.
+    term : hashable
+        The name of a variable, an interaction or a group.
+    ax : Axes, optional
+    output : hashable, optional
+        The one class or response to show, of a model with several.
+    """
     if output is not None:
         outputs = result["output"].values.tolist() if "output" in result.dims else []
         if output not in outputs:
@@ -47,7 +60,7 @@ def plot_effect(
     if encoding is not None:
         effects = Effects(result, encoding)
         variables = effects.variables_of(term)
-        if effects.can_show(variables) and not (variables[1:] and "output" in result.dims):
+        if effects.can_show(variables) and not (len(variables) > 1 and "output" in result.dims):
             return _against_the_average(effects, variables, ax)
     group = labels(result)[find_group(result, term)]
     ax = plot_coefficients(result, ax, groups=[group])
@@ -56,7 +69,9 @@ def plot_effect(
 
 def _against_the_average(effects: Effects, variables: list[str], ax: Axes | None) -> Axes:
     result, whole = effects.result, effects.of(variables)
-    effect, coef, by_shard = drawable(whole), effects.coef, shard_coef(result)
+    effect = drawable(whole)
+    coef = effects.coef
+    by_shard = shard_coef(result)
     if by_shard is not None and len(coef) == len(variables) == 1:
         coef = np.vstack(
             [coef, np.where(np.isnan(by_shard), coef, by_shard).reshape(-1, coef.size)]
@@ -66,10 +81,11 @@ def _against_the_average(effects: Effects, variables: list[str], ax: Axes | None
 
     title = f"Effect of {' and '.join(canvas.short(name, 30) for name in variables)}"
     cut = any(len(grid.levels or ()) > canvas.MAX_NAMES for grid in whole.grids)
-    ax = canvas.axes(ax, title + ", for the commonest levels" * cut)
-    target, outputs = effects.encoding.spec.target or "y", None
-    if "output" in result.dims:
-        target, outputs = "each output", [*map(str, result["output"].values.tolist())]
+    ax = canvas.axes(ax, f"{title}, for the commonest levels" if cut else title)
+    target = effects.encoding.spec.target or "y"
+    outputs = output_names(result)
+    if outputs:
+        target = "each output"
     elif "output" in result.coords:
         target = result["output"].item()
     scale = wording_of(result).scale.format(canvas.short(target, 24))
@@ -80,7 +96,7 @@ def _against_the_average(effects: Effects, variables: list[str], ax: Axes | None
 
 
 def drawable(effect: Effect) -> Effect:
-    """With few enough levels, and without a missing value among numbers."""
+    """Keep the commonest levels of an effect, and drop a numeric variable's missing value."""
     first = effect.grids[0]
     if not first.levels:
         effect = effect.take(0, np.flatnonzero(~np.isnan(first.values)))
@@ -95,10 +111,26 @@ def draw_effect(
     spread: np.ndarray | None = None,
     as_ratio: bool = False,
 ) -> None:
-    """``spread`` has each shard's effect. A refit is drawn with its interval, if there is one."""
+    """Draw an effect of one or two variables as dots, curves or a heat map.
+
+    Parameters
+    ----------
+    ax : Axes
+    effect : Effect
+        Curves show the interval of its refit, if it has one.
+    scale : str
+        The label of the effect's axis.
+    outputs : list of str, optional
+        The names of the outputs, if there are several.
+    spread : ndarray of shape (n_shards, n_points), optional
+        Each shard's effect.
+    as_ratio : bool
+        Label the axis of curves or of a heat map with the exponential of the effect.
+    """
     grids, rows = effect.grids, effect.rows
+    # The four layers are the effect shown, its lower and upper bounds, and the model's effect.
     layers = np.array([*effect.shown, effect.fitted])
-    if outputs:  # They are drawn as the levels of a second variable are.
+    if outputs:  # Outputs are drawn like the levels of a second variable.
         grids = [*grids, Grid("", np.arange(len(outputs)), np.ones(len(outputs)), 0, outputs)]
         layers, rows = layers.swapaxes(1, 2), rows[:, None].repeat(len(outputs), axis=1)
     else:
@@ -145,20 +177,25 @@ def _draw_curves(
     is_refit: bool,
     spread: np.ndarray | None,
 ) -> None:
-    x, levels, (values, low, high, fitted) = grids[0].values, grids[-1].levels, layers
+    """Draw ``layers`` (4, n_points, n_curves), faded where ``rows`` (n_points, n_curves) is low."""
+    x = grids[0].values
+    levels = grids[-1].levels
+    values, low, high, fitted = layers
     ax.axhline(0, color=canvas.GREY, linewidth=0.8)
     ax.set_xlabel(canvas.short(grids[0].variable), **canvas.LITERAL)
     if grids[0].is_log:
         ax.set_xscale("log")
         ax.xaxis.set_major_formatter("{x:,.10g}")
-    strength, keys = _strength(rows), []
+    strength = _strength(rows)
+    keys = []
     solid = strength >= min(0.5, strength.max())
     strength = strength * solid if is_refit else strength
     for k, colour in zip(range(values.shape[1]), canvas.PALETTE, strict=False):
         # Where rows are few, an unpenalised refit swings, and only the model's curve goes on.
         ax.plot(x, fitted[:, k], color=colour, alpha=_FAINTEST, zorder=3)
         points = np.column_stack([x, values[:, k]])
-        shades = [to_rgba(colour, own) for own in np.minimum(strength[:-1, k], strength[1:, k])]
+        opacities = np.minimum(strength[:-1, k], strength[1:, k])
+        shades = [to_rgba(colour, opacity) for opacity in opacities]
         pieces = list(np.stack([points[:-1], points[1:]], axis=1))
         ax.add_collection(LineCollection(pieces, colors=shades, zorder=4, capstyle="round"))
         keys.append(canvas.key(colour))
@@ -172,17 +209,17 @@ def _draw_curves(
         thin = ax.plot(x, spread[:_MAX_SHARD_CURVES].T, color=canvas.ORANGE, lw=0.6, alpha=0.6)
         canvas.legend(ax, [(keys[0], "average"), (thin[0], "one shard")])
     # The scale is that of the parts with rows. Beyond them a curve may leave the picture.
-    ends = np.concatenate([own[solid] for own in layers[[0, 3] if levels else slice(None)]])
+    ends = np.concatenate([layer[solid] for layer in layers[[0, 3] if levels else slice(None)]])
     ends = np.append(ends[np.isfinite(ends)], 0.0)
     if is_refit:
         for k, colour in zip(range(values.shape[1]), canvas.PALETTE, strict=False):
             bounds = low[:, k], high[:, k]
             band = ax.fill_between(x, *bounds, solid[:, k], color=colour, alpha=0.18, linewidth=0)
         if not levels:
-            (own,) = ax.plot(
+            (dashed,) = ax.plot(
                 x, np.where(solid, fitted, np.nan), "--", color=canvas.RED, linewidth=1.1, zorder=5
             )
-            canvas.legend(ax, [((band, keys[0]), "held-out rows"), (own, "the model")])  # type: ignore[list-item]
+            canvas.legend(ax, [((band, keys[0]), "held-out rows"), (dashed, "the model")])  # type: ignore[list-item]
     span = np.ptp(ends) or 1.0
     ax.set_ylim(ends.min() - span * (0.08 + 1.4 * _HISTOGRAM_HEIGHT), ends.max() + 0.12 * span)
     if np.isfinite(rows).all() and len(x) > 1:

@@ -15,12 +15,13 @@ from . import canvas
 
 
 def plot_path(result: xr.Dataset, ax: Axes | None = None, *, shard: int | None = None) -> Axes:
+    """Plot each group's norm against alpha. A sharded fit shows one ``shard``, by default 0."""
     if is_sharded(result):
         shard = 0 if shard is None else shard
-        alphas, norms, chosen, alpha = _of_shard(result, shard)
+        alphas, norms, chosen, alpha = _shard_path(result, shard)
         title = f"Path of the group norms in shard {shard}"
     else:
-        alphas, norms, chosen, alpha = _of_all_rows(result, shard)
+        alphas, norms, chosen, alpha = _exact_path(result, shard)
         title = "Path of the group norms"
     ax = canvas.axes(ax, title)
 
@@ -29,7 +30,8 @@ def plot_path(result: xr.Dataset, ax: Axes | None = None, *, shard: int | None =
     ranked = entered[np.lexsort((-norms[-1, entered], -at_choice[entered]))]
     few = len(ranked) <= len(canvas.PALETTE)
     named = (ranked if few else ranked[chosen[ranked]])[: len(canvas.PALETTE)]
-    names, keys = labels(result), []
+    names = labels(result)
+    keys = []
     marker = "o" if len(alphas) == 1 else ""
     for group, colour in zip(named, canvas.PALETTE, strict=False):
         (line,) = ax.plot(alphas, norms[:, group], color=colour, marker=marker, zorder=3)
@@ -61,18 +63,20 @@ def plot_path(result: xr.Dataset, ax: Axes | None = None, *, shard: int | None =
 _Path = tuple[np.ndarray, np.ndarray, np.ndarray, float]
 
 
-def _of_shard(result: xr.Dataset, shard: int) -> _Path:
+def _shard_path(result: xr.Dataset, shard: int) -> _Path:
     kept, n_shards = result.sizes["path_shard"], result.sizes["shard"]
     if not isinstance(shard, Integral) or not 0 <= shard < kept:
-        why = f" Of the {n_shards:,} shards, only these keep their paths." * (kept < n_shards)
+        why = ""
+        if kept < n_shards:
+            why = f" Of the {n_shards:,} shards, only these keep their paths."
         raise InputError(f"shard must be a whole number from 0 to {kept - 1}; got {shard!r}.{why}")
-    own = result.isel(shard=int(shard), path_shard=int(shard))
-    own = own.isel(step=np.isfinite(own["alphas"].values))
-    alpha = float(own["shard_alpha"])
-    return own["alphas"].values, own["path_norm"].values, own["votes"].values, alpha
+    path = result.isel(shard=int(shard), path_shard=int(shard))
+    path = path.isel(step=np.isfinite(path["alphas"].values))
+    alpha = float(path["shard_alpha"])
+    return path["alphas"].values, path["path_norm"].values, path["votes"].values, alpha
 
 
-def _of_all_rows(result: xr.Dataset, shard: int | None) -> _Path:
+def _exact_path(result: xr.Dataset, shard: int | None) -> _Path:
     if shard is not None:
         raise InputError(f"An exact fit has one path and no shards; got shard={shard!r}.")
     alpha = result.attrs["alpha"]
@@ -82,13 +86,14 @@ def _of_all_rows(result: xr.Dataset, shard: int | None) -> _Path:
 
 
 def plot_criterion(result: xr.Dataset, ax: Axes | None = None) -> Axes:
+    """Plot the curve that chose alpha: an information criterion or the cross-validated loss."""
     name = result.attrs["criterion"].upper()
     if is_sharded(result) and "cv_loss" not in result:
         ax = canvas.axes(ax, f"{name} along the path of each shard")
-        _of_shards(ax, result)
+        _draw_shard_criteria(ax, result)
     elif "cv_loss" in result:
         ax = canvas.axes(ax, f"{result.sizes['fold']}-fold cross-validation")
-        _of_folds(ax, result)
+        _draw_cross_validation(ax, result)
     elif "criterion" in result:
         ax = canvas.axes(ax, f"{name} along the path")
         excess = _excess(ax, result)
@@ -104,7 +109,7 @@ def plot_criterion(result: xr.Dataset, ax: Axes | None = None) -> Axes:
 
 
 def _excess(ax: Axes, result: xr.Dataset) -> np.ndarray:
-    """The criterion above its minimum, on an axis that shows both its fall and its floor."""
+    """Return the criterion less its minimum, and scale ``ax`` to show its fall and its floor."""
     scores = result["criterion"].values
     excess = scores - np.nanmin(scores, axis=-1, keepdims=True)
     if np.nanmax(excess) > 100:
@@ -114,12 +119,10 @@ def _excess(ax: Axes, result: xr.Dataset) -> np.ndarray:
     return excess
 
 
-def _of_shards(ax: Axes, result: xr.Dataset) -> None:
-    alphas, excess, steps = (
-        result["alphas"].values,
-        _excess(ax, result),
-        result["shard_step"].values,
-    )
+def _draw_shard_criteria(ax: Axes, result: xr.Dataset) -> None:
+    alphas = result["alphas"].values
+    excess = _excess(ax, result)
+    steps = result["shard_step"].values
     n_shards = len(steps)
     curves = LineCollection(
         list(np.stack([alphas, excess], axis=-1)),
@@ -136,7 +139,7 @@ def _of_shards(ax: Axes, result: xr.Dataset) -> None:
     canvas.legend(ax, keys)
 
 
-def _of_folds(ax: Axes, result: xr.Dataset) -> None:
+def _draw_cross_validation(ax: Axes, result: xr.Dataset) -> None:
     alphas, losses = result["alpha"].values, result["cv_loss"].values
     mean, error = losses.mean(axis=0), losses.std(axis=0, ddof=1) / np.sqrt(len(losses))
     band = ax.fill_between(alphas, mean - error, mean + error, color=canvas.PALE_BLUE, linewidth=0)

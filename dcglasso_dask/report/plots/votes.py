@@ -31,17 +31,18 @@ _MAX_LEADING = 22
 
 
 def plot_votes(result: xr.Dataset, ax: Axes | None = None) -> Axes:
+    """Plot a cell for each shard's vote on each group, and a bar for each group's total."""
     if not is_sharded(result):
         raise InputError(
             "An exact fit has no shards, and so no votes to plot. Use plot_path to see the order "
             "in which its groups enter."
         )
     status, counts = statuses(result), result["vote_count"].values
-    rank = np.array([list(_COLOURS).index(own) for own in status])
+    rank = np.array([list(_COLOURS).index(kind) for kind in status])
     order = np.lexsort((-result["group_norm"].values, rank, -counts))
     notable = order[(counts[order] > 0) | (status[order] != Status.LEFT_OUT)]
     shown = notable if len(notable) and len(order) > canvas.MAX_NAMES else order[: canvas.MAX_NAMES]
-    colours = np.array([to_rgb(_COLOURS[own]) for own in status[shown]])
+    colours = np.array([to_rgb(_COLOURS[kind]) for kind in status[shown]])
 
     title = f"Votes of {count(result.sizes['shard'], 'shard')} on {count(len(order), 'group')}"
     if len(shown) < len(order):
@@ -53,8 +54,10 @@ def plot_votes(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     stub = 0.02 * result.sizes["shard"] * (status[shown] != Status.LEFT_OUT)
     threshold = _draw_counts(ax, result, np.maximum(counts[shown], stub), colours, n_named, edges)
     _label_rows(ax, result["group"].values[shown], n_named, edges)
-    present = [own for own in _COLOURS if own in status[shown]]
-    keys = [(Patch(color=_COLOURS[own]), f"{own} ({np.sum(status == own):,})") for own in present]
+    present = [kind for kind in _COLOURS if kind in status[shown]]
+    keys = [
+        (Patch(color=_COLOURS[kind]), f"{kind} ({np.sum(status == kind):,})") for kind in present
+    ]
     # At a fixed distance under the labels of the shards, however tall the axes are.
     under = ax.get_xaxis_text1_transform(28)[0]
     middle = np.mean(ax.get_xlim())
@@ -68,11 +71,15 @@ def plot_votes(result: xr.Dataset, ax: Axes | None = None) -> Axes:
 
 
 def _rows(status: np.ndarray) -> tuple[int, np.ndarray]:
-    """How many rows are named, and the edges of all. The also-rans make room for the names."""
+    """Return how many rows get a name, and the edges of all rows, with shape (n_rows + 1,).
+
+    The rows of groups that were left out are squeezed, to make room for the names of the others.
+    """
     n_rows = len(status)
     leading = np.flatnonzero(status != Status.LEFT_OUT).max(initial=-1) + 1
     if n_rows <= canvas.MAX_NAMES or leading > _MAX_LEADING:
-        return n_rows * (n_rows <= canvas.MAX_NAMES), np.arange(n_rows + 1) - 0.5
+        n_named = n_rows if n_rows <= canvas.MAX_NAMES else 0
+        return n_named, np.arange(n_rows + 1) - 0.5
     n_named = min(max(leading + 2, 12), _MAX_LEADING)
     rest = np.linspace(n_named, n_named * 1.4, n_rows - n_named + 1)
     return n_named, np.append(np.arange(n_named), rest) - 0.5
@@ -133,8 +140,8 @@ def _draw_counts(
     n_shards, needed = result.sizes["shard"], result.attrs["votes_needed"]
     bars = ax.inset_axes((1 - _COUNTS, 0, _COUNTS, 1), sharey=ax)
     for colour in np.unique(colours, axis=0):
-        own = counts * (colours == colour).all(axis=1)
-        bars.stairs(own, edges, orientation="horizontal", fill=True, color=colour, linewidth=0)
+        lengths = counts * (colours == colour).all(axis=1)
+        bars.stairs(lengths, edges, orientation="horizontal", fill=True, color=colour, linewidth=0)
     bars.hlines(edges[1 : n_named + 1], 0, n_shards, color="white", linewidth=1)
     line = bars.axvline(needed, color=ax.xaxis.label.get_color(), linestyle="--", linewidth=1)
     bars.set(xlim=(0, 1.04 * n_shards), ylim=(edges[-1], edges[0]), xlabel="votes")
