@@ -23,12 +23,14 @@ _YEARS_AHEAD = 10
 
 @dataclass(frozen=True)
 class DateNotes:
+    """What the cells of one date column show of these ambiguities. ``+`` merges partitions."""
+
     # The time zones or offsets, and whether the column's type holds them and not its text.
     zones: frozenset[str] = frozenset()
     zone_is_typed: bool = True
     # The latest year that two digits were read as.
     latest_short_year: float = 0
-    # Of dates such as 23/01/15: their first and last numbers, and their marks.
+    # Of dates such as 23/01/15: their first numbers, last numbers and separators.
     firsts: frozenset[int] = frozenset()
     lasts: frozenset[int] = frozenset()
     marks: frozenset[str] = frozenset()
@@ -36,6 +38,7 @@ class DateNotes:
 
     @classmethod
     def of(cls, cells: Cells) -> DateNotes:
+        """Take notes on one partition's cells of a column."""
         entries = cells.distinct_entries()
         if not is_text(entries.type):
             return cls(zones_of(entries))
@@ -65,7 +68,11 @@ class DateNotes:
         )
 
     def stored_zones(self) -> dict[str, Any]:
-        """What a model remembers. New rows are moved to ``zone``, if training had just that one."""
+        """Return the time zones that a model stores.
+
+        ``seen`` lists all of them. ``zone`` is the zone that new rows are converted to, or None
+        unless training had exactly one, held by the column's type.
+        """
         is_one = self.zone_is_typed and len(self.zones) == 1
         return {"zone": min(self.zones) if is_one else None, "seen": sorted(self.zones)}
 
@@ -76,8 +83,21 @@ class DateNotes:
         date_format: str | None,
         trained: Mapping[str, Any] | None = None,
     ) -> list[str]:
-        """``fields`` are those that terms take, and ``trained`` is from `stored_zones`."""
-        found, needs_year = [], "year" in fields or "weekday" in fields
+        """Return a message for each ambiguity that affects a field in use.
+
+        Parameters
+        ----------
+        column : str
+            The column's name.
+        fields : collection of str
+            The fields that terms take from the dates, such as "year" or "hour".
+        date_format : str or None
+            The format that the user gave, if any.
+        trained : mapping, optional
+            When predicting, what `stored_zones` returned in training.
+        """
+        found = []
+        needs_year = "year" in fields or "weekday" in fields
         if needs_year and self.latest_short_year > date.today().year + _YEARS_AHEAD:
             latest = int(self.latest_short_year)
             found.append(
@@ -107,7 +127,10 @@ class DateNotes:
 
 
 def _are_of_several_places(zones: Collection[str]) -> bool:
-    """Offsets an hour apart, and names such as EST and EDT, are one place's winter and summer."""
+    """Whether the zones differ by more than daylight saving time.
+
+    Offsets an hour apart, and names such as EST and EDT, are one place's winter and summer.
+    """
     offsets = [re.fullmatch(r"([-+]\d\d):\d\d|UTC", zone) for zone in zones]
     hours = [int(offset[1] or 0) for offset in offsets if offset]
     if len(hours) < len(zones):

@@ -11,9 +11,12 @@ from ..core.labels import number_text
 from ..tables.options import option
 
 _LEAST_REPEATS = 3
-# Among fewer different values, as in doses of 1, 2 and 100, a far one is suspect only if it is all
-# nines. They are counted in this many rows of each partition.
-_LEAST_VARIETY, _LEAST_VARIETY_FOR_NINES, _JUDGED_ROWS = 10, 4, 200
+# A column needs this many distinct values before a far one is suspect: doses of 1, 2 and 100 are
+# not. Fewer are needed if the far value is all nines.
+_LEAST_VARIETY = 10
+_LEAST_VARIETY_FOR_NINES = 4
+# Distinct values are counted in about this many rows of each partition.
+_JUDGED_ROWS = 200
 
 
 @dataclass(frozen=True)
@@ -39,13 +42,15 @@ class _End:
 
 @dataclass(frozen=True)
 class Extremes:
+    """The two ends of a numeric column, and a few distinct values. ``+`` merges partitions."""
+
     low: _End
     high: _End  # of the negated values
     some_values: frozenset[float]
 
     @classmethod
     def of(cls, values: np.ndarray) -> Extremes:
-        """``values`` are finite, and not none."""
+        """Summarise ``values``, of shape (n_rows,), which must be finite and not empty."""
         sample = values[:: max(len(values) // _JUDGED_ROWS, 1)]
         some_values = frozenset(np.unique(sample)[:_LEAST_VARIETY].tolist())
         return cls(_End.of(values), _End.of(-values), some_values)
@@ -55,6 +60,10 @@ class Extremes:
         return Extremes(self.low + other.low, self.high + other.high, some_values)
 
     def warning(self, column: str, has_fractions: bool) -> str | None:
+        """Return a message if either end looks like a marker of missing values, or else None.
+
+        ``column`` is the column's name, and ``has_fractions`` says whether any value is not whole.
+        """
         width_of_rest = -self.high.neighbour - self.low.neighbour
         for sign, end in (1, self.low), (-1, self.high):
             text, gap = number_text(sign * end.value), end.neighbour - end.value

@@ -21,13 +21,16 @@ _MOST_NAMED = 5
 
 
 def far_limits(least: Any, greatest: Any) -> tuple[Any, Any]:
-    """A value is far if it lies outside the range by more than the range is wide."""
+    """Return the limits beyond which a value is far: the range, widened by its width each way."""
     width = greatest - least
     return least - width, greatest + width
 
 
 def farthest_row(values: np.ndarray, least: float, greatest: float) -> int | None:
-    """The row of the farthest of the values that are far. NaN is not."""
+    """Return the position of the farthest value, or None if none is far. NaN is never far.
+
+    ``values`` has shape (n_rows,), and ``least`` and ``greatest`` are the training range.
+    """
     low, high = far_limits(least, greatest)
     if not ((values < low) | (values > high)).any() or least == greatest:
         return None
@@ -35,7 +38,7 @@ def farthest_row(values: np.ndarray, least: float, greatest: float) -> int | Non
 
 
 def far_message(found: Mapping[Any, tuple[float, float, float]]) -> str:
-    """From a value of each column, and the two ends of its range."""
+    """Word the warning. ``found`` maps a column to (far value, least, greatest in training)."""
     columns = [
         f"{name!r} holds {value:.10g}, where the training rows lay between {least:.6g} and "
         f"{greatest:.6g}"
@@ -55,7 +58,7 @@ _FAR_DEVIATIONS = 100
 
 
 def training_ranges(data: Rows) -> list[list[float]] | None:
-    """Each column's least values, then its greatest, where they are cheap to find."""
+    """Return the columns' minima and maxima, (2, n_features), or None if they are costly."""
     if not isinstance(data.X, Dense) or data.X.values.size > _MOST_VALUES:
         return None
     return np.array([data.X.values.min(axis=0), data.X.values.max(axis=0)], float).tolist()
@@ -65,14 +68,27 @@ def training_ranges(data: Rows) -> list[list[float]] | None:
 class _Limits:
     columns: np.ndarray
     names: list[object]
-    usual: np.ndarray  # the low and the high ends that a message quotes
-    far: np.ndarray
+    usual: np.ndarray  # (2, n_columns): the ends that a message quotes
+    far: np.ndarray  # (2, n_columns): the limits beyond which a value is far
 
 
 def checking_ranges(
     data: Rows, result: xr.Dataset, used: np.ndarray, ranges: Sequence[Sequence[float]] | None
 ) -> Rows:
-    """Warn now of rows in memory, and of lazy ones when they are read. ``used`` masks columns."""
+    """Return the same rows, set to warn of values far outside the training range.
+
+    Rows in memory are checked at once, and lazy rows when they are read.
+
+    Parameters
+    ----------
+    data : Rows
+    result : xarray.Dataset
+        The fit. Without ``ranges``, its columns' means and scales give the limits.
+    used : ndarray of bool, of shape (n_features,)
+        The columns to check.
+    ranges : sequence of shape (2, n_features), or None
+        What `training_ranges` returned.
+    """
     mean, spread = result["feature_mean"].values, result["feature_scale"].values
     if ranges is not None:
         usual = np.array(ranges)

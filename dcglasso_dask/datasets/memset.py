@@ -16,17 +16,23 @@ POSITIONS = ("exon3", "exon2", "exon1", "intron3", "intron4", "intron5", "intron
 TRAINING_FILES = ("train5_hs", "train0_5_hs")
 TEST_FILE = "testfile5_hs"
 
-# With the main effects, which need no term: 63 groups of 4, 16 or 64 dummies, 2,604 in all.
+# With the main effects, which need no term, this gives 63 groups of 4, 16 or 64 dummies,
+# and 2,604 columns in all.
 MEMSET_SPEC = TableSpec(
     target="donor",
     terms=("pairwise()", *(":".join(triple) for triple in combinations(POSITIONS, 3))),
 )
 
-_LABEL, _BASES = re.compile(r">\s*[05]"), re.compile(r"[acgt]{7}")
+# In a file, each site is a line with its label and then a line with its bases.
+_LABEL = re.compile(r">\s*[05]")
+_BASES = re.compile(r"[acgt]{7}")
 
 
 def read_memset(folder: str | os.PathLike[str]) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The training sites and the test sites: a base for each position, and ``donor``, 0 or 1."""
+    """Read the training sites and the test sites from a folder of the published files.
+
+    Each dataframe has a categorical column for each of `POSITIONS`, and ``donor``, which is 0 or 1.
+    """
     folder = Path(folder)
     for name in (*TRAINING_FILES, TEST_FILE):
         if not (folder / name).is_file():
@@ -41,17 +47,21 @@ def read_memset(folder: str | os.PathLike[str]) -> tuple[pd.DataFrame, pd.DataFr
 def split_memset(
     sites: pd.DataFrame, seed: int, *, training: tuple[int, int], validation: tuple[int, int]
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Draw training rows and, from the rest, validation rows: so many true and so many false."""
+    """Draw disjoint training and validation rows from ``sites``, and return both.
+
+    ``training`` and ``validation`` each give the number of true sites, then that of false sites.
+    """
     rng = np.random.default_rng(seed)
     parts = []
-    for label, first, second in zip((1, 0), training, validation, strict=True):
+    for label, n_training, n_validation in zip((1, 0), training, validation, strict=True):
         rows = rng.permutation(np.flatnonzero(sites["donor"] == label))
-        if len(rows) < first + second:
+        needed = n_training + n_validation
+        if len(rows) < needed:
             raise InputError(
-                f"The split needs {first + second:,} {'true' if label else 'false'} sites, but "
+                f"The split needs {needed:,} {'true' if label else 'false'} sites, but "
                 f"there are {len(rows):,}."
             )
-        parts.append((rows[:first], rows[first : first + second]))
+        parts.append((rows[:n_training], rows[n_training:needed]))
     training_rows, validation_rows = map(np.concatenate, zip(*parts, strict=True))
     return sites.iloc[rng.permutation(training_rows)], sites.iloc[validation_rows]
 

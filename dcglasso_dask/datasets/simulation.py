@@ -21,9 +21,10 @@ class Factors:
     correlation: float
 
     def draw(self, rng: np.random.Generator, n_rows: int) -> np.ndarray:
+        """Return a sample of shape (n_rows, count)."""
         normal = rng.standard_normal((n_rows, self.count + 1))
-        shared, own = normal[:, :1], normal[:, 1:]
-        return np.sqrt(self.correlation) * shared + np.sqrt(1 - self.correlation) * own
+        shared, independent = normal[:, :1], normal[:, 1:]
+        return np.sqrt(self.correlation) * shared + np.sqrt(1 - self.correlation) * independent
 
     def squared_norms(self, rng: np.random.Generator, n_rows: int) -> np.ndarray:
         """The sums of squares of the factors' squares (first row) and of their cubes."""
@@ -89,7 +90,7 @@ class OverlapModel:
         return rng.standard_normal((n_rows, len(self.coef)))
 
 
-# The factors, and the spacing of the true ones.
+# Each scenario's factors, and the spacing of the true ones: 10 means every tenth factor.
 CUBIC_SCENARIOS = {
     1: (Factors(100, 0.5), 10),
     2: (Factors(100, 0.5), 20),
@@ -105,9 +106,10 @@ SCALINGS = ("rms", "norm")
 # Each block of rows has its own random streams, so no value depends on the chunks.
 BLOCK_ROWS = 1000
 CHUNK_BYTES = 64 * 2**20
+# What a random stream is for.
 COEFFICIENTS, FEATURES, NOISE = range(3)
 
-Model = CubicModel | OverlapModel
+SimulationModel = CubicModel | OverlapModel
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,8 +154,9 @@ def simulate(
     ((100, 300), 100, 10)
     """
     scenario = _checked(scenario, n_rows, seed, scaling)
+    # A block is its first row and its number of rows.
     blocks = [(first, min(BLOCK_ROWS, n_rows - first)) for first in range(0, n_rows, BLOCK_ROWS)]
-    model: Model
+    model: SimulationModel
     if scenario == "overlap":
         model = OverlapModel.draw(_stream(seed, COEFFICIENTS), OVERLAP_FEATURES)
         members = OverlapModel.members(OVERLAP_FEATURES)
@@ -184,6 +187,7 @@ def _stream(seed: int, purpose: int, first_row: int = 0) -> np.random.Generator:
 
 
 def _chunks(blocks: list[tuple[int, int]], n_features: int) -> list[list[tuple[int, int]]]:
+    """Gather consecutive blocks into chunks of about `CHUNK_BYTES`."""
     length = max(CHUNK_BYTES // (8 * BLOCK_ROWS * n_features), 1)
     return [blocks[start : start + length] for start in range(0, len(blocks), length)]
 
@@ -207,7 +211,10 @@ def _squared_norms(factors: Factors, seed: int, blocks: list[tuple[int, int]]) -
     )
 
 
-def _rows(model: Model, seed: int, blocks: list[tuple[int, int]]) -> tuple[np.ndarray, np.ndarray]:
+def _rows(
+    model: SimulationModel, seed: int, blocks: list[tuple[int, int]]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Draw X, (n_rows, n_features), and y, (n_rows,), for consecutive blocks."""
     n_rows = sum(rows for _, rows in blocks)
     X, y = np.empty((n_rows, len(model.coef))), np.empty(n_rows)
     support = np.flatnonzero(model.coef)
@@ -220,7 +227,9 @@ def _rows(model: Model, seed: int, blocks: list[tuple[int, int]]) -> tuple[np.nd
     return X, y
 
 
-def _lazy_rows(model: Model, seed: int, blocks: list[tuple[int, int]]) -> tuple[da.Array, da.Array]:
+def _lazy_rows(
+    model: SimulationModel, seed: int, blocks: list[tuple[int, int]]
+) -> tuple[da.Array, da.Array]:
     width = len(model.coef)
     shared_model = dask.delayed(model, traverse=False, pure=True)
     X_parts, y_parts = [], []

@@ -23,8 +23,8 @@ def test_tasks_spans_and_events_follow_the_algorithm(client, cluster, arrays):
 
     spans = cluster.scheduler.extensions["spans"].spans_search_by_name
     events = events_since(client, before)
-    for stage, own in [("local fits and vote", steps[:2]), ("refit and average", steps[2:])]:
-        assert set(own) <= {group.prefix.name for group in spans[stage,][-1].groups}
+    for stage, expected in [("local fits and vote", steps[:2]), ("refit and average", steps[2:])]:
+        assert set(expected) <= {group.prefix.name for group in spans[stage,][-1].groups}
         assert events[events.index((stage, "started")) + 1] == (stage, "finished")
 
 

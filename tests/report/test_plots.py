@@ -71,10 +71,10 @@ def test_winners_keep_their_names_in_a_crowded_map():
 
 def test_path_is_that_of_the_shard(voted):
     *curves, mark = voted.plot_path(shard=2).lines
-    own = voted.result_.isel(shard=2, path_shard=2)
-    norms = own["path_norm"].dropna("step").values
+    shard = voted.result_.isel(shard=2, path_shard=2)
+    norms = shard["path_norm"].dropna("step").values
     assert sorted(line.get_ydata()[-1] for line in curves) == sorted(norms[-1, norms.any(axis=0)])
-    assert mark.get_xdata()[0] == own["shard_alpha"]
+    assert mark.get_xdata()[0] == shard["shard_alpha"]
 
 
 @pytest.mark.parametrize("name", ["GroupLasso", "LogisticGroupLasso"])

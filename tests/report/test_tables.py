@@ -49,7 +49,7 @@ def test_effects_and_intervals_are_statsmodels_contrasts():
     )
     np.testing.assert_allclose(
         kms.rows.cumsum()[:-1],
-        [(first.km < own).sum() for own in (kms.index[1:] + kms.index[:-1]) / 2],
+        [(first.km < edge).sum() for edge in (kms.index[1:] + kms.index[:-1]) / 2],
     )
     with pytest.raises(InputError, match="what this model's infer returned"):
         model.effects("age", inference.isel(feature=[0]))
@@ -68,7 +68,7 @@ def test_the_reference_has_the_most_weight():
     "term", ["bins(age, 4)", "increasing(bins(age, 4))", "decreasing(age)", "clip(age, 20, 50)"]
 )
 def test_an_effect_is_a_difference_of_predictions_also_where_values_are_missing(term, tmp_path):
-    table = drivers(0).assign(y=lambda own: own.age * (-1 if "decr" in term else 1) + own.y)
+    table = drivers(0).assign(y=lambda rows: rows.age * (-1 if "decr" in term else 1) + rows.y)
     table["age"] = table.age.mask(table.index % 10 == 0)
     GroupLasso(alpha=0, terms=[term], missing="indicate").fit(table, "y").save(tmp_path / "m.zarr")
     model = load_model(tmp_path / "m.zarr")
