@@ -119,8 +119,8 @@ def _all_but_each(moments: list[Moments], rest: Moments | None = None) -> Iterat
         yield rest
         return
     first, second = moments[: len(moments) // 2], moments[len(moments) // 2 :]
-    for own, others in (first, second), (second, first):
-        yield from _all_but_each(own, reduce(operator.add, [*others, rest] if rest else others))
+    for half, others in (first, second), (second, first):
+        yield from _all_but_each(half, reduce(operator.add, [*others, rest] if rest else others))
 
 
 def _held_out(path: Path, deviance: np.ndarray) -> np.ndarray:
@@ -170,11 +170,13 @@ class _FoldsInMemory(_Folds):
         for k in range(self.split.n_shards):
             loss = problem.loss_in_memory(_without(block, fold == k))
             path, family = self._path(k, loss, whole.alphas, warm_start), loss.family
-            own = (
+            scored_rows = (
                 merged_for(family, block[np.flatnonzero(fold == k)]) if family.separable else block
             )
-            found = deviances(threaded(own, problem.n_threads), family, *path.on_user_scale())
-            held_out.append([block.weights[fold == k].sum(), *_held_out(path, found)])
+            deviance = deviances(
+                threaded(scored_rows, problem.n_threads), family, *path.on_user_scale()
+            )
+            held_out.append([block.weights[fold == k].sum(), *_held_out(path, deviance)])
             self.passes += loss.passes + 1
         return whole, np.array(held_out)
 
@@ -195,28 +197,30 @@ class _SharedFolds(_Folds):
             self.problem.settings,
             (self.found.moments, self.found.warm_start),
         )
-        trained = [*_all_but_each(moments), reduce(operator.add, moments)]
+        training_moments = [*_all_but_each(moments), reduce(operator.add, moments)]
         if alphas is None:
-            whole = RowLoss(self.data, settings, trained[-1])
+            whole = RowLoss(self.data, settings, training_moments[-1])
             alphas = default_alphas(whole, self.problem.groups)
             self.passes += whole.passes
 
         def fit(k: int, rows: Summable) -> Path:
-            return self._path(k, RowLoss(rows, settings, trained[k]), alphas, warm_start)
+            return self._path(k, RowLoss(rows, settings, training_moments[k]), alphas, warm_start)
 
-        def judge(own: Path, rows: Summable) -> np.ndarray:
-            return _held_out(own, deviances(rows, settings.family, *own.on_user_scale()))
+        def judge(path: Path, rows: Summable) -> np.ndarray:
+            return _held_out(path, deviances(rows, settings.family, *path.on_user_scale()))
 
         held_out: list[np.ndarray] = []
-        for first in range(0, len(trained), _FITS_AT_ONCE):
-            numbers = list(range(len(trained)))[first : first + _FITS_AT_ONCE]
+        for first in range(0, len(training_moments), _FITS_AT_ONCE):
+            numbers = list(range(len(training_moments)))[first : first + _FITS_AT_ONCE]
             views = Call(_without_folds, self.split, numbers)
             paths, passes = side_by_side(self.data, [partial(fit, k) for k in numbers], views)
-            judges = [partial(judge, own) for k, own in enumerate(paths, first) if k < len(moments)]
+            scorers = [
+                partial(score, path) for k, path in enumerate(paths, first) if k < len(moments)
+            ]
             views = Call(_folds, self.split, numbers, settings.family.separable)
-            found, more = side_by_side(self.data, judges, views)
-            held_out, self.passes = held_out + found, self.passes + passes + more
-        return paths[-1], np.column_stack([[own.weight for own in moments], held_out])
+            scored, scoring_passes = side_by_side(self.data, scorers, views)
+            held_out, self.passes = held_out + scored, self.passes + passes + scoring_passes
+        return paths[-1], np.column_stack([[fold.weight for fold in moments], held_out])
 
 
 def _without(block: Block, left_out: np.ndarray) -> Block:

@@ -40,7 +40,7 @@ def alternate_with_dispersion(
     for turn in range(MAX_ALTERNATIONS if family.estimates_dispersion else 0):
         intercept, coef = found.model
         better = family.reestimated(partial(with_predictor_as_X(data, coef, intercept).sum, _total))
-        before, after = (np.array([*own.parameters.values()]) for own in (family, better))
+        before, after = (np.array([*f.parameters.values()]) for f in (family, better))
         change = np.abs(after / before - 1).max()
         if change < SETTLED:
             break

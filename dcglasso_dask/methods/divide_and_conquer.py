@@ -1,4 +1,21 @@
-"""DC-gLasso: Algorithms 1 and 2 of Chen and Zhu (2016), and the pooled steps that follow them."""
+"""DC-gLasso, the divide-and-conquer group lasso of Chen and Zhu (2016).
+
+Algorithm 1 of the paper is `_ShardedFit.dc_glasso`:
+
+1. Split the rows into shards.
+2. Solve the group-lasso path on each shard, and choose a set of groups by a criterion.
+3. Keep the groups that enough shards chose (the vote).
+4. Refit the columns of those groups on each shard, without a penalty.
+5. Average the refits.
+
+Algorithm 2, for overlapping groups, has the same steps with another vote (see `vote.count_votes`).
+Steps 2 and 3 are in `methods.vote`, and steps 4 and 5 in `methods.average`. The shards are fitted
+independently, whereas the solver of `methods.exact` needs a sum over all rows for every step.
+
+Three other endings can replace steps 4 and 5. They are not in the paper, and are *pooled*, which
+means that they use all rows together: one unpenalised refit; a refinement that also adds and drops
+groups (`methods.refine`); or a cross-validated penalised fit (`shrunken_fit`).
+"""
 
 from __future__ import annotations
 
@@ -32,13 +49,13 @@ from .resume import resumed
 from .vote import Ballot, count_votes, local_fit, plan_shards, pooled_moments
 
 N_FOLDS = 5
-# The path is coarse and short, and goes on only while the held-out loss falls. Its far end, where a
-# likelihood overfits, would take most of the time.
+# The path of `shrunken_fit` is coarse and short, and goes on only while the held-out loss falls.
+# Its far end, where a likelihood overfits, would take most of the time.
 _MOST_ALPHAS, _FIRST_RATIO = 26, 3e-3
 
 
 def candidates_of(ballots: list[Ballot], groups: Groups) -> np.ndarray:
-    """The groups on any shard's path, which runs well past that shard's own choice."""
+    """The mask of the groups on any shard's path, which runs well past that shard's choice."""
     entered = np.concatenate([ballot.entered for ballot in ballots])
     return groups.closed(np.isin(np.arange(len(groups)), entered) | groups.unpenalised)
 
@@ -51,10 +68,15 @@ def shrunken_fit(
     seed: int,
     rarest: int,
 ) -> Choice:
-    """The penalised fit of the ``candidates`` on all rows. It has just their columns."""
+    """Cross-validate the penalised fit of the groups in the mask ``candidates``, on all rows.
+
+    The path that is returned has only the columns of those groups. ``seed`` draws the folds, and
+    ``rarest`` is as in `fit_in_shards`.
+    """
     columns = np.flatnonzero(groups.union(candidates))
     if len(columns) < data.n_features:
-        data, settings = replace(data.select(columns), fingerprint=None), settings.select(columns)
+        data = replace(data.select(columns), fingerprint=None)
+        settings = settings.select(columns)
     n_alphas = min(settings.n_alphas, _MOST_ALPHAS)
     settings = replace(settings, n_alphas=n_alphas, first_ratio=_FIRST_RATIO)
     return choose_by_cross_validation(
@@ -64,27 +86,48 @@ def shrunken_fit(
 
 @dataclass(frozen=True)
 class ShardSettings:
+    """How the rows are split, how the vote is counted, and how the fit ends.
+
+    Attributes
+    ----------
+    n_shards : int or "auto"
+        The number of shards.
+    seed : int or None
+        The seed of the split. None takes consecutive rows.
+    vote_threshold : float
+        The share of the shards that must choose a group.
+    overlap_vote : str
+        One of `vote.OVERLAP_VOTES`.
+    combine : str
+        "pooled" refits once on all rows, instead of averaging the shards' refits.
+    refine : bool
+        Whether pooled rounds may add and drop groups after the vote.
+    checkpoint : str or None
+        The folder in which finished shards are kept.
+    fold_seed : int or None
+        If set, the fit ends with `shrunken_fit`, and this is the seed of its folds.
+    """
+
     n_shards: int | str
-    seed: int | None  # None takes consecutive rows
+    seed: int | None
     vote_threshold: float
     overlap_vote: str
     combine: str
     refine: bool
     checkpoint: str | None
-    # The seed of the folds, if the end is a penalised fit whose alpha is cross-validated.
     fold_seed: int | None = None
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """A fit on the user's scale, with what there is to say about how it was reached."""
+    """The final coefficients on the user's scale, with a record of how they were reached."""
 
-    selected: np.ndarray
+    selected: np.ndarray  # a mask of shape (n_groups,)
     intercept: Any
-    coef: np.ndarray
-    refits: list[ShardRefit] = field(default_factory=list)
-    rounds: list[Round] = field(default_factory=list)
-    # Of a pooled refit; each shard's refit tells of itself.
+    coef: np.ndarray  # (n_features * n_outputs,)
+    refits: list[ShardRefit] = field(default_factory=list)  # if the shards' refits were averaged
+    rounds: list[Round] = field(default_factory=list)  # if the vote was refined
+    # These two describe a pooled refit. Each `ShardRefit` has the same flags for its shard.
     separated: bool = False
     converged: bool = True
     # The cross-validated path, if the fit lies on one.
@@ -93,6 +136,8 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Outcome:
+    """Each shard's ballot, the mask of the groups that won, the final fit and its diagnostics."""
+
     ballots: list[Ballot]
     voted: np.ndarray
     estimate: Estimate
@@ -100,27 +145,47 @@ class Outcome:
 
     @property
     def model(self) -> tuple[Any, np.ndarray]:
+        """The intercept and the coefficients, on the user's scale."""
         return self.estimate.intercept, self.estimate.coef
 
 
 def fit_in_shards(
     data: Rows, groups: Groups, settings: SolverSettings, options: ShardSettings, rarest: int
 ) -> Outcome:
-    """Fit, with ``rarest`` as in `plan_shards`."""
+    """Fit DC-gLasso.
+
+    Parameters
+    ----------
+    data : Rows
+        X of shape (n_rows, n_features) with its vectors, in memory or in Dask chunks.
+    groups : Groups
+        The groups of the columns of X.
+    settings : SolverSettings
+        The family, the penalty and the criterion of each shard's fit.
+    options : ShardSettings
+        The split, the vote and the ending.
+    rarest : int
+        The number of rows of the rarest class, or of events, or else of all rows. It limits the
+        number of shards and folds.
+    """
     available = resources()
     settings = replace(settings, budget=data.budget(available, settings.family))
 
     def attempt() -> Outcome:
         with ExitStack() as scratch, data.naming_bad_values():
-            fit = _Fit(data, groups.without_names(), settings, options, available, scratch)
+            fit = _ShardedFit(data, groups.without_names(), settings, options, available, scratch)
             return fit.dc_glasso(rarest)
 
     return resending_lost_input(attempt) if data.in_memory else attempt()
 
 
 def refitted(outcome: Outcome, data: Rows, groups: Groups, settings: SolverSettings) -> Outcome:
-    """The same groups under slightly other ``settings``. Only a pooled refit is made anew."""
-    estimate, family = outcome.estimate, settings.family
+    """Refit the selected groups under slightly different ``settings``, such as a new dispersion.
+
+    Only a pooled refit is repeated. An average or a penalised fit is returned unchanged.
+    """
+    estimate = outcome.estimate
+    family = settings.family
     if estimate.refits or estimate.choice:
         return outcome
     settings = replace(settings, budget=data.budget(resources(), family))
@@ -133,9 +198,14 @@ def refitted(outcome: Outcome, data: Rows, groups: Groups, settings: SolverSetti
 
 
 @dataclass
-class _Fit:
+class _ShardedFit:
+    """One run of DC-gLasso. `dc_glasso` is the algorithm, and the other methods are its steps.
+
+    ``scratch`` removes the files of any shuffle when the run ends.
+    """
+
     data: Rows
-    of_columns: Groups
+    column_groups: Groups
     settings: SolverSettings
     options: ShardSettings
     available: Resources
@@ -143,60 +213,84 @@ class _Fit:
 
     @cached_property
     def groups(self) -> Groups:
-        return self.of_columns.for_outputs(self.settings.family.n_outputs)
+        """The groups of the coefficients, of which each column has one for each output."""
+        return self.column_groups.for_outputs(self.settings.family.n_outputs)
 
     def dc_glasso(self, rarest: int) -> Outcome:
+        """Algorithm 1. Steps 1 and 2 build Dask tasks, which the vote then computes."""
         shards = self.split(rarest)  # step 1
-        shards, ballots = self.local_fits(shards)  # step 2
-        kept, cast, voted = self.vote(shards, ballots)  # step 3
-        if self.options.fold_seed is not None and (estimate := self.shrunken(cast, rarest)):
-            return Outcome(cast, voted, estimate, SelectionDiagnostics())
-        pooled = self.pooled_loss(kept, cast)
+        shards, ballot_tasks = self.local_fits(shards)  # step 2
+        kept_shards, ballots, voted = self.vote(shards, ballot_tasks)  # step 3
+        if self.options.fold_seed is not None and (estimate := self.shrunken(ballots, rarest)):
+            return Outcome(ballots, voted, estimate, SelectionDiagnostics())
+        pooled = self.pooled_loss(kept_shards, ballots)
         if self.options.refine or self.options.combine == "pooled" or not voted.any():
             estimate = self.pooled_refit(pooled, voted)
         else:
-            estimate = self.refit_and_average(kept, cast, pooled, voted)  # steps 4 and 5
-        return Outcome(cast, voted, estimate, self.check(pooled, estimate))
+            estimate = self.refit_and_average(kept_shards, ballots, pooled, voted)  # steps 4 and 5
+        return Outcome(ballots, voted, estimate, self.diagnose(pooled, estimate))
 
     def split(self, rarest: int) -> list[Delayed]:
+        """Step 1: settle the number of shards, and return a task that builds each shard.
+
+        A shard is a block of rows or, where that is enough for least squares, just their moments.
+        """
         self.plan = plan_shards(
             self.data, self.options.n_shards, self.settings, self.available, rarest
         )
         if not self.plan.moments:
             self.data = self.data.kept_if_small(self.available)
-        count, seed, n_strata = self.plan.n_shards, self.options.seed, self.settings.family.n_strata
-        if self.data.unit is None or count == 1:
-            self.rule = make_split(self.data, count, seed, stratify=n_strata)
+        n_shards = self.plan.n_shards
+        seed = self.options.seed
+        n_strata = self.settings.family.n_strata
+        if self.data.unit is None or n_shards == 1:
+            self.shard_split = make_split(self.data, n_shards, seed, stratify=n_strata)
         elif seed is None:
             raise InputError(
                 "Shards of consecutive rows cannot keep units whole. Leave shuffle on."
             )
         else:
-            self.rule = by_unit(self.data, count, seed)
-        building = sharded(self.data, self.rule, self.plan.moments, self.available)
+            self.shard_split = by_unit(self.data, n_shards, seed)
+        building = sharded(self.data, self.shard_split, self.plan.moments, self.available)
         return self.scratch.enter_context(building)
 
     def local_fits(self, shards: list[Delayed]) -> tuple[list[Delayed], ...]:
+        """Step 2: return the tasks of the shards, and a task for each shard's `Ballot`.
+
+        With a checkpoint, the tasks of finished shards load their results instead.
+        """
         if self.options.checkpoint is None:
             return shards, tasks("local-fit", Call(local_fit, self.groups, self.settings), shards)
-        fit = self.data, self.rule, self.groups, self.settings
-        return resumed(self.options.checkpoint, *fit, shards, bool(self.plan.moments))
+        return resumed(
+            self.options.checkpoint,
+            self.data,
+            self.shard_split,
+            self.groups,
+            self.settings,
+            shards,
+            as_moments=bool(self.plan.moments),
+        )
 
     def vote(
-        self, shards: list[Delayed], ballots: list[Delayed]
+        self, shards: list[Delayed], ballot_tasks: list[Delayed]
     ) -> tuple[da.Array, list[Ballot], np.ndarray]:
+        """Step 3: compute the local fits, and count their votes.
+
+        Return the shards as a Dask array with one in each block, the ballots, and the mask of the
+        groups that won.
+        """
         options = self.options
-        choices = tasks("ballot", Call(attrgetter("groups")), ballots)
+        choices = tasks("ballot", Call(attrgetter("groups")), ballot_tasks)
         count = Call(count_votes, self.groups, options.vote_threshold, options.overlap_vote)
-        result = gather("vote", ballots, *tasks("vote", count, [choices]))
-        kept = as_array("shard", shards)
-        # Keeping each shard's moments spares round two from reading the data again.
+        result = gather("vote", ballot_tasks, *tasks("vote", count, [choices]))
+        kept_shards = as_array("shard", shards)
+        # Keeping each shard's moments spares the refits from reading the data again.
         if self.plan.moments and self.available.can_keep(
             len(shards) * self.plan.moments.n_bytes / 4
         ):
-            (cast, voted), kept = run_and_keep("local fits and vote", result, kept)
+            (ballots, voted), kept_shards = run_and_keep("local fits and vote", result, kept_shards)
         else:
-            cast, voted = run("local fits and vote", result)
+            ballots, voted = run("local fits and vote", result)
         columns = np.flatnonzero(self.groups.union(voted))
         self.available.require(
             self.settings.budget.bytes_for(columns),
@@ -204,9 +298,10 @@ class _Fit:
             "Raise vote_threshold or alpha_min_ratio",
             len(shards),
         )
-        return kept, cast, voted
+        return kept_shards, ballots, voted
 
     def pooled_loss(self, shards: da.Array, ballots: list[Ballot]) -> Loss:
+        """The loss on all rows: from the shards' summed moments if they have them, else by passes."""
         if self.plan.moments:
             terms = list(shards.to_delayed(optimize_graph=False))
             return MomentLoss(run("pool moments", tree_sum("pool-moments", terms)), self.settings)
@@ -215,15 +310,17 @@ class _Fit:
     def refit_and_average(
         self, shards: da.Array, ballots: list[Ballot], pooled: Coordinates, voted: np.ndarray
     ) -> Estimate:
+        """Steps 4 and 5: refit the ``voted`` groups on each shard, and average the refits."""
         columns = np.flatnonzero(self.groups.union(voted))
         scale = CommonScale.of(pooled, columns)
         weights = shard_weights([ballot.moments for ballot in ballots])
         refits = refit_each(shards, weights, columns, scale, self.settings)
         coef = np.zeros(self.groups.n_features)
-        intercept, coef[columns], found = average(refits, scale)
-        return Estimate(voted, intercept, coef, refits=found)
+        intercept, coef[columns], shard_refits = average(refits, scale)
+        return Estimate(voted, intercept, coef, refits=shard_refits)
 
     def pooled_refit(self, pooled: Loss, voted: np.ndarray) -> Estimate:
+        """In place of steps 4 and 5: refit on all rows, and refine the vote if that was asked for."""
         rounds: list[Round] = []
         if self.options.refine and not pooled.constant_response:
             with ProgressLine("refinement", "rounds"):
@@ -236,23 +333,27 @@ class _Fit:
         return Estimate(selected, intercept, coef, [], rounds, fit.separated, fit.converged)
 
     def shrunken(self, ballots: list[Ballot], rarest: int) -> Estimate | None:
-        groups, selected = self.of_columns, candidates_of(ballots, self.groups)
+        """In place of steps 4 and 5: `shrunken_fit`. Return None if no group is a candidate."""
+        groups = self.column_groups
+        selected = candidates_of(ballots, self.groups)
         if not selected.any():
             return None
         seed = self.options.fold_seed or 0
         choice = shrunken_fit(self.data, groups, selected, self.settings, seed, rarest)
-        coef, path = np.zeros(self.groups.n_features), choice.path
+        path = choice.path
+        coef = np.zeros(self.groups.n_features)
         intercept, coef[self.groups.union(selected)] = choice.model
         selected[selected] = path.groups.norms(path.latent[choice.step]) > 0
         return Estimate(
             groups.closed(selected | groups.unpenalised), intercept, coef, choice=choice
         )
 
-    def check(self, pooled: Loss, estimate: Estimate) -> SelectionDiagnostics:
+    def diagnose(self, pooled: Loss, estimate: Estimate) -> SelectionDiagnostics:
+        """Look on all rows for groups that were missed, are unsupported or are collinear."""
         point = pooled.from_user_scale(estimate.intercept, estimate.coef)
         with ProgressLine("check on all rows", "steps"):
-            found = diagnose_selection(
+            diagnostics = diagnose_selection(
                 pooled, self.groups, estimate.selected, *point, not self.options.refine
             )
         # One shard has made its choice on all rows already.
-        return found if self.plan.n_shards > 1 else replace(found, unsupported=[])
+        return diagnostics if self.plan.n_shards > 1 else replace(diagnostics, unsupported=[])

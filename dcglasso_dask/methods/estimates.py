@@ -81,8 +81,8 @@ class Estimates:
 
     def as_variables(self) -> dict[str, tuple]:
         return {
-            name: (dims, own)
-            for (name, dims), own in zip(_LABELS.items(), vars(self).values(), strict=True)
+            name: (dims, array)
+            for (name, dims), array in zip(_LABELS.items(), vars(self).values(), strict=True)
         }
 
     @classmethod
@@ -97,7 +97,7 @@ class Estimates:
 
         The weights apply to the columns' coefficients, and last to the fit at the columns' means.
         """
-        rows = np.vstack([np.kron(weights * self.scale, own) for own in self.outputs])
+        rows = np.vstack([np.kron(weights * self.scale, mixture) for mixture in self.outputs])
         values = rows @ self.values
         errors = np.sqrt(np.einsum("ij,ij->i", rows @ self.covariance, rows).clip(0))
         # The harmonic mean of the parameters' degrees of freedom, by their parts in the variance.
@@ -120,24 +120,24 @@ class Estimates:
 
     def test(self, columns: np.ndarray) -> GroupTest:
         """Wald's test that the columns add nothing, as far as the rows determine them."""
-        own = self.parameters_of(columns)
-        basis, reason = np.eye(len(own)), ""
+        tested = self.parameters_of(columns)
+        basis, reason = np.eye(len(tested)), ""
         for kind, tolerance in enumerate(_TOLERANCES):
-            if (leaning := self.unknown[self.kinds == kind][:, own] @ basis).size:
+            if (leaning := self.unknown[self.kinds == kind][:, tested] @ basis).size:
                 _, sizes, directions = np.linalg.svd(leaning)
                 if lost := np.count_nonzero(sizes > tolerance):
                     basis, reason = basis @ directions[lost:].T, reason or REASONS[kind]
         if not (df := basis.shape[1]):
             return GroupTest(np.nan, 0, reason or "it has only a reference level")
-        if (self.df[own] < _LEAST_DF).all():
+        if (self.df[tested] < _LEAST_DF).all():
             return GroupTest(np.nan, 0, _ONE_UNIT)
-        covariance = basis.T @ self.covariance[np.ix_(own, own)] @ basis
+        covariance = basis.T @ self.covariance[np.ix_(tested, tested)] @ basis
         errors = np.sqrt(covariance.diagonal().clip(np.finfo(float).tiny))
         variances, axes = np.linalg.eigh(covariance / errors / errors[:, None])
         if variances[0] < _SINGULAR:
             return GroupTest(np.nan, df, "there are too few units for so many columns")
-        statistic = np.sum((self.values[own] @ basis / errors @ axes) ** 2 / variances)
+        statistic = np.sum((self.values[tested] @ basis / errors @ axes) ** 2 / variances)
         # For one column this agrees with the interval. Infinite ones are of aliased columns.
-        residual_df = self.df[own][np.isfinite(self.df[own])].sum()
+        residual_df = self.df[tested][np.isfinite(self.df[tested])].sum()
         p_value = float(fdtrc(df, residual_df, statistic / df))
         return GroupTest(p_value, df, reason and f"a part is not tested: {reason}")

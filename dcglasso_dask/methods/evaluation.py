@@ -63,12 +63,12 @@ def evaluate(data: Rows, family: Family, coef: np.ndarray, intercept: Any) -> Ev
     """``data`` still has its exposure."""
     predicted_rows = with_predictor_as_X(data, coef, intercept)
     rows = with_exposure_as_offset(with_exposure_in_weights(predicted_rows, family), family)
-    same, zero = np.eye(family.n_outputs).reshape(*family.shape, -1), np.zeros(family.shape)
-    own = metrics(rows, family, same, zero)
+    identity, zero = np.eye(family.n_outputs).reshape(*family.shape, -1), np.zeros(family.shape)
+    fitted = metrics(rows, family, identity, zero)
     null = metrics(
-        rows, family, 0 * same, null_fit(rows, family)[0] if family.has_intercept else zero
+        rows, family, 0 * identity, null_fit(rows, family)[0] if family.has_intercept else zero
     )
-    found = {name: (own[name], null[name]) for name in own if name not in ("score", "known")}
+    found = {name: (fitted[name], null[name]) for name in fitted if name not in ("score", "known")}
     warnings: tuple[str, ...] = ()
     if losses := found.get("deviance") or found.get("log_loss"):
         found["explained"] = share_explained(*losses), 0.0
@@ -87,7 +87,7 @@ def evaluate(data: Rows, family: Family, coef: np.ndarray, intercept: Any) -> Ev
     if family.classifies:
         found["auc"] = np.nan if warnings else _area_under_curve(observed, weight - observed), 0.5
     band = ((np.cumsum(weight) - weight / 2) / weight.sum() * N_BANDS).astype(int)
-    sums = np.array([np.bincount(band.clip(max=N_BANDS - 1), own) for own in ranked.sums], float)
+    sums = np.array([np.bincount(band.clip(max=N_BANDS - 1), row) for row in ranked.sums], float)
     sums = sums[:, sums[0] > 0]
     sums[1:] /= sums[0]
     return Evaluation(found, sums, confusion, warnings)

@@ -1,4 +1,31 @@
-"""The group lasso on all rows: its path, and the choice of alpha by a criterion."""
+"""The exact group-lasso path on all rows, and the choice of alpha by a criterion.
+
+The rows may be larger than memory, so the solver never holds them. It asks for sums over them, and
+each such sum costs one *pass*: every chunk is read once, and only small results leave the workers
+(see `parallel.rows`). Reading is the main cost, so the methods are built to need few passes.
+
+`PathProblem.loss` decides how the rows are reached:
+
+- Least squares depends on the rows only through their means and cross-products. If those fit in
+  memory, one pass collects them and the whole path is solved from them.
+- Rows in memory are visited directly, on several threads if they are many.
+- Otherwise the path is solved out of core.
+
+A logistic path, or that of any other likelihood, is solved out of core in these steps:
+
+1. The first pass (`first_pass`) sums the moments that standardise the columns. It also draws a
+   small sample of rows, whose path is solved roughly in memory. That is the warm start.
+2. The second pass sums the loss, the gradient and approximate Hessians at the warm start. These
+   give a quadratic model of the loss. Minimising the model plus the penalty, which needs no rows,
+   is a proximal Newton step. It is taken for each alpha of a coarse grid.
+3. The third pass forms the Hessians at the new points, and gives a step to every alpha of the path.
+4. Each later pass sums the exact gradients of the unfinished alphas together, and corrects their
+   solutions. An alpha is finished when its duality gap on all rows is within the tolerance.
+
+So the sample and the Hessians affect the number of passes, but not the accuracy. Steps 2 to 4 are
+`solver.proximal_newton.Corrector`. Without a warm start, or where the corrections fail, the solver
+follows the path down from the largest alpha, a few alphas in each pass.
+"""
 
 from __future__ import annotations
 
@@ -30,19 +57,36 @@ SMALL = 200_000
 
 @dataclass(frozen=True)
 class Choice:
+    """A path, and the solution that was chosen on it.
+
+    Attributes
+    ----------
+    path : Path
+        The solutions on all rows, by decreasing alpha.
+    step : int
+        The index of the chosen alpha.
+    passes : int
+        The number of passes over the rows, including those of any folds.
+    scores : ndarray of shape (n_alphas,) or (n_folds, n_alphas), or None
+        The information criterion, or each fold's mean held-out deviance. None if alpha was given.
+    """
+
     path: Path
     step: int
     passes: int
-    scores: np.ndarray | None = None  # (alpha,) of a criterion, or (fold, alpha) of held-out losses
+    scores: np.ndarray | None = None
 
     @property
     def model(self) -> tuple[Any, np.ndarray]:
+        """The chosen intercept and coefficients, on the user's scale."""
         intercept, coef = self.path.on_user_scale(slice(self.step, self.step + 1))
         return intercept[0], coef[0]
 
 
 @dataclass(frozen=True)
 class PathProblem:
+    """The rows, groups and settings of a path, with the memory and threads that it may use."""
+
     data: Rows
     groups: Groups
     settings: SolverSettings
@@ -50,14 +94,19 @@ class PathProblem:
     n_threads: int  # for rows in memory
 
     def has_room_for_moments(self, copies: int) -> bool:
+        """Whether this is least squares, and memory holds ``copies`` of the full Gram matrix."""
         budget, p = self.settings.budget, self.data.n_features
         # Rows in memory are cheap to visit again for just the columns that are needed.
-        alone = self.data.in_memory and copies == 1
-        fits = budget.whole_is_cheap(p) if alone else budget.holds_whole(p, copies)
+        single_fit_in_memory = self.data.in_memory and copies == 1
+        fits = budget.whole_is_cheap(p) if single_fit_in_memory else budget.holds_whole(p, copies)
         return self.settings.family.quadratic and fits
 
-    def loss(self, least: float = 0.0) -> tuple[Loss, WarmStart | None]:
-        """With a guess at the path down to the alpha ``least``, where one helps."""
+    def loss(self, last_alpha: float = 0.0) -> tuple[Loss, WarmStart | None]:
+        """Return the loss through which the solver reaches the rows, and a warm start or None.
+
+        Out of core, this makes the first pass. ``last_alpha`` is where the path ends, or 0 if that
+        is not known yet. The warm start goes no further.
+        """
         if self.has_room_for_moments(1):
             moments = self.data.summable(self.n_threads).sum(block_moments, True)
             loss: Loss = MomentLoss(moments, self.settings)
@@ -65,26 +114,32 @@ class PathProblem:
             return loss, None
         if self.is_in_memory:
             loss = self.loss_in_memory(self.data.block)
-            return loss, warm_start_in_memory(
-                cast(Block, loss.block), self.groups, self.settings, least
-            )
+            block = cast(Block, loss.block)
+            return loss, warm_start_in_memory(block, self.groups, self.settings, last_alpha)
+        # Out of core: each time that the solver evaluates this loss, it makes one pass.
         data = self.data.kept_if_small(self.available)
-        found = first_pass(data, self.groups, self.settings, least)
-        loss = RowLoss(data, self.settings, found.moments[0])
+        first = first_pass(data, self.groups, self.settings, last_alpha)
+        loss = RowLoss(data, self.settings, first.moments[0])
         loss.passes += 1
-        return loss, found.warm_start
+        return loss, first.warm_start
 
     @property
     def is_in_memory(self) -> bool:
-        """Whether passes are cheap and go unrecorded."""
+        """Whether the rows are in memory, and no checkpoint has to record the passes over them."""
         return self.data.in_memory and not self.data.journal
 
     def loss_in_memory(self, block: Block) -> Loss:
+        """The loss of the rows in ``block``, summed on this problem's threads."""
         return loss_in_memory(block, self.settings, partial(threaded, n_threads=self.n_threads))
 
 
 @contextmanager
 def set_up_path(data: Rows, groups: Groups, settings: SolverSettings) -> Iterator[PathProblem]:
+    """Yield the `PathProblem`, with ``settings`` adapted to the memory and threads available.
+
+    Inside the context, an error about NaN or infinity names the row and column. BLAS is held to one
+    thread if the problem is small, or if the rows are already divided among threads.
+    """
     available = local_resources() if data.in_memory else resources()
     in_memory = data.in_memory and not data.journal
     small = data.in_memory and data.n_rows * data.n_features < SMALL
@@ -95,7 +150,8 @@ def set_up_path(data: Rows, groups: Groups, settings: SolverSettings) -> Iterato
         mixed_precision=in_memory,
         in_pairs=n_threads > 1,
     )
-    with data.naming_bad_values(), one_blas_thread() if small or n_threads > 1 else nullcontext():
+    blas_limit = one_blas_thread() if small or n_threads > 1 else nullcontext()
+    with data.naming_bad_values(), blas_limit:
         yield PathProblem(
             data, groups.for_outputs(settings.family.n_outputs), settings, available, n_threads
         )
@@ -104,14 +160,33 @@ def set_up_path(data: Rows, groups: Groups, settings: SolverSettings) -> Iterato
 def exact_path(
     data: Rows, groups: Groups, settings: SolverSettings, alphas: np.ndarray | float | None
 ) -> Choice:
-    """The path, ending on the last of ``alphas``."""
+    """Solve the path on all rows, and choose its last solution.
+
+    Parameters
+    ----------
+    data : Rows
+        X of shape (n_rows, n_features) with its vectors, in memory or in Dask chunks.
+    groups : Groups
+        The groups of the columns of X.
+    settings : SolverSettings
+        The family, the penalty and the tolerances.
+    alphas : ndarray of shape (n_alphas,), float or None
+        Decreasing alphas. None takes the default grid, and a number takes that grid down to the
+        number.
+    """
     with set_up_path(data, groups, settings) as problem, ProgressLine("path", "alphas") as line:
-        loss, warm_start = problem.loss(0.0 if alphas is None else float(np.min(alphas)))
+        last_alpha = 0.0 if alphas is None else float(np.min(alphas))
+        loss, warm_start = problem.loss(last_alpha)
         path = solve_path(loss, problem.groups, alphas, report=line.update, warm_start=warm_start)
     return Choice(path, len(path.alphas) - 1, path.loss.passes)
 
 
 def choose_by_criterion(data: Rows, groups: Groups, settings: SolverSettings) -> Choice:
+    """Solve the default path, and choose the alpha with the least ``settings.criterion``.
+
+    The arguments are those of `exact_path`. Unless the whole path is cheap, it ends once the
+    criterion is well past its minimum.
+    """
     whole_path_is_cheap = (
         settings.family.quadratic and data.n_features * settings.family.n_outputs <= NARROW
     )

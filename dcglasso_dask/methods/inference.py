@@ -267,10 +267,10 @@ def _maximum(loss: Loss) -> tuple[Any, np.ndarray, list[Curvature], bool]:
 
 def _with_intercept(curvature: Curvature, has_intercept: bool) -> np.ndarray:
     """The Hessian from which the intercept was eliminated."""
-    own = np.linalg.pinv(np.atleast_2d(curvature.inverse), rtol=1e-12, hermitian=True)
-    own, centre = own * curvature.variance * has_intercept, np.atleast_2d(curvature.centre)
-    border = own @ centre
-    return np.block([[curvature.hessian + centre.T @ border, border.T], [border, own]])
+    corner = np.linalg.pinv(np.atleast_2d(curvature.inverse), rtol=1e-12, hermitian=True)
+    corner, centre = corner * curvature.variance * has_intercept, np.atleast_2d(curvature.centre)
+    border = corner @ centre
+    return np.block([[curvature.hessian + centre.T @ border, border.T], [border, corner]])
 
 
 def _references(hessian: np.ndarray, codings: Sequence[Coding]) -> np.ndarray:
@@ -279,7 +279,7 @@ def _references(hessian: np.ndarray, codings: Sequence[Coding]) -> np.ndarray:
     for number, (variables, columns, candidates) in enumerate(codings):
         if not len(candidates):
             continue
-        related = [own.columns for own in codings[:number] if own.variables & variables]
+        related = [earlier.columns for earlier in codings[:number] if earlier.variables & variables]
         others = np.setdiff1d(np.concatenate([*related, columns]), candidates)
         others = others[~references[others]]
         rest = hessian[np.ix_(candidates, candidates)]
@@ -323,7 +323,7 @@ def _matched_exactly(
     root = PivotedCholesky(hessian[np.ix_(firsts, firsts)]).whiten(np.eye(len(firsts))).T
     parts = [root.T @ meat[np.ix_(firsts + k, firsts + k)] @ root for k in outputs]
     # Responses may differ in scale, which is no lack of residuals.
-    pooled = sum((own / (own.trace() or 1.0) for own in parts), np.zeros((root.shape[1],) * 2))
+    pooled = sum((part / (part.trace() or 1.0) for part in parts), np.zeros((root.shape[1],) * 2))
     variances, directions = eigh(pooled)
     exact = root @ directions[:, variances * len(variances) <= _NO_VARIANCE * variances.sum()]
     by_column = np.zeros((len(hessian) // n_outputs, exact.shape[1]))

@@ -100,7 +100,7 @@ def _require_weight(total: float) -> None:
 
 def _finite_predictor(block: Block, coef: np.ndarray, intercept: Any) -> np.ndarray:
     eta = block.predictor(coef, intercept)
-    if not all(np.isfinite(own).all() for own in (eta, *block.vectors.values())):
+    if not all(np.isfinite(array).all() for array in (eta, *block.vectors.values())):
         raise NonFiniteError("The data holds NaN or infinity.")
     return eta
 

@@ -66,7 +66,10 @@ def refine(loss: Loss, groups: Groups, voted: np.ndarray) -> tuple[Refit, list[R
         if current is last:
             break
     dispersion = current.fit.dispersion
-    return current.fit, [Round(own.selected, own.score(loss, dispersion), n) for own, n in rounds]
+    return current.fit, [
+        Round(scored.selected, scored.score(loss, dispersion), n_passes)
+        for scored, n_passes in rounds
+    ]
 
 
 def standing(
@@ -124,7 +127,7 @@ def _improve(
         proposed = _Scored.of(standing(model.groups, best.selected, fit.coef, loss), fit, criterion)
         if np.array_equal(proposed.selected, current.selected):
             break
-        dispersion = max(proposed, current, key=lambda own: own.fit.rank).fit.dispersion
+        dispersion = max(proposed, current, key=lambda scored: scored.fit.rank).fit.dispersion
         if proposed.score(loss, dispersion) <= current.score(loss, dispersion) + 1e-6:
             return proposed
         if fit.rank <= rank:
@@ -163,7 +166,7 @@ def model_around(
 CHECKED_COLUMNS = 300
 # A group is collinear with others if they can mimic all but this share of its effect's variance:
 # a variance inflation of 100, ten times the textbook limit.
-LEAST_OWN_SHARE = 0.01
+LEAST_UNIQUE_SHARE = 0.01
 # Of those others, the ones are named whose part is at least this share of the largest.
 NAMED_PART = 0.1
 # Makes the Hessian invertible where a factor has all its dummies.
@@ -218,7 +221,7 @@ def _collinear(model: QuadraticModel, selected: np.ndarray, coef: np.ndarray) ->
     hessian, effect = model.hessian_on(inner), coef[holders > 0] * model.scale[inner]
     inverse = None if model.iterative else np.linalg.inv(hessian + _RIDGE * np.eye(len(inner)))
     # Columns that overlapping groups share have no separate effects to begin with.
-    own = {
+    exclusive = {
         g: position[groups[g][holders[groups[g]] == 1]] for g in np.flatnonzero(selected).tolist()
     }
 
@@ -235,10 +238,14 @@ def _collinear(model: QuadraticModel, selected: np.ndarray, coef: np.ndarray) ->
         return rest
 
     found = []
-    for group, at in own.items():
+    for group, at in exclusive.items():
         rest = less_mimicry(at)
-        if rest[at] @ (hessian @ rest)[at] < LEAST_OWN_SHARE * variance(effect, at):
-            parts = {other: variance(rest, its) for other, its in own.items() if other != group}
+        if rest[at] @ (hessian @ rest)[at] < LEAST_UNIQUE_SHARE * variance(effect, at):
+            parts = {
+                other: variance(rest, other_at)
+                for other, other_at in exclusive.items()
+                if other != group
+            }
             largest = max(parts.values(), default=0.0)
             found.append([group, *(g for g, part in parts.items() if part > NAMED_PART * largest)])
     return [together for together in found if len(together) > 1]

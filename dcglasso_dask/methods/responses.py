@@ -53,7 +53,7 @@ def with_exposure_as_offset(data: Rows, family: Family) -> Rows:
     if data.exposure is None:
         return data
     require_log_link(family)
-    vectors = [own for own in (data.exposure, data.offset) if own is not None]
+    vectors = [vector for vector in (data.exposure, data.offset) if vector is not None]
     return replace(data, exposure=None, offset=by_rows(_log_exposure, *vectors))
 
 
@@ -114,8 +114,8 @@ def naming_bad_responses(
         found = rows.add_up("find-bad-values", Call(_faults, family.for_means(), names))
         if not found:
             raise
-        takers = [name for name in family.wider if all(name in own[2] for own in found)]
-        _, message, some = min(found, key=lambda own: own[0])
+        takers = [name for name in family.wider if all(name in fault[2] for fault in found)]
+        _, message, some = min(found, key=lambda fault: fault[0])
         advice = f" The {takers[0]} family would take it." if takers and "y" in some else ""
         raise InputError(message + advice) from None
 

@@ -59,8 +59,8 @@ class RowScores:
 
     @property
     def leverages(self) -> np.ndarray:
-        own_parameters = self.projected_roots[..., : self.roots.shape[-1]]
-        return np.einsum("ikj,ikj->i", self.roots, own_parameters)
+        times_inverse_hessian = self.projected_roots[..., : self.roots.shape[-1]]
+        return np.einsum("ikj,ikj->i", self.roots, times_inverse_hessian)
 
 
 @dataclass(frozen=True)

@@ -44,13 +44,13 @@ class QuadraticModel:
 
         at = loss.evaluate(np.array([intercept]), coef[None], columns, [0])
         curvature, mean_residual, start = at.curvatures[0], at.mean_residual[0], coef[columns]
-        own_step = curvature.own_step(mean_residual)
+        intercept_step = curvature.own_step(mean_residual)
         neg_grad = at.neg_grad[0, columns] - np.dot(mean_residual, curvature.centre)
         neg_grad_at_zero = neg_grad + curvature.hessian @ start
         self.loss_at_zero = at.loss[0] + 0.5 * (
-            start @ (neg_grad + neg_grad_at_zero) - np.dot(mean_residual, own_step)
+            start @ (neg_grad + neg_grad_at_zero) - np.dot(mean_residual, intercept_step)
         )
-        self.intercept_at_zero = intercept + own_step + curvature.centre @ start
+        self.intercept_at_zero = intercept + intercept_step + curvature.centre @ start
         self.centre, self.dispersion = curvature.centre, at.dispersion[0]
         diagonal = curvature.hessian.diagonal()
         self.scale = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
@@ -172,10 +172,10 @@ class _IterativeCandidate(Candidate):
 
     def additions(self) -> list[Move]:
         outside = np.flatnonzero(self.model.available & ~self.selected)
-        return [self._fitted(own, adding=True) for own in outside[:, None]]
+        return [self._fitted(group, adding=True) for group in outside[:, None]]
 
     def removals(self) -> list[Move]:
-        return [self._fitted(own, adding=False) for own in self._removable()[0]]
+        return [self._fitted(together, adding=False) for together in self._removable()[0]]
 
     def _fitted(self, groups: np.ndarray, adding: bool) -> Move:
         selected = self.selected.copy()

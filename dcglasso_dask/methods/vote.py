@@ -37,8 +37,9 @@ def as_moments(data: Rows) -> Reduction:
 
 
 def scarcity(rarest: int, n_rows: int, family: Family) -> str:
-    own = f"{family.rarest_name} has {rarest:,} row{'s' * (rarest != 1)}"
-    return own if rarest < n_rows else f"n_samples={n_rows}"
+    if rarest >= n_rows:
+        return f"n_samples={n_rows}"
+    return f"{family.rarest_name} has {rarest:,} {'row' if rarest == 1 else 'rows'}"
 
 
 @dataclass(frozen=True)

@@ -61,7 +61,9 @@ def whole_rows(X: da.Array) -> da.Array:
         return X
     if not np.isnan(X.shape[0]):
         most = chunk_rows(X.shape[1] * X.itemsize)
-        X = in_row_chunks(X, [own for size in X.chunks[0] for own in even_sizes(size, most) or [0]])
+        X = in_row_chunks(
+            X, [part for size in X.chunks[0] for part in even_sizes(size, most) or [0]]
+        )
     return da.blockwise(
         _side_by_side, "ik", X, "ij", new_axes={"k": X.shape[1]}, meta=meta_from_array(X),
         name=unique("join-columns"),
@@ -128,7 +130,9 @@ def by_rows(
     """``function`` of arrays with the same chunks of whole rows, with that ``shape`` for a row."""
     if not is_lazy(arrays[0]):
         return function(*arrays)
-    axes = [part for k, own in enumerate(arrays) for part in (own, ("i", f"j{k}")[: own.ndim])]
+    axes = [
+        part for k, array in enumerate(arrays) for part in (array, ("i", f"j{k}")[: array.ndim])
+    ]
     return da.blockwise(
         partial(_on_rows, function), "ik"[: 1 + len(shape)], *axes, align_arrays=False,
         new_axes=dict(zip("k", shape, strict=False)), adjust_chunks={"i": arrays[0].chunks[0]},
@@ -137,7 +141,7 @@ def by_rows(
 
 
 def _on_rows(function: Callable[..., np.ndarray], *chunks: Any) -> np.ndarray:
-    return function(*(own[0] if isinstance(own, list) else own for own in chunks))
+    return function(*(chunk[0] if isinstance(chunk, list) else chunk for chunk in chunks))
 
 
 def chunked_like(vector: Any, X: da.Array) -> da.Array:
@@ -152,7 +156,7 @@ def chunked_like(vector: Any, X: da.Array) -> da.Array:
     sent = [client.submit(np.asarray, piece, key=unique("input")) for piece in pieces]
     return da.concatenate(
         [
-            da.from_delayed(delayed(own), p.shape, p.dtype)
-            for own, p in zip(sent, pieces, strict=True)
+            da.from_delayed(delayed(future), part.shape, part.dtype)
+            for future, part in zip(sent, pieces, strict=True)
         ]
     )

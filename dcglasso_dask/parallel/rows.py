@@ -1,4 +1,26 @@
-"""The rows to fit, in memory or in Dask chunks, and passes over them."""
+"""The rows to fit, in memory or in Dask chunks, and passes over them.
+
+A *pass* reads every row once and returns a sum over the rows, such as the gradient of the loss::
+
+    def total_weight(block):
+        return block.weights.sum()
+
+    rows.sum(total_weight)
+
+For rows in chunks, a pass is one Dask computation:
+
+1. A task for each chunk reads that chunk of X and of the vectors (y, the weights and so on), and
+   joins them in a `Block`.
+2. The same task calls the function on the block, and keeps only the result. So a worker thread
+   needs room for about one chunk, however many rows there are.
+3. The results are added with ``+``, in a tree of fixed order. Anything that has ``+`` will do:
+   numbers, arrays, lists, or a class such as `Moments`.
+4. Only the total returns to the caller.
+
+The next pass reads the chunks again, unless `Rows.kept_if_small` found room to keep them. For rows
+in memory, a pass is a plain call of the function on one block. The solver sees only ``sum`` (the
+`Summable` protocol), so the same solver serves both.
+"""
 
 from __future__ import annotations
 
@@ -37,7 +59,8 @@ from .threads import threaded
 
 ARGUMENTS = {name: name for name in VECTORS} | {"weight": "sample_weight", "stratum": "strata"}
 """What users call each vector."""
-_TINY = 2**23
+# The largest lazy X that `Rows.in_memory_if_tiny` loads.
+_TINY_BYTES = 2**23
 
 
 class BadValueError(InputError):
@@ -46,9 +69,11 @@ class BadValueError(InputError):
 
 @dataclass(frozen=True)
 class Rows:
-    """X with its vectors: a `Matrix` with NumPy arrays, or dask arrays with the same row chunks.
+    """X, of shape (n_rows, n_features), and the vectors that have a value for each row.
 
-    A chunk of a lazy X is whatever `as_matrix` takes, so it may be in a compact form.
+    Either X is a `Matrix` and the vectors are NumPy arrays ("in memory"), or all are Dask arrays
+    with the same row chunks ("lazy"). `aligned` establishes that. A chunk of a lazy X is whatever
+    `as_matrix` takes, so it may be in a compact form.
     """
 
     X: Any
@@ -58,10 +83,11 @@ class Rows:
     # Each row's place in the table that it came from, if other rows of that were left out.
     source_row: Any = None
     exposure: Any = None
-    # A number that stands for the label of each row's stratum.
+    # Numbers that stand for the labels of each row's stratum, unit and fold. A unit is a cluster of
+    # dependent rows. The numbers of the folds are in the order of their labels.
     stratum: Any = None
-    unit: Any = None  # likewise
-    fold: Any = None  # likewise, in the order of the labels
+    unit: Any = None
+    fold: Any = None
     feature_names: Sequence[Hashable] | None = None
     # A few rows or none, in the form of a lazy X's chunks, unless those are NumPy arrays.
     like: Matrix | None = None
@@ -69,36 +95,42 @@ class Rows:
     shuffled: bool = False
     # No weight is 0. That spares a pass to find out.
     all_have_weight: bool = False
-    # Set only where it is sure to change whenever the values do.
+    # Identifies the data to a checkpoint. Set only if it is sure to change whenever the values do.
     fingerprint: str | None = None
-    # Where the sums of finished passes are kept.
+    # The checkpoint that keeps the total of each finished pass, so that a fit can resume.
     journal: Checkpoint | None = None
 
     @property
     def in_memory(self) -> bool:
+        """Whether X is a `Matrix`, and not a Dask array."""
         return not is_lazy(self.X)
 
     @property
     def n_rows(self) -> int:
+        """The number of rows of X. A lazy X must have known chunk sizes."""
         return int(self.X.shape[0])
 
     @property
     def n_features(self) -> int:
+        """The number of columns of X."""
         return int(self.X.shape[1])
 
     @property
     def sample(self) -> Matrix:
+        """A matrix that shows how X is stored, without a read. It may have no rows."""
         if self.in_memory:
             return self.X
         return self.like or Dense(np.empty((0, self.n_features), self.X.dtype))
 
     @property
     def n_bytes(self) -> int:
+        """An estimate of the memory that all of X takes."""
         return int(self.n_rows * self.sample.row_bytes)
 
     @property
     def vectors(self) -> dict[str, Any]:
-        return {name: own for name in VECTORS if (own := getattr(self, name)) is not None}
+        """The vectors that are present, by the name of their field."""
+        return {name: vector for name in VECTORS if (vector := getattr(self, name)) is not None}
 
     @property
     def chunk_starts(self) -> np.ndarray:
@@ -107,28 +139,34 @@ class Rows:
 
     @property
     def block(self) -> Block:
-        """All rows, which must be in memory."""
+        """All rows as one `Block`. They must be in memory."""
         return make_block(self.X, *(getattr(self, name) for name in VECTORS))
 
     @property
     def blocks(self) -> Sequence[Block]:
-        """None, as a `Summable`: for rows in memory, `summable` gives another object."""
+        """The blocks that a `Summable` holds in memory: none. See `summable` for rows in memory."""
         return []
 
     def budget(self, available: Resources, family: Family) -> GramBudget:
-        fill, coupled = self.sample.gram_fill(self.n_rows), family.n_couplings > 1
+        """How large a Gram matrix or Hessian the solver may form for this X and ``family``."""
+        fill = self.sample.gram_fill(self.n_rows)
+        coupled = family.n_couplings > 1
         implicit = fill is None and self.sample.row_bytes < self.n_features
         return GramBudget(available.max_columns, fill, family.n_outputs, coupled, implicit)
 
     def only_vectors(self) -> Rows:
-        """For passes that need not read X: a column of zeros takes its place."""
+        """The rows with a column of zeros in the place of X, for passes that need not read X."""
         if self.in_memory:
             return Rows(Dense(np.zeros((self.n_rows, 1), np.uint8)), **self.vectors)
         X = da.zeros((self.n_rows, 1), dtype=np.uint8, chunks=(self.X.chunks[0], 1))
         return Rows(X, **self.vectors)
 
     def aligned(self) -> Rows:
-        """Rows to fit or to score: some, in chunks that each hold some, with their vectors."""
+        """Prepare the rows for passes, and refuse an empty X or chunks too large for a worker.
+
+        Afterwards each chunk has a known size, at least one row and all columns, and the vectors
+        have the chunks of X.
+        """
         X, like = self.X, self.like
         if is_lazy(X):
             X = whole_rows(without_empty_chunks(with_known_chunks(X)))
@@ -156,6 +194,7 @@ class Rows:
         return replace(self, X=X, **vectors)
 
     def select(self, columns: np.ndarray) -> Rows:
+        """The rows with only the columns of X whose indices are ``columns``."""
         if self.in_memory:
             return replace(self, X=self.X.select(columns))
         X = whole_rows(self.X)
@@ -164,7 +203,7 @@ class Rows:
         return replace(self, X=X, like=self.like and self.like.select(columns))
 
     def with_matrices(self, function: Callable[[Any], Matrix], like: Matrix) -> Rows:
-        """With ``function`` of each chunk's matrix, which gives one of the form of ``like``."""
+        """Replace each chunk of X by ``function(chunk)``, a matrix with the form of ``like``."""
         names = self.feature_names if like.shape[1] == self.n_features else None
         if self.in_memory:
             return replace(self, X=function(self.X), feature_names=names)
@@ -176,7 +215,11 @@ class Rows:
         return replace(self, X=X, like=like, feature_names=names)
 
     def without_weightless(self, places: Any = None) -> Rows:
-        """Less the rows of weight 0. The others keep their ``places`` as their ``source_row``."""
+        """Drop the rows of weight 0.
+
+        The rows that stay record their original numbers in ``source_row``, for error messages.
+        ``places``, of shape (n_rows,), gives those numbers if they are not 0, 1, 2, ...
+        """
         if self.weight is None or self.all_have_weight:
             return self
         kept = self.weight != 0
@@ -201,13 +244,20 @@ class Rows:
         return replace(rows, X=self.X[numbers], **vectors)
 
     def where(self, mask: da.Array, counts: Sequence[int]) -> Rows:
-        """Some lazy rows, of which each chunk has ``counts``."""
+        """The lazy rows where ``mask`` is true. ``counts`` is their number in each chunk."""
         arrays = {"X": self.X} | self.vectors
-        taken: dict[str, Any] = {k: rows_where(own, mask, counts) for k, own in arrays.items()}
+        taken: dict[str, Any] = {
+            name: rows_where(array, mask, counts) for name, array in arrays.items()
+        }
         return replace(self, **taken, fingerprint=None).aligned()
 
     def on_chunks(self, label: str, call: Call, axes: str = "ij", **result: Any) -> da.Array:
-        """An array whose chunks are ``call(block, first row)``. That row is NaN if unknown."""
+        """A lazy array whose chunks are ``call(block, start)``, for each chunk of the rows.
+
+        ``start`` is the number of the chunk's first row, or NaN if the chunk sizes are unknown.
+        ``label`` names the tasks on the dashboard. ``axes`` and ``result`` describe the output to
+        `dask.array.blockwise`, where "i" stands for the rows and "j" for the columns of X.
+        """
         places = np.column_stack([self.chunk_starts[:-1], self.X.chunks[0]])
         arguments = [call.shared(), None, self.X, "ij"]
         arguments += [da.from_array(places, chunks=(1, 2), name=unique("first-row")), "ij"]
@@ -219,19 +269,34 @@ class Rows:
         )
 
     def map(self, label: str, call: Call) -> list[Delayed]:
-        """A task for each Dask chunk that reads it and gives ``call(block, first row)``."""
+        """A task for each Dask chunk, which reads the chunk and gives ``call(block, start)``."""
         results = self.on_chunks(label, call, meta=np.empty((0, 0), dtype=object))
         # Optimising here fuses each read with its task, so that chunks never wait in memory.
         return list(results.to_delayed().ravel())
 
     def sum(self, function: Callable[..., Total], *args: Any) -> Total:
+        """Make one pass, and return the sum of ``function(block, *args)`` over the chunks.
+
+        The function's name labels the tasks on the dashboard, and the progress line.
+        """
         label = function.__name__.strip("_").replace("_", "-")
         return self.add_up(label, Call(_without_start, function, *args))
 
     def add_up(self, label: str, call: Call, finish: Call | None = None) -> Any:
-        """The sum of what `map` gives, or what ``finish`` makes of it where it was summed.
+        """Make one pass. This is the general form of `sum`.
 
-        Rows in memory stay here, whatever cluster there is.
+        Rows in memory are summed in this process, even if there is a cluster. With a ``journal``, a
+        pass that was already finished is loaded and not made again.
+
+        Parameters
+        ----------
+        label : str
+            The name of the pass on the dashboard and the progress line.
+        call : Call
+            ``call(block, start)`` gives the term of the chunk whose first row is ``start``.
+        finish : Call, optional
+            If given, ``finish(total)`` is returned. It runs where the total was summed, so that a
+            large total need not travel.
         """
 
         def compute() -> Any:
@@ -239,13 +304,18 @@ class Rows:
                 total = call.function(self.block, 0, *call.args)
                 return finish(total) if finish else total
             total = tree_sum("add-up", self.map(label, call))
-            return run(
-                label.replace("-", " "), tasks("finish", finish, [total])[0] if finish else total
-            )
+            if finish:
+                (total,) = tasks("finish", finish, [total])
+            return run(label.replace("-", " "), total)
 
         return self.journal.remembered(compute, call, finish) if self.journal else compute()
 
     def summable(self, n_threads: int = 1) -> Summable:
+        """The object on which the solver calls ``sum`` to make a pass.
+
+        Lazy or journalled rows serve as they are. Other rows become a block, which is divided among
+        ``n_threads`` threads.
+        """
         if not self.in_memory or self.journal:
             return self
         block = self.block.compacted()
@@ -261,10 +331,15 @@ class Rows:
 
     def in_memory_if_tiny(self) -> Rows:
         """Without a cluster, compute one small chunk: the graph of each pass would cost more."""
-        if self.in_memory or self.X.numblocks[0] > 1 or self.n_bytes > _TINY or active_client():
+        if (
+            self.in_memory
+            or self.X.numblocks[0] > 1
+            or self.n_bytes > _TINY_BYTES
+            or active_client()
+        ):
             return self
         arrays = {"X": self.X} | self.vectors
-        chunks = [own.to_delayed(optimize_graph=False).item() for own in arrays.values()]
+        chunks = [array.to_delayed(optimize_graph=False).item() for array in arrays.values()]
         X, *vectors = run("read", gather("read", *chunks))
         return replace(self, X=as_matrix(X), **dict(zip(self.vectors, vectors, strict=True)))
 
@@ -291,12 +366,13 @@ def _select(chunk: Any, columns: np.ndarray) -> Matrix:
 
 
 def first_rows(chunk: Any) -> Matrix:
-    """As many as fill a tile."""
+    """The first rows of ``chunk``, as many as fill one tile."""
     X = as_matrix(chunk)
     return X[next(row_slices(X.shape[0], X.tile_width(None)), slice(0))]
 
 
 def require_room_for_chunks(n_rows: int, like: Matrix, count: int) -> None:
+    """Refuse ``count`` chunks of ``n_rows`` rows like ``like``, if a worker could not hold one."""
     resources().require(
         n_rows * like.row_bytes,
         f"A chunk of {n_rows:,} rows and {like.shape[1]:,} columns",
@@ -306,6 +382,7 @@ def require_room_for_chunks(n_rows: int, like: Matrix, count: int) -> None:
 
 
 def make_block(X: Any, *vectors: Any) -> Block:
+    """Join X and its vectors, given in the order of `VECTORS`. A missing y becomes zeros."""
     X = as_matrix(X)
     y, weight, *rest = (v if v is None else np.asarray(v, np.float64) for v in vectors)
     if weight is not None and (weight < 0).any():
@@ -314,9 +391,10 @@ def make_block(X: Any, *vectors: Any) -> Block:
 
 
 def _on_chunk(call: Call, X: Any, place: Any, *vectors: Any) -> Any:
+    """The task of one chunk. ``place`` holds the chunk's first row and its expected length."""
     if isinstance(X, list):  # The result has no axis of columns.
         (X,), (place,) = X, place
-    vectors = tuple(own[0] if isinstance(own, list) else own for own in vectors)
+    vectors = tuple(vector[0] if isinstance(vector, list) else vector for vector in vectors)
     start, size = place[0].tolist()
     for part in (X, *vectors):
         if part is not None and part.shape[0] != size and not math.isnan(size):
@@ -328,22 +406,24 @@ def _on_chunk(call: Call, X: Any, place: Any, *vectors: Any) -> Any:
 
 
 def _without_start(block: Block, start: int, function: Callable[..., Any], *args: Any) -> Any:
+    """Adapt a function of `Rows.sum`, which does not take the chunk's first row."""
     return function(block, *args)
 
 
 def bad_values(block: Block, start: float, names: Sequence[Hashable] | None) -> list[str]:
-    """A sentence that points at the block's first NaN or infinity, if it has one."""
+    """A list of one message that locates the block's first NaN or infinity, or an empty list."""
     n_features, vectors = block.X.shape[1], block.vectors
-    beside = np.column_stack(list(vectors.values()))
+    vector_columns = np.column_stack(list(vectors.values()))
+    # Zero times NaN or infinity is NaN, so this marks the bad rows without making X dense.
     with np.errstate(invalid="ignore"):
-        zeros = (block.X @ np.zeros((n_features, 1)))[:, 0] + (0 * beside).sum(axis=1)
+        zeros = (block.X @ np.zeros((n_features, 1)))[:, 0] + (0 * vector_columns).sum(axis=1)
     for row in np.flatnonzero(np.isnan(zeros))[:1].tolist():
-        values = np.append(block.X[row : row + 1].toarray(), beside[row])
+        values = np.append(block.X[row : row + 1].toarray(), vector_columns[row])
         at = int(np.isfinite(values).argmin())
         if at < n_features:
             where = f"Column {at if names is None else names[at]!r} of X"
         else:
-            owners = [name for name, own in vectors.items() for _ in range(own[row].size)]
+            owners = [name for name, vector in vectors.items() for _ in range(vector[row].size)]
             where = ARGUMENTS[owners[at - n_features]]
         if block.source_row is not None:
             start, row = 0, int(block.source_row[row])
@@ -355,5 +435,6 @@ def bad_values(block: Block, start: float, names: Sequence[Hashable] | None) -> 
 
 
 def row_in_words(start: float, row: int) -> str:
+    """Name the ``row`` of a chunk that begins at ``start``, which is NaN if unknown."""
     place = f"{row} of a partition" if math.isnan(start) else int(start) + row
     return f"row {place} (counting from 0)"

@@ -84,7 +84,7 @@ def _take(block: Block, reduction: Reduction | None, rows: np.ndarray) -> Any:
     if not reduction:
         return block[rows]
     slices = list(row_slices(len(rows), block.X.tile_width(None) // 4, min_rows=2048))
-    return reduce(operator.add, (reduction.of(block[rows[own]]) for own in slices or [slice(0)]))
+    return reduce(operator.add, (reduction.of(block[rows[span]]) for span in slices or [slice(0)]))
 
 
 def _rows_by_shard(block: Block, start: int, split: Split) -> list[np.ndarray]:
@@ -123,7 +123,7 @@ def _from_neighbouring_chunks(
 def _from_memory(block: Block, split: Split, reduction: Reduction | None) -> list[Delayed]:
     rows, take = _rows_by_shard(block, 0, split), partial(_take, block, reduction)
     if client := active_client():
-        return [scatter(client, take(own)) for own in rows]
+        return [scatter(client, take(shard_rows)) for shard_rows in rows]
     return tasks("shard", Call(lambda shard: take(rows[shard])), range(len(rows)))
 
 

@@ -91,30 +91,29 @@ def _write(
     with fs.open(name, "wb") as file:
         for first, stop in pairwise(bounds.tolist()):
             arrays = [rows[first:stop], *block[first:stop].arrays().values()]
-            for own in [np.array([*map(len, arrays)]), *arrays] * (stop > first):
-                file.write(np.ascontiguousarray(own).ravel().view(np.uint8).data)
+            if stop > first:
+                for array in [np.array([*map(len, arrays)]), *arrays]:
+                    file.write(np.ascontiguousarray(array).ravel().view(np.uint8).data)
             ends.append(file.tell())
     return _File(name, np.array(ends), block[np.arange(0)])
 
 
 def _read(destination: int, fs: AbstractFileSystem, files: Sequence[_File], finish: Call) -> Any:
-    wanted = [own for own in files if own.bounds[destination + 1] > own.bounds[destination]]
+    wanted = [file for file in files if file.bounds[destination + 1] > file.bounds[destination]]
     pieces = [(np.arange(0), files[0].empty)]
     for first in range(0, len(wanted), _RANGES_AT_ONCE):
         batch = wanted[first : first + _RANGES_AT_ONCE]
-        starts, stops = np.array([own.bounds[destination : destination + 2] for own in batch]).T
-        names = [own.name for own in batch]
+        starts, stops = np.array([file.bounds[destination : destination + 2] for file in batch]).T
+        names = [file.name for file in batch]
         contents = fs.cat_ranges(names, starts.tolist(), stops.tolist(), on_error="return")
-        for own, content, size in zip(batch, contents, stops - starts, strict=True):
+        for file, content, size in zip(batch, contents, stops - starts, strict=True):
             if isinstance(content, Exception):
                 raise content
             if len(content) != size:
-                raise OSError(f"The scratch file {own.name} was cut short.")
-            pieces.append(_unpacked(content, own.empty))
-    rows, block = (
-        np.concatenate([own[0] for own in pieces]),
-        concatenate([own[1] for own in pieces]),
-    )
+                raise OSError(f"The scratch file {file.name} was cut short.")
+            pieces.append(_unpacked(content, file.empty))
+    rows = np.concatenate([numbers for numbers, _ in pieces])
+    block = concatenate([piece for _, piece in pieces])
     contents = content = pieces = []  # They take as much room as the block.
     return finish(block, rows, destination)
 

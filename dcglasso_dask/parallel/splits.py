@@ -89,8 +89,8 @@ class Split:
             return np.searchsorted(self.cuts[0], positions, side="right")
         shards, classes = np.zeros(len(y), np.int64), _class_of(y, len(self.cuts))
         for number, cuts in enumerate(self.cuts):
-            own = classes == number
-            shards[own] = np.searchsorted(cuts, positions[own], side="right")
+            in_class = classes == number
+            shards[in_class] = np.searchsorted(cuts, positions[in_class], side="right")
         return shards
 
     def reached_by(self, start: int, stop: int) -> range:

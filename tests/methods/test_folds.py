@@ -30,8 +30,9 @@ def held_out(X, y, labels, family, alphas, left_out):
     eta = X @ path.coef.values.T + path.intercept.values
     if family == "cox":  # Up to a constant, as these losses lack that of a perfect model.
         losses = [
-            cox_terms(y, own, np.ones(len(y)))[0] - cox_terms(y, own, 1.0 * ~left_out)[0]
-            for own in eta.T
+            cox_terms(y, predictor, np.ones(len(y)))[0]
+            - cox_terms(y, predictor, 1.0 * ~left_out)[0]
+            for predictor in eta.T
         ]
         return 2 * np.array(losses) / left_out.sum()
     y, eta = y[left_out, None], eta[left_out]
@@ -62,7 +63,7 @@ def test_folds_of_the_users_own(kind, family, form, tmp_path):
             da.from_array(X, 130) if lazy else X, y, fold=da.from_array(fold, 70) if lazy else fold
         )
     alphas = model.result_.alpha.values
-    expected = [held_out(X, y, labels, family, alphas, fold == own) for own in np.unique(fold)]
+    expected = [held_out(X, y, labels, family, alphas, fold == k) for k in np.unique(fold)]
     assert_allclose(model.result_.cv_loss, expected, rtol=1e-5)
 
 

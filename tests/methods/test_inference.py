@@ -121,7 +121,7 @@ def test_cox_errors_match_the_change_with_each_rows_weight(strata, clustered, rn
         shares = at_risk * (w * risk)
         return (w * table.event.values) @ (X - shares @ X / shares.sum(axis=1, keepdims=True))
 
-    moves = np.array([score(1 + 1e-6 * own) - score(1 - 1e-6 * own) for own in np.eye(150)]) / 2e-6
+    moves = np.array([score(1 + 1e-6 * row) - score(1 - 1e-6 * row) for row in np.eye(150)]) / 2e-6
     moves = moves @ expected.cov_params()
     if clustered:
         moves = moves.reshape(50, 3, 3).sum(axis=1)
@@ -131,7 +131,7 @@ def test_cox_errors_match_the_change_with_each_rows_weight(strata, clustered, rn
 def test_classes_and_several_responses(rng):
     (first, eta), (table, later) = draw(rng), draw(rng)
     X = np.c_[by_hand(table), np.ones(N)]
-    classes = [np.digitize(own + rng.logistic(size=N), [-0.5, 1]) for own in (eta, later)]
+    classes = [np.digitize(linear + rng.logistic(size=N), [-0.5, 1]) for linear in (eta, later)]
     found = (
         LogisticGroupLasso(alpha=1e-3).fit(first[["x", "g"]], classes[0]).infer(table, classes[1])
     )
@@ -143,7 +143,7 @@ def test_classes_and_several_responses(rng):
     assert_like(found, coef, 1.002 * errors.reshape(3, 3))
     assert found.df.values.tolist() == [2, 4]
 
-    both = [np.c_[own, 1e6 * (own + rng.normal(size=N))] for own in (eta, later)]
+    both = [np.c_[linear, 1e6 * (linear + rng.normal(size=N))] for linear in (eta, later)]
     found = GroupLasso(alpha=1e-3).fit(first[["x", "g"]], both[0]).infer(table, both[1])
     for k in range(2):
         expected = sm.OLS(both[1][:, k], X).fit(cov_type="HC2")
@@ -154,8 +154,8 @@ def test_classes_and_several_responses(rng):
 def test_out_of_core_on_a_cluster(kind, rng, client, monkeypatch):
     monkeypatch.setattr("dcglasso_dask.methods.sandwich._BUCKET_BYTES", 20_000)
     first, table = (
-        survive(rng, own, eta).assign(y=rng.poisson(own.w * np.exp(eta)))
-        for own, eta in (draw(rng), draw(rng))
+        survive(rng, frame, eta).assign(y=rng.poisson(frame.w * np.exp(eta)))
+        for frame, eta in (draw(rng), draw(rng))
     )
     if kind == "cox":
         model = CoxGroupLasso(alpha="cv", n_alphas=5)
@@ -179,7 +179,7 @@ def test_what_cannot_be_estimated_is_nan_with_its_reason(rng):
         return table.assign(u=rng.normal(size=N), v=rng.normal(size=N), y=rng.poisson(2, N))
 
     model = PoissonGroupLasso(alpha=0).fit(policies(), "y")
-    table = policies().query("g != 'a'").assign(v=lambda own: 2 * own.u)
+    table = policies().query("g != 'a'").assign(v=lambda frame: 2 * frame.u)
     table = table.drop(table.query("g == 'c'").index[1:])
     table["y"] = np.select([table.g == "b", table.g == "c"], [0, 3], table.y)
     found = model.infer(table)
@@ -253,7 +253,7 @@ def test_an_effect_takes_only_its_own_models_inference(rng):
     X = pd.DataFrame(rng.normal(size=(N, 12))).add_prefix("x")
     y = X[["x0", "x1", "x2"]].sum(axis=1) + rng.normal(size=N)
     groups = {"few": ["x0", "x1", "x2"], "many": [*X.columns[2:]]}
-    model, other = (GroupLasso(groups, alpha=own).fit(X[:700], y[:700]) for own in (0.3, 0.4))
+    model, other = (GroupLasso(groups, alpha=a).fit(X[:700], y[:700]) for a in (0.3, 0.4))
     found = model.infer(X[700:], y[700:])
     shared, unselected = (model.effects("many", found).loc[name] for name in ("x2", "x3"))
     assert shared.low < shared.effect < shared.high
@@ -289,7 +289,7 @@ def test_dummies_in_an_array_get_a_reference_too(rng):
 
 def test_an_evaluation_matches_scikit_learn_and_is_saved(rng, tmp_path):
     (first, eta), (table, later) = draw(rng), draw(rng)
-    labels = [np.where(own + rng.logistic(size=N) > 0.5, "yes", "no") for own in (eta, later)]
+    labels = [np.where(linear + rng.logistic(size=N) > 0.5, "yes", "no") for linear in (eta, later)]
     model = LogisticGroupLasso().fit(first[["x", "g"]], labels[0])
     found = model.assess(table, labels[1], sample_weight="w").evaluation_
     chance, truth, weights = (
@@ -338,7 +338,7 @@ def simulate(family, rng, n):
     ("family", "n_runs", "room"),
     [
         ("gaussian", 60, 0.07),
-        *slow_but([(own, 1000, 0.02) for own in ("gaussian", "binomial", "poisson", "cox")]),
+        *slow_but([(name, 1000, 0.02) for name in ("gaussian", "binomial", "poisson", "cox")]),
     ],
 )
 def test_intervals_cover_after_selection(family, n_runs, room, rng):

@@ -126,7 +126,9 @@ def test_a_stratified_holdout_has_its_share_of_each_class(rows, dcglasso, no_pag
         run(dcglasso, f"[holdout]\nfraction = 0.25\nstratify = true\nseed = {seed}", f"run{seed}")
         for seed in range(3)
     ]
-    assert all(own.observed.value_counts().to_dict() == {"no": 70, "yes": 5} for own in held)
+    assert all(
+        fold_rows.observed.value_counts().to_dict() == {"no": 70, "yes": 5} for fold_rows in held
+    )
     assert set(held[0].row) != set(held[1].row)
     rows.to_csv("t.csv", index=False)
     assert "no classifier" in dcglasso.refuses("run p.toml --out other")
