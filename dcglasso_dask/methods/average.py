@@ -1,4 +1,4 @@
-"""Round two: each shard refits the selected columns, and a tree averages the refits.
+"""Steps 4 and 5 of DC-gLasso: each shard refits the selected columns, and a tree averages them.
 
 A shard that lacks a factor level, or codes a factor with all its dummies, determines its estimate
 ``t_k`` only up to a null space. With ``P_k`` the projector on the rest, the average solves
@@ -28,7 +28,7 @@ from .vote import Shard
 
 @dataclass(frozen=True)
 class CommonScale:
-    """The coordinates that all shards share: the prediction at ``centre``, then ``size * coef``."""
+    """The coordinates that all shards terms: the prediction at ``centre``, then ``size * coef``."""
 
     centre: np.ndarray
     size: np.ndarray
@@ -41,23 +41,24 @@ class CommonScale:
         return cls(pooled.centre[columns], np.where(size > 0, size, 1.0), pooled.family.shape)
 
     def on_user_scale(self, estimate: np.ndarray) -> tuple[Any, np.ndarray]:
+        """The intercept and the coefficients of a vector in these coordinates."""
         level, coef = np.split(estimate, [prod(self.shape)])
         coef = coef / self.size
         return level.reshape(self.shape) - predictor_at(self.centre, coef, self.shape), coef
 
 
 @dataclass(frozen=True)
-class Share:
-    """One or more shards' terms of the average."""
+class AverageTerms:
+    """The sums of ``w_k``, ``w_k P_k t_k`` and ``w_k (I - P_k)``, over one or more shards."""
 
     weight: float
     estimate: np.ndarray
-    # The weighted sum of the projectors on the null spaces; a plain zero if there are none. Of
+    # The weighted sum of the projectors on the null spaces, or a plain zero if there are none. For
     # iterative refits it is just a diagonal, which marks the columns that a shard lacks.
     unknown: np.ndarray | float
 
     @classmethod
-    def of(cls, fit: Refit, loss: Coordinates, scale: CommonScale, weight: float) -> Share:
+    def of(cls, fit: Refit, loss: Coordinates, scale: CommonScale, weight: float) -> AverageTerms:
         def on_common_scale(at_centre: Any, coef: np.ndarray) -> np.ndarray:
             level = at_centre + predictor_at(scale.centre - loss.centre, coef.T, scale.shape)
             return np.vstack([level.T, coef * scale.size[:, None]])
@@ -74,8 +75,8 @@ class Share:
             weight, weight * (estimate - basis @ (basis.T @ estimate)), weight * basis @ basis.T
         )
 
-    def __add__(self, other: Share) -> Share:
-        return Share(
+    def __add__(self, other: AverageTerms) -> AverageTerms:
+        return AverageTerms(
             self.weight + other.weight, self.estimate + other.estimate, self.unknown + other.unknown
         )
 
@@ -83,6 +84,7 @@ class Share:
         return self.estimate.nbytes + np.asarray(self.unknown).nbytes
 
     def mean(self) -> np.ndarray:
+        """Solve the equation in the module's docstring for the average."""
         if np.ndim(self.unknown) < 2:
             return self.estimate / np.maximum(self.weight - self.unknown, 1e-9 * self.weight)
         known = np.eye(len(self.estimate)) - self.unknown / self.weight
@@ -95,6 +97,8 @@ EVENTS_PER_COEFFICIENT = 10
 
 @dataclass(frozen=True)
 class ShardRefit:
+    """One shard's unpenalised coefficients, with the reasons to distrust them."""
+
     coef: np.ndarray  # on the user's scale; NaN for a column that is constant in the shard
     separated: bool
     converged: bool
@@ -103,7 +107,10 @@ class ShardRefit:
 
 
 def shard_weights(moments: list[Moments]) -> np.ndarray:
-    """Equal, as in the paper, unless the shards differ by more than one row."""
+    """Each shard's weight in the average.
+
+    The weights are equal, as in the paper, unless the shards differ by more than one row.
+    """
     totals = np.array([shard.weight for shard in moments])
     one_row = totals.sum() / sum(shard.count for shard in moments)
     return totals if np.ptp(totals) > one_row * (1 + 1e-9) else np.ones(len(totals))
@@ -113,14 +120,14 @@ def shard_weights(moments: list[Moments]) -> np.ndarray:
 class Refits:
     """Some shards' terms of the average, and what each of them found."""
 
-    share: Share
+    terms: AverageTerms
     found: list[ShardRefit]
 
     def __add__(self, other: Refits) -> Refits:
-        return Refits(self.share + other.share, self.found + other.found)
+        return Refits(self.terms + other.terms, self.found + other.found)
 
     def __sizeof__(self) -> int:
-        return self.share.__sizeof__() + sum(one.coef.nbytes for one in self.found)
+        return self.terms.__sizeof__() + sum(one.coef.nbytes for one in self.found)
 
 
 def refit_shard(
@@ -131,6 +138,7 @@ def refit_shard(
     scale: CommonScale,
     settings: SolverSettings,
 ) -> Refits:
+    """Step 4: fit the coefficients ``features`` on the shard ``number``, without a penalty."""
     family, columns = settings.family, columns_of(features, settings.family.n_outputs)
     loss = local_loss(shard.select(columns), settings.select(columns))
     fit = refit(loss, np.arange(len(features)))
@@ -140,7 +148,7 @@ def refit_shard(
     n_coefficients = fit.rank / family.n_free + settings.fit_intercept
     too_few_events = bool(events < EVENTS_PER_COEFFICIENT * n_coefficients)
     found = ShardRefit(coef, fit.separated, fit.converged, too_few_rows, too_few_events)
-    return Refits(Share.of(fit, loss, scale, float(weights[number])), [found])
+    return Refits(AverageTerms.of(fit, loss, scale, float(weights[number])), [found])
 
 
 def _on_block(call: Call, shard: Shard, block_id: tuple[int]) -> Refits:
@@ -154,13 +162,14 @@ def refit_each(
     scale: CommonScale,
     settings: SolverSettings,
 ) -> da.Array:
+    """A lazy array with the `Refits` of one shard in each block."""
     call = Call(refit_shard, weights, columns, scale, settings).shared()
     meta = np.empty(0, dtype=object)
     return da.map_blocks(_on_block, call, shards, name=unique("refit"), meta=meta)
 
 
 def average(refits: da.Array, scale: CommonScale) -> tuple[Any, np.ndarray, list[ShardRefit]]:
-    """The mean intercept and coefficients, and what each shard found."""
-    terms = list(refits.to_delayed(optimize_graph=False))
-    total = run("refit and average", tree_sum("average", terms))
-    return *scale.on_user_scale(total.share.mean()), total.found
+    """Step 5: compute the refits. Return their mean intercept and coefficients, and each refit."""
+    by_shard = list(refits.to_delayed(optimize_graph=False))
+    total = run("refit and average", tree_sum("average", by_shard))
+    return *scale.on_user_scale(total.terms.mean()), total.found

@@ -19,7 +19,11 @@ _PATIENCE_DF = 50.0
 
 @dataclass(frozen=True)
 class Criterion:
-    """What a criterion charges for a model, given ``n`` rows and ``total`` groups in all."""
+    """The complexity term of AIC, BIC or the extended BIC of Chen and Chen (2008).
+
+    A model's score is this term plus its deviance, which here is minus twice its log-likelihood up
+    to a constant. ``n`` is the sample size, and ``total`` the number of groups to choose from.
+    """
 
     criterion: str
     n: float
@@ -27,26 +31,32 @@ class Criterion:
 
     @classmethod
     def of(cls, loss: Loss, groups: Groups) -> "Criterion":
+        """The criterion that the settings of ``loss`` name, for its rows."""
         n = max(loss.n * loss.family.evidence(loss.moments.y_mean), 1.0)
         return cls(loss.settings.criterion, n, len(groups))
 
     def __call__(self, df: float, n_groups: float) -> float:
+        """The term for a model of ``n_groups`` groups and ``df`` degrees of freedom."""
         criterion = df * (2.0 if self.criterion == "aic" else np.log(self.n))
         if self.criterion == "ebic":
-            ways = gammaln(self.total + 1) - gammaln(n_groups + 1)
-            criterion += 2 * EBIC_GAMMA * (ways - gammaln(self.total - n_groups + 1))
+            log_subsets = gammaln(self.total + 1) - gammaln(n_groups + 1)
+            criterion += 2 * EBIC_GAMMA * (log_subsets - gammaln(self.total - n_groups + 1))
         return criterion
 
 
 def room_for_df(loss: Loss) -> float:
-    """Half of what the rows could determine. Beyond that, criteria and tests mean little."""
+    """Half of the degrees of freedom that the rows could determine.
+
+    For larger models, criteria and tests mean little.
+    """
     return loss.n * loss.family.evidence(loss.moments.y_mean) * loss.family.n_free / 2
 
 
 def still_falls(scores: np.ndarray, alphas: np.ndarray) -> bool:
-    """Whether scores in units of deviance would fall by more than one beyond the last alpha.
+    """Whether ``scores``, in units of deviance, would fall by more than 1 beyond the last alpha.
 
-    What shrinkage costs goes with the square of alpha, which tells what is left to gain.
+    The deviance lost to shrinkage is proportional to the square of alpha, so the last two scores
+    tell how much is left to gain. Both arrays have the shape (n_alphas,).
     """
     if len(scores) < 2 or np.nanargmin(scores) < len(scores) - 1:
         return False
@@ -60,7 +70,11 @@ def scored_path(
     warm_start: WarmStart | None = None,
     report: Callable[[int, int], None] | None = None,
 ) -> Path:
-    """The path, which goes on while its criterion falls unless the user fixed its end."""
+    """Solve the default path, while ``selector`` scores it.
+
+    The path is extended while the criterion still falls at its end. If it cannot be, as when the
+    user fixed its end, it is marked as ``cut_short``.
+    """
     path = solve_path(loss, groups, watcher=selector, report=report, warm_start=warm_start)
     while still_falls(np.array(selector.scores), path.alphas):
         if not (further := further_alphas(path)).size:
@@ -73,7 +87,9 @@ def scored_path(
 class Selector:
     """Scores each solution as the path grows, and ends the path once the best is well behind.
 
-    With ``judge_refits`` a solution is scored by the unpenalised fit of its support.
+    With ``judge_refits`` a solution is scored by the unpenalised fit of its support. ``scores`` has
+    the criterion of each solution so far, or NaN for a saturated one, and ``best`` is the index of
+    the least.
     """
 
     def __init__(self, *, judge_refits: bool = False, stop_early: bool = True) -> None:
@@ -82,37 +98,39 @@ class Selector:
         self.best = 0
         self._df: list[float] = []
         self._refit: Refit | None = None
-        self._last: tuple[float, float] | None = None  # a loss, and its misfit
+        self._last: tuple[float, float] | None = None  # the last mean loss, and its deviance
 
     def __call__(self, path: Path) -> None:
+        """Score the solutions that are new, and cut the path where it is past its best."""
         for step in range(len(self.scores), path.done):
             if self.is_past_best(path, step):
                 path.keep(np.arange(step + 1))
                 return
 
     def horizon(self, path: Path, steps: np.ndarray) -> int:
+        """How many alphas will likely be wanted, to judge by the rough solutions at ``steps``."""
         rough = Selector(stop_early=self.stop_early and not self.judge_refits)
         past = (k for k, step in enumerate(steps.tolist()) if rough.is_past_best(path, step))
         return int(steps[min(next(past, len(steps)), len(steps) - 1)]) + 1
 
     def is_past_best(self, path: Path, step: int) -> bool:
-        """Score the next solution."""
+        """Score the solution at ``step``, and return whether the path should end there."""
         loss, groups = path.loss, path.groups
         criterion = Criterion.of(loss, groups)
         active = groups.norms(path.latent[step]) > 0
-        value, df, dispersion = path.losses[step], path.df[step], path.dispersion[step]
+        mean_loss, df, dispersion = path.losses[step], path.df[step], path.dispersion[step]
         if self.judge_refits:
             fit = self._refit_of(loss, np.flatnonzero(groups.union(active)))
-            value, df, dispersion = fit.loss, fit.rank, fit.dispersion
-        # Near saturation the misfit falls without bound, whatever the columns are.
+            mean_loss, df, dispersion = fit.loss, fit.rank, fit.dispersion
+        # Near saturation the deviance falls without bound, whatever the columns are.
         saturated = step > 0 and df > room_for_df(loss) and criterion.n < 2 * loss.n_columns
         # Each solution is compared with the last under its own estimate of the dispersion.
         scale = path.null_loss, loss.n, dispersion
-        misfit = loss.family.misfit(value, *scale)
+        deviance = loss.family.misfit(mean_loss, *scale)
         if self._last is not None:
-            misfit += self._last[1] - loss.family.misfit(self._last[0], *scale)
-        self._last = value, misfit
-        score = float(misfit + criterion(df, active.sum()))
+            deviance += self._last[1] - loss.family.misfit(self._last[0], *scale)
+        self._last = mean_loss, deviance
+        score = float(deviance + criterion(df, active.sum()))
         self.scores.append(np.nan if saturated else score)
         self._df.append(df)
         if self.scores[-1] < self.scores[self.best]:

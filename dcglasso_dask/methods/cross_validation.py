@@ -1,4 +1,9 @@
-"""The choice of alpha by the loss on rows that a fit has not seen."""
+"""The choice of alpha by K-fold cross-validation of the deviance.
+
+The path is solved once without each fold, and once on all rows. The three subclasses of `_Folds`
+give the same results, and differ in how they reach the rows: through each fold's moments (least
+squares), in memory, or in passes that all folds share.
+"""
 
 from __future__ import annotations
 
@@ -34,10 +39,11 @@ from .exact import Choice, PathProblem, set_up_path
 from .first_pass import Found, first_pass
 from .vote import as_moments, scarcity
 
-# For each fold, its weight and then its deviance at each alpha.
+# Of shape (n_folds, 1 + n_alphas): each fold's total weight, then its deviance at each alpha.
 HeldOut = np.ndarray
+# Training rows of at most this many bytes each are copied. See `_without`.
 _WORTH_COPYING_BYTES = 128
-# Ten folds and the fit on all rows share their passes. More take turns.
+# Ten folds and the fit on all rows share their passes. More fits are made in batches.
 _FITS_AT_ONCE = 11
 
 
@@ -51,38 +57,60 @@ def choose_by_cross_validation(
     *,
     one_error: bool = False,
 ) -> Choice:
-    """The least held-out loss, or the largest alpha within ``one_error`` of that."""
+    """Solve the path on all rows, and choose the alpha with the least held-out deviance.
+
+    The default path is extended for as long as that deviance is still falling at its end.
+
+    Parameters
+    ----------
+    data, groups, settings
+        As in `exact_path`. If ``data`` has a ``fold`` vector, that gives the folds.
+    n_folds, seed : int
+        The number and the seed of random folds.
+    rarest : int
+        The number of rows of the rarest class, or of events, or else of all rows.
+    one_error : bool
+        Choose the largest alpha whose deviance is within one standard error of the least.
+
+    Returns
+    -------
+    Choice
+        Its ``scores``, of shape (n_folds, n_alphas), are each fold's mean held-out deviance.
+    """
     with (
         set_up_path(data, groups, settings) as problem,
         ProgressLine("cross-validation", "alphas") as line,
     ):
         split = _split(data, settings.family, n_folds, seed, rarest)
         n_folds = split.n_shards
-        kind = _FoldsInMemory if problem.is_in_memory else _SharedFolds
-        folds = (_MomentFolds if problem.has_room_for_moments(n_folds) else kind)(
-            problem, split, line
-        )
+        folds: _Folds
+        if problem.has_room_for_moments(n_folds):
+            folds = _MomentFolds(problem, split, line)
+        elif problem.is_in_memory:
+            folds = _FoldsInMemory(problem, split, line)
+        else:
+            folds = _SharedFolds(problem, split, line)
         alphas = None
         while True:
             path, held_out = folds.solve(alphas)
             weights = held_out[:, :1]
             mean = held_out[:, 1:].sum(axis=0) / weights.sum()
             scale = path.null_loss, path.loss.n, path.dispersion[-1]
-            misfit = path.loss.family.misfit(mean / 2, *scale)
-            path.cut_short = still_falls(misfit, path.alphas)
+            deviance = path.loss.family.misfit(mean / 2, *scale)
+            path.cut_short = still_falls(deviance, path.alphas)
             if not path.cut_short or not (further := further_alphas(path)).size:
                 break
             alphas = np.append(path.alphas, further)
     scores = held_out[:, 1:] / np.where(weights > 0, weights, 1.0)
     step = int(np.argmin(mean))
     if one_error:
-        spread = np.average((scores[:, step] - mean[step]) ** 2, weights=weights[:, 0])
-        step = int(np.argmax(mean <= mean[step] + np.sqrt(spread / (n_folds - 1))))
+        variance = np.average((scores[:, step] - mean[step]) ** 2, weights=weights[:, 0])
+        step = int(np.argmax(mean <= mean[step] + np.sqrt(variance / (n_folds - 1))))
     return Choice(path, step, folds.passes, scores)
 
 
 def _split(data: Rows, family: Family, n_folds: int, seed: int, rarest: int) -> Split:
-    """The user's folds; else random ones, of whole units or with the classes' shares."""
+    """The user's folds, or else random folds that keep units whole or are stratified by class."""
     if data.fold is not None:
         return by_fold(data)
     if n_folds > data.n_rows or rarest < 2:
@@ -90,22 +118,27 @@ def _split(data: Rows, family: Family, n_folds: int, seed: int, rarest: int) -> 
         raise InputError(f"Cross-validation in {n_folds} folds needs more rows: {rows}.")
     if data.unit is not None:
         return by_unit(data, n_folds, seed)
-    return make_split(data, n_folds, seed, stratify=family.n_strata * (n_folds <= rarest))
+    n_strata = family.n_strata if n_folds <= rarest else 0
+    return make_split(data, n_folds, seed, stratify=n_strata)
 
 
 class _Folds(ABC):
-    """The fits on all rows but each fold's, and last that on all rows."""
+    """The fits of a cross-validation: one without each fold, and last one on all rows."""
 
     def __init__(self, problem: PathProblem, split: Split, line: ProgressLine) -> None:
-        self.problem, self.split, self.line, self.passes = problem, split, line, 1
+        self.problem, self.split, self.line = problem, split, line
+        self.passes = 1
         self._solved = [0] * (split.n_shards + 1)
 
     @abstractmethod
-    def solve(self, alphas: np.ndarray | None) -> tuple[Path, HeldOut]: ...
+    def solve(self, alphas: np.ndarray | None) -> tuple[Path, HeldOut]:
+        """The path on all rows and the held-out deviances, at ``alphas`` or the default ones."""
 
     def _path(
         self, number: int, loss: Loss, alphas: Any, warm_start: WarmStart | None = None
     ) -> Path:
+        """Solve the path of the fit ``number``, and count its alphas on the progress line."""
+
         def report(done: int, total: int) -> None:
             self._solved[number] = done
             self.line.update(sum(self._solved), total * len(self._solved))
@@ -124,11 +157,15 @@ def _all_but_each(moments: list[Moments], rest: Moments | None = None) -> Iterat
 
 
 def _held_out(path: Path, deviance: np.ndarray) -> np.ndarray:
-    """A coupled family is judged on all rows, less those of the fit, as a fold may be too small.
+    """A fold's held-out deviance at each alpha, from the ``deviance`` of the rows that were scored.
 
-    That is Verweij and van Houwelingen's cross-validated likelihood.
+    A separable family is scored on the fold alone. A coupled one (Cox) is scored on all rows, less
+    the deviance of the training rows, because a fold may be too small. That is Verweij and van
+    Houwelingen's cross-validated likelihood.
     """
-    return deviance - 2 * path.losses * path.loss.moments.weight * (not path.loss.family.separable)
+    if path.loss.family.separable:
+        return deviance
+    return deviance - 2 * path.losses * path.loss.moments.weight
 
 
 class _MomentFolds(_Folds):
@@ -143,13 +180,15 @@ class _MomentFolds(_Folds):
         def fit(k: int, moments: Moments, alphas: np.ndarray | None) -> Path:
             return self._path(k, MomentLoss(moments, self.problem.settings), alphas)
 
-        whole, held_out = fit(-1, reduce(operator.add, self.moments), alphas), []
+        whole = fit(-1, reduce(operator.add, self.moments), alphas)
+        held_out = []
         for k, (fold, rest) in enumerate(
             zip(self.moments, _all_but_each(self.moments), strict=True)
         ):
             intercept, coef = fit(k, rest, whole.alphas).on_user_scale()
             count, size = len(coef), fold.n_responses
             coef = by_output(coef, (size,)).reshape(count * size, -1)
+            # A residual is linear in (x, y), so the fold's moments give its sum of squares.
             residual = np.hstack([-coef, np.tile(np.eye(size), (count, 1))])
             scatter = np.einsum("ij,ij->i", residual @ fold.scatter, residual)
             bias = residual @ fold.mean - intercept.ravel()
@@ -159,17 +198,22 @@ class _MomentFolds(_Folds):
 
 
 class _FoldsInMemory(_Folds):
-    """One fit after another, each from the path on all rows."""
+    """Rows in memory: one fit after another, each warm-started from the path on all rows."""
 
     def solve(self, alphas: np.ndarray | None) -> tuple[Path, HeldOut]:
-        problem, block, held_out = self.problem, self.problem.data.block, []
+        problem = self.problem
+        block = problem.data.block
+        held_out = []
         loss, warm_start = problem.loss(0.0 if alphas is None else alphas[-1])
-        whole, fold = self._path(-1, loss, alphas, warm_start), self.split.of(block, 0)
-        warm_start = warm_start and WarmStart.of(whole, coarse_grid_of(whole.alphas))
+        whole = self._path(-1, loss, alphas, warm_start)
+        fold = self.split.of(block, 0)
+        if warm_start:
+            warm_start = WarmStart.of(whole, coarse_grid_of(whole.alphas))
         self.passes = loss.passes
         for k in range(self.split.n_shards):
             loss = problem.loss_in_memory(_without(block, fold == k))
-            path, family = self._path(k, loss, whole.alphas, warm_start), loss.family
+            path = self._path(k, loss, whole.alphas, warm_start)
+            family = loss.family
             scored_rows = (
                 merged_for(family, block[np.flatnonzero(fold == k)]) if family.separable else block
             )
@@ -182,21 +226,19 @@ class _FoldsInMemory(_Folds):
 
 
 class _SharedFolds(_Folds):
-    """All fits at once, so that each pass serves every fold."""
+    """Rows out of core: all fits run at once, so that each pass serves every fold."""
 
     @cached_property
     def data(self) -> Rows:
         return self.problem.data.kept_if_small(self.problem.available)
 
     @cached_property
-    def found(self) -> Found:
+    def first(self) -> Found:
         return first_pass(self.data, self.problem.groups, self.problem.settings, 0.0, self.split)
 
     def solve(self, alphas: np.ndarray | None) -> tuple[Path, HeldOut]:
-        settings, (moments, warm_start) = (
-            self.problem.settings,
-            (self.found.moments, self.found.warm_start),
-        )
+        settings = self.problem.settings
+        moments, warm_start = self.first.moments, self.first.warm_start
         training_moments = [*_all_but_each(moments), reduce(operator.add, moments)]
         if alphas is None:
             whole = RowLoss(self.data, settings, training_moments[-1])
@@ -206,7 +248,7 @@ class _SharedFolds(_Folds):
         def fit(k: int, rows: Summable) -> Path:
             return self._path(k, RowLoss(rows, settings, training_moments[k]), alphas, warm_start)
 
-        def judge(path: Path, rows: Summable) -> np.ndarray:
+        def score(path: Path, rows: Summable) -> np.ndarray:
             return _held_out(path, deviances(rows, settings.family, *path.on_user_scale()))
 
         held_out: list[np.ndarray] = []
@@ -219,22 +261,28 @@ class _SharedFolds(_Folds):
             ]
             views = Call(_folds, self.split, numbers, settings.family.separable)
             scored, scoring_passes = side_by_side(self.data, scorers, views)
-            held_out, self.passes = held_out + scored, self.passes + passes + scoring_passes
+            held_out += scored
+            self.passes += passes + scoring_passes
         return paths[-1], np.column_stack([[fold.weight for fold in moments], held_out])
 
 
 def _without(block: Block, left_out: np.ndarray) -> Block:
-    """Rows that cost more to copy than to multiply are left in, with no weight."""
+    """The block without the rows in the mask ``left_out``.
+
+    Wide rows cost more to copy than to multiply, so they stay in the block with a weight of 0.
+    """
     if block.X.row_bytes > _WORTH_COPYING_BYTES:
         return replace(block, weight=block.weights * ~left_out)
     return block[np.flatnonzero(~left_out)]
 
 
 def _without_folds(block: Block, start: int, split: Split, numbers: list[int]) -> list[Block]:
+    """A chunk's training rows, for each of the fits ``numbers``."""
     fold = split.of(block, start)
     return [_without(block, fold == k) for k in numbers]
 
 
 def _folds(block: Block, start: int, split: Split, numbers: list[int], alone: bool) -> list[Block]:
+    """A chunk's rows to score, for each of the fits ``numbers``: the fold ``alone``, or all."""
     fold = split.of(block, start)
     return [block[np.flatnonzero(fold == k)] if alone else block for k in numbers]

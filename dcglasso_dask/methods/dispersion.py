@@ -1,4 +1,4 @@
-"""A family's own parameter, such as the negative binomial's theta, in turns with the fit."""
+"""Estimate a family's dispersion, such as the negative binomial's theta, along with the fit."""
 
 from __future__ import annotations
 
@@ -22,8 +22,10 @@ class _HasModel(Protocol):
 
 Fit = TypeVar("Fit", bound=_HasModel)
 MAX_ALTERNATIONS = 12
-# The relative change at which the parameter has settled, and that at which a choice of groups has.
-SETTLED, NEARLY_SETTLED = 2e-5, 0.05
+# The alternation ends when the parameter's relative change is below this.
+SETTLED = 2e-5
+# Below this relative change, the choice of groups is kept and only the coefficients are refitted.
+NEARLY_SETTLED = 0.05
 
 
 def alternate_with_dispersion(
@@ -31,24 +33,33 @@ def alternate_with_dispersion(
     family: Family,
     fit: Callable[[Family, Fit | None], Fit],
 ) -> tuple[Fit, Family]:
-    """The last fit, and the family that it was made with.
+    """Alternate between fitting the model and estimating the family's dispersion.
 
-    ``fit`` gets an earlier fit whose choices it is to keep, or None to make them anew. That saves
-    time, and two choices could otherwise lead to each other for ever.
+    ``fit(family, earlier)`` fits the model. It keeps the choices of the fit ``earlier``, or makes
+    them anew if that is None. Keeping them saves time, and two choices could otherwise lead to each
+    other for ever. Return the last fit, and the family that it was made with. A family with nothing
+    to estimate is fitted once.
     """
-    found, chosen = fit(family, None), None
-    for turn in range(MAX_ALTERNATIONS if family.estimates_dispersion else 0):
-        intercept, coef = found.model
-        better = family.reestimated(partial(with_predictor_as_X(data, coef, intercept).sum, _total))
-        before, after = (np.array([*f.parameters.values()]) for f in (family, better))
+    fitted = fit(family, None)
+    if not family.estimates_dispersion:
+        return fitted, family
+    chosen = None
+    for iteration in range(MAX_ALTERNATIONS):
+        intercept, coef = fitted.model
+        updated = family.reestimated(
+            partial(with_predictor_as_X(data, coef, intercept).sum, _total)
+        )
+        before, after = (np.array([*f.parameters.values()]) for f in (family, updated))
         change = np.abs(after / before - 1).max()
         if change < SETTLED:
             break
-        if chosen is None and (change < NEARLY_SETTLED or turn >= MAX_ALTERNATIONS // 3):
-            chosen = found
-        found, family = fit(better, chosen), better
-    return found, family
+        if chosen is None and (change < NEARLY_SETTLED or iteration >= MAX_ALTERNATIONS // 3):
+            chosen = fitted
+        family = updated
+        fitted = fit(family, chosen)
+    return fitted, family
 
 
 def _total(block: Block, function: Callable[..., np.ndarray], *args: Any) -> float:
+    """The weighted sum of ``function(y, eta, *args)``, where X holds the linear predictor."""
     return float(block.weights @ function(block.y, block.predictor(np.ones(1), 0.0), *args))

@@ -301,7 +301,7 @@ class _ShardedFit:
         return kept_shards, ballots, voted
 
     def pooled_loss(self, shards: da.Array, ballots: list[Ballot]) -> Loss:
-        """The loss on all rows: from the shards' summed moments if they have them, else by passes."""
+        """The loss on all rows, from the sum of the shards' moments or else by passes."""
         if self.plan.moments:
             terms = list(shards.to_delayed(optimize_graph=False))
             return MomentLoss(run("pool moments", tree_sum("pool-moments", terms)), self.settings)
@@ -320,7 +320,7 @@ class _ShardedFit:
         return Estimate(voted, intercept, coef, refits=shard_refits)
 
     def pooled_refit(self, pooled: Loss, voted: np.ndarray) -> Estimate:
-        """In place of steps 4 and 5: refit on all rows, and refine the vote if that was asked for."""
+        """In place of steps 4 and 5: refit on all rows, and refine the vote if asked to."""
         rounds: list[Round] = []
         if self.options.refine and not pooled.constant_response:
             with ProgressLine("refinement", "rounds"):

@@ -13,8 +13,8 @@ if TYPE_CHECKING:
     import xarray as xr
 
 ALIASED, UNBOUNDED, NO_RESIDUAL = range(3)
-# For each kind of unknown direction, the reason for a contrast that leans on it, and by how much
-# it may. Only the first kind is known to full precision.
+# For each kind of undetermined direction: why a contrast with a component along it is NaN, and how
+# large a component is tolerated. Only the first kind of direction is known to full precision.
 REASONS = (
     "these rows lack it, or cannot tell it from other selected columns",
     "some rows' outcomes are all at one extreme, so its estimate has no bound",
@@ -26,7 +26,7 @@ _LEAST_DF = 0.8
 _ONE_UNIT = "it rests almost wholly on one row or unit, so its error is unknown"
 # Below this, an eigenvalue of the estimates' correlations is zero but for rounding.
 _SINGULAR = 1e-12
-# The fields in a dataset.
+# The name and dimensions of each field of `Estimates` in an xarray dataset, in the fields' order.
 _LABELS = {
     "parameters": ("parameter",),
     "parameter_covariance": ("parameter", "other_parameter"),
@@ -39,7 +39,10 @@ _LABELS = {
 
 
 class Contrasts(NamedTuple):
-    """Each array is by output and contrast. ``reasons`` says why a value is NaN."""
+    """Linear combinations of the estimates, with standard errors and degrees of freedom.
+
+    Each array has the shape (n_outputs, n_contrasts). ``reasons`` says why a value is NaN.
+    """
 
     values: np.ndarray
     errors: np.ndarray
@@ -47,11 +50,14 @@ class Contrasts(NamedTuple):
     reasons: np.ndarray
 
     def interval(self, level: float) -> tuple[np.ndarray, np.ndarray]:
+        """The lower and upper ends of Student's t intervals with the coverage ``level``."""
         margin = stdtrit(self.df, (1 + level) / 2) * self.errors
         return self.values - margin, self.values + margin
 
 
 class GroupTest(NamedTuple):
+    """The test that a group has no effect. ``reason`` says why all or part was not tested."""
+
     p_value: float
     df: int
     reason: str = ""
@@ -59,13 +65,17 @@ class GroupTest(NamedTuple):
 
 
 def checksum(coef: np.ndarray) -> int:
-    """Tells which model an inference was made for."""
+    """A checksum of the coefficients, which tells which model an inference was made for."""
     return zlib.crc32((coef + 0.0).astype("<f8").tobytes())  # The sum makes -0 into 0.
 
 
 @dataclass(frozen=True)
 class Estimates:
-    """A parameter for each standardised column, then the intercept, times each free output."""
+    """The parameters of an unpenalised refit, with their covariance.
+
+    There is a parameter for each standardised column and then the intercept, times each free
+    output. ``values`` and ``df`` have the shape (n_parameters,), and ``covariance`` is square.
+    """
 
     values: np.ndarray
     covariance: np.ndarray
@@ -80,6 +90,7 @@ class Estimates:
     df: np.ndarray
 
     def as_variables(self) -> dict[str, tuple]:
+        """The fields as the variables of an xarray dataset."""
         return {
             name: (dims, array)
             for (name, dims), array in zip(_LABELS.items(), vars(self).values(), strict=True)
@@ -87,15 +98,17 @@ class Estimates:
 
     @classmethod
     def of(cls, inference: xr.Dataset) -> Estimates:
+        """Read the estimates from a dataset that holds `as_variables`."""
         if "parameter_df" not in inference:  # Format 2 has normal intervals.
             infinite = np.full(inference.sizes["parameter"], np.inf)
             inference = inference.assign(parameter_df=("parameter", infinite))
         return cls(*(inference[name].values for name in _LABELS))
 
     def contrasts(self, weights: np.ndarray) -> Contrasts:
-        """One for each output and row of ``weights``.
+        """A contrast for each output and each row of ``weights``.
 
-        The weights apply to the columns' coefficients, and last to the fit at the columns' means.
+        ``weights`` has the shape (n_contrasts, n_columns + 1). It applies to the columns'
+        coefficients, and last to the fit at the columns' means.
         """
         rows = np.vstack([np.kron(weights * self.scale, mixture) for mixture in self.outputs])
         values = rows @ self.values
@@ -115,6 +128,7 @@ class Estimates:
         return Contrasts(*(array.reshape(shape) for array in (values, errors, df, reasons)))
 
     def parameters_of(self, columns: np.ndarray) -> np.ndarray:
+        """The indices of the parameters of ``columns``, for all free outputs."""
         n_free = self.outputs.shape[1]
         return (columns[:, None] * n_free + np.arange(n_free)).ravel()
 

@@ -1,4 +1,7 @@
-"""How well a model predicts some rows, beside the best intercept. Only sums leave the workers."""
+"""How well a model predicts some rows, compared with the best model of an intercept alone.
+
+Only sums leave the workers.
+"""
 
 from __future__ import annotations
 
@@ -26,11 +29,13 @@ _PERFECT = 1e-8
 
 @dataclass(frozen=True)
 class Evaluation:
+    """The metrics of a model on some rows, with its calibration and its confusion matrix."""
+
     # Each metric of the model, and of the intercept alone.
     metrics: dict[str, tuple[float, float]]
-    # For rows in bands of rising prediction: their weight, and their observed and predicted means.
+    # (3, n_bands): the weight, observed mean and predicted mean of bands of rising prediction.
     bands: np.ndarray | None = None
-    # The weight of each class, down, by the predicted class.
+    # (n_classes, n_classes): the weight of the rows, by observed class and then predicted class.
     confusion: np.ndarray | None = None
     # Why a metric is NaN.
     warnings: tuple[str, ...] = ()
@@ -38,7 +43,10 @@ class Evaluation:
 
 @dataclass(frozen=True)
 class _RankedSums:
-    """Sums over the rows of each prediction, in rising order. One far value costs one rank."""
+    """Sums over the rows of each distinct prediction, in rising order.
+
+    Unlike bins of equal width, ranks lose no resolution to an outlier.
+    """
 
     keys: np.ndarray
     dropped_bits: int
@@ -60,14 +68,18 @@ class _RankedSums:
 
 
 def evaluate(data: Rows, family: Family, coef: np.ndarray, intercept: Any) -> Evaluation:
-    """``data`` still has its exposure."""
+    """Evaluate the model ``coef`` and ``intercept``, shaped as for `predict_linear`, on ``data``.
+
+    ``data`` must still have its exposure, not yet turned into an offset.
+    """
     predicted_rows = with_predictor_as_X(data, coef, intercept)
     rows = with_exposure_as_offset(with_exposure_in_weights(predicted_rows, family), family)
-    identity, zero = np.eye(family.n_outputs).reshape(*family.shape, -1), np.zeros(family.shape)
+    # X holds the linear predictor, so the model's coefficients on it are the identity.
+    identity = np.eye(family.n_outputs).reshape(*family.shape, -1)
+    zero = np.zeros(family.shape)
     fitted = metrics(rows, family, identity, zero)
-    null = metrics(
-        rows, family, 0 * identity, null_fit(rows, family)[0] if family.has_intercept else zero
-    )
+    null_intercept = null_fit(rows, family)[0] if family.has_intercept else zero
+    null = metrics(rows, family, 0 * identity, null_intercept)
     found = {name: (fitted[name], null[name]) for name in fitted if name not in ("score", "known")}
     warnings: tuple[str, ...] = ()
     if losses := found.get("deviance") or found.get("log_loss"):
@@ -101,7 +113,7 @@ def without_unknown_labels(data: Rows, family: Family) -> tuple[Rows, int]:
 
 
 def weighted_only_where(data: Rows, kept: Any) -> tuple[Rows, int]:
-    """Take the weight from the other rows, and count those that had any."""
+    """Give no weight to the rows outside the mask ``kept``, and count those that had any."""
     weight = np.ones_like(kept, dtype=float) if data.weight is None else data.weight
     count = int(np.count_nonzero(weight * ~kept))
     return (replace(data, weight=weight * kept) if count else data), count
@@ -114,6 +126,7 @@ def _predictors(block: Block, family: Family) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _by_rank(block: Block, family: Family) -> _RankedSums:
+    """The weighted sums of the exposure, of y and of the predicted mean, for each prediction."""
     rank, log_exposure = _predictors(block, family)
     values = np.array([np.exp(log_exposure), block.y, family.mean(rank + log_exposure)])
     keys = ordered_keys(rank) >> _ROUNDING_BITS
@@ -121,6 +134,7 @@ def _by_rank(block: Block, family: Family) -> _RankedSums:
 
 
 def _area_under_curve(positive: np.ndarray, negative: np.ndarray) -> float:
+    """The area under the ROC curve, from each class's weight at each rank. Ties count half."""
     pairs = positive.sum() * negative.sum()
     return float(positive @ (np.cumsum(negative) - negative / 2) / pairs) if pairs > 0 else np.nan
 

@@ -18,7 +18,8 @@ A logistic path, or that of any other likelihood, is solved out of core in these
 2. The second pass sums the loss, the gradient and approximate Hessians at the warm start. These
    give a quadratic model of the loss. Minimising the model plus the penalty, which needs no rows,
    is a proximal Newton step. It is taken for each alpha of a coarse grid.
-3. The third pass forms the Hessians at the new points, and gives a step to every alpha of the path.
+3. The third pass forms Hessians at the new points, and is repeated if those are still far from
+   their optima. Its models give a step to every alpha of the path.
 4. Each later pass sums the exact gradients of the unfinished alphas together, and corrects their
    solutions. An alpha is finished when its duality gap on all rows is within the tolerance.
 

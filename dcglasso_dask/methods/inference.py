@@ -33,14 +33,14 @@ from .sandwich import (
     unit_meat,
 )
 
-# Where a likelihood has no maximum, each Newton step divides the curvature along the way to it by
-# about e. A direction that keeps less than this share over so many steps is such a way.
+# Along a direction in which the likelihood has no maximum, each Newton step divides the curvature
+# by about e. A direction is unbounded if it keeps less than _KEPT_CURVATURE over _PROBING_STEPS.
 _PROBING_STEPS, _KEPT_CURVATURE = 8, 0.05
 # The shares of a column's curvature, and of the residuals' variance, that are rounding error.
 _REDUNDANT, _NO_VARIANCE = 1e-8, 1e-9
 # Noise in the sandwich raises the mean of Wald's statistic by about the sum of its columns'
 # concentrations. The test is used while that is below this share of its standard deviation, which
-# keeps a 5 % test under 6 %, and while no column's concentration is above the second figure.
+# keeps a 5 % test under 6 %, and while no column's concentration is above _WALD_CONCENTRATION.
 _WALD_SHIFT, _WALD_CONCENTRATION = 0.05, 1 / 15
 
 
@@ -54,6 +54,8 @@ class Coding(NamedTuple):
 
 @dataclass(frozen=True)
 class Inferred:
+    """The result of `infer`: the estimates, a test for each group, and notes on their quality."""
+
     estimates: Estimates
     references: np.ndarray  # a mask of the columns that are held at zero
     centre: np.ndarray  # the row at which the last parameter is the fit
@@ -82,10 +84,11 @@ class _Problem:
         return self.loss.family.bound_to(self.data.only_vectors().summable())
 
     def hessian(self, curvature: Curvature) -> np.ndarray:
-        """That of the summed loss, with the intercept last."""
+        """The Hessian of the summed loss, with the intercept last."""
         return self.loss.moments.weight * _with_intercept(curvature, self.has_intercept)
 
     def scorer(self, intercept: Any, coef: np.ndarray, projection: np.ndarray) -> Scorer:
+        """The `Scorer` of this fit, which is in the coordinates of the loss."""
         loss, size = self.loss, self.loss.n_outputs
         level, raw = loss.on_user_scale(intercept, coef)
         if not loss.family.has_intercept:
@@ -98,6 +101,7 @@ class _Problem:
         return Scorer.at(self.data, models, loss.centre[::size], loss.factor[::size], projection)
 
     def meat(self, scorer: Scorer) -> Meat:
+        """The middle of the sandwich, summed over units if there are any, and else over rows."""
         if self.data.unit is None:
             return self.data.sum(row_meat, scorer)
         if self.influential is None:
@@ -115,7 +119,10 @@ class _Problem:
         return replace(self, data=data, loss=RowLoss(data.summable(), self.loss.settings))
 
     def score_test(self, columns: np.ndarray, free: np.ndarray) -> tuple[float, int]:
-        """The p-value and rank. ``free`` masks the parameters, by column and output."""
+        """The p-value and the rank of the score test that ``columns`` have no effect.
+
+        ``free``, of shape (n_columns + 1, n_outputs), masks the parameters that are estimated.
+        """
         loss, is_tested = self.loss, np.isin(np.arange(len(free)), columns)[:, None]
         is_kept = (free & ~is_tested).any(axis=1)[:-1]
         null = refit(loss, np.flatnonzero(is_kept.repeat(loss.n_outputs)))
@@ -142,9 +149,20 @@ def infer(
     codings: Sequence[Coding],
     groups: Sequence[np.ndarray],
 ) -> Inferred:
-    """``data`` has just the chosen columns, and ``groups`` the columns of each test.
+    """Refit without a penalty, and find sandwich standard errors and a test for each group.
 
-    ``codings`` lists main effects first.
+    Parameters
+    ----------
+    data : Rows
+        New rows, with just the chosen columns. If they have units, errors are clustered by unit.
+    family : Family
+        The model's family.
+    fit_intercept : bool
+        Whether the model has an intercept.
+    codings : sequence of Coding
+        The terms from whose columns reference levels are chosen, with main effects first.
+    groups : sequence of ndarray
+        The indices of the columns of each test.
     """
     available = local_resources() if data.in_memory else resources()
     if (width := data.n_features * family.n_outputs) > available.max_columns:
@@ -225,7 +243,7 @@ def _test(
     if not wald.df:
         return wald
     df = estimates.df[parameters]
-    # Normal scores have the concentration 3 / df. The scores at hand can hide that by chance.
+    # Normal scores have the concentration 3 / df. The observed scores can hide that by chance.
     concentration = np.maximum(concentration[parameters], 3 / df)
     # However even the scores are, G units add about q (q + 2) / G to a statistic of q columns.
     shift = max(concentration.sum(), wald.df * (wald.df + 2) / (3 * df[np.isfinite(df)].max()))
@@ -248,12 +266,18 @@ def _orthonormal_rows(directions: np.ndarray) -> np.ndarray:
 
 
 def _maximum(loss: Loss) -> tuple[Any, np.ndarray, list[Curvature], bool]:
-    """The fit and its curvature. If it has no bound, also the curvature some steps earlier."""
+    """The maximum-likelihood intercept and coefficients, curvatures, and whether it converged.
+
+    There is one curvature, at the fit. If the likelihood has no maximum there are two: before and
+    after some further Newton steps.
+    """
     features = np.arange(loss.n_features)
     fit = refit(loss, features)
     intercept, coef = fit.intercept, fit.coef
     at = first = loss.evaluate(np.array([intercept]), coef[None], features, [0])
-    for _ in range(_PROBING_STEPS * fit.separated):  # These also undo the refit's prior.
+    if not fit.separated:
+        return intercept, coef, list(first.curvatures), fit.converged
+    for _ in range(_PROBING_STEPS):  # These also undo the refit's prior.
         curvature, residual = at.curvatures[0], at.mean_residual[0]
         neg_grad = at.neg_grad[0] - np.dot(residual, curvature.centre)
         step = PivotedCholesky(curvature.hessian).solve(neg_grad)
@@ -262,19 +286,24 @@ def _maximum(loss: Loss) -> tuple[Any, np.ndarray, list[Curvature], bool]:
         if after.loss[0] > at.loss[0] * (1 + 1e-9):
             return intercept, coef, first.curvatures + at.curvatures, False
         at, intercept, coef = after, level, coef + step
-    return intercept, coef, first.curvatures + at.curvatures * fit.separated, fit.converged
+    return intercept, coef, first.curvatures + at.curvatures, fit.converged
 
 
 def _with_intercept(curvature: Curvature, has_intercept: bool) -> np.ndarray:
-    """The Hessian from which the intercept was eliminated."""
+    """The full Hessian, rebuilt from a ``curvature`` in which the intercept was eliminated."""
     corner = np.linalg.pinv(np.atleast_2d(curvature.inverse), rtol=1e-12, hermitian=True)
-    corner, centre = corner * curvature.variance * has_intercept, np.atleast_2d(curvature.centre)
+    corner = corner * curvature.variance if has_intercept else np.zeros_like(corner)
+    centre = np.atleast_2d(curvature.centre)
     border = corner @ centre
     return np.block([[curvature.hessian + centre.T @ border, border.T], [border, corner]])
 
 
 def _references(hessian: np.ndarray, codings: Sequence[Coding]) -> np.ndarray:
-    """The candidates that their term's other columns, and related terms', make redundant."""
+    """The mask of the reference columns, which are held at zero.
+
+    They are the candidates that the other columns of their term, and of related terms, make
+    redundant.
+    """
     references = np.zeros(len(hessian), bool)
     for number, (variables, columns, candidates) in enumerate(codings):
         if not len(candidates):

@@ -1,4 +1,4 @@
-"""The linear predictor, chunk by chunk, and the figures that judge it."""
+"""The linear predictor, chunk by chunk, and the metrics of a model."""
 
 from __future__ import annotations
 
@@ -23,9 +23,22 @@ from .responses import require_log_link
 
 
 def predict_linear(data: Rows, coef: np.ndarray, intercept: Any, allow_nan: bool) -> Any:
-    """A column for each row of a ``coef`` that has rows, and NaN for a row of weight 0.
+    """The linear predictor of each row, or NaN for a row of weight 0.
 
-    Lazy rows are not computed, even to count them.
+    Parameters
+    ----------
+    data : Rows
+        Lazy rows are not computed, even to count them.
+    coef : ndarray of shape (n_features,) or (n_outputs, n_features)
+        The coefficients on the user's scale.
+    intercept : float or ndarray of shape (n_outputs,)
+        The intercept on the user's scale.
+    allow_nan : bool
+        Whether NaN or infinity in a row is let through, instead of raising an error.
+
+    Returns
+    -------
+    ndarray or dask array of shape (n_rows,) or (n_rows, n_outputs)
     """
     call = Call(_predict, coef, intercept, allow_nan, data.feature_names)
     if data.in_memory:
@@ -49,7 +62,10 @@ def _predict(
 
 
 def with_offsets_added(eta: Any, data: Rows, family: Family) -> Any:
-    """A missing offset or exposure costs only its row's prediction. No exposure predicts 0."""
+    """Add the offset and the log of the exposure to the linear predictor ``eta``.
+
+    A missing offset or exposure makes only its row's prediction NaN. An exposure of 0 predicts 0.
+    """
     if data.offset is not None:
         eta = by_rows(_plus_offset, eta, data.offset, shape=eta.shape[1:])
     if data.exposure is not None:
@@ -86,7 +102,11 @@ def metrics(data: Rows, family: Family, coef: np.ndarray, intercept: Any) -> dic
 def metrics_with_score(
     data: Rows, family: Family, coef: np.ndarray, intercept: Any
 ) -> dict[str, float]:
-    """Where a family has no score of its own, that takes a fit of the intercept alone."""
+    """The `metrics`, always with a "score".
+
+    If the family defines no score, it is the share of the deviance explained, which takes a fit of
+    the intercept alone.
+    """
     found = metrics(data, family, coef, intercept)
     if "score" not in found:
         found["score"] = float(share_explained(found["deviance"], null_fit(data, family)[1]))
@@ -106,6 +126,7 @@ def _finite_predictor(block: Block, coef: np.ndarray, intercept: Any) -> np.ndar
 
 
 def _score(block: Block, family: Family, coef: np.ndarray, intercept: Any) -> Moments:
+    """The weighted moments of the family's metric terms, on one chunk."""
     eta = _finite_predictor(block, coef, intercept)
     offset = np.zeros(len(block)) if block.offset is None else block.offset
     terms = np.column_stack(family.metric_terms(block.y, eta, offset))
@@ -113,19 +134,20 @@ def _score(block: Block, family: Family, coef: np.ndarray, intercept: Any) -> Mo
 
 
 def _fitted(block: Block, start: int, coef: np.ndarray, intercept: Any) -> list[Block]:
+    """A chunk's linear predictor, y and weights, in a list so that a pass collects the chunks."""
     eta = _finite_predictor(block, coef, intercept)
     return [Block(Dense(eta[:, None]), block.y, block.weight)]
 
 
 def _jointly(blocks: list[Block], family: CoupledFamily) -> dict[str, float]:
-    """On a worker, which gets a few numbers for each row."""
+    """The metrics of a coupled family. One worker gets a few numbers for every row."""
     block = concatenate(blocks)
     _require_weight(block.weights.sum())
     return family.joint_metrics(block, block.X.toarray()[:, 0])
 
 
 def null_fit(data: Rows, family: Family) -> tuple[Any, float]:
-    """The best intercept beside any offset, and its mean deviance."""
+    """Fit the intercept alone, beside any offset. Return it and its mean deviance."""
     rows = data.only_vectors()
     rows = rows if rows.in_memory else rows.kept_if_small(resources())
     loss = RowLoss(rows.summable(), SolverSettings(family))

@@ -21,6 +21,8 @@ CANDIDATE_COLUMNS, LARGE_CANDIDATES = 900, 10
 
 @dataclass(frozen=True)
 class Round:
+    """The mask of the groups after one round, their criterion, and the passes that it took."""
+
     selected: np.ndarray
     score: float
     passes: int
@@ -40,24 +42,27 @@ class _Scored:
 
     def score(self, loss: Loss, dispersion: float) -> float:
         null_loss = loss.moments.y_spread**2 if loss.family.quadratic else self.fit.loss
-        misfit = loss.family.misfit(self.fit.loss, null_loss, loss.n, dispersion)
-        return float(misfit + self.complexity)
+        deviance = loss.family.misfit(self.fit.loss, null_loss, loss.n, dispersion)
+        return float(deviance + self.complexity)
 
 
 def refine(loss: Loss, groups: Groups, voted: np.ndarray) -> tuple[Refit, list[Round]]:
-    """Bring in missed groups and drop false ones. Round 0 is the pooled refit of the vote.
+    """Bring in missed groups and drop false ones, starting from the mask ``voted``.
 
     A round ranks the groups left out by their gradient, forms the Hessian of the best of them and
-    the current ones, and searches that quadratic model for the lowest criterion.
+    the current ones, and searches that quadratic model for the lowest criterion. Return the final
+    unpenalised fit and the rounds, of which round 0 is the pooled refit of the vote.
     """
     passes = loss.passes
-    fit, criterion = refit(loss, np.flatnonzero(groups.union(voted))), Criterion.of(loss, groups)
+    fit = refit(loss, np.flatnonzero(groups.union(voted)))
+    criterion = Criterion.of(loss, groups)
     if loss.family.classifies:
         criterion = replace(criterion, n=_informative_rows(loss, fit))
-    current = _Scored.of(standing(groups, voted, fit.coef, loss), fit, criterion)
+    current = _Scored.of(without_zeroed_groups(groups, voted, fit.coef, loss), fit, criterion)
     rounds = [(current, loss.passes - passes)]
     for _ in range(MAX_ROUNDS):
-        last, fit, passes = current, current.fit, loss.passes
+        last, fit = current, current.fit
+        passes = loss.passes
         room = max(CANDIDATE_COLUMNS, len(fit.columns))
         model = model_around(loss, groups, last.selected, fit.intercept, fit.coef, room)
         # A large group can hide the smaller one that would do, so search from nothing too.
@@ -72,10 +77,10 @@ def refine(loss: Loss, groups: Groups, voted: np.ndarray) -> tuple[Refit, list[R
     ]
 
 
-def standing(
+def without_zeroed_groups(
     groups: Groups, selected: np.ndarray, coef: np.ndarray, loss: Coordinates
 ) -> np.ndarray:
-    """The mask ``selected``, less the groups that their sign holds wholly at zero."""
+    """The mask ``selected``, less the groups that a sign constraint holds wholly at zero."""
     return selected & ~(groups.inside(loss.positive & (coef == 0)) & ~groups.unpenalised)
 
 
@@ -98,7 +103,8 @@ def prune(loss: Loss, groups: Groups, selected: np.ndarray) -> np.ndarray:
     """
     if not selected.any() or loss.constant_response:
         return selected
-    fit, criterion = refit(loss, np.flatnonzero(groups.union(selected))), Criterion.of(loss, groups)
+    fit = refit(loss, np.flatnonzero(groups.union(selected)))
+    criterion = Criterion.of(loss, groups)
     current = _Scored.of(selected, fit, criterion)
     model = QuadraticModel(loss, groups, fit.columns, fit.intercept, fit.coef)
     covered = _improve(model, current, [selected], criterion).selected
@@ -124,7 +130,9 @@ def _improve(
         fit = best.as_refit()
         if not loss.family.quadratic or loss.positive.any():
             fit = refit(loss, fit.columns, None if current.fit.separated else fit)
-        proposed = _Scored.of(standing(model.groups, best.selected, fit.coef, loss), fit, criterion)
+        proposed = _Scored.of(
+            without_zeroed_groups(model.groups, best.selected, fit.coef, loss), fit, criterion
+        )
         if np.array_equal(proposed.selected, current.selected):
             break
         dispersion = max(proposed, current, key=lambda scored: scored.fit.rank).fit.dispersion
@@ -163,11 +171,12 @@ def model_around(
     return QuadraticModel(loss, groups, columns, intercept, coef)
 
 
+# The search for missed groups covers about this many columns that were not selected.
 CHECKED_COLUMNS = 300
 # A group is collinear with others if they can mimic all but this share of its effect's variance:
 # a variance inflation of 100, ten times the textbook limit.
 LEAST_UNIQUE_SHARE = 0.01
-# Of those others, the ones are named whose part is at least this share of the largest.
+# A mimicking group is named if its part is at least this share of the largest part.
 NAMED_PART = 0.1
 # Makes the Hessian invertible where a factor has all its dummies.
 _RIDGE = 1e-8
@@ -175,18 +184,25 @@ _RIDGE = 1e-8
 
 @dataclass(frozen=True)
 class SelectionDiagnostics:
+    """What a check on all rows found wrong with a selection, as the numbers of groups."""
+
     missed: list[int] = field(default_factory=list)  # the clearest first
-    unsupported: list[int] = field(default_factory=list)
+    unsupported: list[int] = field(default_factory=list)  # the criterion is better without these
     collinear: list[list[int]] = field(default_factory=list)  # a group, then its mimics
 
 
 def diagnose_selection(
     loss: Loss, groups: Groups, selected: np.ndarray, intercept: Any, coef: np.ndarray, vote: bool
 ) -> SelectionDiagnostics:
-    """Check a fit. Only a plain ``vote`` is checked for its choice of groups."""
+    """Check the fit of the groups in the mask ``selected`` for collinear groups.
+
+    If they come from a plain ``vote``, also look for groups that were missed or are unsupported.
+    ``intercept`` and ``coef`` are in the coordinates of ``loss``.
+    """
     if loss.constant_response or (not vote and selected.sum() < 2):
         return SelectionDiagnostics()
-    model = model_around(loss, groups, selected, intercept, coef, CHECKED_COLUMNS * vote)
+    room = CHECKED_COLUMNS if vote else 0
+    model = model_around(loss, groups, selected, intercept, coef, room)
     collinear = _collinear(model, selected, coef)
     if not vote:
         return SelectionDiagnostics(collinear=collinear)
@@ -204,7 +220,7 @@ def _missed(current: Candidate) -> list[int]:
     """The groups left out whose score test beats BIC's charge by ``6 + 2 log(groups)``."""
     n, margin = current.criterion.n, 6 + 2 * np.log(len(current.selected))
     evidence = {
-        int(move.groups[0]): -move.misfit - move.df * np.log(n)
+        int(move.groups[0]): -move.deviance - move.df * np.log(n)
         for move in current.additions()
         if current.factor.rank + move.df <= room_for_df(current.model.loss)
     }
@@ -213,12 +229,15 @@ def _missed(current: Candidate) -> list[int]:
 
 
 def _collinear(model: QuadraticModel, selected: np.ndarray, coef: np.ndarray) -> list[list[int]]:
+    """For each selected group whose effect others can mimic: that group, then those others."""
     groups = model.groups
     holders = np.bincount(groups.columns[np.repeat(selected, groups.sizes)], minlength=len(coef))
-    inner, position = model.place[holders > 0], np.cumsum(holders > 0) - 1
+    inner = model.place[holders > 0]
+    position = np.cumsum(holders > 0) - 1
     if len(inner) > room_for_df(model.loss):  # With so few rows anything can be mimicked.
         return []
-    hessian, effect = model.hessian_on(inner), coef[holders > 0] * model.scale[inner]
+    hessian = model.hessian_on(inner)
+    effect = coef[holders > 0] * model.scale[inner]
     inverse = None if model.iterative else np.linalg.inv(hessian + _RIDGE * np.eye(len(inner)))
     # Columns that overlapping groups share have no separate effects to begin with.
     exclusive = {

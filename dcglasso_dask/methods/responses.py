@@ -21,11 +21,11 @@ from ..parallel.rows import Rows, row_in_words
 
 
 class OutOfRangeError(InputError):
-    """Some chunk of y holds what its family cannot. `naming_bad_responses` finds the first."""
+    """Some chunk holds a value that the family cannot take. `naming_bad_responses` locates it."""
 
 
 def with_offset_taken_off(data: Rows) -> Rows:
-    """For least squares, where that is the same fit."""
+    """Subtract the offset from y. For least squares, that gives the same fit."""
     if data.offset is None:
         return data
     return replace(data, y=by_rows(_less, data.y, data.offset, shape=data.y.shape[1:]), offset=None)
@@ -36,11 +36,13 @@ def _less(y: np.ndarray, offset: np.ndarray) -> np.ndarray:
 
 
 def count_rarest(block: Block, family: Family) -> int:
+    """The number of the block's rows in the rarest class, or with an event."""
     share = family.rarest(np.nan_to_num(block.responses).mean(axis=0))
     return round(len(block) * share)
 
 
 def require_log_link(family: Family) -> None:
+    """Refuse an exposure for a family that cannot take one."""
     if not family.takes_exposure:
         raise InputError(
             f"An exposure needs a family with the log link, but this is {family.name}. For counts, "
@@ -50,6 +52,7 @@ def require_log_link(family: Family) -> None:
 
 
 def with_exposure_as_offset(data: Rows, family: Family) -> Rows:
+    """Add the log of the exposure to the offset, and drop the exposure."""
     if data.exposure is None:
         return data
     require_log_link(family)
@@ -58,7 +61,10 @@ def with_exposure_as_offset(data: Rows, family: Family) -> Rows:
 
 
 def with_exposure_in_weights(data: Rows, family: Family) -> Rows:
-    """For a family that takes its exposure as a weight too. The exposure itself stays."""
+    """Multiply the weights by the family's power of the exposure, if it has one.
+
+    The exposure itself stays.
+    """
     if data.exposure is None or not family.exposure_weight_power:
         return data
     vectors = [vector for vector in (data.exposure, data.weight) if vector is not None]
@@ -77,12 +83,15 @@ def _log_exposure(exposure: np.ndarray, offset: Any = 0.0) -> np.ndarray:
 
 
 def with_checked_numbers(data: Rows, family: Family) -> Rows:
-    """A lazy y is checked as it is read. Any strata become its last column."""
+    """Check the shape and the range of y, and append any strata to y as its last column.
+
+    A lazy y is checked as it is read.
+    """
     y = data.y
     if y.shape[1:] != family.y_shape:
         raise InputError(f"y should be {family.y_form}; got shape {y.shape}.")
 
-    if not family.quadratic:  # which takes any number
+    if not family.quadratic:  # Least squares takes any number.
         y = by_rows(partial(_checked, family), y, shape=y.shape[1:], dtype=y.dtype)
     if data.stratum is not None:
         y = by_rows(_side_by_side, y, data.stratum, shape=(y.shape[1] + 1,))
@@ -105,7 +114,11 @@ def _checked(family: Family, y: np.ndarray) -> np.ndarray:
 def naming_bad_responses(
     data: Rows, family: Family, names: Sequence[Hashable] | None, places: Any = None
 ) -> Iterator[None]:
-    """Say where the first value out of range is. ``places`` are the rows' own, if they moved."""
+    """Turn an `OutOfRangeError` into an error that locates the first value out of range.
+
+    ``names`` are those of the columns of y. ``places``, of shape (n_rows,), holds the rows'
+    original numbers if the rows were reordered.
+    """
     try:
         yield
     except OutOfRangeError:
@@ -114,16 +127,20 @@ def naming_bad_responses(
         found = rows.add_up("find-bad-values", Call(_faults, family.for_means(), names))
         if not found:
             raise
-        takers = [name for name in family.wider if all(name in fault[2] for fault in found)]
-        _, message, some = min(found, key=lambda fault: fault[0])
-        advice = f" The {takers[0]} family would take it." if takers and "y" in some else ""
+        takers = [name for name in family.wider if all(name in tags for _, _, tags in found)]
+        _, message, first_tags = min(found, key=lambda fault: fault[0])
+        advice = f" The {takers[0]} family would take it." if takers and "y" in first_tags else ""
         raise InputError(message + advice) from None
 
 
 def _faults(
     block: Block, start: int, family: Family, names: Sequence[Hashable] | None
 ) -> list[tuple[int, str, list[str]]]:
-    """For each kind of fault its first row, a sentence, and the families that would take y."""
+    """For each kind of fault in the block: its first row, a message, and tags.
+
+    The tags are the names of the families that would take the block's y, and "y" if the fault is in
+    y.
+    """
     places = start + np.arange(len(block)) if block.source_row is None else block.source_row
     takers = [name for name in family.wider if not get_family(name).outside(block.y).any()]
     rule = f"but for the {family.name} family y must be {family.domain}"
@@ -139,16 +156,17 @@ def _faults(
         rule = "but every row needs a stratum"
         checks.append(("strata", block.stratum, np.isnan(block.stratum), rule, []))
     found = []
-    for name, values, wrong, rule, marks in checks:
+    for name, values, wrong, rule, tags in checks:
         if wrong.any():
             row = np.flatnonzero(wrong)[places[wrong].argmin()]
             place = row_in_words(0, int(places[row]))
             message = f"{name} is {values[row]:g} at {place}, {rule}."
-            found.append((int(places[row]), message, takers + marks))
+            found.append((int(places[row]), message, takers + tags))
     return found
 
 
 def column_in_words(names: Sequence[Hashable] | None, number: int) -> str:
+    """Name the column ``number`` of y, for the start of a message."""
     if names:
         return f"The target {names[number]!r}"
     return f"Column {number} of y" if number else "y"

@@ -30,6 +30,10 @@ from .vote import Ballot, Shard, local_fit
 
 
 def with_journal(data: Rows, location: Any) -> Rows:
+    """The rows, with every later pass recorded in the checkpoint folder ``location``, if any.
+
+    Rows without a fingerprint take one pass to hash.
+    """
     if not location:
         return data
     kinds = Moments, Sums, HessianSums, KeyedSums, RiskSums, Found, WarmStart, Pieces
@@ -51,13 +55,21 @@ def resumed(
     shards: list[Delayed],
     as_moments: bool,
 ) -> tuple[list[Delayed], list[Delayed]]:
-    """The tasks for the shards and for their ballots, with finished ones read from disk."""
-    numerics, known = replace(settings, budget=GramBudget()), data.fingerprint is not None
+    """The tasks for the shards and for their ballots, with finished ones read from ``location``.
+
+    ``as_moments`` says that the shards are moments, which are then read from there too.
+    """
+    # The budget follows from the workers' memory, which may differ when the fit resumes.
+    numerics = replace(settings, budget=GramBudget())
+    has_fingerprint = data.fingerprint is not None
     files = Checkpoint.open(location, (Ballot, Moments), data.fingerprint, numerics, split, groups)
     ballots = tasks(
-        "local-fit", Call(_fit, files, known, groups, settings), shards, range(len(shards))
+        "local-fit",
+        Call(_fit, files, has_fingerprint, groups, settings),
+        shards,
+        range(len(shards)),
     )
-    if not known:
+    if not has_fingerprint:
         return shards, ballots
     files.fs.invalidate_cache()
     shards, present = list(shards), set(files.fs.ls(files.folder, detail=False))
@@ -91,15 +103,22 @@ def _fit(
     shard: Shard,
     number: int,
     files: Checkpoint,
-    known: bool,
+    has_fingerprint: bool,
     groups: Groups,
     settings: SolverSettings,
 ) -> Ballot:
+    """Fit a shard and save its ballot, under its number or else under the hash of its contents.
+
+    A ballot that is saved under a hash can only be looked for here, once the shard has been read.
+    """
     files.require_shared()
-    name = f"{number if known else digest(shard)}.shard"
-    if known or (ballot := files.load(name)) is None:
+    name = f"{number if has_fingerprint else digest(shard)}.shard"
+    if has_fingerprint or (ballot := files.load(name)) is None:
         ballot = local_fit(shard, groups, settings)
         files.save(
-            name, replace(ballot, moments=shard) if known and isinstance(shard, Moments) else ballot
+            name,
+            replace(ballot, moments=shard)
+            if has_fingerprint and isinstance(shard, Moments)
+            else ballot,
         )
     return ballot

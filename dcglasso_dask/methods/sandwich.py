@@ -4,11 +4,11 @@ A fit pulls each unit's residuals towards zero, by the unit's leverage. The scor
 for that as in Bell and McCaffrey (2002), which is known as CR2, and for single rows as HC2.
 
 Wald's test inverts the sandwich, which magnifies its noise, and takes it at the refit, where a
-level with few events has a variance that follows its estimate. This test does neither. It takes the
-scores of the group's columns at the fit without them. If the group has no effect, the product of
-two different units' scores has the mean 0, whatever their variances. So the statistic is the sum of
-all such products, as in Chen and Qin (2010), and its reference is a chi-squared distribution with
-the same spread.
+level with few events has a variance that follows its estimate. The score test does neither. It
+takes the scores of the group's columns at the fit without them. If the group has no effect, the
+product of two different units' scores has the mean 0, whatever their variances. So the statistic is
+the sum of all such products, as in Chen and Qin (2010), and its reference is a chi-squared
+distribution with the same spread.
 """
 
 from __future__ import annotations
@@ -45,7 +45,7 @@ _MOST_LEVERAGE = 0.99
 
 @dataclass(frozen=True)
 class RowScores:
-    """Some rows of a fit with P parameters and K outputs."""
+    """The scores (gradients of the log-likelihood) of some rows, for P parameters and K outputs."""
 
     rows: Block
     # (rows, K, P): for each row, a Z such that Z'Z is its part of the Hessian.
@@ -59,13 +59,17 @@ class RowScores:
 
     @property
     def leverages(self) -> np.ndarray:
+        """Each row's leverage: the trace of its block of the hat matrix."""
         times_inverse_hessian = self.projected_roots[..., : self.roots.shape[-1]]
         return np.einsum("ikj,ikj->i", self.roots, times_inverse_hessian)
 
 
 @dataclass(frozen=True)
 class Scorer:
-    """A fit, and the coordinates of its parameters: ``(X - centre) * factor``, and then 1."""
+    """Computes the rows' scores at one fit.
+
+    The parameters are the coefficients of ``(X - centre) * factor``, and then the intercept.
+    """
 
     models: LinearPredictors
     centre: np.ndarray
@@ -84,6 +88,7 @@ class Scorer:
         factor: np.ndarray,
         projection: np.ndarray,
     ) -> Scorer:
+        """The scorer of the fit ``models`` on ``data``. A coupled family takes passes for this."""
         scorer = cls(models.on(data.summable()), centre, factor, projection)
         if isinstance(family := scorer.models.family, CoupledFamily):
             return replace(scorer, centres=family.centres(data.sum(_tallies, scorer)))
@@ -91,6 +96,7 @@ class Scorer:
 
     @property
     def width(self) -> int:
+        """The number of parameters, P."""
         return len(self.projection)
 
     @property
@@ -114,6 +120,7 @@ class Scorer:
                 yield part[rows], tile, X, eta[:, 0], (loss[:, 0], residual[:, 0], curvature[:, 0])
 
     def scores(self, block: Block) -> Iterator[RowScores]:
+        """Yield the scores of the block's rows, a few rows at a time."""
         family = self.models.family
         size = family.n_outputs
         by_column = self.projection.reshape(len(self.centre) + 1, -1)
@@ -234,7 +241,7 @@ def _corrected_meat(
 
 
 def row_meat(block: Block, scorer: Scorer) -> Meat:
-    """Each row is independent of the others."""
+    """One chunk's term of the meat, where each row is independent of the others (HC2)."""
     total = Meat()
     for found in scorer.scores(block):
         total += replace(
@@ -290,7 +297,11 @@ def _add_roots(roots: dict[float, np.ndarray], unit: float, more: np.ndarray) ->
 
 
 def unit_meat(data: Rows, scorer: Scorer, influential: np.ndarray) -> Meat:
-    """A unit's rows may lie in any chunks, so its sums are gathered on a worker, by bucket."""
+    """The meat where the rows of a unit are dependent (CR2).
+
+    A unit's rows may lie in any chunks, so the units are hashed into buckets, and each bucket's
+    sums are gathered on one worker. Only the ``influential`` units are corrected for leverage.
+    """
     if data.in_memory:
         return _meat_of_units(_by_bucket(data.block, 0, scorer, influential, 1)[0], scorer)
     n_buckets = -(-16 * data.n_rows * scorer.width // _BUCKET_BYTES)
@@ -318,6 +329,7 @@ def _summed_by_unit(found: RowScores, scorer: Scorer) -> np.ndarray:
 def _by_bucket(
     block: Block, start: int, scorer: Scorer, influential: np.ndarray, n_buckets: int
 ) -> list[_Units]:
+    """One chunk's sums for each of its units, divided into ``n_buckets`` buckets."""
     assert block.unit is not None
     counted = np.flatnonzero(block.weights)
     units, is_influential = np.unique(block.unit[counted]), set(influential.tolist()).__contains__
@@ -345,6 +357,7 @@ def _by_bucket(
 
 
 def _meat_of_units(units: _Units, scorer: Scorer) -> Meat:
+    """The meat of some units, once the sums over all their rows are complete."""
     cuts = np.cumsum([3, scorer.models.family.n_outputs, scorer.projection.shape[1]])
     (counts, curvatures, squares), residuals, scores, expected = np.split(units.sums.values, cuts)
     # A unit of one row has no spread of its own, so its residual counts whole.
@@ -387,9 +400,9 @@ def projection_for_test(hessian: np.ndarray, others: np.ndarray, tested: np.ndar
 
 
 def scaled_without_outcomes(data: Rows, scorer: Scorer) -> Scorer:
-    """With the tested directions scaled by their expected curvature, and not the observed one.
+    """The scorer with its tested directions scaled by the expected curvature, not the observed.
 
-    The observed one is large just where the outcomes are, which would bias the statistic.
+    The observed curvature is large just where the outcomes are, which would bias the statistic.
     """
     gram = data.sum(_expected_gram, scorer)
     about_means = gram[1:, 1:] - np.outer(gram[0, 1:], gram[0, 1:]) / gram[0, 0]
@@ -402,7 +415,7 @@ def scaled_without_outcomes(data: Rows, scorer: Scorer) -> Scorer:
 
 
 def _expected_gram(block: Block, scorer: Scorer) -> np.ndarray:
-    """That of a column of ones, and then of the tested directions."""
+    """The expected-curvature Gram matrix of a column of ones and the tested directions."""
     directions = scorer.projection[:, scorer.reported]
     gram = np.zeros((directions.shape[1] + 1,) * 2)
     for rows, _, X, eta, _ in scorer.tiles(block):
@@ -413,7 +426,11 @@ def _expected_gram(block: Block, scorer: Scorer) -> np.ndarray:
 
 
 def p_value_of_scores(total_score: np.ndarray, curvature: np.ndarray, meat: Meat) -> float:
-    """From the sum of the tested scores, their Hessian, and their sums of products."""
+    """The p-value of the score test, or NaN if the scores have no spread.
+
+    ``total_score``, of shape (df,), is the sum of the tested scores. ``curvature``, of shape (df,
+    df), is their Hessian, and ``meat`` has their sums of products.
+    """
     df, variance_sum = len(total_score), meat.products.trace()
     statistic = total_score @ total_score - variance_sum
     found_spread = np.sum(meat.products**2) - meat.diagonal

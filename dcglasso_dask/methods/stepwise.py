@@ -20,10 +20,10 @@ _NO_CHANGE = 1e-10
 
 @dataclass(frozen=True)
 class Move:
-    """Groups to add or to drop, and what that alone would do."""
+    """Groups to add or to drop, and the changes in deviance, df and score from that move alone."""
 
     groups: np.ndarray
-    misfit: float
+    deviance: float
     df: int
     score: float
 
@@ -62,12 +62,15 @@ class QuadraticModel:
         self.neg_grad = neg_grad_at_zero / self.scale
 
     def candidate(self, selected: np.ndarray, criterion: Criterion) -> Candidate:
+        """Fit the groups in the mask ``selected`` on this model. That takes no pass."""
         return (_IterativeCandidate if self.iterative else Candidate)(self, selected, criterion)
 
     def hessian_on(self, inner: np.ndarray) -> Any:
+        """The Hessian's block for ``inner``, which are positions in ``columns``."""
         return self.hessian.select(inner) if self.iterative else self.hessian[np.ix_(inner, inner)]
 
-    def misfit(self, value: float) -> float:
+    def deviance(self, value: float) -> float:
+        """Minus twice the log-likelihood, up to a constant, at the mean loss ``value``."""
         loss = self.loss
         return float(loss.family.misfit(value, self.loss_at_zero, loss.n, self.dispersion))
 
@@ -85,10 +88,11 @@ class Candidate:
         self.factor: Any = solver_for(model.hessian_on(self.inner))
         self.solution = self.factor.solve(model.neg_grad[self.inner])
         self.value = model.loss_at_zero - 0.5 * self.solution @ model.neg_grad[self.inner]
-        self.misfit = model.misfit(self.value)
-        self.score = self.misfit + self._complexity(0, 0)
+        self.deviance = model.deviance(self.value)
+        self.score = self.deviance + self._complexity(0, 0)
 
     def as_refit(self) -> Refit:
+        """This fit in the coordinates of the loss."""
         model, columns = self.model, np.flatnonzero(self.support)
         scale, null_space = model.scale[self.inner], self.factor.null_space
         null_space = None if null_space is None else null_space / scale[:, None]
@@ -161,9 +165,13 @@ class Candidate:
         return self.criterion(self.factor.rank + more_df, self.selected.sum() + more_groups)
 
     def _move(self, groups: np.ndarray, rise: float, df: int, count: int) -> Move:
-        misfit = self.model.misfit(self.value + rise)
+        """The move that raises the mean loss by ``rise``, and adds ``df`` and ``count`` groups."""
+        deviance = self.model.deviance(self.value + rise)
         return Move(
-            groups, misfit - self.misfit, df, misfit + self._complexity(df, count) - self.score
+            groups,
+            deviance - self.deviance,
+            df,
+            deviance + self._complexity(df, count) - self.score,
         )
 
 
@@ -181,10 +189,12 @@ class _IterativeCandidate(Candidate):
         selected = self.selected.copy()
         selected[groups] = adding
         moved = self.model.candidate(selected, self.criterion)
-        rise, df = moved.value - self.value, moved.factor.rank - self.factor.rank
+        rise = moved.value - self.value
+        df = moved.factor.rank - self.factor.rank
         # The ranks do not show that a term is nested in another, but the loss does.
         redundant = abs(rise) < _NO_CHANGE * self.model.loss_at_zero
-        return self._move(groups, rise, 0 if redundant else df, len(groups) * (2 * adding - 1))
+        count = len(groups) if adding else -len(groups)
+        return self._move(groups, rise, 0 if redundant else df, count)
 
 
 def _by_size(sets: Sequence[np.ndarray]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -196,6 +206,7 @@ def _by_size(sets: Sequence[np.ndarray]) -> Iterator[tuple[np.ndarray, np.ndarra
 
 
 def _blocks(matrix: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """The diagonal block of ``matrix`` for each row of ``columns``."""
     return matrix[columns[:, :, None], columns[:, None, :]]
 
 
@@ -220,14 +231,14 @@ def search(
     while True:
         # A wholly redundant group changes no score, and goes for the sake of parsimony.
         drops = [move for move in current.removals() if move.score < 0 or move.df == 0]
-        drops.sort(key=lambda move: (move.misfit / max(-move.df, 1), move.df))
+        drops.sort(key=lambda move: (move.deviance / max(-move.df, 1), move.df))
         moved = _take_many(current, drops, adding=False)
         if moved is None:
             room = max_rank - current.factor.rank
             adds = [
                 move for move in current.additions() if move.score < -1e-6 and 0 < move.df <= room
             ]
-            adds.sort(key=lambda move: move.misfit / move.df)
+            adds.sort(key=lambda move: move.deviance / move.df)
             fitting = np.searchsorted(np.cumsum([move.df for move in adds]), room, side="right")
             moved = _take_many(current, adds[:fitting], adding=True)
         if moved is None:

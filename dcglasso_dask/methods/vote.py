@@ -1,4 +1,4 @@
-"""Round one: the rows are cut into shards, each names its groups, and the ballots are counted."""
+"""Steps 1 to 3 of DC-gLasso: plan the shards, let each choose its groups, and count the votes."""
 
 from __future__ import annotations
 
@@ -32,11 +32,13 @@ MIN_VOTERS = 5
 
 
 def as_moments(data: Rows) -> Reduction:
+    """The reduction of rows to their means and cross-products: all that least squares needs."""
     width = data.n_features + math.prod(data.y.shape[1:])
     return Reduction(partial(block_moments, full=True), 8 * width**2)
 
 
 def scarcity(rarest: int, n_rows: int, family: Family) -> str:
+    """Say, for an error message, what there is too little of: the rarest class, or rows."""
     if rarest >= n_rows:
         return f"n_samples={n_rows}"
     return f"{family.rarest_name} has {rarest:,} {'row' if rarest == 1 else 'rows'}"
@@ -44,6 +46,8 @@ def scarcity(rarest: int, n_rows: int, family: Family) -> str:
 
 @dataclass(frozen=True)
 class ShardPlan:
+    """The number of shards, and their reduction to moments, or None if they hold rows."""
+
     n_shards: int
     moments: Reduction | None
 
@@ -89,16 +93,21 @@ OVERLAP_VOTES = ("select-and-discard", "select-in-groups")
 
 @dataclass(frozen=True)
 class Ballot:
-    """A shard's choice of groups, and the path that it was chosen on."""
+    """A shard's choice of groups, and the path that it was chosen on.
 
-    groups: np.ndarray  # a mask
-    step: int
+    Checkpoints store this class and its fields by name.
+    """
+
+    groups: np.ndarray  # a mask of shape (n_groups,)
+    step: int  # the index of the chosen alpha
+    # Each of shape (n_alphas,). The scores are the criterion's. The gaps are duality gaps, or for a
+    # concave penalty the distances from stationarity.
     alphas: np.ndarray
     scores: np.ndarray
     df: np.ndarray
     gaps: np.ndarray
     entered: np.ndarray  # the groups that were nonzero anywhere on the path
-    norms: np.ndarray  # (step, entered group)
+    norms: np.ndarray  # (n_alphas, len(entered))
     converged: bool
     cut_short: bool
     sweeps: int
@@ -106,6 +115,7 @@ class Ballot:
 
 
 def local_fit(shard: Shard, groups: Groups, settings: SolverSettings) -> Ballot:
+    """Step 2: solve one shard's path, and choose its groups by the criterion."""
     loss = local_loss(shard, settings)
     # Overlapping groups shrink each other's columns unevenly, which misleads a shrunken fit.
     selector = Selector(judge_refits=groups.overlap)
@@ -132,10 +142,12 @@ def local_fit(shard: Shard, groups: Groups, settings: SolverSettings) -> Ballot:
 
 
 def pooled_moments(ballots: list[Ballot]) -> Moments:
+    """The moments of all rows, as the sum of those of the shards."""
     return sum((ballot.moments for ballot in ballots[1:]), start=ballots[0].moments)
 
 
 def votes_needed(n_shards: int, threshold: float) -> int:
+    """How many shards must choose a group: the share ``threshold`` of them, rounded up."""
     # The allowance keeps 0.3 * 10 from asking for four.
     return max(int(np.ceil(threshold * n_shards - 1e-9)), 1)
 
@@ -143,7 +155,11 @@ def votes_needed(n_shards: int, threshold: float) -> int:
 def count_votes(
     choices: list[np.ndarray], groups: Groups, threshold: float, overlap_vote: str
 ) -> np.ndarray:
-    """The mask of the groups that win, from each shard's mask of groups."""
+    """Step 3: the mask of the groups that win, from each shard's mask of shape (n_groups,).
+
+    "select-in-groups" counts the votes for each group, and "select-and-discard" those for each
+    column. They differ only where groups overlap.
+    """
     needed = votes_needed(len(choices), threshold)
     if overlap_vote == "select-in-groups":
         return np.sum(choices, axis=0) >= needed

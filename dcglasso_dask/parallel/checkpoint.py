@@ -31,7 +31,7 @@ SEAL_BYTES = 32
 
 
 def _flattened(value: Any, arrays: list[np.ndarray]) -> Any:
-    """JSON data that refers to ``arrays``."""
+    """Turn ``value`` into JSON data. Its arrays are appended to ``arrays``, and named by index."""
     if isinstance(value, np.ndarray):
         arrays.append(value)
         return {"array": len(arrays) - 1}
@@ -53,6 +53,7 @@ def _flattened(value: Any, arrays: list[np.ndarray]) -> Any:
 
 
 def _restored(data: Any, arrays: Mapping[str, np.ndarray], kinds: Mapping[str, type]) -> Any:
+    """The inverse of `_flattened`. Only the classes in ``kinds`` can be built."""
     if isinstance(data, list):
         return [_restored(item, arrays, kinds) for item in data]
     if not isinstance(data, dict):
@@ -67,6 +68,10 @@ def _restored(data: Any, arrays: Mapping[str, np.ndarray], kinds: Mapping[str, t
 
 
 def digest(*values: Any) -> str:
+    """A hash of ``values``, which may hold arrays, dataclasses and functions.
+
+    Classes, fields and functions enter by name, so renaming one changes the hash.
+    """
     arrays: list[np.ndarray] = []
     found = hashlib.sha256(json.dumps(_flattened(values, arrays)).encode())
     for array in arrays:
@@ -82,6 +87,8 @@ def _seal(path: str, content: bytes) -> bytes:
 
 @dataclass(frozen=True)
 class Checkpoint:
+    """A folder of results. The names of its files start with ``key``, which identifies the fit."""
+
     fs: AbstractFileSystem
     folder: str
     key: str
@@ -90,6 +97,10 @@ class Checkpoint:
 
     @classmethod
     def open(cls, location: str, kinds: tuple[type, ...], *depends_on: Any) -> Checkpoint:
+        """Create or open the folder or URL ``location``, for results determined by ``depends_on``.
+
+        ``kinds`` are the classes that the results may hold.
+        """
         try:
             fs, folder = resolve(location)
             # Object stores need no folders, and would create a mistyped bucket.
@@ -101,16 +112,21 @@ class Checkpoint:
         return cls(fs, folder, digest(__version__, *depends_on), kinds)
 
     def path(self, name: str) -> str:
+        """The full path of the result ``name``."""
         return f"{self.folder}/{self.key}-{name}"
 
     def remembered(self, compute: Callable[[], Any], *depends_on: Any) -> Any:
-        """The result of a pass. A solver that is run again asks for the same passes in turn."""
+        """Load the result of the pass that ``depends_on`` identifies, or compute and save it.
+
+        A solver that is run again asks for the same passes in the same order, and so catches up.
+        """
         name = f"{digest(*depends_on)}.pass"
         if (result := self.load(name)) is None:
             self.save(name, result := compute())
         return result
 
     def require_shared(self) -> None:
+        """Refuse to go on if this process, a worker, cannot see the folder."""
         self.fs.invalidate_cache()
         if not self.fs.exists(f"{self.folder}/{MARKER}"):
             raise InputError(
@@ -119,20 +135,23 @@ class Checkpoint:
             )
 
     def save(self, name: str, result: Any) -> None:
+        """Write ``result`` under a temporary name, and then move it into place."""
         arrays: list[np.ndarray] = []
-        path, buffer, tree = self.path(name), io.BytesIO(), json.dumps(_flattened(result, arrays))
+        path = self.path(name)
+        tree = json.dumps(_flattened(result, arrays))
+        buffer = io.BytesIO()
         np.savez(buffer, *arrays, tree=np.frombuffer(tree.encode(), np.uint8), allow_pickle=False)
-        partial = f"{path}.partial-{uuid.uuid4().hex[:8]}"
+        temporary = f"{path}.partial-{uuid.uuid4().hex[:8]}"
         try:
-            self.fs.pipe_file(partial, _seal(path, buffer.getvalue()) + buffer.getvalue())
-            self.fs.mv(partial, path)
+            self.fs.pipe_file(temporary, _seal(path, buffer.getvalue()) + buffer.getvalue())
+            self.fs.mv(temporary, path)
         except OSError as error:
             with suppress(OSError):
-                self.fs.rm_file(partial)
+                self.fs.rm_file(temporary)
             raise InputError(f"Cannot write the checkpoint {path}: {error}") from error
 
     def load(self, name: str) -> Any:
-        """None for a file that is missing or damaged, which only means work to do again."""
+        """The result ``name``, or None if its file is missing or damaged and it must be redone."""
         try:
             sealed = self.fs.cat_file(self.path(name))
         except OSError:

@@ -34,23 +34,28 @@ _INLINE_BYTES = 2**20
 
 
 def is_lazy(array: Any) -> bool:
+    """Whether ``array`` is a Dask array."""
     return isinstance(array, da.Array)
 
 
 def chunk_rows(row_bytes: float) -> int:
+    """How many rows of ``row_bytes`` each make a chunk of about `CHUNK_BYTES`."""
     return max(1, int(CHUNK_BYTES // max(row_bytes, _LEAST_ROW_BYTES)))
 
 
 def even_sizes(n_rows: int, most: int) -> list[int]:
+    """The sizes of the fewest nearly equal chunks that have at most ``most`` rows each."""
     count = -(-n_rows // most)
     return [n_rows // count + (k < n_rows % count) for k in range(count)]
 
 
 def with_known_chunks(array: da.Array) -> da.Array:
+    """The array with known chunk sizes. If they are unknown, finding them computes the array."""
     return array.copy().compute_chunk_sizes() if np.isnan(array.shape).any() else array
 
 
 def without_empty_chunks(array: da.Array) -> da.Array:
+    """The array without its chunks of no rows, unless it has no rows at all."""
     some_empty = 0 in array.chunks[0] and len(array)
     return array.blocks[np.flatnonzero(array.chunks[0])] if some_empty else array
 
@@ -100,7 +105,10 @@ def _stacked(chunks: list[Any], cuts: list[slice]) -> Any:
 def from_tasks(
     blocks: Sequence[Delayed], sizes: Sequence[float], dtype: Any, *width: int
 ) -> da.Array:
-    """An array with each task's result as a chunk of rows."""
+    """An array with each task's result as a chunk of rows.
+
+    ``sizes`` has each chunk's number of rows, or NaN. ``width`` is the shape of one row.
+    """
     name, rest = unique("rows"), (0,) * len(width)
     layer: dict[Any, Any] = {(name, k, *rest): block.key for k, block in enumerate(blocks)}
     graph = HighLevelGraph.from_collections(name, layer, dependencies=cast(Any, blocks))
@@ -127,7 +135,11 @@ def by_rows(
     shape: tuple[int, ...] = (),
     dtype: Any = float,
 ) -> Any:
-    """``function`` of arrays with the same chunks of whole rows, with that ``shape`` for a row."""
+    """Apply ``function`` to ``arrays``, chunk by chunk if they are lazy.
+
+    The arrays must have the same chunks of whole rows. The result has the shape ``(n_rows,
+    *shape)``.
+    """
     if not is_lazy(arrays[0]):
         return function(*arrays)
     axes = [
@@ -152,7 +164,7 @@ def chunked_like(vector: Any, X: da.Array) -> da.Array:
     if client is None or vector.nbytes < _INLINE_BYTES:
         return da.from_array(vector, chunks=(X.chunks[0], *vector.shape[1:]), name=unique("input"))
     pieces = np.split(vector, np.cumsum(X.chunks[0])[:-1])
-    # As tasks of their own the pieces stay out of the graphs, and outlive a worker.
+    # As separate tasks, the pieces stay out of the graphs, and outlive a worker.
     sent = [client.submit(np.asarray, piece, key=unique("input")) for piece in pieces]
     return da.concatenate(
         [

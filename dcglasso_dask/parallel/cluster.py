@@ -65,8 +65,10 @@ def active_client() -> Client | None:
 
 @dataclass(frozen=True)
 class Resources:
+    """The workers, threads and memory of a cluster, or of this machine."""
+
     n_workers: int
-    n_threads: int
+    n_threads: int  # of all workers together
     task_bytes: float  # what one task may hold
     threads_per_worker: int = 1
 
@@ -77,6 +79,7 @@ class Resources:
 
     @property
     def total_bytes(self) -> float:
+        """What the tasks of all threads may hold together."""
         return self.task_bytes * self.n_threads
 
     def can_keep(self, n_bytes: float) -> bool:
@@ -84,7 +87,10 @@ class Resources:
         return n_bytes <= 0.25 * self.total_bytes
 
     def require(self, n_bytes: float, work: str, advice: str, n_tasks: float = math.inf) -> None:
-        """Refuse ``n_tasks`` tasks of ``n_bytes`` each that cannot fit, before they start."""
+        """Refuse ``n_tasks`` tasks of ``n_bytes`` each that cannot fit, before they start.
+
+        The error names the ``work``, and gives ``advice`` as the remedy.
+        """
         # Threads that have no task leave their share to the others.
         room = self.task_bytes * max(self.threads_per_worker / n_tasks, 1)
         if n_bytes > room:
@@ -97,6 +103,7 @@ class Resources:
 
 @cache
 def local_resources() -> Resources:
+    """This machine's resources, with each core counted as a worker."""
     from distributed.system import MEMORY_LIMIT
 
     return Resources(CPU_COUNT, CPU_COUNT, 0.6 * MEMORY_LIMIT / CPU_COUNT, CPU_COUNT)
@@ -163,7 +170,7 @@ def _require_connection(client: Client) -> None:
 
 @contextmanager
 def explaining_failures(client: Client) -> Iterator[None]:
-    """Blame a failure on a lost scheduler, or a late worker of another version, where so."""
+    """Explain a failure by a lost scheduler or a worker of another version, if either is found."""
     try:
         yield
     except InputError:
@@ -175,7 +182,10 @@ def explaining_failures(client: Client) -> Iterator[None]:
 
 
 def resending_lost_input(attempt: Callable[[], _Result]) -> _Result:
-    """Dask recomputes anything that a dead worker held, but for what we sent it ourselves."""
+    """Call ``attempt``, and again if a worker died with data that was scattered to it.
+
+    Dask recomputes anything else that a dead worker held, but it has no copy of scattered data.
+    """
     for _ in range(dask.config.get("distributed.scheduler.allowed-failures", 3)):
         try:
             return attempt()

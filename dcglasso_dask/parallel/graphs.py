@@ -26,6 +26,7 @@ from .threads import one_blas_thread
 if TYPE_CHECKING:
     from distributed import Client
 
+# The number of terms that one task of `tree_sum` adds.
 FAN_IN = 4
 EVENT_TOPIC = "dcglasso"
 
@@ -36,7 +37,10 @@ def unique(label: str) -> str:
 
 
 class Call:
-    """A function with its trailing arguments, which Dask neither inspects nor hashes."""
+    """A function with its trailing arguments, which Dask neither inspects nor hashes.
+
+    ``Call(f, c, d)(a, b)`` is ``f(a, b, c, d)``, with BLAS held to one thread.
+    """
 
     def __init__(self, function: Callable[..., Any], *args: Any) -> None:
         self.function, self.args = function, args
@@ -46,7 +50,7 @@ class Call:
             return self.function(*leading, *self.args)
 
     def shared(self) -> Delayed:
-        """This call as a task of its own, so that its arguments stand in the graph once."""
+        """This call as a separate task, so that its arguments stand in the graph once."""
         return delayed(self, name=unique("settings"), traverse=False)
 
 
@@ -55,8 +59,13 @@ def invoke(call: Call, *leading: Any) -> Any:
 
 
 def tasks(label: str, call: Call, *inputs: Sequence[Any]) -> list[Delayed]:
-    """One task for each position of ``inputs``, with the key ``(label-token, position)``."""
-    name, shared, task = unique(label), call.shared(), delayed(invoke, name=label)
+    """A task ``call(a, b, ...)`` for each ``a, b, ...`` in ``zip(*inputs)``.
+
+    The tasks' keys are ``(label-token, position)``.
+    """
+    name = unique(label)
+    shared = call.shared()
+    task = delayed(invoke, name=label)
     return [
         task(shared, *leading, dask_key_name=(name, position))
         for position, leading in enumerate(zip(*inputs, strict=True))
@@ -103,7 +112,10 @@ def run(stage: str, result: Delayed) -> Any:
 
 
 def run_and_keep(stage: str, result: Delayed, *kept: Any) -> tuple[Any, ...]:
-    """Like `run`, and persist the collections ``kept`` in the same pass."""
+    """Like `run`, and persist the collections ``kept`` in the same pass.
+
+    Return the value of ``result``, followed by the persisted collections.
+    """
     client = active_client()
     with ProgressLine(stage) as line:
         if client is not None:

@@ -74,6 +74,7 @@ class _Notebook:
 
 
 def _screen() -> _Log | _Terminal | _Notebook | None:
+    """Where to draw, or None if progress is not to be shown."""
     ipython = sys.modules.get("IPython")
     notebook = ipython is not None and hasattr(ipython.get_ipython(), "kernel")
     terminal = sys.stderr is not None and sys.stderr.isatty()
@@ -96,9 +97,11 @@ class ProgressLine:
     """
 
     def __init__(self, label: str, unit: str = "") -> None:
-        """``unit`` names what is counted. Those take unequal times, so no time left is told."""
-        self.label, self.unit, self.counts = label, unit, (0, 0)
-        self.started, self.n_steps = time.monotonic(), 0
+        """``unit`` names what is counted. Units take unequal times, so no time left is shown."""
+        self.label, self.unit = label, unit
+        self.counts = 0, 0
+        self.started = time.monotonic()
+        self.n_steps = 0
         self.share: float | None = None
         self.step: ProgressLine | None = None
         self._closed = threading.Event()
@@ -123,11 +126,13 @@ class ProgressLine:
         self.close()
 
     def update(self, done: int, total: int) -> None:
+        """Record that ``done`` of ``total`` units or tasks are finished."""
         self.counts = done, total
         if total:  # A path may grow, but its bar does not go back.
             self.share = max(done / total, self.share or 0.0)
 
     def close(self) -> None:
+        """End this work, and erase the line if this is the outermost one."""
         _innermost.set(self._outer)
         if self._outer:
             self._outer.step = None
@@ -166,5 +171,6 @@ class ProgressLine:
             )
         if not inner.unit and inner.share is not None and _ENOUGH_TO_TELL <= inner.share < 1:
             left = (time.monotonic() - inner.started) * (1 / inner.share - 1)
-            figures.append(f"about {left:.0f} s left{' in it' * (inner is not stage)}")
+            scope = "" if inner is stage else " in it"
+            figures.append(f"about {left:.0f} s left{scope}")
         return stage.label, share, ", ".join(figures)

@@ -41,7 +41,10 @@ class Reduction(NamedTuple):
 def sharded(
     data: Rows, split: Split, reduction: Reduction | None, available: Resources
 ) -> Iterator[list[Delayed]]:
-    """Yield a task for each shard."""
+    """Yield a task for each shard of ``split``, which gives its rows or their ``reduction``.
+
+    The tasks must be computed inside the context, because they may read scratch files.
+    """
     count = split.n_shards
     if data.in_memory:
         yield _from_memory(data.block, split, reduction)
@@ -59,7 +62,10 @@ def sharded(
 
 
 def reductions(data: Rows, split: Split, reduction: Reduction, n_threads: int) -> list[Any]:
-    """Those of all shards, from one pass. Rows in memory are summed on ``n_threads``."""
+    """The ``reduction`` of each shard of ``split``, from one pass.
+
+    Rows in memory are summed on ``n_threads`` threads.
+    """
     if not data.in_memory:
         return list(data.add_up("fold-moments", Call(_cut, split, reduction, True)).values())
     block = data.block
@@ -78,6 +84,7 @@ class Pieces(dict[int, Any]):
 
 
 def _take(block: Block, reduction: Reduction | None, rows: np.ndarray) -> Any:
+    """The block's ``rows``, which are increasing indices, or their reduction."""
     if len(rows) and rows[-1] - rows[0] == len(rows) - 1:  # A slice spares a copy.
         block = block[rows[0] : rows[-1] + 1]
         return reduction.of(block) if reduction else block
@@ -88,6 +95,7 @@ def _take(block: Block, reduction: Reduction | None, rows: np.ndarray) -> Any:
 
 
 def _rows_by_shard(block: Block, start: int, split: Split) -> list[np.ndarray]:
+    """For each shard, the indices of its rows in a block that begins at ``start``."""
     shards = split.of(block, start)
     # Small integers are sorted in linear time.
     order = np.argsort(shards.astype(np.min_scalar_type(split.n_shards)), kind="stable")
@@ -97,6 +105,7 @@ def _rows_by_shard(block: Block, start: int, split: Split) -> list[np.ndarray]:
 def _cut(
     block: Block, start: int, split: Split, reduction: Reduction | None, every: bool
 ) -> Pieces:
+    """A chunk's piece of ``every`` shard, or else of just the shards that it can reach."""
     rows = _rows_by_shard(block, start, split)
     shards = range(split.n_shards) if every else split.reached_by(start, start + len(block))
     return Pieces({shard: _take(block, reduction, rows[shard]) for shard in shards})
@@ -105,6 +114,7 @@ def _cut(
 def _from_neighbouring_chunks(
     data: Rows, split: Split, reduction: Reduction | None
 ) -> list[Delayed]:
+    """Shards of consecutive rows, each of which needs only the chunks that it overlaps."""
     chunks = data.map("moments" if reduction else "read", Call(_cut, split, reduction, False))
     pairs = [
         (chunk, shard)
@@ -128,6 +138,7 @@ def _from_memory(block: Block, split: Split, reduction: Reduction | None) -> lis
 
 
 def _route(block: Block, start: int, split: Split, parts: int) -> np.ndarray:
+    """Each row's destination in a shuffle, where a shard is dealt into ``parts`` destinations."""
     return split.of(block, start) * parts + np.arange(start, start + len(block)) % parts
 
 

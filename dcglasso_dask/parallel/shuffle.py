@@ -38,9 +38,11 @@ Router = Callable[[Block, int], np.ndarray]
 def regrouped(
     data: Rows, route: Router, count: int, available: Resources, finish: Call, beside: str = ""
 ) -> Iterator[list[Delayed]]:
-    """Yield a task for each destination: ``finish(block, its rows' numbers, destination)``.
+    """Yield a task for each of ``count`` destinations, to which ``route`` sends the rows.
 
-    Scratch files go to the folder ``beside``, or else where Dask's settings say.
+    A task gives ``finish(block, row_numbers, destination)``, and must be computed inside the
+    context. Scratch files go to the Dask setting ``dcglasso.scratch``, or else to the folder
+    ``beside``, or else to the temporary directory.
     """
     if 3 * data.n_bytes <= available.task_bytes:
         chunks = gather("sort-rows", *data.map("sort-rows", Call(_sort, route, count)))
@@ -63,6 +65,7 @@ class _File(NamedTuple):
 def _sort(
     block: Block, start: int, route: Router, count: int
 ) -> tuple[Block, np.ndarray, np.ndarray]:
+    """The block sorted by destination, its rows' numbers, and where each destination begins."""
     destinations = route(block, start)
     # Small integers are sorted in linear time.
     order = np.argsort(destinations.astype(np.min_scalar_type(count)), kind="stable")
@@ -79,6 +82,7 @@ def _collect(chunks: tuple[Any, ...], destination: int, finish: Call) -> Any:
 def _write(
     block: Block, start: int, route: Router, count: int, fs: AbstractFileSystem, folder: str
 ) -> _File:
+    """Write one chunk to a scratch file, sorted by destination."""
     if not fs.exists(f"{folder}/shared"):
         raise InputError(
             f"A worker cannot see the scratch folder {folder}. Set the Dask setting "
@@ -87,7 +91,8 @@ def _write(
         )
     block, rows, bounds = _sort(block, start, route, count)
     # A task that is run again after a worker's death must not write into the same file.
-    name, ends = f"{folder}/{start}-{uuid.uuid4().hex[:8]}", [0]
+    name = f"{folder}/{start}-{uuid.uuid4().hex[:8]}"
+    ends = [0]
     with fs.open(name, "wb") as file:
         for first, stop in pairwise(bounds.tolist()):
             arrays = [rows[first:stop], *block[first:stop].arrays().values()]
@@ -99,6 +104,7 @@ def _write(
 
 
 def _read(destination: int, fs: AbstractFileSystem, files: Sequence[_File], finish: Call) -> Any:
+    """Read one destination's rows from every scratch file, and ``finish`` them."""
     wanted = [file for file in files if file.bounds[destination + 1] > file.bounds[destination]]
     pieces = [(np.arange(0), files[0].empty)]
     for first in range(0, len(wanted), _RANGES_AT_ONCE):
@@ -119,6 +125,7 @@ def _read(destination: int, fs: AbstractFileSystem, files: Sequence[_File], fini
 
 
 def _unpacked(content: bytes, empty: Block) -> tuple[np.ndarray, Block]:
+    """The rows' numbers and the block that `_write` wrote as ``content``."""
     arrays = {"rows": np.arange(0)} | empty.arrays()
     lengths = np.frombuffer(content, np.int64, len(arrays))
     at = lengths.nbytes

@@ -57,17 +57,20 @@ def random_positions(rows: np.ndarray, n_rows: int, seed: int) -> np.ndarray:
 
 
 def even_cuts(count: int, n_shards: int) -> np.ndarray:
-    """Where shards 1, 2, ... begin, as `numpy.array_split` has it."""
+    """Where shards 1, 2, ... of ``count`` rows begin, as `numpy.array_split` has it."""
     shards = np.arange(1, n_shards)
     return shards * (count // n_shards) + np.minimum(shards, count % n_shards)
 
 
 @dataclass(frozen=True)
 class Split:
+    """The rule that gives each row its shard, or its fold in a cross-validation."""
+
     n_rows: int
     # None takes the rows in their order.
     seed: int | None
-    # The positions at which shards 1, 2, ... begin: one row, or one for each class.
+    # The positions at which shards 1, 2, ... begin. The shape is (1, n_shards - 1), or
+    # (n_classes, n_shards - 1) if the split is stratified.
     cuts: np.ndarray
 
     @property
@@ -75,6 +78,7 @@ class Split:
         return self.cuts.shape[1] + 1
 
     def positions(self, start: int, count: int) -> np.ndarray:
+        """The positions of the ``count`` rows from ``start`` on."""
         rows = np.arange(start, start + count)
         return rows if self.seed is None else random_positions(rows, self.n_rows, self.seed)
 
@@ -102,9 +106,10 @@ class Split:
 
 
 def make_split(data: Rows, n_shards: int, seed: int | None, *, stratify: int) -> Split:
-    """Cut the rows evenly, at random unless ``seed`` is None.
+    """Cut the rows into ``n_shards`` even shards, at random unless ``seed`` is None.
 
-    ``stratify`` is the number of classes to cut apart, or 0.
+    ``stratify`` is the number of classes that are each to be cut evenly, or 0. Stratifying takes a
+    pass over y.
     """
     cuts = even_cuts(data.n_rows, n_shards)[None]
     split = Split(data.n_rows, None if data.shuffled or n_shards == 1 else seed, cuts)
@@ -132,7 +137,7 @@ def _count_by_position(
 
 @dataclass(frozen=True)
 class FoldSplit(Split):
-    """The cuts are the labels of the folds, in order, but for the first."""
+    """The user's folds. The cuts are the sorted labels of all folds but the first."""
 
     def of(self, block: Block, start: int) -> np.ndarray:
         assert block.fold is not None
@@ -141,17 +146,19 @@ class FoldSplit(Split):
 
 @dataclass(frozen=True)
 class UnitSplit(Split):
-    """The cuts are in the units' random order."""
+    """A split that keeps each unit whole. The cuts are among the units' `scrambled` labels."""
 
     def of(self, block: Block, start: int) -> np.ndarray:
         assert block.unit is not None
         return self.of_units(block.unit)
 
     def of_units(self, unit: np.ndarray) -> np.ndarray:
+        """The shard of each label in ``unit``."""
         return np.searchsorted(self.cuts[0], scrambled(unit, self.seed or 0), side="right")
 
 
 def by_fold(data: Rows) -> FoldSplit:
+    """The split that the rows' ``fold`` vector gives. Finding its labels takes a pass."""
     labels = data.only_vectors().add_up("folds", Call(_distinct, "fold", None)).keys
     if len(labels) < 2:
         raise InputError("Cross-validation needs two folds or more, but fold has one label.")
@@ -159,9 +166,13 @@ def by_fold(data: Rows) -> FoldSplit:
 
 
 def by_unit(data: Rows, parts: int | float, seed: int) -> UnitSplit:
-    """So many ``parts`` of equally many units, or two of which the first has that share."""
-    found, cut = Call(_distinct, "unit", seed), Call(_cuts, parts)
-    return UnitSplit(data.n_rows, seed, data.only_vectors().add_up("units", found, cut)[None])
+    """Split the rows at random by their ``unit``, which takes a pass.
+
+    A whole number of ``parts`` gives that many, with equally many units. A fraction gives two
+    parts, of which the first has that share of the units.
+    """
+    cuts = data.only_vectors().add_up("units", Call(_distinct, "unit", seed), Call(_cuts, parts))
+    return UnitSplit(data.n_rows, seed, cuts[None])
 
 
 def scrambled(labels: np.ndarray, seed: int) -> np.ndarray:
@@ -182,7 +193,8 @@ def _distinct(block: Block, start: int, vector: str, seed: int | None) -> KeyedS
 
 
 def _cuts(units: KeyedSums, parts: int | float) -> np.ndarray:
-    count, needed = len(units.keys), max(parts, 2) if parts < 1 else parts
+    count = len(units.keys)
+    needed = 2 if parts < 1 else parts
     if count < needed:
         raise InputError(f"The rows cannot be split {needed} ways, as they have {count} units.")
     if parts < 1:

@@ -34,6 +34,7 @@ def _libraries() -> list[LibController]:
 
 
 def blas_threads() -> int:
+    """The number of threads that BLAS may use at present."""
     return max((library.num_threads or 1 for library in _libraries()), default=1)
 
 
@@ -47,7 +48,10 @@ def _set_threads(counts: list[int]) -> None:
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """The limit may hold for the whole process, so only the last thread to leave restores it."""
+    """Hold BLAS to one thread.
+
+    The limit may hold for the whole process, so only the last thread to leave restores it.
+    """
     global _users, _original
     with _lock:
         if not _users:
@@ -68,12 +72,16 @@ MIN_VALUES, MIN_ROWS = 500_000, 500
 
 
 def useful_threads(X: Matrix, available: int) -> int:
+    """How many of the ``available`` threads a pass over X can keep busy."""
     n_rows = X.shape[0]
     return max(min(available, n_rows * X.tile_width(None) // MIN_VALUES, n_rows // MIN_ROWS), 1)
 
 
 class ThreadedRows:
-    """One range of rows a thread. This beats BLAS's threads, which share only the products."""
+    """Rows in memory, as a `Summable` that gives one range of rows to each thread.
+
+    This beats BLAS's threads, which share only the matrix products.
+    """
 
     def __init__(self, block: Block, n_threads: int) -> None:
         cuts = [len(block) * k // n_threads for k in range(n_threads + 1)]
@@ -88,4 +96,5 @@ class ThreadedRows:
 
 
 def threaded(block: Block, n_threads: int) -> Summable:
+    """The block as a `Summable` whose passes use ``n_threads`` threads."""
     return block if n_threads == 1 else ThreadedRows(block, n_threads)

@@ -153,7 +153,7 @@ def test_iterative_refits_agree_with_direct_ones(
     assert_allclose(model.coef_, dense.coef_, atol=tolerance)
 
 
-def test_a_large_factor_is_reviewed(rng, sparse_hessians):
+def test_a_large_factor_gets_diagnostics(rng, sparse_hessians):
     town = rng.integers(90, size=9000)
     table = pd.DataFrame({"town": town.astype(str), "km": 100.0 * town + rng.normal(size=9000)})
     y = table.km - 100 * town + rng.normal(size=9000)
