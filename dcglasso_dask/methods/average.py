@@ -36,6 +36,7 @@ class CommonScale:
 
     @classmethod
     def of(cls, pooled: Coordinates, columns: np.ndarray) -> CommonScale:
+        """The coordinates of ``columns``, standardised over all rows."""
         factor = pooled.factor[columns]
         size = pooled.size[columns] / np.where(factor > 0, factor, 1.0)
         return cls(pooled.centre[columns], np.where(size > 0, size, 1.0), pooled.family.shape)
@@ -59,6 +60,8 @@ class AverageTerms:
 
     @classmethod
     def of(cls, fit: Refit, loss: Coordinates, scale: CommonScale, weight: float) -> AverageTerms:
+        """The terms of one shard, whose ``fit`` is in the coordinates ``loss``."""
+
         def on_common_scale(at_centre: Any, coef: np.ndarray) -> np.ndarray:
             level = at_centre + predictor_at(scale.centre - loss.centre, coef.T, scale.shape)
             return np.vstack([level.T, coef * scale.size[:, None]])

@@ -8,7 +8,7 @@ Algorithm 1 of the paper is `_ShardedFit.dc_glasso`:
 4. Refit the columns of those groups on each shard, without a penalty.
 5. Average the refits.
 
-Algorithm 2, for overlapping groups, has the same steps with another vote (see `vote.count_votes`).
+Algorithm 2, for overlapping groups, has the same steps but can vote by column (`vote.count_votes`).
 Steps 2 and 3 are in `methods.vote`, and steps 4 and 5 in `methods.average`. The shards are fitted
 independently, whereas the solver of `methods.exact` needs a sum over all rows for every step.
 

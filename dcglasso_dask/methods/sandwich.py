@@ -101,6 +101,7 @@ class Scorer:
 
     @property
     def is_test(self) -> bool:
+        """Whether the projection has the further columns of a score test."""
         return self.projection.shape[1] > self.width
 
     @property

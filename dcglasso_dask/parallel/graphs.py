@@ -55,6 +55,7 @@ class Call:
 
 
 def invoke(call: Call, *leading: Any) -> Any:
+    """The body of a task whose `Call` is the result of another task."""
     return call(*leading)
 
 

@@ -75,6 +75,7 @@ class Split:
 
     @property
     def n_shards(self) -> int:
+        """The number of shards, or of folds."""
         return self.cuts.shape[1] + 1
 
     def positions(self, start: int, count: int) -> np.ndarray:

@@ -91,6 +91,7 @@ class ThreadedRows:
         self._pool = ThreadPoolExecutor(n_threads)
 
     def sum(self, function: Callable[..., Total], *args: Any) -> Total:
+        """Make one pass: the sum of ``function(block, *args)`` over the threads' blocks."""
         parts = self._pool.map(lambda block: function(block, *args), self.blocks)
         return reduce(operator.add, parts)
 
