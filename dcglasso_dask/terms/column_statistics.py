@@ -17,8 +17,10 @@ from ..core.float_keys import coarsened, flip_negatives, ordered_keys
 from ..errors import InputError
 from ..tables.cells import Cells, Fault
 
-# For knots and edges; for showing where the rows lie; and for that along each of two columns.
-FINE_BINS, SHOWN_BINS, CROSSED_BINS = 2**14, 2**12, 2**8
+# The most bins of a histogram, by its use.
+FINE_BINS = 2**14  # To place knots and edges.
+SHOWN_BINS = 2**12  # To count rows along a grid.
+CROSSED_BINS = 2**8  # For each axis of a cross table.
 
 
 def exact_sum(values: np.ndarray) -> Fraction:
@@ -74,6 +76,7 @@ class Histogram:
         return np.quantile(self.values, probabilities, weights=self.counts, method="inverted_cdf")
 
     def places(self, values: np.ndarray) -> np.ndarray:
+        """Return the position of the bin that holds each value."""
         return np.searchsorted(self.bins, ordered_keys(values) >> self.dropped_bits)
 
     def between(self, edges: Any, counts: np.ndarray | None = None) -> np.ndarray:
@@ -109,15 +112,19 @@ class CrossTable:
     def __add__(self, other: CrossTable) -> CrossTable:
         down, across = map(operator.add, self.axes, other.axes)
         counts = np.zeros((len(down.bins), len(across.bins)), np.int64)
-        for own in (self, other):
-            cells = np.ix_(down.places(own.axes[0].values), across.places(own.axes[1].values))
-            np.add.at(counts, cells, own.counts)
+        for table in (self, other):
+            cells = np.ix_(down.places(table.axes[0].values), across.places(table.axes[1].values))
+            np.add.at(counts, cells, table.counts)
         return CrossTable((down, across), counts)
 
 
 @dataclass
 class ColumnStatistics:
-    """Levels and statistics cover only the rows that will be fitted."""
+    """Counts, levels, range and histogram of one column, and its first faulty cells.
+
+    A word is a cell that is neither missing nor a number. A quantity is a number, with or without a
+    unit. The levels and the numeric statistics cover only the rows that will be fitted.
+    """
 
     n_numbers: int = 0
     n_words: int = 0
@@ -141,31 +148,32 @@ class ColumnStatistics:
     n_quantities: int = 0
     units: dict[str, Fault | None] = field(default_factory=dict)
     unclear_quantity: str = ""
+    # The exact sum and the count of the values, if a mean is needed for imputing.
     total: Fraction = Fraction(0)
     n_summed: int = 0
     histogram: Histogram | None = None
     least: float = np.inf
     greatest: float = -np.inf
-    fractions: bool = False
+    fractions: bool = False  # Whether any value is not a whole number.
     extremes: Extremes | None = None
 
     @classmethod
     def of(cls, cells: Cells, *, signed: bool = True) -> tuple[ColumnStatistics, Cells]:
-        """Its counts of cells, and those cells without any units."""
+        """Count the kinds of cells. Return the statistics, and the cells without any units."""
         n_words = int(np.count_nonzero(cells.words))
         n_numbers = len(cells.words) - n_words - int(np.count_nonzero(cells.missing))
-        profile = cls(
+        statistics = cls(
             n_numbers, n_words, categorical=cells.categorical, temporal=cells.temporal,
             declared_text=cells.are_codes, n_quantities=n_numbers,
             units={"": None} if n_numbers else {},
         )  # fmt: skip
-        profile.stored_as_text = cells.are_stored_as_text
+        statistics.stored_as_text = cells.are_stored_as_text
         if n_words:
-            profile.first_word = cells.first_word()
-            bare = profile._without_units(cells)
-            profile.first_non_quantity, cells = bare.first_word(), bare
-        profile.bad_number = cells.bad_number(signed=signed)
-        return profile, cells
+            statistics.first_word = cells.first_word()
+            bare = statistics._without_units(cells)
+            statistics.first_non_quantity, cells = bare.first_word(), bare
+        statistics.bad_number = cells.bad_number(signed=signed)
+        return statistics, cells
 
     def _without_units(self, cells: Cells) -> Cells:
         try:
@@ -180,6 +188,7 @@ class ColumnStatistics:
         return numbers
 
     def count_levels(self, cells: Cells, rows: np.ndarray) -> None:
+        """Add the labels of the cells that ``rows`` masks to the counts of levels."""
         codes, labels = cells.labels
         used = rows & ~cells.missing
         counts = np.bincount(codes if used.all() else codes[used], minlength=len(labels))
@@ -188,6 +197,7 @@ class ColumnStatistics:
             self.levels[labels[k]] = self.levels.get(labels[k], 0) + count
 
     def measure(self, values: np.ndarray, rows: np.ndarray, summed: bool, n_bins: int) -> None:
+        """Record the masked values' range, their sum if ``summed``, and any histogram."""
         if not (usable := rows & np.isfinite(values)).all():
             values = values[usable]
         if not len(values):
@@ -201,11 +211,14 @@ class ColumnStatistics:
             self.histogram = Histogram.of(values, n_bins)
 
     def absorb(self, other: ColumnStatistics, max_levels: int) -> None:
+        """Merge the statistics of a later partition into these, in place."""
         for name in _COUNTED:
             setattr(self, name, getattr(self, name) + getattr(other, name))
         for name in _FIRST_FOUND:
             setattr(self, name, getattr(self, name) or getattr(other, name))
-        self.units |= {unit: own for unit, own in other.units.items() if not self.units.get(unit)}
+        self.units |= {
+            unit: first for unit, first in other.units.items() if not self.units.get(unit)
+        }
         self.levels.update(other.levels)
         self.limit_levels(max_levels)
         self.least, self.greatest = min(self.least, other.least), max(self.greatest, other.greatest)
@@ -225,12 +238,12 @@ class ColumnStatistics:
 
     @property
     def are_codes(self) -> bool:
-        """Whether the column is all digits, yet text by its source's word in every partition."""
+        """Whether the column is all digits, yet declared to be text in every partition."""
         return not self.n_words and not self.levels_skipped and self.declared_text
 
     @property
     def unit(self) -> str | None:
-        """The one unit of words that are all quantities. Numbers in brackets have an empty one."""
+        """The unit that all values share, or None. Numbers in brackets have an empty unit."""
         is_one = self.n_words and self.n_quantities == self.n_values and len(self.units) == 1
         return next(iter(self.units)) if is_one else None
 

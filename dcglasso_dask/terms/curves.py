@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from decimal import ROUND_FLOOR, Context, Decimal
 from itertools import pairwise
-from typing import Any, Self
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 from scipy.linalg import null_space
@@ -13,8 +14,9 @@ from scipy.linalg import null_space
 from ..core.labels import number_text
 from ..errors import InputError, list_some
 from ..tables.cells import Cells
-from .bases import Factor, Numeric
-from .column_statistics import Histogram
+from .bases import Basis, Factor, Numeric, Setting
+from .column_statistics import ColumnStatistics, Histogram
+from .grids import Grid, counts_by_bin
 from .transforms import Transform
 
 # A mixture of B-splines that varies less than this, beside the others, is constant in the rows.
@@ -23,6 +25,8 @@ _LEAST_SPREAD = 1e-7
 _STRAIGHT_TAIL = 0.005
 # No direction of a smooth counts as rougher than this, or rounding would hide it from a refit.
 _MOST_ROUGHNESS = 1e5
+_DEFAULT_BINS = 10
+_DEFAULT_DF = 5
 
 
 @dataclass(frozen=True)
@@ -34,13 +38,26 @@ class Polynomial(Numeric):
     """
 
     kind = "poly"
+    function = "poly"
+    settings: ClassVar = {"degree": Setting(int, default=2)}
+
     centres: tuple[float, ...]
     norms: tuple[float, ...]
 
     @classmethod
-    def learn(cls, plain: Numeric, seen: Histogram, degree: int) -> Polynomial:
-        require_distinct(plain.source, seen, degree + 1, f"a polynomial of degree {degree}")
-        x, weights = seen.values, seen.counts / seen.counts.sum()
+    def fit(
+        cls,
+        transform: Transform,
+        statistics: ColumnStatistics,
+        settings: Mapping[str, Any],
+        impute: bool,
+        sign: int,
+    ) -> Basis:
+        plain = Numeric.fit(transform, statistics, {}, impute, sign)
+        histogram = _histogram_of(statistics)
+        degree = settings["degree"]
+        require_distinct(transform, histogram, degree + 1, f"a polynomial of degree {degree}")
+        x, weights = histogram.values, histogram.counts / histogram.counts.sum()
         centres, norms = [], [0.0]
         previous, current = np.zeros_like(x), np.ones_like(x)
         for _ in range(degree):
@@ -71,6 +88,14 @@ class Spline(Numeric):
     """
 
     kind = "spline"
+    function = "spline"
+    settings: ClassVar = {
+        "df": Setting(int),
+        "degree": Setting(int, default=3),
+        "knots": Setting(list),
+    }
+    can_be_monotone = True
+
     knots: tuple[float, ...]
     degree: int
     mixtures: tuple[tuple[float, ...], ...]
@@ -78,38 +103,58 @@ class Spline(Numeric):
     clamped: bool = False
 
     @classmethod
-    def learn(cls, plain: Numeric, seen: Histogram, degree: int, **places: Any) -> Spline:
-        """``places`` has the interior ``knots``, or else ``df``."""
-        require_distinct(plain.source, seen, 2, "a spline")
-        ends = seen.least, seen.greatest
-        if given := places.get("knots"):
+    def complete_settings(cls, settings: dict[str, Any]) -> dict[str, Any]:
+        settings = _count_or_places(settings, "df", "knots", _DEFAULT_DF)
+        if settings.get("df", np.inf) < settings["degree"]:
+            raise ValueError(f"df must be at least the degree, which is {settings['degree']}.")
+        return settings
+
+    @classmethod
+    def fit(
+        cls,
+        transform: Transform,
+        statistics: ColumnStatistics,
+        settings: Mapping[str, Any],
+        impute: bool,
+        sign: int,
+    ) -> Basis:
+        """Use the interior ``knots`` of the settings, or else quantiles for ``df`` features."""
+        plain = Numeric.fit(transform, statistics, {}, impute, sign)
+        histogram = _histogram_of(statistics)
+        degree = settings["degree"]
+        require_distinct(transform, histogram, 2, "a spline")
+        ends = histogram.least, histogram.greatest
+        if given := settings.get("knots"):
             if outside := [knot for knot in given if not ends[0] < knot < ends[1]]:
                 raise InputError(
-                    f"Knots must lie inside the range of {plain.source.label}, from "
+                    f"Knots must lie inside the range of {transform.label}, from "
                     f"{' to '.join(map(number_text, ends))}; got {list_some(outside)}."
                 )
             knots = (ends[0], *given, ends[1])
         else:
-            shares = np.linspace(0, 1, places["df"] - degree + 2)
-            knots = tuple(np.unique(seen.quantiles(shares)).tolist())
+            shares = np.linspace(0, 1, settings["df"] - degree + 2)
+            knots = tuple(np.unique(histogram.quantiles(shares)).tolist())
         continued = cls(plain.column, plain.fill, knots, degree, (), steps=plain.steps)
         clamped = replace(continued, knots=(ends[0], *knots[1:-1], ends[1]), clamped=True)
-        if plain.sign:  # Sums of the B-splines from some one on only rise (Ramsay, 1988).
+        if sign:  # I-splines: a sum of the last B-splines only rises (Ramsay, 1988).
             rising = np.triu(np.ones((len(knots) + degree - 1,) * 2))[1:]
-            return replace(clamped.mixed(plain.sign * rising), sign=plain.sign)
-        weights, exact_ends = seen.counts / seen.counts.sum(), seen.values.copy()
+            return replace(clamped.mixed(sign * rising), sign=sign)
+        weights = histogram.counts / histogram.counts.sum()
+        exact_ends = histogram.values.copy()
         exact_ends[[0, -1]] = ends
-        # Both span the same curves, but beside a far value the first loses one to rounding.
+        # Both span the same curves, but with an outlier the continued knots lose one to rounding.
         return max(
-            continued.orthonormal(seen.values, weights),
+            continued.orthonormal(histogram.values, weights),
             clamped.orthonormal(exact_ends, weights),
             key=lambda spline: len(spline.mixtures),
         )
 
     def mixed(self, mixtures: np.ndarray) -> Self:
+        """Return the spline whose features are ``mixtures``, (n_features, n_b_splines)."""
         return replace(self, mixtures=tuple(map(tuple, mixtures.tolist())))
 
     def orthonormal(self, values: np.ndarray, weights: np.ndarray) -> Spline:
+        """Mix the B-splines to be centred and orthonormal over weighted ``values``, by an SVD."""
         splines = self._b_splines(values)
         mean = weights @ splines
         centred = np.sqrt(weights)[:, None] * (splines - mean)
@@ -133,17 +178,21 @@ class Spline(Numeric):
         return np.einsum("ij,kj->ik", self._b_splines(values), self.mixtures)
 
     def _functions(self) -> Any:
+        """Return all B-splines as one vector-valued `scipy.interpolate.BSpline`."""
         from scipy.interpolate import BSpline  # Slow to import, and seldom needed.
 
         knots, degree = np.array(self.knots), self.degree
-        first, last = np.diff(knots)[[0, -1]] * (not self.clamped)
+        first, last = (0.0, 0.0) if self.clamped else np.diff(knots)[[0, -1]]
         below = np.linspace(knots[0] - degree * first, knots[0] - first, degree)
         above = np.linspace(knots[-1] + last, knots[-1] + degree * last, degree)
         return BSpline(np.r_[below, knots, above], np.eye(len(knots) + degree - 1), degree)
 
     def _b_splines(self, values: np.ndarray) -> np.ndarray:
-        splines, within = self._functions(), np.clip(values, self.knots[0], self.knots[-1])
-        result, beyond = splines(within), np.flatnonzero(values != within)
+        """Evaluate the B-splines, (n_values, n_b_splines), linearly beyond the outer knots."""
+        splines = self._functions()
+        within = np.clip(values, self.knots[0], self.knots[-1])
+        result = splines(within)
+        beyond = np.flatnonzero(values != within)
         result[beyond] += (values - within)[beyond, None] * splines(within[beyond], nu=1)
         return result
 
@@ -157,20 +206,42 @@ class Smooth(Spline):
     """
 
     kind = "smooth"
+    function = "smooth"
+    settings: ClassVar = {"df": Setting(int, default=12, least=2)}
+    can_be_monotone = False
 
     @classmethod
-    def of(cls, plain: Numeric, seen: Histogram, df: int) -> Smooth:
-        require_distinct(plain.source, seen, 2, "a smooth")
+    def complete_settings(cls, settings: dict[str, Any]) -> dict[str, Any]:
+        return settings
+
+    @classmethod
+    def fit(
+        cls,
+        transform: Transform,
+        statistics: ColumnStatistics,
+        settings: Mapping[str, Any],
+        impute: bool,
+        sign: int,
+    ) -> Basis:
+        plain = Numeric.fit(transform, statistics, {}, impute, sign)
+        histogram = _histogram_of(statistics)
+        df = settings["df"]
+        require_distinct(transform, histogram, 2, "a smooth")
         # A value that many rows share would otherwise use up the knots.
-        spread = replace(seen, counts=np.minimum(seen.counts, max(seen.counts.sum() // df, 1)))
+        spread = replace(
+            histogram, counts=np.minimum(histogram.counts, max(histogram.counts.sum() // df, 1))
+        )
         knots = np.unique(spread.quantiles(np.linspace(_STRAIGHT_TAIL, 1 - _STRAIGHT_TAIL, df + 1)))
-        knots = knots if len(knots) > 1 else seen.values[[0, -1]]
+        knots = knots if len(knots) > 1 else histogram.values[[0, -1]]
         bare = cls(plain.column, plain.fill, tuple(knots.tolist()), 3, (), True, steps=plain.steps)
-        return bare._by_roughness(seen.values, seen.counts / seen.counts.sum())
+        return bare._by_roughness(histogram.values, histogram.counts / histogram.counts.sum())
 
     def _by_roughness(self, values: np.ndarray, weights: np.ndarray) -> Smooth:
-        knots, splines = np.array(self.knots), self._b_splines(values)
-        bends, mean = self._functions()(knots, nu=2), weights @ splines
+        """Mix the B-splines into natural splines, each scaled down by its roughness."""
+        knots = np.array(self.knots)
+        splines = self._b_splines(values)
+        bends = self._functions()(knots, nu=2)
+        mean = weights @ splines
         at_ends = bends[[0, -1]] / np.linalg.norm(bends[[0, -1]], axis=1, keepdims=True)
         natural = null_space(np.vstack([at_ends, np.ones(len(mean))]))
         centred = np.sqrt(weights)[:, None] * (splines - mean) @ natural
@@ -195,23 +266,42 @@ def _equalising(variances: np.ndarray) -> np.ndarray:
 
     It keeps the coefficients' norm, which standardising then cannot distort.
     """
-    axes, fresh = np.eye(len(variances)), list(np.argsort(variances, kind="stable"))
-    rest, rotation = axes[fresh.pop()], []
+    axes = np.eye(len(variances))
+    fresh = list(np.argsort(variances, kind="stable"))
+    rest = axes[fresh.pop()]
+    rotation = []
     while fresh:
-        own = rest**2 @ variances
-        other = fresh.pop(0 if own >= 1 else -1)
-        gap = own - variances[other]
+        variance = rest**2 @ variances
+        other = fresh.pop(0 if variance >= 1 else -1)
+        gap = variance - variances[other]
         angle = np.arccos(np.sqrt(np.clip((1 - variances[other]) / gap, 0, 1))) if gap else 0.0
         rotation.append(np.cos(angle) * rest + np.sin(angle) * axes[other])
         rest = np.cos(angle) * axes[other] - np.sin(angle) * rest
     return np.array([*rotation, rest])
 
 
-def require_distinct(source: Transform, seen: Histogram, needed: int, purpose: str) -> None:
-    if len(seen.bins) < needed:
+def _count_or_places(
+    settings: dict[str, Any], count: str, places: str, default: int
+) -> dict[str, Any]:
+    """Allow the setting named ``count`` or that named ``places``, and default to the count."""
+    if places not in settings:
+        return {count: default} | settings
+    if count in settings:
+        raise ValueError(f"give {count} or {places}, not both.")
+    return settings
+
+
+def _histogram_of(statistics: ColumnStatistics) -> Histogram:
+    """Return the histogram, which is gathered for every number that a function expands."""
+    return cast(Histogram, statistics.histogram)
+
+
+def require_distinct(transform: Transform, histogram: Histogram, needed: int, purpose: str) -> None:
+    """Raise an error that names the ``purpose`` if there are too few different values."""
+    if len(histogram.bins) < needed:
         raise InputError(
-            f"Column {source.label!r} needs at least {needed} different values for {purpose}, but "
-            f"has {len(seen.bins)}."
+            f"Column {transform.label!r} needs at least {needed} different values for {purpose}, but "
+            f"has {len(histogram.bins)}."
         )
 
 
@@ -225,10 +315,42 @@ def _thresholds(edges: tuple[float, ...]) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Bins(Factor):
-    """Below the first edge, from there to below the next, and so on."""
+    """A dummy for each interval: below the first edge, from there to below the next, and so on."""
 
     kind = "bins"
+    function = "bins"
+    settings: ClassVar = {"count": Setting(int, least=2), "edges": Setting(list)}
+    can_be_monotone = True
+    column_type = "numeric"
+    is_binned = True
+
     edges: tuple[float, ...]
+
+    @classmethod
+    def complete_settings(cls, settings: dict[str, Any]) -> dict[str, Any]:
+        return _count_or_places(settings, "count", "edges", _DEFAULT_BINS)
+
+    @classmethod
+    def fit(
+        cls,
+        transform: Transform,
+        statistics: ColumnStatistics,
+        settings: Mapping[str, Any],
+        impute: bool,
+        sign: int,
+    ) -> Basis:
+        """Use the ``edges`` of the settings, or else quantiles. Monotone bins become `Steps`."""
+        plain = Numeric.fit(transform, statistics, {}, impute, sign)
+        histogram = _histogram_of(statistics)
+        edges = settings.get("edges")
+        if not edges:
+            require_distinct(transform, histogram, 2, "bins")
+            edges = _quantile_edges(histogram, settings["count"])
+        if sign:
+            return Steps(plain.column, plain.fill, edges, steps=plain.steps, sign=sign)
+        levels = bin_labels(edges)
+        fullest = levels[int(histogram.between(edges).argmax())] if impute else None
+        return cls(plain.column, fullest, levels, (), edges, steps=plain.steps)
 
     def read(self, cells: Cells) -> np.ndarray:
         codes = np.searchsorted(_thresholds(self.edges), cells.numbers(), "right").astype(np.int32)
@@ -238,52 +360,79 @@ class Bins(Factor):
     def unseen(self, cells: Cells, rows: np.ndarray) -> list[str]:
         return []
 
+    def count_rows(self, statistics: ColumnStatistics, n_missing: int) -> dict[str, Any] | None:
+        if statistics.histogram is None:
+            return super().count_rows(statistics, n_missing)
+        rows = statistics.histogram.between(self.edges).tolist()
+        return {"rows": self._with_filled_rows(rows, n_missing)}
+
+    def counts_on_grid(
+        self, row_counts: Mapping[str, Any], histogram: Histogram, counts: np.ndarray
+    ) -> np.ndarray | None:
+        return counts_by_bin(self.edges, len(row_counts["rows"]), histogram, counts)
+
 
 @dataclass(frozen=True)
 class Steps(Numeric):
-    """For each edge, whether a value has reached it."""
+    """Monotone bins: for each edge, a feature that says whether the value has reached it."""
 
     kind = "steps"
+    function = "bins"
+    is_binned = True
+    has_levels = True
+
     edges: tuple[float, ...]
 
     @property
     def names(self) -> list[str]:
-        prefix = f"{'-' * (self.sign < 0)}({self.source.label}"
+        prefix = f"{'-' if self.sign < 0 else ''}({self.source.label}"
         return [f"{prefix}>={number_text(edge)})" for edge in self.edges]
 
     def expand(self, values: np.ndarray) -> np.ndarray:
         return self.sign * (values[:, None] >= _thresholds(self.edges))
 
+    def count_rows(self, statistics: ColumnStatistics, n_missing: int) -> dict[str, Any] | None:
+        if statistics.histogram is None:
+            return None
+        return {"rows": statistics.histogram.between(self.edges).tolist()}
+
+    def counts_on_grid(
+        self, row_counts: Mapping[str, Any], histogram: Histogram, counts: np.ndarray
+    ) -> np.ndarray | None:
+        return counts_by_bin(self.edges, len(row_counts["rows"]), histogram, counts)
+
+    def grid(
+        self,
+        row_counts: Mapping[str, Any],
+        means: np.ndarray,
+        ranges: Mapping[str, list[float]],
+        n_rows: int,
+    ) -> Grid:
+        levels = list(bin_labels(self.edges))
+        lower_edges = np.array([-np.inf, *self.edges])
+        # A step's mean is the share of the weight at or above its edge.
+        shares = -np.diff([1, *np.abs(means), 0])
+        return self._grid_of_levels(levels, lower_edges, shares, row_counts, n_rows)
+
 
 def bin_labels(edges: tuple[float, ...]) -> tuple[str, ...]:
+    """Label the ``len(edges) + 1`` intervals, as in ``25 to below 40``."""
     texts = [*map(number_text, edges)]
     inner = (f"{low} to below {high}" for low, high in pairwise(texts))
     return f"below {texts[0]}", *inner, f"{texts[-1]} or more"
 
 
-def fit_bins(
-    plain: Numeric, seen: Histogram, count: int = 0, edges: tuple[float, ...] = ()
-) -> Bins | Steps:
-    if not edges:
-        require_distinct(plain.source, seen, 2, "bins")
-        edges = _quantile_edges(seen, count)
-    if plain.sign:
-        return Steps(plain.column, plain.fill, edges, steps=plain.steps, sign=plain.sign)
-    levels = bin_labels(edges)
-    fill = None if plain.fill is None else levels[int(seen.between(edges).argmax())]
-    return Bins(plain.column, fill, levels, (), edges, steps=plain.steps)
-
-
-def _quantile_edges(seen: Histogram, count: int) -> tuple[float, ...]:
-    """Equal values share a bin, so there may be fewer bins than ``count``."""
-    ranks = np.arange(1, count) * (seen.counts.sum() - 1) // count
-    last = np.searchsorted(np.cumsum(seen.counts), ranks, side="right")
-    last, values = np.unique(last.clip(max=len(seen.bins) - 2)), seen.values.tolist()
+def _quantile_edges(histogram: Histogram, count: int) -> tuple[float, ...]:
+    """Put edges at quantiles. Equal values share a bin, so there may be fewer than ``count``."""
+    ranks = np.arange(1, count) * (histogram.counts.sum() - 1) // count
+    last = np.searchsorted(np.cumsum(histogram.counts), ranks, side="right")
+    last = np.unique(last.clip(max=len(histogram.bins) - 2))
+    values = histogram.values.tolist()
     return tuple(_shortest(values[k], values[k + 1]) for k in last)
 
 
 def _shortest(above: float, at_most: float) -> float:
-    """A number between the two with as few digits as possible."""
+    """Return the number in the interval (above, at_most] that has the fewest digits."""
     exact = Decimal(repr(at_most))
     rounded = (float(Context(digits, ROUND_FLOOR).plus(exact)) for digits in range(1, 18))
-    return next(own for own in rounded if own > above)
+    return next(number for number in rounded if number > above)

@@ -27,10 +27,9 @@ from ..parallel.rows import Rows
 from ..tables import Table
 from ..tables.cells import Cells
 from ..tables.table import Batch
-from .bases import MISSING, Basis, Boolean, Factor, Indicator
-from .curves import Bins, Steps
+from .bases import Basis, Factor
 from .encoding import Encoding
-from .missing import Tally, by_column, complete_rows, warn_of_missing, weightless_rows
+from .missing import MISSING, Tally, by_column, complete_rows, warn_of_missing, weightless_rows
 from .roles import LABELLED, Numbering, read_events
 from .spec import VECTOR_OF, columns_by_role
 from .transforms import in_unit
@@ -41,40 +40,40 @@ _TRAINING_ONLY = ("y", "weight", "unit", "fold")
 
 @dataclass
 class EncodingNotes:
-    """What the client must hear of: missing values, and what lies beyond the training rows."""
+    """What the user must be told of: missing values, and values that training did not have."""
 
     tally: Tally
     unseen: dict[str, list[str]]
     tails: list[Tail]
-    # For each variable with a far value: that, and the ends of its training range.
+    # For each variable with a value far outside training: the value, and the training range.
     far: dict[str, tuple[float, float, float]]
     dates: dict[str, DateNotes]
     # In rows to predict, the missing cells of the columns that are no predictors.
     missing_roles: Counter[str]
 
     @classmethod
-    def merge(cls, findings: Sequence[EncodingNotes]) -> EncodingNotes:
+    def merge(cls, notes: Sequence[EncodingNotes]) -> EncodingNotes:
         unseen: dict[str, list[str]] = {}
-        for finding in findings:
-            for column, levels in finding.unseen.items():
+        for partition in notes:
+            for column, levels in partition.unseen.items():
                 unseen[column] = sorted({*unseen.get(column, []), *levels})[:_UNSEEN_SHOWN]
-        tails = joined([tail for finding in findings for tail in finding.tails])
+        tails = joined([tail for partition in notes for tail in partition.tails])
         dates: dict[str, DateNotes] = {}
-        for finding in findings:
-            dates |= {k: dates.get(k, DateNotes()) + notes for k, notes in finding.dates.items()}
+        for partition in notes:
+            dates |= {k: dates.get(k, DateNotes()) + seen for k, seen in partition.dates.items()}
         return cls(
-            Tally.merge([finding.tally for finding in findings]),
+            Tally.merge([partition.tally for partition in notes]),
             unseen,
             tails,
-            {name: far for finding in findings for name, far in finding.far.items()},
+            {name: far for partition in notes for name, far in partition.far.items()},
             dates,
-            sum((finding.missing_roles for finding in findings), Counter()),
+            sum((partition.missing_roles for partition in notes), Counter()),
         )
 
     def unseen_message(self) -> str:
         columns = "; ".join(
             f"{list_some(levels[: _UNSEEN_SHOWN - 1])}"
-            f"{' and more' * (len(levels) == _UNSEEN_SHOWN)} in {column!r}"
+            f"{' and more' if len(levels) == _UNSEEN_SHOWN else ''} in {column!r}"
             for column, levels in self.unseen.items()
         )
         return (
@@ -93,7 +92,7 @@ class ReadRows:
     inputs: list[np.ndarray]
     vectors: dict[str, np.ndarray]
     complete: np.ndarray
-    findings: EncodingNotes
+    notes: EncodingNotes
 
     def __sizeof__(self) -> int:
         # Dask's memory accounting goes by this.
@@ -103,7 +102,7 @@ class ReadRows:
 
 
 class RowEncoder:
-    """The part of an encoding that tasks need, for training or for prediction."""
+    """Encodes one partition at a time. It holds the part of an encoding that tasks need."""
 
     def __init__(
         self,
@@ -114,20 +113,26 @@ class RowEncoder:
         are_new: bool = True,
         strata: Numbering | None = None,
     ) -> None:
-        """Rows that ``are_new`` are compared with those that the encoding was learned from."""
-        self.spec, self.zones, self.are_new = encoding.spec, encoding.zones, are_new
-        self.ranges, self.strata = encoding.ranges, strata or Numbering()
+        """Rows that ``are_new`` are compared with those that the encoding was fitted to."""
+        self.spec = encoding.spec
+        self.zones = encoding.zones
+        self.are_new = are_new
+        self.ranges = encoding.ranges
+        self.strata = strata or Numbering()
         self.labels_by_value = encoding.labels_by_value
-        self.binned = {basis.column for basis in encoding.bases if isinstance(basis, Bins | Steps)}
+        self.binned = {basis.column for basis in encoding.bases if basis.is_binned}
         self.date_fields: dict[str, set[str]] = {}
         for basis in encoding.bases:
             if basis.source.field:
                 self.date_fields.setdefault(basis.column, set()).add(basis.source.field)
         self.bases = encoding.bases
-        self.classes, self.training = encoding.classes, training
-        self.folds, self.units, self.seek_totals = encoding.folds, encoding.units, seek_totals
+        self.classes = encoding.classes
+        self.training = training
+        self.folds = encoding.folds
+        self.units = encoding.units
+        self.seek_totals = seek_totals
         self.indicated = {
-            own.column for own in self.bases if isinstance(own, Indicator) or own.fill == MISSING
+            basis.column for basis in self.bases if basis.is_indicator or basis.fill == MISSING
         }
         self.empty = encoding.empty_matrix()
         # The columns of each vector.
@@ -171,7 +176,7 @@ class RowEncoder:
                 return function(*(columns[name].blanked(weightless) for name in names))
 
         read_bases = [read(partial(self._read_basis, basis), basis.column) for basis in self.bases]
-        sources, inputs = map(list, zip(*read_bases, strict=True))
+        transformed, inputs = map(list, zip(*read_bases, strict=True))
         vectors = {"weight": complete} | {
             vector: read(partial(self._read_vector, vector, counted), *names)
             for vector, names in self.roles.items()
@@ -179,15 +184,15 @@ class RowEncoder:
         if self.training and not counted.all():
             inputs = [vector[complete] for vector in inputs]
             vectors = {name: np.nan_to_num(vector[complete]) for name, vector in vectors.items()}
-        findings = EncodingNotes(tally, {}, [], {}, {}, Counter())
-        findings.missing_roles += {k: int(columns[k].missing[counted].sum()) for k in roles}
+        notes = EncodingNotes(tally, {}, [], {}, {}, Counter())
+        notes.missing_roles += {k: int(columns[k].missing[counted].sum()) for k in roles}
         if self.are_new:
-            self._compare(findings, columns, sources, counted)
+            self._compare(notes, columns, transformed, counted)
         if self.seek_totals:
             measured = [name for name in columns if name in self.numeric]
             numbers = {name: read(self._in_unit, name).values for name in measured}
-            findings.tails = [Tail.of(numbers, batch)]
-        return ReadRows(inputs, vectors, complete, findings)
+            notes.tails = [Tail.of(numbers, batch)]
+        return ReadRows(inputs, vectors, complete, notes)
 
     def _column(self, cells: Cells) -> Cells:
         if zone := self.zones.get(cells.name, {}).get("zone"):
@@ -199,51 +204,52 @@ class RowEncoder:
 
     def _read_basis(self, basis: Basis, cells: Cells) -> tuple[Cells, np.ndarray]:
         cells = cells if _needs_text(basis) else self._in_unit(cells)
-        source = basis.source.read(cells) if basis.steps else cells
-        return source, basis.read(source)
+        transformed = basis.source.read(cells) if basis.steps else cells
+        return transformed, basis.read(transformed)
 
     def _compare(
         self,
-        findings: EncodingNotes,
+        notes: EncodingNotes,
         columns: dict[str, Cells],
-        sources: list[Cells],
+        transformed: list[Cells],
         rows: np.ndarray,
     ) -> None:
         """Note the levels, values and dates of the masked rows that training did not have."""
-        for basis, cells in zip(self.bases, sources, strict=True):
-            if isinstance(basis, Factor) and (levels := basis.unseen(cells, rows)):
-                findings.unseen[basis.variable] = levels[:_UNSEEN_SHOWN]
-            is_number = basis.kind != "factor" and not isinstance(basis, Boolean)
-            if is_number and (ends := self.ranges.get(basis.variable)):
-                # On the term's own scale, where a clipped value is never far.
-                values, limits = cells.values[rows], basis.source.transform(np.array(ends))
+        for basis, cells in zip(self.bases, transformed, strict=True):
+            if levels := basis.unseen(cells, rows):
+                notes.unseen[basis.variable] = levels[:_UNSEEN_SHOWN]
+            if basis.column_type == "numeric" and (ends := self.ranges.get(basis.variable)):
+                # On the transformed scale, where a clipped value is never far.
+                values, limits = cells.values[rows], basis.source.apply(np.array(ends))
                 if (row := farthest_row(values, *limits)) is not None:
-                    findings.far[basis.source.label] = values[row], *limits
+                    notes.far[basis.source.label] = values[row], *limits
         for name in self.date_fields:
-            findings.dates[name] = DateNotes.of(columns[name].blanked(~rows))
+            notes.dates[name] = DateNotes.of(columns[name].blanked(~rows))
 
-    def warnings(self, findings: EncodingNotes, date_format: str | None) -> Iterator[str]:
-        """All but that of missing predictors."""
-        if findings.unseen:
-            yield findings.unseen_message()
-        if findings.far:
-            yield far_message(findings.far)
-        for name, notes in findings.dates.items():
+    def warnings(self, notes: EncodingNotes, date_format: str | None) -> Iterator[str]:
+        """Yield the warnings for the notes, except that about missing predictors."""
+        if notes.unseen:
+            yield notes.unseen_message()
+        if notes.far:
+            yield far_message(notes.far)
+        for name, dates in notes.dates.items():
             fields = self.date_fields[name]
-            yield from notes.warnings(name, fields, date_format, self.zones.get(name))
-        if findings.missing_roles:
-            counts = by_column(findings.missing_roles)
+            yield from dates.warnings(name, fields, date_format, self.zones.get(name))
+        if notes.missing_roles:
+            counts = by_column(notes.missing_roles)
             yield f"Rows with a missing value get no prediction: {counts}."
 
     def check(self, batch: Batch) -> EncodingNotes:
-        return self.read(batch).findings
+        """Read a partition only for its errors and notes."""
+        return self.read(batch).notes
 
     def width(self, vector: str) -> tuple[int, ...]:
+        """Return the shape of a role's vector after the axis of rows."""
         count = len(self.roles.get(vector, ()))
         return (count,) if count > 1 else ()
 
     def _read_vector(self, vector: str, counted: np.ndarray, *columns: Cells) -> np.ndarray:
-        if columns[1:]:
+        if len(columns) > 1:
             return np.column_stack([*map(self._read_response, columns)])
         (cells,) = columns
         if vector in LABELLED:
@@ -265,18 +271,22 @@ class RowEncoder:
         return codes.clip(0).astype(np.uint8)
 
     def _read_response(self, cells: Cells) -> np.ndarray:
-        """One of several."""
+        """Read one of several columns of y."""
         if cells.name == self.spec.event_column and cells.name not in self.units:
             return read_events(cells, self.spec.event_value)
         cells = self._in_unit(cells)
         return cells.numbers(boolean=bool(cells.words.any()))
 
     def matrix(self, rows: ReadRows, span: slice = slice(None)) -> Matrix:
-        n_rows, empty = len(rows.inputs[0][span]), self.empty.arrays()
-        arrays = {name: np.empty((n_rows, own.shape[1]), own.dtype) for name, own in empty.items()}
+        """Expand a span of a partition's rows into a matrix, (n_rows, n_features)."""
+        n_rows = len(rows.inputs[0][span])
+        empty = self.empty.arrays()
+        arrays = {
+            name: np.empty((n_rows, array.shape[1]), array.dtype) for name, array in empty.items()
+        }
         filled = dict.fromkeys(arrays, 0)
         for basis, values in zip(self.bases, rows.inputs, strict=True):
-            if isinstance(basis, Factor):
+            if basis.is_categorical:
                 name, columns = "codes", values[span, None]
             else:
                 name, columns = "X" if "X" in arrays else "numbers", basis.expand(values[span])
@@ -286,10 +296,10 @@ class RowEncoder:
 
 
 def _needs_text(basis: Basis) -> bool:
-    """Whether it reads its column as labels or dates, and not as numbers."""
+    """Whether a basis reads its column as labels or dates, and not as numbers."""
     if basis.steps:
         return bool(basis.source.field)
-    return isinstance(basis, Factor) and not isinstance(basis, Bins)
+    return basis.column_type == "categorical"
 
 
 class Encoded(NamedTuple):
@@ -308,8 +318,19 @@ def encode(
     ``missing="drop"`` an incomplete row has the weight 0.
 
     Files and Dask dataframes take one pass to check the cells and count the rows, unless the
-    encoding was learned from this table. A Dask dataframe to predict from is not computed at
+    encoding was fitted to this table. A Dask dataframe to predict from is not computed at
     all, so its chunk sizes are unknown and its faults surface when the result is computed.
+
+    Parameters
+    ----------
+    table
+        The rows to encode.
+    encoding
+        The result of `fit_encoding`.
+    training
+        Whether the rows are to be fitted or scored, instead of predicted.
+    strata
+        How a fitted model numbers the labels of strata.
     """
     token, complete = encoding.learned_from or ("", [])
     checked = training and token == table.token
@@ -319,40 +340,41 @@ def encode(
     columns = _match_columns(table, encoder.columns)
 
     if table.in_memory:
-        parts = table.map(encoder.read, columns)
+        partitions = table.map(encoder.read, columns)
         if not checked:
-            findings = EncodingNotes.merge([own.findings for own in parts])
-            if note_totals(table, findings.tails, set_aside=training):
+            notes = EncodingNotes.merge([partition.notes for partition in partitions])
+            if note_totals(table, notes.tails, set_aside=training):
                 return encode(table, encoding, training=training)
-            _report(findings, encoder, table)
-        return _in_memory(encoder, parts)
+            _report(notes, encoder, table)
+        return _in_memory(encoder, partitions)
     if table.lazy and not training:
         # One chunk a partition, so that predictions can be assigned to their dataframe.
-        parts = table.map(partial(_read_and_report, encoder), columns)
-        return Encoded(_lazy(encoder, [(own, np.nan, slice(None)) for own in parts]))
+        partitions = table.map(partial(_read_and_report, encoder), columns)
+        return Encoded(
+            _lazy(encoder, [(partition, np.nan, slice(None)) for partition in partitions])
+        )
     if not checked:
-        findings = table.reduce(
+        notes = table.reduce(
             encoder.check, columns, EncodingNotes.merge, encoder.numeric, keep=True
         )
-        if note_totals(table, findings.tails, set_aside=training):
+        if note_totals(table, notes.tails, set_aside=training):
             return encode(table, encoding, training=training)
-        _report(findings, encoder, table)
-        table.row_counts, n_weightless = findings.tally.rows, findings.tally.n_weightless
-        complete = findings.tally.complete if training else findings.tally.rows
-    parts, most = (
-        table.map(encoder.read, columns, encoder.numeric),
-        2 * chunk_rows(encoder.empty.row_bytes),
-    )
+        _report(notes, encoder, table)
+        table.row_counts = notes.tally.rows
+        n_weightless = notes.tally.n_weightless
+        complete = notes.tally.complete if training else notes.tally.rows
+    partitions = table.map(encoder.read, columns, encoder.numeric)
+    most = 2 * chunk_rows(encoder.empty.row_bytes)
     pieces = [
-        (own, stop - start, slice(start, stop))
-        for own, n_rows in zip(parts, complete, strict=True)
+        (partition, stop - start, slice(start, stop))
+        for partition, n_rows in zip(partitions, complete, strict=True)
         for start, stop in pairwise(np.cumsum([0, *even_sizes(n_rows, most)]).tolist())
     ]
-    rows = _lazy(encoder, pieces or [(parts[0], 0, slice(0))])
+    rows = _lazy(encoder, pieces or [(partitions[0], 0, slice(0))])
     rows = replace(rows, all_have_weight=not n_weightless)
     if table.row_counts is None or complete == table.row_counts:
         return Encoded(rows)
-    kept = from_tasks([own.complete for own in parts], table.row_counts, bool)
+    kept = from_tasks([partition.complete for partition in partitions], table.row_counts, bool)
     places = rows_where(da.arange(len(kept), chunks=kept.chunks), kept, complete)
     return Encoded(replace(rows, source_row=chunked_like(places, rows.X)), kept)
 
@@ -363,17 +385,17 @@ def _match_columns(table: Table, needed: list[str]) -> dict[str, str]:
     if absent:
         spare = set(table.columns) - set(found.values())
         raise InputError(
-            f"The model needs the column{'s' * (len(absent) > 1)} {list_some(absent)}, which "
+            f"The model needs the column{'s' if len(absent) > 1 else ''} {list_some(absent)}, which "
             f"{table.name} lacks.{suggest(absent[0], spare)}"
         )
     return found
 
 
-def _report(findings: EncodingNotes, encoder: RowEncoder, table: Table) -> None:
-    findings.tally.refuse_missing()
+def _report(notes: EncodingNotes, encoder: RowEncoder, table: Table) -> None:
+    notes.tally.refuse_missing()
     fate = "were dropped" if encoder.training else "get no prediction"
-    warn_of_missing(findings.tally, fate, encoder.indicated)
-    for message in encoder.warnings(findings, table.options.date_format):
+    warn_of_missing(notes.tally, fate, encoder.indicated)
+    for message in encoder.warnings(notes, table.options.date_format):
         warnings.warn(message, DataWarning, stacklevel=3)
 
 
@@ -381,18 +403,19 @@ def _read_and_report(encoder: RowEncoder, batch: Batch) -> ReadRows:
     from distributed import warn  # Reaches the client from a worker; a plain warning elsewhere.
 
     rows = encoder.read(batch)
-    rows.findings.tally.refuse_missing()
-    for message in encoder.warnings(rows.findings, batch.spelling.date_format):
+    rows.notes.tally.refuse_missing()
+    for message in encoder.warnings(rows.notes, batch.spelling.date_format):
         warn(message, DataWarning)
     return rows
 
 
-def _in_memory(encoder: RowEncoder, parts: Sequence[ReadRows]) -> Encoded:
+def _in_memory(encoder: RowEncoder, partitions: Sequence[ReadRows]) -> Encoded:
     vectors = {
-        name: np.concatenate([own.vectors[name] for own in parts]) for name in encoder.dtypes
+        name: np.concatenate([partition.vectors[name] for partition in partitions])
+        for name in encoder.dtypes
     }
-    rows = Rows(stacked([encoder.matrix(own) for own in parts]), **vectors)  # type: ignore[arg-type]
-    kept = np.concatenate([own.complete for own in parts])
+    rows = Rows(stacked([encoder.matrix(partition) for partition in partitions]), **vectors)  # type: ignore[arg-type]
+    kept = np.concatenate([partition.complete for partition in partitions])
     if rows.n_rows == len(kept):
         return Encoded(rows)
     return Encoded(replace(rows, source_row=np.flatnonzero(kept)), kept)
@@ -400,11 +423,14 @@ def _in_memory(encoder: RowEncoder, parts: Sequence[ReadRows]) -> Encoded:
 
 def _lazy(encoder: RowEncoder, pieces: Sequence[tuple[Delayed, float, slice]]) -> Rows:
     """Rows with a chunk for each piece: a partition, how many of its rows, and which."""
-    parts, sizes, spans = zip(*pieces, strict=True)
-    matrices = tasks("encode", Call(encoder.matrix), parts, spans)
+    partitions, sizes, spans = zip(*pieces, strict=True)
+    matrices = tasks("encode", Call(encoder.matrix), partitions, spans)
     vectors: dict[str, Any] = {
         name: from_tasks(
-            tasks("vector", Call(_vector, name), parts, spans), sizes, dtype, *encoder.width(name)
+            tasks("vector", Call(_vector, name), partitions, spans),
+            sizes,
+            dtype,
+            *encoder.width(name),
         )
         for name, dtype in encoder.dtypes.items()
     }

@@ -1,4 +1,4 @@
-"""Everything that a fit found out about a table, which a model needs to read new rows."""
+"""The `Encoding`: all that a model needs to read new rows as it read its training table."""
 
 from __future__ import annotations
 
@@ -18,8 +18,8 @@ from ..matrices.base import Matrix
 from ..matrices.categorical import CategoricalMatrix, Operand, Slots
 from ..matrices.dense import Dense
 from ..tables.options import NO_OPTIONS, ReadOptions
-from .bases import Basis, Boolean, Factor, Indicator, Numeric
-from .curves import Bins, Polynomial, Smooth, Spline, Steps
+from .bases import Basis
+from .registry import BASES
 from .spec import TableSpec, columns_by_role
 
 
@@ -66,10 +66,6 @@ class TableSummary:
 
 
 _FORMAT = 3
-_BASES = {
-    basis.kind: basis
-    for basis in (Numeric, Boolean, Indicator, Polynomial, Spline, Smooth, Factor, Bins, Steps)
-}
 
 
 def names_of(bases: Sequence[Basis]) -> list[str]:
@@ -98,15 +94,15 @@ class Encoding:
     ranges
         The least and the greatest training value of each numeric predictor.
     reading
-        What reading the training table was told.
+        The options with which the training table was read.
     folds
         The sorted labels of a column of folds that is text.
     units
-        What was taken off the numbers of each column that has a unit or a currency sign.
+        The unit or currency sign that was stripped from each column that has one.
     census
-        Where the rows lie: see `count_rows_along_terms`.
+        The counts of training rows along each variable: see `count_rows_along_terms`.
     doubts
-        The warnings about columns that are likely to be mistakes.
+        The warnings that validation gave about the training table.
     zones
         For each column of dates, its time zones: see `DateNotes.stored_zones`.
     labels_by_value
@@ -142,6 +138,7 @@ class Encoding:
 
     @cached_property
     def feature_names(self) -> list[str]:
+        """The name of each column of the design matrix."""
         return [name for term in self.terms for name in names_of([self.bases[i] for i in term])]
 
     @cached_property
@@ -151,59 +148,62 @@ class Encoding:
 
     @property
     def dtype(self) -> np.dtype:
-        """That of the expanded features: bytes if each is 0 or 1 by construction."""
-        binary = all(isinstance(basis, Factor | Boolean) for basis in self.bases)
+        """The type of the expanded features: bytes if each is 0 or 1 by construction."""
+        binary = all(basis.is_binary for basis in self.bases)
         return np.dtype(np.uint8 if binary else np.float64)
 
     @cached_property
     def term_features(self) -> list[tuple[list[Basis], slice]]:
         """Each term's bases, and the positions of its features."""
         bases = [[self.bases[i] for i in term] for term in self.terms]
-        ends = np.cumsum([0, *(prod(len(basis.names) for basis in own) for own in bases)]).tolist()
-        return [(own, slice(*at)) for own, at in zip(bases, pairwise(ends), strict=True)]
+        ends = np.cumsum(
+            [0, *(prod(len(basis.names) for basis in term) for term in bases)]
+        ).tolist()
+        return [(term, slice(*at)) for term, at in zip(bases, pairwise(ends), strict=True)]
 
     def empty_matrix(self) -> Matrix:
-        """No rows, in the form that the table's take."""
-        n_codes, n_numbers, operands = 0, 0, []
+        """Return a matrix of no rows, with the class and layout that encoded rows have."""
+        n_codes = n_numbers = 0
+        operands = []
         for basis in self.bases:
-            is_factor, width = isinstance(basis, Factor), len(basis.names)
-            operands.append(Operand(is_factor, n_codes if is_factor else n_numbers, width))
-            n_codes, n_numbers = n_codes + is_factor, n_numbers + width * (not is_factor)
+            width = len(basis.names)
+            if basis.is_categorical:
+                operands.append(Operand(True, n_codes, width))
+                n_codes += 1
+            else:
+                operands.append(Operand(False, n_numbers, width))
+                n_numbers += width
         if not n_codes and self.terms == [[i] for i in range(len(self.bases))]:
             return Dense(np.empty((0, n_numbers)))
-        code_type = np.min_scalar_type(-max(own.width for own in operands))
+        code_type = np.min_scalar_type(-max(operand.width for operand in operands))
         slots = Slots([[operands[i] for i in term] for term in self.terms])
         return CategoricalMatrix(np.empty((0, n_codes), code_type), np.empty((0, n_numbers)), slots)
 
     def with_ranges(self, ranges: dict[str, list[float]]) -> Encoding:
-        """A copy that keeps what was cached, which is slow to find for many levels."""
+        """Copy with other ``ranges``, keeping cached properties, which are slow for many levels."""
         other = copy(self)
         vars(other)["ranges"] = ranges
         return other
 
     @cached_property
     def with_spare_levels(self) -> Encoding:
-        """With one more level of each factor, after the others."""
-        bases = [
-            replace(basis, levels=(*basis.labels, ""), pooled=())
-            if isinstance(basis, Factor)
-            else basis
-            for basis in self.bases
-        ]
-        return replace(self, bases=bases)
+        """The encoding with one more level of each factor, after the others."""
+        return replace(self, bases=[basis.with_spare_level() for basis in self.bases])
 
     @cached_property
     def _term_ends(self) -> np.ndarray:
         return np.array([at.stop for _, at in self.term_features])
 
     def terms_of(self, features: Any) -> list[list[Basis]]:
-        """The bases of each term that has any of some features."""
+        """Return the bases of each term that has any of the features at these positions."""
         terms = set(np.searchsorted(self._term_ends, features, side="right").tolist())
         return [self.term_features[k][0] for k in sorted(terms)]
 
     def columns_of(self, features: Any) -> list[str]:
-        """The raw columns that some features are made of."""
-        return list(dict.fromkeys(own.column for term in self.terms_of(features) for own in term))
+        """Return the raw columns behind the features at these positions."""
+        return list(
+            dict.fromkeys(basis.column for term in self.terms_of(features) for basis in term)
+        )
 
     @cached_property
     def monotone(self) -> np.ndarray:
@@ -213,6 +213,7 @@ class Encoding:
 
     @property
     def monotone_names(self) -> list[str]:
+        """The names of the features whose coefficients may not be negative."""
         return [self.feature_names[j] for j in np.flatnonzero(self.monotone)]
 
     @property
@@ -223,19 +224,22 @@ class Encoding:
         return kept
 
     def describe(self) -> TableSummary:
+        """Summarise the training table: its rows, its roles, and each predictor."""
         groups_of: dict[str, list[str]] = {name: [] for name in self.input_columns}
         for group, features in self.groups.items():
             for name in self.columns_of(features):
                 groups_of[name].append(group)
         mains: dict[str, list[Basis]] = {name: [] for name in self.input_columns}
         for (basis, *others), _ in self.term_features:
-            if not others and not isinstance(basis, Indicator):
+            if not others and not basis.is_indicator:
                 mains[basis.column].append(basis)
         return TableSummary(
             n_rows=self.n_rows,
             n_features=len(self.feature_names),
             n_groups=len(self.groups),
-            columns=[_summary(own, groups_of[k], self.units.get(k)) for k, own in mains.items()],
+            columns=[
+                _summary(bases, groups_of[k], self.units.get(k)) for k, bases in mains.items()
+            ],
             roles={role: getattr(self.spec, role) for role, _ in columns_by_role(self.spec)},
             left_out=dict(self.left_out),
             rows_dropped=self.rows_dropped,
@@ -278,10 +282,9 @@ class Encoding:
 
 def _summary(mains: list[Basis], groups: list[str], unit: str | None) -> ColumnSummary:
     first = mains[0]
-    kinds = {"factor": "categorical", "boolean": "boolean"}
-    kind = "date" if first.source.field else kinds.get(first.kind, "numeric")
+    kind = "date" if first.source.field else first.column_type
     n_levels = len(first.names) if kind == "categorical" else None
-    forms = tuple(own.form for own in mains if own.form != own.variable)
+    forms = tuple(basis.form for basis in mains if basis.form != basis.variable)
     return ColumnSummary(first.column, kind, groups, n_levels, unit, forms)
 
 
@@ -291,7 +294,7 @@ def _basis_to_dict(basis: Basis) -> dict[str, Any]:
 
 
 def _basis_from_dict(kind: str, **values: Any) -> Basis:
-    return _BASES[kind](**{name: _nested_as(tuple, value) for name, value in values.items()})
+    return BASES[kind](**{name: _nested_as(tuple, value) for name, value in values.items()})
 
 
 def _nested_as(sequence: type, value: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Fitting an `Encoding` to all rows of a table: its terms, their groups and their row counts."""
+"""The fourth stage: assemble an `Encoding` from the fitted bases, with groups and row counts."""
 
 from __future__ import annotations
 
@@ -8,128 +8,138 @@ from collections.abc import Collection, Mapping, Sequence
 from math import prod
 from typing import Any
 
-import numpy as np
 from dask.utils import format_bytes
 
 from ..errors import DataWarning, InputError, list_some
 from ..tables import Table
 from ..tables.groups_file import find_members
 from ..tables.options import option
-from .bases import MISSING, Basis, Boolean, Factor, Indicator
-from .column_statistics import ColumnStatistics, Histogram
-from .column_types import refusal
-from .curves import Bins, Steps
+from .bases import Basis, Indicator
+from .column_types import combined_error
 from .encoding import Encoding, names_of
+from .grids import midpoints
 from .missing import warn_of_missing
-from .roles import label_number
 from .spec import TableSpec, role_columns
-from .table_statistics import shown_source
+from .table_statistics import shown_transform
+from .transforms import Transform
 from .validation import BYTES_A_FEATURE, TableValidation
 
-GRID_POINTS = 101
-# In a pair, a number is shown at about this many of its points.
-PAIRED_POINTS = 26
+__all__ = ["assign_groups", "count_rows_along_terms", "fit_encoding", "midpoints"]
+
+# Each product of bases, and whether it is always kept.
+_Terms = dict[tuple[Basis, ...], bool]
 
 
-def count_rows_along_terms(found: TableValidation) -> dict[str, Any]:
-    """As JSON data, which `docs/formats.md` describes."""
-    variables: dict[str, dict[str, Any]] = {}
-    shown = {}
-    for part, *others in found.plan.terms:
-        basis, source = found.basis_of[part], found.reading(shown_source(part))
-        if not others and basis.variable not in variables:
-            n_missing = found.tally.imputed[part.column]
-            if noted := _of_variable(basis, found.profile(source), n_missing):
-                variables[basis.variable], shown[source] = noted, basis
-    pairs = []
-    for sources, table in found.survey.crosses.items():
-        counts: Any = table.counts if all(own in shown for own in sources) else None
-        for source, axis in zip(sources, table.axes, strict=True):
-            if counts is not None:
-                basis = shown[source]
-                counts = _regrouped(basis, variables[basis.variable], axis, counts)
-        if counts is not None:
-            pairs.append([*(shown[own].variable for own in sources), counts.tolist()])
-    targets = [found.profile(name) for name in found.spec.responses]
-    binary = [(own.least, own.greatest, own.fractions) for own in targets] == [(0, 1, False)]
-    return {"variables": variables, "pairs": pairs, "binary_target": binary}
+def fit_encoding(
+    table: Table,
+    spec: TableSpec,
+    groups: Mapping[str, Sequence[str]] | None = None,
+    classifies: bool | None = None,
+) -> Encoding:
+    """Fit each column's type, levels and knots from all rows.
+
+    The result does not depend on the table's format, partitions or row order.
+
+    Parameters
+    ----------
+    table
+        The training rows.
+    spec
+        The columns' roles and the terms.
+    groups
+        Groups of raw columns or expanded features, which may overlap. Features that it does
+        not name stay in their term's group.
+    classifies
+        Whether the model is a classifier, if that is known. A target of digits may then be labels.
+    """
+    validation = TableValidation(table, spec, classifies)
+    if errors := validation.obstacles:
+        raise combined_error(table.name, errors)
+    spec = validation.spec
+    formula = validation.plan
+    tally = validation.tally
+    if (stated := table.options.date_format) and not any(
+        factor.transform.field for factor in formula.factors
+    ):
+        raise InputError(f"{option('date_format', stated)} needs a term such as month(d).")
+    terms = _products_of_bases(validation)
+    _require_memory(terms, validation.memory)
+    roles = role_columns(spec)
+    members, always_kept = assign_groups(terms, groups or {}, [*formula.left_out, *roles])
+    bases = dict.fromkeys(basis for term in terms for basis in term)
+    position = {basis: i for i, basis in enumerate(bases)}
+    messages = [*map(str, validation.doubts.values()), *validation.warnings_of_values]
+    for message in messages:
+        warnings.warn(message, DataWarning, stacklevel=2)
+    warn_of_missing(tally, indicated=[*filter(validation.is_indicated, tally.imputed)])
+
+    numbers = [basis for basis in bases if basis.column_type == "numeric"]
+    ranges = {
+        basis.variable: validation.with_date_order(basis.source.variable) for basis in numbers
+    }
+    ranges = {
+        name: transform
+        for name, transform in ranges.items()
+        if transform in validation.statistics.by_transform
+    }
+    # The columns that are read as numbers, and so may have a unit.
+    measured = {
+        basis.column for basis in bases if basis.column_type != "categorical" or basis.steps
+    }
+    measured |= set(roles) - {
+        *(spec.responses if validation.classes else ()),
+        spec.strata,
+        spec.unit,
+    }
+    return Encoding(
+        spec=spec,
+        bases=list(position),
+        terms=[[position[basis] for basis in term] for term in terms],
+        groups=members,
+        always_kept=always_kept,
+        classes=validation.classes,
+        ranges={
+            k: [validation.profile(v).least, validation.profile(v).greatest]
+            for k, v in ranges.items()
+        },
+        n_rows=tally.n_fitted,
+        rows_dropped=tally.n_incomplete,
+        cells_imputed=dict(tally.imputed),
+        left_out=formula.left_out,
+        folds=validation.folds,
+        reading=table.options,
+        units={
+            k: unit for k in sorted(measured) if (unit := validation.profile(k).unit) is not None
+        },
+        census=count_rows_along_terms(validation),
+        doubts=messages,
+        zones={name: notes.stored_zones() for name, notes in validation.statistics.dates.items()},
+        learned_from=(table.token, tally.complete),
+    )
 
 
-def _of_variable(basis: Basis, profile: ColumnStatistics, n_missing: int) -> dict[str, Any] | None:
-    seen = profile.histogram
-    if isinstance(basis, Bins | Steps) and seen:
-        rows = seen.between(basis.edges).tolist()
-    elif isinstance(basis, Factor):
-        rows = [profile.levels[level] for level in basis.levels if level != MISSING]
-        pooled = sum(profile.levels[level] for level in basis.pooled)
-        return {"rows": _with_missing(basis, rows, n_missing) + [pooled] * bool(basis.pooled)}
-    elif isinstance(basis, Boolean):
-        return {"rows": [profile.levels["False"], profile.levels["True"]]}
-    elif seen:
-        median = float(np.clip(seen.quantiles(0.5), seen.least, seen.greatest))
-        points = _grid(basis, profile, median)
-        return {"points": points.tolist(), "median": median} | {
-            "rows": seen.between(midpoints(points)).tolist()
-        }
-    else:
-        return None
-    return {"rows": _with_missing(basis, rows, n_missing) if isinstance(basis, Bins) else rows}
+def _products_of_bases(validation: TableValidation) -> _Terms:
+    """Replace the formula's factors by their bases, and add indicators of missing numbers."""
+    terms: _Terms = {}
+    for term, keep in validation.plan.terms.items():
+        bases = first, *others = tuple(validation.basis_of[factor] for factor in term)
+        terms[bases] = keep or terms.get(bases, False)
+        if not others and not first.is_categorical and validation.is_indicated(first.column):
+            indicator = Indicator(first.column, None, steps=first.source.variable.steps)
+            terms.setdefault((indicator,), keep)
+    return terms
 
 
-def _with_missing(basis: Factor, rows: list[int], n_missing: int) -> list[int]:
-    rows = rows + [0] * (len(basis.levels) - len(rows))
-    if basis.fill in basis.levels:
-        rows[basis.levels.index(basis.fill)] += n_missing
-    return rows
-
-
-def _grid(basis: Basis, profile: ColumnStatistics, median: float) -> np.ndarray:
-    """Even steps, on the scale of a logarithm if the term has one, with the median among them."""
-    least, greatest = profile.least, profile.greatest
-    shift = {"log": 0, "log1p": 1}.get(basis.steps[0][0]) if basis.steps else None
-    if shift is not None:
-        points = np.geomspace(least + shift, greatest + shift, GRID_POINTS) - shift
-    elif profile.fractions:
-        points = np.linspace(least, greatest, GRID_POINTS)
-    else:
-        step = max(np.ceil((greatest - least) / (GRID_POINTS - 1)), 1)
-        points = np.append(np.arange(least, greatest, step), greatest)
-    points = points if profile.fractions else points.round()
-    points[[0, -1]] = least, greatest
-    if len(points) > 2 and least < median < greatest:
-        points[1 + np.abs(points[1:-1] - median).argmin()] = median
-    return np.unique(points)
-
-
-def midpoints(points: np.ndarray) -> np.ndarray:
-    return points[:-1] + np.diff(points) / 2
-
-
-def paired_points(points: np.ndarray, median: float) -> np.ndarray:
-    step = max((len(points) - 1) // (PAIRED_POINTS - 1), 1)
-    thinned = points[np.abs(points - median).argmin() % step :: step]
-    return np.union1d(thinned, points[[0, -1]])
-
-
-def _regrouped(
-    basis: Basis, variable: dict[str, Any], axis: Histogram, counts: np.ndarray
-) -> np.ndarray | None:
-    """Counts by the bins of ``axis``, down, become counts by level or point, across."""
-    if "points" in variable:
-        points = paired_points(np.array(variable["points"]), variable["median"])
-        return axis.between(midpoints(points), counts).T
-    regrouped = np.zeros((len(variable["rows"]), counts.shape[1]), np.int64)
-    if isinstance(basis, Bins | Steps):
-        regrouped[: len(basis.edges) + 1] = axis.between(basis.edges, counts)
-        return regrouped.T
-    code_of = basis.code_of if isinstance(basis, Factor) else {"False": 0, "True": 1}
-    by_number = {label_number(MISSING): code_of.get(basis.fill, 0)}
-    by_number |= {label_number(level): code for level, code in code_of.items()}
-    codes = [by_number.get(value) for value in axis.values.tolist()]
-    if None in codes:  # There were more levels than bins.
-        return None
-    np.add.at(regrouped, codes, counts)  # type: ignore[arg-type]
-    return regrouped.T
+def _require_memory(terms: _Terms, memory: float) -> None:
+    widths = {bases: prod(len(basis.names) for basis in bases) for bases in terms}
+    if (needed := sum(widths.values()) * BYTES_A_FEATURE) > memory:
+        widest = max(widths, key=widths.__getitem__)
+        raise InputError(
+            f"The terms would have {sum(widths.values()):,} features, which need about "
+            f"{format_bytes(needed)}, but this machine has {format_bytes(int(memory))} to spare. "
+            f"The most, {widths[widest]:,}, come from {list_some(basis.column for basis in widest)}. "
+            "Cap its factors, as in factor(a, max_levels=20):b."
+        )
 
 
 def assign_groups(
@@ -137,27 +147,44 @@ def assign_groups(
     given: Mapping[str, Sequence[str]],
     unused_columns: Collection[str],
 ) -> tuple[dict[str, list[int]], list[str]]:
-    """Return each group's feature positions, and the names of the groups always kept.
+    """Put each feature in a group: by default, one group for each term.
 
-    ``terms`` maps each product of bases to whether it is always kept.
+    Parameters
+    ----------
+    terms
+        Each product of bases in the order of the features, and whether it is always kept.
+    given
+        The user's groups, as names of columns, terms or features. They may overlap.
+    unused_columns
+        Columns that ``given`` may name although they have no features.
+
+    Returns
+    -------
+    groups
+        The positions of each group's features.
+    always_kept
+        The names of the groups that are not penalised.
     """
     features: list[str] = []
     defaults: dict[str, list[int]] = {}
     by_column: dict[str, list[int]] = defaultdict(list)
     kept: set[int] = set()
-    mains = [own for own, *rest in terms if not rest and not isinstance(own, Indicator)]
+    mains = [basis for basis, *rest in terms if not rest and not basis.is_indicator]
     n_mains = Counter(basis.variable for basis in mains)
     home: dict[str, str] = {}  # the group of each variable's indicator
     for term, keep in terms.items():
-        names, (first, *others) = names_of(term), term
+        names = names_of(term)
+        first, *others = term
         positions = list(range(len(features), len(features) + len(names)))
         features += names
-        if isinstance(first, Indicator):  # A monotone group would give it a sign.
+        if first.is_indicator:  # A monotone group would give it a sign.
             defaults.setdefault(home.get(first.variable, names[0]), []).extend(positions)
         else:
             sole_main = not others and n_mains[first.variable] == 1
             name = (
-                first.variable if sole_main else ":".join(_label(own, not others) for own in term)
+                first.variable
+                if sole_main
+                else ":".join(_label(basis, not others) for basis in term)
             )
             if name in defaults:
                 raise InputError(
@@ -200,109 +227,54 @@ def assign_groups(
 
 
 def _label(basis: Basis, alone: bool) -> str:
-    """Functions show only where they are needed to tell two terms apart."""
+    """Name a basis in a group's name, with functions only where they tell two terms apart."""
     if alone:
         return basis.form
-    is_curve = basis.function and not isinstance(basis, Factor)
+    is_curve = basis.function and not basis.is_categorical
     return f"{basis.function}({basis.variable})" if is_curve else basis.variable
 
 
 def _resolve(
     given: Mapping[str, Sequence[str]], meanings: Mapping[str, list[int]]
 ) -> dict[str, list[int]]:
-    found = find_members(given, meanings) if given else {}
-    groups = {name: sorted({j for k in own for j in meanings[k]}) for name, own in found.items()}
-    return {name: own for name, own in groups.items() if own}  # Dropped columns take theirs along.
+    """Turn the names in the user's groups into positions of features."""
+    matched = find_members(given, meanings) if given else {}
+    groups = {
+        name: sorted({j for member in members for j in meanings[member]})
+        for name, members in matched.items()
+    }
+    # A group made only of unused columns disappears.
+    return {name: positions for name, positions in groups.items() if positions}
 
 
-_Terms = dict[tuple[Basis, ...], bool]
+def count_rows_along_terms(validation: TableValidation) -> dict[str, Any]:
+    """Count the training rows along the grid of each variable and each interacting pair.
 
-
-def fit_encoding(
-    table: Table,
-    spec: TableSpec,
-    groups: Mapping[str, Sequence[str]] | None = None,
-    classifies: bool | None = None,
-) -> Encoding:
-    """Learn each column's type, levels and knots from all rows.
-
-    The result does not depend on the table's format, partitions or row order.
-
-    Parameters
-    ----------
-    table
-        The training rows.
-    spec
-        The columns' roles and the terms.
-    groups
-        Groups of raw columns or expanded features, which may overlap. Features that it does
-        not name stay in their term's group.
-    classifies
-        Whether the model is a classifier, if that is known. A target of digits may then be labels.
+    The result is JSON data, stored as an encoding's ``census``. `docs/formats.md` describes it.
     """
-    found = TableValidation(table, spec, classifies)
-    if obstacles := found.obstacles:
-        raise refusal(table.name, obstacles)
-    spec, plan, tally = found.spec, found.plan, found.tally
-    if (stated := table.options.date_format) and not any(own.source.field for own in plan.parts):
-        raise InputError(f"{option('date_format', stated)} needs a term such as month(d).")
-    terms = _terms(found)
-    _require_room(terms, found.memory)
-    roles = role_columns(spec)
-    members, always_kept = assign_groups(terms, groups or {}, [*plan.left_out, *roles])
-    bases = dict.fromkeys(basis for term in terms for basis in term)
-    position = {basis: i for i, basis in enumerate(bases)}
-    doubts = [*map(str, found.doubts.values()), *found.warnings_of_values]
-    for message in doubts:
-        warnings.warn(message, DataWarning, stacklevel=2)
-    warn_of_missing(tally, indicated=[*filter(found.is_indicated, tally.imputed)])
-
-    numbers = [own for own in bases if own.kind != "factor" and not isinstance(own, Boolean)]
-    ranges = {own.variable: found.reading(own.source.variable) for own in numbers}
-    ranges = {name: own for name, own in ranges.items() if own in found.survey.profiles}
-    measured = {own.column for own in bases if type(own) is not Factor or own.steps}
-    measured |= set(roles) - {*(spec.responses if found.classes else ()), spec.strata, spec.unit}
-    return Encoding(
-        spec=spec,
-        bases=list(position),
-        terms=[[position[basis] for basis in term] for term in terms],
-        groups=members,
-        always_kept=always_kept,
-        classes=found.classes,
-        ranges={k: [found.profile(v).least, found.profile(v).greatest] for k, v in ranges.items()},
-        n_rows=tally.n_fitted,
-        rows_dropped=tally.n_incomplete,
-        cells_imputed=dict(tally.imputed),
-        left_out=plan.left_out,
-        folds=found.folds,
-        reading=table.options,
-        units={k: unit for k in sorted(measured) if (unit := found.profile(k).unit) is not None},
-        census=count_rows_along_terms(found),
-        doubts=doubts,
-        zones={name: notes.stored_zones() for name, notes in found.survey.dates.items()},
-        learned_from=(table.token, tally.complete),
-    )
-
-
-def _terms(found: TableValidation) -> _Terms:
-    """Each product of bases, and whether it is always kept."""
-    terms: _Terms = {}
-    for term, keep in found.plan.terms.items():
-        bases = first, *others = tuple(found.basis_of[part] for part in term)
-        terms[bases] = keep or terms.get(bases, False)
-        if not others and not isinstance(first, Factor) and found.is_indicated(first.column):
-            indicator = Indicator(first.column, None, steps=first.source.variable.steps)
-            terms.setdefault((indicator,), keep)
-    return terms
-
-
-def _require_room(terms: _Terms, memory: float) -> None:
-    widths = {bases: prod(len(basis.names) for basis in bases) for bases in terms}
-    if (needed := sum(widths.values()) * BYTES_A_FEATURE) > memory:
-        widest = max(widths, key=widths.__getitem__)
-        raise InputError(
-            f"The terms would have {sum(widths.values()):,} features, which need about "
-            f"{format_bytes(needed)}, but this machine has {format_bytes(int(memory))} to spare. "
-            f"The most, {widths[widest]:,}, come from {list_some(own.column for own in widest)}. "
-            "Cap its factors, as in factor(a, max_levels=20):b."
-        )
+    variables: dict[str, dict[str, Any]] = {}
+    shown: dict[Transform, Basis] = {}
+    for factor, *others in validation.plan.terms:
+        basis = validation.basis_of[factor]
+        transform = validation.with_date_order(shown_transform(factor))
+        if not others and basis.variable not in variables:
+            n_missing = validation.tally.imputed[factor.column]
+            if row_counts := basis.count_rows(validation.profile(transform), n_missing):
+                variables[basis.variable] = row_counts
+                shown[transform] = basis
+    pairs = []
+    for pair, table in validation.statistics.cross_tables.items():
+        if not all(transform in shown for transform in pair):
+            continue
+        counts = table.counts
+        for transform, histogram in zip(pair, table.axes, strict=True):
+            basis = shown[transform]
+            regrouped = basis.counts_on_grid(variables[basis.variable], histogram, counts)
+            if regrouped is None:
+                break
+            counts = regrouped.T  # The other variable's axis comes first for the next step.
+        else:
+            pairs.append([*(shown[transform].variable for transform in pair), counts.tolist()])
+    targets = [validation.profile(name) for name in validation.spec.responses]
+    is_binary = [(y.least, y.greatest, y.fractions) for y in targets] == [(0, 1, False)]
+    return {"variables": variables, "pairs": pairs, "binary_target": is_binary}

@@ -1,9 +1,12 @@
-"""The formula: parsing terms such as ``spline(log(carat)):cut``, and finding their columns.
+"""The formula, the first stage: parse terms such as ``spline(log(carat)):cut``, and find columns.
+
+A term is a product of factors. As in R's formulas, a factor here is any operand of ``:``, numeric
+or categorical. The grammar, in which ``basis`` is a function from `registry.py`:
 
 term     = wrapper "(" term ("," term)* ")" | product ("*" product)*
-product  = part (":" part)*
-part     = source | expansion "(" source ("," [keyword "="] value)* ")"
-source   = name | transform "(" source ("," [keyword "="] number)* ")"
+product  = factor (":" factor)*
+factor   = column | basis "(" column ("," [keyword "="] value)* ")"
+column   = name | transform "(" column ("," [keyword "="] number)* ")"
 value    = number | "[" number ("," number)* "]"
 """
 
@@ -23,79 +26,79 @@ from ..matrices.categorical import MAX_PARTS
 from ..tables import Table
 from ..tables.dates import FIELDS
 from ..tables.options import option
-from .spec import TableSpec, columns_by_role
+from .bases import Basis, Numeric, Setting
+from .registry import bases_by_function
+from .spec import PLAIN_NAME, TableSpec, columns_by_role
 from .transforms import Transform
 
-# For each function, its settings in positional order, with their defaults, and either their least
-# whole values or their types.
-_TRANSFORMS: dict[str, dict[str, tuple[Any, Any]]] = {
+# The settings of each function that transforms a column, in positional order.
+_TRANSFORMS: dict[str, dict[str, Setting]] = {
     "log": {},
     "log1p": {},
-    "clip": {"low": (None, float), "high": (None, float)},
+    "clip": {"low": Setting(float), "high": Setting(float)},
     **{field: {} for field in FIELDS},
-}
-_EXPANSIONS: dict[str, dict[str, tuple[Any, Any]]] = {
-    "factor": {"max_levels": (None, 2), "min_count": (None, 1)},
-    "bins": {"count": (None, 2), "edges": (None, list)},
-    "poly": {"degree": (2, 1)},
-    "spline": {"df": (None, 1), "degree": (3, 1), "knots": (None, list)},
-    "smooth": {"df": (12, 2)},
 }
 _SIGNS = {"increasing": 1, "decreasing": -1}
 _WRAPPERS = ["pairwise", "keep", *_SIGNS]
-_FUNCTIONS = [*_EXPANSIONS, *_TRANSFORMS, *_WRAPPERS]
-_DEFAULT_BINS, _DEFAULT_DF = 10, 5
-_PLAIN_NAME = r"[^\s`():,=*+~^]+"
-_TOKEN = re.compile(rf"`(?:[^`]|``)+`|{_PLAIN_NAME}|\S")
+_TOKEN = re.compile(rf"`(?:[^`]|``)+`|{PLAIN_NAME}|\S")
 
 
 @dataclass(frozen=True)
 class FormulaFactor:
-    """A source, bare or expanded by a function. A ``sign`` makes it monotone."""
+    """One operand of a term: a transformed column, and the function, if any, that expands it.
 
-    source: Transform
+    ``settings`` are the function's arguments, sorted by name. A ``sign`` of 1 or -1 makes the
+    effect rise or fall.
+    """
+
+    transform: Transform
     function: str | None = None
     settings: tuple[tuple[str, Any], ...] = ()
     sign: int = 0
 
     @property
     def column(self) -> str:
-        return self.source.column
+        return self.transform.column
+
+    @property
+    def basis_type(self) -> type[Basis]:
+        """The class that its function names. Without a function, the data may overrule this."""
+        return bases_by_function()[self.function] if self.function else Numeric
 
     @property
     def is_bare(self) -> bool:
+        """Whether it is only a column's name, so that the data decide its basis."""
         return self == FormulaFactor(Transform(self.column))
 
     @property
-    def is_factor(self) -> bool:
-        return self.function in ("factor", "bins") and not self.sign
+    def is_categorical(self) -> bool:
+        return self.basis_type.is_categorical and not self.sign
 
 
 @dataclass(frozen=True)
 class FormulaTerm:
-    """A product of parts; with ``pairwise``, every product of two (of all columns if empty)."""
+    """A product of factors; with ``pairwise``, every product of two (of all columns if empty)."""
 
-    parts: tuple[FormulaFactor, ...]
+    factors: tuple[FormulaFactor, ...]
     pairwise: bool = False
     keep: bool = False
 
 
-def quote(column: str) -> str:
-    """Write a column's name as a term must spell it."""
-    return column if re.fullmatch(_PLAIN_NAME, column) else f"`{column.replace('`', '``')}`"
-
-
 def parse_term(text: str) -> list[FormulaTerm]:
+    """Parse one of the user's terms. It may stand for several, as ``a*b`` does."""
     parser = _Parser(text)
-    requests = parser.term()
+    parsed_terms = parser.term()
     if parser.peek():
         parser.unexpected("the end of the term")
-    return requests
+    return parsed_terms
 
 
 class _Parser:
+    """A recursive-descent parser of the module's grammar. Its methods consume ``tokens``."""
+
     def __init__(self, text: str) -> None:
         self.text = text
+        self.bases = bases_by_function()
         self.tokens: list[str] = _TOKEN.findall(text)
 
     def peek(self, ahead: int = 0) -> str:
@@ -128,77 +131,81 @@ class _Parser:
 
     def term(self) -> list[FormulaTerm]:
         if self.accept("keep", "("):
-            requests = self.term()
+            parsed_terms = self.term()
             while self.accept(","):
-                requests += self.term()
+                parsed_terms += self.term()
             self.close()
-            return [replace(request, keep=True) for request in requests]
+            return [replace(term, keep=True) for term in parsed_terms]
         if self.accept("pairwise", "(", ")"):
             return [FormulaTerm((), pairwise=True)]
         if self.accept("pairwise", "("):
-            parts = self.parts(",")
+            factors = self.factors(",")
             self.close()
-            if len(parts) < 2:
+            if len(factors) < 2:
                 self.fail("pairwise() takes at least two columns, or none to mean all.")
-            return [FormulaTerm(parts, pairwise=True)]
+            return [FormulaTerm(factors, pairwise=True)]
         if (function := self.call()) in _SIGNS:
             return [FormulaTerm((self.monotone(function),))]
-        products = [self.parts(":")]
+        products = [self.factors(":")]
         while self.accept("*"):
-            products.append(self.parts(":"))
+            products.append(self.factors(":"))
         if sum(map(len, products)) > MAX_PARTS:
             self.fail("an interaction has two or three parts.")
         sizes = range(1, len(products) + 1)
-        return [FormulaTerm(tuple(chain(*own))) for k in sizes for own in combinations(products, k)]
+        return [
+            FormulaTerm(tuple(chain(*subset)))
+            for k in sizes
+            for subset in combinations(products, k)
+        ]
 
     def monotone(self, function: str) -> FormulaFactor:
         self.accept(function, "(")
-        part = self.part(date_as_factor=False)
-        if part.function not in (None, "bins", "spline") or self.peek() in (":", "*"):
-            self.fail(f"{function}() takes a number, its bins() or its spline().")
+        factor = self.factor(date_as_factor=False)
+        allowed = [name for name, basis in self.bases.items() if basis.can_be_monotone]
+        if factor.function not in (None, *allowed) or self.peek() in (":", "*"):
+            *forms, last = ["a number", *(f"its {name}()" for name in allowed)]
+            self.fail(f"{function}() takes {', '.join(forms)} or {last}.")
         self.close()
         if self.peek() in (":", "*"):
             self.fail(f"{function}() must enclose the whole term.")
-        return replace(part, sign=_SIGNS[function])
+        return replace(factor, sign=_SIGNS[function])
 
-    def parts(self, separator: str) -> tuple[FormulaFactor, ...]:
-        parts = [self.part()]
+    def factors(self, separator: str) -> tuple[FormulaFactor, ...]:
+        factors = [self.factor()]
         while self.accept(separator):
-            parts.append(self.part())
-        return tuple(parts)
+            factors.append(self.factor())
+        return tuple(factors)
 
-    def part(self, date_as_factor: bool = True) -> FormulaFactor:
+    def factor(self, date_as_factor: bool = True) -> FormulaFactor:
         function = self.call()
-        if function not in _EXPANSIONS:
+        if function not in self.bases:
             return FormulaFactor(
-                self.source(), "factor" if function in FIELDS and date_as_factor else None
+                self.transform(), "factor" if function in FIELDS and date_as_factor else None
             )
         self.accept(function, "(")
-        source, settings = self.source(), self.settings(function, _EXPANSIONS[function])
-        for count, places, default in (
-            ("count", "edges", _DEFAULT_BINS),
-            ("df", "knots", _DEFAULT_DF),
-        ):
-            if count in settings and places in settings:
-                self.fail(f"give {count} or {places}, not both.")
-            if places in _EXPANSIONS[function] and places not in settings:
-                settings.setdefault(count, default)
-        if function == "spline" and settings.get("df", math.inf) < settings["degree"]:
-            self.fail(f"df must be at least the degree, which is {settings['degree']}.")
-        return FormulaFactor(source, function, tuple(sorted(settings.items())))
+        basis_type = self.bases[function]
+        transform = self.transform()
+        settings = self.settings(function, basis_type.settings)
+        try:
+            settings = basis_type.complete_settings(settings)
+        except ValueError as error:
+            self.fail(str(error))
+        return FormulaFactor(transform, function, tuple(sorted(settings.items())))
 
-    def source(self) -> Transform:
+    def transform(self) -> Transform:
         if not (function := self.call()):
             return Transform(self.name())
         if function in _WRAPPERS:
             self.fail(f"{function}() must enclose the whole term.")
-        if function in _EXPANSIONS:
+        if function in self.bases:
             self.fail(f"{function}() cannot stand inside another function of a column.")
         if function not in _TRANSFORMS:
-            hint = suggest(function, _FUNCTIONS) or f" There are {list_some(_FUNCTIONS, 20)}."
+            known = [*self.bases, *_TRANSFORMS, *_WRAPPERS]
+            hint = suggest(function, known) or f" There are {list_some(known, 20)}."
             self.fail(f"there is no function {function!r}.{hint}")
         self.accept(function, "(")
-        inner, given = self.source(), self.settings(function, _TRANSFORMS[function])
+        inner = self.transform()
+        given = self.settings(function, _TRANSFORMS[function])
         if function in FIELDS and inner.steps:
             self.fail(f"{function}() takes a column of dates.")
         bounds = []
@@ -212,43 +219,47 @@ class _Parser:
         token = self.peek()
         if len(token) > 2 and token[0] == "`":
             return self.tokens.pop(0)[1:-1].replace("``", "`")
-        if not re.fullmatch(_PLAIN_NAME, token):
+        if not re.fullmatch(PLAIN_NAME, token):
             self.unexpected("a column's name")
         return self.tokens.pop(0)
 
-    def settings(self, function: str, allowed: dict[str, tuple[Any, Any]]) -> dict[str, Any]:
-        """Those that follow the column, up to the closing bracket."""
+    def settings(self, function: str, allowed: Mapping[str, Setting]) -> dict[str, Any]:
+        """Read the settings that follow the column, up to the closing bracket, and add defaults."""
         given: dict[str, Any] = {}
         while self.accept(","):
             key = self.peek()
             if not self.accept(key, "="):
                 lists = [
-                    own for own, (_, kind) in allowed.items() if kind is list and key[:1] == "["
+                    name
+                    for name, setting in allowed.items()
+                    if setting.value_type is list and key[:1] == "["
                 ]
                 key = lists[0] if lists else [*allowed, ""][len(given)]
             if key not in allowed or key in given:
                 rest = f" and then {list_some(allowed)}, once each" if allowed else ""
                 hint = "" if key in given else suggest(key, allowed)
                 self.fail(f"{function}() takes one column{rest}.{hint}")
-            given[key] = self.value(key, allowed[key][1])
+            given[key] = self.value(key, allowed[key])
         self.close()
-        return {key: default for key, (default, _) in allowed.items() if default} | given
+        return {
+            key: setting.default for key, setting in allowed.items() if setting.default is not None
+        } | given
 
-    def value(self, key: str, kind: Any) -> Any:
+    def value(self, key: str, setting: Setting) -> Any:
         text = ""
         while self.peek() not in ("", ")") and (
             self.peek() != "," or text.count("[") > text.count("]")
         ):
             text += " " + self.tokens.pop(0)
         text = text.replace(" + ", "+").strip()  # as in 1e+3
-        if kind is float:
+        if setting.value_type is float:
             return self.number(text, f"{key} must be a number.")
-        if kind is not list:
-            if not text.isdecimal() or int(text) < kind:
-                self.fail(f"{key} must be a whole number of at least {kind}.")
+        if setting.value_type is not list:
+            if not text.isdecimal() or int(text) < setting.least:
+                self.fail(f"{key} must be a whole number of at least {setting.least}.")
             return int(text)
         rule = f"{key} must be a list of rising numbers, such as [25, 40, 60]."
-        numbers = tuple(self.number(own, rule) for own in text[1:-1].split(","))
+        numbers = tuple(self.number(item, rule) for item in text[1:-1].split(","))
         if text[:1] + text[-1:] != "[]" or any(a >= b for a, b in pairwise(numbers)):
             self.fail(rule)
         return numbers
@@ -261,6 +272,7 @@ class _Parser:
         return value if math.isfinite(value) else self.fail(rule)
 
 
+# The factors of one term.
 Product = tuple[FormulaFactor, ...]
 _MOST_PAIRED = 1000
 
@@ -269,7 +281,7 @@ _MOST_PAIRED = 1000
 class Formula:
     """A spec spelt as the table spells its columns, with every term written out.
 
-    ``terms`` maps each product of parts to whether it is always kept. Main effects come first,
+    ``terms`` maps each product of factors to whether it is always kept. Main effects come first,
     in the order of the columns.
     """
 
@@ -281,32 +293,40 @@ class Formula:
     named: set[str] = field(default_factory=set)
 
     @cached_property
-    def parts(self) -> list[FormulaFactor]:
-        return list(dict.fromkeys(part for term in self.terms for part in term))
+    def factors(self) -> list[FormulaFactor]:
+        """The distinct factors of all terms."""
+        return list(dict.fromkeys(factor for term in self.terms for factor in term))
 
     @cached_property
     def dates(self) -> set[str]:
-        return {part.column for part in self.parts if part.source.field}
+        """The columns of which a term takes a date's field."""
+        return {factor.column for factor in self.factors if factor.transform.field}
 
     @cached_property
     def binned(self) -> set[str]:
-        return {part.column for part in self.parts if part.function == "bins"}
+        """The columns that a term cuts into bins."""
+        return {factor.column for factor in self.factors if factor.basis_type.is_binned}
 
     def without(self, left_out: Mapping[str, str]) -> "Formula":
-        """Less some predictors, each with its reason, and the terms that use them."""
+        """Leave out some predictors, each given with its reason, and the terms that use them."""
         return replace(
             self,
             predictors=[name for name in self.predictors if name not in left_out],
             terms={
                 term: keep
                 for term, keep in self.terms.items()
-                if not any(part.column in left_out for part in term)
+                if not any(factor.column in left_out for factor in term)
             },
             left_out=self.left_out | dict(left_out),
         )
 
 
 def make_formula(table: Table, spec: TableSpec) -> Formula:
+    """Match a spec's roles and terms to the table's column names, and write out every term.
+
+    A predictor without a main effect in the spec gets a bare one. A name that is unknown, or used
+    in two roles, raises `InputError`.
+    """
     if spec.event_value and spec.event_column is None:
         stated = option("event_value", list(spec.event_value))
         raise InputError(f"{stated} needs the names of a time and an event column.")
@@ -323,9 +343,9 @@ def make_formula(table: Table, spec: TableSpec) -> Formula:
                 "the offset, another role and a dropped column."
             )
     taken = dict.fromkeys(drop, "dropped") | {name: f"the {role}" for role, name in found}
-    requests = [own for text in spec.terms for own in _requests(text, table, taken)]
+    parsed_terms = [term for text in spec.terms for term in _parse_with_columns(text, table, taken)]
 
-    named = {part.column for request in requests for part in request.parts}
+    named = {factor.column for term in parsed_terms for factor in term.factors}
     chosen = _chosen(table, spec.use) if spec.use else set(table.columns) - set(table.not_data)
     left_out = {
         name: table.not_data.get(name, "it is not among those to use")
@@ -339,7 +359,7 @@ def make_formula(table: Table, spec: TableSpec) -> Formula:
 
     terms: dict[Product, bool] = {}
     first_spelling: dict[frozenset[FormulaFactor], Product] = {}
-    for product, keep in _products(requests, predictors):
+    for product, keep in _products(parsed_terms, predictors):
         product = first_spelling.setdefault(frozenset(product), product)  # b:a is a:b.
         terms[product] = keep or terms.get(product, False)
     _warn_of_undone_signs(list(terms))
@@ -347,22 +367,28 @@ def make_formula(table: Table, spec: TableSpec) -> Formula:
     return Formula(spec, predictors, terms, left_out, named)
 
 
-def _requests(text: str, table: Table, taken: Mapping[str, str]) -> Iterator[FormulaTerm]:
-    for request in parse_term(text):
-        parts = []
-        for part in request.parts:
-            column = table.names.find(part.column, f"in the term {text!r}")
+def _parse_with_columns(text: str, table: Table, taken: Mapping[str, str]) -> Iterator[FormulaTerm]:
+    """Parse a term, and spell its columns as the table does. ``taken`` ones are refused."""
+    for term in parse_term(text):
+        factors = []
+        for factor in term.factors:
+            column = table.names.find(factor.column, f"in the term {text!r}")
             if column in taken:
                 raise InputError(f"The term {text!r} uses {column!r}, which is {taken[column]}.")
-            parts.append(replace(part, source=replace(part.source, column=column)))
-        if len({part.source.variable for part in parts}) < len(parts):
+            factors.append(replace(factor, transform=replace(factor.transform, column=column)))
+        if len({factor.transform.variable for factor in factors}) < len(factors):
             raise InputError(f"The term {text!r} uses a column twice. For powers, use poly().")
-        yield replace(request, parts=tuple(parts))
+        yield replace(term, factors=tuple(factors))
 
 
 def _chosen(table: Table, patterns: tuple[str, ...]) -> set[str]:
-    """A pattern is a glob only if no column has that name. Letter case counts where it can."""
-    chosen, data = set(), [name for name in table.columns if name not in table.not_data]
+    """Return the columns that ``use`` selects.
+
+    A pattern is a glob only if no column has that name. Letter case is ignored only if nothing
+    matches otherwise.
+    """
+    chosen = set()
+    data = [name for name in table.columns if name not in table.not_data]
     for pattern in patterns:
         matches = [] if table.names.get(pattern) else [n for n in data if fnmatchcase(n, pattern)]
         if not matches and not table.names.get(pattern):
@@ -371,55 +397,71 @@ def _chosen(table: Table, patterns: tuple[str, ...]) -> set[str]:
     return chosen
 
 
-def _products(requests: list[FormulaTerm], predictors: list[str]) -> Iterator[tuple[Product, bool]]:
+def _products(
+    parsed_terms: list[FormulaTerm], predictors: list[str]
+) -> Iterator[tuple[Product, bool]]:
+    """Yield each product of factors and whether it is always kept, main effects first."""
     mains: dict[str, list[tuple[FormulaFactor, bool]]] = defaultdict(list)
     kept_columns = set()
-    for request in requests:
-        if len(request.parts) == 1:
-            (part,) = request.parts
-            if request.keep and part.is_bare:
-                kept_columns.add(part.column)  # keep(age) keeps age in whatever form it has.
+    for term in parsed_terms:
+        if len(term.factors) == 1:
+            (factor,) = term.factors
+            if term.keep and factor.is_bare:
+                kept_columns.add(factor.column)  # keep(age) keeps age in whatever form it has.
             else:
-                mains[part.column].append((part, request.keep))
+                mains[factor.column].append((factor, term.keep))
     # A date has no form but its fields, so those in interactions are its main effects too.
-    for part in (part for request in requests for part in request.parts if part.source.field):
-        if all(own.source.variable != part.source.variable for own, _ in mains[part.column]):
-            mains[part.column].append((FormulaFactor(part.source.variable, "factor"), False))
+    for factor in (
+        factor for term in parsed_terms for factor in term.factors if factor.transform.field
+    ):
+        if all(
+            main.transform.variable != factor.transform.variable for main, _ in mains[factor.column]
+        ):
+            mains[factor.column].append((FormulaFactor(factor.transform.variable, "factor"), False))
 
-    # A column declared a factor is one wherever it is named bare.
-    own_parts = [part for parts in mains.values() for part, _ in parts]
-    factors = {part.column: part for part in own_parts if part.is_factor and not part.source.field}
+    # A column declared categorical is so wherever it is named bare.
+    main_factors = [factor for factors in mains.values() for factor, _ in factors]
+    categorical = {
+        factor.column: factor
+        for factor in main_factors
+        if factor.is_categorical and not factor.transform.field
+    }
 
-    def declared(part: FormulaFactor) -> FormulaFactor:
-        return factors.get(part.column, part) if part.is_bare else part
+    def declared(factor: FormulaFactor) -> FormulaFactor:
+        return categorical.get(factor.column, factor) if factor.is_bare else factor
 
     everything = []
     for column in predictors:
         bare = FormulaFactor(Transform(column))
-        for part, keep in mains.get(column) or [(bare, False)]:
-            yield (declared(part),), keep or column in kept_columns
-        fields = {p.source.variable: p for p, _ in mains.get(column, ()) if p.source.field}
-        everything += [replace(part, sign=0) for part in fields.values()] or [bare]
-    for request in requests:
-        parts = tuple(map(declared, request.parts or everything))
-        if request.pairwise:
-            if len(parts) > _MOST_PAIRED:
+        for factor, keep in mains.get(column) or [(bare, False)]:
+            yield (declared(factor),), keep or column in kept_columns
+        fields = {
+            main.transform.variable: main
+            for main, _ in mains.get(column, ())
+            if main.transform.field
+        }
+        everything += [replace(factor, sign=0) for factor in fields.values()] or [bare]
+    for term in parsed_terms:
+        factors = tuple(map(declared, term.factors or everything))
+        if term.pairwise:
+            if len(factors) > _MOST_PAIRED:
                 raise InputError(
-                    f"pairwise() over {len(parts):,} columns would make over half a million "
+                    f"pairwise() over {len(factors):,} columns would make over half a million "
                     "groups. Name the columns to pair, as in pairwise(a, b, c)."
                 )
-            yield from ((pair, request.keep) for pair in combinations(parts, 2))
-        elif len(parts) > 1:
-            yield parts, request.keep
+            yield from ((pair, term.keep) for pair in combinations(factors, 2))
+        elif len(factors) > 1:
+            yield factors, term.keep
 
 
 def _warn_of_undone_signs(terms: list[Product]) -> None:
-    signs = {part.source.variable: part.sign for part, *_ in terms if part.sign}
+    """Warn where a variable is monotone in one term, but not in another."""
+    signs = {factor.transform.variable: factor.sign for factor, *_ in terms if factor.sign}
     undone = {
-        part.source.variable.label: None
+        factor.transform.variable.label: None
         for term in (terms if signs else ())
-        for part in term
-        if part.sign != signs.get(part.source.variable, part.sign)
+        for factor in term
+        if factor.sign != signs.get(factor.transform.variable, factor.sign)
     }
     if undone:
         warnings.warn(

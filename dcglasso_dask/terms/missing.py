@@ -14,6 +14,9 @@ from ..tables.cells import Cells
 from ..tables.table import Batch
 from .spec import TableSpec, role_columns
 
+# The label of the level, or the feature, that stands for missing values.
+MISSING = "(missing)"
+
 
 @dataclass
 class Tally:
@@ -26,7 +29,7 @@ class Tally:
     first_missing: object = None
     # Totals, notes, and incomplete rows of weight 0: left out without a word.
     n_ignored: int = 0
-    # Complete rows of weight 0. A store keeps them, but nothing is learned from them.
+    # Complete rows of weight 0. A store keeps them, but nothing is fitted to them.
     n_weightless: int = 0
     # The columns whose missing cells cost no row.
     filled: set[str] = field(default_factory=set)
@@ -63,7 +66,7 @@ class Tally:
         return f"Values are missing (empty, NA, NaN or a formula's error): {counts}.{where}"
 
     def refuse_missing(self) -> None:
-        """In rows for a model that exists."""
+        """Raise `InputError` if new rows have missing values that the model does not accept."""
         if self.first_missing:
             raise InputError(
                 f"{self.missing_message()} The model was fitted to take none. Fill or remove "
@@ -72,6 +75,7 @@ class Tally:
 
 
 def by_column(counts: Mapping[str, int], limit: int = 10) -> str:
+    """List the greatest counts with their columns, for a message."""
     shown = [f"{count:,} in {name!r}" for name, count in Counter(counts).most_common(limit)]
     rest = f" and more in {len(counts) - limit:,} other columns" if len(counts) > limit else ""
     return ", ".join(shown) + rest
@@ -88,7 +92,7 @@ def weightless_rows(columns: Mapping[str, Cells], batch: Batch, spec: TableSpec)
 def complete_rows(
     columns: Mapping[str, Cells], batch: Batch, spec: TableSpec, weightless: np.ndarray
 ) -> tuple[np.ndarray, Tally]:
-    """Mask the rows that can be used."""
+    """Return a mask of a partition's usable rows, and the counts of what is missing."""
     is_data = np.arange(batch.n_rows) < batch.n_rows - batch.n_footer
     gaps = {name: cells.missing for name, cells in columns.items() if cells.missing.any()}
     fills = spec.missing in ("impute", "indicate")

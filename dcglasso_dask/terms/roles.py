@@ -14,7 +14,7 @@ from ..errors import InputError, list_some
 from ..tables.cells import Cells
 from ..tables.options import option
 
-# These answer the question that their column's name asks.
+# Yes means an event, unless the column's name asks the opposite, as "censored" does.
 _ANSWERS = {"yes": 1.0, "y": 1.0, "no": 0.0, "n": 0.0}
 _ASKS_THE_OPPOSITE = re.compile(
     "(?<![a-z])cens|censor|alive|living|surviv(ed|or)|free|active|ongoing", re.IGNORECASE
@@ -48,7 +48,10 @@ def unclear_events(column: str, labels: Sequence[str]) -> str:
 
 
 def read_events(cells: Cells, event_values: Sequence[str] = ()) -> np.ndarray:
-    """Each row's 1 or 0, and NaN where it is missing. Without words, the numbers as they are."""
+    """Return 1 for an event, 0 for a censored time and NaN for a missing cell, (n_rows,).
+
+    Without words or ``event_values``, the numbers are returned as they are.
+    """
     if not event_values and not cells.words.any():
         return cells.numbers()
     codes, labels = cells.labels_among(event_values)
@@ -59,7 +62,7 @@ def read_events(cells: Cells, event_values: Sequence[str] = ()) -> np.ndarray:
     return events[codes]
 
 
-# The vectors that hold such numbers.
+# The vectors that hold labels, as the numbers that `label_number` gives them.
 LABELLED = ("stratum", "unit")
 
 
@@ -78,7 +81,10 @@ def label_number(label: str, by_value: bool = False) -> float:
 
 @dataclass(frozen=True)
 class Numbering:
-    """Gives labels their numbers. A model's ``known`` ones settle which spelling was meant."""
+    """Turns labels of strata or units into numbers, by `label_number`.
+
+    The numbers that a model has ``known`` settle which spelling of a label was meant.
+    """
 
     known: frozenset[float] | None = None
     by_value: bool = False
@@ -87,11 +93,12 @@ class Numbering:
         return self.known is not None and label_number(label, self.by_value) in self.known
 
     def of(self, cells: Cells) -> np.ndarray:
-        """NaN for a missing label."""
+        """Return the number of each cell's label, (n_rows,), with NaN for a missing one."""
         codes, labels = cells.labels if self.known is None else cells.labels_among(self)
         return np.array([*(label_number(label, self.by_value) for label in labels), np.nan])[codes]
 
     def of_vector(self, labels: np.ndarray) -> np.ndarray:
+        """Return the number of each label in an array, (n_rows,)."""
         is_plain = labels.dtype.kind in "iu" or labels.dtype == np.float64
         if is_plain and self.known is None and not (np.abs(labels) >= EXACT_INTEGERS).any():
             return labels.astype(np.float64)

@@ -1,5 +1,6 @@
 """What the user says about a table's columns."""
 
+import re
 from numbers import Real
 from typing import Any, Literal, Self
 
@@ -13,6 +14,8 @@ VECTOR_OF = {
     "strata": "stratum", "unit": "unit", "fold": "fold",
 }  # fmt: skip
 ROLES = tuple(VECTOR_OF)
+# A column's name that needs no backticks in a term.
+PLAIN_NAME = r"[^\s`():,=*+~^]+"
 
 
 class TableSpec(BaseModel):
@@ -29,8 +32,8 @@ class TableSpec(BaseModel):
     use, drop
         The predictors by name or glob, by default all other columns; and those to leave out.
     terms
-        Expansions such as ``"spline(carat, df=6)"`` or ``"cut:color"``. A column with no term
-        of its own is one group: itself if numeric, otherwise a dummy for each level.
+        Expansions such as ``"spline(carat, df=6)"`` or ``"cut:color"``. A column without a main
+        effect here is one group: itself if numeric, otherwise a dummy for each level.
     missing
         Whether a missing value is an error, drops its row, is replaced by the column's mean or
         commonest level, or gets a feature that indicates it.
@@ -83,12 +86,12 @@ class TableSpec(BaseModel):
 
     @property
     def event_column(self) -> str | None:
-        """The event, which Python names as the second of two targets."""
+        """The event's column: ``event``, or else the second of two targets."""
         return self.responses[1] if len(self.responses) == 2 else None
 
 
 def columns_by_role(spec: TableSpec) -> list[tuple[str, str]]:
-    """Each column that has a role, after that role."""
+    """Return a (role, column) pair for each column that has a role, in the order of `ROLES`."""
     given = ((role, getattr(spec, role)) for role in ROLES)
     return [
         (role, name)
@@ -99,4 +102,10 @@ def columns_by_role(spec: TableSpec) -> list[tuple[str, str]]:
 
 
 def role_columns(spec: TableSpec) -> list[str]:
+    """Return the columns that have a role, and so are not predictors."""
     return [name for _, name in columns_by_role(spec)]
+
+
+def quote(column: str) -> str:
+    """Write a column's name as a term must spell it."""
+    return column if re.fullmatch(PLAIN_NAME, column) else f"`{column.replace('`', '``')}`"

@@ -1,4 +1,4 @@
-"""The pass over all rows that gathers what types, levels and knots are decided from."""
+"""Column statistics, the second stage: the pass from which types, levels and knots are decided."""
 
 from __future__ import annotations
 
@@ -18,25 +18,27 @@ from ..tables import Table
 from ..tables.cells import BOOLEANS, Cells
 from ..tables.dates import ORDERS
 from ..tables.table import Batch
-from .bases import MISSING
 from .column_statistics import FINE_BINS, SHOWN_BINS, ColumnStatistics, CrossTable
 from .formula import Formula, FormulaFactor
-from .missing import Tally, complete_rows, weightless_rows
+from .missing import MISSING, Tally, complete_rows, weightless_rows
 from .roles import Numbering, label_number
 from .spec import TableSpec, role_columns
 from .transforms import Transform, ambiguous_date
 
-# Where the rows lie is noted for so many predictors, and so many pairs, at most. It takes a sort.
+# Counting rows along a grid takes a sort, so it is skipped for a table with more predictors than
+# the first number, and done for no more pairs than the second.
 MOST_SHOWN, MOST_CROSSED = 200, 30
 
 
 @dataclass
 class TableStatistics:
-    profiles: dict[Transform, ColumnStatistics]
+    """The statistics of one partition's columns, or of several partitions merged."""
+
+    by_transform: dict[Transform, ColumnStatistics]
     tally: Tally
     tails: list[Tail]
-    suspects: LeakageCheck
-    crosses: dict[tuple[Transform, Transform], CrossTable]
+    leakage: LeakageCheck
+    cross_tables: dict[tuple[Transform, Transform], CrossTable]
     # For each column with missing cells: the outcome's least value and minus its greatest, in those
     # rows and in the others.
     outcomes: dict[str, np.ndarray]
@@ -44,176 +46,218 @@ class TableStatistics:
 
 
 @dataclass(frozen=True)
-class _Brief:
+class _Needs:
     """What to gather. A date is read in both orders, until all rows have shown which it has."""
 
     spec: TableSpec
     max_levels: int
-    factors: set[Transform]
-    # The most bins of each histogram. Every source is listed.
+    # The transforms whose levels are counted even if they are numbers.
+    categorical: set[Transform]
+    # The most bins of each histogram. Every transform is listed, with 0 for none.
     n_bins: dict[Transform, int]
     pairs: list[tuple[Transform, Transform]]
     # The columns whose labels are never listed.
     unlisted: set[str]
-    # Those whose labels are listed if their source stores them as text.
+    # The columns whose labels are listed if the table stores them as text.
     listed_if_text: set[str]
     dates: set[str]
     binned: set[str]
 
 
-def shown_source(part: FormulaFactor) -> Transform:
-    """What the effect of a part is shown by: its levels, or the number before any logarithm."""
-    return part.source if part.function in ("factor", "bins") else part.source.variable
+def shown_transform(factor: FormulaFactor) -> Transform:
+    """Return what a factor's effect is shown along: its levels, or the untransformed number."""
+    return factor.transform if factor.basis_type.is_categorical else factor.transform.variable
 
 
-def _readings(source: Transform) -> list[Transform]:
-    return [source.in_order(order) for order in ORDERS] if source.field else [source]
+def _readings(transform: Transform) -> list[Transform]:
+    """Return a date's transform in both orders of day and month, or any other as it is."""
+    return [transform.in_order(order) for order in ORDERS] if transform.field else [transform]
 
 
-def _brief(plan: Formula, max_levels: int, classifies: bool | None) -> _Brief:
-    spec, shown = plan.spec, SHOWN_BINS * (len(plan.predictors) <= MOST_SHOWN)
-    n_bins = {Transform(name): 0 for name in [*plan.predictors, *role_columns(spec)]}
+def _needs_of(formula: Formula, max_levels: int, classifies: bool | None) -> _Needs:
+    """Decide which counts, histograms and cross tables the formula needs."""
+    spec = formula.spec
+    shown_bins = SHOWN_BINS if len(formula.predictors) <= MOST_SHOWN else 0
+    n_bins = {Transform(name): 0 for name in [*formula.predictors, *role_columns(spec)]}
     targets = {spec.target} if isinstance(spec.target, str) and not spec.event else set()
     labelled = [spec.fold, spec.event_column if spec.event_value else None]
-    factors = {Transform(name) for name in (*labelled, *(targets if classifies else ())) if name}
-    for part in plan.parts:
-        if part.function == "factor":
-            factors.update(_readings(part.source))
-        own = FINE_BINS * (part.function not in (None, "factor"))
-        for source, most in (part.source, own), (shown_source(part), shown):
-            for reading in _readings(source):
-                n_bins[reading] = max(n_bins.get(reading, 0), most * (part.function != "factor"))
-    terms = [[_readings(shown_source(part)) for part in own] for own in plan.terms if len(own) == 2]
-    pairs = [(a, b) for term in terms[: MOST_CROSSED * bool(shown)] for a, b in product(*term)]
-    dates = plan.dates - {part.column for part in plan.parts if not part.source.field}
-    unlisted = dates | {name for name in (spec.strata, spec.unit) if name}
-    undecided = targets if classifies is None else set()
-    return _Brief(
-        spec, max_levels, factors, n_bins, pairs, unlisted, undecided, plan.dates, plan.binned
+    categorical = {
+        Transform(name) for name in (*labelled, *(targets if classifies else ())) if name
+    }
+    for factor in formula.factors:
+        if factor.basis_type.column_type == "categorical":
+            categorical.update(_readings(factor.transform))
+            bins_to_fit = bins_to_show = 0
+        else:
+            bins_to_fit = FINE_BINS if factor.function else 0
+            bins_to_show = shown_bins
+        for transform, most in (
+            (factor.transform, bins_to_fit),
+            (shown_transform(factor), bins_to_show),
+        ):
+            for reading in _readings(transform):
+                n_bins[reading] = max(n_bins.get(reading, 0), most)
+    crossed = (
+        [term for term in formula.terms if len(term) == 2][:MOST_CROSSED] if shown_bins else []
+    )
+    pairs = [
+        pair
+        for first, second in crossed
+        for pair in product(_readings(shown_transform(first)), _readings(shown_transform(second)))
+    ]
+    only_dates = formula.dates - {
+        factor.column for factor in formula.factors if not factor.transform.field
+    }
+    return _Needs(
+        spec=spec,
+        max_levels=max_levels,
+        categorical=categorical,
+        n_bins=n_bins,
+        pairs=pairs,
+        unlisted=only_dates | {name for name in (spec.strata, spec.unit) if name},
+        listed_if_text=targets if classifies is None else set(),
+        dates=formula.dates,
+        binned=formula.binned,
     )
 
 
 def gather_statistics(
-    table: Table, plan: Formula, max_levels: int, classifies: bool | None
+    table: Table, formula: Formula, max_levels: int, classifies: bool | None
 ) -> tuple[TableStatistics, Formula]:
-    """Gather statistics of the columns, nearly always in one pass.
+    """Gather the statistics that a formula needs, nearly always in one pass.
 
-    Counting stops at ``max_levels``.
-
-    The plan comes back without the predictors that have no values.
+    A column's levels are counted up to ``max_levels``. ``classifies`` says whether the model is a
+    classifier, if that is known. The formula is returned too, without the predictors that have no
+    values.
     """
 
-    def run(brief: _Brief) -> TableStatistics:
-        columns = {source.column: source.column for source in brief.n_bins}
-        spelt = {own.column for own in brief.factors if not own.steps} | brief.unlisted
+    def run(needs: _Needs) -> TableStatistics:
+        columns = {transform.column: transform.column for transform in needs.n_bins}
+        spelt = {
+            transform.column for transform in needs.categorical if not transform.steps
+        } | needs.unlisted
         merge = partial(_merge, max_levels)
         return table.reduce(
-            partial(_statistics_of, brief), columns, merge, columns.keys() - spelt, True
+            partial(_statistics_of, needs), columns, merge, columns.keys() - spelt, True
         )
 
-    survey = run(brief := _brief(plan, max_levels, classifies))
-    if note_totals(table, survey.tails, set_aside=True):
-        survey = run(brief)
-    if not survey.tally.n_rows and survey.tally.n_weightless:
+    gathered = run(needs := _needs_of(formula, max_levels, classifies))
+    if note_totals(table, gathered.tails, set_aside=True):
+        gathered = run(needs)
+    if not gathered.tally.n_rows and gathered.tally.n_weightless:
         raise InputError("All sample weights are zero.")
-    if not survey.tally.n_rows:
+    if not gathered.tally.n_rows:
         raise InputError(f"There are no rows of data in {table.name}.")
-    if empty := [name for name in plan.predictors if _is_empty(survey, name)]:
+    if empty := [name for name in formula.predictors if _is_empty(gathered, name)]:
         message = f"There are no values in column {list_some(empty)} of {table.name}"
-        if len(empty) == len(plan.predictors):
+        if len(empty) == len(formula.predictors):
             raise InputError(f"{message}, and no other is left to predict from.")
         warnings.warn(f"{message}. What is empty is left out.", DataWarning, stacklevel=3)
-        plan = plan.without(dict.fromkeys(empty, "it has no values"))
-        survey = run(brief := _brief(plan, max_levels, classifies))
+        formula = formula.without(dict.fromkeys(empty, "it has no values"))
+        gathered = run(needs := _needs_of(formula, max_levels, classifies))
     # A factor whose levels in some partition were all digits needs counting again.
-    skipped = {source: own for source, own in survey.profiles.items() if own.levels_skipped}
-    late = {key for key, own in skipped.items() if own.categorical or own.n_words > own.n_numbers}
+    skipped = {
+        transform: statistics
+        for transform, statistics in gathered.by_transform.items()
+        if statistics.levels_skipped
+    }
+    late = {
+        transform
+        for transform, statistics in skipped.items()
+        if statistics.categorical or statistics.n_words > statistics.n_numbers
+    }
     if late:
-        survey = run(replace(brief, factors=brief.factors | late))
-    table.row_counts = survey.tally.rows
-    return survey, plan
+        gathered = run(replace(needs, categorical=needs.categorical | late))
+    table.row_counts = gathered.tally.rows
+    return gathered, formula
 
 
-def _is_empty(survey: TableStatistics, name: str) -> bool:
-    """Also if its only values are in rows that will not be fitted."""
-    profile, tally = survey.profiles[Transform(name)], survey.tally
-    lacking = not profile.n_values or 0 < tally.imputed[name] == tally.n_fitted
-    return lacking and not profile.unreadable
+def _is_empty(gathered: TableStatistics, name: str) -> bool:
+    """Whether a column has no values in the rows that will be fitted."""
+    statistics = gathered.by_transform[Transform(name)]
+    tally = gathered.tally
+    lacking = not statistics.n_values or 0 < tally.imputed[name] == tally.n_fitted
+    return lacking and not statistics.unreadable
 
 
-def _statistics_of(brief: _Brief, batch: Batch) -> TableStatistics:
-    spec, columns, profiles = brief.spec, {}, {}
+def _statistics_of(needs: _Needs, batch: Batch) -> TableStatistics:
+    """Compute the statistics of one partition."""
+    spec = needs.spec
+    columns = {}
+    by_transform = {}
     for name in batch.arrays:
         try:
             columns[name] = batch.cells(name)
         except InputError as error:
-            profiles[Transform(name)] = ColumnStatistics(unreadable=str(error))
-    weightless, all_rows = weightless_rows(columns, batch, spec), dict(columns)
+            by_transform[Transform(name)] = ColumnStatistics(unreadable=str(error))
+    weightless = weightless_rows(columns, batch, spec)
+    all_rows = dict(columns)
     complete, tally = complete_rows(columns, batch, spec, weightless)
     if weightless.any():
         columns = {name: cells.blanked(weightless) for name, cells in columns.items()}
-    columns |= {name: columns[name].as_decimals() for name in brief.binned & columns.keys()}
+    columns |= {name: columns[name].as_decimals() for name in needs.binned & columns.keys()}
     # Where a missing value is an error, its row will hardly be dropped for it.
     rows = ~weightless if spec.missing == "error" else complete & ~weightless
-    summed, numbers = spec.missing in ("impute", "indicate"), {}
+    summed = spec.missing in ("impute", "indicate")
+    numbers = {}
     read: dict[Transform, Cells] = {}
-    for source, n_bins in brief.n_bins.items():
-        if (cells := columns.get(name := source.column)) is None:
-            profiles.setdefault(source, ColumnStatistics())
+    for transform, n_bins in needs.n_bins.items():
+        if (cells := columns.get(name := transform.column)) is None:
+            by_transform.setdefault(transform, ColumnStatistics())
             continue
         fault = None
-        if source.steps:
-            cells, fault = source.attempt(cells if source.field else read[Transform(name)])
-        profile, bare = ColumnStatistics.of(cells, signed=name != spec.weight)
-        profile.bad_number = fault or profile.bad_number
-        labelled = profile.n_words or cells.categorical or profile.declared_text
-        labelled = labelled or (profile.stored_as_text and name in brief.listed_if_text)
-        if source.steps or name not in brief.unlisted:
-            if labelled or source in brief.factors:
-                profile.count_levels(cells, rows)
-                profile.limit_levels(brief.max_levels)
+        if transform.steps:
+            cells, fault = transform.attempt(cells if transform.field else read[Transform(name)])
+        statistics, bare = ColumnStatistics.of(cells, signed=name != spec.weight)
+        statistics.bad_number = fault or statistics.bad_number
+        labelled = statistics.n_words or cells.categorical or statistics.declared_text
+        labelled = labelled or (statistics.stored_as_text and name in needs.listed_if_text)
+        if transform.steps or name not in needs.unlisted:
+            if labelled or transform in needs.categorical:
+                statistics.count_levels(cells, rows)
+                statistics.limit_levels(needs.max_levels)
             else:
-                profile.levels_skipped = profile.n_numbers > 0
-        if profile.n_quantities:
-            profile.measure(bare.values, rows, summed, n_bins)
-            if not source.steps:
+                statistics.levels_skipped = statistics.n_numbers > 0
+        if statistics.n_quantities:
+            statistics.measure(bare.values, rows, summed, n_bins)
+            if not transform.steps:
                 numbers[name] = bare.values
-        if source.field and source == source.in_order(ORDERS[1]):
-            both = (columns[name].dates(order)[source.field] for order in ORDERS)
-            profile.ambiguous = ambiguous_date(columns[name], *both)
-        profiles[source], read[source] = profile, bare
+        if transform.field and transform == transform.in_order(ORDERS[1]):
+            both = (columns[name].dates(order)[transform.field] for order in ORDERS)
+            statistics.ambiguous = ambiguous_date(columns[name], *both)
+        by_transform[transform], read[transform] = statistics, bare
     return TableStatistics(
-        profiles,
+        by_transform,
         tally,
         [Tail.of(_with_every_row(numbers, all_rows) if weightless.any() else numbers, batch)],
-        _suspects(spec, columns, numbers),
-        _crosses(brief, profiles, read, rows),
+        _leakage_check(spec, columns, numbers),
+        _cross_tables(needs, by_transform, read, rows),
         _outcomes(spec, columns, numbers, tally),
-        {name: DateNotes.of(columns[name]) for name in brief.dates & columns.keys()},
+        {name: DateNotes.of(columns[name]) for name in needs.dates & columns.keys()},
     )
 
 
 def _with_every_row(names: Iterable[str], columns: dict[str, Cells]) -> dict[str, np.ndarray]:
-    """A total under the rows includes those of weight 0."""
+    """Read the numbers of all rows, since a total row also sums those of weight 0."""
     return {name: ColumnStatistics.of(columns[name])[1].values for name in names}
 
 
 def _as_numbers(cells: Cells) -> np.ndarray:
-    """Labels by the numbers that stand for them in every partition."""
+    """Replace labels by numbers that stand for them in every partition."""
     return Numbering().of(cells)
 
 
-def _suspects(
+def _leakage_check(
     spec: TableSpec, columns: dict[str, Cells], numbers: dict[str, np.ndarray]
 ) -> LeakageCheck:
     def codes(name: str) -> np.ndarray:
-        own = columns[name].labels[0][:JUDGED_ROWS]
-        return np.where(own < 0, np.nan, own)
+        level_codes = columns[name].labels[0][:JUDGED_ROWS]
+        return np.where(level_codes < 0, np.nan, level_codes)
 
     roles = set(role_columns(spec))
-    text = {name for name, own in columns.items() if name not in numbers and not own.temporal}
+    text = {name for name, cells in columns.items() if name not in numbers and not cells.temporal}
     return LeakageCheck.of(
-        {name: own for name, own in numbers.items() if name not in roles},
+        {name: values for name, values in numbers.items() if name not in roles},
         {name: codes(name) for name in columns if name in text and name not in roles},
         {
             n: codes(n) if n in text else numbers[n]
@@ -223,27 +267,33 @@ def _suspects(
     )
 
 
-def _crosses(
-    brief: _Brief,
-    profiles: dict[Transform, ColumnStatistics],
+def _cross_tables(
+    needs: _Needs,
+    by_transform: dict[Transform, ColumnStatistics],
     read: dict[Transform, Cells],
     rows: np.ndarray,
 ) -> dict[tuple[Transform, Transform], CrossTable]:
-    """Of two factors, the means of the features will tell where the rows are."""
+    """Count the rows by each pair of variables that includes a number or a boolean.
 
-    def is_number(source: Transform) -> bool:
-        own = profiles[source]
-        plain = own.n_quantities == own.n_values and not own.categorical
-        return plain and source not in brief.factors
+    Two factors need no table, because the means of their features give the counts.
+    """
 
-    def values(source: Transform) -> np.ndarray:
-        if is_number(source):
-            return read[source].values
-        return np.nan_to_num(_as_numbers(read[source]), nan=label_number(MISSING))
+    def is_number(transform: Transform) -> bool:
+        statistics = by_transform[transform]
+        plain = statistics.n_quantities == statistics.n_values and not statistics.categorical
+        return plain and transform not in needs.categorical
+
+    def values(transform: Transform) -> np.ndarray:
+        if is_number(transform):
+            return read[transform].values
+        return np.nan_to_num(_as_numbers(read[transform]), nan=label_number(MISSING))
 
     found = {}
-    for pair in (pair for pair in brief.pairs if all(own in read for own in pair)):
-        if any(is_number(own) or profiles[own].levels.keys() <= BOOLEANS.keys() for own in pair):
+    for pair in (pair for pair in needs.pairs if all(transform in read for transform in pair)):
+        if any(
+            is_number(transform) or by_transform[transform].levels.keys() <= BOOLEANS.keys()
+            for transform in pair
+        ):
             a, b = map(values, pair)
             used = rows & np.isfinite(a) & np.isfinite(b)
             found[pair] = CrossTable.of(a[used], b[used])
@@ -253,44 +303,47 @@ def _crosses(
 def _outcomes(
     spec: TableSpec, columns: dict[str, Cells], numbers: dict[str, np.ndarray], tally: Tally
 ) -> dict[str, np.ndarray]:
+    """Find the outcome's range where each column is missing, and where it is not."""
     name = spec.event or spec.target
     if not isinstance(name, str) or name not in columns or columns[name].temporal:
         return {}
     y = numbers[name] if name in numbers else _as_numbers(columns[name])
 
     def ends(rows: np.ndarray) -> list[float]:
-        own = y[rows & ~np.isnan(y)]
-        return [own.min(initial=np.inf), -own.max(initial=-np.inf)]
+        known = y[rows & ~np.isnan(y)]
+        return [known.min(initial=np.inf), -known.max(initial=-np.inf)]
 
-    # The empty name stands for the columns that this partition has whole.
-    gaps = {own: columns[own].missing for own in tally.missing} | {"": np.zeros(len(y), bool)}
-    return {own: np.array([ends(mask), ends(~mask)]) for own, mask in gaps.items()}
-
-
-def _merge(max_levels: int, surveys: Sequence[TableStatistics]) -> TableStatistics:
-    if len(surveys) == 1:
-        return surveys[0]
-    profiles = {source: ColumnStatistics() for source in surveys[0].profiles}
-    crosses: dict[tuple[Transform, Transform], CrossTable] = {}
-    for survey in surveys:
-        for source, profile in survey.profiles.items():
-            profiles[source].absorb(profile, max_levels)
-        for pair, table in survey.crosses.items():
-            crosses[pair] = crosses[pair] + table if pair in crosses else table
-    dates = {
-        name: sum((survey.dates.get(name, DateNotes()) for survey in surveys), DateNotes())
-        for name in {name for survey in surveys for name in survey.dates}
+    # The empty name stands for the columns with no missing cell in this partition.
+    gaps = {column: columns[column].missing for column in tally.missing} | {
+        "": np.zeros(len(y), bool)
     }
-    judged = [survey.outcomes for survey in surveys if survey.outcomes]
+    return {column: np.array([ends(mask), ends(~mask)]) for column, mask in gaps.items()}
+
+
+def _merge(max_levels: int, partitions: Sequence[TableStatistics]) -> TableStatistics:
+    if len(partitions) == 1:
+        return partitions[0]
+    by_transform = {transform: ColumnStatistics() for transform in partitions[0].by_transform}
+    cross_tables: dict[tuple[Transform, Transform], CrossTable] = {}
+    for gathered in partitions:
+        for transform, statistics in gathered.by_transform.items():
+            by_transform[transform].absorb(statistics, max_levels)
+        for pair, table in gathered.cross_tables.items():
+            cross_tables[pair] = cross_tables[pair] + table if pair in cross_tables else table
+    dates = {
+        name: sum((gathered.dates.get(name, DateNotes()) for gathered in partitions), DateNotes())
+        for name in {name for gathered in partitions for name in gathered.dates}
+    }
+    judged = [gathered.outcomes for gathered in partitions if gathered.outcomes]
     return TableStatistics(
-        profiles,
-        Tally.merge([survey.tally for survey in surveys]),
-        joined([tail for survey in surveys for tail in survey.tails]),
-        sum((survey.suspects for survey in surveys), LeakageCheck()),
-        crosses,
+        by_transform,
+        Tally.merge([gathered.tally for gathered in partitions]),
+        joined([tail for gathered in partitions for tail in gathered.tails]),
+        sum((gathered.leakage for gathered in partitions), LeakageCheck()),
+        cross_tables,
         {
-            name: np.min([own.get(name, own[""]) for own in judged], axis=0)
-            for name in {name for own in judged for name in own}
+            name: np.min([outcomes.get(name, outcomes[""]) for outcomes in judged], axis=0)
+            for name in {name for outcomes in judged for name in outcomes}
         },
         dates,
     )

@@ -27,21 +27,28 @@ Step = tuple[Any, ...]
 
 @dataclass(frozen=True)
 class Transform:
+    """A column, with the functions that are applied to it before a basis expands it."""
+
     column: str
     steps: tuple[Step, ...] = ()  # the innermost first
 
     @property
     def field(self) -> str | None:
-        """What is taken of a date."""
+        """The field that is taken of a date, such as ``month``; or None."""
         return self.steps[0][0] if self.steps and self.steps[0][0] in FIELDS else None
 
     @property
     def variable(self) -> Transform:
-        """What users think of it as: the column, or the field of a date."""
-        return Transform(self.column, self.steps[: bool(self.field)])
+        """The variable as users think of it: the column, or the field of a date."""
+        return Transform(self.column, self.steps[:1] if self.field else ())
+
+    @property
+    def _numeric_steps(self) -> tuple[Step, ...]:
+        return self.steps[1:] if self.field else self.steps
 
     @property
     def label(self) -> str:
+        """The transform as text, such as ``log(x)``."""
         text = self.column
         for function, *bounds in self.steps:
             shown = map(number_text, bounds) if function == "clip" else ()
@@ -49,31 +56,33 @@ class Transform:
         return text
 
     def in_order(self, order: Order | None) -> Transform:
+        """Fix the order of day and month, if this takes a field of a date."""
         if not self.field or not order:
             return self
         return replace(self, steps=((self.field, order), *self.steps[1:]))
 
-    def transform(self, values: np.ndarray) -> np.ndarray:
-        """From the values of the `variable`."""
-        for step in self.steps[bool(self.field) :]:
+    def apply(self, values: np.ndarray) -> np.ndarray:
+        """Apply the numeric functions to values of the `variable`."""
+        for step in self._numeric_steps:
             values = _apply(step, values)
         return values
 
     def read(self, cells: Cells) -> Cells:
+        """Transform the cells, or raise `InputError` at the first that has no result."""
         derived, fault = self.attempt(cells)
         if fault:
             raise InputError(str(fault))
         return derived
 
     def attempt(self, cells: Cells) -> tuple[Cells, Fault | None]:
-        """The function of the cells, missing where it has no value; and the first such cell."""
+        """Transform the cells. Those with no result become missing, and the first is the fault."""
         if not self.steps:
             return cells, None
         if self.field:
             values, fault = _of_dates(cells, *self.steps[0])
         else:
             values, fault = cells.values, cells.first_word() or cells.bad_number()
-        for step in self.steps[bool(self.field) :]:
+        for step in self._numeric_steps:
             least, advice = _DOMAINS.get(step[0], (-np.inf, ""))
             if (outside := values <= least).any():
                 rule = f"but {step[0]}() needs a number above {least}.{advice}"
@@ -96,8 +105,11 @@ def _apply(step: Step, values: np.ndarray) -> np.ndarray:
 def _of_dates(
     cells: Cells, field: str, order: Order | None = None
 ) -> tuple[np.ndarray, Fault | None]:
+    """Return a field of each date, and the first cell that does not give it."""
     if order is None:  # Then these cells must settle it.
-        (by_day, no_day), (by_month, no_month) = (_of_dates(cells, field, own) for own in ORDERS)
+        (by_day, no_day), (by_month, no_month) = (
+            _of_dates(cells, field, first) for first in ORDERS
+        )
         if no_day or no_month:
             return (by_month, None) if not no_month else (by_day, no_day)
         return by_day, ambiguous_date(cells, by_day, by_month)
@@ -105,9 +117,9 @@ def _of_dates(
     if not (lacking := np.isnan(values) & ~cells.missing).any():
         return values, None
     row = int(lacking.argmax())
-    if any(np.isfinite(own[row]) for own in cells.dates(order).values()):
+    if any(np.isfinite(by_row[row]) for by_row in cells.dates(order).values()):
         return values, cells.fault(row, f"which has no {field}.")
-    other = next(own for own in ORDERS if own != order)
+    other = next(candidate for candidate in ORDERS if candidate != order)
     if np.isfinite(cells.dates(other)["year"][row]):
         stated = option("date_format", example_format(cells.fault(row, "").text, other))
         problem = f"but other dates have the {order} first. If all here are like it, add {stated}."
@@ -125,12 +137,15 @@ def ambiguous_date(cells: Cells, by_day: np.ndarray, by_month: np.ndarray) -> Fa
         return None
     row = int(differs.argmax())
     text = cells.fault(row, "").text
-    either = " or ".join(option("date_format", example_format(text, own)) for own in ORDERS)
+    either = " or ".join(option("date_format", example_format(text, order)) for order in ORDERS)
     return cells.fault(row, f"and no date shows whether day or month comes first. Add {either}.")
 
 
 def in_unit(cells: Cells, unit: str | None) -> Cells:
-    """Cells that are to be numbers, less their ``unit``; if training had none, less a currency."""
+    """Strip the training ``unit`` from cells that must be numbers, and refuse any other unit.
+
+    If training had no unit, a currency sign is stripped.
+    """
     if not cells.quantities:
         sizes = np.abs(cells.values) if unit == "%" else np.zeros(0)
         if not (sizes > 1).any() and (shares := (sizes > 0) & (sizes < 1)).any():
@@ -139,7 +154,7 @@ def in_unit(cells: Cells, unit: str | None) -> Cells:
         return cells
     numbers, found = cells.quantities
     expected = next(filter(is_currency, found), "") if unit is None else unit
-    if others := [row for own, row in found.items() if own not in ("", expected)]:
+    if others := [row for other, row in found.items() if other not in ("", expected)]:
         trained = f"this column in {unit!r}" if unit else "plain numbers there"
         problem = f"but the model was fitted on {trained}. Convert the column."
         raise cells.error(min(others), problem)

@@ -1,10 +1,7 @@
-"""What a fit would make of each column of a table, and all that stands in its way."""
+"""Validation, the third stage: check each column's statistics, and fit the bases to them."""
 
 from __future__ import annotations
 
-import re
-import warnings
-from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -12,26 +9,22 @@ from typing import Any
 
 import numpy as np
 
-from ..core.labels import is_number_label, number_label
-from ..errors import DataWarning, InputError, list_some, suggest
+from ..errors import InputError, list_some, suggest
 from ..parallel.cluster import local_resources
 from ..tables import Table
 from ..tables.dates import ORDERS
-from ..tables.names import warn_of_lookalikes
 from ..tables.options import option
 from .bases import Basis, Boolean, Factor, Numeric
 from .column_statistics import ColumnStatistics
 from .column_types import (
     TableError,
-    equal_as_numbers,
     holds_dates,
-    predictor_kind,
+    infer_type,
     remedies,
     require_numbers,
     require_numbers_or_truth,
     target_classes,
 )
-from .curves import Polynomial, Smooth, Spline, fit_bins
 from .formula import FormulaFactor, make_formula
 from .missing import by_column
 from .roles import event_of, in_order_of_folds, unclear_events
@@ -39,46 +32,79 @@ from .spec import TableSpec, columns_by_role, role_columns
 from .table_statistics import gather_statistics
 from .transforms import Transform
 
-# What a feature costs a fit: its name, and the copies of a path of 100 alphas.
+# The memory that a feature costs a fit: its name, and the copies of a path of 100 alphas.
 BYTES_A_FEATURE = 6000
 _SEVERAL = " Several targets must be numbers, and an event 1 and 0, or true and false."
-_CURVES: dict[str, Any] = {
-    "poly": Polynomial.learn, "spline": Spline.learn, "smooth": Smooth.of, "bins": fit_bins,
-}  # fmt: skip
+# The basis of a column that no function expands, by the column's inferred type.
+_PLAIN_BASES: dict[str, type[Basis]] = {
+    "numeric": Numeric,
+    "boolean": Boolean,
+    "categorical": Factor,
+}
 # With fewer rows, a column is missing for just one outcome too often by chance.
 _LEAST_TELLING = 20
 
 
 class TableValidation:
-    """``problems`` stop a fit and ``doubts`` do not. Both are by column."""
+    """Gather a table's statistics, check its columns, and fit a basis to each factor.
+
+    An error in a column is collected instead of raised, so that all can be reported together.
+
+    Parameters
+    ----------
+    table, spec
+        The training rows, and their roles and terms.
+    classifies
+        Whether the model is a classifier, if that is known.
+
+    Attributes
+    ----------
+    plan
+        The `Formula`, without the predictors that have no values.
+    basis_of
+        The fitted basis of each `FormulaFactor` whose column has no error.
+    problems
+        The first error of each column that has one. Any error stops a fit.
+    doubts
+        The warning about each column that may leak the outcome. These do not stop a fit.
+    warnings_of_values
+        The warnings about cells that may have been misread.
+    classes, folds
+        The sorted labels of the target and of the folds, or None where they are numbers.
+    """
 
     def __init__(self, table: Table, spec: TableSpec, classifies: bool | None = None) -> None:
-        """``classifies`` says whether the model is a classifier, if that is known."""
         self.classifies = classifies
-        self.table, self.memory = table, local_resources().total_bytes
+        self.table = table
+        self.memory = local_resources().total_bytes
         most_levels = int(self.memory / BYTES_A_FEATURE)
-        self.survey, self.plan = gather_statistics(
+        self.statistics, self.plan = gather_statistics(
             table, make_formula(table, spec), most_levels, classifies
         )
-        self.spec, self.tally = self.plan.spec, self.survey.tally
+        self.spec = self.plan.spec
+        self.tally = self.statistics.tally
         self.problems: dict[str, TableError] = {}
         self.classes: list[Any] | None = None
         self.folds: list[str] | None = None
         self.basis_of: dict[FormulaFactor, Basis] = {}
         for role, name in columns_by_role(self.spec):
-            with self._noting(name) as profile:
-                self._check_role(role, name, profile)
-        for part in self.plan.parts:
-            with self._noting(part.column):
-                self.basis_of[part] = self._learn(part)
-        self.doubts = self._doubts()
-        self.warnings_of_values = self._doubts_of_values()
+            with self._collecting_errors(name) as statistics:
+                self._check_role(role, name, statistics)
+        for factor in self.plan.factors:
+            with self._collecting_errors(factor.column):
+                self.basis_of[factor] = self._fit_basis(factor)
+        self.doubts = self._leakage_warnings()
+        self.warnings_of_values = self._misreading_warnings()
 
-    def profile(self, source: Transform | str) -> ColumnStatistics:
-        return self.survey.profiles[Transform(source) if isinstance(source, str) else source]
+    def profile(self, transform: Transform | str) -> ColumnStatistics:
+        """Return the statistics of a column, or of a transform of one."""
+        return self.statistics.by_transform[
+            Transform(transform) if isinstance(transform, str) else transform
+        ]
 
     @contextmanager
-    def _noting(self, column: str) -> Iterator[ColumnStatistics]:
+    def _collecting_errors(self, column: str) -> Iterator[ColumnStatistics]:
+        """Give a column's statistics, and record an `InputError` as that column's error."""
         try:
             yield self.profile(column)
         except InputError as error:
@@ -87,92 +113,87 @@ class TableValidation:
                 remedy.pop("drop", None)
             self.problems.setdefault(column, TableError(str(error), **remedy))
 
-    def _check_role(self, role: str, name: str, profile: ColumnStatistics) -> None:
-        if profile.unreadable or not profile.n_values:
+    def _check_role(self, role: str, name: str, statistics: ColumnStatistics) -> None:
+        if statistics.unreadable or not statistics.n_values:
             empty = f"There are no values in column {name!r} of {self.table.name}."
-            raise TableError(profile.unreadable or empty)
+            raise TableError(statistics.unreadable or empty)
         if self.spec.responses == [name]:
-            self.classes = target_classes(name, profile, self.classifies)
-        elif name == self.spec.event_column and (profile.n_words or self.spec.event_value):
-            self._check_events(name, profile)
+            self.classes = target_classes(name, statistics, self.classifies)
+        elif name == self.spec.event_column and (statistics.n_words or self.spec.event_value):
+            self._check_events(name, statistics)
         elif name in self.spec.responses:
-            require_numbers_or_truth(profile, _SEVERAL)
+            require_numbers_or_truth(statistics, _SEVERAL)
         elif role == "fold":
-            self.folds = in_order_of_folds([*profile.levels])
+            self.folds = in_order_of_folds([*statistics.levels])
         elif role not in ("strata", "unit"):
-            require_numbers(profile, f" The {role} must be numeric.")
+            require_numbers(statistics, f" The {role} must be numeric.")
 
-    def _check_events(self, name: str, profile: ColumnStatistics) -> None:
-        labels, stated = [*profile.levels], self.spec.event_value
+    def _check_events(self, name: str, statistics: ColumnStatistics) -> None:
+        labels = list(statistics.levels)
+        stated = self.spec.event_value
         for value in stated:
             if value.casefold() not in map(str.casefold, labels):
                 hint = suggest(value, labels) or f" It holds {list_some(labels)}."
                 raise TableError(f"Column {name!r} has no label {value!r} for an event.{hint}")
-        if profile.unit is not None and not stated:  # The second of two amounts.
-            require_numbers(profile)
+        if statistics.unit is not None and not stated:  # Amounts with a unit: a second target.
+            require_numbers(statistics)
         elif np.isnan([event_of(label, name, stated) for label in labels]).any():
-            if profile.n_numbers > profile.n_words and not stated:
-                require_numbers(profile, _SEVERAL)
+            if statistics.n_numbers > statistics.n_words and not stated:
+                require_numbers(statistics, _SEVERAL)
             raise TableError(unclear_events(name, labels) + ("" if self.spec.event else _SEVERAL))
 
-    def reading(self, source: Transform) -> Transform:
-        """With the order of day and month that its dates show, or else any."""
-        if not source.field:
-            return source
-        readings = [source.in_order(order) for order in ORDERS]
-        return max(readings, key=lambda own: self.profile(own).n_values)
+    def with_date_order(self, transform: Transform) -> Transform:
+        """Give a date's transform the order of day and month that reads the most dates."""
+        if not transform.field:
+            return transform
+        readings = [transform.in_order(order) for order in ORDERS]
+        return max(readings, key=lambda reading: self.profile(reading).n_values)
 
-    def _learn(self, part: FormulaFactor) -> Basis:
-        source, column = self.reading(part.source), self.profile(part.column)
-        profile, fills = self.profile(source), self.spec.missing in ("impute", "indicate")
+    def _fit_basis(self, factor: FormulaFactor) -> Basis:
+        """Check that the column suits the factor, and fit the factor's basis."""
+        transform = self.with_date_order(factor.transform)
+        column = self.profile(factor.column)  # Of the raw column, before any transform.
+        statistics = self.profile(transform)
         if column.unreadable:
             of_type = "neither numbers nor text" in column.unreadable
-            raise TableError(column.unreadable, **({"drop": [part.column]} if of_type else {}))
-        if source.steps and not source.field:
-            require_numbers(column, f" {source.steps[0][0]}() needs numbers.")
-        if source.steps and profile.bad_number:
-            raise TableError(str(profile.bad_number))
-        readings = [self.profile(source.in_order(order)) for order in ORDERS]
-        if source.field and not any(own.bad_number for own in readings):
+            raise TableError(column.unreadable, **({"drop": [factor.column]} if of_type else {}))
+        if transform.steps and not transform.field:
+            require_numbers(column, f" {transform.steps[0][0]}() needs numbers.")
+        if transform.steps and statistics.bad_number:
+            raise TableError(str(statistics.bad_number))
+        readings = [self.profile(transform.in_order(order)) for order in ORDERS]
+        if transform.field and not any(reading.bad_number for reading in readings):
             if readings[-1].ambiguous:
                 raise TableError(str(readings[-1].ambiguous))
-            source = part.source  # No order is known, and none was needed.
+            transform = factor.transform  # No order is known, and none was needed.
         if not self.tally.n_fitted and self.spec.missing != "error":
-            return Numeric(part.column, None)
+            return Numeric(factor.column, None)
 
-        if part.function == "factor":
-            kind = "categorical"
-        elif part.is_bare:
-            kind = predictor_kind(part.column, profile, self.table.options.date_format)
-        else:
-            kind = "numeric"
-            subject = f"{part.function}()" if part.function else "Its term"
-            require_numbers(profile, f" {subject} needs numbers.")
-        if kind == "boolean":
-            commonest = float(profile.levels["True"] > profile.levels["False"])
-            return Boolean(part.column, commonest if fills else None)
-        if kind == "categorical":
-            basis: Basis = _factor(source, profile, fills, dict(part.settings))
-        else:
-            mean = float(profile.total / profile.n_summed) if fills else None
-            basis = Numeric(part.column, mean, steps=source.steps, sign=part.sign)
-            if part.function:
-                basis = _CURVES[part.function](basis, profile.histogram, **dict(part.settings))
-        if isinstance(basis, Factor) and self.is_indicated(part.column):
-            return basis.with_missing_level()
-        return basis
+        basis_type = factor.basis_type
+        if factor.is_bare:
+            date_format = self.table.options.date_format
+            basis_type = _PLAIN_BASES[infer_type(factor.column, statistics, date_format)]
+        elif basis_type.column_type == "numeric":
+            subject = f"{factor.function}()" if factor.function else "Its term"
+            require_numbers(statistics, f" {subject} needs numbers.")
+        impute = self.spec.missing in ("impute", "indicate")
+        basis = basis_type.fit(transform, statistics, dict(factor.settings), impute, factor.sign)
+        return basis.with_missing_level() if self.is_indicated(factor.column) else basis
 
     def is_date(self, column: str) -> bool:
+        """Whether a term takes the column as dates, or its values look like dates."""
         return column in self.plan.dates or holds_dates(self.profile(column))
 
     def is_indicated(self, column: str) -> bool:
+        """Whether the column has missing values that get a feature or a level."""
         return self.spec.missing == "indicate" and self.tally.imputed[column] > 0
 
-    def _doubts(self) -> dict[str, TableError]:
-        reasons = self.survey.suspects.reasons()
-        for name, ((least, negated), (low, minus_high)) in self.survey.outcomes.items():
+    def _leakage_warnings(self) -> dict[str, TableError]:
+        """Warn of suspect predictors, except those that the user's terms name."""
+        reasons = self.statistics.leakage.reasons()
+        for name, ((least, minus_greatest), (low, minus_high)) in self.statistics.outcomes.items():
             counts = self.tally.missing[name], self.tally.n_rows - self.tally.missing[name]
-            apart = least == -negated and not low <= least <= -minus_high
+            apart = least == -minus_greatest and not low <= least <= -minus_high
             if apart and name in self.plan.predictors and min(counts) >= _LEAST_TELLING:
                 reasons[name] = (
                     f"Column {name!r} is missing in just the rows with one value of "
@@ -184,45 +205,51 @@ class TableValidation:
             if name not in self.plan.named and name not in self.problems
         }
 
-    def _doubts_of_values(self) -> list[str]:
+    def _misreading_warnings(self) -> list[str]:
         """Warnings about cells that may have been misread. Only the user can tell."""
-        found, date_format = [], self.table.options.date_format
-        for name, notes in sorted(self.survey.dates.items()):
-            fields = {part.source.field for part in self.plan.parts if part.column == name}
-            found += notes.warnings(name, fields, date_format)
+        messages = []
+        date_format = self.table.options.date_format
+        for name, notes in sorted(self.statistics.dates.items()):
+            fields = {
+                factor.transform.field for factor in self.plan.factors if factor.column == name
+            }
+            messages += notes.warnings(name, fields, date_format)
         numbers = [
             basis.column
             for basis in self.basis_of.values()
-            if basis.kind != "factor" and not basis.source.field
+            if basis.column_type != "categorical" and not basis.source.field
         ]
         for name in dict.fromkeys([*numbers, *([] if self.classes else self.spec.responses)]):
-            profile = self.profile(name)
-            if profile.extremes and (marker := profile.extremes.warning(name, profile.fractions)):
-                found.append(marker)
-        return found
+            statistics = self.profile(name)
+            if statistics.extremes and (
+                marker := statistics.extremes.warning(name, statistics.fractions)
+            ):
+                messages.append(marker)
+        return messages
 
     @property
     def obstacles(self) -> list[TableError]:
-        """The problems with that of missing values, and then the doubts too."""
-        problems = list(self.problems.values())
-        settings = remedies([*problems, *self.doubts.values()])
-        if "na_values" in settings:  # They replace the usual marks.
+        """All errors that stop a fit, followed by the leakage warnings; empty if none stops it."""
+        errors = list(self.problems.values())
+        settings = remedies([*errors, *self.doubts.values()])
+        if "na_values" in settings:  # Stated markers replace the usual ones, so list those too.
             usual = self.table.options.na_values is None
-            for problem in (own for own in problems if "na_values" in own.remedy):
-                problem.remedy["na_values"] = (
-                    problem.remedy["na_values"] + self.table.markers * usual
-                )
-                problem.remedy |= {"missing": "indicate"} if self.spec.missing == "error" else {}
+            for error in (error for error in errors if "na_values" in error.remedy):
+                if usual:
+                    error.remedy["na_values"] = error.remedy["na_values"] + self.table.markers
+                if self.spec.missing == "error":
+                    error.remedy["missing"] = "indicate"
         if self.tally.first_missing:
-            problems += self._of_missing_values(settings.get("drop", ()))
-        elif not self.tally.n_fitted and not problems:
-            problems.append(
+            errors += self._missing_value_errors(settings.get("drop", ()))
+        elif not self.tally.n_fitted and not errors:
+            errors.append(
                 TableError(f"Every row has a missing value: {by_column(self.tally.missing)}.")
             )
-        stops = problems or self.tally.first_missing
-        return [*problems, *self.doubts.values()] if stops else []
+        stops = errors or self.tally.first_missing
+        return [*errors, *self.doubts.values()] if stops else []
 
-    def _of_missing_values(self, dropped: list[str]) -> list[TableError]:
+    def _missing_value_errors(self, dropped: list[str]) -> list[TableError]:
+        """Return the error for any missing values outside the columns to be ``dropped``."""
         missing = self.tally.missing.copy()
         for name in dropped:
             del missing[name]
@@ -239,40 +266,3 @@ class TableValidation:
             f"{option('missing', 'drop')}."
         )
         return [TableError(f"{message} {advice}", missing="indicate")]
-
-
-def _without_padding(levels: Counter[str]) -> Counter[str]:
-    """A text file's 0.25 and 0.50 are numbers in one format, unlike the versions 3.9 and 3.10."""
-    fractions = [level for level in levels if re.fullmatch(r"-?(0|[1-9]\d*)\.\d+", level)]
-    if len({len(level.partition(".")[2]) for level in fractions}) != 1:
-        return levels
-    plain = {level: number_label(float(level)) for level in fractions}
-    return Counter({plain.get(level, level): count for level, count in levels.items()})
-
-
-def _factor(
-    source: Transform, profile: ColumnStatistics, fills: bool, settings: dict[str, int]
-) -> Factor:
-    column = source.column
-    if profile.too_many_levels:
-        raise TableError(
-            f"Column {column!r} has more different values than memory allows for a "
-            f"factor. Leave it out with {option('drop', [column])}.",
-            drop=[column],
-        )
-    are_numbers = not profile.stored_as_text and not profile.n_words
-    if are_numbers:
-        profile.levels = _without_padding(profile.levels)
-    factor = Factor.learn(source, profile.levels, fills, **settings)
-    if are_numbers and all(map(is_number_label, factor.levels)):
-        factor = replace(factor, of_numbers=True)
-    warn_of_lookalikes(factor.levels, f"levels of {column!r}")
-    # Text is text by its source's word, but a text file may have spelt one number in two ways.
-    if not profile.stored_as_text and (equal := equal_as_numbers(factor.levels)):
-        warnings.warn(
-            f"{list_some(equal)} are equal as numbers, but count as different levels of "
-            f"{column!r}. If they are one, spell them alike.",
-            DataWarning,
-            stacklevel=3,
-        )
-    return factor

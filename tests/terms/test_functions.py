@@ -212,7 +212,7 @@ def test_dates_are_read_as_people_write_them(form, people, design, tmp_path, sma
         table.assign(d=table.d.dt.strftime(form)).to_csv(path, index=False)
     else:
         getattr(table, {"xlsx": "to_excel", "parquet": "to_parquet"}[form])(path, index=False)
-    found, expected = (design(own, target="y", terms=FIELDS) for own in (path, table))
+    found, expected = (design(source, target="y", terms=FIELDS) for source in (path, table))
     assert found.encoding.feature_names == expected.encoding.feature_names
     np.testing.assert_array_equal(found.X, expected.X)
 

@@ -1,0 +1,40 @@
+"""The registry of bases, from which the parser, validation and stored encodings all read.
+
+A new kind of term is a subclass of `Basis` in a new file, and an entry in `BASES`. A curve of a
+number needs only this::
+
+    @dataclass(frozen=True)
+    class Square(Numeric):
+        kind = function = "square"
+
+        @property
+        def names(self) -> list[str]:
+            return [f"{self.source.label}^2"]
+
+        def expand(self, values: np.ndarray) -> np.ndarray:
+            return values[:, None] ** 2
+
+If it takes arguments or depends on the training rows, it also declares ``settings``, overrides
+``fit``, and keeps what it fitted in dataclass fields, which are stored with the model.
+"""
+
+from .bases import Basis, Boolean, Factor, Indicator, Numeric
+from .curves import Bins, Polynomial, Smooth, Spline, Steps
+
+# Each class by the `kind` under which it is stored. Messages list the functions in this order.
+BASES: dict[str, type[Basis]] = {
+    basis.kind: basis
+    for basis in (Numeric, Boolean, Indicator, Factor, Bins, Steps, Polynomial, Spline, Smooth)
+}
+
+
+def bases_by_function() -> dict[str, type[Basis]]:
+    """Return the class that fits each function of a formula, such as `Spline` for ``spline``.
+
+    Where classes share a function, the first fits it: `Bins.fit` gives `Steps` when monotone.
+    """
+    classes: dict[str, type[Basis]] = {}
+    for basis in BASES.values():
+        if basis.function:
+            classes.setdefault(basis.function, basis)
+    return classes
