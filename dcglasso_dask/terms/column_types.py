@@ -286,8 +286,9 @@ def _refuse_damaged_numbers(
         _refuse_mixed_units(statistics, droppable, advice)
         marks = _as_missing(statistics)
         raise TableError(
-            f"{statistics.first_word} {statistics.n_numbers:,} of its {statistics.n_values:,} values are "
-            "numbers. Correct the cell, or say what was misread: the mark of a missing value, as "
+            f"{statistics.first_word} {statistics.n_numbers:,} of its {statistics.n_values:,} "
+            "values are numbers. Correct the cell, or say what was misread: "
+            "the mark of a missing value, as "
             f"in {option('na_values', marks.get('na_values', ['?']))}, or the decimal mark, as in "
             f"{option('decimal', ',')}.{advice}",
             **(marks or ({} if all(numeric) else remedy)),

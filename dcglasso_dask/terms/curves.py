@@ -300,8 +300,8 @@ def require_distinct(transform: Transform, histogram: Histogram, needed: int, pu
     """Raise an error that names the ``purpose`` if there are too few different values."""
     if len(histogram.bins) < needed:
         raise InputError(
-            f"Column {transform.label!r} needs at least {needed} different values for {purpose}, but "
-            f"has {len(histogram.bins)}."
+            f"Column {transform.label!r} needs at least {needed} different values for {purpose}, "
+            f"but has {len(histogram.bins)}."
         )
 
 

@@ -385,8 +385,8 @@ def _match_columns(table: Table, needed: list[str]) -> dict[str, str]:
     if absent:
         spare = set(table.columns) - set(found.values())
         raise InputError(
-            f"The model needs the column{'s' if len(absent) > 1 else ''} {list_some(absent)}, which "
-            f"{table.name} lacks.{suggest(absent[0], spare)}"
+            f"The model needs the column{'s' if len(absent) > 1 else ''} {list_some(absent)}, "
+            f"which {table.name} lacks.{suggest(absent[0], spare)}"
         )
     return found
 

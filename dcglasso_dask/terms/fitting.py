@@ -36,7 +36,7 @@ def fit_encoding(
     groups: Mapping[str, Sequence[str]] | None = None,
     classifies: bool | None = None,
 ) -> Encoding:
-    """Fit each column's type, levels and knots from all rows.
+    """Fit each column's basis, with its levels or knots, to all rows.
 
     The result does not depend on the table's format, partitions or row order.
 
@@ -58,9 +58,7 @@ def fit_encoding(
     spec = validation.spec
     formula = validation.plan
     tally = validation.tally
-    if (stated := table.options.date_format) and not any(
-        factor.transform.field for factor in formula.factors
-    ):
+    if (stated := table.options.date_format) and not formula.dates:
         raise InputError(f"{option('date_format', stated)} needs a term such as month(d).")
     terms = _products_of_bases(validation)
     _require_memory(terms, validation.memory)
@@ -72,25 +70,6 @@ def fit_encoding(
     for message in messages:
         warnings.warn(message, DataWarning, stacklevel=2)
     warn_of_missing(tally, indicated=[*filter(validation.is_indicated, tally.imputed)])
-
-    numbers = [basis for basis in bases if basis.column_type == "numeric"]
-    ranges = {
-        basis.variable: validation.with_date_order(basis.source.variable) for basis in numbers
-    }
-    ranges = {
-        name: transform
-        for name, transform in ranges.items()
-        if transform in validation.statistics.by_transform
-    }
-    # The columns that are read as numbers, and so may have a unit.
-    measured = {
-        basis.column for basis in bases if basis.column_type != "categorical" or basis.steps
-    }
-    measured |= set(roles) - {
-        *(spec.responses if validation.classes else ()),
-        spec.strata,
-        spec.unit,
-    }
     return Encoding(
         spec=spec,
         bases=list(position),
@@ -98,19 +77,14 @@ def fit_encoding(
         groups=members,
         always_kept=always_kept,
         classes=validation.classes,
-        ranges={
-            k: [validation.profile(v).least, validation.profile(v).greatest]
-            for k, v in ranges.items()
-        },
+        ranges=_ranges(validation, bases),
         n_rows=tally.n_fitted,
         rows_dropped=tally.n_incomplete,
         cells_imputed=dict(tally.imputed),
         left_out=formula.left_out,
         folds=validation.folds,
         reading=table.options,
-        units={
-            k: unit for k in sorted(measured) if (unit := validation.profile(k).unit) is not None
-        },
+        units=_units(validation, bases),
         census=count_rows_along_terms(validation),
         doubts=messages,
         zones={name: notes.stored_zones() for name, notes in validation.statistics.dates.items()},
@@ -130,14 +104,40 @@ def _products_of_bases(validation: TableValidation) -> _Terms:
     return terms
 
 
+def _ranges(validation: TableValidation, bases: Collection[Basis]) -> dict[str, list[float]]:
+    """Return the least and the greatest training value of each numeric variable."""
+    variables = {
+        basis.variable: validation.with_date_order(basis.source.variable)
+        for basis in bases
+        if basis.column_type == "numeric"
+    }
+    gathered = validation.statistics.by_transform
+    return {
+        name: [gathered[transform].least, gathered[transform].greatest]
+        for name, transform in variables.items()
+        if transform in gathered
+    }
+
+
+def _units(validation: TableValidation, bases: Collection[Basis]) -> dict[str, str]:
+    """Return the unit of each column that is read as numbers and has one."""
+    spec = validation.spec
+    numeric = {basis.column for basis in bases if basis.column_type != "categorical" or basis.steps}
+    labelled = {*(spec.responses if validation.classes else ()), spec.strata, spec.unit}
+    numeric |= set(role_columns(spec)) - labelled
+    units = {name: validation.profile(name).unit for name in sorted(numeric)}
+    return {name: unit for name, unit in units.items() if unit is not None}
+
+
 def _require_memory(terms: _Terms, memory: float) -> None:
     widths = {bases: prod(len(basis.names) for basis in bases) for bases in terms}
     if (needed := sum(widths.values()) * BYTES_A_FEATURE) > memory:
         widest = max(widths, key=widths.__getitem__)
+        columns = list_some(basis.column for basis in widest)
         raise InputError(
             f"The terms would have {sum(widths.values()):,} features, which need about "
             f"{format_bytes(needed)}, but this machine has {format_bytes(int(memory))} to spare. "
-            f"The most, {widths[widest]:,}, come from {list_some(basis.column for basis in widest)}. "
+            f"The most, {widths[widest]:,}, come from {columns}. "
             "Cap its factors, as in factor(a, max_levels=20):b."
         )
 
