@@ -52,7 +52,7 @@ def _offset_sums(block: Block) -> np.ndarray:
     return np.array([*counts, *(block.weights @ term for term in terms)])
 
 
-def lacking_an_outcome(data: Rows, family: Family, dummies: np.ndarray) -> np.ndarray:
+def separated_dummies(data: Rows, family: Family, dummies: np.ndarray) -> np.ndarray:
     """Return those of the column positions ``dummies`` whose rows lack a needed outcome.
 
     The family says which outcomes are needed, such as a count above 0. One pass.

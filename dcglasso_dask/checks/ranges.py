@@ -72,7 +72,7 @@ class _Limits:
     far: np.ndarray  # (2, n_columns): the limits beyond which a value is far
 
 
-def checking_ranges(
+def with_range_check(
     data: Rows, result: xr.Dataset, used: np.ndarray, ranges: Sequence[Sequence[float]] | None
 ) -> Rows:
     """Return the same rows, set to warn of values far outside the training range.

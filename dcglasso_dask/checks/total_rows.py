@@ -114,7 +114,7 @@ def joined(tails: Sequence[Tail]) -> list[Tail]:
     return by_file
 
 
-def note_totals(table: Table, tails: Sequence[Tail], set_aside: bool) -> bool:
+def warn_of_totals(table: Table, tails: Sequence[Tail], set_aside: bool) -> bool:
     """Warn of any total rows. ``tails`` has one for each file, as `joined` gives them.
 
     With ``set_aside``, the table is told to skip its totals. Return whether any were set aside, in

@@ -31,7 +31,7 @@ from ..parallel.rows import Rows
 from ..solver.moments import are_dummies
 from ..stores.models import Schema
 from ..terms import Encoding
-from ..terms.bases import Factor, heaviest
+from ..terms.bases import heaviest
 from .response import refuse_unused_strata
 
 # The corrections for small samples have not been shown to hold with fewer units than this.
@@ -120,7 +120,7 @@ def without_unseen_levels(
     dummies = np.zeros(data.n_features)
     n_factors = 0
     for (basis, *others), span in terms:
-        if not others and basis in used and isinstance(basis, Factor):
+        if not others and basis in used and basis.is_categorical:
             dummies[span] = 1
             n_factors += 1
     if not n_factors:
@@ -162,7 +162,7 @@ def _codings(result: xr.Dataset, encoding: Encoding | None) -> Iterator[Coding]:
             others = tuple(k for k in range(len(bases)) if k != axis)
             weight = means[mains[basis]] if basis in mains else np.abs(cells).sum(axis=others)
             flags = np.zeros(len(weight), int)
-            if isinstance(basis, Factor):
+            if basis.is_categorical:
                 flags[heaviest(weight)] = 1
             is_reference.append(flags)
         # For each of the term's features, how many of its factors are at their reference level.

@@ -14,7 +14,7 @@ import xarray as xr
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from ..checks.ranges import checking_ranges, training_ranges
+from ..checks.ranges import training_ranges, with_range_check
 from ..core.groups import Groups
 from ..core.locations import Location
 from ..errors import DataWarning, FitWarning, InputError
@@ -111,7 +111,7 @@ class GroupLassoModel(Display, Assessment, BaseEstimator, ABC):
             if params["checkpoint"]:
                 rows = replace(design.rows, fingerprint=_fingerprint(design.rows))
                 design = replace(design, rows=rows)
-            design = design.without_weightless()
+            design = design.without_zero_weights()
             data = design.rows
             names = design.schema.responses
             with data.naming_bad_values(), naming_bad_responses(data, family, names, design.row):
@@ -200,9 +200,9 @@ class GroupLassoModel(Display, Assessment, BaseEstimator, ABC):
         spec = encoding.spec if encoding else None
         for message in warnings_of_lacking_roles(data, fitted, spec, scored, self._offset_advice):
             warnings.warn(message, DataWarning, stacklevel=3)
-        data = data.without_weightless() if scored else data
+        data = data.without_zero_weights() if scored else data
         if encoding is None and (data.in_memory or not scored):
-            data = checking_ranges(data, self.result_, used, schema.ranges)
+            data = with_range_check(data, self.result_, used, schema.ranges)
         return data
 
     @property

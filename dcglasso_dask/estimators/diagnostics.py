@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from ..checks.fits import lacking_an_outcome, looks_unlogged, ratio_of_totals
+from ..checks.fits import looks_unlogged, ratio_of_totals, separated_dummies
 from ..core.groups import Groups
 from ..errors import list_some
 from ..families.base import Family
@@ -58,7 +58,7 @@ def warnings_of_vote(
         yield f"The criterion still fell at the last alpha in {shards}, {_CUT_SHORT}"
     if estimate.choice:
         yield from warnings_of_path(estimate.choice.path)
-    yield from _warnings_of_selection(outcome.review, groups, encoding)
+    yield from _warnings_of_selection(outcome.diagnostics, groups, encoding)
     if len(refits) > 1 and (shards := _shards([refit.too_few_events for refit in refits])):
         yield (
             f"{family.rarest_name.capitalize()} has fewer than {EVENTS_PER_COEFFICIENT} rows for "
@@ -146,7 +146,7 @@ def warnings_of_levels(result: xr.Dataset, response: Response) -> Iterator[str]:
     """Name the selected levels that lack a class or an event, and so have unbounded effects."""
     mean, spread = result["feature_mean"].values, result["feature_scale"].values
     dummies = np.flatnonzero(result["support"].values & are_dummies(mean, spread) & (spread > 0))
-    lacking = lacking_an_outcome(response.data, response.family, dummies)
+    lacking = separated_dummies(response.data, response.family, dummies)
     if len(lacking):
         lack = "a class" if response.family.classifies else "any event or any outcome above 0"
         yield (

@@ -17,7 +17,6 @@ from ..families import DEFAULTS, FAMILIES_WITH, get_family
 from ..inputs.design import Design, with_main_effects
 from ..penalties.concave import LEAST_CONCAVITY
 from ..solver.settings import SolverSettings
-from ..terms.curves import Smooth
 from .response import Response
 
 # The values of ``alpha`` that ask for cross-validation.
@@ -178,7 +177,7 @@ def _monotone_groups(design: Design, groups: Groups, params: Mapping[str, Any]) 
     monotone = np.zeros(groups.n_features, bool)
     if signed_names and names:
         monotone[:] = [name in signed_names for name in names]
-    has_smooth = encoding is not None and any(isinstance(basis, Smooth) for basis in encoding.bases)
+    has_smooth = encoding is not None and any(basis.penalises_curvature for basis in encoding.bases)
     if params["standardize"] == "group" and (monotone.any() or has_smooth):
         raise InputError(
             'Under standardize="group" only the span of a term counts, so it cannot be smooth(), '

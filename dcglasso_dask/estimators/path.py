@@ -118,7 +118,7 @@ def group_lasso_path(
         groups=groups, terms=terms, missing=missing, skip_unknown=skip_unknown,
         classifies=settings.family.classifies,
     )  # fmt: skip
-    design = design.without_weightless()
+    design = design.without_zero_weights()
     groups = design.make_groups(group_weights)
     fitted_family = family_for(design, settings.family)
     passes: list[int] = []

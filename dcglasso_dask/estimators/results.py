@@ -26,7 +26,6 @@ from ..solver.moments import Moments, by_output
 from ..solver.settings import SolverSettings
 from ..solver.solutions import Path
 from ..terms import Encoding
-from ..terms.bases import Factor
 from .response import Response
 
 # The most path norms that a result holds; shards beyond that keep only their criteria.
@@ -169,7 +168,7 @@ def dc_result(outcome: Outcome, response: Response, convex: bool) -> xr.Dataset:
         "votes": (("shard", "group"), votes),
         "vote_count": ("group", votes.sum(axis=0)),
         "voted": ("group", outcome.voted),
-        "missed": ("group", np.isin(np.arange(len(groups)), outcome.review.missed)),
+        "missed": ("group", np.isin(np.arange(len(groups)), outcome.diagnostics.missed)),
         "shard_rows": ("shard", [ballot.moments.count for ballot in ballots]),
         "shard_step": ("shard", [ballot.step for ballot in ballots]),
         "shard_alpha": ("shard", [ballot.alphas[ballot.step] for ballot in ballots]),
@@ -275,7 +274,7 @@ def with_average_levels(
     coef : ndarray
         The coefficients that match the columns of those rows.
     """
-    if not any(isinstance(basis, Factor) for basis in encoding.bases):
+    if not any(basis.is_categorical for basis in encoding.bases):
         return data, coef
     sample = data.sample
     may_have_new = isinstance(sample, CategoricalMatrix) and sample.selected is None
@@ -286,7 +285,7 @@ def with_average_levels(
         return data, coef
     empty = encoding.with_spare_levels.empty_matrix()
     assert isinstance(empty, CategoricalMatrix)
-    spare = np.array([len(basis.names) for basis in encoding.bases if isinstance(basis, Factor)])
+    spare = np.array([len(basis.names) for basis in encoding.bases if basis.is_categorical])
     recode = partial(_at_spare_levels, empty, spare.astype(empty.codes.dtype))
     return data.with_matrices(recode, empty), coef
 
@@ -313,7 +312,7 @@ def _with_averages(
         widths = [len(basis.names) for basis in bases]
         table = coef_by_output[:, span].reshape(len(coef_by_output), *widths)
         for axis, basis in enumerate(bases):
-            if not isinstance(basis, Factor):
+            if not basis.is_categorical:
                 continue
             # A factor with no main effect has its shares from the term itself.
             cells = np.moveaxis(np.abs(means[span]).reshape(widths), axis, 0)

@@ -189,7 +189,9 @@ class Family(ABC):
         """A mask of the rows whose y is not in the `domain`."""
         return np.zeros(len(y), dtype=bool)
 
-    def misfit(self, loss: Any, null_loss: float, n: float, dispersion: float) -> Any:
+    def minus_twice_log_likelihood(
+        self, loss: Any, null_loss: float, n: float, dispersion: float
+    ) -> Any:
         """Minus twice the log-likelihood of ``n`` rows with this mean loss, up to a constant.
 
         Two losses compare only under one ``dispersion``: the mean squared residual of a good fit

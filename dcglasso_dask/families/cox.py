@@ -35,7 +35,7 @@ from .risk_sets import (
 # An evaluation holds a few arrays of slots by points, of this size.
 _SLOT_VALUES = 2**22
 # A sample for a Hessian keeps this many rows for each cell.
-_ROWS_A_CELL = 100
+_ROWS_PER_CELL = 100
 # Times that differ by less than this share are tied, as in R's survival: they came from arithmetic.
 TIME_TOLERANCE = 1.5e-8
 # With cells coarser than this, standard errors can be a percent off.
@@ -235,7 +235,7 @@ class Cox(CoupledFamily):
         return block.weights[:, None] * observed + under_hazard, centred
 
     def thinning(self, n_rows: int) -> int:
-        return max(n_rows // (_ROWS_A_CELL * len(self._cells(1))), 1)
+        return max(n_rows // (_ROWS_PER_CELL * len(self._cells(1))), 1)
 
     def joint_metrics(self, block: Block, eta: np.ndarray) -> dict[str, float]:
         y, weights = block.y, block.weights

@@ -50,7 +50,9 @@ class Gaussian(Family):
         errors = {"rmse": np.sqrt(square.mean()), "mae": absolute.mean(), "score": r2}
         return {"r2": r2} | errors if variance.any() else errors
 
-    def misfit(self, loss: Any, null_loss: float, n: float, dispersion: float) -> Any:
+    def minus_twice_log_likelihood(
+        self, loss: Any, null_loss: float, n: float, dispersion: float
+    ) -> Any:
         """The responses share one variance, which is profiled out."""
         least = _LEAST_LOSS * null_loss + np.finfo(float).tiny
         return n * self.n_responses * np.log(2 * np.maximum(loss, least))

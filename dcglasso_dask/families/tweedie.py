@@ -33,7 +33,9 @@ class DispersedFamily(LogLinkFamily):
     def exposure_weight_power(self) -> float:
         return self.power - 1 if self.exposure_as == "weight" else 0.0
 
-    def misfit(self, loss: Any, null_loss: float, n: float, dispersion: float) -> Any:
+    def minus_twice_log_likelihood(
+        self, loss: Any, null_loss: float, n: float, dispersion: float
+    ) -> Any:
         # The floor stands for rounding error, where the fit is perfect.
         return 2 * n * loss / max(dispersion, 1e-12 * null_loss, np.finfo(float).tiny)
 

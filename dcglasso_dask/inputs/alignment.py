@@ -210,7 +210,7 @@ def _whole_digest(parts: list[tuple[int, int, int]]) -> tuple[int, int, int]:
     return length, unordered % 2**64, ordered % 2**64
 
 
-def with_gaps_as_columns(X: Any, vectors: _Vectors) -> tuple[Any, _Vectors]:
+def with_incomplete_vectors_as_columns(X: Any, vectors: _Vectors) -> tuple[Any, _Vectors]:
     """Move vectors that have missing values into a pandas X, and refer to them by name.
 
     The table's rule for missing values then covers them too. Any other X is left as it is.

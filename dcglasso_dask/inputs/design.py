@@ -53,9 +53,9 @@ class Design:
     row: Any = None
     monotone: Sequence[Hashable] = ()
 
-    def without_weightless(self) -> Design:
+    def without_zero_weights(self) -> Design:
         """The design without its rows of weight 0, which a fit treats as absent."""
-        rows = self.rows.without_weightless(self.row)
+        rows = self.rows.without_zero_weights(self.row)
         return replace(self, rows=rows, row=self.row if rows.n_rows == self.rows.n_rows else None)
 
     def make_groups(self, group_weights: Any = None) -> Groups:

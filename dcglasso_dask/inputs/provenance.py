@@ -21,7 +21,7 @@ from ..stores.arrays import stored_array
 from ..stores.designs import stored_X
 from ..stores.reading import open_node
 from ..terms import Encoding
-from ..terms.bases import Factor, Numeric
+from ..terms.bases import Numeric
 
 # Rows that are compared with the encoding. A few suffice to show that X was rescaled.
 CHECKED_ROWS = 64
@@ -76,7 +76,7 @@ def _position_range(rows: np.ndarray, n_rows: int, seed: int) -> np.ndarray:
     return positions[[0, -1]] if _increasing(positions) else falling
 
 
-def still_expands(X: xr.DataArray, encoding: Encoding) -> bool:
+def matches_encoding(X: xr.DataArray, encoding: Encoding) -> bool:
     """Whether X still holds a table's rows as ``encoding`` encodes them, without rescaling."""
     if "feature" not in X.coords or X.feature.values.tolist() != encoding.feature_names:
         return False
@@ -107,10 +107,7 @@ def _could_be_expanded(values: np.ndarray, encoding: Encoding) -> bool:
     """Whether dummies are 0 or 1, and plain numbers within the table's range."""
     for bases, features in encoding.term_features:
         term_values = values[:, features]
-        if (
-            all(isinstance(basis, Factor) for basis in bases)
-            and not np.isin(term_values, (0, 1)).all()
-        ):
+        if all(basis.is_categorical for basis in bases) and not np.isin(term_values, (0, 1)).all():
             return False
         if len(bases) == 1 and bases[0] == Numeric(bases[0].column, bases[0].fill):
             least, greatest = encoding.ranges[bases[0].column]

@@ -30,7 +30,6 @@ from ..tables import open_table
 from ..tables.frames import as_pandas, is_frame
 from ..tables.sources import TableSource, is_table
 from ..tables.table import Table
-from ..terms.curves import Polynomial, Spline
 from ..terms.encoding import Encoding
 from ..terms.roles import Numbering
 from ..terms.spec import TableSpec
@@ -42,12 +41,12 @@ from .alignment import (
     refuse_source_order,
     roles_named,
     warn_of_changing_order,
-    with_gaps_as_columns,
+    with_incomplete_vectors_as_columns,
 )
 from .arrays import as_rows, is_numeric_frame, response_names, with_events_as_numbers
 from .design import Design, as_listed, covering, regrouped
 from .labelled_arrays import feature_dimensions, flatten, open_arrays
-from .provenance import in_random_order, still_expands
+from .provenance import in_random_order, matches_encoding
 from .tables import fit_design, new_rows, open_new_rows
 
 # A variable of a dataset with one of these names has that role.
@@ -116,7 +115,7 @@ def read_training(
     groups = as_listed(groups, skip_unknown)
     X, vectors = _pair_with_vectors(X, {"y": y, "weight": weight, "offset": offset} | more)
     if missing != "error":
-        X, vectors = with_gaps_as_columns(X, vectors)
+        X, vectors = with_incomplete_vectors_as_columns(X, vectors)
     opened = _open_input(X, vectors, needs_columns=spec != TableSpec(), trained=None)
     if opened.kind is _Kind.TABLE:
         options = {}
@@ -169,7 +168,7 @@ def read_rows(
     if not scored:
         _warn_of_missing_roles(vectors)
     elif schema.encoding and schema.encoding.spec.missing != "error":
-        X, vectors = with_gaps_as_columns(X, vectors)
+        X, vectors = with_incomplete_vectors_as_columns(X, vectors)
     if isinstance(X, TableSource) and X.event_value and schema.encoding:
         spec = schema.encoding.spec.model_copy(update={"event_value": X.event_value})
         schema = replace(schema, encoding=replace(schema.encoding, spec=spec))
@@ -259,7 +258,7 @@ def _labelled_design(opened: _Input, groups: Any) -> Design:
     schema = Schema(
         n_features=rows.n_features,
         feature_names=_explicit_names(rows.feature_names),
-        encoding=encoding if encoding and still_expands(X, encoding) else None,
+        encoding=encoding if encoding and matches_encoding(X, encoding) else None,
         feature_dims=opened.feature_dims,
         classes=getattr(vectors["y"], "attrs", {}).get("classes"),
         responses=responses,
@@ -391,7 +390,7 @@ def _require_same_curves(given: Encoding | None, trained: Encoding | None) -> No
     """
     if given is None or trained is None:
         return
-    curves = [basis for basis in trained.bases if isinstance(basis, Polynomial | Spline)]
+    curves = [basis for basis in trained.bases if basis.is_curve]
     if other := [basis.column for basis in curves if basis not in given.bases]:
         raise InputError(
             f"This design expands {list_some(other)} differently from the model's training data. "

@@ -204,7 +204,7 @@ def new_rows(
         if (name := getattr(encoding.spec, role)) and not table.names.get(name):
             roles[role] = None
     spec = encoding.spec.model_copy(update=roles | roles_named(vectors))
-    encoding = replace(encoding, spec=spec, classes=schema.classes, learned_from=None)
+    encoding = replace(encoding, spec=spec, classes=schema.classes, fitted_to=None)
     _set_weightless_rows(table, vectors.get("weight"))
     encoded = encode(table, encoding, training="y" in wanted, strata=strata)
     return _with_vectors(encoded, encoding, vectors, strata)

@@ -126,9 +126,11 @@ class Selector:
         saturated = step > 0 and df > room_for_df(loss) and criterion.n < 2 * loss.n_columns
         # Each solution is compared with the last under its own estimate of the dispersion.
         scale = path.null_loss, loss.n, dispersion
-        deviance = loss.family.misfit(mean_loss, *scale)
+        deviance = loss.family.minus_twice_log_likelihood(mean_loss, *scale)
         if self._last is not None:
-            deviance += self._last[1] - loss.family.misfit(self._last[0], *scale)
+            deviance += self._last[1] - loss.family.minus_twice_log_likelihood(
+                self._last[0], *scale
+            )
         self._last = mean_loss, deviance
         score = float(deviance + criterion(df, active.sum()))
         self.scores.append(np.nan if saturated else score)

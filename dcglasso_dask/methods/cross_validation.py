@@ -96,7 +96,7 @@ def choose_by_cross_validation(
             weights = held_out[:, :1]
             mean = held_out[:, 1:].sum(axis=0) / weights.sum()
             scale = path.null_loss, path.loss.n, path.dispersion[-1]
-            deviance = path.loss.family.misfit(mean / 2, *scale)
+            deviance = path.loss.family.minus_twice_log_likelihood(mean / 2, *scale)
             path.cut_short = still_falls(deviance, path.alphas)
             if not path.cut_short or not (further := further_alphas(path)).size:
                 break

@@ -141,7 +141,7 @@ class Outcome:
     ballots: list[Ballot]
     voted: np.ndarray
     estimate: Estimate
-    review: SelectionDiagnostics
+    diagnostics: SelectionDiagnostics
 
     @property
     def model(self) -> tuple[Any, np.ndarray]:

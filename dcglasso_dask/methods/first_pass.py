@@ -25,8 +25,8 @@ from ..solver.path import solve_path
 from ..solver.settings import NARROW, SolverSettings
 from ..solver.solutions import WarmStart
 
-# The sample has ROWS_A_COLUMN rows for each column of X, and at least LEAST_ROWS.
-ROWS_A_COLUMN, LEAST_ROWS = 40, 4000
+# The sample has ROWS_PER_COLUMN rows for each column of X, and at least LEAST_ROWS.
+ROWS_PER_COLUMN, LEAST_ROWS = 40, 4000
 # The sample's path is solved at alphas that are about this factor apart.
 _ALPHA_SPACING = 1.6
 # The tolerance of the sample's path.
@@ -43,7 +43,7 @@ def sample_share(n_rows: int, n_features: int, settings: SolverSettings, lazy: b
 
     ``lazy`` says that the rows are in Dask chunks, where saving passes is always worth a sample.
     """
-    size = max(ROWS_A_COLUMN * min(n_features, NARROW // 2), LEAST_ROWS)
+    size = max(ROWS_PER_COLUMN * min(n_features, NARROW // 2), LEAST_ROWS)
     # A concave penalty has many minima, and a warm start might lead to others than the path does.
     if settings.penalty != "lasso":
         return 0.0

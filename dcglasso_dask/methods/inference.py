@@ -281,7 +281,7 @@ def _maximum(loss: Loss) -> tuple[Any, np.ndarray, list[Curvature], bool]:
         curvature, residual = at.curvatures[0], at.mean_residual[0]
         neg_grad = at.neg_grad[0] - np.dot(residual, curvature.centre)
         step = PivotedCholesky(curvature.hessian).solve(neg_grad)
-        level = intercept + curvature.own_step(residual) - curvature.centre @ step
+        level = intercept + curvature.intercept_step(residual) - curvature.centre @ step
         after = loss.evaluate(np.array([level]), (coef + step)[None], features, [0])
         if after.loss[0] > at.loss[0] * (1 + 1e-9):
             return intercept, coef, first.curvatures + at.curvatures, False

@@ -42,7 +42,9 @@ class _Scored:
 
     def score(self, loss: Loss, dispersion: float) -> float:
         null_loss = loss.moments.y_spread**2 if loss.family.quadratic else self.fit.loss
-        deviance = loss.family.misfit(self.fit.loss, null_loss, loss.n, dispersion)
+        deviance = loss.family.minus_twice_log_likelihood(
+            self.fit.loss, null_loss, loss.n, dispersion
+        )
         return float(deviance + self.complexity)
 
 

@@ -44,7 +44,7 @@ class QuadraticModel:
 
         at = loss.evaluate(np.array([intercept]), coef[None], columns, [0])
         curvature, mean_residual, start = at.curvatures[0], at.mean_residual[0], coef[columns]
-        intercept_step = curvature.own_step(mean_residual)
+        intercept_step = curvature.intercept_step(mean_residual)
         neg_grad = at.neg_grad[0, columns] - np.dot(mean_residual, curvature.centre)
         neg_grad_at_zero = neg_grad + curvature.hessian @ start
         self.loss_at_zero = at.loss[0] + 0.5 * (
@@ -72,7 +72,11 @@ class QuadraticModel:
     def deviance(self, value: float) -> float:
         """Minus twice the log-likelihood, up to a constant, at the mean loss ``value``."""
         loss = self.loss
-        return float(loss.family.misfit(value, self.loss_at_zero, loss.n, self.dispersion))
+        return float(
+            loss.family.minus_twice_log_likelihood(
+                value, self.loss_at_zero, loss.n, self.dispersion
+            )
+        )
 
 
 class Candidate:

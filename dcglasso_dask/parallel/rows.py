@@ -214,7 +214,7 @@ class Rows:
         )  # fmt: skip
         return replace(self, X=X, like=like, feature_names=names)
 
-    def without_weightless(self, places: Any = None) -> Rows:
+    def without_zero_weights(self, places: Any = None) -> Rows:
         """Drop the rows of weight 0.
 
         The rows that stay record their original numbers in ``source_row``, for error messages.

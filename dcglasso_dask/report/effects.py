@@ -21,8 +21,6 @@ from ..terms.bases import Basis
 from ..terms.grids import Grid
 from .groups import features_of, labels
 
-__all__ = ["Effect", "Effects", "Grid", "check_inference", "is_inference_of", "refit_contrasts"]
-
 
 @dataclass(frozen=True)
 class Effect:
@@ -102,7 +100,7 @@ class Effects:
         """Return the variables meant by a variable's name, a group's label or ``"a:b"``."""
         known = self._mains
         groups = labels(self.result)
-        transforms = [basis.source.label for basis in self.encoding.bases]
+        transforms = [basis.transform.label for basis in self.encoding.bases]
         term = as_known(term, {*known, *groups, *transforms})
         if isinstance(term, str) and term not in {*known, *groups}:
             # The name may be in backticks, as in a formula.
@@ -113,7 +111,7 @@ class Effects:
             terms = self.encoding.terms_of(features_of(self.result, groups.index(term)))
             return list(dict.fromkeys(basis.variable for bases in terms for basis in bases))
         for basis in self.encoding.bases:
-            if basis.steps and basis.source.label == term:
+            if basis.steps and basis.transform.label == term:
                 return [basis.variable]
         text = str(term)  # A column's name may itself hold a colon.
         cuts = ((text[:at], text[at + 1 :]) for at, char in enumerate(text) if char == ":")

@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from ..core.locations import Location, innermost_path
 from ..stores.atomic import write_file
-from ..stores.predictions import defused
+from ..stores.predictions import escape_formulas
 from .groups import Fitted, labels, printable
 from .summary import ModelSummary, label_texts
 from .tables import RankedTerm, as_table, coefficient_table
@@ -90,7 +90,9 @@ def _as_csv(tables: dict[str, pd.DataFrame]) -> bytes:
     )
     names = [name for name in _TEXT_COLUMNS if name in joined]
     for name in names:
-        joined[name] = defused(pa.array(joined[name].fillna("").tolist(), pa.string())).to_pylist()
+        joined[name] = escape_formulas(
+            pa.array(joined[name].fillna("").tolist(), pa.string())
+        ).to_pylist()
     order = sorted(joined.columns, key=lambda name: (name == "reason", [*names, name].index(name)))
     text = io.StringIO()
     csv.writer(text).writerows(_rows(joined[order]))

@@ -270,7 +270,7 @@ class Curvature:
         """Return the curvature on the features at these positions."""
         return replace(self, matrix=self.matrix.select(places), centre=self.centre[..., places])
 
-    def own_step(self, mean_residual: Any, variance: float | None = None) -> Any:
+    def intercept_step(self, mean_residual: Any, variance: float | None = None) -> Any:
         """The Newton step of the intercept alone, at a point of that ``variance``."""
         variance = self.variance if variance is None else variance
         return np.dot(self.inverse, mean_residual) / max(variance, LEAST_VARIANCE)
@@ -303,7 +303,7 @@ class HessianRequest:
 
     columns: np.ndarray
     # The Hessian points, as positions among the points of the pass. Checkpoint keys hold this name.
-    anchors: list[int]
+    hessian_points: list[int]
     sparse: bool
     # If not empty, the Hessians are rough: in float32, and each from every so many rows.
     every: list[int]
@@ -322,7 +322,7 @@ def hessian_sums(
     ``eta`` and ``curvature`` have shape (rows, Hessian points, *family.shape).
     """
     found: dict[int, HessianSums] = {}
-    k, steps = len(request.columns), np.array(request.every or [1] * len(request.anchors))
+    k, steps = len(request.columns), np.array(request.every or [1] * len(request.hessian_points))
     n_couplings, empty = family.n_couplings, sparse.csr_array if request.sparse else np.zeros
     for step in np.unique(steps).tolist():
         numbers = np.flatnonzero(steps == step).tolist()
@@ -345,7 +345,7 @@ def hessian_sums(
                 np.minimum(family.hessian_weights(*at).T, _MOST_CURVATURE, out=weight)
                 if sample.weight is not None:
                     weight *= sample.weight[rows]
-                point = request.anchors[number]
+                point = request.hessian_points[number]
                 tallied[number] += family.tallied(sample, rows, tile, at, point, k + 1)
                 for coupling in range(n_couplings if k else 0):
                     grams[number][coupling] += gram(weight[coupling])

@@ -293,7 +293,7 @@ class RowLoss(Loss):
         scaling = self._rest[features], self.factor[features], self.settings.fit_intercept
         curvatures = [
             curvature_from(hessian_sums, predictors.family, point, variance[point], *scaling)
-            for point, hessian_sums in zip(request.anchors, sums.hessians, strict=True)
+            for point, hessian_sums in zip(request.hessian_points, sums.hessians, strict=True)
         ]
         mean_residual = mean_residual.reshape(count, *shape) * self.settings.fit_intercept
         return LossEvaluation(

@@ -85,14 +85,14 @@ class Sums:
 def loss_and_gradient(block: Block, points: LinearPredictors, request: HessianRequest) -> Sums:
     """Sum the loss and gradient over a block at each point, and the requested Hessians."""
     # What the Hessians need is kept for each row, so a long block is taken in parts.
-    parts = list(row_slices(len(block), len(request.anchors) * points.family.n_outputs // 4))
+    parts = list(row_slices(len(block), len(request.hessian_points) * points.family.n_outputs // 4))
     blocks = (block[rows] for rows in parts) if len(parts) > 1 else [block]
     return reduce(operator.add, (_sums(part, points, request) for part in blocks))
 
 
 def _sums(block: Block, points: LinearPredictors, request: HessianRequest) -> Sums:
     family = points.family
-    hessian_points = request.anchors
+    hessian_points = request.hessian_points
     weights = block.weights
     width = points.intercept.size
     scalars, neg_grad = np.zeros((5, width)), np.zeros((block.X.shape[1], width))

@@ -137,7 +137,7 @@ class NewtonModel:
                 at.neg_grad_at_zero -= excess
         path.latent[step] = point.latent
         path.latent[step, self.positions] = latent
-        intercept_alone = near.own_step(point.mean_residual, variance)
+        intercept_alone = near.intercept_step(point.mean_residual, variance)
         path.intercept[step] = point.intercept + intercept_alone - centre @ change
 
 

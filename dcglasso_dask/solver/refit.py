@@ -148,7 +148,7 @@ def _newton(
         neg_grad = at.neg_grad[0, columns] - np.dot(mean_residual, curvature.centre)
         neg_grad -= prior * coef[columns]
         step = factor.solve(neg_grad)
-        intercept_alone = curvature.own_step(mean_residual)
+        intercept_alone = curvature.intercept_step(mean_residual)
         intercept_step = intercept_alone - curvature.centre @ step
         gain = 0.5 * (neg_grad @ step + np.dot(mean_residual, intercept_alone))
         length = max(np.abs(step * size).max(initial=0.0), np.abs(intercept_alone).max())
@@ -165,7 +165,9 @@ def _newton(
             break
         # Steps that stay long while the likelihood stops rising are heading for infinity.
         losses = np.array([value, value - gain])
-        before, after = loss.family.misfit(losses, value, loss.n, at.dispersion[0])
+        before, after = loss.family.minus_twice_log_likelihood(
+            losses, value, loss.n, at.dispersion[0]
+        )
         moves_a_level = len(columns) and loss.dummies[columns[moves.argmax()]]
         least_fall = _STALLED_LEVEL if moves_a_level else _STALLED_NUMBER
         stalled = before - after < least_fall and length > 0.5 * last_length

@@ -145,7 +145,7 @@ def _to_arrow(values: np.ndarray, kind: pa.DataType | None) -> pa.Array:
     return pa.array(values, from_pandas=True)  # NaN is a row with no prediction.
 
 
-def defused(text: Any) -> Any:
+def escape_formulas(text: Any) -> Any:
     """Prefix an apostrophe to each Arrow string that a spreadsheet would run as a formula.
 
     A signed number is harmless, and is left as it is.
@@ -158,7 +158,7 @@ def defused(text: Any) -> Any:
 @contextmanager
 def _text_writer(path: str, schema: pa.Schema, delimiter: str) -> Iterator[_Write]:
     def write(table: pa.Table) -> None:
-        columns = [defused(c) if c.type == pa.string() else c for c in table.columns]
+        columns = [escape_formulas(c) if c.type == pa.string() else c for c in table.columns]
         # Arrow quotes either all text or none.
         special = any(
             pc.any(pc.match_substring_regex(column, f'["\r\n,;{delimiter}]')).as_py()

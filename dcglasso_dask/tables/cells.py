@@ -18,7 +18,7 @@ from ..core.labels import EXACT_INTEGERS, number_label, text_label
 from ..errors import InputError
 from .arrow_types import from_pandas
 from .dates import Order, date_fields, in_zone
-from .numerals import Numerals, bare_number, split_units
+from .numerals import Numerals, split_quantity, split_units
 from .options import option
 
 NA_VALUES = ("NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null")
@@ -264,7 +264,7 @@ class Cells:
         has it. Returns ``None`` if there is no word, or if the first word is not a quantity.
         """
         row = self._first_row(self._words) if self._text else None
-        if row is None or not bare_number(self.fault(row, "").text):
+        if row is None or not split_quantity(self.fault(row, "").text):
             return None
         numbers, units = split_units(self._entries)
         bare = self._with_entries(numbers)
@@ -287,7 +287,7 @@ class Cells:
         vars(other).update(attributes, _dates={})
         return other
 
-    def blanked(self, rows: np.ndarray) -> "Cells":
+    def with_missing(self, rows: np.ndarray) -> "Cells":
         """A copy in which the cells in the mask ``rows`` are missing."""
         if self._codes is not None:
             return self._copy_with(_codes=np.where(rows, -1, self._codes))
@@ -332,7 +332,7 @@ class Cells:
             }
         return self._dates[order]
 
-    def holding(self, array: pa.Array) -> "Cells":
+    def with_values(self, array: pa.Array) -> "Cells":
         """Cells with the values of ``array``, and with this column's name and row locations."""
         return Cells(self.name, array, _PLAIN, self._where, typed=True)
 

@@ -15,7 +15,7 @@ from ..errors import DataWarning, InputError
 from .cells import NA_VALUES, SPREADSHEET_ERRORS, Spelling
 from .dates import looks_like_date
 from .names import column_names, tidy
-from .numerals import bare_number, detect_numerals, looks_numeric
+from .numerals import detect_numerals, looks_numeric, split_quantity
 from .options import ReadOptions, option
 
 _DELIMITERS = "\t;|,"  # On a tie the comma loses, as it also occurs inside numbers and names.
@@ -136,10 +136,10 @@ def _are_units(cells: Sequence[str], below: Sequence[set[str]], blank: set[str])
         if cell in blank:
             continue
         values = others - blank
-        above_numbers = bool(values) and all(map(bare_number, values))
+        above_numbers = bool(values) and all(map(split_quantity, values))
         if not cell.strip("-\u2013\u2014"):  # No unit, or a rule under the header.
             found |= above_numbers
-        elif cell in others or looks_like_date(cell) or (bare_number(cell) and cell[:2] != "1/"):
+        elif cell in others or looks_like_date(cell) or (split_quantity(cell) and cell[:2] != "1/"):
             return False
         elif above_numbers:
             if not _UNIT.fullmatch(cell):

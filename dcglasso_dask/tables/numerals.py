@@ -39,7 +39,7 @@ _ZERO = f"^(?:({_CURRENCY}) *[-\u2013]|[-\u2013] +({_CURRENCY}))$", r"0 \1\2"
 _ONE_QUANTITY = re.compile(_QUANTITY)
 
 
-def bare_number(cell: str) -> tuple[str, str] | None:
+def split_quantity(cell: str) -> tuple[str, str] | None:
     """Split a cell such as ``12 kg`` into its unsigned number and its unit, or return ``None``.
 
     The unit of a plain number is empty.
@@ -176,7 +176,7 @@ def detect_numerals(
     plain = Counter[str]()
     with_unit = Counter[str]()
     for cell in (cell for row in rows for cell in row if "." in cell or "," in cell):
-        number, unit = (cell, None) if looks_numeric(cell) else bare_number(cell) or ("", None)
+        number, unit = (cell, None) if looks_numeric(cell) else split_quantity(cell) or ("", None)
         marks = [mark for mark in _NUMBER if _NUMBER[mark].match(number)]
         if options.thousands:  # A space or an apostrophe, so any mark is a decimal one.
             marks = [mark for mark in marks if mark in number]

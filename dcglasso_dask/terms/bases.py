@@ -83,6 +83,8 @@ class Basis:
     is_indicator: ClassVar[bool] = False
     # Whether its effect is shown by level, instead of as a curve.
     has_levels: ClassVar[bool] = False
+    # Whether its features are scaled so that the group's norm measures the curve's curvature.
+    penalises_curvature: ClassVar[bool] = False
 
     column: str
     fill: Any
@@ -129,19 +131,24 @@ class Basis:
         return self
 
     @cached_property
-    def source(self) -> Transform:
+    def transform(self) -> Transform:
         """The transform whose values it expands."""
         return Transform(self.column, self.steps)
 
     @cached_property
     def variable(self) -> str:
         """The name by which its effect is shown: the column, or a date's field as ``month(d)``."""
-        return self.source.variable.label if self.steps else self.column
+        return self.transform.variable.label if self.steps else self.column
+
+    @property
+    def is_curve(self) -> bool:
+        """Whether it is a smooth function of a number, which may depend on the training rows."""
+        return self.function is not None and not (self.is_categorical or self.is_binned)
 
     @property
     def form(self) -> str:
         """The basis as a term without settings, such as ``increasing(spline(log(x)))``."""
-        text = self.source.label
+        text = self.transform.label
         if self.function and self.column_type != "categorical":
             text = f"{self.function}({text})"
         return f"{'increasing' if self.sign > 0 else 'decreasing'}({text})" if self.sign else text
@@ -238,7 +245,7 @@ class Numeric(Basis):
 
     @property
     def names(self) -> list[str]:
-        return [f"-{self.source.label}" if self.sign < 0 else self.source.label]
+        return [f"-{self.transform.label}" if self.sign < 0 else self.transform.label]
 
     def read(self, cells: Cells) -> np.ndarray:
         """Return finite numbers. A row with a missing value and no fill is discarded later."""
@@ -253,7 +260,7 @@ class Numeric(Basis):
         if histogram is None:
             return None
         median = float(np.clip(histogram.quantiles(0.5), histogram.least, histogram.greatest))
-        points = grid_points(self.source, statistics, median)
+        points = grid_points(self.transform, statistics, median)
         rows = histogram.between(midpoints(points))
         return {"points": points.tolist(), "median": median, "rows": rows.tolist()}
 
@@ -284,7 +291,7 @@ class Numeric(Basis):
         return Grid(self.variable, points, rows, reference, is_log=is_log)
 
     def features_on(self, grid: Grid) -> Any:
-        values = grid.values if grid.levels else self.source.apply(grid.values)
+        values = grid.values if grid.levels else self.transform.apply(grid.values)
         return 1.0 * self.expand(np.where(np.isnan(grid.values), self.fill or 0.0, values))
 
 
@@ -310,12 +317,15 @@ class Boolean(Numeric):
         return cls(transform.column, commonest if impute else None)
 
     def count_rows(self, statistics: ColumnStatistics, n_missing: int) -> dict[str, Any] | None:
-        return {"rows": [statistics.levels["False"], statistics.levels["True"]]}
+        rows = [statistics.levels["False"], statistics.levels["True"]]
+        if self.fill is not None:
+            rows[int(self.fill)] += n_missing
+        return {"rows": rows}
 
     def counts_on_grid(
         self, row_counts: Mapping[str, Any], histogram: Histogram, counts: np.ndarray
     ) -> np.ndarray | None:
-        return counts_by_level({"False": 0, "True": 1}, self.fill, 2, histogram, counts)
+        return counts_by_level({"False": 0, "True": 1}, str(bool(self.fill)), 2, histogram, counts)
 
     def grid(
         self,
@@ -431,7 +441,7 @@ class Factor(Basis):
 
     @cached_property
     def names(self) -> list[str]:
-        prefix = self.source.label
+        prefix = self.transform.label
         return [f"{prefix}={level}" for level in self.labels]
 
     @cached_property

@@ -16,7 +16,7 @@ from ..errors import InputError, list_some
 from ..families.multinomial import MAX_CLASSES, too_many_classes
 from ..tables.cells import BOOLEANS, is_code
 from ..tables.dates import ORDERS, date_fields, looks_like_date
-from ..tables.numerals import bare_number, is_known_unit, looks_numeric
+from ..tables.numerals import is_known_unit, looks_numeric, split_quantity
 from ..tables.options import as_flags, as_keyword, option
 from .column_statistics import ColumnStatistics
 from .spec import quote
@@ -265,7 +265,7 @@ def _are_grades(statistics: ColumnStatistics) -> bool:
 
 
 def _has_known_unit(text: str) -> bool:
-    quantity = bare_number(text)
+    quantity = split_quantity(text)
     return quantity is not None and is_known_unit(quantity[1])
 
 

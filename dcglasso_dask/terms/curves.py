@@ -69,7 +69,7 @@ class Polynomial(Numeric):
 
     @property
     def names(self) -> list[str]:
-        return [f"{self.source.label}:poly[{k + 1}]" for k in range(len(self.norms))]
+        return [f"{self.transform.label}:poly[{k + 1}]" for k in range(len(self.norms))]
 
     def expand(self, values: np.ndarray) -> np.ndarray:
         p = [np.zeros_like(values), np.ones_like(values)]
@@ -171,7 +171,7 @@ class Spline(Numeric):
 
     @property
     def names(self) -> list[str]:
-        return [f"{self.source.label}:{self.kind}[{k + 1}]" for k in range(len(self.mixtures))]
+        return [f"{self.transform.label}:{self.kind}[{k + 1}]" for k in range(len(self.mixtures))]
 
     def expand(self, values: np.ndarray) -> np.ndarray:
         # Unlike BLAS, einsum rounds a row alike however many come with it.
@@ -208,6 +208,7 @@ class Smooth(Spline):
     kind = "smooth"
     function = "smooth"
     settings: ClassVar = {"df": Setting(int, default=12, least=2)}
+    penalises_curvature = True
     can_be_monotone = False
 
     @classmethod
@@ -385,7 +386,7 @@ class Steps(Numeric):
 
     @property
     def names(self) -> list[str]:
-        prefix = f"{'-' if self.sign < 0 else ''}({self.source.label}"
+        prefix = f"{'-' if self.sign < 0 else ''}({self.transform.label}"
         return [f"{prefix}>={number_text(edge)})" for edge in self.edges]
 
     def expand(self, values: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ from dask.delayed import Delayed
 
 from ..checks.dates import DateNotes
 from ..checks.ranges import far_message, farthest_row
-from ..checks.total_rows import Tail, joined, note_totals
+from ..checks.total_rows import Tail, joined, warn_of_totals
 from ..core.labels import text_label
 from ..errors import DataWarning, InputError, list_some, suggest
 from ..matrices.base import Matrix
@@ -123,8 +123,8 @@ class RowEncoder:
         self.binned = {basis.column for basis in encoding.bases if basis.is_binned}
         self.date_fields: dict[str, set[str]] = {}
         for basis in encoding.bases:
-            if basis.source.field:
-                self.date_fields.setdefault(basis.column, set()).add(basis.source.field)
+            if basis.transform.field:
+                self.date_fields.setdefault(basis.column, set()).add(basis.transform.field)
         self.bases = encoding.bases
         self.classes = encoding.classes
         self.training = training
@@ -173,7 +173,7 @@ class RowEncoder:
             except InputError:
                 if not weightless.any():
                     raise
-                return function(*(columns[name].blanked(weightless) for name in names))
+                return function(*(columns[name].with_missing(weightless) for name in names))
 
         read_bases = [read(partial(self._read_basis, basis), basis.column) for basis in self.bases]
         transformed, inputs = map(list, zip(*read_bases, strict=True))
@@ -204,7 +204,7 @@ class RowEncoder:
 
     def _read_basis(self, basis: Basis, cells: Cells) -> tuple[Cells, np.ndarray]:
         cells = cells if _needs_text(basis) else self._in_unit(cells)
-        transformed = basis.source.read(cells) if basis.steps else cells
+        transformed = basis.transform.read(cells) if basis.steps else cells
         return transformed, basis.read(transformed)
 
     def _compare(
@@ -220,11 +220,11 @@ class RowEncoder:
                 notes.unseen[basis.variable] = levels[:_UNSEEN_SHOWN]
             if basis.column_type == "numeric" and (ends := self.ranges.get(basis.variable)):
                 # On the transformed scale, where a clipped value is never far.
-                values, limits = cells.values[rows], basis.source.apply(np.array(ends))
+                values, limits = cells.values[rows], basis.transform.apply(np.array(ends))
                 if (row := farthest_row(values, *limits)) is not None:
-                    notes.far[basis.source.label] = values[row], *limits
+                    notes.far[basis.transform.label] = values[row], *limits
         for name in self.date_fields:
-            notes.dates[name] = DateNotes.of(columns[name].blanked(~rows))
+            notes.dates[name] = DateNotes.of(columns[name].with_missing(~rows))
 
     def warnings(self, notes: EncodingNotes, date_format: str | None) -> Iterator[str]:
         """Yield the warnings for the notes, except that about missing predictors."""
@@ -298,7 +298,7 @@ class RowEncoder:
 def _needs_text(basis: Basis) -> bool:
     """Whether a basis reads its column as labels or dates, and not as numbers."""
     if basis.steps:
-        return bool(basis.source.field)
+        return bool(basis.transform.field)
     return basis.column_type == "categorical"
 
 
@@ -332,7 +332,7 @@ def encode(
     strata
         How a fitted model numbers the labels of strata.
     """
-    token, complete = encoding.learned_from or ("", [])
+    token, complete = encoding.fitted_to or ("", [])
     checked = training and token == table.token
     seek_totals = not checked and (training or not table.lazy)
     encoder = RowEncoder(encoding, training, seek_totals, are_new=not checked, strata=strata)
@@ -343,7 +343,7 @@ def encode(
         partitions = table.map(encoder.read, columns)
         if not checked:
             notes = EncodingNotes.merge([partition.notes for partition in partitions])
-            if note_totals(table, notes.tails, set_aside=training):
+            if warn_of_totals(table, notes.tails, set_aside=training):
                 return encode(table, encoding, training=training)
             _report(notes, encoder, table)
         return _in_memory(encoder, partitions)
@@ -357,7 +357,7 @@ def encode(
         notes = table.reduce(
             encoder.check, columns, EncodingNotes.merge, encoder.numeric, keep=True
         )
-        if note_totals(table, notes.tails, set_aside=training):
+        if warn_of_totals(table, notes.tails, set_aside=training):
             return encode(table, encoding, training=training)
         _report(notes, encoder, table)
         table.row_counts = notes.tally.rows

@@ -128,7 +128,7 @@ class Encoding:
     zones: dict[str, dict[str, Any]] = field(default_factory=dict)
     labels_by_value: bool = False
     # The training table's token and complete rows by partition, which save `encode` a pass.
-    learned_from: tuple[str, list[int]] | None = field(default=None, compare=False)
+    fitted_to: tuple[str, list[int]] | None = field(default=None, compare=False)
 
     def __repr__(self) -> str:
         return (
@@ -282,7 +282,7 @@ class Encoding:
 
 def _summary(mains: list[Basis], groups: list[str], unit: str | None) -> ColumnSummary:
     first = mains[0]
-    kind = "date" if first.source.field else first.column_type
+    kind = "date" if first.transform.field else first.column_type
     n_levels = len(first.names) if kind == "categorical" else None
     forms = tuple(basis.form for basis in mains if basis.form != basis.variable)
     return ColumnSummary(first.column, kind, groups, n_levels, unit, forms)

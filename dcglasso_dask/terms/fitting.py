@@ -17,14 +17,11 @@ from ..tables.options import option
 from .bases import Basis, Indicator
 from .column_types import combined_error
 from .encoding import Encoding, names_of
-from .grids import midpoints
 from .missing import warn_of_missing
 from .spec import TableSpec, role_columns
 from .table_statistics import shown_transform
 from .transforms import Transform
-from .validation import BYTES_A_FEATURE, TableValidation
-
-__all__ = ["assign_groups", "count_rows_along_terms", "fit_encoding", "midpoints"]
+from .validation import BYTES_PER_FEATURE, TableValidation
 
 # Each product of bases, and whether it is always kept.
 _Terms = dict[tuple[Basis, ...], bool]
@@ -53,10 +50,10 @@ def fit_encoding(
         Whether the model is a classifier, if that is known. A target of digits may then be labels.
     """
     validation = TableValidation(table, spec, classifies)
-    if errors := validation.obstacles:
+    if errors := validation.errors:
         raise combined_error(table.name, errors)
     spec = validation.spec
-    formula = validation.plan
+    formula = validation.formula
     tally = validation.tally
     if (stated := table.options.date_format) and not formula.dates:
         raise InputError(f"{option('date_format', stated)} needs a term such as month(d).")
@@ -66,7 +63,7 @@ def fit_encoding(
     members, always_kept = assign_groups(terms, groups or {}, [*formula.left_out, *roles])
     bases = dict.fromkeys(basis for term in terms for basis in term)
     position = {basis: i for i, basis in enumerate(bases)}
-    messages = [*map(str, validation.doubts.values()), *validation.warnings_of_values]
+    messages = [*map(str, validation.leakage_warnings.values()), *validation.warnings_of_values]
     for message in messages:
         warnings.warn(message, DataWarning, stacklevel=2)
     warn_of_missing(tally, indicated=[*filter(validation.is_indicated, tally.imputed)])
@@ -88,18 +85,18 @@ def fit_encoding(
         census=count_rows_along_terms(validation),
         doubts=messages,
         zones={name: notes.stored_zones() for name, notes in validation.statistics.dates.items()},
-        learned_from=(table.token, tally.complete),
+        fitted_to=(table.token, tally.complete),
     )
 
 
 def _products_of_bases(validation: TableValidation) -> _Terms:
     """Replace the formula's factors by their bases, and add indicators of missing numbers."""
     terms: _Terms = {}
-    for term, keep in validation.plan.terms.items():
+    for term, keep in validation.formula.terms.items():
         bases = first, *others = tuple(validation.basis_of[factor] for factor in term)
         terms[bases] = keep or terms.get(bases, False)
         if not others and not first.is_categorical and validation.is_indicated(first.column):
-            indicator = Indicator(first.column, None, steps=first.source.variable.steps)
+            indicator = Indicator(first.column, None, steps=first.transform.variable.steps)
             terms.setdefault((indicator,), keep)
     return terms
 
@@ -107,7 +104,7 @@ def _products_of_bases(validation: TableValidation) -> _Terms:
 def _ranges(validation: TableValidation, bases: Collection[Basis]) -> dict[str, list[float]]:
     """Return the least and the greatest training value of each numeric variable."""
     variables = {
-        basis.variable: validation.with_date_order(basis.source.variable)
+        basis.variable: validation.with_date_order(basis.transform.variable)
         for basis in bases
         if basis.column_type == "numeric"
     }
@@ -125,13 +122,13 @@ def _units(validation: TableValidation, bases: Collection[Basis]) -> dict[str, s
     numeric = {basis.column for basis in bases if basis.column_type != "categorical" or basis.steps}
     labelled = {*(spec.responses if validation.classes else ()), spec.strata, spec.unit}
     numeric |= set(role_columns(spec)) - labelled
-    units = {name: validation.profile(name).unit for name in sorted(numeric)}
+    units = {name: validation.statistics_of(name).unit for name in sorted(numeric)}
     return {name: unit for name, unit in units.items() if unit is not None}
 
 
 def _require_memory(terms: _Terms, memory: float) -> None:
     widths = {bases: prod(len(basis.names) for basis in bases) for bases in terms}
-    if (needed := sum(widths.values()) * BYTES_A_FEATURE) > memory:
+    if (needed := sum(widths.values()) * BYTES_PER_FEATURE) > memory:
         widest = max(widths, key=widths.__getitem__)
         columns = list_some(basis.column for basis in widest)
         raise InputError(
@@ -254,12 +251,12 @@ def count_rows_along_terms(validation: TableValidation) -> dict[str, Any]:
     """
     variables: dict[str, dict[str, Any]] = {}
     shown: dict[Transform, Basis] = {}
-    for factor, *others in validation.plan.terms:
+    for factor, *others in validation.formula.terms:
         basis = validation.basis_of[factor]
         transform = validation.with_date_order(shown_transform(factor))
         if not others and basis.variable not in variables:
             n_missing = validation.tally.imputed[factor.column]
-            if row_counts := basis.count_rows(validation.profile(transform), n_missing):
+            if row_counts := basis.count_rows(validation.statistics_of(transform), n_missing):
                 variables[basis.variable] = row_counts
                 shown[transform] = basis
     pairs = []
@@ -275,6 +272,6 @@ def count_rows_along_terms(validation: TableValidation) -> dict[str, Any]:
             counts = regrouped.T  # The other variable's axis comes first for the next step.
         else:
             pairs.append([*(shown[transform].variable for transform in pair), counts.tolist()])
-    targets = [validation.profile(name) for name in validation.spec.responses]
+    targets = [validation.statistics_of(name) for name in validation.spec.responses]
     is_binary = [(y.least, y.greatest, y.fractions) for y in targets] == [(0, 1, False)]
     return {"variables": variables, "pairs": pairs, "binary_target": is_binary}

@@ -9,7 +9,7 @@ number needs only this::
 
         @property
         def names(self) -> list[str]:
-            return [f"{self.source.label}^2"]
+            return [f"{self.transform.label}^2"]
 
         def expand(self, values: np.ndarray) -> np.ndarray:
             return values[:, None] ** 2

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..checks.dates import DateNotes
 from ..checks.leakage import JUDGED_ROWS, LeakageCheck
-from ..checks.total_rows import Tail, joined, note_totals
+from ..checks.total_rows import Tail, joined, warn_of_totals
 from ..errors import DataWarning, InputError, list_some
 from ..tables import Table
 from ..tables.cells import BOOLEANS, Cells
@@ -142,7 +142,7 @@ def gather_statistics(
         )
 
     gathered = run(needs := _needs_of(formula, max_levels, classifies))
-    if note_totals(table, gathered.tails, set_aside=True):
+    if warn_of_totals(table, gathered.tails, set_aside=True):
         gathered = run(needs)
     if not gathered.tally.n_rows and gathered.tally.n_weightless:
         raise InputError("All sample weights are zero.")
@@ -194,7 +194,7 @@ def _statistics_of(needs: _Needs, batch: Batch) -> TableStatistics:
     all_rows = dict(columns)
     complete, tally = complete_rows(columns, batch, spec, weightless)
     if weightless.any():
-        columns = {name: cells.blanked(weightless) for name, cells in columns.items()}
+        columns = {name: cells.with_missing(weightless) for name, cells in columns.items()}
     columns |= {name: columns[name].as_decimals() for name in needs.binned & columns.keys()}
     # Where a missing value is an error, its row will hardly be dropped for it.
     rows = ~weightless if spec.missing == "error" else complete & ~weightless

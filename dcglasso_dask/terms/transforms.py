@@ -94,7 +94,7 @@ class Transform:
             array = array.cast(pa.float32())  # So that 0.3 keeps its label as a level.
         if self.steps[-1][0] == "weekday":
             array = pa.DictionaryArray.from_arrays(array.cast(pa.int32()), ["", *WEEKDAYS])
-        return cells.holding(array), fault
+        return cells.with_values(array), fault
 
 
 def _apply(step: Step, values: np.ndarray) -> np.ndarray:

@@ -33,7 +33,7 @@ from .table_statistics import gather_statistics
 from .transforms import Transform
 
 # The memory that a feature costs a fit: its name, and the copies of a path of 100 alphas.
-BYTES_A_FEATURE = 6000
+BYTES_PER_FEATURE = 6000
 _SEVERAL = " Several targets must be numbers, and an event 1 and 0, or true and false."
 # The basis of a column that no function expands, by the column's inferred type.
 _PLAIN_BASES: dict[str, type[Basis]] = {
@@ -59,13 +59,13 @@ class TableValidation:
 
     Attributes
     ----------
-    plan
+    formula
         The `Formula`, without the predictors that have no values.
     basis_of
         The fitted basis of each `FormulaFactor` whose column has no error.
-    problems
+    column_errors
         The first error of each column that has one. Any error stops a fit.
-    doubts
+    leakage_warnings
         The warning about each column that may leak the outcome. These do not stop a fit.
     warnings_of_values
         The warnings about cells that may have been misread.
@@ -77,26 +77,26 @@ class TableValidation:
         self.classifies = classifies
         self.table = table
         self.memory = local_resources().total_bytes
-        most_levels = int(self.memory / BYTES_A_FEATURE)
-        self.statistics, self.plan = gather_statistics(
+        most_levels = int(self.memory / BYTES_PER_FEATURE)
+        self.statistics, self.formula = gather_statistics(
             table, make_formula(table, spec), most_levels, classifies
         )
-        self.spec = self.plan.spec
+        self.spec = self.formula.spec
         self.tally = self.statistics.tally
-        self.problems: dict[str, TableError] = {}
+        self.column_errors: dict[str, TableError] = {}
         self.classes: list[Any] | None = None
         self.folds: list[str] | None = None
         self.basis_of: dict[FormulaFactor, Basis] = {}
         for role, name in columns_by_role(self.spec):
             with self._collecting_errors(name) as statistics:
                 self._check_role(role, name, statistics)
-        for factor in self.plan.factors:
+        for factor in self.formula.factors:
             with self._collecting_errors(factor.column):
                 self.basis_of[factor] = self._fit_basis(factor)
-        self.doubts = self._leakage_warnings()
+        self.leakage_warnings = self._leakage_warnings()
         self.warnings_of_values = self._misreading_warnings()
 
-    def profile(self, transform: Transform | str) -> ColumnStatistics:
+    def statistics_of(self, transform: Transform | str) -> ColumnStatistics:
         """Return the statistics of a column, or of a transform of one."""
         return self.statistics.by_transform[
             Transform(transform) if isinstance(transform, str) else transform
@@ -106,12 +106,12 @@ class TableValidation:
     def _collecting_errors(self, column: str) -> Iterator[ColumnStatistics]:
         """Give a column's statistics, and record an `InputError` as that column's error."""
         try:
-            yield self.profile(column)
+            yield self.statistics_of(column)
         except InputError as error:
             remedy = dict(getattr(error, "remedy", {}))
-            if column in self.plan.named:  # The user has said that it is wanted.
+            if column in self.formula.named:  # The user has said that it is wanted.
                 remedy.pop("drop", None)
-            self.problems.setdefault(column, TableError(str(error), **remedy))
+            self.column_errors.setdefault(column, TableError(str(error), **remedy))
 
     def _check_role(self, role: str, name: str, statistics: ColumnStatistics) -> None:
         if statistics.unreadable or not statistics.n_values:
@@ -147,13 +147,13 @@ class TableValidation:
         if not transform.field:
             return transform
         readings = [transform.in_order(order) for order in ORDERS]
-        return max(readings, key=lambda reading: self.profile(reading).n_values)
+        return max(readings, key=lambda reading: self.statistics_of(reading).n_values)
 
     def _fit_basis(self, factor: FormulaFactor) -> Basis:
         """Check that the column suits the factor, and fit the factor's basis."""
         transform = self.with_date_order(factor.transform)
-        column = self.profile(factor.column)  # Of the raw column, before any transform.
-        statistics = self.profile(transform)
+        column = self.statistics_of(factor.column)  # Of the raw column, before any transform.
+        statistics = self.statistics_of(transform)
         if column.unreadable:
             of_type = "neither numbers nor text" in column.unreadable
             raise TableError(column.unreadable, **({"drop": [factor.column]} if of_type else {}))
@@ -161,7 +161,7 @@ class TableValidation:
             require_numbers(column, f" {transform.steps[0][0]}() needs numbers.")
         if transform.steps and statistics.bad_number:
             raise TableError(str(statistics.bad_number))
-        readings = [self.profile(transform.in_order(order)) for order in ORDERS]
+        readings = [self.statistics_of(transform.in_order(order)) for order in ORDERS]
         if transform.field and not any(reading.bad_number for reading in readings):
             if readings[-1].ambiguous:
                 raise TableError(str(readings[-1].ambiguous))
@@ -182,7 +182,7 @@ class TableValidation:
 
     def is_date(self, column: str) -> bool:
         """Whether a term takes the column as dates, or its values look like dates."""
-        return column in self.plan.dates or holds_dates(self.profile(column))
+        return column in self.formula.dates or holds_dates(self.statistics_of(column))
 
     def is_indicated(self, column: str) -> bool:
         """Whether the column has missing values that get a feature or a level."""
@@ -194,7 +194,7 @@ class TableValidation:
         for name, ((least, minus_greatest), (low, minus_high)) in self.statistics.outcomes.items():
             counts = self.tally.missing[name], self.tally.n_rows - self.tally.missing[name]
             apart = least == -minus_greatest and not low <= least <= -minus_high
-            if apart and name in self.plan.predictors and min(counts) >= _LEAST_TELLING:
+            if apart and name in self.formula.predictors and min(counts) >= _LEAST_TELLING:
                 reasons[name] = (
                     f"Column {name!r} is missing in just the rows with one value of "
                     f"{self.spec.event or self.spec.target!r}, so it gives the outcome away."
@@ -202,7 +202,7 @@ class TableValidation:
         return {
             name: TableError(f"{reason} Leave it out with {option('drop', [name])}.", drop=[name])
             for name, reason in reasons.items()
-            if name not in self.plan.named and name not in self.problems
+            if name not in self.formula.named and name not in self.column_errors
         }
 
     def _misreading_warnings(self) -> list[str]:
@@ -211,16 +211,16 @@ class TableValidation:
         date_format = self.table.options.date_format
         for name, notes in sorted(self.statistics.dates.items()):
             fields = {
-                factor.transform.field for factor in self.plan.factors if factor.column == name
+                factor.transform.field for factor in self.formula.factors if factor.column == name
             }
             messages += notes.warnings(name, fields, date_format)
         numbers = [
             basis.column
             for basis in self.basis_of.values()
-            if basis.column_type != "categorical" and not basis.source.field
+            if basis.column_type != "categorical" and not basis.transform.field
         ]
         for name in dict.fromkeys([*numbers, *([] if self.classes else self.spec.responses)]):
-            statistics = self.profile(name)
+            statistics = self.statistics_of(name)
             if statistics.extremes and (
                 marker := statistics.extremes.warning(name, statistics.fractions)
             ):
@@ -228,10 +228,10 @@ class TableValidation:
         return messages
 
     @property
-    def obstacles(self) -> list[TableError]:
+    def errors(self) -> list[TableError]:
         """All errors that stop a fit, followed by the leakage warnings; empty if none stops it."""
-        errors = list(self.problems.values())
-        settings = remedies([*errors, *self.doubts.values()])
+        errors = list(self.column_errors.values())
+        settings = remedies([*errors, *self.leakage_warnings.values()])
         if "na_values" in settings:  # Stated markers replace the usual ones, so list those too.
             usual = self.table.options.na_values is None
             for error in (error for error in errors if "na_values" in error.remedy):
@@ -246,7 +246,7 @@ class TableValidation:
                 TableError(f"Every row has a missing value: {by_column(self.tally.missing)}.")
             )
         stops = errors or self.tally.first_missing
-        return [*errors, *self.doubts.values()] if stops else []
+        return [*errors, *self.leakage_warnings.values()] if stops else []
 
     def _missing_value_errors(self, dropped: list[str]) -> list[TableError]:
         """Return the error for any missing values outside the columns to be ``dropped``."""

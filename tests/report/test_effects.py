@@ -2,6 +2,7 @@
 
 import dask.dataframe as dd
 import numpy as np
+import pandas as pd
 import pytest
 
 from dcglasso_dask import GroupLasso
@@ -71,3 +72,10 @@ def test_three_columns_fall_back_on_coefficients(model):
 def test_the_scale_is_that_of_the_family(models):
     assert "log-odds of $y$" in models["DCLogisticGroupLasso"].plot_effect("$x$").get_ylabel()
     assert "log of the mean" in models["PoissonGroupLasso"].plot_effect("$x$").get_ylabel()
+
+
+def test_the_rows_of_a_boolean_include_those_that_were_filled_in(rng):
+    flag = pd.array([True, True, False, None] * 50, dtype="boolean")
+    rows = pd.DataFrame({"flag": flag, "y": rng.normal(size=200)})
+    model = GroupLasso(alpha=0, missing="impute").fit(rows, "y")
+    assert model.effects("flag")["rows"].tolist() == [50, 150]

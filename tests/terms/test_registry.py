@@ -29,7 +29,7 @@ class Square(Numeric):
 
     @property
     def names(self):
-        return [f"{self.source.label}^2"]
+        return [f"{self.transform.label}^2"]
 
     def expand(self, values):
         return (values[:, None] - self.centre) ** 2

@@ -10,7 +10,7 @@ from ...core.locations import anchored
 from ...errors import InputError
 from ...stores.atomic import write_file
 from ...tables import is_table, open_table
-from ...terms.bases import Basis, Boolean, Factor
+from ...terms.bases import Basis
 from ...terms.column_statistics import ColumnStatistics
 from ...terms.column_types import remedies
 from ...terms.spec import columns_by_role
@@ -30,26 +30,26 @@ def describe_table(source: DataSpec) -> dict[str, Any]:
         raise InputError(f"{source.path[0]} is not a table. A store has no columns to describe.")
     table = open_table(source.location, source.read_options)
     validation = TableValidation(table, source.table_spec)
-    errors = validation.obstacles or list(validation.doubts.values())
+    errors = validation.errors or list(validation.leakage_warnings.values())
     roles = {name: role for role, name in columns_by_role(validation.spec)}
     bases: dict[str, list[Basis]] = {}
-    for part, *others in validation.plan.terms:
+    for part, *others in validation.formula.terms:
         if not others and part in validation.basis_of:
             bases.setdefault(part.column, []).append(validation.basis_of[part])
     columns: list[dict[str, Any]] = []
     for name in table.columns:
-        if why := validation.plan.left_out.get(name):
+        if why := validation.formula.left_out.get(name):
             columns.append({"name": name, "fate": f"left out: {why}"})
             continue
-        if name in validation.problems:
+        if name in validation.column_errors:
             fate = "refused"
         elif name in roles:
             fate = f"the {roles[name]}"
         else:
             fate = "; ".join(map(_fate, bases[name]))
-            if name in validation.doubts:
+            if name in validation.leakage_warnings:
                 fate += ", but see below"
-        summary = _column_summary(validation.profile(name), validation.is_date(name))
+        summary = _column_summary(validation.statistics_of(name), validation.is_date(name))
         if name not in roles and summary.get("range") and len({*summary["range"]}) == 1:
             fate = "never selected: it is constant"
         columns.append(
@@ -85,12 +85,12 @@ def _column_summary(statistics: ColumnStatistics, is_date: bool) -> dict[str, An
 
 def _fate(basis: Basis) -> str:
     """Say in words which features a basis makes of its column."""
-    of = f" of {basis.source.label}" if basis.steps else ""
-    if isinstance(basis, Factor):
+    of = f" of {basis.transform.label}" if basis.steps else ""
+    if basis.is_categorical:
         return f"a factor{of} with {len(basis.names):,} levels"
     if len(basis.names) > 1:
         return f"{len(basis.names)} features{of}"
-    return "one 0/1 feature" if isinstance(basis, Boolean) else f"one feature{of}"
+    return "one 0/1 feature" if basis.column_type == "boolean" else f"one feature{of}"
 
 
 def _likely_family(validation: TableValidation) -> str | None:
@@ -98,7 +98,7 @@ def _likely_family(validation: TableValidation) -> str | None:
     spec = validation.spec
     if not isinstance(spec.target, str) or spec.event or validation.classes:
         return None
-    y = validation.profile(spec.target)
+    y = validation.statistics_of(spec.target)
     if spec.exposure:
         return "poisson" if not y.fractions else "tweedie" if y.least == 0 else "gamma"
     return "binomial" if (y.least, y.greatest, y.fractions) == (0, 1, False) else None

@@ -13,8 +13,8 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import to_rgba
 
 from ...errors import InputError, suggest
-from ...terms.fitting import midpoints
-from ..effects import Effect, Effects, Grid
+from ...terms.grids import Grid, midpoints
+from ..effects import Effect, Effects
 from ..groups import find_group, labels, output_names
 from ..wording import wording_of
 from . import canvas
