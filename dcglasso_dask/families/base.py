@@ -5,6 +5,7 @@ from __future__ import annotations
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from math import prod
 from typing import Any, ClassVar, Protocol, Self
 
@@ -14,7 +15,8 @@ from scipy import sparse
 from ..matrices.base import Tile
 from ..matrices.block import Block, Summable
 
-Terms = tuple[np.ndarray, np.ndarray, np.ndarray]
+# The loss, the residual and the curvature of each row.
+LossTerms = tuple[np.ndarray, np.ndarray, np.ndarray]
 # Tiles of a block's rows, each with its linear predictor.
 Predictors = Iterable[tuple[slice, np.ndarray]]
 # Some rows' linear predictors and curvatures at one point.
@@ -37,9 +39,13 @@ class Family(ABC):
     predictor ``eta`` has the shape ``(rows, points, *shape)``, and ``y`` has 1 in the place of the
     points.
 
-    A new family subclasses `LogLinkFamily` or `MeanFamily`, sets ``name``, writes `terms` (and
-    `mean` and `link`, unless the link is the logarithm), and is listed in ``families.FAMILIES``. If
-    its link is not the canonical one, it also sets ``canonical = False``.
+    To add a family (``gamma.py`` is a short example):
+
+    - Subclass `DispersedFamily` for amounts in some unit, `LogLinkFamily` for counts, or
+      `MeanFamily` for another link, which then also needs `mean` and `link`.
+    - Set ``name`` and write `terms`. If the link is not canonical, set ``canonical = False``.
+    - If y is restricted further than in the base class, override `outside` and ``domain``.
+    - List the class in ``families.FAMILIES``.
     """
 
     name: ClassVar[str]
@@ -63,7 +69,8 @@ class Family(ABC):
     # The link is canonical. A row's curvature then does not depend on its y, and a fit with an
     # intercept predicts the observed total.
     canonical: ClassVar[bool] = True
-    # Its `rarest` outcome, and what rows do wrong if that has no share.
+    # For messages: the name of the `rarest` outcome, and the end of the sentence "The rows ..."
+    # for rows without it, such as "hold no event".
     rarest_name: ClassVar[str] = ""
     lack: ClassVar[str] = ""
     # What y may be, in words, and the families to try in turn where it is not.
@@ -132,11 +139,14 @@ class Family(ABC):
         """Return the intercept of the model without features, from the means of y's columns."""
 
     @abstractmethod
-    def terms(self, y: np.ndarray, eta: np.ndarray) -> Terms:
+    def terms(self, y: np.ndarray, eta: np.ndarray) -> LossTerms:
         """Return each row's loss, residual and curvature, each with the shape of ``eta``.
 
         The residual is minus the loss's derivative in ``eta``, and the curvature is its second
         derivative. None is weighted. They must be three new arrays, as the caller overwrites them.
+
+        The curvature must not be negative. Where the second derivative can be, return its
+        expectation over y instead, as Fisher scoring does.
         """
 
     @property
@@ -246,13 +256,17 @@ class Family(ABC):
     def tallied(
         self, block: Block, rows: slice, tile: Tile, at: AtPoint, point: int, n_columns: int
     ) -> Any:
-        """The sums over one tile of a block that `absorbed` needs. They add up across tiles."""
+        """Return one tile's part of the column sums that `absorbed` needs for a Hessian.
+
+        For Cox, these are the risk-weighted sums of X by event time.
+        """
         return 0.0
 
     def absorbed(self, by_intercept: np.ndarray, tallied: Any, point: int) -> np.ndarray:
-        """An A such that profiling out the unpenalised parameters takes ``A'A`` from the Hessian.
+        """Return the matrix A, of shape (rank, n_features), in the Hessian ``X'WX - A'A``.
 
-        ``by_intercept`` is that matrix for the intercept, with a column for each feature.
+        ``A'A`` is the curvature that is lost because the intercept, or Cox's baseline hazard,
+        adjusts to the coefficients. ``by_intercept`` is the A of an intercept.
         """
         return by_intercept
 
@@ -309,7 +323,7 @@ class CoupledFamily(Family):
 
     @abstractmethod
     def scores(
-        self, block: Block, eta: np.ndarray, terms: Terms, X: np.ndarray, centres: np.ndarray
+        self, block: Block, eta: np.ndarray, terms: LossTerms, X: np.ndarray, centres: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Each row's weighted part in the gradient, and its X.
 
@@ -359,7 +373,7 @@ LARGEST_ETA = 150.0
 
 
 class LogLinkFamily(MeanFamily):
-    """A family with the log link. A subclass needs only a ``name`` and `terms`."""
+    """A family with the log link and a known dispersion, such as Poisson's."""
 
     takes_exposure, domain = True, "0 or more"
 
@@ -374,6 +388,37 @@ class LogLinkFamily(MeanFamily):
 
     def needed_outcomes(self, y: np.ndarray) -> np.ndarray:
         return y[:, None] > 0
+
+
+@dataclass(frozen=True)
+class DispersedFamily(LogLinkFamily):
+    """A log-link family for amounts, whose variance has an unknown scale (the dispersion).
+
+    Criteria divide the deviance by the dispersion, so the unit of y does not sway the selection.
+
+    With ``exposure_as="weight"`` it fits y over the exposure, weighted by the exposure. That is
+    the fit of y with the usual offset, and with the exposure to the ``power - 1`` as its weight.
+    """
+
+    # The variance goes with the mean to this power.
+    power: float
+    exposure_as: str = "offset"
+
+    canonical = False
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        return {} if self.exposure_as == "offset" else {"exposure_as": self.exposure_as}
+
+    @property
+    def exposure_weight_power(self) -> float:
+        return self.power - 1 if self.exposure_as == "weight" else 0.0
+
+    def minus_twice_log_likelihood(
+        self, loss: Any, null_loss: float, n: float, dispersion: float
+    ) -> Any:
+        # The floor stands for rounding error, where the fit is perfect.
+        return 2 * n * loss / max(dispersion, 1e-12 * null_loss, np.finfo(float).tiny)
 
 
 def share_explained(deviance: float, null_deviance: float) -> float:

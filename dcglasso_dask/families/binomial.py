@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import expit, logit, xlogy
 
 from ..core.numba_options import compiled
-from .base import ClassFamily, Family, MeanFamily, Terms
+from .base import ClassFamily, Family, LossTerms, MeanFamily
 from .elementary import by_value, exp, log1p
 
 
@@ -25,7 +25,7 @@ class Binomial(ClassFamily):
     def link(self, mean: np.ndarray) -> Any:
         return logit(np.clip(mean, 1e-12, 1 - 1e-12))
 
-    def terms(self, y: np.ndarray, eta: np.ndarray) -> Terms:
+    def terms(self, y: np.ndarray, eta: np.ndarray) -> LossTerms:
         return by_value(_terms, y, eta)
 
     def metric_terms(self, y: np.ndarray, eta: np.ndarray, offset: np.ndarray) -> list[np.ndarray]:
@@ -47,7 +47,7 @@ class Shares(MeanFamily, Binomial):
 
     classifies, domain, wider = False, "from 0 to 1", ("poisson", "gaussian")
 
-    def terms(self, y: np.ndarray, eta: np.ndarray) -> Terms:
+    def terms(self, y: np.ndarray, eta: np.ndarray) -> LossTerms:
         loss, residual, curvature = super().terms(y, eta)
         loss += xlogy(y, y) + xlogy(1 - y, 1 - y)
         return loss, residual, curvature

@@ -18,7 +18,7 @@ from scipy import sparse
 from ..core.numba_options import compiled
 from ..errors import InputError
 from ..matrices.block import Block, Summable
-from .base import LARGEST_ETA, CoupledFamily, Predictors, Terms
+from .base import LARGEST_ETA, CoupledFamily, LossTerms, Predictors
 from .concordance import concordance
 from .risk_sets import (
     NO_SCALE,
@@ -145,7 +145,7 @@ class Cox(CoupledFamily):
         log_risk /= self.events[1].sum() or 1.0
         return replace(self, hazards=hazards, log_risk=log_risk, log_scales=log_scales)
 
-    def terms(self, y: np.ndarray, eta: np.ndarray) -> Terms:
+    def terms(self, y: np.ndarray, eta: np.ndarray) -> LossTerms:
         """Only the sum of the losses has a meaning."""
         places, loss = self._places(y[:, 0]), np.array(eta.T, order="C")
         if self.log_scales.size:
@@ -223,7 +223,7 @@ class Cox(CoupledFamily):
         return self._risk_set_means(tallied, 0).centres()
 
     def scores(
-        self, block: Block, eta: np.ndarray, terms: Terms, X: np.ndarray, centres: np.ndarray
+        self, block: Block, eta: np.ndarray, terms: LossTerms, X: np.ndarray, centres: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The score residuals of Lin and Wei (1989), with Efron's ties as in R's survival."""
         (_, residual, expected), width = terms, X.shape[1] + 1

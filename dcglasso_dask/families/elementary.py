@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..core.numba_options import inlined
-from .base import Terms
+from .base import LossTerms
 
 _LN2_HIGH, _LN2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
 # Adding this rounds a float to a whole number, which then stands in its lowest bits.
@@ -39,7 +39,7 @@ def log1p(x: float) -> float:
     return total * ratio
 
 
-def by_value(kernel: Callable[..., None], y: np.ndarray, eta: np.ndarray) -> Terms:
+def by_value(kernel: Callable[..., None], y: np.ndarray, eta: np.ndarray) -> LossTerms:
     """Run ``kernel(y, eta, loss, residual, curvature)`` on flat arrays in the order of ``eta``."""
     eta = np.asarray(eta, np.float64, order="F" if eta.flags.f_contiguous else "C")
     spread, loss, residual, curvature = (np.empty_like(eta) for _ in range(4))

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core.numba_options import compiled
-from .base import LARGEST_ETA, Terms
+from .base import LARGEST_ETA, DispersedFamily, LossTerms
 from .elementary import by_value, exp
-from .tweedie import DispersedFamily
 
 
 @dataclass(frozen=True)
@@ -16,7 +15,7 @@ class Gamma(DispersedFamily):
 
     name, domain, wider = "gamma", "above 0", ("tweedie", "gaussian")
 
-    def terms(self, y: np.ndarray, eta: np.ndarray) -> Terms:
+    def terms(self, y: np.ndarray, eta: np.ndarray) -> LossTerms:
         return by_value(_terms, np.log(y), eta)
 
     def outside(self, y: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .base import Family, Terms, share_explained
+from .base import Family, LossTerms, share_explained
 
 # Below this share of the null loss, rounding error in the moments outweighs the residuals.
 _LEAST_LOSS = 1e-12
@@ -37,7 +37,7 @@ class Gaussian(Family):
     def link(self, mean: np.ndarray) -> Any:
         return mean
 
-    def terms(self, y: np.ndarray, eta: np.ndarray) -> Terms:
+    def terms(self, y: np.ndarray, eta: np.ndarray) -> LossTerms:
         residual = y - eta
         return 0.5 * residual**2, residual, np.ones_like(residual)
 

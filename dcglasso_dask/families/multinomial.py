@@ -10,7 +10,7 @@ from scipy.special import softmax
 
 from ..core.numba_options import compiled
 from ..errors import InputError, list_some
-from .base import ClassFamily, Family, Terms
+from .base import ClassFamily, Family, LossTerms
 from .elementary import exp
 
 # A target with more is far likelier to be an id than a classification.
@@ -42,7 +42,7 @@ class Multinomial(ClassFamily):
         logs = np.log(np.maximum(mean, 1e-12))
         return logs - logs.mean()
 
-    def terms(self, y: np.ndarray, eta: np.ndarray) -> Terms:
+    def terms(self, y: np.ndarray, eta: np.ndarray) -> LossTerms:
         # With the rows innermost, each loop runs on vectors of them.
         loss = np.array(np.moveaxis(eta, 0, -1), np.float64, order="C")
         shape, marks = loss.shape, np.ascontiguousarray(y.reshape(len(y), self.n_classes).T, float)

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import digamma, xlogy
 
-from .base import Family, LogLinkFamily, Terms
+from .base import Family, LogLinkFamily, LossTerms
 from .binomial import Binomial
 
 # At the upper end the family is Poisson's for all purposes.
@@ -37,7 +37,7 @@ class NegativeBinomial(LogLinkFamily):
     def estimates_dispersion(self) -> bool:
         return self.estimated
 
-    def terms(self, y: np.ndarray, eta: np.ndarray) -> Terms:
+    def terms(self, y: np.ndarray, eta: np.ndarray) -> LossTerms:
         """Those of y successes in ``y + theta`` trials, at odds of ``mu / theta``."""
         theta = self.theta
         loss, residual, curvature = Binomial().terms(y / (y + theta), eta - np.log(theta))

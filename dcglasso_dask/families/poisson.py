@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import xlogy
 
 from ..core.numba_options import compiled
-from .base import LARGEST_ETA, LogLinkFamily, Terms, share_explained
+from .base import LARGEST_ETA, LogLinkFamily, LossTerms, share_explained
 from .elementary import by_value, exp
 
 
@@ -13,7 +13,7 @@ class Poisson(LogLinkFamily):
 
     name = "poisson"
 
-    def terms(self, y: np.ndarray, eta: np.ndarray) -> Terms:
+    def terms(self, y: np.ndarray, eta: np.ndarray) -> LossTerms:
         loss, residual, mean = by_value(_terms, y, eta)
         loss += xlogy(y, y) - y
         return loss, residual, mean

@@ -7,37 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..core.numba_options import compiled
-from .base import LARGEST_ETA, LogLinkFamily, Terms
+from .base import LARGEST_ETA, DispersedFamily, LossTerms
 from .elementary import by_value, exp
-
-
-@dataclass(frozen=True)
-class DispersedFamily(LogLinkFamily):
-    """Its variance has an unknown scale, so that the unit of y must not sway a criterion.
-
-    With ``exposure_as="weight"`` it fits y over the exposure, weighted by the exposure. That is
-    the fit of y with the usual offset, and with the exposure to the ``power - 1`` as its weight.
-    """
-
-    # The variance goes with the mean to this power.
-    power: float
-    exposure_as: str = "offset"
-
-    canonical = False
-
-    @property
-    def parameters(self) -> dict[str, Any]:
-        return {} if self.exposure_as == "offset" else {"exposure_as": self.exposure_as}
-
-    @property
-    def exposure_weight_power(self) -> float:
-        return self.power - 1 if self.exposure_as == "weight" else 0.0
-
-    def minus_twice_log_likelihood(
-        self, loss: Any, null_loss: float, n: float, dispersion: float
-    ) -> Any:
-        # The floor stands for rounding error, where the fit is perfect.
-        return 2 * n * loss / max(dispersion, 1e-12 * null_loss, np.finfo(float).tiny)
 
 
 @dataclass(frozen=True)
@@ -52,7 +23,7 @@ class Tweedie(DispersedFamily):
     def parameters(self) -> dict[str, Any]:
         return {"power": self.power} | super().parameters
 
-    def terms(self, y: np.ndarray, eta: np.ndarray) -> Terms:
+    def terms(self, y: np.ndarray, eta: np.ndarray) -> LossTerms:
         power = float(self.power)
         loss, residual, curvature = by_value(partial(_terms, power - 1, 2 - power), y, eta)
         loss -= y ** (2 - power) / ((power - 1) * (2 - power))

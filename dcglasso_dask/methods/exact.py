@@ -11,21 +11,10 @@ each such sum costs one *pass*: every chunk is read once, and only small results
 - Rows in memory are visited directly, on several threads if they are many.
 - Otherwise the path is solved out of core.
 
-A logistic path, or that of any other likelihood, is solved out of core in these steps:
-
-1. The first pass (`first_pass`) sums the moments that standardise the columns. It also draws a
-   small sample of rows, whose path is solved roughly in memory. That is the warm start.
-2. The second pass sums the loss, the gradient and approximate Hessians at the warm start. These
-   give a quadratic model of the loss. Minimising the model plus the penalty, which needs no rows,
-   is a proximal Newton step. It is taken for each alpha of a coarse grid.
-3. The third pass forms Hessians at the new points, and is repeated if those are still far from
-   their optima. Its models give a step to every alpha of the path.
-4. Each later pass sums the exact gradients of the unfinished alphas together, and corrects their
-   solutions. An alpha is finished when its duality gap on all rows is within the tolerance.
-
-So the sample and the Hessians affect the number of passes, but not the accuracy. Steps 2 to 4 are
-`solver.proximal_newton.Corrector`. Without a warm start, or where the corrections fail, the solver
-follows the path down from the largest alpha, a few alphas in each pass.
+Out of core, `first_pass` sums the moments that standardise the columns. For a likelihood such as
+the logistic one it usually also draws a small sample of rows, whose path is the warm start.
+`solver.path.choose_route` describes the passes that follow, with and without a warm start. The
+sample affects the number of passes, but not the accuracy.
 """
 
 from __future__ import annotations

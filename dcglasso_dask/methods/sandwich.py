@@ -21,7 +21,7 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtrc
 
-from ..families.base import CoupledFamily, Terms
+from ..families.base import CoupledFamily, LossTerms
 from ..families.risk_sets import KeyedSums
 from ..matrices.base import Tile, gram_tile_rows, row_slices
 from ..matrices.block import Block
@@ -109,7 +109,9 @@ class Scorer:
         """The columns of the projection whose products are summed."""
         return slice(self.width, None) if self.is_test else slice(None)
 
-    def tiles(self, block: Block) -> Iterator[tuple[Block, Tile, np.ndarray, np.ndarray, Terms]]:
+    def tiles(
+        self, block: Block
+    ) -> Iterator[tuple[Block, Tile, np.ndarray, np.ndarray, LossTerms]]:
         """A few rows at a time: as a block, as a tile, standardised, and their eta and terms."""
         size = self.models.family.n_outputs
         fewest = max(gram_tile_rows(self.width) // (4 * size), 1)

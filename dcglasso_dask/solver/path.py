@@ -62,7 +62,8 @@ def choose_route(loss: Loss, warm_start: WarmStart | None = None) -> Route:
     Alphas that the first route leaves open go to the route that is chosen without a warm start.
     So a misleading warm start costs passes, and not accuracy.
 
-    A logistic path out of core takes the first route:
+    A logistic path out of core takes the first route, unless its penalty is MCP or SCAD or X is too
+    wide for a whole Gram matrix (see `methods.first_pass.sample_share`):
 
     1. Before the solver is called, `methods.first_pass` reads the columns' moments and a sample of
        the rows. The sample's path, solved in memory, is the warm start.

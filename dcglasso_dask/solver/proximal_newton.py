@@ -407,8 +407,8 @@ def _points(intercepts: np.ndarray, latents: np.ndarray, at: LossEvaluation) -> 
 class Corrector(_NewtonLoop):
     """Solves all alphas at once from a warm start: first a coarse grid of them, then the rest.
 
-    The constructor makes the first pass. That pass also evaluates the null model, given by
-    ``intercept`` and ``latent``, and the path's alphas follow from the result, ``null``.
+    The constructor makes a pass at the warm start. That pass also evaluates the null model, given
+    by ``intercept`` and ``latent``, and the path's alphas follow from the result, ``null``.
     """
 
     max_passes = MAX_PASSES

@@ -82,6 +82,7 @@ def fit_encoding(
         folds=validation.folds,
         reading=table.options,
         units=_units(validation, bases),
+        # Stored models have these two keys, for the row counts and the warnings.
         census=count_rows_along_terms(validation),
         doubts=messages,
         zones={name: notes.stored_zones() for name, notes in validation.statistics.dates.items()},

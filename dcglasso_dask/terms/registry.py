@@ -15,7 +15,17 @@ number needs only this::
             return values[:, None] ** 2
 
 If it takes arguments or depends on the training rows, it also declares ``settings``, overrides
-``fit``, and keeps what it fitted in dataclass fields, which are stored with the model.
+``fit``, and keeps what it fitted in dataclass fields, which are stored with the model::
+
+        settings: ClassVar = {"degree": Setting(int, default=2, least=1)}
+        degree: int
+
+        @classmethod
+        def fit(cls, transform, statistics, settings, impute, sign):
+            plain = Numeric.fit(transform, statistics, {}, impute, sign)
+            return cls(plain.column, plain.fill, settings["degree"], steps=plain.steps)
+
+A group is named without the settings, so a formula can use a function only once on each column.
 """
 
 from .bases import Basis, Boolean, Factor, Indicator, Numeric
