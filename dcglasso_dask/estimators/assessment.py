@@ -383,6 +383,7 @@ class Assessment(ABC):
         return found
 
     def _evaluate(self, data: Rows) -> xr.Dataset:
+        data = data.without_zero_weights()
         with self._judged(data) as rows:
             rows, coef, intercept = self._predicting(rows)
             found = evaluate(rows, self._fitted_family, coef, intercept)

@@ -280,3 +280,13 @@ def test_a_holdout_of_whole_units(dcglasso):
     assert (held["row"] % 50).value_counts().tolist() == [6] * 10
     dcglasso("run first/resolved.toml --out second")
     pd.testing.assert_frame_equal(pd.read_csv("second/predictions.csv"), held)
+
+
+def test_a_holdout_is_judged_without_its_rows_of_weight_zero(dcglasso, rng):
+    has_claim = np.arange(400) % 2
+    cost = has_claim * rng.gamma(2, size=400)
+    pd.DataFrame({"x": rng.normal(size=400), "cost": cost, "w": has_claim}).to_csv(
+        "t.csv", index=False
+    )
+    record = dcglasso.json("fit t.csv --target cost --weight w --family gamma --holdout 0.5")
+    assert 70 < record["metrics"]["holdout"]["n_rows"] < 130
