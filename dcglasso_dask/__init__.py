@@ -7,11 +7,14 @@ from ._version import __version__
 
 if TYPE_CHECKING:
     from .estimators import (
+        CoxGAM,
         CoxGroupLasso,
         DCCoxGroupLasso,
         DCGLMGroupLasso,
         DCGroupLasso,
         DCLogisticGroupLasso,
+        GAMClassifier,
+        GAMRegressor,
         GLMGroupLasso,
         GroupLasso,
         LogisticGroupLasso,
@@ -24,11 +27,14 @@ if TYPE_CHECKING:
     from .inputs.tables import open_table
 
 __all__ = [
+    "CoxGAM",
     "CoxGroupLasso",
     "DCCoxGroupLasso",
     "DCGLMGroupLasso",
     "DCGroupLasso",
     "DCLogisticGroupLasso",
+    "GAMClassifier",
+    "GAMRegressor",
     "GLMGroupLasso",
     "GroupLasso",
     "LogisticGroupLasso",

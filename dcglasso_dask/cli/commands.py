@@ -194,6 +194,7 @@ def fit(
 
     \b
     Examples:
+      dcglasso fit bikes.csv --target rentals --method gam --holdout 0.2 --out model.zarr
       dcglasso fit diamonds.csv --target price --refine --holdout 0.2 --out model.zarr
       dcglasso fit 'policies/*.parquet' --target claims --family poisson --exposure years \\
         --drop id --term 'smooth(age)' --term 'log(density)' --missing indicate
@@ -207,7 +208,7 @@ def fit(
         raise click.UsageError(f"{data[0]} is not data. For a pipeline, use `dcglasso run`.")
     from ..report import print_summary
     from .pipeline.cluster import ClusterSpec, computing_on
-    from .pipeline.designs import design_from
+    from .pipeline.designs import design_to_fit
     from .pipeline.holdout import fit_and_assess
     from .pipeline.outputs import store_destination
     from .pipeline.records import design_record, model_record
@@ -219,14 +220,18 @@ def fit(
     options["standardize"] = options["standardize_by"] or options["standardize"]
     source = settings(DataSpec, options, path=data)
     spec = settings(ModelSpec, options)
+    source = spec.with_its_defaults(source)
     cluster = settings(ClusterSpec, options)
     holdout = None
     if options["fraction"] is not None:
         holdout = settings(HoldoutSpec, options, seed=options["holdout_seed"])
     inputs = [*source.inputs, *filter(None, [spec.checkpoint])]
     checked = nullcontext() if out is None else store_destination(out, "model", overwrite, inputs)
-    with checked, computing_on(cluster, log):
-        design = design_from(source, spec.classifies)
+    with (
+        checked,
+        computing_on(cluster, log),
+        design_to_fit(source, spec, is_reused=holdout is not None) as design,
+    ):
         model = spec.estimator(design)
         data_record = design_record(design)
         if not as_json:

@@ -9,7 +9,15 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
-from ..core.parameter_table import PARAMETERS, ByGroup, Flag, Number, Parameter
+from ..core.parameter_table import (
+    GROUP_LASSO,
+    METHODS,
+    PARAMETERS,
+    ByGroup,
+    Flag,
+    Number,
+    Parameter,
+)
 from ..families import FAMILIES
 
 if TYPE_CHECKING:
@@ -126,7 +134,7 @@ column_options = together(
         help="How a column becomes a group. Repeatable. Levels: 'factor(a)', 'bins(a, 10)'. "
         "Curves: 'smooth(a)', 'spline(a, df=6)', 'poly(a, 3)', 'increasing(spline(a))', "
         "'decreasing(a)'. In a column's place: 'log(a)', 'log1p(a)', 'clip(a, 0, 20)'. Dates: "
-        "'year(d)', 'month(d)', 'weekday(d)', 'hour(d)'. Interactions: 'a:b', 'a*b', "
+        "'year(d)', 'month(d)', 'day(d)', 'weekday(d)', 'hour(d)'. Interactions: 'a:b', 'a*b', "
         "'pairwise()'. No penalty: 'keep(a)'.",
     ),
     _column(
@@ -147,7 +155,7 @@ column_options = together(
         "--missing",
         type=click.Choice(["error", "drop", "impute", "indicate"]),
         help="What a missing value does: stop (the default), drop its row, get filled in, or get a "
-        "level or an indicator of its own.",
+        "level or an indicator of its own (the default of --method gam).",
     ),
 )
 
@@ -174,6 +182,15 @@ def _all_or_listed(ctx: click.Context, option: click.Parameter, given: tuple[str
     return True if "" in given else list(given) or None
 
 
+def _one_value_or_listed(
+    ctx: click.Context, option: click.Parameter, given: tuple[str, ...]
+) -> Any:
+    """Parse one number or word as itself, and repeated interactions into a list."""
+    if len(given) == 1 and ":" not in given[0]:
+        return _number_or_word(given[0])
+    return list(given) or None
+
+
 def _choice(*words: str) -> click.Choice:
     return click.Choice(words, case_sensitive=False)
 
@@ -189,6 +206,8 @@ def _parsing(parameter: Parameter, flag: Flag) -> dict[str, Any]:
         return {"is_flag": True}
     if any(isinstance(kind, ByGroup) for kind in parameter.allows):
         return {"multiple": True, "callback": _numbers_by_group}
+    if list in parameter.allows and parameter.words:
+        return {"multiple": True, "callback": _one_value_or_listed}
     if list in parameter.allows:
         return {"multiple": True, "is_flag": False, "flag_value": "", "callback": _all_or_listed}
     number = next((kind for kind in parameter.allows if isinstance(kind, Number)), None)
@@ -199,14 +218,18 @@ def _parsing(parameter: Parameter, flag: Flag) -> dict[str, Any]:
     return {}
 
 
-# The help's heading for the parameters of each method. None stands for both methods.
-_HEADINGS = {None: "Model", "dc": "With --method dc", "exact": "With --method exact"}
+# The help's heading for the parameters of each set of methods.
+_HEADINGS: dict[tuple[str, ...], str] = {
+    METHODS: "Model",
+    GROUP_LASSO: "With --method dc or exact",
+    **{(method,): f"With --method {method}" for method in METHODS},
+}
 # The help lists these keys first, in this order. Any others follow in the order of the table.
 _HELP_ORDER = (
-    *("power", "theta", "exposure_as", "ties", "method", "group_weights", "penalty", "concavity"),
-    *("within_ratio", "positive", "hierarchy", "standardize", "fit_intercept", "n_alphas"),
-    *("alpha_min_ratio", "tol", "max_iter", "seed", "checkpoint", "shards", "refine", "combine"),
-    *("criterion", "vote_threshold", "overlap_vote"),
+    *("power", "theta", "exposure_as", "ties", "method", "tol", "seed", "checkpoint"),
+    *("interactions", "max_order", "group_weights", "penalty", "concavity", "within_ratio"),
+    *("positive", "hierarchy", "standardize", "fit_intercept", "n_alphas", "alpha_min_ratio"),
+    *("max_iter", "shards", "refine", "combine", "criterion", "vote_threshold", "overlap_vote"),
 )
 
 
@@ -215,7 +238,7 @@ def _parameter_options() -> Iterator[Any]:
     for key in dict.fromkeys([*_HELP_ORDER, *PARAMETERS]):
         parameter = PARAMETERS[key]
         for flag in filter(None, [parameter.flag, parameter.off_flag]):
-            yield section(_HEADINGS[parameter.method])(
+            yield section(_HEADINGS[parameter.methods])(
                 flag.name,
                 flag.destination or key,
                 metavar=flag.metavar,
@@ -225,7 +248,7 @@ def _parameter_options() -> Iterator[Any]:
 
 
 model_options = together(
-    section(_HEADINGS[None])(
+    section(_HEADINGS[METHODS])(
         "--family",
         type=_choice(*FAMILIES),
         metavar="NAME",

@@ -89,6 +89,11 @@ def show_description(described: dict[str, Any]) -> None:
     )
     if settings:
         say(f"\nFor a fit, add:\n  {' '.join(as_flags(*setting) for setting in settings.items())}")
+    if described["method"] == "gam":
+        say(
+            "\nTo learn each column's curve and find the interactions, fit with --method gam. It "
+            "takes dates and missing values as they are."
+        )
 
 
 def _values(column: dict[str, Any]) -> str:

@@ -14,6 +14,9 @@ choice of family has no row: `families` lists the families, and the parameters t
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+METHODS = ("dc", "exact", "gam")
+GROUP_LASSO = ("dc", "exact")
+
 
 @dataclass(frozen=True)
 class Number:
@@ -54,15 +57,15 @@ class Parameter:
         The name in the ``[model]`` table of a pipeline file.
     allows : tuple
         The alternatives for a value. Each is a `Number`, a `ByGroup`, a literal word, ``bool``,
-        ``str`` for any text, or ``list`` for a list of groups.
+        ``str`` for any text, or ``list`` for a list of groups or terms.
     flag : Flag
         The command-line option.
     off_flag : Flag or None
         A second option, which sets the parameter to False.
     argument : str or None
         The name in the estimators' signatures, if it differs from ``key``.
-    method : {"dc", "exact"} or None
-        The only method that the parameter applies to. None means both.
+    methods : tuple of str
+        The `METHODS` that the parameter applies to.
     expected : str or None
         The allowed values in words, to follow "must be" in an error. A parameter with several
         kinds of value needs this, so that a wrong value gets one message.
@@ -79,7 +82,7 @@ class Parameter:
     _: KW_ONLY
     off_flag: Flag | None = None
     argument: str | None = None
-    method: str | None = None
+    methods: tuple[str, ...] = METHODS
     expected: str | None = None
     takes_none: bool = False
     checked_in_python: bool = True
@@ -134,12 +137,14 @@ _ROWS = (
         "penalty",
         ("lasso", "mcp", "scad"),
         Flag("--penalty", "mcp and scad do not shrink large effects. Default: lasso."),
+        methods=GROUP_LASSO,
     ),
     Parameter(
         "concavity",
         (_POSITIVE,),
         Flag("--concavity", "Of mcp and scad. Default: 3 and 3.7.", "X"),
         takes_none=True,
+        methods=GROUP_LASSO,
     ),
     Parameter(
         "within_ratio",
@@ -149,11 +154,13 @@ _ROWS = (
             "The share of the penalty that zeroes single columns of a group. Default: 0.",
             "X",
         ),
+        methods=GROUP_LASSO,
     ),
     Parameter(
         "hierarchy",
         (bool,),
         Flag("--hierarchy", "Select an interaction only with its main effects."),
+        methods=GROUP_LASSO,
     ),
     Parameter(
         "standardize",
@@ -165,20 +172,34 @@ _ROWS = (
         ),
         off_flag=Flag("--no-standardize", "Penalise on the raw scale."),
         expected="true, false or 'group'",
+        methods=GROUP_LASSO,
     ),
-    Parameter("fit_intercept", (bool,), Flag("--no-intercept", "Fit no intercept.")),
     Parameter(
-        "n_alphas", (_COUNT,), Flag("--n-alphas", "The length of the path. Default: 100.", "N")
+        "fit_intercept", (bool,), Flag("--no-intercept", "Fit no intercept."), methods=GROUP_LASSO
+    ),
+    Parameter(
+        "n_alphas",
+        (_COUNT,),
+        Flag("--n-alphas", "The length of the path. Default: 100.", "N"),
+        methods=GROUP_LASSO,
     ),
     Parameter(
         "alpha_min_ratio",
         (Number(above=0, below=1),),
         Flag("--alpha-min-ratio", "The last alpha over the first.", "X"),
         takes_none=True,
+        methods=GROUP_LASSO,
     ),
-    Parameter("tol", (_POSITIVE,), Flag("--tol", "The relative duality gap. Default: 1e-4.", "X")),
     Parameter(
-        "max_iter", (_COUNT,), Flag("--max-iter", "Sweeps for one alpha. Default: 10000.", "N")
+        "tol",
+        (_POSITIVE,),
+        Flag("--tol", "The relative duality gap, or for gam a step's gain. Default: 1e-4.", "X"),
+    ),
+    Parameter(
+        "max_iter",
+        (_COUNT,),
+        Flag("--max-iter", "Sweeps for one alpha. Default: 10000.", "N"),
+        methods=GROUP_LASSO,
     ),
     # Of divide and conquer
     Parameter(
@@ -186,11 +207,14 @@ _ROWS = (
         (_COUNT, "auto"),
         Flag("--shards", "How many shards vote. Default: auto, which depends on the workers.", "M"),
         argument="n_shards",
-        method="dc",
+        methods=("dc",),
         expected="'auto' or a whole number above 0",
     ),
     Parameter(
-        "shuffle", (bool,), Flag("--no-shuffle", "Make shards of consecutive rows."), method="dc"
+        "shuffle",
+        (bool,),
+        Flag("--no-shuffle", "Make shards of consecutive rows."),
+        methods=("dc",),
     ),
     Parameter(
         "criterion",
@@ -199,31 +223,31 @@ _ROWS = (
             "--criterion",
             "How a shard chooses. With --refine, cv aims at prediction. Default: bic.",
         ),
-        method="dc",
+        methods=("dc",),
     ),
     Parameter(
         "vote_threshold",
         (_PROPORTION,),
         Flag("--vote-threshold", "The share of the shards that a group needs. Default: 0.5.", "X"),
-        method="dc",
+        methods=("dc",),
     ),
     Parameter(
         "overlap_vote",
         ("select-and-discard", "select-in-groups"),
         Flag("--overlap-vote", "Where groups overlap, vote on columns (the default) or on groups."),
-        method="dc",
+        methods=("dc",),
     ),
     Parameter(
         "combine",
         ("average", "pooled"),
         Flag("--combine", "Average the shards' refits (the default), or refit on all rows."),
-        method="dc",
+        methods=("dc",),
     ),
     Parameter(
         "refine",
         (bool,),
         Flag("--refine", "Correct the vote in a few rounds on all rows."),
-        method="dc",
+        methods=("dc",),
     ),
     # Of resuming a fit by either method
     Parameter(
@@ -241,7 +265,7 @@ _ROWS = (
             "The penalty's strength, or how to choose it. Default: bic.",
             "X|bic|aic|ebic|cv|cv-1se",
         ),
-        method="exact",
+        methods=("exact",),
         expected="'bic', 'aic', 'ebic', 'cv', 'cv-1se' or a number of at least 0",
     ),
     Parameter(
@@ -249,21 +273,40 @@ _ROWS = (
         (Number(whole=True, at_least=2),),
         Flag("--folds", "The folds of --alpha cv. Default: 5.", "K"),
         argument="n_folds",
-        method="exact",
+        methods=("exact",),
     ),
     Parameter(
         "l1_ratio",
         (_PROPORTION,),
         Flag("--l1-ratio", "Below 1, add a ridge term. Default: 1.", "X"),
-        method="exact",
+        methods=("exact",),
+    ),
+    # Of the additive model
+    Parameter(
+        "interactions",
+        (Number(whole=True, at_least=0), "auto", list),
+        Flag(
+            "--interactions",
+            "The most to keep, or one to fit (repeatable). Default: auto, all that help.",
+            "auto|N|A:B",
+        ),
+        methods=("gam",),
+        expected="'auto', a whole number of at least 0, or a list such as ['age:power']",
+    ),
+    Parameter(
+        "max_order",
+        (Number(whole=True, at_least=2, at_most=3),),
+        Flag("--max-order", "3 also seeks interactions of three columns. Default: 2.", "2|3"),
+        methods=("gam",),
     ),
     # In Python, the estimator's class stands for the method.
     Parameter(
         "method",
-        ("dc", "exact"),
+        METHODS,
         Flag(
             "--method",
-            "Divide and conquer (the default), or the optimum on all rows (that for poisson).",
+            "The group lasso by divide and conquer (the default) or on all rows (that for "
+            "poisson); or gam, an additive model that learns curves and finds interactions.",
         ),
         checked_in_python=False,
     ),
@@ -279,6 +322,7 @@ _ROWS = (
         ),
         expected="a number of at least 0, or such a number for each group named",
         checked_in_python=False,
+        methods=GROUP_LASSO,
     ),
     Parameter(
         "positive",
@@ -290,6 +334,7 @@ _ROWS = (
         ),
         expected="true, false or a list of groups",
         checked_in_python=False,
+        methods=GROUP_LASSO,
     ),
     Parameter(
         "seed",

@@ -7,16 +7,19 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 from numbers import Real
 from typing import Any, Self
 
 import numpy as np
 import xarray as xr
 
+from ..core.binning import heaviest
 from ..core.labels import label_array
 from ..errors import DataWarning, FitWarning, InputError, list_some
 from ..families.base import Family
+from ..matrices.base import Matrix
+from ..matrices.dense import Dense
 from ..methods.estimates import checksum
 from ..methods.evaluation import Evaluation, evaluate, weighted_only_where, without_unknown_labels
 from ..methods.inference import Coding, Inferred, infer
@@ -31,7 +34,6 @@ from ..parallel.rows import Rows
 from ..solver.moments import are_dummies
 from ..stores.models import Schema
 from ..terms import Encoding
-from ..terms.bases import heaviest
 from .response import refuse_unused_strata
 
 # The corrections for small samples have not been shown to hold with fewer units than this.
@@ -104,6 +106,61 @@ def inference_on(
     attrs |= {"in_sample": _was_fitted_on(found, result, columns)}
     attrs |= {"family": family.name, "warnings": list(_warnings(found, result, columns, known))}  # type: ignore[dict-item]
     return xr.Dataset(variables, coords, attrs)
+
+
+def inference_by_term(
+    data: Rows,
+    coef: np.ndarray,
+    result: xr.Dataset,
+    encoding: Encoding | None,
+    family: Family,
+    level: float,
+) -> xr.Dataset:
+    """Refit one coefficient for each term of an additive model, which scales the term's table.
+
+    The coefficient is about 1 where the rows confirm the table, and 0 where the term adds nothing
+    to the others. With several classes, each class's table but the last is a feature.
+    """
+    assert encoding is not None
+    groups = np.flatnonzero(result["selected"].values)
+    has_spare_levels = coef.shape[-1] > result.sizes["feature"]
+    spans = [
+        span
+        for _, span in (encoding.with_spare_levels if has_spare_levels else encoding).term_features
+    ]
+    names = result["group"].values[groups].tolist()
+    features = names
+    if family.shape:
+        features = [
+            f"{name} ({output})" for name in names for output in result["output"].values[:-1]
+        ]
+    tables = np.atleast_2d(coef)[: family.n_free]
+    contributions = partial(_contributions, [spans[group] for group in groups], tables)
+    data = data.with_matrices(contributions, Dense(np.empty((0, len(features)))))
+    # Each term has a mean of 0 over the training rows, which tells those rows from others.
+    of_terms = xr.Dataset(
+        {
+            "coef": ("feature", np.ones(len(features))),
+            "support": ("feature", np.ones(len(features), bool)),
+            "feature_mean": ("feature", np.zeros(len(features))),
+            "feature_scale": ("feature", np.ones(len(features))),
+            "response_mean": result["response_mean"],
+            "selected": ("group", np.ones(len(names), bool)),
+            "group_weight": ("group", np.ones(len(names))),
+            "member_group": ("member", np.arange(len(features)) // family.n_free),
+            "member_feature": ("member", np.arange(len(features))),
+        },
+        {"feature": label_array(features), "group": label_array(names)}
+        | {name: result[name].values for name in ("output",) if family.shape},
+    )
+    found = inference_on(data, of_terms, None, family, True, level)
+    return found.assign_attrs(model=checksum(result["coef"].values), by_term=True)
+
+
+def _contributions(spans: list[slice], coef: np.ndarray, X: Matrix) -> Dense:
+    """What the features of each span add to each output, of shape (n_rows, n_spans * n_outputs)."""
+    columns = [X.select(np.arange(span.start, span.stop)) @ coef[:, span].T for span in spans]
+    return Dense(np.hstack([np.empty((X.shape[0], 0)), *columns]))
 
 
 def without_unseen_levels(
@@ -227,9 +284,9 @@ def labelled_evaluation(found: Evaluation, data: Rows, classes: np.ndarray | Non
 
 
 class Assessment(ABC):
-    """The methods `infer` and `assess`, as a mixin of `GroupLassoModel`.
+    """The methods `infer` and `assess`, as a mixin of `Model`.
 
-    The attributes and abstract methods that are declared here come from `GroupLassoModel`.
+    The attributes and abstract methods that are declared here come from `Model`.
     """
 
     result_: xr.Dataset
@@ -363,16 +420,8 @@ class Assessment(ABC):
             raise InputError("The model was fitted with strata, so it needs those of these rows.")
         with self._judged(data) as rows:
             rows = with_exposure_as_offset(with_exposure_in_weights(rows, family), family)
-            rows, n_unseen = without_unseen_levels(rows, result, self.encoding_)
-            if n_unseen == data.n_rows:
-                raise InputError("Every row has a level that the model was not fitted on.")
             rows = with_offset_taken_off(rows) if family.quadratic else rows
-            fit_intercept = self.get_params(deep=False).get("fit_intercept", True)
-            found = inference_on(rows, result, self.encoding_, family, fit_intercept, float(level))
-        if n_unseen:
-            found.attrs["warnings"].append(
-                f"The intervals leave out the rows with a level that training lacked: {n_unseen:,}."
-            )
+            found = self._inference_on(rows, family, float(level))
         if fitted.get("unit") and data.unit is None:
             found.attrs["warnings"].append(
                 "The model was fitted with units, but these rows have none. If a unit's rows are "
@@ -382,8 +431,21 @@ class Assessment(ABC):
             warnings.warn(message, FitWarning, stacklevel=3)
         return found
 
+    def _inference_on(self, rows: Rows, family: Family, level: float) -> xr.Dataset:
+        """Refit the selected features, on rows whose y is as the solver takes it."""
+        result = self._fitted_result()
+        known, n_unseen = without_unseen_levels(rows, result, self.encoding_)
+        if n_unseen == rows.n_rows:
+            raise InputError("Every row has a level that the model was not fitted on.")
+        fit_intercept = self.get_params(deep=False).get("fit_intercept", True)
+        found = inference_on(known, result, self.encoding_, family, fit_intercept, level)
+        if n_unseen:
+            found.attrs["warnings"].append(
+                f"The intervals leave out the rows with a level that training lacked: {n_unseen:,}."
+            )
+        return found
+
     def _evaluate(self, data: Rows) -> xr.Dataset:
-        data = data.without_zero_weights()
         with self._judged(data) as rows:
             rows, coef, intercept = self._predicting(rows)
             found = evaluate(rows, self._fitted_family, coef, intercept)

@@ -1,12 +1,10 @@
-"""What all estimators share: parameters, reading input, fitted attributes and saving."""
+"""What all estimators share: reading input, fitted attributes and saving."""
 
 from __future__ import annotations
 
-import os
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
 import numpy as np
@@ -14,12 +12,11 @@ import xarray as xr
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from ..checks.ranges import training_ranges, with_range_check
-from ..core.groups import Groups
+from ..checks.ranges import with_range_check
 from ..core.locations import Location
-from ..errors import DataWarning, FitWarning, InputError
-from ..inputs.reading import read_rows, read_training
-from ..matrices.block import VECTORS
+from ..errors import DataWarning, FitWarning
+from ..families.base import Family
+from ..inputs.reading import read_rows
 from ..methods.predict import metrics_with_score, predict_linear, with_offsets_added
 from ..methods.responses import (
     naming_bad_responses,
@@ -27,44 +24,30 @@ from ..methods.responses import (
     with_exposure_as_offset,
     with_exposure_in_weights,
 )
-from ..parallel.progress import ProgressLine
 from ..parallel.rows import Rows
-from ..solver.settings import SolverSettings
-from ..stores.arrays import fingerprint
 from ..stores.models import Schema, StoredModel, write_model
 from ..terms.roles import Numbering
 from .assessment import Assessment
-from .diagnostics import (
-    warnings_of_labels,
-    warnings_of_levels,
-    warnings_of_offset,
-    warnings_of_size,
-    warnings_of_total,
-)
 from .display import Display
-from .parameters import CROSS_VALIDATED, groups_for_solver, solver_settings
-from .response import Response, prepare_response, warnings_of_lacking_roles, with_numeric_y
-from .results import family_of, penalty_attributes, with_average_levels, with_coefficients
+from .parameters import checked_family
+from .response import warnings_of_lacking_roles, with_numeric_y
+from .results import family_of, with_average_levels, with_coefficients
 
 
-class GroupLassoModel(Display, Assessment, BaseEstimator, ABC):
+class Model(Display, Assessment, BaseEstimator, ABC):
     """The base of every estimator.
 
-    A concrete estimator joins two subclasses. One gives the method, by defining `_solve` (see
-    `exact` and `divide_and_conquer`). The other gives the family and the predictions (see
-    `prediction` and `survival`).
+    A concrete estimator joins two subclasses. One gives the method, by defining `_fit` (see
+    `group_lasso` and `additive`). The other gives the family and the predictions (see `prediction`
+    and `survival`).
     """
 
     _family_name: ClassVar[str]
     _offset_advice: ClassVar[str] = "Pass a design that holds their offset."
 
-    def _settings(self) -> SolverSettings:
-        """Validate the parameters, and return the solver's settings before y is seen."""
-        return solver_settings(self.get_params(deep=False), self._family_name)
-
-    @abstractmethod
-    def _solve(self, response: Response, groups: Groups, settings: SolverSettings) -> xr.Dataset:
-        """Fit, and return what becomes ``result_``."""
+    def _family(self) -> Family:
+        """Validate the parameters, and return the family as it is before y is seen."""
+        return checked_family(self.get_params(deep=False), self._family_name)
 
     def fit(
         self,
@@ -93,64 +76,36 @@ class GroupLassoModel(Display, Assessment, BaseEstimator, ABC):
         """
         return self._fit(X, y=y, weight=sample_weight, fold=fold, unit=unit)
 
+    @abstractmethod
     def _fit(self, X: Any, **vectors: Any) -> Self:
         """Read the data, solve, and issue the warnings. Every public ``fit`` ends here.
 
         ``vectors`` are y and the other values for each row, named as `read_training` names them.
         """
-        params = self.get_params(deep=False)
-        settings = self._settings()
-        family = settings.family
-        self._check_splitters(vectors["fold"] is not None, vectors["unit"] is not None)
-        reading = {name: params[name] for name in ("groups", "terms", "missing", "skip_unknown")}
-        with ProgressLine("fit"):
-            design = read_training(X, **vectors, **reading, classifies=family.classifies)
-            if design.schema.encoding and not params["checkpoint"]:
-                design = replace(design, rows=design.rows.in_memory_if_tiny())
-            groups = design.make_groups(params["group_weights"])
-            if params["checkpoint"]:
-                rows = replace(design.rows, fingerprint=_fingerprint(design.rows))
-                design = replace(design, rows=rows)
-            design = design.without_zero_weights()
-            data = design.rows
-            names = design.schema.responses
-            with data.naming_bad_values(), naming_bad_responses(data, family, names, design.row):
-                response = prepare_response(design, family, adapt=True)
-                messages = [*warnings_of_offset(data, family), *warnings_of_labels(design, family)]
-                response = replace(response, groups=groups)
-                solver_groups, settings = groups_for_solver(
-                    params, groups, design, response, settings
-                )
-                result = self._solve(response, solver_groups, settings)
-            messages += result.attrs["warnings"]
-            # MCP and SCAD level off, so they do not hold back the effect of a separated level.
-            is_bounded = settings.penalty in ("mcp", "scad") and not family.quadratic
-            if result.attrs.pop("separated") or is_bounded:
-                messages += warnings_of_levels(result, response)
-            messages += warnings_of_total(result, data, response)
-        result.attrs |= penalty_attributes(settings)
-        result.attrs |= {name: name in data.vectors for name in ("offset", "exposure", "unit")}
-        messages += warnings_of_size(result, data.n_rows)
-        schema = replace(
-            design.schema, ranges=None if design.schema.encoding else training_ranges(data)
-        )
-        self._adopt(result.assign_attrs(warnings=messages), schema, response.classes)
-        for message in messages:
-            warnings.warn(message, FitWarning, stacklevel=3)
-        return self
 
-    def _check_splitters(self, has_fold: bool, has_unit: bool) -> None:
-        """Refuse a ``fold`` argument that the fit would ignore, and warn of such a ``unit``.
+    def _with_baseline(
+        self, result: xr.Dataset, data: Rows, family: Family, coef: np.ndarray, means: np.ndarray
+    ) -> xr.Dataset:
+        """Add to a result what the family has in the place of an intercept, if anything.
 
-        Only arguments are checked. A design may carry folds or units that are meant for other fits.
+        ``coef`` and ``means`` are the coefficients and the means of the columns of ``data``.
         """
-        params = self.get_params(deep=False)
-        validates = params.get("alpha", params.get("criterion")) in CROSS_VALIDATED
-        if has_fold and not validates:
-            raise InputError('fold is for cross-validation. Add alpha="cv", or criterion="cv".')
-        if has_unit and not validates and "n_shards" not in params:
-            message = "unit changes nothing here, as this fit has neither folds nor shards."
-            warnings.warn(message, DataWarning, stacklevel=4)
+        return result
+
+    def _finish_fit(
+        self,
+        result: xr.Dataset,
+        schema: Schema,
+        classes: np.ndarray | None,
+        data: Rows,
+        messages: list[str],
+    ) -> Self:
+        """Record which roles the training rows had, adopt the result, and issue its warnings."""
+        result.attrs |= {name: name in data.vectors for name in ("offset", "exposure", "unit")}
+        self._adopt(result.assign_attrs(warnings=messages), schema, classes)
+        for message in messages:
+            warnings.warn(message, FitWarning, stacklevel=4)
+        return self
 
     def _adopt(self, result: xr.Dataset, schema: Schema, classes: np.ndarray | None) -> None:
         """Set the fitted attributes, after a fit or from a store."""
@@ -194,7 +149,7 @@ class GroupLassoModel(Display, Assessment, BaseEstimator, ABC):
                 basis.variable for term in encoding.terms_of(np.flatnonzero(used)) for basis in term
             }
             ranges = {name: ends for name, ends in encoding.ranges.items() if name in variables}
-            schema = replace(schema, encoding=encoding.with_ranges(ranges))
+            schema = replace(schema, encoding=encoding.for_new_rows(ranges=ranges))
         data = read_rows(X, schema, type(self).__name__, strata, **vectors)
         fitted = self.result_.attrs
         spec = encoding.spec if encoding else None
@@ -274,14 +229,6 @@ class GroupLassoModel(Display, Assessment, BaseEstimator, ABC):
         return tags
 
 
-def _fingerprint(data: Rows) -> str | None:
-    """Return a hash of the data, by which a checkpoint recognises its fit.
-
-    Vectors that are None keep their places, so that a weight is not taken for an offset.
-    """
-    return fingerprint(data.X, *(getattr(data, name) for name in VECTORS if name != "source_row"))
-
-
 _Class = TypeVar("_Class")
 
 
@@ -289,35 +236,3 @@ _Class = TypeVar("_Class")
 def parameters(kind: type[_Class]) -> type[_Class]:
     """Make an ``__init__`` that stores the annotated attributes, as scikit-learn wants it."""
     return dataclass(kind, eq=False, repr=False)  # type: ignore[call-overload]
-
-
-@parameters
-class Configured(GroupLassoModel):
-    """The parameters that every estimator has. `core.parameter_table` says what each allows."""
-
-    groups: Any = None
-    _: KW_ONLY
-    group_weights: Mapping[Hashable, float] | float | None = None
-    penalty: str = "lasso"
-    concavity: float | None = None
-    within_ratio: float = 0.0
-    positive: bool | Sequence[Hashable] = False
-    hierarchy: bool = False
-    standardize: bool | str = True
-    n_alphas: int = 100
-    alpha_min_ratio: float | None = None
-    tol: float = 1e-4
-    max_iter: int = 10_000
-    random_state: Any = 0
-    terms: Sequence[str] | None = None
-    missing: str = "error"
-    skip_unknown: bool = False
-    checkpoint: str | os.PathLike[str] | None = None
-
-
-@parameters
-class WithIntercept(Configured):
-    """The parameters of every estimator but the Cox models, which have no intercept."""
-
-    _: KW_ONLY
-    fit_intercept: bool = True

@@ -155,17 +155,20 @@ def warnings_of_levels(result: xr.Dataset, response: Response) -> Iterator[str]:
         )
 
 
-def warnings_of_total(result: xr.Dataset, given: Rows, response: Response) -> Iterator[str]:
+def warnings_of_total(
+    result: xr.Dataset, given: Rows, response: Response, coef: np.ndarray
+) -> Iterator[str]:
     """Warn if the predictions for the training rows do not add up to the observed total.
 
-    The check takes a pass, so it skips fits that keep the total by construction.
+    ``coef`` belongs to the X of ``response``. The check takes a pass, so it skips fits that keep
+    the total by construction.
     """
     family = response.family
     is_average = "shard_coef" in result
     if not family.takes_exposure or (family.canonical and not is_average):
         return
     rows = replace(response.data, weight=given.weight, journal=None)
-    ratio = ratio_of_totals(rows, family, result["coef"].values, result["intercept"].values)
+    ratio = ratio_of_totals(rows, family, coef, result["intercept"].values)
     if not abs(ratio - 1) > _TOTAL_TOLERANCE:
         return
     if is_average and family.canonical:

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.axes import Axes
 
+    from ..stores.models import Schema
     from ..terms import Encoding
 
 
@@ -29,6 +30,7 @@ class Display:
     encoding_: Encoding | None
     evaluation_: xr.Dataset | None
     inference_: xr.Dataset | None
+    _schema: Schema
     _fitted_result: Callable[[], xr.Dataset]
 
     def summary(self) -> pd.DataFrame:
@@ -36,11 +38,31 @@ class Display:
 
         The columns are ``selected``, ``status``, ``size``, ``weight`` and ``norm`` (of the
         coefficients of standardised columns). Divide and conquer adds ``votes``; an exact fit
-        adds ``entry_alpha``, the largest alpha of the path at which the group is nonzero.
+        adds ``entry_alpha``, the largest alpha of the path at which the group is nonzero; and an
+        additive model each term's ``gain`` in log marginal likelihood and its ``df``.
         """
         from ..report import summary_table
 
         return summary_table(self._fitted_result())
+
+    def importance(self) -> pd.DataFrame:
+        """A table of the selected terms, the most important first.
+
+        ``importance`` is the standard deviation, over the training rows, of what the term adds to
+        the linear predictor.
+
+        Examples
+        --------
+        >>> from dcglasso_dask import GroupLasso
+        >>> GroupLasso({"dose": [0]}, alpha=0).fit([[0], [2]], [1, 7]).importance().round(6)
+              importance
+        term
+        dose         3.0
+        """
+        from ..report.tables import importance_table
+
+        result = self._fitted_result()
+        return importance_table(result, self.encoding_, self._schema.spreads_over_norms)
 
     def coefficients(self, inference: xr.Dataset | None = None) -> pd.DataFrame:
         """A table with a row for each selected feature: ``group``, ``feature`` and ``coef``.
@@ -79,6 +101,7 @@ class Display:
             the level or cell with the most weight, or a number's median. ``ratio`` is its
             exponential, for log and logit links. ``rows`` counts the table's rows there. An
             inference adds ``low`` and ``high`` on the scale of the link, and a ``reason`` for NaN.
+            Without one, an additive model gives its 95 % posterior band as ``low`` and ``high``.
 
         Examples
         --------
@@ -94,6 +117,12 @@ class Display:
         from ..report.tables import effect_table
 
         return effect_table(self._fitted_result(), self.encoding_, term, inference)
+
+    def plot_importance(self, ax: Axes | None = None) -> Axes:
+        """The `importance` of the leading terms."""
+        from ..report.plots import plot_importance
+
+        return plot_importance(self.importance()["importance"], ax)
 
     def plot_votes(self, ax: Axes | None = None) -> Axes:
         """Which shard voted for which group, beside each group's count and the threshold."""

@@ -17,9 +17,10 @@ from ..methods.divide_and_conquer import Outcome, ShardSettings, fit_in_shards, 
 from ..methods.vote import votes_needed
 from ..parallel.splits import as_seed
 from ..solver.settings import SolverSettings
-from .base import Configured, parameters
+from .base import parameters
 from .diagnostics import has_no_maximum, warnings_of_vote
 from .docstrings import FAMILY_DOC, TIES_DOC, documented
+from .group_lasso import GroupLassoModel, WithIntercept
 from .prediction import Classifier, GeneralisedRegressor, Regressor
 from .response import Response
 from .results import dc_result, family_attributes
@@ -58,7 +59,7 @@ _ATTRIBUTES = """{fitted}
 
 
 @parameters
-class _DivideAndConquer(Configured):
+class _DivideAndConquer(GroupLassoModel):
     """The parameters and the solve that the divide-and-conquer estimators share."""
 
     _: KW_ONLY
@@ -126,7 +127,7 @@ class _DivideAndConquer(Configured):
 
 @documented(parameters=_PARAMETERS, attributes=_ATTRIBUTES)
 @parameters
-class DCGroupLasso(Regressor, _DivideAndConquer):
+class DCGroupLasso(Regressor, WithIntercept, _DivideAndConquer):
     """Linear regression on groups of features, by divide and conquer (Chen and Zhu, 2016).
 
     Each shard of rows follows the path of::
@@ -160,7 +161,7 @@ class DCGroupLasso(Regressor, _DivideAndConquer):
 
 @documented(parameters=_PARAMETERS, attributes=_ATTRIBUTES)
 @parameters
-class DCLogisticGroupLasso(Classifier, _DivideAndConquer):
+class DCLogisticGroupLasso(Classifier, WithIntercept, _DivideAndConquer):
     """Logistic regression on groups of features, by divide and conquer.
 
     As `DCGroupLasso`, with the mean negative log-likelihood as the loss. There may be two classes
@@ -193,7 +194,7 @@ class DCLogisticGroupLasso(Classifier, _DivideAndConquer):
 
 @documented(parameters=_PARAMETERS, attributes=_ATTRIBUTES, family=FAMILY_DOC)
 @parameters
-class DCGLMGroupLasso(GeneralisedRegressor, _DivideAndConquer):
+class DCGLMGroupLasso(GeneralisedRegressor, WithIntercept, _DivideAndConquer):
     """Regression of counts, costs and shares on groups of features, by divide and conquer.
 
     As `DCGroupLasso`, with half the family's mean deviance as the loss.

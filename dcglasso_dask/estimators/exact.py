@@ -21,9 +21,10 @@ from ..methods.exact import Choice, choose_by_criterion, exact_path
 from ..methods.resume import with_journal
 from ..parallel.splits import as_seed
 from ..solver.settings import SolverSettings
-from .base import Configured, parameters
+from .base import parameters
 from .diagnostics import warnings_of_path
 from .docstrings import FAMILY_DOC, TIES_DOC, documented
+from .group_lasso import GroupLassoModel, WithIntercept
 from .parameters import CROSS_VALIDATED
 from .prediction import Classifier, CountRegressor, GeneralisedRegressor, Regressor
 from .response import Response
@@ -53,7 +54,7 @@ _ATTRIBUTES = """{fitted}
 
 
 @parameters
-class _Exact(Configured):
+class _Exact(GroupLassoModel):
     """The parameters and the solve that the estimators on all rows share."""
 
     _: KW_ONLY
@@ -147,7 +148,7 @@ class _Exact(Configured):
 
 @documented(parameters=_PARAMETERS, attributes=_ATTRIBUTES)
 @parameters
-class GroupLasso(Regressor, _Exact):
+class GroupLasso(Regressor, WithIntercept, _Exact):
     """The group lasso on all rows, in memory or out of core. It minimises::
 
         ||y - b0 - X b||^2 / (2 n) + alpha * sum_g w_g ||b_g||
@@ -180,7 +181,7 @@ class GroupLasso(Regressor, _Exact):
 
 @documented(parameters=_PARAMETERS, attributes=_ATTRIBUTES)
 @parameters
-class LogisticGroupLasso(Classifier, _Exact):
+class LogisticGroupLasso(Classifier, WithIntercept, _Exact):
     """The logistic group lasso on all rows. With ``eta = b0 + X b`` it minimises::
 
         mean(log(1 + exp(eta)) - y * eta) + alpha * sum_g w_g ||b_g||
@@ -215,7 +216,7 @@ class LogisticGroupLasso(Classifier, _Exact):
 
 @documented(parameters=_PARAMETERS, attributes=_ATTRIBUTES)
 @parameters
-class PoissonGroupLasso(CountRegressor, _Exact):
+class PoissonGroupLasso(CountRegressor, WithIntercept, _Exact):
     """The Poisson group lasso on all rows. With ``eta = b0 + X b + offset`` it minimises::
 
         mean(exp(eta) - y * eta) + alpha * sum_g w_g ||b_g||
@@ -244,7 +245,7 @@ class PoissonGroupLasso(CountRegressor, _Exact):
 
 @documented(parameters=_PARAMETERS, attributes=_ATTRIBUTES, family=FAMILY_DOC)
 @parameters
-class GLMGroupLasso(GeneralisedRegressor, _Exact):
+class GLMGroupLasso(GeneralisedRegressor, WithIntercept, _Exact):
     """The group lasso on all rows for counts, costs and shares. It minimises::
 
         mean(deviance) / 2 + alpha * sum_g w_g ||b_g||

@@ -14,6 +14,7 @@ from ..core.parameter_table import PARAMETERS, ByGroup, Number, Parameter
 from ..core.settings import Strict, Text, from_arguments, one_of
 from ..errors import InputError, list_some, suggest
 from ..families import DEFAULTS, FAMILIES_WITH, get_family
+from ..families.base import Family
 from ..inputs.design import Design, with_main_effects
 from ..penalties.concave import LEAST_CONCAVITY
 from ..solver.settings import SolverSettings
@@ -59,22 +60,27 @@ ModelSettings: Any = create_model(
 )
 
 
-def solver_settings(params: Mapping[str, Any], family: str) -> SolverSettings:
-    """Validate the parameters, and return the solver's settings for the family of that name.
+def checked_family(params: Mapping[str, Any], family: str) -> Family:
+    """Validate each parameter, and return the family of that name as they configure it.
 
     ``params`` maps Python's names of the parameters to their values, as ``get_params`` does.
     """
     _refuse_bad_values(params)
-    _refuse_conflicts(params)
     options = {name: params[name] for name in FAMILIES_WITH if name in params}
     for name, value in options.items():
         if family not in FAMILIES_WITH[name] and value != DEFAULTS[name]:
             takers = " or ".join(FAMILIES_WITH[name])
             raise InputError(f"{name} applies to the {takers} family, and not to {family}.")
+    return get_family(family, **options)
+
+
+def solver_settings(params: Mapping[str, Any], family: Family) -> SolverSettings:
+    """Return the settings of the group lasso's solver, if the parameters go together."""
+    _refuse_conflicts(params)
     # The solver's `family` is an object and its `positive` a mask, so neither is copied as given.
     copied = {field.name for field in fields(SolverSettings)} - {"family", "positive"}
     values = {name: params[name] for name in copied if name in params}
-    return SolverSettings(get_family(family, **options), **values)
+    return SolverSettings(family, **values)
 
 
 def _refuse_bad_values(params: Mapping[str, Any]) -> None:

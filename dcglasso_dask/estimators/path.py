@@ -18,7 +18,7 @@ from ..methods.exact import Choice, exact_path
 from ..methods.responses import naming_bad_responses
 from .diagnostics import warnings_of_offset, warnings_of_path
 from .docstrings import documented
-from .parameters import groups_for_solver, solver_settings
+from .parameters import checked_family, groups_for_solver, solver_settings
 from .response import family_for, prepare_response
 from .results import family_attributes, labels, path_variables, penalty_attributes
 
@@ -104,7 +104,7 @@ def group_lasso_path(
         "penalty": penalty, "concavity": concavity, "within_ratio": within_ratio,
         "positive": positive, "hierarchy": hierarchy, "exposure_as": exposure_as,
     }  # fmt: skip
-    settings = solver_settings(params, family)
+    settings = solver_settings(params, checked_family(params, family))
     if not fit_intercept and not settings.family.has_intercept:
         raise InputError(f"fit_intercept does not apply: the {family} family has none.")
     order = None

@@ -13,15 +13,15 @@ from sklearn.base import ClassifierMixin, RegressorMixin
 
 from ..errors import InputError, suggest
 from ..families import GLM_FAMILIES, get_family
+from ..families.base import Family
 from ..inputs.classes import to_indicators, to_labels
 from ..parallel.chunks import by_rows, is_lazy
 from ..parallel.rows import Rows
-from ..solver.settings import SolverSettings
-from .base import WithIntercept, parameters
-from .parameters import solver_settings
+from .base import Model, parameters
+from .parameters import checked_family
 
 
-class Regressor(RegressorMixin, WithIntercept):
+class Regressor(RegressorMixin, Model):
     """Prediction and scoring for least squares."""
 
     _family_name = "gaussian"
@@ -43,7 +43,7 @@ class Regressor(RegressorMixin, WithIntercept):
         return tags
 
 
-class _MeanRegressor(RegressorMixin, WithIntercept):
+class _MeanRegressor(RegressorMixin, Model):
     """Fitting, prediction and scoring for families that take an offset or an exposure."""
 
     _offset_advice = "Pass theirs, or offset=0 to get rates."
@@ -110,7 +110,7 @@ class GeneralisedRegressor(_MeanRegressor):
     theta: float | str = "auto"
     exposure_as: str = "offset"
 
-    def _settings(self) -> SolverSettings:
+    def _family(self) -> Family:
         if self.family not in GLM_FAMILIES:
             raise InputError(
                 f"family must be one of {', '.join(GLM_FAMILIES)}; got {self.family!r}."
@@ -119,8 +119,7 @@ class GeneralisedRegressor(_MeanRegressor):
                     or " Classes and survival times have estimators of their own."
                 )
             )
-        settings = solver_settings(self.get_params(deep=False), self.family)
-        return replace(settings, family=settings.family.for_means())
+        return checked_family(self.get_params(deep=False), self.family).for_means()
 
     def _adopt(self, *args: Any) -> None:  # type: ignore[override]
         super()._adopt(*args)
@@ -169,7 +168,7 @@ def _coded_labels(classes: np.ndarray, y: np.ndarray) -> np.ndarray:
     return indicators if len(classes) > 2 else 2 * indicators[:, 1] + indicators[:, 0] - 1
 
 
-class Classifier(ClassifierMixin, WithIntercept):
+class Classifier(ClassifierMixin, Model):
     """Prediction and scoring for two or more classes."""
 
     _family_name = "binomial"

@@ -6,11 +6,16 @@ from ..core.locations import Location
 from ..errors import InputError
 from ..families.base import Family
 from ..stores.models import read_model
+from .additive import CoxGAM, GAMClassifier, GAMRegressor
 from .divide_and_conquer import DCCoxGroupLasso, DCGLMGroupLasso, DCGroupLasso, DCLogisticGroupLasso
 from .exact import CoxGroupLasso, GLMGroupLasso, GroupLasso, LogisticGroupLasso, PoissonGroupLasso
 
-_CLASSIFIERS: dict[str, Any] = {"dc": DCLogisticGroupLasso, "exact": LogisticGroupLasso}
-_GENERAL: dict[str, Any] = {"dc": DCGLMGroupLasso, "exact": GLMGroupLasso}
+_CLASSIFIERS: dict[str, Any] = {
+    "dc": DCLogisticGroupLasso,
+    "exact": LogisticGroupLasso,
+    "gam": GAMClassifier,
+}
+_GENERAL: dict[str, Any] = {"dc": DCGLMGroupLasso, "exact": GLMGroupLasso, "gam": GAMRegressor}
 # The estimators that serve one family alone, by family and method.
 _DEDICATED: dict[tuple[str, str], Any] = {
     ("gaussian", "dc"): DCGroupLasso,
@@ -18,11 +23,12 @@ _DEDICATED: dict[tuple[str, str], Any] = {
     ("poisson", "exact"): PoissonGroupLasso,
     ("cox", "dc"): DCCoxGroupLasso,
     ("cox", "exact"): CoxGroupLasso,
+    ("cox", "gam"): CoxGAM,
 }
 
 
 def estimator_for(family: Family, method: str, **parameters: Any) -> Any:
-    """Return an unfitted estimator for a family and a method, "dc" or "exact".
+    """Return an unfitted estimator for a family and a method: "dc", "exact" or "gam".
 
     ``parameters`` are passed to the estimator's constructor.
     """

@@ -17,6 +17,7 @@ from ..core.labels import label_array
 from ..families import FAMILIES_WITH, get_family
 from ..families.base import Family
 from ..matrices.categorical import CategoricalMatrix
+from ..methods.additive import AdditiveFit
 from ..methods.divide_and_conquer import Outcome
 from ..methods.exact import Choice
 from ..methods.refine import Round
@@ -30,6 +31,9 @@ from .response import Response
 
 # The most path norms that a result holds; shards beyond that keep only their criteria.
 MAX_PATH_NORMS = 2_000_000
+
+# The spread of a group's contribution is measured on at most this many rows.
+_SPREAD_ROWS = 50_000
 
 _Variables = dict[str, tuple[Any, Any]]
 
@@ -194,6 +198,81 @@ def dc_result(outcome: Outcome, response: Response, convex: bool) -> xr.Dataset:
     return xr.Dataset(variables, labels(groups, response))
 
 
+def additive_result(fit: AdditiveFit, encoding: Encoding, response: Response) -> xr.Dataset:
+    """Return the ``result_`` of an additive model, with a feature for each cell of its tables."""
+    family, tables = response.family, fit.tables
+    by_output = ("output",) if family.shape else ()
+
+    def end_to_end(arrays: list[np.ndarray]) -> np.ndarray:
+        joined = np.hstack([array.reshape(family.n_outputs, -1) for array in arrays])
+        return joined.reshape(*family.shape, -1)
+
+    coef = end_to_end([table.values for table in tables])
+    shares = np.concatenate([table.weights.ravel() / table.weights.sum() for table in tables])
+    scale = np.sqrt(shares * (1 - shares).clip(0))
+    sizes = np.array([table.weights.size for table in tables])
+    selected = np.array([table.is_selected for table in tables])
+    member_group = np.repeat(np.arange(len(tables)), sizes)
+    squares = (np.atleast_2d(coef) ** 2).sum(axis=0) * scale**2
+    intercept = fit.intercept if family.has_intercept else np.zeros(1)
+    variables = {
+        "coef": ((*by_output, "feature"), coef),
+        "coef_error": ((*by_output, "feature"), end_to_end([table.errors for table in tables])),
+        "intercept": (by_output, intercept.reshape(family.shape)),
+        "support": ("feature", selected[member_group]),
+        "feature_mean": ("feature", shares),
+        "feature_scale": ("feature", scale),
+        "feature_rows": ("feature", np.concatenate([table.n_rows.ravel() for table in tables])),
+        "response_mean": ((), fit.response_mean),
+        "selected": ("group", selected),
+        "group_size": ("group", sizes),
+        "group_weight": (
+            "group",
+            [float(name not in encoding.always_kept) for name in encoding.groups],
+        ),
+        "group_norm": ("group", np.sqrt(np.bincount(member_group, squares))),
+        "gain": ("group", [max(table.gain, 0.0) for table in tables]),
+        "df": ("group", [table.df for table in tables]),
+        "member_group": ("member", member_group),
+        "member_feature": ("member", np.arange(len(shares))),
+    }
+    coords = {"feature": label_array(encoding.feature_names), "group": label_array(encoding.groups)}
+    coords |= {name: label_array(response.outputs or ()) for name in by_output}
+    attrs = {
+        "method": "gam",
+        "family": family.name,
+        **dict(fit.parameters),
+        "n_rows": response.data.n_rows,
+        "criterion": "marginal likelihood",
+        "dispersion": float(fit.dispersion),
+        "deviance": float(fit.deviance),
+        "null_deviance": float(fit.null_deviance),
+        "passes": fit.n_passes,
+        "sweeps": fit.n_steps,
+        "converged": fit.has_converged,
+    }
+    return xr.Dataset(variables, coords, attrs)
+
+
+def spreads_over_norms(result: xr.Dataset, data: Rows) -> list[float] | None:
+    """For each group, the standard deviation of what it adds to the predictor, over its norm.
+
+    That is 1 unless the group's columns are correlated. It is None if it would take a pass.
+    """
+    if not data.in_memory:
+        return None
+    rows = slice(None, None, -(-data.n_rows // _SPREAD_ROWS))
+    X = data.X if rows.step == 1 else data.X[np.arange(data.n_rows)[rows]]
+    weights = None if data.weight is None else data.weight[rows]
+    groups, norms = _groups_of(result), result["group_norm"].values
+    coef, ratios = np.atleast_2d(result["coef"].values), np.ones(len(norms))
+    for group in np.flatnonzero((groups.sizes > 1) & (norms > 0)).tolist():
+        added = X.select(groups[group]) @ coef[:, groups[group]].T
+        added -= np.average(added, axis=0, weights=weights)
+        ratios[group] = np.sqrt(np.average(added**2, axis=0, weights=weights).sum()) / norms[group]
+    return ratios.tolist()
+
+
 def _rounds(rounds: list[Round]) -> _Variables:
     """Return the variables that record what each round of refinement added and dropped."""
     after = np.array([round_.selected for round_ in rounds])
@@ -319,7 +398,7 @@ def _with_averages(
             weights = shares[basis] if basis in shares else cells.reshape(len(cells), -1).sum(1)
             table = np.moveaxis(table, axis + 1, -1)
             average = (table @ weights / (weights.sum() or 1.0))[..., None]
-            table = np.where(weights > 0, table, average)
+            table = table if basis.interpolates else np.where(weights > 0, table, average)
             table = np.concatenate([table, average], -1) if spare_level else table
             table = np.moveaxis(table, -1, axis + 1)
         terms.append(table.reshape(len(coef_by_output), -1))

@@ -12,19 +12,18 @@ import pandas as pd
 import xarray as xr
 from sklearn.utils.validation import check_is_fitted
 
-from ..core.groups import Groups
 from ..errors import DataWarning, InputError
+from ..families.base import Family
 from ..families.cox import Cox, last_slots
 from ..parallel.chunks import by_rows
+from ..parallel.rows import Rows
 from ..solver.passes import LinearPredictors
-from ..solver.settings import SolverSettings
 from ..terms.roles import Numbering
-from .base import Configured, parameters
-from .response import Response
+from .base import Model, parameters
 
 
 @parameters
-class Survival(Configured):
+class Survival(Model):
     """Fitting, prediction and scoring for Cox models."""
 
     _: KW_ONLY
@@ -56,23 +55,22 @@ class Survival(Configured):
         """
         return self._fit(X, y=y, weight=sample_weight, stratum=strata, fold=fold, unit=unit)
 
-    def _solve(self, response: Response, groups: Groups, settings: SolverSettings) -> xr.Dataset:
-        """Fit by the estimator's method, and add each stratum's baseline hazard."""
-        result = super()._solve(response, groups, settings)  # type: ignore[safe-super]
-        rows = response.data.summable()
-        coef = result["coef"].values
+    def _with_baseline(
+        self, result: xr.Dataset, data: Rows, family: Family, coef: np.ndarray, means: np.ndarray
+    ) -> xr.Dataset:
+        """Add each stratum's baseline hazard."""
         # The hazard is found for the mean row, where no exponential overflows.
-        mean_eta = coef @ result["feature_mean"].values
-        bound = settings.family.bound_to(response.data.only_vectors().summable())
+        mean_eta = coef @ means
+        bound = family.bound_to(data.only_vectors().summable())
         predictors = LinearPredictors.of(bound, np.array([-mean_eta]), coef[None])
-        family = cast(Cox, predictors.on(rows).family)
+        family = cast(Cox, predictors.on(data.summable()).family)
         stratum, time, log_hazard = family.baseline()
         return result.assign(
             baseline_stratum=("event_time", stratum),
             baseline_time=("event_time", time),
             baseline_log_hazard=("event_time", log_hazard - mean_eta),
             stratum=np.unique(family.slots.real),
-        ).assign_attrs(strata=response.data.y.shape[1] > 2)
+        ).assign_attrs(strata=data.y.shape[1] > 2)
 
     def predict(self, X: Any) -> Any:
         """Return each row's log relative hazard, ``X @ coef_``."""

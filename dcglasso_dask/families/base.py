@@ -69,6 +69,10 @@ class Family(ABC):
     # The link is canonical. A row's curvature then does not depend on its y, and a fit with an
     # intercept predicts the observed total.
     canonical: ClassVar[bool] = True
+    # The mean fixes the variance, so that there is no scale to estimate.
+    known_dispersion: ClassVar[bool] = True
+    # A row's weight is a number of trials, and not a number of such rows.
+    weights_are_trials: ClassVar[bool] = False
     # For messages: the name of the `rarest` outcome, and the end of the sentence "The rows ..."
     # for rows without it, such as "hold no event".
     rarest_name: ClassVar[str] = ""
@@ -404,7 +408,7 @@ class DispersedFamily(LogLinkFamily):
     power: float
     exposure_as: str = "offset"
 
-    canonical = False
+    canonical = known_dispersion = False
 
     @property
     def parameters(self) -> dict[str, Any]:

@@ -46,6 +46,7 @@ class Shares(MeanFamily, Binomial):
     """y is the share of successes, and a row's weight is its number of trials."""
 
     classifies, domain, wider = False, "from 0 to 1", ("poisson", "gaussian")
+    known_dispersion, weights_are_trials = False, True
 
     def terms(self, y: np.ndarray, eta: np.ndarray) -> LossTerms:
         loss, residual, curvature = super().terms(y, eta)

@@ -19,6 +19,7 @@ class Gaussian(Family):
 
     name = "gaussian"
     quadratic = True
+    known_dispersion = False
 
     @property
     def shape(self) -> tuple[int, ...]:

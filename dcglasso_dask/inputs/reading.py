@@ -44,6 +44,7 @@ from .alignment import (
     with_incomplete_vectors_as_columns,
 )
 from .arrays import as_rows, is_numeric_frame, response_names, with_events_as_numbers
+from .as_table import additive_design, additive_rows
 from .design import Design, as_listed, covering, regrouped
 from .labelled_arrays import feature_dimensions, flatten, open_arrays
 from .provenance import in_random_order, matches_encoding
@@ -85,6 +86,7 @@ def read_training(
     missing: Any = "error",
     skip_unknown: bool = False,
     classifies: bool | None = None,
+    is_additive: bool = False,
     **more: Any,
 ) -> Design:
     """Validate training data, and describe its features and their groups.
@@ -101,6 +103,9 @@ def read_training(
     classifies : bool, optional
         Whether the model is a classifier, if that is known. It decides whether a table's target
         is read as classes.
+    is_additive : bool
+        Whether the model is an additive one. It takes any X as a table, with a code for each
+        variable, so ``terms`` and ``missing`` always apply.
     **more
         The other vectors of `Rows`: ``exposure``, ``stratum``, ``unit`` and ``fold``.
 
@@ -109,27 +114,29 @@ def read_training(
     Design
         Its rows have known chunk sizes, and X and the vectors are chunked alike.
     """
-    if isinstance(X, Design):
-        return X
     spec = from_arguments(TableSpec, {"terms": terms or (), "missing": missing})
+    if isinstance(X, Design):
+        is_coded = X.schema.encoding is not None and X.schema.encoding.is_additive
+        return additive_design(X, spec) if is_additive and not is_coded else X
     groups = as_listed(groups, skip_unknown)
     X, vectors = _pair_with_vectors(X, {"y": y, "weight": weight, "offset": offset} | more)
     if missing != "error":
         X, vectors = with_incomplete_vectors_as_columns(X, vectors)
-    opened = _open_input(X, vectors, needs_columns=spec != TableSpec(), trained=None)
+    needs_columns = is_frame(X) if is_additive else spec != TableSpec()
+    opened = _open_input(X, vectors, needs_columns=needs_columns, trained=None)
     if opened.kind is _Kind.TABLE:
         options = {}
         if isinstance(X, TableSource):
             options = {"drop": X.dropped, "use": X.used, "event_value": X.event_value}
         spec = spec.model_copy(update=roles_named(vectors) | options)
-        design = fit_design(opened.X, spec, groups, vectors, classifies)
+        design = fit_design(opened.X, spec, groups, vectors, classifies, is_additive)
         warn_of_leakage(X, vectors["y"], with_ids=False)
         return design
     warn_of_leakage(X, vectors["y"], with_ids=True)
     _require_target(opened.vectors["y"])
-    if opened.kind is _Kind.LABELLED:
-        return _labelled_design(opened, groups)
-    return _matrix_design(opened, groups)
+    design_of = _labelled_design if opened.kind is _Kind.LABELLED else _matrix_design
+    design = design_of(opened, groups)
+    return additive_design(design, spec) if is_additive else design
 
 
 def read_rows(
@@ -173,15 +180,21 @@ def read_rows(
         spec = schema.encoding.spec.model_copy(update={"event_value": X.event_value})
         schema = replace(schema, encoding=replace(schema.encoding, spec=spec))
 
-    opened = _open_input(X, vectors, needs_columns=schema.encoding is not None, trained=schema)
+    needs_columns = schema.encoding is not None and not _takes_positions(X, schema.encoding)
+    opened = _open_input(X, vectors, needs_columns=needs_columns, trained=schema)
     vectors = opened.vectors
     if opened.kind is _Kind.TABLE:
         rows = new_rows(opened.X, vectors, schema, wanted, strata)
     else:
-        if opened.kind is _Kind.LABELLED:
-            _require_same_curves(carried_encoding(opened.X), schema.encoding)
+        stored = carried_encoding(opened.X) if opened.kind is _Kind.LABELLED else None
         unused = {"fold", "unit", "stratum", *([] if scored else ["y", "weight"])} - wanted
-        rows = _match_features(as_rows(opened.X, vectors | dict.fromkeys(unused), strata), schema)
+        rows = as_rows(opened.X, vectors | dict.fromkeys(unused), strata)
+        if schema.encoding and schema.encoding.is_additive:
+            stored = stored if stored and matches_encoding(opened.X, stored) else None
+            rows = additive_rows(rows, stored, schema.encoding, model, scored=scored)
+        else:
+            _require_same_curves(stored, schema.encoding)
+            rows = _match_features(rows, schema)
     if rows.n_features != schema.n_features:
         raise InputError(
             f"X has {rows.n_features} features, but {model} is expecting {schema.n_features} "
@@ -236,6 +249,12 @@ def _open_input(
     dims = feature_dimensions(X, vectors["y"], () if trained is None else trained.feature_dims)
     X, *flat_vectors = flatten(X, dims, *vectors.values())
     return _Input(_Kind.LABELLED, X, dict(zip(vectors, flat_vectors, strict=True)), dims, attrs)
+
+
+def _takes_positions(X: Any, encoding: Encoding) -> bool:
+    """Whether an additive model of an array is to take a dataframe's columns in their order."""
+    is_of_an_array = encoding.is_additive and encoding.n_unnamed_columns is not None
+    return is_of_an_array and is_frame(X) and not {*map(str, X.columns)} & {*encoding.input_columns}
 
 
 def _matrix_design(opened: _Input, groups: Any) -> Design:
@@ -318,7 +337,8 @@ def _require_target(y: Any) -> None:
 
 def _refuse_raw_array(X: Any, schema: Schema) -> None:
     """Refuse an array of a table's raw columns. An array of the encoded features is accepted."""
-    columns = schema.encoding.input_columns if schema.encoding else []
+    encoding = schema.encoding
+    columns = encoding.input_columns if encoding and not encoding.is_additive else []
     if not columns or not isinstance(X, np.ndarray | pd.Series):
         return
     if X.shape[-1:] == (len(columns),) and len(columns) != schema.n_features:

@@ -114,6 +114,7 @@ def fit_design(
     groups: Any,
     vectors: Mapping[str, Any],
     classifies: bool | None = None,
+    is_additive: bool = False,
 ) -> Design:
     """Fit an encoding to a table, and encode the table's rows as a design.
 
@@ -129,11 +130,13 @@ def fit_design(
         columns are ignored here, because ``spec`` has them.
     classifies : bool, optional
         Whether the model is a classifier, if that is known.
+    is_additive : bool
+        Whether it is an additive model, which takes one code for each variable.
     """
-    _set_weightless_rows(table, vectors.get("weight"))
+    set_weightless_rows(table, vectors.get("weight"))
     if groups is not None and not isinstance(groups, ListedGroups):
         groups = _groups_by_name(groups, make_formula(table, spec).predictors)
-    encoding = fit_encoding(table, spec, groups, classifies)
+    encoding = fit_encoding(table, spec, groups, classifies, is_additive)
     rows = _with_vectors(encode(table, encoding, training=True), encoding, vectors).aligned()
     responses = encoding.spec.responses or response_names(vectors.get("y"))
     schema = Schema(
@@ -143,7 +146,7 @@ def fit_design(
     return Design(rows, schema, encoding.groups, encoding.always_kept, monotone=monotone)
 
 
-def _set_weightless_rows(table: Table, weight: Any) -> None:
+def set_weightless_rows(table: Table, weight: Any) -> None:
     """Tell the table which rows a separate weight vector gives 0. It reads a column itself."""
     if weight is None or np.isscalar(weight):
         return
@@ -204,8 +207,8 @@ def new_rows(
         if (name := getattr(encoding.spec, role)) and not table.names.get(name):
             roles[role] = None
     spec = encoding.spec.model_copy(update=roles | roles_named(vectors))
-    encoding = replace(encoding, spec=spec, classes=schema.classes, fitted_to=None)
-    _set_weightless_rows(table, vectors.get("weight"))
+    encoding = encoding.for_new_rows(spec=spec, classes=schema.classes, fitted_to=None)
+    set_weightless_rows(table, vectors.get("weight"))
     encoded = encode(table, encoding, training="y" in wanted, strata=strata)
     return _with_vectors(encoded, encoding, vectors, strata)
 
@@ -237,11 +240,12 @@ def _with_vectors(
     }
     for name, vector in beside.items():
         if kept is not None and not np.isscalar(vector):
-            beside[name] = _kept_rows(as_vector(vector, ARGUMENTS[name]), kept, ARGUMENTS[name])
+            beside[name] = kept_rows(as_vector(vector, ARGUMENTS[name]), kept, ARGUMENTS[name])
     return with_vectors(replace(rows, feature_names=encoding.feature_names), beside, strata)
 
 
-def _kept_rows(vector: Any, kept: Any, name: str) -> Any:
+def kept_rows(vector: Any, kept: Any, name: str) -> Any:
+    """The rows of the argument ``name`` that the mask ``kept`` marks."""
     vector = with_known_chunks(vector) if is_lazy(vector) else vector
     if len(vector) != len(kept):
         raise InputError(f"X has {len(kept):,} rows, but {name} has {len(vector):,}.")

@@ -29,15 +29,16 @@ from .first_pass import Found
 from .vote import Ballot, Shard, local_fit
 
 
-def with_journal(data: Rows, location: Any) -> Rows:
+def with_journal(data: Rows, location: Any, further_kinds: tuple[type, ...] = ()) -> Rows:
     """The rows, with every later pass recorded in the checkpoint folder ``location``, if any.
 
-    Rows without a fingerprint take one pass to hash.
+    Rows without a fingerprint take one pass to hash. ``further_kinds`` are the classes that the
+    passes give, beside those of a group lasso's.
     """
     if not location:
         return data
     kinds = Moments, Sums, HessianSums, KeyedSums, RiskSums, Found, WarmStart, Pieces
-    journal = Checkpoint.open(location, kinds)
+    journal = Checkpoint.open(location, kinds + further_kinds)
     identity = data.fingerprint or data.add_up("hash", Call(_hashes))
     return replace(data, journal=replace(journal, key=digest(journal.key, identity)))
 

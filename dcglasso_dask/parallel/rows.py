@@ -193,6 +193,14 @@ class Rows:
             vectors[name] = chunked_like(vector, X) if is_lazy(X) else np.asarray(vector)
         return replace(self, X=X, **vectors)
 
+    def with_chunk_sizes(self, sizes: tuple[float, ...]) -> Rows:
+        """The lazy rows, with the sizes of their chunks stated."""
+        arrays: dict[str, Any] = {
+            name: da.Array(array.dask, array.name, (sizes, *array.chunks[1:]), meta=array)
+            for name, array in ({"X": self.X} | self.vectors).items()
+        }
+        return replace(self, **arrays)
+
     def select(self, columns: np.ndarray) -> Rows:
         """The rows with only the columns of X whose indices are ``columns``."""
         if self.in_memory:

@@ -39,6 +39,8 @@ class Effect:
     refit
         From an inference: the estimate, the two ends of its interval and the reason for any
         NaN, each shaped like ``fitted``.
+    band
+        Of an additive model: the two ends of its posterior interval, each shaped like ``fitted``.
     """
 
     grids: list[Grid]
@@ -46,11 +48,14 @@ class Effect:
     reference: tuple[int, ...]
     fitted: np.ndarray
     refit: tuple[np.ndarray, ...] | None = None
+    band: tuple[np.ndarray, ...] | None = None
 
     @property
     def shown(self) -> tuple[np.ndarray, ...]:
-        """The refit's estimate and interval; without a refit, the model's effect for all three."""
-        return self.refit[:3] if self.refit else (self.fitted,) * 3
+        """The refit's estimate and interval, or else the model's effect and its band, if any."""
+        if self.refit:
+            return self.refit[:3]
+        return self.fitted, *(self.band or (self.fitted, self.fitted))
 
     def take(self, axis: int, places: np.ndarray) -> Effect:
         """Keep the positions ``places`` of one grid. They must include the reference."""
@@ -59,7 +64,8 @@ class Effect:
         reference[axis] = int(np.abs(places - reference[axis]).argmin())
         rows, fitted = self.rows.take(places, axis), self.fitted.take(places, axis + 1)
         refit = self.refit and tuple(array.take(places, axis + 1) for array in self.refit)
-        return Effect(grids, rows, tuple(reference), fitted, refit)
+        band = self.band and tuple(array.take(places, axis + 1) for array in self.band)
+        return Effect(grids, rows, tuple(reference), fitted, refit, band)
 
     def commonest(self, most: int) -> Effect:
         """Keep at most ``most`` levels of each factor: the reference and the commonest others."""
@@ -75,6 +81,8 @@ class Effect:
 
 class Effects:
     """Computes effects from a fit's ``result`` and the ``encoding`` of its training table."""
+
+    most_variables = 2
 
     def __init__(self, result: xr.Dataset, encoding: Encoding) -> None:
         self.result = result
@@ -118,6 +126,9 @@ class Effects:
         pairs = ([as_known(name, known) for name in names] for names in cuts)
         if pair := next((pair for pair in pairs if len(known.keys() & pair) == 2), None):
             return pair
+        names = [as_known(name, known) for name in text.split(":")]
+        if len(known.keys() & names) == len(names) <= self.most_variables:
+            return names
         hint = suggest(term, [*known, *groups])
         raise InputError(f"The model has no column, pair of columns or group {term!r}.{hint}")
 
@@ -148,29 +159,39 @@ class Effects:
         The reference is a factor's level with the most weight, or a number's median. It is the cell
         with the most rows for two factors, and for a pair whose reference cell would be empty.
         """
-        grids = [self.grid(name) for name in variables]
-        if len(grids) > 1:
-            grids = [grid.for_pair() for grid in grids]
-        elif variables[0] in self._indicated:
-            column = self._mains[variables[0]][0].column
-            grids = [grids[0].with_missing(self.encoding.cells_imputed[column])]
+        grids = self._grids(variables)
         rows = self._rows(grids)
         reference = tuple(grid.reference for grid in grids)
-        if (
-            len(grids) > 1
-            and np.isfinite(rows).all()
-            and (all(grid.levels for grid in grids) or not rows[reference])
-        ):
+        if len(grids) > 1 and np.isfinite(rows).all() and self._needs_fullest_cell(grids, rows):
             reference = tuple(map(int, np.unravel_index(rows.argmax(), rows.shape)))
         features = self.features(grids)
         base = features[np.full(rows.size, np.ravel_multi_index(reference, rows.shape))]
         contrasts = features - base
         shape = (-1, *rows.shape)
         effect = Effect(grids, rows, reference, (contrasts @ self.coef.T).T.reshape(shape))
+        return self._with_intervals(effect, contrasts, inference)
+
+    def _needs_fullest_cell(self, grids: list[Grid], rows: np.ndarray) -> bool:
+        """Whether the reference is the cell with the most rows, and not that of the references."""
+        is_empty = not rows[tuple(grid.reference for grid in grids)]
+        return is_empty or all(grid.levels for grid in grids)
+
+    def _grids(self, variables: Sequence[str]) -> list[Grid]:
+        grids = [self.grid(name) for name in variables]
+        if len(grids) > 1:
+            return [grid.for_pair() for grid in grids]
+        if variables[0] in self._indicated:
+            column = self._mains[variables[0]][0].column
+            return [grids[0].with_missing(self.encoding.cells_imputed[column])]
+        return grids
+
+    def _with_intervals(
+        self, effect: Effect, contrasts: sparse.csr_array, inference: xr.Dataset | None
+    ) -> Effect:
         if inference is None:
             return effect
         refit = refit_contrasts(self.result, inference, contrasts)
-        return replace(effect, refit=tuple(array.reshape(shape) for array in refit))
+        return replace(effect, refit=tuple(array.reshape(effect.fitted.shape) for array in refit))
 
     def average(self, variables: Sequence[str], coef: np.ndarray) -> np.ndarray:
         """Return the mean that the terms with these variables add to the linear predictor.
@@ -266,13 +287,15 @@ def refit_contrasts(
 
 def is_inference_of(result: xr.Dataset, inference: Any) -> bool:
     """Whether ``inference`` is what ``infer`` returned for this fit, with all its features."""
-    features = result["feature"].values[result["support"].values].tolist()
-    return (
-        isinstance(inference, xr.Dataset)
-        and "parameters" in inference
-        and inference["feature"].values.tolist() == features
-        and inference.attrs.get("model") == checksum(result["coef"].values)
+    if not isinstance(inference, xr.Dataset) or "parameters" not in inference:
+        return False
+    # The refit of an additive model has a coefficient for each term.
+    dim, chosen = (
+        ("group", "selected") if inference.attrs.get("by_term") else ("feature", "support")
     )
+    expected = result[dim].values[result[chosen].values].tolist()
+    is_whole = inference[dim].values.tolist() == expected
+    return is_whole and inference.attrs.get("model") == checksum(result["coef"].values)
 
 
 def check_inference(result: xr.Dataset, inference: Any) -> None:

@@ -87,15 +87,21 @@ def fitted_result(model: Fitted) -> xr.Dataset:
 
 
 def is_sharded(result: xr.Dataset) -> bool:
-    """Whether the result is of a divide-and-conquer fit, and not of an exact one."""
+    """Whether the result is of a divide-and-conquer fit."""
     return result.attrs["method"] == "dc"
+
+
+def is_additive(result: xr.Dataset) -> bool:
+    """Whether the result is of an additive model, which has no path and no votes."""
+    return result.attrs["method"] == "gam"
 
 
 def summary_table(result: xr.Dataset) -> pd.DataFrame:
     """Return a row for each group, in the model's order, indexed by the user's labels.
 
     The columns are ``selected``, ``status``, ``size``, ``weight`` and ``norm``, and then ``votes``
-    for a divide-and-conquer fit or ``entry_alpha`` for an exact one.
+    for a divide-and-conquer fit, ``entry_alpha`` for an exact one, or ``gain`` and ``df`` for an
+    additive model.
     """
     columns = {
         "selected": result["selected"].values,
@@ -106,6 +112,8 @@ def summary_table(result: xr.Dataset) -> pd.DataFrame:
     }
     if is_sharded(result):
         columns["votes"] = result["vote_count"].values
+    elif is_additive(result):
+        columns |= {name: result[name].values for name in ("gain", "df")}
     else:
         nonzero = result["path_norm"].values > 0
         first = result["alpha"].values[nonzero.argmax(axis=0)]

@@ -65,8 +65,8 @@ def write_page(
     refuse_existing(path, overwrite=overwrite)
     default_title = f"A model of {summary.target}" if summary.encoding else summary.estimator_name
     refit = []
-    if summary.inference is not None:
-        refit = coefficient_table(summary.result, summary.inference).to_dict("records")
+    if summary.refit is not None:
+        refit = coefficient_table(summary.result, summary.refit).to_dict("records")
     page = _render(
         "page.html",
         summary,
@@ -76,7 +76,7 @@ def write_page(
         quality=quality_figures(summary),
         sections=term_sections(summary),
         figures=fit_figures(summary.result),
-        coefficients=_coefficients(summary.result),
+        coefficients=[] if summary.is_additive else _coefficients(summary.result),
         refit=refit,
         data=summary.encoding.describe() if summary.encoding else None,
         version=__version__,
@@ -85,7 +85,12 @@ def write_page(
 
 
 def _render(template: str, summary: ModelSummary, **context: Any) -> str:
-    shared = {"summary": summary, "has_refit": summary.inference is not None}
+    shared = {
+        "summary": summary,
+        "has_tests": summary.inference is not None,
+        "has_refit": summary.refit is not None,
+        "has_intervals": summary.interval_level is not None,
+    }
     return _templates().get_template(template).render(shared | context)
 
 

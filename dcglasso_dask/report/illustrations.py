@@ -18,7 +18,7 @@ from matplotlib.figure import Figure
 from ..parallel.threads import SETTINGS_LOCK
 from ..terms.transforms import WEEKDAYS
 from .effects import Effect
-from .groups import is_sharded
+from .groups import is_additive, is_sharded
 from .plots import canvas, plot_coefficients, plot_criterion, plot_path, plot_votes
 from .plots.canvas import MAX_NAMES
 from .plots.effect import draw_effect, drawable, has_curves
@@ -48,6 +48,8 @@ class Picture:
 
 def fit_figures(result: xr.Dataset) -> list[Picture]:
     """Draw the votes, coefficients, path and criterion, as far as they apply to the fit."""
+    if is_additive(result):
+        return []
     sharded = is_sharded(result)
     plots: list[tuple[Callable[..., Axes], bool, str]] = [
         (plot_votes, sharded, "A coloured cell is one shard's vote for one group."),
@@ -90,9 +92,12 @@ def effect_figure(summary: ModelSummary, name: str, effect: Effect) -> Picture:
         return ax
 
     n_names = max(len(grid.levels or ()) for grid in effect.grids) + len(summary.outputs or ())
-    picture = _picture(draw, size=(_SMALL[0], max(_SMALL[1], 1.4 + 0.11 * n_names)))
+    size = _SMALL[0], max(_SMALL[1], 1.4 + 0.11 * n_names)
+    picture = _picture(draw, size=(2 * size[0], 2 * _SMALL[1]) if len(effect.grids) > 2 else size)
     is_map = len(effect.grids) > 1 and not has_curves(effect.grids)
-    caption = "The model's effects. A hatched cell has no rows." if is_map else ""
+    caption = (
+        "The model's effects. A hatched cell has no rows, and a faded one few." if is_map else ""
+    )
     return replace(picture, title=f"Effect of {name}", caption=caption)
 
 
@@ -125,7 +130,7 @@ def term_sections(summary: ModelSummary) -> list[dict[str, Any]]:
 
 def _section(summary: ModelSummary, term: RankedTerm) -> dict[str, Any]:
     assert summary.effects is not None
-    effect = summary.effects.of(term.variables, summary.inference)
+    effect = summary.effects.of(term.variables, summary.refit)
     grid = effect.grids[0]
     is_pair = len(effect.grids) > 1
     listed = None
@@ -146,6 +151,7 @@ def _section(summary: ModelSummary, term: RankedTerm) -> dict[str, Any]:
         "term": term,
         "sentence": sentence or f"Against {' and '.join(reference)}.",
         "is_pair": is_pair,
+        "is_wide": len(effect.grids) > 2,
         "is_averaged": not is_pair
         and any(
             len(other.variables) > 1 and grid.variable in other.variables for other in summary.terms

@@ -37,15 +37,18 @@ def write_tables(model: Fitted, path: Location, *, overwrite: bool = False) -> N
 def _tables(summary: ModelSummary) -> dict[str, pd.DataFrame]:
     """Return the tables by name. ``coef`` and ``effect`` are the model's, beside any refit's."""
     result, inference = summary.result, summary.matching_inference
-    tables = {"coefficients": coefficient_table(result)}
-    if inference is not None:
+    # An additive model's coefficients are its effects, but for the reference.
+    tables = {} if summary.is_additive else {"coefficients": coefficient_table(result)}
+    if inference is not None and not summary.is_additive:
         refit = coefficient_table(result, inference).loc[:, "coef":]
         tables["coefficients"] = tables["coefficients"].join(
             refit.rename(columns={"coef": "refit"})
         )
     effects = [_effects(summary, term) for term in summary.terms if term.variables]
-    if effects:
-        tables["effects"] = pd.concat(effects, ignore_index=True)
+    if effects or not tables:
+        tables["effects"] = pd.concat(
+            effects or [pd.DataFrame(columns=["term"])], ignore_index=True
+        )
     if inference is not None:
         tests = {"p_value": "p_value", "df": "df", "reason": "group_reason"}
         columns = {name: inference[variable].values for name, variable in tests.items()}
@@ -55,13 +58,13 @@ def _tables(summary: ModelSummary) -> dict[str, pd.DataFrame]:
 
 def _effects(summary: ModelSummary, term: RankedTerm) -> pd.DataFrame:
     assert summary.effects is not None
-    effect = summary.effects.of(term.variables, summary.inference)
+    effect = summary.effects.of(term.variables, summary.refit)
     fitted = as_table(summary.result, replace(effect, refit=None))
     keys = [list(key) if fitted.index.nlevels > 1 else [key] for key in fitted.index]
     names: dict[str, Any] = {"output": [key.pop(0) for key in keys]} if summary.outputs else {}
     names |= {"term": term.name, "level": [" : ".join(label_texts(key, 15)) for key in keys]}
     table = pd.DataFrame(names).join(fitted.reset_index(drop=True))
-    if summary.inference is None:
+    if summary.refit is None:
         return table
     refit = as_table(summary.result, effect).drop(columns="rows").reset_index(drop=True)
     refit = refit.rename(columns={"effect": "refit", "ratio": "refit_ratio"})

@@ -17,12 +17,14 @@ import xarray as xr
 
 from ..errors import list_some
 from ..families import FAMILIES_WITH, get_family
-from .effects import Effect, Effects, is_inference_of
+from .additive import BAND_LEVEL, effects_of
+from .effects import Effect, is_inference_of
 from .groups import (
     ORDINARY,
     Fitted,
     count,
     fitted_result,
+    is_additive,
     is_sharded,
     number,
     output_names,
@@ -39,6 +41,8 @@ Line = tuple[str, str]
 
 def overview(result: xr.Dataset) -> list[Line]:
     """Return the lines that say how a result was fitted: its method, size and convergence."""
+    if is_additive(result):
+        return _additive_lines(result)
     method = "divide and conquer" if is_sharded(result) else "exact"
     groups = f"{int(result['selected'].sum()):,} of {count(result.sizes['group'], 'group')}"
     columns = f"{int(result['support'].sum()):,} of {count(result.sizes['feature'], 'column')}"
@@ -49,6 +53,20 @@ def overview(result: xr.Dataset) -> list[Line]:
         ("Rows", f"{result.attrs['n_rows']:,}"),
         ("Selected", f"{groups}, {columns}"),
         *(_shard_lines(result) if is_sharded(result) else _path_lines(result)),
+        *_output_lines(result),
+    ]
+
+
+def _additive_lines(result: xr.Dataset) -> list[Line]:
+    attrs = result.attrs
+    converged = f"{'yes' if attrs['converged'] else 'no'}, after {count(attrs['sweeps'], 'step')}"
+    return [
+        ("Method", f"additive model, {_family_text(result)}"),
+        ("Rows", f"{attrs['n_rows']:,}"),
+        ("Selected", count(int(result["selected"].sum()), "term")),
+        ("Fit", f"{wording_of(result).deviance} {attrs['deviance']:.4g} in training"),
+        ("Degrees of freedom", f"{float(result['df'].sum()):,.1f}"),
+        ("Converged", converged),
         *_output_lines(result),
     ]
 
@@ -142,6 +160,13 @@ METRICS = {
     "rmse": ("RMSE", "the root of the mean squared error"),
     "mae": ("MAE", "the mean absolute error"),
 }
+# For each method, the column of `summary_table` that tells how readily a group is selected, and its
+# heading.
+_EVIDENCE = {
+    "dc": ("votes", "Votes"),
+    "exact": ("entry_alpha", "Enters at alpha"),
+    "gam": ("gain", "Gain"),
+}
 # The quantiles at which the effect of a numeric variable is listed.
 _QUANTILES = (0.001, 0.01, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99, 0.999)
 # The outermost quantiles must leave this many rows beyond them.
@@ -210,6 +235,8 @@ class ModelSummary:
         coefficients have been edited since the refit.
     inference : xarray.Dataset or None
         ``matching_inference``, unless it has no positive standard error.
+    refit : xarray.Dataset or None
+        ``inference``, unless the model is additive, whose effects have bands of their own.
     classes : list
         Empty unless the model is a classifier.
     outputs : list of str or None
@@ -231,13 +258,15 @@ class ModelSummary:
         if inference is not None and not (inference["std_error"] > 0).any():
             inference = None  # Such a refit tells nothing, and would hide the model's effects.
         self.inference = inference
+        self.is_additive = is_additive(self.result)
+        self.refit = None if self.is_additive else inference
         self.family = get_family(self.result.attrs["family"])
         self.classes = [
             int(label) if isinstance(label, float) and label.is_integer() else label
             for label in getattr(self.model, "classes_", np.zeros(0)).tolist()
         ]
         self.outputs = output_names(self.result)
-        self.effects = Effects(self.result, self.encoding) if self.encoding else None
+        self.effects = effects_of(self.result, self.encoding) if self.encoding else None
         self.wording = wording_of(self.result)
         self.as_ratio = bool(self.wording.ratio)
 
@@ -358,6 +387,13 @@ class ModelSummary:
                 )
         return text
 
+    @property
+    def interval_level(self) -> float | None:
+        """The coverage of the effects' intervals, or None if they have none."""
+        if self.is_additive:
+            return BAND_LEVEL
+        return None if self.refit is None else self.refit.attrs["level"]
+
     # Its groups.
 
     @property
@@ -368,11 +404,11 @@ class ModelSummary:
     @property
     def evidence_column(self) -> str:
         """The column of `summary_table` that tells how readily a group is selected."""
-        return "votes" if is_sharded(self.result) else "entry_alpha"
+        return _EVIDENCE[self.result.attrs["method"]][0]
 
     @property
     def evidence_heading(self) -> str:
-        return "Votes" if is_sharded(self.result) else "Enters at alpha"
+        return _EVIDENCE[self.result.attrs["method"]][1]
 
     @cached_property
     def _group_table(self) -> pd.DataFrame:
@@ -396,6 +432,27 @@ class ModelSummary:
     def p_values(self) -> dict[Hashable, float]:
         """The held-out p-value of each selected group. Empty without a refit."""
         return p_values_of(self.inference)
+
+    @property
+    def group_listing(self) -> tuple[list[str], list[list[str]]]:
+        """The headings and the rows of a table of the selected groups. A row ends in its remark."""
+        groups = {row["group"]: row for row in self.selected_groups}
+        if self.is_additive:
+            headings = ["Term", "Typical move", "Degrees of freedom"]
+            rows = {
+                term.name: [self.spread_text(term), f"{groups[term.name]['df']:,.1f}"]
+                for term in self.terms
+            }
+        else:
+            headings = ["Group", "Columns", "Norm", self.evidence_heading]
+            figures = ("size", "norm", self.evidence_column)
+            rows = {
+                name: [number(row[figure]) for figure in figures] for name, row in groups.items()
+            }
+        if self.p_values:
+            headings.append("Held-out p")
+            rows = {name: [*row, p_value_text(self.p_values[name])] for name, row in rows.items()}
+        return headings, [[str(name), *row, groups[name]["remark"]] for name, row in rows.items()]
 
     # Its terms and their effects.
 
@@ -439,7 +496,7 @@ class ModelSummary:
 
         def clause(verb: str, at: Any) -> str:
             size = ("to ×" if self.as_ratio else "by ") + self.effect_text(values[at])
-            if effect.refit:
+            if effect.refit or effect.band:
                 size += f" ({self.effect_text(low[at])} to {self.effect_text(high[at])})"
             return f"{verb} {size} {'for' if grid.levels else 'at'} {labels[at]}"
 

@@ -2,8 +2,8 @@
 
 from typing import IO, Any
 
-from .groups import Fitted, count, number, printable
-from .summary import ModelSummary, p_value_text
+from .groups import Fitted, count, printable
+from .summary import ModelSummary
 
 
 def print_summary(
@@ -59,19 +59,15 @@ def print_summary(
     if not selected:
         console.print("\nNo group was selected.")
         return
-    p_values = summary.p_values
-    headings = ["Columns", "Norm", summary.evidence_heading, *(["Held-out p"] if p_values else [])]
+    headings, rows = summary.group_listing
     table = Table(
-        Column("Group", overflow="fold"),
-        *(Column(name, justify="right", no_wrap=True) for name in headings),
+        Column(headings[0], overflow="fold"),
+        *(Column(name, justify="right", no_wrap=True) for name in headings[1:]),
         Column(style="dim"),
         **plain,
     )
-    for row in selected[:limit]:
-        figures = [number(row[name]) for name in ("size", "norm", summary.evidence_column)]
-        if p_values:
-            figures.append(p_value_text(p_values[row["group"]]))
-        table.add_row(encodable(row["group"]), *map(encodable, figures), row["remark"])
+    for row in rows[:limit]:
+        table.add_row(*map(encodable, row))
     console.print()
     console.print(table)
     if rest := len(selected) - table.row_count:

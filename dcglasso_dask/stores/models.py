@@ -38,6 +38,8 @@ class Schema:
     ranges: list[list[float]] | None = None
     # Strata were numbered as before format 3: see `label_number`.
     strata_by_value: bool = False
+    # For each group, the spread of what it adds to the linear predictor over its norm, if known.
+    spreads_over_norms: list[float] | None = None
 
 
 @dataclass(frozen=True)
@@ -68,6 +70,7 @@ def write_model(path: Location, model: StoredModel, *, overwrite: bool) -> None:
         "named_features": schema.feature_names is not None,
         "feature_dims": to_plain(list(schema.feature_dims)),
         "ranges": schema.ranges,
+        "spreads_over_norms": schema.spreads_over_norms,
         "strata_by_value": schema.strata_by_value,
         "encoding": schema.encoding and schema.encoding.to_dict(),
     }
@@ -138,6 +141,7 @@ def read_model(path: Location) -> StoredModel:
             encoding,
             from_plain(header["feature_dims"]),
             ranges=header.get("ranges"),
+            spreads_over_norms=header.get("spreads_over_norms"),
             strata_by_value=header.get("strata_by_value", header["format"] < 3),
         )
         classes = header["classes"] and np.array(

@@ -320,8 +320,12 @@ class Cells:
             return self._entries[:0]
         return self._entries.take(np.unique(self._codes[~self.missing]))
 
+    def first_texts(self, count: int) -> list[str]:
+        """Up to ``count`` distinct texts from the column's start; none if it is not text."""
+        return self._entries[:count].drop_null().to_pylist() if self._text else []
+
     def dates(self, order: Order) -> dict[str, np.ndarray]:
-        """Each cell's year, month, weekday and hour, by name; NaN where a cell has none.
+        """Each cell's year, month, day, weekday and hour, by name; NaN where a cell has none.
 
         ``order`` says whether the day or the month comes first in a date such as 01/02/2024.
         """

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 Order = Literal["day", "month"]
 """Which comes first in a date such as 01/02/2024."""
 ORDERS: tuple[Order, ...] = ("day", "month")
-FIELDS = ("year", "month", "weekday", "hour")
+FIELDS = ("year", "month", "day", "weekday", "hour")
 
 _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
 _NAME = rf"(?P<name>{'|'.join(_MONTHS)})[a-z]*\.?"
@@ -144,7 +144,8 @@ def _of_typed(entries: pa.Array) -> dict[str, np.ndarray]:
     found = {}
     if not pa.types.is_time(entries.type):
         weekday = pc.day_of_week(entries, count_from_zero=False)
-        found = {"year": pc.year(entries), "month": pc.month(entries), "weekday": weekday}
+        found = {"year": pc.year(entries), "month": pc.month(entries), "day": pc.day(entries)}
+        found["weekday"] = weekday
     if not pa.types.is_date(entries.type):
         found["hour"] = pc.hour(entries)
     return {name: _floats(found.get(name), len(entries)) for name in FIELDS}
@@ -196,5 +197,5 @@ def _of_parts(parts: dict[str, pa.Array], size: int, order: Order) -> dict[str, 
     is_valid = (month >= 1) & (month <= 12) & (days.astype("M8[M]") == months)
     weekday = (days.astype(np.int64) + 3) % 7 + 1  # 1970 began on a Thursday.
     weekday = np.where(np.isnan(day), np.nan, weekday)
-    fields = zip(FIELDS, (year, month, weekday, hour), strict=True)
+    fields = zip(FIELDS, (year, month, day, weekday, hour), strict=True)
     return {name: np.where(is_valid, values, np.nan) for name, values in fields}

@@ -18,6 +18,7 @@ import numpy as np
 from dask.utils import natural_sort_key
 from scipy import sparse
 
+from ..core.binning import heaviest
 from ..core.labels import is_number_label, number_label
 from ..errors import DataWarning, list_some
 from ..tables.cells import Cells
@@ -83,6 +84,8 @@ class Basis:
     is_indicator: ClassVar[bool] = False
     # Whether its effect is shown by level, instead of as a curve.
     has_levels: ClassVar[bool] = False
+    # Whether a code that had no training rows has an effect of its own, from its neighbours.
+    interpolates: ClassVar[bool] = False
     # Whether its features are scaled so that the group's norm measures the curve's curvature.
     penalises_curvature: ClassVar[bool] = False
 
@@ -139,6 +142,11 @@ class Basis:
     def variable(self) -> str:
         """The name by which its effect is shown: the column, or a date's field as ``month(d)``."""
         return self.transform.variable.label if self.steps else self.column
+
+    @property
+    def compares_decimals(self) -> bool:
+        """Whether a float32 must be read as the decimal that it prints as, to meet an edge."""
+        return self.is_binned
 
     @property
     def is_curve(self) -> bool:
@@ -361,7 +369,7 @@ class Factor(Basis):
     """A dummy for each level, and one more for the ``pooled`` rare levels if there are any."""
 
     kind = "factor"
-    function = "factor"
+    function: ClassVar[str | None] = "factor"
     settings: ClassVar = {"max_levels": Setting(int, least=2), "min_count": Setting(int)}
     column_type = "categorical"
     is_categorical = True
@@ -450,10 +458,15 @@ class Factor(Basis):
         codes = {level: code for code, level in enumerate(self.levels)}
         return {**dict.fromkeys(self.pooled, len(codes)), **codes}
 
+    @property
+    def code_of_new_levels(self) -> int:
+        """The position of the dummy of a level that training lacked, or -1 if there is none."""
+        return len(self.levels) if self.pooled else -1
+
     def read(self, cells: Cells) -> np.ndarray:
         """Return the position of each row's dummy, or -1 where it has none."""
         codes, labels = cells.labels_among(self.code_of, self.of_numbers)
-        unseen = len(self.levels) if self.pooled else -1
+        unseen = self.code_of_new_levels
         lookup = [self.code_of.get(label, unseen) for label in [*labels, self.fill or ""]]
         return np.array(lookup, dtype=np.int32).take(codes)
 
@@ -497,11 +510,6 @@ class Factor(Basis):
 
     def features_on(self, grid: Grid) -> Any:
         return sparse.eye_array(len(self.names), format="csr")[grid.values]
-
-
-def heaviest(shares: np.ndarray) -> int:
-    """Return the position of the greatest share; the first, if some differ only by rounding."""
-    return int(np.argmax(shares >= shares.max() - 1e-9 * abs(shares.max())))
 
 
 def _natural_order(level: str) -> Any:

@@ -139,8 +139,10 @@ def _date_terms(name: str, levels: list[str], date_format: str | None) -> tuple[
     fields = [
         k for k, values in best.items() if np.isfinite(values).all() and len(np.unique(values)) > 1
     ]
-    # New rows are mostly of a later year, which a factor of years knows nothing of.
-    terms = [f"{field}({quote(name)})" for field in [k for k in fields if k != "year"] or fields]
+    # New rows are mostly of a later year, which a factor of years knows nothing of. The day of the
+    # month seldom matters alone.
+    usual = [field for field in fields if field not in ("year", "day")]
+    terms = [f"{field}({quote(name)})" for field in usual or fields]
     differ = not np.array_equal(readings[0]["month"], readings[1]["month"], equal_nan=True)
     order_advice = f", with its order of day and month, as in {option('date_format', '%d/%m/%Y')}"
     return terms, order_advice if differ and n_read[0] == n_read[1] else ""

@@ -310,7 +310,8 @@ def require_distinct(transform: Transform, histogram: Histogram, needed: int, pu
 _ROUNDING = 1e-14
 
 
-def _thresholds(edges: tuple[float, ...]) -> np.ndarray:
+def thresholds(edges: tuple[float, ...]) -> np.ndarray:
+    """The least value that counts as having reached each edge."""
     return np.array(edges) - _ROUNDING * np.abs(edges)
 
 
@@ -319,7 +320,7 @@ class Bins(Factor):
     """A dummy for each interval: below the first edge, from there to below the next, and so on."""
 
     kind = "bins"
-    function = "bins"
+    function: ClassVar[str | None] = "bins"
     settings: ClassVar = {"count": Setting(int, least=2), "edges": Setting(list)}
     can_be_monotone = True
     column_type = "numeric"
@@ -354,7 +355,7 @@ class Bins(Factor):
         return cls(plain.column, fullest, levels, (), edges, steps=plain.steps)
 
     def read(self, cells: Cells) -> np.ndarray:
-        codes = np.searchsorted(_thresholds(self.edges), cells.numbers(), "right").astype(np.int32)
+        codes = np.searchsorted(thresholds(self.edges), cells.numbers(), "right").astype(np.int32)
         codes[cells.missing] = self.code_of.get(self.fill, -1)
         return codes
 
@@ -390,7 +391,7 @@ class Steps(Numeric):
         return [f"{prefix}>={number_text(edge)})" for edge in self.edges]
 
     def expand(self, values: np.ndarray) -> np.ndarray:
-        return self.sign * (values[:, None] >= _thresholds(self.edges))
+        return self.sign * (values[:, None] >= thresholds(self.edges))
 
     def count_rows(self, statistics: ColumnStatistics, n_missing: int) -> dict[str, Any] | None:
         if statistics.histogram is None:

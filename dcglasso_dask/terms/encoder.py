@@ -120,7 +120,7 @@ class RowEncoder:
         self.ranges = encoding.ranges
         self.strata = strata or Numbering()
         self.labels_by_value = encoding.labels_by_value
-        self.binned = {basis.column for basis in encoding.bases if basis.is_binned}
+        self.binned = {basis.column for basis in encoding.bases if basis.compares_decimals}
         self.date_fields: dict[str, set[str]] = {}
         for basis in encoding.bases:
             if basis.transform.field:

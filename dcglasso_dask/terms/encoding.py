@@ -107,6 +107,8 @@ class Encoding:
         For each column of dates, its time zones: see `DateNotes.stored_zones`.
     labels_by_value
         Whether text that is a number counts as that number, as it did before format 3.
+    is_additive
+        Whether it is of an additive model, so that every basis gives codes.
     """
 
     spec: TableSpec
@@ -127,8 +129,11 @@ class Encoding:
     doubts: list[str] = field(default_factory=list)
     zones: dict[str, dict[str, Any]] = field(default_factory=dict)
     labels_by_value: bool = False
+    is_additive: bool = False
     # The training table's token and complete rows by partition, which save `encode` a pass.
     fitted_to: tuple[str, list[int]] | None = field(default=None, compare=False)
+    # Until an additive model is fitted, the variables of the interactions that its terms name.
+    interactions: Sequence[Sequence[str]] = field(default=(), compare=False)
 
     def __repr__(self) -> str:
         return (
@@ -145,6 +150,12 @@ class Encoding:
     def input_columns(self) -> list[str]:
         """The raw predictors, in the training table's order."""
         return list(dict.fromkeys(basis.column for basis in self.bases))
+
+    @property
+    def n_unnamed_columns(self) -> int | None:
+        """The table's width if its columns were only numbered, as an array's are. Else None."""
+        names = {*self.input_columns, *self.left_out}
+        return len(names) if names == {*map(str, range(len(names)))} else None
 
     @property
     def dtype(self) -> np.dtype:
@@ -179,10 +190,10 @@ class Encoding:
         slots = Slots([[operands[i] for i in term] for term in self.terms])
         return CategoricalMatrix(np.empty((0, n_codes), code_type), np.empty((0, n_numbers)), slots)
 
-    def with_ranges(self, ranges: dict[str, list[float]]) -> Encoding:
-        """Copy with other ``ranges``, keeping cached properties, which are slow for many levels."""
+    def for_new_rows(self, **changes: Any) -> Encoding:
+        """Copy with other ranges, roles or classes. The slow cached properties stay valid."""
         other = copy(self)
-        vars(other)["ranges"] = ranges
+        vars(other).update(changes)
         return other
 
     @cached_property
@@ -268,7 +279,7 @@ class Encoding:
                 f"dcglasso-dask reads formats up to {_FORMAT}."
             )
         data = {"reading": {}, "folds": None, "units": {}, "census": {}, "doubts": [], **data}
-        data = {"zones": {}, "labels_by_value": data["format"] < 3, **data}
+        data = {"zones": {}, "labels_by_value": data["format"] < 3, "is_additive": False, **data}
         try:
             values = {f.name: data[f.name] for f in fields(cls) if f.compare}
             values["spec"] = TableSpec.model_validate(data["spec"])

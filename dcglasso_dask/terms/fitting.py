@@ -32,6 +32,7 @@ def fit_encoding(
     spec: TableSpec,
     groups: Mapping[str, Sequence[str]] | None = None,
     classifies: bool | None = None,
+    is_additive: bool = False,
 ) -> Encoding:
     """Fit each column's basis, with its levels or knots, to all rows.
 
@@ -48,8 +49,10 @@ def fit_encoding(
         not name stay in their term's group.
     classifies
         Whether the model is a classifier, if that is known. A target of digits may then be labels.
+    is_additive
+        Whether it is for an additive model, which takes one code for each variable.
     """
-    validation = TableValidation(table, spec, classifies)
+    validation = TableValidation(table, spec, classifies, is_additive)
     if errors := validation.errors:
         raise combined_error(table.name, errors)
     spec = validation.spec
@@ -86,7 +89,9 @@ def fit_encoding(
         census=count_rows_along_terms(validation),
         doubts=messages,
         zones={name: notes.stored_zones() for name, notes in validation.statistics.dates.items()},
+        is_additive=is_additive,
         fitted_to=(table.token, tally.complete),
+        interactions=formula.interactions,
     )
 
 

@@ -14,7 +14,7 @@ import math
 import re
 import warnings
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
 from functools import cached_property
@@ -291,6 +291,10 @@ class Formula:
     left_out: dict[str, str]
     # The columns that the user's terms name.
     named: set[str] = field(default_factory=set)
+    # For an additive model, ``terms`` has only main effects, and these are the variables of the
+    # interactions that the user asked for.
+    is_additive: bool = False
+    interactions: Sequence[Sequence[str]] = ()
 
     @cached_property
     def factors(self) -> list[FormulaFactor]:
@@ -319,6 +323,21 @@ class Formula:
             },
             left_out=self.left_out | dict(left_out),
         )
+
+    def with_fields(self, fields: Mapping[str, Sequence[str]]) -> "Formula":
+        """Replace the bare main effect of each column of dates by one for each of its ``fields``.
+
+        The weekday is a factor, and the other fields are numbers.
+        """
+        terms: dict[Product, bool] = {}
+        for term, keep in self.terms.items():
+            column = term[0].column
+            for name in fields.get(column, ()):
+                function = "factor" if name == "weekday" else None
+                terms[FormulaFactor(Transform(column, ((name,),)), function),] = keep
+            if column not in fields:
+                terms[term] = keep
+        return replace(self, terms=terms)
 
 
 def make_formula(table: Table, spec: TableSpec) -> Formula:

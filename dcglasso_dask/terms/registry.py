@@ -30,11 +30,15 @@ A group is named without the settings, so a formula can use a function only once
 
 from .bases import Basis, Boolean, Factor, Indicator, Numeric
 from .curves import Bins, Polynomial, Smooth, Spline, Steps
+from .lookups import Quantised, Sets, Truth
 
 # Each class by the `kind` under which it is stored. Messages list the functions in this order.
 BASES: dict[str, type[Basis]] = {
     basis.kind: basis
-    for basis in (Numeric, Boolean, Indicator, Factor, Bins, Steps, Polynomial, Spline, Smooth)
+    for basis in (
+        *(Numeric, Boolean, Indicator, Factor, Bins, Steps, Polynomial, Spline, Smooth),
+        *(Quantised, Truth, Sets),
+    )
 }
 
 

@@ -16,9 +16,10 @@ from ..checks.total_rows import Tail, joined, warn_of_totals
 from ..errors import DataWarning, InputError, list_some
 from ..tables import Table
 from ..tables.cells import BOOLEANS, Cells
-from ..tables.dates import ORDERS
+from ..tables.dates import FIELDS, ORDERS
 from ..tables.table import Batch
 from .column_statistics import FINE_BINS, SHOWN_BINS, ColumnStatistics, CrossTable
+from .column_types import holds_dates
 from .formula import Formula, FormulaFactor
 from .missing import MISSING, Tally, complete_rows, weightless_rows
 from .roles import Numbering, label_number
@@ -28,6 +29,8 @@ from .transforms import Transform, ambiguous_date
 # Counting rows along a grid takes a sort, so it is skipped for a table with more predictors than
 # the first number, and done for no more pairs than the second.
 MOST_SHOWN, MOST_CROSSED = 200, 30
+# Whether a partition's column holds dates is judged from this many of its first values.
+_JUDGED_DATES = 100
 
 
 @dataclass
@@ -62,6 +65,21 @@ class _Needs:
     listed_if_text: set[str]
     dates: set[str]
     binned: set[str]
+    # The columns of which all fields are gathered, in any partition where they look like dates.
+    may_be_dates: set[str]
+
+    def with_fields_of(self, dates: set[str]) -> _Needs:
+        """The needs of a partition in which the columns ``dates`` were found to hold dates."""
+        readings = [
+            reading
+            for column in sorted(dates)
+            for field in FIELDS
+            for reading in _readings(Transform(column, ((field,),)))
+        ]
+        n_bins = self.n_bins | dict.fromkeys(readings, FINE_BINS)
+        return replace(
+            self, n_bins=n_bins, unlisted=self.unlisted | dates, dates=self.dates | dates
+        )
 
 
 def shown_transform(factor: FormulaFactor) -> Transform:
@@ -89,7 +107,7 @@ def _needs_of(formula: Formula, max_levels: int, classifies: bool | None) -> _Ne
             categorical.update(_readings(factor.transform))
             bins_to_fit = bins_to_show = 0
         else:
-            bins_to_fit = FINE_BINS if factor.function else 0
+            bins_to_fit = FINE_BINS if factor.function or formula.is_additive else 0
             bins_to_show = shown_bins
         for transform, most in (
             (factor.transform, bins_to_fit),
@@ -118,6 +136,9 @@ def _needs_of(formula: Formula, max_levels: int, classifies: bool | None) -> _Ne
         listed_if_text=targets if classifies is None else set(),
         dates=formula.dates,
         binned=formula.binned,
+        may_be_dates={
+            factor.column for factor in formula.factors if factor.is_bare and formula.is_additive
+        },
     )
 
 
@@ -169,7 +190,32 @@ def gather_statistics(
     if late:
         gathered = run(replace(needs, categorical=needs.categorical | late))
     table.row_counts = gathered.tally.rows
-    return gathered, formula
+    dates = needs.may_be_dates & gathered.dates.keys()
+    return gathered, formula.with_fields({name: _useful_fields(gathered, name) for name in dates})
+
+
+def _useful_fields(gathered: TableStatistics, column: str) -> list[str]:
+    """The fields that most dates of a column have, and that vary. If none does, the fullest."""
+    found = {}
+    for field in FIELDS:
+        readings = (gathered.by_transform[way] for way in _readings(Transform(column, ((field,),))))
+        found[field] = max(readings, key=lambda statistics: statistics.n_values)
+    fullest = max(found, key=lambda field: found[field].n_values)
+    useful = [
+        field
+        for field, statistics in found.items()
+        if statistics.n_values == found[fullest].n_values
+        and (len(statistics.levels) > 1 or statistics.least < statistics.greatest)
+    ]
+    return useful or [fullest]
+
+
+def _looks_like_dates(cells: Cells) -> bool:
+    if cells.temporal or not cells.words.any():
+        return cells.temporal
+    first = ColumnStatistics()
+    first.levels.update(cells.first_texts(_JUDGED_DATES))
+    return holds_dates(first)
 
 
 def _is_empty(gathered: TableStatistics, name: str) -> bool:
@@ -190,6 +236,8 @@ def _statistics_of(needs: _Needs, batch: Batch) -> TableStatistics:
             columns[name] = batch.cells(name)
         except InputError as error:
             by_transform[Transform(name)] = ColumnStatistics(unreadable=str(error))
+    if dates := {k for k in needs.may_be_dates & columns.keys() if _looks_like_dates(columns[k])}:
+        needs = needs.with_fields_of(dates)
     weightless = weightless_rows(columns, batch, spec)
     all_rows = dict(columns)
     complete, tally = complete_rows(columns, batch, spec, weightless)
@@ -327,7 +375,7 @@ def _merge(max_levels: int, partitions: Sequence[TableStatistics]) -> TableStati
     cross_tables: dict[tuple[Transform, Transform], CrossTable] = {}
     for gathered in partitions:
         for transform, statistics in gathered.by_transform.items():
-            by_transform[transform].absorb(statistics, max_levels)
+            by_transform.setdefault(transform, ColumnStatistics()).absorb(statistics, max_levels)
         for pair, table in gathered.cross_tables.items():
             cross_tables[pair] = cross_tables[pair] + table if pair in cross_tables else table
     dates = {

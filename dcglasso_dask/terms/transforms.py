@@ -67,6 +67,13 @@ class Transform:
             values = _apply(step, values)
         return values
 
+    def invert(self, values: np.ndarray) -> np.ndarray:
+        """Return values of the `variable` that `apply` turns into these."""
+        for function, *_ in reversed(self._numeric_steps):
+            if function != "clip":
+                values = np.exp(values) if function == "log" else np.expm1(values)
+        return values
+
     def read(self, cells: Cells) -> Cells:
         """Transform the cells, or raise `InputError` at the first that has no result."""
         derived, fault = self.attempt(cells)

@@ -14,6 +14,7 @@ from ..parallel.cluster import local_resources
 from ..tables import Table
 from ..tables.dates import ORDERS
 from ..tables.options import option
+from .additive import SMOOTH_FUNCTIONS, as_additive, lookup_type
 from .bases import Basis, Boolean, Factor, Numeric
 from .column_statistics import ColumnStatistics
 from .column_types import (
@@ -26,6 +27,7 @@ from .column_types import (
     target_classes,
 )
 from .formula import FormulaFactor, make_formula
+from .lookups import Quantised
 from .missing import by_column
 from .roles import event_of, in_order_of_folds, unclear_events
 from .spec import TableSpec, columns_by_role, role_columns
@@ -56,6 +58,9 @@ class TableValidation:
         The training rows, and their roles and terms.
     classifies
         Whether the model is a classifier, if that is known.
+    is_additive
+        Whether it is an additive model, in which a number is cut into bins, and a date gives all
+        its fields.
 
     Attributes
     ----------
@@ -73,14 +78,20 @@ class TableValidation:
         The sorted labels of the target and of the folds, or None where they are numbers.
     """
 
-    def __init__(self, table: Table, spec: TableSpec, classifies: bool | None = None) -> None:
+    def __init__(
+        self,
+        table: Table,
+        spec: TableSpec,
+        classifies: bool | None = None,
+        is_additive: bool = False,
+    ) -> None:
         self.classifies = classifies
         self.table = table
         self.memory = local_resources().total_bytes
         most_levels = int(self.memory / BYTES_PER_FEATURE)
-        self.statistics, self.formula = gather_statistics(
-            table, make_formula(table, spec), most_levels, classifies
-        )
+        formula = make_formula(table, spec)
+        formula = as_additive(formula) if is_additive else formula
+        self.statistics, self.formula = gather_statistics(table, formula, most_levels, classifies)
         self.spec = self.formula.spec
         self.tally = self.statistics.tally
         self.column_errors: dict[str, TableError] = {}
@@ -177,7 +188,10 @@ class TableValidation:
             subject = f"{factor.function}()" if factor.function else "Its term"
             require_numbers(statistics, f" {subject} needs numbers.")
         impute = self.spec.missing in ("impute", "indicate")
+        basis_type = lookup_type(basis_type) if self.formula.is_additive else basis_type
         basis = basis_type.fit(transform, statistics, dict(factor.settings), impute, factor.sign)
+        if isinstance(basis, Quantised) and factor.function in SMOOTH_FUNCTIONS:
+            basis = replace(basis, is_smooth=True)
         return basis.with_missing_level() if self.is_indicated(factor.column) else basis
 
     def is_date(self, column: str) -> bool:

@@ -12,7 +12,7 @@ from dcglasso_dask.core.parameter_table import PARAMETERS
 from dcglasso_dask.estimators.parameters import ModelSettings
 from dcglasso_dask.families import DEFAULTS
 
-ESTIMATORS = [getattr(estimators, name) for name in estimators.__all__ if name.endswith("Lasso")]
+ESTIMATORS = [getattr(estimators, name) for name in estimators.__all__ if name[0].isupper()]
 # These say how X is read. In a pipeline file they belong to [data].
 READING = {"groups", "terms", "missing", "skip_unknown"}
 
@@ -22,15 +22,17 @@ def defaults_of(function):
 
 
 def names_for(method):
-    rows = (row for row in PARAMETERS.values() if row.method in (None, method))
+    rows = (row for row in PARAMETERS.values() if method in row.methods)
     return {row.python_name for row in rows} - {"method"}
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 def test_an_estimator_takes_the_parameters_of_its_method_and_family(estimator):
     name = estimator.__name__
-    expected = (names_for("dc" if name.startswith("DC") else "exact") - set(DEFAULTS)) | READING
-    if "GLM" in name:
+    method = "gam" if "GAM" in name else "dc" if name.startswith("DC") else "exact"
+    reading = {"terms", "missing"} if method == "gam" else READING
+    expected = (names_for(method) - set(DEFAULTS)) | reading
+    if "GLM" in name or name == "GAMRegressor":
         expected |= {"family", "power", "theta", "exposure_as"}
     if "Cox" in name:
         expected = (expected | {"ties"}) - {"fit_intercept"}

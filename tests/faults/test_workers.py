@@ -5,11 +5,13 @@ from contextlib import contextmanager
 
 import dask
 import dask.array as da
+import dask.dataframe as dd
 import numpy as np
 import pytest
 from distributed import Client
 
 from dcglasso_dask import LogisticGroupLasso, open_design, write_design
+from tests.additive import support as additive
 from tests.faults.support import (
     ESTIMATORS,
     GROUPS,
@@ -25,6 +27,7 @@ from tests.faults.support import (
     taking_interrupts,
     wait_until,
 )
+from tests.marks import slow_but
 
 each_family = pytest.mark.parametrize("family", ESTIMATORS)
 
@@ -103,6 +106,17 @@ def test_a_long_response_from_memory_outlives_a_worker(killing):
     with killing("moments"):
         model = estimator(groups=None).fit(X, y)
     assert_same_model(model, undisturbed)
+
+
+@pytest.mark.parametrize("label", slow_but(["term-histograms", "draw-sample"], "term-histograms"))
+def test_a_worker_killed_in_an_additive_fit(killing, monkeypatch, label):
+    monkeypatch.setattr("dcglasso_dask.methods.additive.SAMPLE_ROWS", 2000)
+    X = additive.table(6000)
+    model, X["y"] = additive.draw("gaussian", additive.truth(X))
+    undisturbed = model.fit(X, "y").coef_
+    with killing(label):
+        model.fit(dd.from_pandas(X, npartitions=4), "y")
+    np.testing.assert_allclose(model.coef_, undisturbed, atol=1e-4)
 
 
 def test_a_worker_killed_in_an_exact_fit(stores, killing):

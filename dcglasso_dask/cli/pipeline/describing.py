@@ -18,13 +18,15 @@ from ...terms.validation import TableValidation
 from .spec import FORMAT, DataSpec
 
 _SHOWN_LEVELS = 5
+# The search for interactions grows with the square of the columns, and takes minutes beyond this.
+_MOST_ADDITIVE_COLUMNS = 500
 
 
 def describe_table(source: DataSpec) -> dict[str, Any]:
     """Read a table once, and return as JSON data what a fit would make of each column.
 
     The keys are ``n_rows``, ``columns``, ``problems``, ``settings`` (those that a fit needs besides
-    the ones that were given) and ``family`` (None if the default suits).
+    the ones that were given), ``family`` (None if the default suits) and ``method``.
     """
     if not is_table(source.location):
         raise InputError(f"{source.path[0]} is not a table. A store has no columns to describe.")
@@ -61,6 +63,7 @@ def describe_table(source: DataSpec) -> dict[str, Any]:
         "problems": [*map(str, errors), *validation.warnings_of_values],
         "settings": remedies(errors),
         "family": _likely_family(validation),
+        "method": _likely_method(source, validation),
     }
 
 
@@ -93,6 +96,14 @@ def _fate(basis: Basis) -> str:
     return "one 0/1 feature" if basis.column_type == "boolean" else f"one feature{of}"
 
 
+def _likely_method(source: DataSpec, validation: TableValidation) -> str:
+    """Suggest the additive model, unless the settings or the width call for a group lasso."""
+    has_several_targets = isinstance(source.target, tuple)
+    is_wide = len(validation.formula.predictors) > _MOST_ADDITIVE_COLUMNS
+    has_design = source.groups or source.fold or source.terms
+    return "exact" if has_several_targets or is_wide or has_design else "gam"
+
+
 def _likely_family(validation: TableValidation) -> str | None:
     """Suggest a family where the default would be a mistake, and return None elsewhere."""
     spec = validation.spec
@@ -114,7 +125,8 @@ def write_pipeline(source: DataSpec, described: dict[str, Any], out: str, overwr
     if source.groups:
         data["groups"] = _from_folder_of(out, source.groups)
     model = {"family": described["family"]} if described["family"] else {}
-    tables = {"data": data, "holdout": {"fraction": 0.2}, "model": model | {"method": "exact"}}
+    model["method"] = described["method"]
+    tables = {"data": data, "holdout": {"fraction": 0.2}, "model": model}
     text = tomli_w.dumps({"format": FORMAT} | tables)
     if source.target is None:
         text = text.replace("[data]\n", '[data]\n# target = "the column to predict"\n', 1)

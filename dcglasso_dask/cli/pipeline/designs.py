@@ -1,5 +1,7 @@
 """The design that a pipeline's data or simulation stands for, and its store."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -12,15 +14,39 @@ from ...inputs.ingest import Storage, write_design
 from ...inputs.labelled_arrays import open_arrays
 from ...inputs.reading import read_training
 from ...inputs.tables import fit_design
+from ...parallel.spill import kept
 from ...stores.models import Schema
 from ...tables import open_table
 from ...tables.options import option
 from ...tables.sources import is_table
 from ...terms.spec import ROLES, VECTOR_OF, TableSpec, columns_by_role
-from .spec import DataSpec, SimulationSpec, StoreSpec
+from .spec import DataSpec, ModelSpec, SimulationSpec, StoreSpec
 
 
-def design_from(source: DataSpec | SimulationSpec, classifies: bool | None = None) -> Design:
+@contextmanager
+def design_to_fit(source: DataSpec, model: ModelSpec, *, is_reused: bool) -> Iterator[Design]:
+    """Yield the design of a source, as the method of ``model`` takes it.
+
+    An additive model's codes are small, so they are kept if the design ``is_reused`` after the fit.
+    """
+    if not model.is_additive:
+        yield design_from(source, model.classifies)
+        return
+    if is_table(source.location):
+        design = design_from(source, model.classifies, is_additive=True)
+    else:
+        stored = design_from(source.model_copy(update={"terms": (), "missing": "error"}))
+        design = read_training(stored, terms=source.terms, missing=source.missing, is_additive=True)
+    if not is_reused:
+        yield design
+        return
+    with kept(design.rows) as rows:
+        yield replace(design, rows=rows)
+
+
+def design_from(
+    source: DataSpec | SimulationSpec, classifies: bool | None = None, is_additive: bool = False
+) -> Design:
     """Return the lazy design of a table, a store, arrays or a simulation.
 
     ``classifies`` says whether the family takes labels, and is None if no family was chosen. A
@@ -37,7 +63,7 @@ def design_from(source: DataSpec | SimulationSpec, classifies: bool | None = Non
             f"Name the column to predict with {option('target', 'NAME')}. {table.name} has the "
             f"columns {list_some(table.columns, 30)}."
         )
-    return fit_design(table, source.table_spec, groups, {}, classifies)
+    return fit_design(table, source.table_spec, groups, {}, classifies, is_additive)
 
 
 def _simulated(source: SimulationSpec) -> Design:

@@ -20,13 +20,15 @@ MOST_INFERRED = 3000
 
 def evaluation_of(model: Any, design: Design) -> xr.Dataset:
     """Return a fitted model's metrics on a design's rows, without changing the model."""
-    return model._evaluate(design.rows)  # noqa: SLF001
+    return model._evaluate(model._read(design, y=None))  # noqa: SLF001
 
 
 def assess(model: Any, holdout: Design) -> None:
     """Do as the estimators' ``assess`` does, but only warn if the intervals cannot be had."""
     model.evaluation_ = evaluation_of(model, holdout)
-    size = int(model.support_.sum()) * model.result_.sizes.get("output", 1)
+    # An additive model is refitted with one coefficient for each term.
+    refitted = "selected" if model.result_.attrs["method"] == "gam" else "support"
+    size = int(model.result_[refitted].sum()) * model.result_.sizes.get("output", 1)
     try:
         if size > MOST_INFERRED:
             raise InputError(
@@ -80,6 +82,10 @@ def model_record(model: Any) -> dict[str, Any]:
     }
     if "vote_count" in result:
         record["votes"] = _by_label(result["vote_count"])
+    elif "gain" in result:
+        # The tables have too many cells to print. `dcglasso export` writes them.
+        record["importance"] = model.importance()["importance"].to_dict()
+        del record["coef"]
     else:
         record |= {"alpha": model.alpha_, "dual_gap": model.dual_gap_}
     record |= {name: result.attrs[name] for name in FAMILIES_WITH if name in result.attrs}

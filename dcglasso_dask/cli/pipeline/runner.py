@@ -2,7 +2,7 @@
 
 import platform
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from importlib.metadata import version
 from typing import Any
@@ -14,13 +14,12 @@ from ..._version import __version__
 from ...core.locations import inside, resolve
 from ...errors import InputError, list_some
 from ...inputs.design import Design
-from ...inputs.reading import read_training
 from ...report import write_page
 from ...stores.atomic import staged
 from ...stores.predictions import FORMATS, write_predictions
 from ...stores.writing import LEFT_BY_FILE_BROWSERS, foreign_files
 from .cluster import computing_on
-from .designs import design_from, store_design
+from .designs import design_from, design_to_fit, store_design
 from .holdout import numbered, split_rows
 from .outputs import destination
 from .predicting import predicted_columns, split_columns
@@ -33,7 +32,7 @@ from .records import (
     model_record,
     recovery,
 )
-from .spec import Pipeline, StoreSpec
+from .spec import DataSpec, Pipeline, StoreSpec
 
 _LIBRARIES = (
     *("dask", "dask-ml", "distributed", "numba", "numpy", "pandas", "pyarrow"),
@@ -78,20 +77,22 @@ def run_pipeline(
     starts.
     """
     out = pipeline.output.folder
+    pipeline = pipeline.model_copy(update={"data": pipeline.model.with_its_defaults(pipeline.data)})
     with (
         destination(out, overwrite, pipeline.inputs, _refuse_foreign),
         staged(out, overwrite=overwrite) as folder,
     ):
-        with computing_on(pipeline.cluster, log), _profiled(pipeline, folder):
-            design = design_from(pipeline.source, pipeline.model.classifies)
+        with computing_on(pipeline.cluster, log), _profiled(pipeline, folder), ExitStack() as stack:
+            if pipeline.simulation:
+                drawn = design_from(pipeline.simulation)
+                store = StoreSpec(path=inside(folder, "design.zarr"), shuffle=False)
+                store_design(drawn, store)
+            source = pipeline.data or pipeline.model.with_its_defaults(DataSpec(path=(store.path,)))
+            design = stack.enter_context(design_to_fit(source, pipeline.model, is_reused=True))
             model = pipeline.model.estimator(design)
             data = design_record(design)
             if on_read:
                 on_read(data)
-            if pipeline.simulation:
-                store = StoreSpec(path=inside(folder, "design.zarr"), shuffle=False)
-                store_design(design, store)
-                design = read_training(store.path)
             metrics = _fit_and_evaluate(pipeline, model, numbered(design), folder)
             resolved = pipeline.model_copy(update={"model": pipeline.model.resolved(model, design)})
         if "true_groups" in data:

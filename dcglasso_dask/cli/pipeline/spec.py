@@ -1,6 +1,6 @@
 """The tables of a pipeline file, and the estimator that its ``[model]`` table stands for."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import BaseModel, Field, StrictBool, create_model, field_validator, model_validator
 
@@ -22,6 +22,7 @@ from .cluster import ClusterSpec
 # The version of the format of pipeline files.
 FORMAT = 1
 
+_Source = TypeVar("_Source")
 _FamilyName: Any = Literal[*FAMILIES]
 _ModelFields: Any = create_model(
     "_ModelFields",
@@ -50,8 +51,8 @@ class ModelSpec(_ModelFields):
 
     @property
     def _is_random(self) -> bool:
-        """Whether the fit draws random folds or shards, and so uses the seed."""
-        return self._validates or (self.chosen_method == "dc" and self.shuffle is not False)
+        """Whether the fit may draw random folds, shards or a sample, and so uses the seed."""
+        return self._validates or (self.chosen_method != "exact" and self.shuffle is not False)
 
     @property
     def _validates(self) -> bool:
@@ -70,12 +71,11 @@ class ModelSpec(_ModelFields):
                 flag = PARAMETERS[name].flag.name
                 raise ValueError(f"{flag} ({name}) applies only to {' or '.join(takers)}.")
         for name, parameter in PARAMETERS.items():
-            method = parameter.method
-            if getattr(self, name) is not None and method not in (None, self.chosen_method):
-                flag = parameter.flag.name
+            if getattr(self, name) is not None and self.chosen_method not in parameter.methods:
+                takers = (f'--method {method} (method="{method}")' for method in parameter.methods)
                 raise ValueError(
-                    f'{flag} ({name}) applies only to --method {method} (method="{method}"), '
-                    f"and this fit's method is {self.chosen_method}."
+                    f"{parameter.flag.name} ({name}) applies only to {' or '.join(takers)}, and "
+                    f"this fit's method is {self.chosen_method}."
                 )
         if self.folds is not None and self.alpha not in CROSS_VALIDATED:
             raise ValueError(
@@ -91,6 +91,20 @@ class ModelSpec(_ModelFields):
                 "--refine (refine) ends on the pooled refit. Leave out --combine average (combine)."
             )
         return self
+
+    @property
+    def is_additive(self) -> bool:
+        return self.chosen_method == "gam"
+
+    def with_its_defaults(self, source: "_Source") -> "_Source":
+        """Return the data's settings as this method takes them, or refuse those it cannot."""
+        if not (self.is_additive and isinstance(source, DataSpec)):
+            return source
+        if source.groups or source.skip_unknown:
+            raise InputError("--groups (groups) does not apply: in --method gam each term is one.")
+        if "missing" in source.model_fields_set:
+            return source
+        return source.model_copy(update={"missing": "indicate"})
 
     def estimator(self, design: Design) -> Any:
         """Return an unfitted estimator for a design.

@@ -63,13 +63,23 @@ def shard_coef(result: xr.Dataset) -> np.ndarray | None:
     return result["shard_coef"].values if averaged else None
 
 
-def draw_dots(ax: Axes, names: list[str], values: np.ndarray, spread: np.ndarray | None) -> None:
-    """A row for each name, with a dot at its value and a tick for each row of ``spread``."""
+def draw_dots(
+    ax: Axes,
+    names: list[str],
+    values: np.ndarray,
+    spread: np.ndarray | None,
+    band: np.ndarray | None = None,
+) -> None:
+    """A row for each name, with a dot at its value and a tick for each row of ``spread``.
+
+    A line joins the two ends of ``band``, or else the dot and zero.
+    """
     rows = np.arange(len(names))
     ax.axvline(0, color=canvas.GREY, linewidth=0.8)
     (dots,) = ax.plot(values, rows, "o", color=canvas.BLUE, markersize=4.5, zorder=3)
     if spread is None:
-        ax.hlines(rows, 0, values, color=canvas.PALE_BLUE)
+        low, high = (0, values) if band is None else band
+        ax.hlines(rows, low, high, color=canvas.PALE_BLUE)
     else:
         (ticks,) = ax.plot(
             spread.ravel(), np.tile(rows, len(spread)), "|", color=canvas.ORANGE,
@@ -82,18 +92,25 @@ def draw_dots(ax: Axes, names: list[str], values: np.ndarray, spread: np.ndarray
 
 
 def draw_cells(
-    ax: Axes, across: np.ndarray, down: np.ndarray, values: np.ndarray, scale: str
+    ax: Axes,
+    across: np.ndarray,
+    down: np.ndarray,
+    values: np.ndarray,
+    scale: str,
+    opacity: np.ndarray | None = None,
 ) -> Colorbar:
     """Draw ``values``, of shape (len(across), len(down)), as a heat map centred on zero.
 
     Masked cells show a hatched ground, which no value's colour can be mistaken for. ``scale``
-    labels the colour bar, which is returned.
+    labels the colour bar, which is returned. ``opacity`` is like ``values``.
     """
     ax.patch.set(hatch="////", edgecolor="#dddddd", linewidth=0)
     colours = CenteredNorm(halfrange=np.abs(values).max() or 1.0)
     mesh = ax.pcolormesh(across, down, values.T, cmap="RdBu_r", norm=colours, rasterized=True)
     bar = ax.figure.colorbar(mesh, ax=ax)
     bar.set_label(scale, **canvas.LITERAL)
+    if opacity is not None:
+        mesh.set_alpha(opacity.T)  # type: ignore[arg-type]
     return bar
 
 
@@ -115,9 +132,7 @@ def _positions(result: xr.Dataset, groups: Iterable[Hashable] | None) -> list[in
         return [find_group(result, cast(Hashable, groups))]
     positions = [find_group(result, label) for label in groups]
     if not positions:
-        raise InputError(
-            "groups is empty. Name at least is_one_label, or pass None for the selected ones."
-        )
+        raise InputError("groups is empty. Name at least one, or pass None for the selected ones.")
     return positions
 
 

@@ -10,12 +10,14 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
-from matplotlib.colors import to_rgba
+from matplotlib.colors import CenteredNorm, to_rgba
 
 from ...errors import InputError, suggest
 from ...terms.grids import Grid, midpoints
+from ..additive import effects_of
 from ..effects import Effect, Effects
 from ..groups import find_group, labels, output_names
+from ..summary import label_texts
 from ..wording import wording_of
 from . import canvas
 from .coefficients import draw_cells, draw_dots, name_cells, plot_coefficients, shard_coef
@@ -28,6 +30,10 @@ _MAX_SHARD_CURVES = 50
 _ENOUGH_ROWS, _ENOUGH_SHARE = 20, 0.001
 _FAINTEST = 0.15
 _HISTOGRAM_HEIGHT = 0.16
+# A cell of a heat map is at full strength with this many rows.
+_ENOUGH_IN_A_CELL = 5
+# The most panels that the third variable of an interaction gets.
+_MOST_PANELS = 4
 
 
 def plot_effect(
@@ -58,7 +64,7 @@ def plot_effect(
     if not isinstance(term, Hashable) or isinstance(term, Axes):
         raise InputError(f'term must be one name, such as "age" or "age:sex"; got {term!r}.')
     if encoding is not None:
-        effects = Effects(result, encoding)
+        effects = effects_of(result, encoding)
         variables = effects.variables_of(term)
         if effects.can_show(variables) and not (len(variables) > 1 and "output" in result.dims):
             return _against_the_average(effects, variables, ax)
@@ -89,7 +95,10 @@ def _against_the_average(effects: Effects, variables: list[str], ax: Axes | None
     elif "output" in result.coords:
         target = result["output"].item()
     scale = wording_of(result).scale.format(canvas.short(target, 24))
-    draw_effect(ax, replace(effect, fitted=fitted), f"change in {scale}", outputs, spread)
+    band = effect.band and tuple(end + fitted - effect.fitted for end in effect.band)
+    draw_effect(
+        ax, replace(effect, fitted=fitted, band=band), f"change in {scale}", outputs, spread
+    )
     if not fitted.any():
         canvas.remark(ax, "No selected group uses it.")
     return ax
@@ -97,10 +106,61 @@ def _against_the_average(effects: Effects, variables: list[str], ax: Axes | None
 
 def drawable(effect: Effect) -> Effect:
     """Keep the commonest levels of an effect, and drop a numeric variable's missing value."""
-    first = effect.grids[0]
-    if not first.levels:
-        effect = effect.take(0, np.flatnonzero(~np.isnan(first.values)))
+    for axis, grid in enumerate(effect.grids):
+        if not grid.levels:
+            effect = effect.take(axis, np.flatnonzero(~np.isnan(grid.values)))
     return effect.commonest(canvas.MAX_NAMES)
+
+
+def _with_few_values_as_levels(grids: list[Grid]) -> list[Grid]:
+    """Of two numbers, treat one of few values as a factor, so that each value gets a curve."""
+    fewest = min(grids, key=lambda grid: len(grid.values))
+    if (
+        len(grids) != 2
+        or any(grid.levels for grid in grids)
+        or len(fewest.values) > len(canvas.PALETTE)
+    ):
+        return grids
+    return [
+        replace(grid, levels=label_texts(grid.labels)) if grid is fewest else grid for grid in grids
+    ]
+
+
+def _draw_panels(ax: Axes, effect: Effect, scale: str, as_ratio: bool) -> None:
+    """Draw an effect of three variables, with a panel for some values of the one with fewest."""
+    axis = min(range(3), key=lambda k: len(effect.grids[k].values))
+    grid = effect.grids[axis]
+    places = np.arange(len(grid.values))
+    if len(places) > _MOST_PANELS and grid.levels:
+        places = np.sort(np.argsort(-grid.rows, kind="stable")[:_MOST_PANELS])
+    elif len(places) > _MOST_PANELS:
+        shares = (np.arange(_MOST_PANELS) + 0.5) / _MOST_PANELS
+        places = np.unique(np.searchsorted(np.cumsum(grid.rows) / grid.rows.sum(), shares))
+    others = [other for other in effect.grids if other is not grid]
+    n_across, n_down = min(len(places), 2), -(-len(places) // 2)
+    largest = np.abs(np.where(effect.rows == 0, 0.0, effect.fitted).take(places, axis + 1)).max()
+    ax.set_axis_off()
+    panels = []
+    for number, place in enumerate(places):
+        down, across = divmod(number, 2)
+        corner = (across + 0.14) / n_across, 1 - (down + 0.84) / n_down
+        panel = ax.inset_axes((*corner, 0.8 / n_across, 0.74 / n_down))
+        title = f"{canvas.short(grid.variable)} = {canvas.short(label_texts(grid.labels)[place])}"
+        fitted, rows = effect.fitted.take(place, axis + 1), effect.rows.take(place, axis)
+        draw_effect(
+            canvas.axes(panel, title),
+            Effect(others, rows, (0, 0), fitted),
+            scale,
+            as_ratio=as_ratio,
+        )
+        panels.append(panel)
+    # The panels share one scale.
+    limits = [panel.get_ylim() for panel in panels]
+    for panel in panels:
+        if has_curves(others):
+            panel.set_ylim(np.min(limits), np.max(limits))
+        elif isinstance(norm := panel.collections[0].norm, CenteredNorm):
+            norm.halfrange = largest or 1.0
 
 
 def draw_effect(
@@ -111,13 +171,13 @@ def draw_effect(
     spread: np.ndarray | None = None,
     as_ratio: bool = False,
 ) -> None:
-    """Draw an effect of one or two variables as dots, curves or a heat map.
+    """Draw an effect as dots, curves or a heat map, or one of three variables as several of those.
 
     Parameters
     ----------
     ax : Axes
     effect : Effect
-        Curves show the interval of its refit, if it has one.
+        Curves show its band or the interval of its refit, if it has one.
     scale : str
         The label of the effect's axis.
     outputs : list of str, optional
@@ -127,7 +187,10 @@ def draw_effect(
     as_ratio : bool
         Label the axis of curves or of a heat map with the exponential of the effect.
     """
-    grids, rows = effect.grids, effect.rows
+    if len(effect.grids) > 2:
+        _draw_panels(ax, effect, scale, as_ratio)
+        return
+    grids, rows = _with_few_values_as_levels(effect.grids), effect.rows
     # The four layers are the effect shown, its lower and upper bounds, and the model's effect.
     layers = np.array([*effect.shown, effect.fitted])
     if outputs:  # Outputs are drawn like the levels of a second variable.
@@ -140,13 +203,11 @@ def draw_effect(
     first, last = grids[0], grids[-1]
     spread = spread if spread is not None and len(spread) else None
     if len(grids) == 1 and first.levels:
-        draw_dots(ax, first.levels, layers[0], spread)
+        draw_dots(ax, first.levels, layers[0], spread, layers[1:3] if effect.band else None)
         ax.set_xlabel(scale, **canvas.LITERAL)
     elif len(grids) == 1 or has_curves(grids):
         columns = layers.reshape(len(layers), len(rows), -1)
-        _draw_curves(
-            ax, grids, columns, rows.reshape(len(rows), -1), effect.refit is not None, spread
-        )
+        _draw_curves(ax, grids, columns, rows.reshape(len(rows), -1), effect, spread)
         ax.set_ylabel(scale, **canvas.LITERAL)
         if as_ratio:
             canvas.ratio_ticks(ax.yaxis)
@@ -155,7 +216,12 @@ def draw_effect(
         cells = np.ma.masked_array(
             layers[3], (_strength(rows) if outputs and not first.levels else rows) == 0
         )
-        bar = draw_cells(ax, places[0], places[1], cells, scale)
+        opacity = (
+            None
+            if outputs
+            else np.clip(np.nan_to_num(rows, nan=np.inf) / _ENOUGH_IN_A_CELL, 0.4, 1)
+        )
+        bar = draw_cells(ax, places[0], places[1], cells, scale, opacity)
         if as_ratio:
             canvas.ratio_ticks(bar.ax.yaxis)
         ax.set_xlabel(canvas.short(first.variable), **canvas.LITERAL)
@@ -165,8 +231,8 @@ def draw_effect(
 
 def has_curves(pair: list[Grid]) -> bool:
     """Whether two grids are a number, and few enough levels for a curve each."""
-    counts = sorted(len(grid.levels or ()) for grid in pair)
-    return counts[0] == 0 < counts[1] <= len(canvas.PALETTE)
+    counts = sorted(len(grid.levels or ()) for grid in _with_few_values_as_levels(pair))
+    return len(pair) == 2 and counts[0] == 0 < counts[1] <= len(canvas.PALETTE)
 
 
 def _draw_curves(
@@ -174,13 +240,14 @@ def _draw_curves(
     grids: list[Grid],
     layers: np.ndarray,
     rows: np.ndarray,
-    is_refit: bool,
+    effect: Effect,
     spread: np.ndarray | None,
 ) -> None:
     """Draw ``layers`` (4, n_points, n_curves), faded where ``rows`` (n_points, n_curves) is low."""
     x = grids[0].values
     levels = grids[-1].levels
     values, low, high, fitted = layers
+    is_refit = effect.refit is not None
     ax.axhline(0, color=canvas.GREY, linewidth=0.8)
     ax.set_xlabel(canvas.short(grids[0].variable), **canvas.LITERAL)
     if grids[0].is_log:
@@ -211,11 +278,11 @@ def _draw_curves(
     # The scale is that of the parts with rows. Beyond them a curve may leave the picture.
     ends = np.concatenate([layer[solid] for layer in layers[[0, 3] if levels else slice(None)]])
     ends = np.append(ends[np.isfinite(ends)], 0.0)
-    if is_refit:
+    if is_refit or effect.band:
         for k, colour in zip(range(values.shape[1]), canvas.PALETTE, strict=False):
             bounds = low[:, k], high[:, k]
             band = ax.fill_between(x, *bounds, solid[:, k], color=colour, alpha=0.18, linewidth=0)
-        if not levels:
+        if is_refit and not levels:
             (dashed,) = ax.plot(
                 x, np.where(solid, fitted, np.nan), "--", color=canvas.RED, linewidth=1.1, zorder=5
             )

@@ -9,13 +9,14 @@ from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 
 from ...errors import InputError
-from ..groups import count, is_sharded, labels
+from ..groups import count, is_additive, is_sharded, labels
 from ..wording import wording_of
 from . import canvas
 
 
 def plot_path(result: xr.Dataset, ax: Axes | None = None, *, shard: int | None = None) -> Axes:
     """Plot each group's norm against alpha. A sharded fit shows one ``shard``, by default 0."""
+    _require_path(result)
     if is_sharded(result):
         shard = 0 if shard is None else shard
         alphas, norms, chosen, alpha = _shard_path(result, shard)
@@ -88,6 +89,7 @@ def _exact_path(result: xr.Dataset, shard: int | None) -> _Path:
 def plot_criterion(result: xr.Dataset, ax: Axes | None = None) -> Axes:
     """Plot the curve that chose alpha: an information criterion or the cross-validated loss."""
     name = result.attrs["criterion"].upper()
+    _require_path(result)
     if is_sharded(result) and "cv_loss" not in result:
         ax = canvas.axes(ax, f"{name} along the path of each shard")
         _draw_shard_criteria(ax, result)
@@ -147,3 +149,8 @@ def _draw_cross_validation(ax: Axes, result: xr.Dataset) -> None:
     ax.set_ylabel(f"held-out {wording_of(result).deviance}")
     chosen = canvas.mark_alpha(ax, result.attrs["alpha"])
     canvas.legend(ax, [(line, "mean of the folds"), (band, "± 1 standard error"), chosen])
+
+
+def _require_path(result: xr.Dataset) -> None:
+    if is_additive(result):
+        raise InputError("An additive model has no path. Try plot_importance or plot_effect.")

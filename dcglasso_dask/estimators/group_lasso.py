@@ -1,0 +1,140 @@
+"""What the group-lasso estimators share: their parameters, and the steps of a fit."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from abc import abstractmethod
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import KW_ONLY, replace
+from typing import Any, Self
+
+import xarray as xr
+
+from ..checks.ranges import training_ranges
+from ..core.groups import Groups
+from ..errors import DataWarning, InputError
+from ..inputs.reading import read_training
+from ..matrices.block import VECTORS
+from ..methods.responses import naming_bad_responses
+from ..parallel.progress import ProgressLine
+from ..parallel.rows import Rows
+from ..solver.settings import SolverSettings
+from ..stores.arrays import fingerprint
+from .base import Model, parameters
+from .diagnostics import (
+    warnings_of_labels,
+    warnings_of_levels,
+    warnings_of_offset,
+    warnings_of_size,
+    warnings_of_total,
+)
+from .parameters import CROSS_VALIDATED, groups_for_solver, solver_settings
+from .response import Response, prepare_response
+from .results import penalty_attributes, spreads_over_norms
+
+
+@parameters
+class GroupLassoModel(Model):
+    """The base of the group-lasso estimators. `core.parameter_table` says what a parameter allows.
+
+    A subclass gives the method, by defining `_solve`: see `exact` and `divide_and_conquer`.
+    """
+
+    groups: Any = None
+    _: KW_ONLY
+    group_weights: Mapping[Hashable, float] | float | None = None
+    penalty: str = "lasso"
+    concavity: float | None = None
+    within_ratio: float = 0.0
+    positive: bool | Sequence[Hashable] = False
+    hierarchy: bool = False
+    standardize: bool | str = True
+    n_alphas: int = 100
+    alpha_min_ratio: float | None = None
+    tol: float = 1e-4
+    max_iter: int = 10_000
+    random_state: Any = 0
+    terms: Sequence[str] | None = None
+    missing: str = "error"
+    skip_unknown: bool = False
+    checkpoint: str | os.PathLike[str] | None = None
+
+    def _settings(self) -> SolverSettings:
+        """Validate the parameters, and return the solver's settings before y is seen."""
+        return solver_settings(self.get_params(deep=False), self._family())
+
+    @abstractmethod
+    def _solve(self, response: Response, groups: Groups, settings: SolverSettings) -> xr.Dataset:
+        """Fit, and return what becomes ``result_``."""
+
+    def _fit(self, X: Any, **vectors: Any) -> Self:
+        params = self.get_params(deep=False)
+        settings = self._settings()
+        family = settings.family
+        self._check_splitters(vectors["fold"] is not None, vectors["unit"] is not None)
+        reading = {name: params[name] for name in ("groups", "terms", "missing", "skip_unknown")}
+        with ProgressLine("fit"):
+            design = read_training(X, **vectors, **reading, classifies=family.classifies)
+            if design.schema.encoding and not params["checkpoint"]:
+                design = replace(design, rows=design.rows.in_memory_if_tiny())
+            groups = design.make_groups(params["group_weights"])
+            if params["checkpoint"]:
+                rows = replace(design.rows, fingerprint=_fingerprint(design.rows))
+                design = replace(design, rows=rows)
+            design = design.without_zero_weights()
+            data = design.rows
+            names = design.schema.responses
+            with data.naming_bad_values(), naming_bad_responses(data, family, names, design.row):
+                response = prepare_response(design, family, adapt=True)
+                messages = [*warnings_of_offset(data, family), *warnings_of_labels(design, family)]
+                response = replace(response, groups=groups)
+                solver_groups, settings = groups_for_solver(
+                    params, groups, design, response, settings
+                )
+                result = self._solve(response, solver_groups, settings)
+                coef, means = result["coef"].values, result["feature_mean"].values
+                result = self._with_baseline(result, response.data, response.family, coef, means)
+            messages += result.attrs["warnings"]
+            # MCP and SCAD level off, so they do not hold back the effect of a separated level.
+            is_bounded = settings.penalty in ("mcp", "scad") and not family.quadratic
+            if result.attrs.pop("separated") or is_bounded:
+                messages += warnings_of_levels(result, response)
+            messages += warnings_of_total(result, data, response, coef)
+        result.attrs |= penalty_attributes(settings)
+        messages += warnings_of_size(result, data.n_rows)
+        schema = replace(
+            design.schema,
+            ranges=None if design.schema.encoding else training_ranges(data),
+            spreads_over_norms=spreads_over_norms(result, data),
+        )
+        return self._finish_fit(result, schema, response.classes, data, messages)
+
+    def _check_splitters(self, has_fold: bool, has_unit: bool) -> None:
+        """Refuse a ``fold`` argument that the fit would ignore, and warn of such a ``unit``.
+
+        Only arguments are checked. A design may carry folds or units that are meant for other fits.
+        """
+        params = self.get_params(deep=False)
+        validates = params.get("alpha", params.get("criterion")) in CROSS_VALIDATED
+        if has_fold and not validates:
+            raise InputError('fold is for cross-validation. Add alpha="cv", or criterion="cv".')
+        if has_unit and not validates and "n_shards" not in params:
+            message = "unit changes nothing here, as this fit has neither folds nor shards."
+            warnings.warn(message, DataWarning, stacklevel=4)
+
+
+@parameters
+class WithIntercept(GroupLassoModel):
+    """The parameters of every group lasso but the Cox models, which have no intercept."""
+
+    _: KW_ONLY
+    fit_intercept: bool = True
+
+
+def _fingerprint(data: Rows) -> str | None:
+    """Return a hash of the data, by which a checkpoint recognises its fit.
+
+    Vectors that are None keep their places, so that a weight is not taken for an offset.
+    """
+    return fingerprint(data.X, *(getattr(data, name) for name in VECTORS if name != "source_row"))
