@@ -13,6 +13,9 @@ from .page import machine
 
 # Each part is a function in one of these modules.
 PARTS = {
+    "additive": "additive",
+    "additive_at_scale": "additive",
+    "additive_and_shards": "additive",
     "grpnet": "in_memory",
     "floor": "in_memory",
     "other_peers": "in_memory",

@@ -38,9 +38,9 @@ from ..solver.moments import NonFiniteError
 SAMPLE_ROWS = 2**20
 # With more variables times outputs than this, the sample shrinks in step, to an eighth at most.
 _WIDTH_OF_A_FULL_SAMPLE = 32
-_IN_MEMORY = Schedule(start=(4, 10), after_each_round=(2, 2), finish=(3, 200))
+_IN_MEMORY = Schedule(start=(3, 8), after_each_round=(2, 2), finish=(1, 100), most_repeats=4)
 # These steps take a pass each, and each does the work of many sweeps.
-_IN_PASSES = Schedule(start=(2, 3), after_each_round=(2, 2), finish=(2, 8))
+_IN_PASSES = Schedule(start=(2, 3), after_each_round=(2, 2), finish=(2, 30), most_repeats=1)
 
 
 @dataclass(frozen=True)
@@ -277,11 +277,8 @@ def _readable_tables(
             tables.append(FittedTable(term, zeros, zeros, n_rows, weight, False, 0.0, 0.0))
             continue
         # A shortened last step can leave something of a term that has just been dropped.
-        is_selected = bool(
-            fitted[term].is_selected
-            or term[0] in in_interactions
-            or np.ptp(fitted[term].table, axis=-1).any()
-        )
+        is_used = fitted[term].is_selected or not fitted[term].is_constant
+        is_selected = bool(is_used) or term[0] in in_interactions
         values = _centred_over_classes(pure[term], fit.family) if is_selected else zeros
         tables.append(
             FittedTable(

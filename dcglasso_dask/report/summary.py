@@ -478,7 +478,7 @@ class ModelSummary:
         return f"{ratio:.2f}" if 0.1 <= ratio < 10 else number(ratio, 3 if ratio > 1 else 2)
 
     def at_quantiles(self, effect: Effect) -> Effect:
-        """Keep a numeric variable's effect at a few quantiles, its reference and "missing"."""
+        """Keep a number's effect at a few quantiles, its reference, any peaks and "missing"."""
         grid = effect.grids[0]
         if grid.levels:
             return effect
@@ -486,6 +486,9 @@ class ModelSummary:
         rows = np.where(np.isnan(grid.rows), 1.0, grid.rows) * is_number
         tail = min(_LEAST_TAIL / rows.sum(), 0.05)
         places = np.searchsorted(np.cumsum(rows) / rows.sum(), np.clip(_QUANTILES, tail, 1 - tail))
+        if effect.band:  # Such a curve can peak anywhere.
+            inner = effect.fitted[0, places[0] : places[-1] + 1]
+            places = np.append(places, places[0] + np.array([inner.argmin(), inner.argmax()]))
         return effect.take(0, np.unique([*places, *effect.reference, *np.flatnonzero(~is_number)]))
 
     def effect_sentence(self, effect: Effect) -> str:

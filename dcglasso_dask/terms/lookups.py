@@ -25,6 +25,8 @@ MAX_BINS = 255
 # The range counts this much beside the rows in placing the edges. Quantiles alone would put a long
 # tail, whose effects are the largest, into one bin.
 _WEIGHT_OF_THE_RANGE = 0.2
+# A positive number that reaches this many times its median is drawn on a logarithmic axis.
+_LONG_TAIL = 10
 
 
 @dataclass(frozen=True)
@@ -64,14 +66,14 @@ class Quantised(Bins):
         assert histogram is not None
         is_banded = "edges" in settings or "count" in settings
         if is_banded:
-            banded = Bins.fit(transform, statistics, settings, False, 0)
+            banded = Bins.fit(transform, statistics, settings, impute=False, sign=0)
             assert isinstance(banded, Bins)
             edges = banded.edges
         else:
             edges = _automatic_edges(histogram)
         levels, fill = _labels(edges), None
         if impute:
-            mean = float(statistics.total / statistics.n_summed)
+            mean = histogram.values @ (histogram.counts / histogram.counts.sum())
             fill = levels[int(np.searchsorted(edges, mean, "right"))]
         return cls(
             transform.column, fill, levels, (), edges, _centres(histogram, edges),
@@ -117,7 +119,9 @@ class Quantised(Bins):
         if self.is_banded:
             return Grid(self.variable, self.points, rows, heaviest(means), self.labels)
         reference = median_bin(means[: len(self.centres)])
-        is_log = bool(self.steps) and self.steps[0][0] == "log"
+        least, median, greatest = self.points[[0, reference, len(self.centres) - 1]]
+        has_long_tail = least > 0 and greatest > _LONG_TAIL * median
+        is_log = bool(has_long_tail or (self.steps and self.steps[0][0] == "log"))
         return Grid(self.variable, self.points, rows, reference, is_log=is_log)
 
     @property
@@ -281,10 +285,15 @@ def _centres(histogram: Histogram, edges: tuple[float, ...]) -> tuple[float, ...
 
 @compiled
 def _find_bins(values: np.ndarray, edges: np.ndarray, if_missing: int, codes: np.ndarray) -> None:
-    """A binary search without branches, several times as fast as NumPy's on unsorted values."""
-    for row in range(len(values)):
-        value, code, half = values[row], 0, (len(edges) + 1) // 2
+    """A binary search that takes each step for many rows at once, so that none has to wait."""
+    for first in range(0, len(values), 512):
+        some_values, some_codes = values[first : first + 512], codes[first : first + 512]
+        some_codes[:] = 0
+        half = (len(edges) + 1) // 2
         while half:
-            code += half * (value >= edges[max(code + half - 1, 0)])
+            for row in range(len(some_values)):
+                is_above = some_values[row] >= edges[np.uint32(some_codes[row] + half - 1)]
+                some_codes[row] += half * is_above
             half //= 2
-        codes[row] = if_missing if np.isnan(value) else code
+    for row in range(len(values)):
+        codes[row] = if_missing if np.isnan(values[row]) else codes[row]

@@ -65,6 +65,8 @@ class _Needs:
     listed_if_text: set[str]
     dates: set[str]
     binned: set[str]
+    # Whether exact means are needed, to fill in missing values.
+    means: bool
     # The columns of which all fields are gathered, in any partition where they look like dates.
     may_be_dates: set[str]
 
@@ -136,6 +138,7 @@ def _needs_of(formula: Formula, max_levels: int, classifies: bool | None) -> _Ne
         listed_if_text=targets if classifies is None else set(),
         dates=formula.dates,
         binned=formula.binned,
+        means=spec.missing in ("impute", "indicate") and not formula.is_additive,
         may_be_dates={
             factor.column for factor in formula.factors if factor.is_bare and formula.is_additive
         },
@@ -246,7 +249,7 @@ def _statistics_of(needs: _Needs, batch: Batch) -> TableStatistics:
     columns |= {name: columns[name].as_decimals() for name in needs.binned & columns.keys()}
     # Where a missing value is an error, its row will hardly be dropped for it.
     rows = ~weightless if spec.missing == "error" else complete & ~weightless
-    summed = spec.missing in ("impute", "indicate")
+
     numbers = {}
     read: dict[Transform, Cells] = {}
     for transform, n_bins in needs.n_bins.items():
@@ -267,7 +270,7 @@ def _statistics_of(needs: _Needs, batch: Batch) -> TableStatistics:
             else:
                 statistics.levels_skipped = statistics.n_numbers > 0
         if statistics.n_quantities:
-            statistics.measure(bare.values, rows, summed, n_bins)
+            statistics.measure(bare.values, rows, needs.means, n_bins)
             if not transform.steps:
                 numbers[name] = bare.values
         if transform.field and transform == transform.in_order(ORDERS[1]):

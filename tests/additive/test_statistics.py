@@ -151,15 +151,15 @@ def test_whole_weights_are_repeated_rows(rng):
     np.testing.assert_allclose(model.fit(X, y, weight).predict(X), expected, rtol=1e-6)
 
 
-@pytest.mark.filterwarnings("ignore:The fit did not converge")
 def test_fractional_weights_have_no_scale_and_large_whole_ones_get_a_warning(rng):
     X = table(2000)
     model, y = draw("gaussian", truth(X))
     weight = rng.uniform(0.5, 2, len(X))
     expected = model.fit(X, y, weight).predict(X)
     np.testing.assert_allclose(model.fit(X, y, 1000 * weight).predict(X), expected, atol=1e-6)
-    with pytest.warns(FitWarning, match="divide them by their mean"):
-        model.fit(X, y, np.round(1000 * weight))
+    with pytest.warns(FitWarning) as caught:
+        model.set_params(interactions=0).fit(X, y, np.round(1000 * weight))
+    assert "divide them by their mean" in str(caught[-1].message)
 
 
 def test_an_exposure_is_an_offset_and_overdispersion_is_not_detail(rng):
@@ -213,3 +213,20 @@ def test_held_out_rows_confirm_true_terms_and_test_false_ones_at_their_size():
     np.testing.assert_allclose(found.coef.sel(feature=TRUE_TERMS), 1, atol=0.45)
     with pytest.warns(FitWarning, match="rows that the model was fitted on"):
         model.assess(X, y)
+
+
+def test_many_correlated_columns_converge_to_about_least_squares(rng):
+    X = rng.normal(size=(3000, 30)) + rng.normal(size=(3000, 1))
+    eta = X @ rng.normal(0, 0.2, 30)
+    model = GAMRegressor().fit(X, eta + rng.normal(size=3000))
+    assert np.mean((model.predict(X) - eta) ** 2) < 3 * 31 / 3000
+
+
+def test_uneven_noise_is_not_taken_for_interactions():
+    n_false = 0
+    for seed in range(5):
+        rng = np.random.default_rng(seed)
+        X = rng.normal(size=(3000, 6))
+        y = np.sin(X[:, 0]) + X[:, 1] + np.exp(0.7 * X[:, 2]) * rng.normal(size=3000)
+        n_false += len(GAMRegressor().fit(X, y).selected_groups_) - 2
+    assert n_false <= 4

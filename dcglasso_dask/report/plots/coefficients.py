@@ -6,7 +6,7 @@ from typing import cast
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.colorbar import Colorbar
+from matplotlib.collections import Collection
 from matplotlib.colors import CenteredNorm
 
 from ...errors import InputError
@@ -42,9 +42,8 @@ def plot_coefficients(
 
     owners = np.array([owner[feature] for feature in shown])
     if outputs := output_names(result):
-        draw_cells(
-            ax, np.arange(len(outputs)), np.arange(len(shown)), coef[:, shown], _STANDARDISED
-        )
+        mesh = draw_cells(ax, np.arange(len(outputs)), np.arange(len(shown)), coef[:, shown])
+        add_colour_bar(ax, mesh, _STANDARDISED)
         name_cells(ax, outputs, _names(result, shown, owners))
         return ax
     for row in np.flatnonzero(np.diff(owners)):
@@ -96,22 +95,29 @@ def draw_cells(
     across: np.ndarray,
     down: np.ndarray,
     values: np.ndarray,
-    scale: str,
     opacity: np.ndarray | None = None,
-) -> Colorbar:
-    """Draw ``values``, of shape (len(across), len(down)), as a heat map centred on zero.
+) -> Collection:
+    """Draw ``values`` as a heat map centred on zero, given its cells' centres or edges.
 
-    Masked cells show a hatched ground, which no value's colour can be mistaken for. ``scale``
-    labels the colour bar, which is returned. ``opacity`` is like ``values``.
+    Masked cells show a hatched ground, which no value's colour can be mistaken for. ``opacity`` is
+    like ``values``.
     """
     ax.patch.set(hatch="////", edgecolor="#dddddd", linewidth=0)
     colours = CenteredNorm(halfrange=np.abs(values).max() or 1.0)
     mesh = ax.pcolormesh(across, down, values.T, cmap="RdBu_r", norm=colours, rasterized=True)
-    bar = ax.figure.colorbar(mesh, ax=ax)
-    bar.set_label(scale, **canvas.LITERAL)
     if opacity is not None:
-        mesh.set_alpha(opacity.T)  # type: ignore[arg-type]
-    return bar
+        mesh.set_alpha(opacity.T)
+    return mesh
+
+
+def add_colour_bar(
+    ax: Axes, mesh: Collection, scale: str, as_ratio: bool = False, place: Axes | None = None
+) -> None:
+    """Add the key of a heat map beside ``ax``, or in ``place``, with the label ``scale``."""
+    bar = ax.figure.colorbar(mesh, cax=place, ax=ax)
+    bar.set_label(scale, **canvas.LITERAL)
+    if as_ratio:
+        canvas.ratio_ticks(bar.ax.yaxis)
 
 
 def name_cells(ax: Axes, across: list[str] | None, down: list[str] | None) -> None:

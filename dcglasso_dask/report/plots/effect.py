@@ -11,6 +11,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import CenteredNorm, to_rgba
+from scipy.ndimage import uniform_filter
 
 from ...errors import InputError, suggest
 from ...terms.grids import Grid, midpoints
@@ -20,7 +21,14 @@ from ..groups import find_group, labels, output_names
 from ..summary import label_texts
 from ..wording import wording_of
 from . import canvas
-from .coefficients import draw_cells, draw_dots, name_cells, plot_coefficients, shard_coef
+from .coefficients import (
+    add_colour_bar,
+    draw_cells,
+    draw_dots,
+    name_cells,
+    plot_coefficients,
+    shard_coef,
+)
 
 if TYPE_CHECKING:
     from ...terms import Encoding
@@ -31,7 +39,8 @@ _ENOUGH_ROWS, _ENOUGH_SHARE = 20, 0.001
 _FAINTEST = 0.15
 _HISTOGRAM_HEIGHT = 0.16
 # A cell of a heat map is at full strength with this many rows.
-_ENOUGH_IN_A_CELL = 5
+_ENOUGH_IN_A_CELL = 3
+_FAINTEST_CELL = 0.3
 # The most panels that the third variable of an interaction gets.
 _MOST_PANELS = 4
 
@@ -138,29 +147,34 @@ def _draw_panels(ax: Axes, effect: Effect, scale: str, as_ratio: bool) -> None:
         places = np.unique(np.searchsorted(np.cumsum(grid.rows) / grid.rows.sum(), shares))
     others = [other for other in effect.grids if other is not grid]
     n_across, n_down = min(len(places), 2), -(-len(places) // 2)
-    largest = np.abs(np.where(effect.rows == 0, 0.0, effect.fitted).take(places, axis + 1)).max()
+    is_map = not has_curves(others)
+    width = 0.86 if is_map else 1.0  # The rest is for the colour bar.
     ax.set_axis_off()
     panels = []
     for number, place in enumerate(places):
         down, across = divmod(number, 2)
-        corner = (across + 0.14) / n_across, 1 - (down + 0.84) / n_down
-        panel = ax.inset_axes((*corner, 0.8 / n_across, 0.74 / n_down))
+        corner = width * (across + 0.12) / n_across, 1 - (down + 0.86) / n_down
+        panel = ax.inset_axes((*corner, width * 0.84 / n_across, 0.74 / n_down))
         title = f"{canvas.short(grid.variable)} = {canvas.short(label_texts(grid.labels)[place])}"
         fitted, rows = effect.fitted.take(place, axis + 1), effect.rows.take(place, axis)
-        draw_effect(
-            canvas.axes(panel, title),
-            Effect(others, rows, (0, 0), fitted),
-            scale,
-            as_ratio=as_ratio,
-        )
+        shown = Effect(others, rows, (0, 0), fitted, band=(fitted, fitted))
+        draw_effect(canvas.axes(panel, title), shown, scale, as_ratio=as_ratio, has_key=False)
+        panel.set_ylabel("" if across else panel.get_ylabel(), **canvas.LITERAL)
+        panel.set_xlabel(panel.get_xlabel() if down == n_down - 1 else "", **canvas.LITERAL)
+        if number and (legend := panel.get_legend()):
+            legend.remove()
         panels.append(panel)
     # The panels share one scale.
-    limits = [panel.get_ylim() for panel in panels]
-    for panel in panels:
-        if has_curves(others):
+    if not is_map:
+        limits = [panel.get_ylim() for panel in panels]
+        for panel in panels:
             panel.set_ylim(np.min(limits), np.max(limits))
-        elif isinstance(norm := panel.collections[0].norm, CenteredNorm):
-            norm.halfrange = largest or 1.0
+        return
+    meshes = [panel.collections[0] for panel in panels]
+    colours = CenteredNorm(halfrange=max(float(mesh.norm.vmax or 0) for mesh in meshes))
+    for mesh in meshes:
+        mesh.set_norm(colours)
+    add_colour_bar(ax, meshes[0], scale, as_ratio, ax.inset_axes((0.89, 0.1, 0.025, 0.8)))
 
 
 def draw_effect(
@@ -170,6 +184,7 @@ def draw_effect(
     outputs: list[str] | None = None,
     spread: np.ndarray | None = None,
     as_ratio: bool = False,
+    has_key: bool = True,
 ) -> None:
     """Draw an effect as dots, curves or a heat map, or one of three variables as several of those.
 
@@ -186,6 +201,8 @@ def draw_effect(
         Each shard's effect.
     as_ratio : bool
         Label the axis of curves or of a heat map with the exponential of the effect.
+    has_key : bool
+        Whether a heat map gets a colour bar.
     """
     if len(effect.grids) > 2:
         _draw_panels(ax, effect, scale, as_ratio)
@@ -212,21 +229,38 @@ def draw_effect(
         if as_ratio:
             canvas.ratio_ticks(ax.yaxis)
     else:
-        places = [np.arange(len(grid.values)) if grid.levels else grid.values for grid in grids]
-        cells = np.ma.masked_array(
-            layers[3], (_strength(rows) if outputs and not first.levels else rows) == 0
+        places = [*map(_cell_edges, grids)]
+        nearby = np.nan_to_num(rows, nan=_ENOUGH_IN_A_CELL)
+        if outputs:
+            nearby = _ENOUGH_IN_A_CELL * np.sign(nearby if first.levels else _strength(rows))
+        elif effect.band:  # An additive model's cells are narrow, and lean on their neighbours.
+            nearby = uniform_filter(nearby, [1 if grid.levels else 3 for grid in grids]).round(6)
+        opacity = np.clip(nearby / _ENOUGH_IN_A_CELL, _FAINTEST_CELL, 1)
+        mesh = draw_cells(
+            ax, places[0], places[1], np.ma.masked_array(layers[3], nearby == 0), opacity
         )
-        opacity = (
-            None
-            if outputs
-            else np.clip(np.nan_to_num(rows, nan=np.inf) / _ENOUGH_IN_A_CELL, 0.4, 1)
-        )
-        bar = draw_cells(ax, places[0], places[1], cells, scale, opacity)
-        if as_ratio:
-            canvas.ratio_ticks(bar.ax.yaxis)
+        if has_key:
+            add_colour_bar(ax, mesh, scale, as_ratio)
         ax.set_xlabel(canvas.short(first.variable), **canvas.LITERAL)
         ax.set_ylabel(canvas.short(last.variable), **canvas.LITERAL)
         name_cells(ax, first.levels, last.levels)
+        for grid, axis, set_scale in (
+            (first, ax.xaxis, ax.set_xscale),
+            (last, ax.yaxis, ax.set_yscale),
+        ):
+            if grid.is_log:
+                set_scale("log")
+                axis.set_major_formatter("{x:,.10g}")
+
+
+def _cell_edges(grid: Grid) -> np.ndarray:
+    """The edges of a heat map's cells along one variable, halfway between its points."""
+    if grid.levels or len(grid.values) < 2:
+        return np.arange(len(grid.values) + 1) - 0.5
+    places = np.log(grid.values) if grid.is_log else grid.values
+    inner = midpoints(places)
+    edges = np.r_[2 * places[0] - inner[0], inner, 2 * places[-1] - inner[-1]]
+    return np.exp(edges) if grid.is_log else edges
 
 
 def has_curves(pair: list[Grid]) -> bool:
@@ -290,7 +324,9 @@ def _draw_curves(
     span = np.ptp(ends) or 1.0
     ax.set_ylim(ends.min() - span * (0.08 + 1.4 * _HISTOGRAM_HEIGHT), ends.max() + 0.12 * span)
     if np.isfinite(rows).all() and len(x) > 1:
-        _draw_histogram(ax, x, rows.sum(axis=1))
+        # Points may be unevenly spaced, so the height is the rows for each unit of the axis.
+        spacing = np.gradient(np.log(x) if grids[0].is_log else x)
+        _draw_histogram(ax, x, rows.sum(axis=1) * np.median(spacing) / spacing)
 
 
 def _strength(rows: np.ndarray) -> np.ndarray:

@@ -12,8 +12,9 @@ import numpy as np
 
 from ...families.base import CoupledFamily, Family
 from ...matrices.block import Block
+from .acceleration import Anderson, Step
 from .codes import Term, add_table, as_two_tables, step_and_add_histograms
-from .dispersion import LossSums, design_effects, linearised
+from .dispersion import LossSums, design_effects, linearised, unevenness
 from .model import AdditiveModel, FittedTerm, codes_of
 
 _Item = TypeVar("_Item")
@@ -23,7 +24,7 @@ _Result = TypeVar("_Result")
 _SPAN_ROWS = 2**16
 # The family's terms are taken for this many rows at a time, so that they stay in cache.
 _TILE_ROWS = 2**15
-_MOST_HALVINGS = 30
+_MOST_SHORTENINGS = 20
 # A step is kept if the loss bends by at most this share of what would undo the step's gain.
 _ACCEPTED_BEND = 0.8
 
@@ -141,6 +142,10 @@ class Backfitting:
         """
         return min(self.design_effects[variable] for variable in term)
 
+    def unevenness(self) -> np.ndarray:
+        """For each variable, how unevenly the noise is spread along it: see `unevenness`."""
+        return unevenness(self.codes, self.residual, self.curvature)
+
     def dispersion_of(self, term: Term) -> float:
         return self.dispersion * self.design_effect(term)
 
@@ -167,32 +172,31 @@ class Backfitting:
     def fit(self, n_tunings: int, tol: float, most_steps: int) -> bool:
         """Take steps until one gains under ``tol`` of the loss at stake. Return whether one did.
 
-        The priors' scales are chosen anew in the first ``n_tunings`` steps. Steps have momentum,
-        which is dropped when it leads astray (O'Donoghue and Candès, 2015).
+        The priors' scales are chosen anew in the first ``n_tunings`` steps.
         """
         terms = list(self.model.terms.values())
-        changes = [np.zeros_like(fitted.table) for fitted in terms]
-        step = np.zeros_like(self.eta)
-        n_in_a_row = 0
+        anderson = Anderson()
         for number in range(most_steps):
             tunes = number < n_tunings
             if tunes:
                 self.prepare_tuning()
+                anderson.forget()
             starts = [fitted.table for fitted in terms]
-            momentum = max(n_in_a_row - 1, 0) / (n_in_a_row + 2)
-            for fitted, change in zip(terms, changes, strict=True):
-                fitted.table = fitted.table + momentum * change
-            coasted = momentum * step
-            step = coasted.copy()
-            self._sweep(step, tunes)
+            eta_step = np.zeros_like(self.eta)
+            if head_start := anderson.head_start():
+                eta_step = head_start.eta
+                for fitted, change in zip(terms, head_start.tables, strict=True):
+                    fitted.table = fitted.table + change
+            move = self._sweep(eta_step, tunes)
             changes = [fitted.table - start for fitted, start in zip(terms, starts, strict=True)]
-            weighted = self.curvature * step
-            bend = float(np.vdot(weighted, step))
-            is_astray = np.vdot(weighted, coasted) > bend
-            length = self.take_step(changes, step, float(np.vdot(self.residual, step)), bend)
-            n_in_a_row = 0 if is_astray or length < 1 else n_in_a_row + 1
-            if length == 1 and bend / 2 <= tol * self.loss_at_stake:
+            bend = float(np.vdot(self.curvature * eta_step, eta_step))
+            slope = float(np.vdot(self.residual, eta_step))
+            if self.take_step(changes, eta_step, slope, bend) < 1:
+                anderson.forget()
+            elif max(bend, move @ move) / 2 <= tol * self.loss_at_stake:
                 return True
+            else:
+                anderson.record(Step(changes, eta_step), move)
         return False
 
     def prepare_tuning(self) -> None:
@@ -210,21 +214,24 @@ class Backfitting:
         self.n_steps += 1
         loss, length = self.sums.loss, 1.0
         self.eta += step
-        for _ in range(_MOST_HALVINGS):
+        for _ in range(_MOST_SHORTENINGS):
             self.linearise()
             excess = self.sums.loss - loss + length * slope
             if excess <= _ACCEPTED_BEND * length * bend + 1e-10 * abs(self.null_loss):
                 break
-            length /= 2
-            self.eta -= length * step
+            # The best length if the loss were a parabola, which an exponential is far from.
+            shorter = length * np.clip(np.nan_to_num(length * bend / (2 * excess)), 0.1, 0.6)
+            self.eta -= (length - shorter) * step
             for fitted, change in zip(self.model.terms.values(), changes, strict=True):
-                fitted.table = fitted.table - length * change
+                fitted.table = fitted.table - (length - shorter) * change
+            length = shorter
         return length
 
-    def _sweep(self, step: np.ndarray, tunes: bool) -> None:
+    def _sweep(self, step: np.ndarray, tunes: bool) -> np.ndarray:
         """Give each term in turn its best table under the quadratic model.
 
         ``step`` is how far the tables have moved the linear predictor from ``eta``. It is updated.
+        Return the change of every cell, times the root of its curvature.
         """
         terms = self.model.terms
         self._cells = {
@@ -234,19 +241,22 @@ class Backfitting:
         # One kernel applies a term's change and sums for the next term, so the first has a dummy.
         changed_cells = self.codes.fine[0]
         change = np.zeros((len(step), self.model.layout.sizes[0]))
+        moves = [np.zeros(0)]
         for term, fitted in terms.items():
-            if not (tunes or fitted.is_selected or np.ptp(fitted.table, axis=-1).any()):
+            if not (tunes or fitted.is_selected or not fitted.is_constant):
+                moves.append(np.zeros(fitted.table.size))
                 continue
             cells = self._cells[term]
             of_span = partial(self._sums, changed_cells, change, step, cells, fitted.table[0].size)
             sums = np.sum(self.on_threads(of_span, self._spans), axis=0)
-            table = self.best_table(
-                term, fitted, as_two_tables(sums, fitted.table.shape[1:]), tunes
-            )
+            histograms = as_two_tables(sums, fitted.table.shape[1:])
+            table = self.best_table(term, fitted, histograms, tunes)
+            moves.append(((table - fitted.table) * np.sqrt(histograms[1])).ravel())
             changed_cells, change = cells, (table - fitted.table).reshape(len(step), -1)
             fitted.table = table
         for k in range(len(step)):
             add_table(changed_cells, change[k], step[k])
+        return np.concatenate(moves)
 
     def _sums(
         self,

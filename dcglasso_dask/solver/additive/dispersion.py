@@ -12,6 +12,8 @@ from .codes import Codes
 
 # Where classes are separated the curvature vanishes, but a cell must keep some.
 _LEAST_CURVATURE = 1e-100
+# The unevenness of the noise is measured on about this many rows.
+_UNEVENNESS_ROWS = 50_000
 
 
 @dataclass(frozen=True)
@@ -78,6 +80,33 @@ def linearised(
         (curvature @ counted).sum(),
     )
     return sums, residual * weight, curvature * weight
+
+
+def unevenness(codes: Codes, residual: np.ndarray, curvature: np.ndarray) -> np.ndarray:
+    """For each variable, the mean squared dispersion over its coarse codes, over the squared mean.
+
+    That is 1 if the noise is even along the variable. Otherwise a term of that variable with no
+    effect gains so many times as much by chance. Even and odd rows give two estimates of each
+    dispersion, whose product has no bias.
+    """
+    step = 2 * -(-residual.shape[1] // _UNEVENNESS_ROWS)
+    halves = [slice(first, None, step) for first in (0, 1)]
+    squares = [(residual[:, rows] ** 2).sum(axis=0) for rows in halves]
+    curvatures = [curvature[:, rows].sum(axis=0) for rows in halves]
+    found = np.ones(len(codes.layout.sizes))
+    if not squares[0].any() or not squares[1].any():
+        return found
+    for variable, sizes in enumerate(codes.layout.coarse_sizes):
+        cells = [codes.coarse(variable, 3)[rows] for rows in halves]
+        observed, expected = (
+            np.prod(
+                [np.bincount(c, v, sizes[3]) / v.sum() for c, v in zip(cells, values, strict=True)],
+                axis=0,
+            )
+            for values in (squares, curvatures)
+        )
+        found[variable] = max(observed.sum() / (expected.sum() or np.inf), 1.0)
+    return found
 
 
 def design_effects(

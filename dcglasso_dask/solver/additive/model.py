@@ -45,6 +45,11 @@ class FittedTerm:
     def df(self) -> float:
         return sum(smoother.df for smoother in self.smoothers) if self.is_selected else 0.0
 
+    @property
+    def is_constant(self) -> bool:
+        by_output = self.table.reshape(len(self.table), -1)
+        return bool((by_output == by_output[:, :1]).all())
+
     def tune(self, score: np.ndarray, curvature: np.ndarray, dispersion: float) -> None:
         """Choose the scales, and whether the term is selected. The arrays are like the table."""
         for k, smoother in enumerate(self.smoothers):
@@ -160,7 +165,6 @@ class AdditiveModel:
         """Remove the interactions that are constant. Main effects stay, to be tried again."""
         for term in self.interactions:
             fitted = self.terms[term]
-            by_output = fitted.table.reshape(len(self.intercept), -1)
-            if not fitted.is_selected and not np.ptp(by_output, axis=1).any():
-                self.intercept = self.intercept + by_output[:, 0]
+            if not fitted.is_selected and fitted.is_constant:
+                self.intercept = self.intercept + fitted.table.reshape(len(fitted.table), -1)[:, 0]
                 del self.terms[term]

@@ -23,8 +23,10 @@ from .model import FittedTerm, Tables, codes_of
 _TILE_ROWS = 2**16
 # The quadratic model is solved by at most so many sweeps, the first few of which tune.
 _MOST_SWEEPS, _TUNING_SWEEPS = 20, 3
-# After a step has overshot, cells that the sample underrates are damped by so much more.
-_MORE_DAMPING = 3.0
+# The damping halves after a good step, and grows by at most this factor after one that overshot.
+_MOST_GROWTH = 10.0
+# After so many passes, a step may gain so many times the tolerance and still end the fit.
+_MANY_PASSES, _LENIENCE = 18, 10.0
 
 
 @dataclass(frozen=True)
@@ -119,17 +121,19 @@ class Refinement(Backfitting):
                 bend += np.vdot(self._extra_curvature[term] * change, change)
             length = super().take_step(changes, step, slope, bend)
             if length < 1:
-                self.damping *= _MORE_DAMPING
-            elif bend / 2 <= tol * self.loss_at_stake:
+                self.damping *= min(2 / length, _MOST_GROWTH)
+                continue
+            self.damping /= 2
+            is_late = self.n_passes >= _MANY_PASSES * (1 + self.family.extra_passes)
+            if bend / 2 <= tol * self.loss_at_stake * (_LENIENCE if is_late else 1):
                 return True
         return False
 
     def _solve_quadratic_model(self, tunes: bool, tol: float) -> np.ndarray:
         """Move the tables to the model's optimum, and return the sample's step."""
         terms = list(self.model.terms)
-        # Where the sample underrates a cell's curvature, a step there would overshoot.
         self._extra_curvature = {
-            term: self.damping * np.maximum(self._of_all_rows[term][1] - of_sample[1], 0.0)
+            term: self._damping_of(self._of_all_rows[term][1], of_sample[1])
             for term, of_sample in zip(terms, super().histograms(terms), strict=True)
         }
         # The gradient is that of all rows, so the sample's residuals hold only its change.
@@ -137,6 +141,16 @@ class Refinement(Backfitting):
         self._step = np.zeros_like(self.eta)
         super().fit(_TUNING_SWEEPS if tunes else 0, tol / 10, _MOST_SWEEPS)
         return self._step
+
+    def _damping_of(self, curvature: np.ndarray, of_sample: np.ndarray) -> np.ndarray:
+        """The curvature that each cell gets beside the sample's, so that steps do not overshoot.
+
+        That is what the sample lacks of the cell's own curvature, and a multiple of its sampling
+        error. Changes that cancel on the sampled rows need not cancel on the others.
+        """
+        of_one_row = self.curvature.mean(axis=1).reshape(-1, *[1] * (curvature.ndim - 1))
+        sampling_error = np.sqrt(curvature * np.minimum(curvature, of_one_row))
+        return np.maximum(curvature - of_sample, 0.0) + self.damping * sampling_error
 
     def prepare_tuning(self) -> None:
         """The dispersion is that of the last pass."""

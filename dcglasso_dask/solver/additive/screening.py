@@ -14,8 +14,7 @@ from itertools import combinations
 import numpy as np
 
 from .backfitting import Backfitting
-from .codes import Codes, Term
-from .model import AdditiveModel
+from .codes import COARSE_CODES, Codes, Term
 
 # A term's gain must exceed the log of the number of its rivals by this much. A term with no effect
 # reaches a gain of g about once in 4 exp(g) times, so about one fit in ten takes one.
@@ -23,6 +22,7 @@ _MARGIN = 1.0
 # With more candidates than this, a first look at few rows and coarse cells picks so many.
 _MOST_CANDIDATES = 300
 _FIRST_LOOK_ROWS = 50_000
+_TWIN_CORRELATION = 0.98
 # The rounds of the search for pairs. The search for triples adds one.
 _N_ROUNDS = 3
 
@@ -52,11 +52,16 @@ class Search:
 
 @dataclass(frozen=True)
 class Schedule:
-    """For each stage of a fit, in how many steps the scales are tuned, and the most steps."""
+    """For each stage of a fit, in how many steps the scales are tuned, and the most steps.
+
+    Scales that were chosen before the tables had settled may no longer suit them. So the first and
+    the last stage are run until they begin at rest, ``most_repeats`` times at most.
+    """
 
     start: tuple[int, int]
     after_each_round: tuple[int, int]
     finish: tuple[int, int]
+    most_repeats: int
 
 
 def fit_main_effects(fit: Backfitting) -> None:
@@ -69,7 +74,7 @@ def fit_main_effects(fit: Backfitting) -> None:
     mains = [(variable,) for variable in model.varying]
     for position in np.argsort(-_gains(fit, mains), kind="stable"):
         model.add(mains[position], 0.0)
-    _set_bars_of_main_effects(model)
+
     if fit.family.estimates_dispersion:
         fit.fit(2, 0.0, 2)
         fit.reestimate_family()
@@ -90,19 +95,17 @@ def fit_all_terms(
     n_rounds = _N_ROUNDS + search.max_order - 2 if search.seeks else 0
     # Until the terms are settled, precision would be wasted.
     rough_tol = max(10 * tol, 1e-3)
-    fit.fit(schedule.start[0], rough_tol, schedule.start[1])
+    _settle(fit, schedule.start, rough_tol, min(schedule.most_repeats, 2))
     if given := [term for term in search.given if term not in model.terms]:
         for term in given:
             model.add(term, -np.inf)
-        _set_bars_of_main_effects(model)
-        fit.fit(schedule.after_each_round[0], rough_tol, schedule.after_each_round[1])
+        _settle(fit, schedule.after_each_round, rough_tol, 1)
     for done in range(1, n_rounds + 1):
         report(done, n_rounds + 2)
         fit.reestimate_family()
         if not _add_best_candidates(fit, search.max_order, tol):
             break
-        fit.fit(schedule.after_each_round[0], rough_tol, schedule.after_each_round[1])
-        _remove_unselected(model)
+        _settle(fit, schedule.after_each_round, rough_tol, 1)
     report(n_rounds + 1, n_rounds + 2)
     if search.most is not None:
         found = [term for term in model.interactions if term not in search.given]
@@ -110,50 +113,85 @@ def fit_all_terms(
         for term in found[max(search.most - len(search.given), 0) :]:
             model.terms[term].least_gain = np.inf
     fit.reestimate_family()
-    has_converged = fit.fit(schedule.finish[0], tol, schedule.finish[1])
-    _remove_unselected(model)
-    if any(term.is_selected and term.gain <= term.least_gain for term in model.terms.values()):
-        # A main effect was in the model only for an interaction that has just left.
-        has_converged = fit.fit(1, tol, schedule.finish[1])
-        model.remove_unselected_interactions()
+    return _settle(fit, schedule.finish, tol, schedule.most_repeats)
+
+
+def _settle(fit: Backfitting, stage: tuple[int, int], tol: float, most_repeats: int) -> bool:
+    """Run a stage of a `Schedule`, and return whether its last steps converged."""
+    n_tunings, most_steps = stage
+    for _ in range(most_repeats):
+        _set_bars_of_main_effects(fit)
+        n_steps, n_terms = fit.n_steps, len(fit.model.terms)
+        has_converged = fit.fit(n_tunings, tol, most_steps)
+        fit.model.remove_unselected_interactions()
+        if fit.n_steps - n_steps <= n_tunings and len(fit.model.terms) == n_terms:
+            break
     return has_converged
 
 
-def _remove_unselected(model: AdditiveModel) -> None:
-    model.remove_unselected_interactions()
-    _set_bars_of_main_effects(model)
-
-
-def _set_bars_of_main_effects(model: AdditiveModel) -> None:
+def _set_bars_of_main_effects(fit: Backfitting) -> None:
     """Set the gain that each main effect needs. One that is part of an interaction needs any."""
+    model = fit.model
     interacting = {variable for term in model.interactions for variable in term}
-    varying = model.varying
-    for variable in varying:
-        bar = 0.0 if variable in interacting else math.log(len(varying)) + _MARGIN
-        model.terms[variable,].least_gain = -np.inf if model.variables[variable].is_kept else bar
+    mains = {variable: model.terms[variable,] for variable in model.varying}
+    n_found = sum(fitted.is_selected for fitted in mains.values())
+    bars = _bar(len(mains), n_found) * fit.unevenness()
+    for variable, fitted in mains.items():
+        bar = 0.0 if variable in interacting else bars[variable]
+        fitted.least_gain = -np.inf if model.variables[variable].is_kept else bar
 
 
-def _candidates(model: AdditiveModel, max_order: int) -> list[Term]:
+def _bar(n_rivals: int, n_found: int) -> float:
+    """The gain that one of ``n_rivals`` terms needs, when ``n_found`` of them are in the model.
+
+    Each one found lowers the bar, as in the rule of Benjamini and Hochberg (1995).
+    """
+    return math.log(max(n_rivals / max(n_found, 1), 2.0)) + _MARGIN
+
+
+def _candidates(fit: Backfitting, max_order: int) -> list[Term]:
     """Every pair, and each triple that extends one of the model's pairs.
 
     A monotone variable takes no part, as an interaction could undo its direction.
     """
+    model, twins = fit.model, _twins(fit)
     free = [variable for variable in model.varying if not model.variables[variable].sign]
     candidates: set[Term] = set(combinations(free, 2))
     if max_order > 2:
         pairs = [term for term in model.interactions if len(term) == 2]
         candidates |= {tuple(sorted({*pair, third})) for pair in pairs for third in free}
-    return sorted(candidates - model.terms.keys())
+    new = candidates - model.terms.keys()
+    return sorted(term for term in new if twins.isdisjoint(combinations(term, 2)))
+
+
+def _twins(fit: Backfitting) -> set[Term]:
+    """The pairs of numbers whose ranks are nearly the same.
+
+    Nearly all their rows lie on one line of cells, so an interaction could only memorise the rest.
+    """
+    numbers = [k for k in fit.model.varying if fit.model.variables[k].values is not None]
+    if len(numbers) < 2:
+        return set()
+    rows = slice(None, None, -(-len(fit.block) // _FIRST_LOOK_ROWS))
+    weights = None if fit.block.weight is None else fit.block.weight[rows]
+    ranks = [fit.codes.coarse(variable, 2)[rows] for variable in numbers]
+    covariance = np.cov(ranks, aweights=weights, ddof=0)
+    variances = covariance.diagonal()
+    are_twins = covariance**2 > _TWIN_CORRELATION**2 * np.outer(variances, variances)
+    # A few codes can differ in ways that the rows show well.
+    has_many_codes = [fit.model.layout.coarse_sizes[k][2] > COARSE_CODES[3] for k in numbers]
+    are_twins &= np.outer(has_many_codes, has_many_codes)
+    return {(numbers[a], numbers[b]) for a, b in np.argwhere(are_twins)}
 
 
 def _add_best_candidates(fit: Backfitting, max_order: int, tol: float) -> bool:
     """Add up to one interaction for each variable, and return whether any gained enough."""
     model = fit.model
     fit.estimate_dispersion()
-    candidates = _candidates(model, max_order)
+    candidates = _candidates(fit, max_order)
     if not candidates:
         return False
-    needed = _gains_needed(model, candidates)
+    needed = _gains_needed(fit, candidates)
     if len(candidates) > _MOST_CANDIDATES:
         kept = np.argsort(needed - _first_look(fit, candidates), kind="stable")[:_MOST_CANDIDATES]
         candidates, needed = [candidates[k] for k in kept], needed[kept]
@@ -163,23 +201,22 @@ def _add_best_candidates(fit: Backfitting, max_order: int, tol: float) -> bool:
     best = [k for k in np.argsort(-gains, kind="stable") if gains[k] > needed[k]]
     for k in best[: len(model.varying)]:
         model.add(candidates[k], needed[k])
-    _set_bars_of_main_effects(model)
     return bool(best)
 
 
-def _gains_needed(model: AdditiveModel, candidates: Sequence[Term]) -> np.ndarray:
+def _gains_needed(fit: Backfitting, candidates: Sequence[Term]) -> np.ndarray:
     """The gain that each candidate needs, of shape (n_candidates,).
 
-    Among the model's variables, each interaction found lowers the bar for the next, as in the rule
-    of Benjamini and Hochberg (1995). A candidate that would bring in new variables competes with
-    all others, and pays for each of them.
+    One of the model's variables competes with the others of those. One that would bring in new
+    variables competes with all, and pays for each new one.
     """
+    model, unevenness = fit.model, fit.unevenness()
     selected = {k for term, fitted in model.terms.items() if fitted.is_selected for k in term}
     n_new = np.array([len(set(term) - selected) for term in candidates])
     n_found = len(model.interactions)
-    rivals_within = (np.count_nonzero(n_new == 0) + n_found) / (1 + n_found)
-    rivals = np.where(n_new == 0, max(rivals_within, 2.0), len(candidates))
-    return np.log(rivals) + _MARGIN * (1 + n_new)
+    within = _bar(int(np.count_nonzero(n_new == 0)) + n_found, n_found + 1)
+    bars = np.where(n_new == 0, within, _bar(len(candidates), 0) + _MARGIN * n_new)
+    return bars * [unevenness[list(term)].max() for term in candidates]
 
 
 def _gain(fit: Backfitting, term: Term, histograms: np.ndarray, order: int | None = None) -> float:
