@@ -229,7 +229,7 @@ def test_plots_show_bands_faded_cells_and_panels(rows, model):
             .plot_effect("a:b:town")
             .child_axes
         )
-        == 3
+        == 3 + 1  # and the colour bar
     )
     assert [label.get_text() for label in model.plot_importance().get_yticklabels()] == [
         *model.importance().index

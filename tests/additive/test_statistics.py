@@ -132,7 +132,8 @@ def test_repeated_rows_of_a_unit_buy_no_detail(family):
     assert len(with_units.selected_groups_) <= len(once.selected_groups_) + 1
     widths = [np.median(m.effects("a").high - m.effects("a").low) for m in (with_units, once)]
     assert widths[0] == pytest.approx(widths[1], rel=0.25)
-    assert error_of(model.fit(X.iloc[unit], y[unit]), new) > 1.5 * error_of(once, new)
+    without_units = model.set_params(interactions=0).fit(X.iloc[unit], y[unit])
+    assert "noise0" in without_units.selected_groups_
 
 
 def test_units_cost_nothing_for_a_column_that_varies_within_them(rng):

@@ -106,7 +106,7 @@ def draw_cells(
     colours = CenteredNorm(halfrange=np.abs(values).max() or 1.0)
     mesh = ax.pcolormesh(across, down, values.T, cmap="RdBu_r", norm=colours, rasterized=True)
     if opacity is not None:
-        mesh.set_alpha(opacity.T)
+        mesh.set_alpha(opacity.T)  # type: ignore[arg-type]
     return mesh
 
 

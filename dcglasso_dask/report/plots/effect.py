@@ -171,7 +171,7 @@ def _draw_panels(ax: Axes, effect: Effect, scale: str, as_ratio: bool) -> None:
             panel.set_ylim(np.min(limits), np.max(limits))
         return
     meshes = [panel.collections[0] for panel in panels]
-    colours = CenteredNorm(halfrange=max(float(mesh.norm.vmax or 0) for mesh in meshes))
+    colours = CenteredNorm(halfrange=max(mesh.get_clim()[1] for mesh in meshes))
     for mesh in meshes:
         mesh.set_norm(colours)
     add_colour_bar(ax, meshes[0], scale, as_ratio, ax.inset_axes((0.89, 0.1, 0.025, 0.8)))

@@ -6,7 +6,9 @@ fixed. Read the modules in this order:
 
 - `codes`: variables, terms, and the kernels that make histograms and look tables up.
 - `smoothers`, `curves`, `surfaces`: the priors, each of which turns histograms into a table.
-- `backfitting`: Newton steps on rows in memory, in which the terms take turns.
+- `model`: the tables and their priors, while they are fitted.
+- `backfitting`: Newton steps on rows in memory, in which the terms take turns. `acceleration`
+  speeds them up, and `dispersion` tells how noisy the rows are.
 - `refinement`: the same steps for more rows, with one pass each.
 - `screening`: the search for interactions.
 - `purification`, `bands`: what makes the fitted tables readable.

@@ -144,7 +144,8 @@ class Backfitting:
 
     def unevenness(self) -> np.ndarray:
         """For each variable, how unevenly the noise is spread along it: see `unevenness`."""
-        return unevenness(self.codes, self.residual, self.curvature)
+        repeats = self.block.weight if self.as_repeats else None
+        return unevenness(self.codes, self.residual, self.curvature, repeats)
 
     def dispersion_of(self, term: Term) -> float:
         return self.dispersion * self.design_effect(term)

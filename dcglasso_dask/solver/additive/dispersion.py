@@ -82,30 +82,31 @@ def linearised(
     return sums, residual * weight, curvature * weight
 
 
-def unevenness(codes: Codes, residual: np.ndarray, curvature: np.ndarray) -> np.ndarray:
+def unevenness(
+    codes: Codes, residual: np.ndarray, curvature: np.ndarray, repeats: np.ndarray | None
+) -> np.ndarray:
     """For each variable, the mean squared dispersion over its coarse codes, over the squared mean.
 
     That is 1 if the noise is even along the variable. Otherwise a term of that variable with no
-    effect gains so many times as much by chance. Even and odd rows give two estimates of each
-    dispersion, whose product has no bias.
+    effect gains so many times as much by chance. ``repeats`` are the weights, if they count rows.
     """
-    step = 2 * -(-residual.shape[1] // _UNEVENNESS_ROWS)
-    halves = [slice(first, None, step) for first in (0, 1)]
-    squares = [(residual[:, rows] ** 2).sum(axis=0) for rows in halves]
-    curvatures = [curvature[:, rows].sum(axis=0) for rows in halves]
+    rows = slice(None, None, -(-residual.shape[1] // _UNEVENNESS_ROWS))
+    counts = 1.0 if repeats is None else repeats[rows]
+    squares = (residual[:, rows] ** 2).sum(axis=0) / counts
     found = np.ones(len(codes.layout.sizes))
-    if not squares[0].any() or not squares[1].any():
+    if not squares.any():
         return found
-    for variable, sizes in enumerate(codes.layout.coarse_sizes):
-        cells = [codes.coarse(variable, 3)[rows] for rows in halves]
+    shares = [values / values.sum() for values in (squares, curvature[:, rows].sum(axis=0))]
+    # An observation's product with itself would tell of its own tail, and not of its fellows.
+    with_itself = [np.sum(share**2 / counts) for share in shares]
+    for variable in range(len(found)):
+        cells = codes.coarse(variable, 3)[rows]
         observed, expected = (
-            np.prod(
-                [np.bincount(c, v, sizes[3]) / v.sum() for c, v in zip(cells, values, strict=True)],
-                axis=0,
-            )
-            for values in (squares, curvatures)
+            np.sum(np.bincount(cells, share) ** 2) - self_products
+            for share, self_products in zip(shares, with_itself, strict=True)
         )
-        found[variable] = max(observed.sum() / (expected.sum() or np.inf), 1.0)
+        if observed > expected > 1e-9:
+            found[variable] = observed / expected
     return found
 
 

@@ -228,7 +228,9 @@ def _gain(fit: Backfitting, term: Term, histograms: np.ndarray, order: int | Non
 
 def _gains(fit: Backfitting, terms: Sequence[Term]) -> np.ndarray:
     histograms = fit.histograms(terms)
-    return np.array([_gain(fit, *pair) for pair in zip(terms, histograms, strict=True)])
+    gains = [_gain(fit, *pair) for pair in zip(terms, histograms, strict=True)]
+    # In single precision, equal gains stay tied whatever their rounding errors.
+    return np.array(gains, np.float32)
 
 
 def _first_look(fit: Backfitting, candidates: Sequence[Term]) -> np.ndarray:
