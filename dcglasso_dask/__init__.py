@@ -21,6 +21,7 @@ if TYPE_CHECKING:
         PoissonGroupLasso,
         group_lasso_path,
         load_model,
+        multiply,
     )
     from .inputs.ingest import write_design
     from .inputs.labelled_arrays import open_design
@@ -42,6 +43,7 @@ __all__ = [
     "__version__",
     "group_lasso_path",
     "load_model",
+    "multiply",
     "open_design",
     "open_table",
     "write_design",

@@ -6,22 +6,26 @@ import click
 
 from .._version import __version__
 from .commands import describe, fit, ingest, predict, report, run, score, simulate
+from .decisions import adjust, export, multiply, simplify
 
 __all__ = ["main", "start"]
 
 
 @click.group(
-    commands=[describe, fit, predict, score, report, ingest, simulate, run],
+    commands=[
+        *(describe, fit, predict, score, report),
+        *(simplify, adjust, multiply, export, ingest, simulate, run),
+    ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="dcglasso")
 def main() -> None:
-    """Group-lasso regression on data larger than memory.
+    """Regression models that people can read, on data larger than memory.
 
     \b
     Example:
       dcglasso describe sales.csv --target price
-      dcglasso fit sales.csv --target price --refine --holdout 0.2 --out model.zarr
+      dcglasso fit sales.csv --target price --method gam --holdout 0.2 --out model.zarr
       dcglasso report model.zarr --out report.html
       dcglasso predict model.zarr new.csv --out predictions.csv
 

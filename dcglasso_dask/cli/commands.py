@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import shlex
 from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,6 +12,8 @@ from .command import Command, log, print_json, say
 from .options import (
     cluster_options,
     column_options,
+    holdout_of,
+    holdout_options,
     json_option,
     model_options,
     overwrite_option,
@@ -170,15 +171,7 @@ def describe(
 @click.command(cls=Command)
 @click.argument("data", nargs=-1, required=True)
 @click.option("--out", metavar="MODEL", help="Save the model here, such as model.zarr.")
-@click.option(
-    "--holdout",
-    "fraction",
-    type=float,
-    metavar="SHARE",
-    help="Keep this share of the rows out of the fit, such as 0.2. They give the model its scores, "
-    "intervals and p-values.",
-)
-@click.option("--holdout-seed", type=int, metavar="N", help="Of that split. Default: 0.")
+@holdout_options
 @overwrite_option
 @json_option
 @column_options
@@ -202,18 +195,16 @@ def fit(
     """
     if overwrite and out is None:
         raise click.UsageError("--overwrite applies only with --out.")
-    if options["holdout_seed"] is not None and options["fraction"] is None:
-        raise click.UsageError("--holdout-seed applies only with --holdout.")
+    holdout = holdout_of(options)
     if data[0].lower().endswith(".toml"):
         raise click.UsageError(f"{data[0]} is not data. For a pipeline, use `dcglasso run`.")
-    from ..report import print_summary
     from .pipeline.cluster import ClusterSpec, computing_on
-    from .pipeline.designs import design_to_fit
-    from .pipeline.holdout import fit_and_assess
+    from .pipeline.designs import design_to_fit, table_of
+    from .pipeline.holdout import numbered, split_as_fit_does
     from .pipeline.outputs import store_destination
-    from .pipeline.records import design_record, model_record
-    from .pipeline.spec import DataSpec, HoldoutSpec, ModelSpec
-    from .views import show_design
+    from .pipeline.records import assess, design_record, model_record, record_training_totals
+    from .pipeline.spec import DataSpec, ModelSpec
+    from .views import show_design, show_saved
 
     if options["standardize_by"] and options["standardize"] is False:
         raise click.UsageError("Give --standardize or --no-standardize, not both.")
@@ -222,35 +213,33 @@ def fit(
     spec = settings(ModelSpec, options)
     source = spec.with_its_defaults(source)
     cluster = settings(ClusterSpec, options)
-    holdout = None
-    if options["fraction"] is not None:
-        holdout = settings(HoldoutSpec, options, seed=options["holdout_seed"])
+    # The rows are read again for the holdout, or for the totals that a saved model's report shows.
+    is_reused = holdout is not None or out is not None
     inputs = [*source.inputs, *filter(None, [spec.checkpoint])]
     checked = nullcontext() if out is None else store_destination(out, "model", overwrite, inputs)
     with (
         checked,
         computing_on(cluster, log),
-        design_to_fit(source, spec, is_reused=holdout is not None) as design,
+        design_to_fit(source, spec, is_reused=is_reused) as design,
     ):
         model = spec.estimator(design)
         data_record = design_record(design)
         if not as_json:
             show_design(data_record)
         if holdout:
-            fit_and_assess(model, design, holdout)
+            table = table_of(source, "A holdout by a comparison") if holdout.where else None
+            training, held = split_as_fit_does(model, numbered(design), holdout, table)
+            assess(model.fit(training), held)
         else:
             model.fit(design)
+            if out is not None:
+                record_training_totals(model, design)
         if out is not None:
             model.save(out, overwrite=overwrite)
     if as_json:
         print_json(model_record(model) | {"data": data_record, "out": out})
-        return
-    print_summary(model, warnings=False)
-    if out is None:
-        say("\nTo keep the model, add --out model.zarr")
     else:
-        say(f"\nSaved the model to {out}")
-        say(f"For its effects, run `dcglasso report {shlex.quote(out)} --out report.html`")
+        show_saved(model, out)
 
 
 @click.command(cls=Command)
@@ -268,6 +257,13 @@ def fit(
     metavar="T",
     help="For a Cox model, add the chance to outlive this time. Repeatable.",
 )
+@click.option("--explain", is_flag=True, help="Add what each term adds to the linear predictor.")
+@click.option(
+    "--reasons",
+    type=click.IntRange(min=1),
+    metavar="N",
+    help="Add the names of each row's N largest contributions.",
+)
 @overwrite_option
 @json_option
 @cluster_options
@@ -278,6 +274,8 @@ def predict(
     out: str,
     ids: tuple[str, ...],
     times: tuple[float, ...],
+    explain: bool,
+    reasons: int | None,
     overwrite: bool,
     as_json: bool,
     **options: Any,
@@ -297,14 +295,16 @@ def predict(
     from ..tables import ReadOptions
     from .pipeline.cluster import ClusterSpec, computing_on
     from .pipeline.outputs import predictions_destination
-    from .pipeline.predicting import predict_source
+    from .pipeline.predicting import Extras, predict_source
 
     reading = settings(ReadOptions, options)
     cluster = settings(ClusterSpec, options)
     with predictions_destination(out, overwrite, [model, *data]):
         fitted = load_model(model)
         with computing_on(cluster, log):
-            columns = predict_source(fitted, data, reading, ids, times)
+            columns = predict_source(
+                fitted, data, reading, ids, Extras(times, explain, reasons or 0)
+            )
             n_rows = write_predictions(out, columns, overwrite=overwrite)
     if as_json:
         print_json({"n_rows": n_rows, "columns": list(columns), "out": out})
@@ -322,37 +322,71 @@ def predict(
     metavar="COL",
     help="The outcome, if it has another name than in training. For an array, the path of y.",
 )
+@click.option(
+    "--by",
+    multiple=True,
+    metavar="COL",
+    help="Break the totals down by any column, or by a field such as 'month(sold)'. Repeatable.",
+)
+@click.option("--against", metavar="MODEL", help="Compare with another model, by a double lift.")
+@click.option("--out", metavar="FILE", help="Also write the validation as a page, in .html.")
+@overwrite_option
 @json_option
 @cluster_options
 @read_options
 def score(
-    model: str, data: tuple[str, ...], target: tuple[str, ...], as_json: bool, **options: Any
+    model: str,
+    data: tuple[str, ...],
+    target: tuple[str, ...],
+    by: tuple[str, ...],
+    against: str | None,
+    out: str | None,
+    overwrite: bool,
+    as_json: bool,
+    **options: Any,
 ) -> None:
     """Judge a saved model on rows whose outcome is known.
 
-    DATA is as for `fit`. Each metric stands beside that of the best intercept alone. The model is
-    not changed.
+    DATA is as for `fit`. Each metric stands beside that of the best intercept alone. The actual and
+    expected totals follow, and for a table the drift of each column. The model is not changed.
 
     \b
-    Example:
+    Examples:
       dcglasso score model.zarr next-year.csv
+      dcglasso score new.zarr next-year.csv --by region --against old.zarr --out validation.html
     """
+    if overwrite and out is None:
+        raise click.UsageError("--overwrite applies only with --out.")
     from ..estimators import load_model
     from ..tables import ReadOptions
     from .pipeline.cluster import ClusterSpec, computing_on
-    from .pipeline.predicting import evaluate_source
-    from .pipeline.records import as_record
-    from .views import show_evaluation
+    from .pipeline.outputs import file_destination
+    from .pipeline.predicting import score_source
+    from .pipeline.records import score_record
+    from .views import show_score
 
     reading = settings(ReadOptions, options)
     cluster = settings(ClusterSpec, options)
-    fitted = load_model(model)
-    with computing_on(cluster, log):
-        evaluation = evaluate_source(fitted, data, reading, target)
+    inputs = [model, *data, *filter(None, [against])]
+    with (
+        nullcontext()
+        if out is None
+        else file_destination(out, [".html", ".htm"], overwrite, inputs)
+    ):
+        fitted = load_model(model)
+        rival = None if against is None else load_model(against)
+        with computing_on(cluster, log):
+            evaluation, validation = score_source(
+                fitted, data, reading, target, by, rival, needs_validation=out is not None
+            )
+        if validation is not None and out is not None:
+            validation.write_page(out, overwrite=overwrite)
     if as_json:
-        print_json(as_record(evaluation) | {"intercept_alone": as_record(evaluation, "null")})
-    else:
-        show_evaluation(evaluation)
+        print_json(score_record(evaluation, validation) | ({"out": out} if out else {}))
+        return
+    show_score(evaluation, validation)
+    if out is not None:
+        say(f"\nWrote the page to {out}")
 
 
 @click.command(cls=Command)

@@ -23,6 +23,8 @@ from ..families import FAMILIES
 if TYPE_CHECKING:
     from pydantic import BaseModel
 
+    from .pipeline.spec import HoldoutSpec
+
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Model = TypeVar("Model", bound="BaseModel")
@@ -131,7 +133,8 @@ column_options = together(
         "terms",
         multiple=True,
         metavar="TERM",
-        help="How a column becomes a group. Repeatable. Levels: 'factor(a)', 'bins(a, 10)'. "
+        help="How a column becomes a group. Repeatable. Levels: 'factor(a)', "
+        "'factor(a, reference=b)', 'bins(a, 10)'. "
         "Curves: 'smooth(a)', 'spline(a, df=6)', 'poly(a, 3)', 'increasing(spline(a))', "
         "'decreasing(a)'. In a column's place: 'log(a)', 'log1p(a)', 'clip(a, 0, 20)'. Dates: "
         "'year(d)', 'month(d)', 'day(d)', 'weekday(d)', 'hour(d)'. Interactions: 'a:b', 'a*b', "
@@ -143,6 +146,9 @@ column_options = together(
         help="A table of feature,group pairs, or gene sets in a .gmt file. They may overlap.",
     ),
     _column("--skip-unknown", is_flag=True, help="Skip unknown features of --groups, as for .gmt."),
+    _column(
+        "--cap", type=float, metavar="X", help="A larger target, such as a large loss, counts as X."
+    ),
     _column("--weight", metavar="COL", help="The column of sample weights."),
     _column("--offset", metavar="COL", help="A column added to the linear predictor."),
     _column("--exposure", metavar="COL", help="For a log link: each row's time or size at risk."),
@@ -166,6 +172,35 @@ def _number_or_word(text: str) -> int | float | str:
         with suppress(ValueError):
             return kind(text)
     return text
+
+
+holdout_options = together(
+    click.option(
+        "--holdout",
+        "fraction",
+        type=_number_or_word,
+        metavar="SHARE|RULE",
+        help="Keep rows out of the fit, to give the model its scores, intervals and p-values: a "
+        "share such as 0.2, or those that meet one comparison, such as 'month > 9'.",
+    ),
+    click.option("--holdout-seed", type=int, metavar="N", help="Of a share's draw. Default: 0."),
+)
+
+
+def holdout_of(options: dict[str, Any]) -> HoldoutSpec | None:
+    """The holdout that the `holdout_options` ask for, if any."""
+    given, seed = options["fraction"], options["holdout_seed"]
+    if seed is not None and (given is None or isinstance(given, str)):
+        raise click.UsageError("--holdout-seed applies only with --holdout and a share.")
+    if given is None:
+        return None
+    from .pipeline.conditions import Condition
+    from .pipeline.spec import HoldoutSpec
+
+    if isinstance(given, str):
+        Condition.parse(given)
+        return HoldoutSpec(where=given)
+    return settings(HoldoutSpec, options, seed=seed)
 
 
 def _numbers_by_group(ctx: click.Context, option: click.Parameter, given: tuple[str, ...]) -> Any:

@@ -1,5 +1,6 @@
 """Data, models and runs as text for a terminal."""
 
+import shlex
 import shutil
 import sys
 import textwrap
@@ -16,7 +17,9 @@ from ..report import overview, print_summary
 from ..report.groups import count, number, printable
 from ..report.summary import METRICS, label_texts, metric_rows
 from ..tables.options import as_flags
+from ..validation.display import totals_as_text
 from .command import say, write
+from .pipeline.records import explained_in, totals_in
 
 if TYPE_CHECKING:
     from .pipeline.runner import Run
@@ -126,11 +129,40 @@ def show_run(run: "Run") -> None:
         ([part, *(number(values.get(name)) for name in names)] for part, values in parts.items()),
         right=range(1, len(names) + 1),
     )
+    if run.validation is not None:
+        say(f"\n{run.validation!r}")
     say(f"\nSaved in {run.folder}:")
     say(textwrap.indent(textwrap.fill("  ".join(run.files), 76), "  "))
 
 
-def show_evaluation(evaluation: Any) -> None:
+def show_saved(model: Any, out: str | None, explained_before: float | None = None) -> None:
+    """Print a new model, and where it is. It may revise one that explained so much of a holdout."""
+    print_summary(model, warnings=False)
+    if explained_before is not None:
+        after = explained_in(model.evaluation_)
+        say(
+            f"\nOn the held-out rows it explains {100 * after:.2f} %, and the model that it came "
+            f"from {100 * explained_before:.2f} %."
+        )
+    if out is None:
+        say("\nTo keep the model, add --out model.zarr")
+    else:
+        say(f"\nSaved the model to {out}")
+        say(f"For its effects, run `dcglasso report {shlex.quote(out)} --out report.html`")
+
+
+def show_score(evaluation: Any, validation: Any) -> None:
+    """Print what `score_source` found. The totals come from either."""
+    if evaluation is not None:
+        _show_evaluation(evaluation)
+        say()
+    if validation is not None:
+        say(repr(validation))
+    elif "total" in evaluation:
+        say(totals_as_text(totals_in(evaluation)))
+
+
+def _show_evaluation(evaluation: Any) -> None:
     """Print a model's metrics beside those of an intercept alone, and any confusion table."""
     rows = [cells for *cells, _ in metric_rows(evaluation)]
     header = [f"On {count(evaluation.attrs['n_rows'], 'row')}", "model", "intercept alone"]

@@ -103,6 +103,13 @@ class Groups:
             (), columns, starts, self.weights[selected], len(kept), by_size[selected], self.nested
         )
 
+    def of_columns(self, is_kept: np.ndarray) -> Groups:
+        """The groups with only the columns in a mask, renumbered. Their weights do not change."""
+        sizes = np.add.reduceat(1 * is_kept[self.columns], self.starts[:-1])
+        columns = (np.cumsum(is_kept) - 1)[self.columns[is_kept[self.columns]]]
+        starts = np.append(0, np.cumsum(sizes[sizes > 0]))
+        return Groups((), columns, starts, self.weights[sizes > 0], int(is_kept.sum()))
+
     def with_weights(self, weight: float, among: np.ndarray) -> Groups:
         """A copy in which the groups in the mask ``among`` have the given weight."""
         weights = np.where(among, weight, self.weights)

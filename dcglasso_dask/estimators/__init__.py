@@ -4,6 +4,7 @@ from .additive import CoxGAM, GAMClassifier, GAMRegressor
 from .divide_and_conquer import DCCoxGroupLasso, DCGLMGroupLasso, DCGroupLasso, DCLogisticGroupLasso
 from .exact import CoxGroupLasso, GLMGroupLasso, GroupLasso, LogisticGroupLasso, PoissonGroupLasso
 from .path import group_lasso_path
+from .product import multiply
 from .registry import estimator_for, load_model
 
 __all__ = [
@@ -22,4 +23,5 @@ __all__ = [
     "estimator_for",
     "group_lasso_path",
     "load_model",
+    "multiply",
 ]

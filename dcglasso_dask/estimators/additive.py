@@ -36,6 +36,7 @@ from ..solver.additive.screening import Search
 from ..stores.models import Schema
 from ..terms import Encoding
 from ..terms.additive import Recoder, find_interaction, with_interactions
+from ..terms.bases import Factor
 from ..terms.lookups import Quantised
 from ..terms.roles import Numbering
 from .assessment import inference_by_term
@@ -208,9 +209,10 @@ class _Additive(Model):
 
 
 def variables_of(encoding: Encoding) -> list[Variable]:
-    """What the solver must know of each variable of an encoding that has only main effects."""
+    """What the solver must know of each variable of an additive encoding."""
     variables = []
-    for basis, group in zip(encoding.bases, encoding.groups, strict=True):
+    # The groups of any interactions follow those of the main effects.
+    for (basis, _), group in zip(encoding.main_effects.values(), encoding.groups, strict=False):
         size, is_kept = len(basis.names), group in encoding.always_kept
         if isinstance(basis, Quantised):
             centres = np.array(basis.centres)
@@ -218,7 +220,9 @@ def variables_of(encoding: Encoding) -> list[Variable]:
                 Variable(size, centres, basis.sign, is_kept, basis.is_smooth, basis.is_banded)
             )
         else:
-            variables.append(Variable(size, is_kept=is_kept))
+            assert isinstance(basis, Factor)
+            chosen = None if basis.reference is None else basis.labels.index(basis.reference)
+            variables.append(Variable(size, is_kept=is_kept, chosen_reference=chosen))
     return variables
 
 

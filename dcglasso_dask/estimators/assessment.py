@@ -34,6 +34,9 @@ from ..parallel.rows import Rows
 from ..solver.moments import are_dummies
 from ..stores.models import Schema
 from ..terms import Encoding
+from ..terms.bases import Factor
+from ..terms.new_levels import Predictor
+from ..validation.totals import Comparison, totals_of
 from .response import refuse_unused_strata
 
 # The corrections for small samples have not been shown to hold with fewer units than this.
@@ -194,7 +197,7 @@ def _members(result: xr.Dataset, group: int) -> np.ndarray:
 def _codings(result: xr.Dataset, encoding: Encoding | None) -> Iterator[Coding]:
     """Yield each selected term's features, and those that may serve as its reference.
 
-    A factor's reference is its level with the most weight in training.
+    A factor's reference is the level that the user chose, or that with the most weight in training.
     """
     means, used = result["feature_mean"].values, result["support"].values
     if encoding is None:
@@ -219,8 +222,8 @@ def _codings(result: xr.Dataset, encoding: Encoding | None) -> Iterator[Coding]:
             others = tuple(k for k in range(len(bases)) if k != axis)
             weight = means[mains[basis]] if basis in mains else np.abs(cells).sum(axis=others)
             flags = np.zeros(len(weight), int)
-            if basis.is_categorical:
-                flags[heaviest(weight)] = 1
+            if isinstance(basis, Factor):
+                flags[basis.reference_code(weight)] = 1
             is_reference.append(flags)
         # For each of the term's features, how many of its factors are at their reference level.
         n_references = reduce(np.add.outer, is_reference).ravel()
@@ -233,6 +236,7 @@ def _warnings(
 ) -> Iterator[str]:
     """Yield the warnings of an inference. ``known`` marks the columns that have an estimate."""
     was_selected = result.attrs.get("alpha") != 0 and result["group_weight"].values.any()
+    was_selected = was_selected or "simplified" in result.attrs
     if was_selected and _was_fitted_on(found, result, columns):
         yield (
             "These are the rows that the model was fitted on. Selection chose the groups that suit "
@@ -293,6 +297,8 @@ class Assessment(ABC):
     encoding_: Encoding | None
     evaluation_: xr.Dataset | None
     inference_: xr.Dataset | None
+    # The `totals_of` the training rows, if a command had no holdout to take them from.
+    _training_totals: xr.Dataset | None
     _fitted_family: Family
     _schema: Schema
     get_params: Callable[..., dict[str, Any]]
@@ -305,6 +311,12 @@ class Assessment(ABC):
 
     @abstractmethod
     def _predicting(self, data: Rows) -> tuple[Rows, np.ndarray, Any]: ...
+
+    @abstractmethod
+    def _predictor(self) -> Predictor: ...
+
+    @abstractmethod
+    def _comparison(self) -> Comparison: ...
 
     @abstractmethod
     def _fitted_result(self) -> xr.Dataset: ...
@@ -447,11 +459,18 @@ class Assessment(ABC):
 
     def _evaluate(self, data: Rows) -> xr.Dataset:
         with self._judged(data) as rows:
-            rows, coef, intercept = self._predicting(rows)
-            found = evaluate(rows, self._fitted_family, coef, intercept)
+            predicted, coef, intercept = self._predicting(rows)
+            found = evaluate(predicted, self._fitted_family, coef, intercept)
+            totals = self._totals(rows)
         for message in found.warnings:
             warnings.warn(message, FitWarning, stacklevel=3)
-        return labelled_evaluation(found, data, getattr(self, "classes_", None))
+        return labelled_evaluation(found, data, getattr(self, "classes_", None)).assign(totals)
+
+    def _totals(self, rows: Rows) -> xr.Dataset:
+        """The `totals_of` rows whose y is as the family takes it."""
+        if not (self._fitted_family.predicts_mean or "baseline_time" in self.result_):
+            return xr.Dataset()
+        return totals_of(rows, self._predictor(), self._comparison())
 
     @contextmanager
     def _judged(self, data: Rows) -> Iterator[Rows]:

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import warnings
 from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from datetime import date
 from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
 import numpy as np
@@ -14,9 +16,11 @@ from sklearn.utils.validation import check_is_fitted
 
 from ..checks.ranges import with_range_check
 from ..core.locations import Location
-from ..errors import DataWarning, FitWarning
+from ..core.settings import from_arguments
+from ..errors import DataWarning, FitWarning, InputError
 from ..families.base import Family
 from ..inputs.reading import read_rows
+from ..inputs.tables import numeric_encoding
 from ..methods.predict import metrics_with_score, predict_linear, with_offsets_added
 from ..methods.responses import (
     naming_bad_responses,
@@ -26,15 +30,19 @@ from ..methods.responses import (
 )
 from ..parallel.rows import Rows
 from ..stores.models import Schema, StoredModel, write_model
+from ..terms import Encoding
+from ..terms.new_levels import Predictor, with_average_levels
 from ..terms.roles import Numbering
+from ..validation.totals import Comparison
 from .assessment import Assessment
+from .decisions import Decisions
 from .display import Display
 from .parameters import checked_family
 from .response import warnings_of_lacking_roles, with_numeric_y
-from .results import family_of, with_average_levels, with_coefficients
+from .results import family_of, required_baseline, with_coefficients
 
 
-class Model(Display, Assessment, BaseEstimator, ABC):
+class Model(Display, Assessment, Decisions, BaseEstimator, ABC):
     """The base of every estimator.
 
     A concrete estimator joins two subclasses. One gives the method, by defining `_fit` (see
@@ -102,6 +110,7 @@ class Model(Display, Assessment, BaseEstimator, ABC):
     ) -> Self:
         """Record which roles the training rows had, adopt the result, and issue its warnings."""
         result.attrs |= {name: name in data.vectors for name in ("offset", "exposure", "unit")}
+        schema = replace(schema, fitted_on=date.today().isoformat())
         self._adopt(result.assign_attrs(warnings=messages), schema, classes)
         for message in messages:
             warnings.warn(message, FitWarning, stacklevel=4)
@@ -115,7 +124,7 @@ class Model(Display, Assessment, BaseEstimator, ABC):
         self.result_ = result
         self._schema = schema
         self.encoding_ = schema.encoding
-        self.evaluation_ = self.inference_ = None
+        self.evaluation_ = self.inference_ = self._training_totals = None
         self._fitted_family = family_of(result, classifies=classes is not None)
         self.coef_: np.ndarray = result["coef"].values.copy()
         self.intercept_: Any = result["intercept"].values.copy()
@@ -178,6 +187,43 @@ class Model(Display, Assessment, BaseEstimator, ABC):
             data, coef = with_average_levels(data, coef, self.encoding_, means)
         return data, coef, intercept
 
+    @property
+    def _parts(self) -> Sequence[Model]:
+        check_is_fitted(self)
+        return [self]
+
+    def _predictor(self) -> Predictor:
+        return Predictor(*self._coefficients, self.result_["feature_mean"].values, self.encoding_)
+
+    def _comparison(self) -> Comparison:
+        family = self._fitted_family
+        return Comparison(family, None if family.predicts_mean else required_baseline(self.result_))
+
+    def _strata(self) -> Numbering | None:
+        """How the labels of strata were numbered in training, if the family has strata."""
+        if "stratum" not in self.result_:
+            return None
+        return Numbering(
+            frozenset(self.result_["stratum"].values.tolist()), self._schema.strata_by_value
+        )
+
+    def _table_encoding(self) -> Encoding:
+        """How the model reads a table. A dataframe of numbers was fitted without an encoding."""
+        check_is_fitted(self)
+        if self.encoding_ is not None:
+            return self.encoding_
+        if self._schema.feature_names is None:
+            raise InputError(
+                "This model was fitted on an array, so it knows no columns. Fit it on a table."
+            )
+        encoding = numeric_encoding(self._schema.feature_names)
+        means, spreads = self.result_["feature_mean"].values, self.result_["feature_scale"].values
+        # Where the ranges were too costly to find, nearly all values lie within these.
+        ends = np.transpose(self._schema.ranges or [means - 10 * spreads, means + 10 * spreads])
+        return replace(
+            encoding, ranges=dict(zip(encoding.input_columns, ends.tolist(), strict=True))
+        )
+
     def _linear(self, data: Rows) -> Any:
         """Return each row's linear predictor, with any offset and log exposure added."""
         encoding = self.encoding_
@@ -203,8 +249,98 @@ class Model(Display, Assessment, BaseEstimator, ABC):
         """Return the rows with y checked and converted to the numbers that the family takes."""
         return with_checked_numbers(with_numeric_y(data), self._fitted_family)
 
+    def simplify(
+        self,
+        X: Any,
+        y: Any = None,
+        *,
+        max_bands: int = 8,
+        min_share: float = 0.01,
+        interactions: int = 0,
+        sample_weight: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        unit: Any = None,
+        strata: Any = None,
+    ) -> Any:
+        """Return a model of the same columns in a few bands and sets, refitted on these rows.
+
+        The edges are round numbers, and a monotone term stays monotone. The result is an exact fit
+        with no penalty on its main effects. Its summary says what the simplification cost.
+
+        Parameters
+        ----------
+        X, y, sample_weight, offset, exposure, unit, strata
+            A table, as `fit` takes it. Each role defaults to the column that training had.
+        max_bands : int
+            The most bands of a number, and the most sets of a factor's levels.
+        min_share : float
+            The least share of the weight, times any exposure, that a band or set may have.
+        interactions : int
+            Keep at most so many of the most important interactions.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import pandas as pd
+        >>> from dcglasso_dask import GAMRegressor
+        >>> rng = np.random.default_rng(0)
+        >>> rows = pd.DataFrame({"age": rng.uniform(18, 80, 9000)})
+        >>> rows["claims"] = rng.poisson(np.where(rows.age < 25, 6, 2))
+        >>> tariff = GAMRegressor("poisson").fit(rows, "claims").simplify(rows, max_bands=2)
+        >>> tariff.effects("age").ratio.round(1).to_dict()
+        {'below 25': 3.0, '25 or more': 1.0}
+        """
+        from .simplification import Simplicity, simplified  # It needs the concrete estimators.
+
+        settings = {"max_bands": max_bands, "min_share": min_share, "interactions": interactions}
+        vectors = {"y": y, "weight": sample_weight, "offset": offset, "exposure": exposure}
+        vectors |= {"unit": unit, "stratum": strata}
+        return simplified(self, X, vectors, from_arguments(Simplicity, settings))
+
+    def adjust(
+        self,
+        X: Any,
+        y: Any = None,
+        *,
+        fixed: Mapping[str, Mapping[Any, float]],
+        sample_weight: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        unit: Any = None,
+        strata: Any = None,
+    ) -> Self:
+        """Return a copy in which some `effects` have given values, and the rest is refitted.
+
+        The copy records the change, and its report shows it. Earlier adjustments stay in force.
+
+        Parameters
+        ----------
+        X, y, sample_weight, offset, exposure, unit, strata
+            As `fit` takes them. Each role defaults to the column that training had.
+        fixed : mapping
+            For each column, the value of some of its levels or bands: a ``ratio`` where `effects`
+            has those, and otherwise an ``effect``.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from dcglasso_dask import PoissonGroupLasso
+        >>> rows = pd.DataFrame({"area": ["city", "farm", "farm"], "claims": [8, 2, 2]})
+        >>> model = PoissonGroupLasso(alpha=0).fit(rows, "claims")
+        >>> model.adjust(rows, fixed={"area": {"city": 2}}).predict(rows).round(3)
+        array([6., 3., 3.])
+        """
+        from .adjustment import adjusted  # It needs the concrete estimators.
+
+        vectors = {"y": y, "weight": sample_weight, "offset": offset, "exposure": exposure}
+        return adjusted(self, X, vectors | {"unit": unit, "stratum": strata}, fixed)
+
     def save(self, path: Location, *, overwrite: bool = False) -> None:
         """Write the fitted model to a Zarr store, at a path or fsspec URL, for `load_model`."""
+        write_model(path, [self._stored()], overwrite=overwrite)
+
+    def _stored(self) -> StoredModel:
         check_is_fitted(self)
         params = self.get_params(deep=False)
         if isinstance(params["random_state"], np.random.RandomState | np.random.Generator):
@@ -213,15 +349,15 @@ class Model(Display, Assessment, BaseEstimator, ABC):
             kind for kind in type(self).__mro__ if kind.__module__.startswith(__package__)
         )
         held_out = {name: getattr(self, f"{name}_") for name in ("evaluation", "inference")}
+        held_out |= {"training": self._training_totals}
         held_out = {name: found for name, found in held_out.items() if found is not None}
         classes = getattr(self, "classes_", None)
         result = self._fitted_result()
         if held_out and self._assessed != self._coefficient_bytes():
             message = "The coefficients were edited, so what assess found is not saved with them."
-            warnings.warn(message, DataWarning, stacklevel=2)
+            warnings.warn(message, DataWarning, stacklevel=3)
             held_out = {}
-        model = StoredModel(public_class.__name__, params, result, self._schema, classes, held_out)
-        write_model(path, model, overwrite=overwrite)
+        return StoredModel(public_class.__name__, params, result, self._schema, classes, held_out)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

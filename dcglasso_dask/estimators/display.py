@@ -30,6 +30,9 @@ class Display:
     encoding_: Encoding | None
     evaluation_: xr.Dataset | None
     inference_: xr.Dataset | None
+    _training_totals: xr.Dataset | None
+    _assessed: bytes
+    _coefficient_bytes: Callable[[], bytes]
     _schema: Schema
     _fitted_result: Callable[[], xr.Dataset]
 

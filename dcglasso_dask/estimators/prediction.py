@@ -7,14 +7,13 @@ from functools import partial
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 from scipy.special import expit
 from sklearn.base import ClassifierMixin, RegressorMixin
 
 from ..errors import InputError, suggest
 from ..families import GLM_FAMILIES, get_family
 from ..families.base import Family
-from ..inputs.classes import to_indicators, to_labels
+from ..inputs.classes import coded_labels, to_labels
 from ..parallel.chunks import by_rows, is_lazy
 from ..parallel.rows import Rows
 from .base import Model, parameters
@@ -158,16 +157,6 @@ def likeliest(classes: list[Any], eta: np.ndarray) -> np.ndarray:
     return labels
 
 
-def _coded_labels(classes: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """Code labels as the fit did: 0 and 1 for two classes, else an indicator for each class.
-
-    A missing label becomes NaN. With two classes, an unknown label becomes -1.
-    """
-    indicators = to_indicators(y, classes).astype(np.float64)
-    indicators[pd.isna(y)] = np.nan
-    return indicators if len(classes) > 2 else 2 * indicators[:, 1] + indicators[:, 0] - 1
-
-
 class Classifier(ClassifierMixin, Model):
     """Prediction and scoring for two or more classes."""
 
@@ -201,5 +190,5 @@ class Classifier(ClassifierMixin, Model):
     def _with_numbers(self, data: Rows) -> Rows:
         if data.y.ndim != 1:
             raise InputError(f"y should be a 1d array, one label a row; got shape {data.y.shape}.")
-        y = by_rows(partial(_coded_labels, self.classes_), data.y, shape=self._fitted_family.shape)
+        y = by_rows(partial(coded_labels, self.classes_), data.y, shape=self._fitted_family.shape)
         return replace(data, y=y)

@@ -5,10 +5,11 @@ from typing import Any
 from ..core.locations import Location
 from ..errors import InputError
 from ..families.base import Family
-from ..stores.models import read_model
+from ..stores.models import StoredModel, read_model
 from .additive import CoxGAM, GAMClassifier, GAMRegressor
 from .divide_and_conquer import DCCoxGroupLasso, DCGLMGroupLasso, DCGroupLasso, DCLogisticGroupLasso
 from .exact import CoxGroupLasso, GLMGroupLasso, GroupLasso, LogisticGroupLasso, PoissonGroupLasso
+from .product import Product
 
 _CLASSIFIERS: dict[str, Any] = {
     "dc": DCLogisticGroupLasso,
@@ -49,7 +50,11 @@ def load_model(path: Location) -> Any:
     >>> load_model("model.zarr").predict([[2]]).round(6)
     array([5.])
     """
-    stored = read_model(path)
+    parts = [_restored(stored, path) for stored in read_model(path)]
+    return parts[0] if len(parts) == 1 else Product(parts)
+
+
+def _restored(stored: StoredModel, path: Location) -> Any:
     kinds = *_CLASSIFIERS.values(), *_GENERAL.values(), *_DEDICATED.values()
     by_name = {estimator.__name__: estimator for estimator in kinds}
     if stored.estimator not in by_name:
@@ -57,4 +62,5 @@ def load_model(path: Location) -> Any:
     model = by_name[stored.estimator](**stored.params)
     model._adopt(stored.result, stored.schema, stored.classes)  # noqa: SLF001
     model.evaluation_, model.inference_ = map(stored.held_out.get, ("evaluation", "inference"))
+    model._training_totals = stored.held_out.get("training")  # noqa: SLF001
     return model

@@ -6,7 +6,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,9 +13,10 @@ import xarray as xr
 
 from ..core.groups import Groups
 from ..core.labels import label_array
+from ..errors import InputError
 from ..families import FAMILIES_WITH, get_family
 from ..families.base import Family
-from ..matrices.categorical import CategoricalMatrix
+from ..families.cox import BaselineHazard
 from ..methods.additive import AdditiveFit
 from ..methods.divide_and_conquer import Outcome
 from ..methods.exact import Choice
@@ -63,6 +63,17 @@ def family_of(result: xr.Dataset, classifies: bool) -> Family:
     family = get_family(result.attrs["family"], **options)
     family = family.with_outputs(result.sizes.get("output", 1))
     return family if classifies else family.for_means()
+
+
+def required_baseline(result: xr.Dataset) -> BaselineHazard:
+    """The baseline hazard of a Cox model's result, or an `InputError` if it has none."""
+    if "baseline_time" not in result:
+        raise InputError(
+            "The baseline hazard takes the data, so a model from at_alpha has none. Fit one with "
+            "that alpha."
+        )
+    names = "baseline_stratum", "baseline_time", "baseline_log_hazard", "stratum"
+    return BaselineHazard(*(result[name].values for name in names))
 
 
 def _coefficients(family: Family, intercept: Any, coef: np.ndarray, *along: str) -> _Variables:
@@ -264,7 +275,7 @@ def spreads_over_norms(result: xr.Dataset, data: Rows) -> list[float] | None:
     rows = slice(None, None, -(-data.n_rows // _SPREAD_ROWS))
     X = data.X if rows.step == 1 else data.X[np.arange(data.n_rows)[rows]]
     weights = None if data.weight is None else data.weight[rows]
-    groups, norms = _groups_of(result), result["group_norm"].values
+    groups, norms = groups_of(result), result["group_norm"].values
     coef, ratios = np.atleast_2d(result["coef"].values), np.ones(len(norms))
     for group in np.flatnonzero((groups.sizes > 1) & (norms > 0)).tolist():
         added = X.select(groups[group]) @ coef[:, groups[group]].T
@@ -290,13 +301,13 @@ def with_coefficients(result: xr.Dataset, coef: np.ndarray, intercept: Any) -> x
     """Return a result with the user's edited coefficients, or the same object if none changed."""
     if np.array_equal(coef, result["coef"]) and np.array_equal(intercept, result["intercept"]):
         return result
-    groups = _groups_of(result)
+    groups = groups_of(result)
     is_new = np.atleast_2d(coef).any(axis=0) & ~result["support"].values
     selected = result["selected"].values | (groups.column_norms(1.0 * is_new) > 0)
     return _with_model(result, groups, selected, coef, intercept)
 
 
-def _groups_of(result: xr.Dataset) -> Groups:
+def groups_of(result: xr.Dataset) -> Groups:
     starts = np.append(0, np.cumsum(result["group_size"].values))
     members, weights = result["member_feature"].values, result["group_weight"].values
     return Groups((), members, starts, weights, result.sizes["feature"])
@@ -319,87 +330,10 @@ def _with_model(
 def at_step(result: xr.Dataset, step: int) -> xr.Dataset:
     """Return an exact fit's result with the model at position ``step`` of its path."""
     point = result.isel(alpha=step)
-    groups = _groups_of(result)
+    groups = groups_of(result)
     selected = (point["path_norm"].values > 0) | groups.unpenalised
     result = result.drop_dims(["event_time", "stratum"], errors="ignore").copy(deep=True)
     coef, intercept = point["path_coef"].values, point["path_intercept"].values
     result = _with_model(result, groups, selected, coef, intercept)
+    result.attrs.pop("adjustments", None)  # The path is that of the fit.
     return result.assign_attrs(alpha=float(point["alpha"]), criterion="none")
-
-
-def with_average_levels(
-    data: Rows, coef: np.ndarray, encoding: Encoding, means: np.ndarray
-) -> tuple[Rows, np.ndarray]:
-    """Prepare rows and coefficients so that a level unseen in training gets the average effect.
-
-    Setting none of the factor's dummies would not do. The dummies span the intercept, and their
-    products with a number span its slope, so such a row would lose a part of both.
-
-    Parameters
-    ----------
-    data : Rows
-        The rows to predict.
-    coef : ndarray of shape (n_features,) or (n_outputs, n_features)
-        The model's coefficients.
-    encoding : Encoding
-        The encoding of the training table.
-    means : ndarray of shape (n_features,)
-        The features' means in training. Those of dummies are the levels' shares.
-
-    Returns
-    -------
-    data : Rows
-        If the rows may hold new levels, each factor has one spare level for them.
-    coef : ndarray
-        The coefficients that match the columns of those rows.
-    """
-    if not any(basis.is_categorical for basis in encoding.bases):
-        return data, coef
-    sample = data.sample
-    may_have_new = isinstance(sample, CategoricalMatrix) and sample.selected is None
-    if isinstance(sample, CategoricalMatrix) and data.in_memory:
-        may_have_new &= bool((sample.codes < 0).any())
-    coef = _with_averages(coef, encoding, means, spare_level=may_have_new)
-    if not may_have_new:
-        return data, coef
-    empty = encoding.with_spare_levels.empty_matrix()
-    assert isinstance(empty, CategoricalMatrix)
-    spare = np.array([len(basis.names) for basis in encoding.bases if basis.is_categorical])
-    recode = partial(_at_spare_levels, empty, spare.astype(empty.codes.dtype))
-    return data.with_matrices(recode, empty), coef
-
-
-def _at_spare_levels(
-    empty: CategoricalMatrix, spare: np.ndarray, X: CategoricalMatrix
-) -> CategoricalMatrix:
-    """Recode each unknown level, whose code is negative, as its factor's spare level."""
-    return replace(empty, codes=np.where(X.codes < 0, spare, X.codes), numbers=X.numbers)
-
-
-def _with_averages(
-    coef: np.ndarray, encoding: Encoding, means: np.ndarray, spare_level: bool
-) -> np.ndarray:
-    """Give a factor's average effect to each level that had no rows in training.
-
-    A holdout can leave a level without rows. With ``spare_level``, each factor also gains one more
-    level, which has the average effect.
-    """
-    shares = {bases[0]: means[span] for bases, span in encoding.term_features if len(bases) == 1}
-    coef_by_output = np.atleast_2d(coef)
-    terms = []
-    for bases, span in encoding.term_features:
-        widths = [len(basis.names) for basis in bases]
-        table = coef_by_output[:, span].reshape(len(coef_by_output), *widths)
-        for axis, basis in enumerate(bases):
-            if not basis.is_categorical:
-                continue
-            # A factor with no main effect has its shares from the term itself.
-            cells = np.moveaxis(np.abs(means[span]).reshape(widths), axis, 0)
-            weights = shares[basis] if basis in shares else cells.reshape(len(cells), -1).sum(1)
-            table = np.moveaxis(table, axis + 1, -1)
-            average = (table @ weights / (weights.sum() or 1.0))[..., None]
-            table = table if basis.interpolates else np.where(weights > 0, table, average)
-            table = np.concatenate([table, average], -1) if spare_level else table
-            table = np.moveaxis(table, -1, axis + 1)
-        terms.append(table.reshape(len(coef_by_output), -1))
-    return np.hstack(terms).reshape(*coef.shape[:-1], -1)

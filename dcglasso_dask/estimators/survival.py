@@ -14,12 +14,12 @@ from sklearn.utils.validation import check_is_fitted
 
 from ..errors import DataWarning, InputError
 from ..families.base import Family
-from ..families.cox import Cox, last_slots
+from ..families.cox import Cox
 from ..parallel.chunks import by_rows
 from ..parallel.rows import Rows
 from ..solver.passes import LinearPredictors
-from ..terms.roles import Numbering
 from .base import Model, parameters
+from .results import required_baseline
 
 
 @parameters
@@ -84,23 +84,18 @@ class Survival(Model):
         times = _as_horizons(times)
         check_is_fitted(self)
         result = self.result_
-        if "baseline_time" not in result:
-            raise InputError(
-                "The baseline hazard takes the data, so a model from at_alpha has none. Fit one "
-                "with that alpha."
-            )
+        baseline = required_baseline(result)
         if self._fitted_result() is not result:
             message = "The coefficients were edited, but the baseline hazard is that of the fit."
             warnings.warn(message, DataWarning, stacklevel=2)
-        known = Numbering(
-            frozenset(result["stratum"].values.tolist()), self._schema.strata_by_value
-        )
-        data = self._read(X, known, stratum=strata)
+        data = self._read(X, self._strata(), stratum=strata)
         if result.attrs["strata"] and data.stratum is None:
             raise InputError("The model was fitted with strata, so it needs those of these rows.")
         if strata is not None and not result.attrs["strata"]:
             raise InputError("The model was fitted without strata, so it cannot use them.")
-        curves = partial(_survival, result["stratum"].values, _log_hazards(result, times))
+        curves = partial(
+            _survival, baseline.strata, baseline.log_hazard(baseline.strata[:, None], times)
+        )
         strata = [data.stratum] if result.attrs["strata"] else []
         return by_rows(curves, self._linear(data), *strata, shape=times.shape)
 
@@ -135,22 +130,6 @@ def _as_horizons(times: Any) -> np.ndarray:
     if horizons.ndim != 1 or not horizons.size or np.isnan(horizons).any():
         raise InputError("times must be one or more numbers.")
     return horizons
-
-
-def _log_hazards(result: xr.Dataset, times: np.ndarray) -> np.ndarray:
-    """Return the log of the cumulative baseline hazard, of shape (n_strata, n_times)."""
-    strata = result["stratum"].values
-    # Complex numbers sort by their real part first, so one key orders by stratum and then time.
-    keys = np.empty(result.sizes["event_time"], complex)
-    keys.real, keys.imag = result["baseline_stratum"].values, result["baseline_time"].values
-    with np.errstate(over="ignore"):
-        if (keys.imag == keys.imag.astype(np.float32)).all():  # A float32 0.3 lies above 0.3.
-            times = times.astype(np.float32).astype(np.float64)
-    wanted = np.empty((len(strata), len(times)), complex)
-    wanted.real, wanted.imag = strata[:, None], times
-    last = last_slots(keys, wanted)
-    begun = (last >= 0) & (keys.real[last] == wanted.real)
-    return np.where(begun, result["baseline_log_hazard"].values[last], -np.inf)
 
 
 def _survival(

@@ -42,13 +42,15 @@ class Family(ABC):
     To add a family (``gamma.py`` is a short example):
 
     - Subclass `DispersedFamily` for amounts in some unit, `LogLinkFamily` for counts, or
-      `MeanFamily` for another link, which then also needs `mean` and `link`.
+      `MeanFamily` for another link, which then also needs `mean`, `link` and ``link_name``.
     - Set ``name`` and write `terms`. If the link is not canonical, set ``canonical = False``.
     - If y is restricted further than in the base class, override `outside` and ``domain``.
     - List the class in ``families.FAMILIES``.
     """
 
     name: ClassVar[str]
+    # How `mean` is undone, for exports: "identity", "log", "logit" or "softmax".
+    link_name: ClassVar[str] = "identity"
     # The loss is least squares, so that second moments say all about it.
     quadratic: ClassVar[bool] = False
     # y marks a class with 1, and random splits keep the classes' shares.
@@ -379,7 +381,7 @@ LARGEST_ETA = 150.0
 class LogLinkFamily(MeanFamily):
     """A family with the log link and a known dispersion, such as Poisson's."""
 
-    takes_exposure, domain = True, "0 or more"
+    link_name, takes_exposure, domain = "log", True, "0 or more"
 
     def mean(self, eta: np.ndarray) -> np.ndarray:
         return np.exp(np.minimum(eta, LARGEST_ETA))

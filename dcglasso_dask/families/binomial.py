@@ -13,7 +13,7 @@ from .elementary import by_value, exp, log1p
 class Binomial(ClassFamily):
     """Logistic regression. y is 1 for the positive class, 0 for the other and -1 for neither."""
 
-    name = "binomial"
+    name, link_name = "binomial", "logit"
     rarest_name, lack = "the rarer class", "hold only one class"
 
     def for_means(self) -> Family:

@@ -263,6 +263,32 @@ def last_slots(slots: np.ndarray, keys: np.ndarray) -> np.ndarray:
     return np.searchsorted(slots, reached, side="right") - 1
 
 
+@dataclass(frozen=True)
+class BaselineHazard:
+    """A fit's cumulative hazard, as its log after each event time of each stratum, in order."""
+
+    stratum: np.ndarray
+    time: np.ndarray
+    values: np.ndarray
+    # Every stratum of the fit, with or without events.
+    strata: np.ndarray
+
+    def log_hazard(self, stratum: np.ndarray, time: np.ndarray) -> np.ndarray:
+        """The value at each pair, broadcast together. It is NaN in a new stratum."""
+        # Complex numbers sort by their real part first, so one key orders by stratum and then time.
+        keys = np.empty(len(self.time), complex)
+        keys.real, keys.imag = self.stratum, self.time
+        with np.errstate(over="ignore"):
+            if (self.time == self.time.astype(np.float32)).all():  # A float32 0.3 lies above 0.3.
+                time = time.astype(np.float32).astype(np.float64)
+        wanted = np.empty(np.broadcast_shapes(stratum.shape, time.shape), complex)
+        wanted.real, wanted.imag = stratum, time
+        last = last_slots(keys, wanted)
+        has_begun = (last >= 0) & (keys.real[last] == wanted.real)
+        found = np.where(has_begun, self.values[last], -np.inf)
+        return np.where(np.isin(wanted.real, self.strata), found, np.nan)
+
+
 def _starts_a_time(keys: np.ndarray) -> np.ndarray:
     """A mask of the sorted keys that are not tied with the key before them."""
     is_later = keys.imag[1:] > keys.imag[:-1] * (1 + TIME_TOLERANCE)

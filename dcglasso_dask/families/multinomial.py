@@ -21,7 +21,7 @@ MAX_CLASSES = 100
 class Multinomial(ClassFamily):
     n_classes: int = 3
 
-    name = "multinomial"
+    name, link_name = "multinomial", "softmax"
     rarest_name, lack = "the rarest class", "lack one of the classes"
 
     @property

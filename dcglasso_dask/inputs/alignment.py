@@ -62,7 +62,7 @@ def as_names(y: Any, X: Any) -> Any:
     return RoleNames(y) if len(y) > 1 else y[0]
 
 
-def _spare_name(frame: Any, role: str) -> str:
+def spare_name(frame: Any, role: str) -> str:
     """A name for a vector's column that the frame does not use, in any letter case."""
     name = "target" if role == "y" else role
     while name.casefold() in map(str.casefold, map(str, frame.columns)):
@@ -115,9 +115,9 @@ def _is_lazy_column(vector: Any) -> bool:
 def _columns(frame: Any, role: str, vector: Any) -> dict[str, Any]:
     """A vector's columns, under names that the frame does not use."""
     if np.ndim(vector) == 1:
-        return {_spare_name(frame, role): vector}
+        return {spare_name(frame, role): vector}
     table = vector if is_frame(vector) else pd.DataFrame(np.asarray(vector)).add_prefix("target")
-    return {_spare_name(frame, str(name)): table[name] for name in table.columns}
+    return {spare_name(frame, str(name)): table[name] for name in table.columns}
 
 
 def _as_series(vector: Any) -> Any:

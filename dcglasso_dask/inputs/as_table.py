@@ -105,7 +105,7 @@ def additive_design(design: Design, spec: TableSpec) -> Design:
     encoding = fit_encoding(table, TableSpec(terms=terms, missing=spec.missing), is_additive=True)
     coded = encoded_beside(rows, table, encoding, training=True).aligned()
     if stored:  # The model is to read new tables as the store's was read.
-        roles = {role: getattr(stored.spec, role) for role in (*ROLES, "event_value")}
+        roles = {role: getattr(stored.spec, role) for role in (*ROLES, "event_value", "cap")}
         kept = ("classes", "reading", "folds", "units", "labels_by_value")
         encoding = replace(
             encoding,

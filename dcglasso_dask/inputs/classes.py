@@ -137,3 +137,13 @@ def to_labels(codes: Any, classes: np.ndarray) -> Any:
     if is_lazy(codes):
         return codes.map_blocks(_look_up, *arguments, meta=classes[:0], token="label-classes")
     return _look_up(codes, *arguments)
+
+
+def coded_labels(classes: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Code labels as a fit did: 0 and 1 for two classes, else an indicator for each class.
+
+    A missing label becomes NaN. With two classes, an unknown label becomes -1.
+    """
+    indicators = to_indicators(y, classes).astype(np.float64)
+    indicators[pd.isna(y)] = np.nan
+    return indicators if len(classes) > 2 else 2 * indicators[:, 1] + indicators[:, 0] - 1

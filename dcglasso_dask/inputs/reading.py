@@ -48,7 +48,7 @@ from .as_table import additive_design, additive_rows
 from .design import Design, as_listed, covering, regrouped
 from .labelled_arrays import feature_dimensions, flatten, open_arrays
 from .provenance import in_random_order, matches_encoding
-from .tables import fit_design, new_rows, open_new_rows
+from .tables import fit_design, new_rows, open_new_rows, with_vectors_as_columns
 
 # A variable of a dataset with one of these names has that role.
 _IMPLIED = ("y", "weight", "offset")
@@ -127,7 +127,7 @@ def read_training(
     if opened.kind is _Kind.TABLE:
         options = {}
         if isinstance(X, TableSource):
-            options = {"drop": X.dropped, "use": X.used, "event_value": X.event_value}
+            options = {"drop": X.dropped, "use": X.used, "event_value": X.event_value, "cap": X.cap}
         spec = spec.model_copy(update=roles_named(vectors) | options)
         design = fit_design(opened.X, spec, groups, vectors, classifies, is_additive)
         warn_of_leakage(X, vectors["y"], with_ids=False)
@@ -176,9 +176,7 @@ def read_rows(
         _warn_of_missing_roles(vectors)
     elif schema.encoding and schema.encoding.spec.missing != "error":
         X, vectors = with_incomplete_vectors_as_columns(X, vectors)
-    if isinstance(X, TableSource) and X.event_value and schema.encoding:
-        spec = schema.encoding.spec.model_copy(update={"event_value": X.event_value})
-        schema = replace(schema, encoding=replace(schema.encoding, spec=spec))
+    schema = with_stated_roles(schema, X)
 
     needs_columns = schema.encoding is not None and not _takes_positions(X, schema.encoding)
     opened = _open_input(X, vectors, needs_columns=needs_columns, trained=schema)
@@ -208,6 +206,26 @@ def read_rows(
         vectors.get(name) is not None and not is_named(vectors[name]) for name in rows.vectors
     )
     return rows.with_vectors_like_X() if has_separate_vectors else rows
+
+
+def read_table(X: Any, encoding: Encoding, **vectors: Any) -> tuple[Table, dict[str, Any]]:
+    """Open rows with known outcomes as one table, and return it with the names of its vectors.
+
+    A vector that is None stays so. It stands for the column that training had.
+    """
+    if isinstance(X, np.ndarray) and X.ndim == 2:
+        width = encoding.n_unnamed_columns
+        names = encoding.input_columns if width is None else list(range(width))
+        X = pd.DataFrame(X, columns=names) if len(names) == X.shape[1] else X
+    X, vectors = _pair_with_vectors(X, vectors)
+    if not _is_table(X, vectors, needs_columns=True):
+        raise InputError(
+            "This step reads the raw columns, so X must be a dataframe or a table's files, and not "
+            "an array or a design store."
+        )
+    if encoding.spec.target is None:
+        _require_target(vectors["y"])
+    return with_vectors_as_columns(open_new_rows(X, encoding), vectors)
 
 
 def _open_input(
@@ -249,6 +267,17 @@ def _open_input(
     dims = feature_dimensions(X, vectors["y"], () if trained is None else trained.feature_dims)
     X, *flat_vectors = flatten(X, dims, *vectors.values())
     return _Input(_Kind.LABELLED, X, dict(zip(vectors, flat_vectors, strict=True)), dims, attrs)
+
+
+def with_stated_roles(schema: Schema, X: Any) -> Schema:
+    """The schema with the event's labels and the cap that `open_table` was given for X, if any."""
+    if not isinstance(X, TableSource) or schema.encoding is None:
+        return schema
+    stated = {"event_value": X.event_value or None, "cap": X.cap}
+    spec = schema.encoding.spec.model_copy(
+        update={k: v for k, v in stated.items() if v is not None}
+    )
+    return replace(schema, encoding=schema.encoding.for_new_rows(spec=spec))
 
 
 def _takes_positions(X: Any, encoding: Encoding) -> bool:

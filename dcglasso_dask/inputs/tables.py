@@ -4,17 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 
 from .. import tables
 from ..core.groups import make_groups
 from ..core.settings import from_arguments
 from ..errors import InputError
-from ..parallel.chunks import chunked_like, is_lazy, with_known_chunks
+from ..parallel.chunks import by_rows, chunked_like, is_lazy, with_known_chunks
 from ..parallel.rows import ARGUMENTS, Rows
 from ..stores.models import Schema
+from ..tables.arrow_types import from_pandas
 from ..tables.frames import as_pandas
 from ..tables.groups_file import ListedGroups
 from ..tables.table import Table
@@ -26,7 +29,7 @@ from ..terms.fitting import fit_encoding
 from ..terms.formula import make_formula
 from ..terms.roles import Numbering
 from ..terms.spec import TableSpec
-from .alignment import ROLE_OF, is_named, roles_named
+from .alignment import ROLE_OF, RoleNames, is_named, roles_named, spare_name
 from .arrays import as_vector, numeric, response_names, with_vectors
 from .classes import to_labels
 from .design import Design
@@ -47,6 +50,7 @@ def open_table(
     columns: Sequence[str] | None = None,
     date_format: str | None = None,
     event_value: Any = (),
+    cap: float | None = None,
 ) -> tables.TableSource:
     """Open table files as an X for ``fit``, ``predict`` or `write_design`, reading only headers.
 
@@ -78,6 +82,9 @@ def open_table(
     event_value : str, number or list
         For survival times, the labels of the event column that mean an event. All others are
         censored. Words such as "Yes", "Dead" and "1:DECEASED" need none.
+    cap : float
+        A larger target counts as this, so that a few large losses do not decide a fit. A model
+        remembers it, and caps the rows that it scores too.
 
     Examples
     --------
@@ -96,16 +103,20 @@ def open_table(
     options = from_arguments(tables.ReadOptions, given)
     used = (use,) if isinstance(use, str) else tuple(use)
     dropped = (drop,) if isinstance(drop, str) else tuple(drop)
-    events = from_arguments(TableSpec, {"event_value": event_value}).event_value
+    spec = from_arguments(TableSpec, {"event_value": event_value, "cap": cap})
+    events, cap = spec.event_value, spec.cap
     if isinstance(source, tables.TableSource):
         events = events or source.event_value
+        cap = source.cap if cap is None else cap
         options = source.options.model_copy(update=options.model_dump(exclude_none=True))
         dropped = source.dropped + dropped
         used = source.used + used
         source = source.source
     source = as_pandas(source)
     table = tables.open_table(source, options)
-    return tables.TableSource(source, options, dropped, used, table.name, table.columns, events)
+    return tables.TableSource(
+        source, options, dropped, used, table.name, table.columns, events, cap
+    )
 
 
 def fit_design(
@@ -136,12 +147,19 @@ def fit_design(
     set_weightless_rows(table, vectors.get("weight"))
     if groups is not None and not isinstance(groups, ListedGroups):
         groups = _groups_by_name(groups, make_formula(table, spec).predictors)
-    encoding = fit_encoding(table, spec, groups, classifies, is_additive)
+    return encoded_design(
+        table, fit_encoding(table, spec, groups, classifies, is_additive), vectors
+    )
+
+
+def encoded_design(table: Table, encoding: Encoding, vectors: Mapping[str, Any]) -> Design:
+    """Encode a table's rows for a fit. `fit_design` describes the ``vectors``."""
     rows = _with_vectors(encode(table, encoding, training=True), encoding, vectors).aligned()
     responses = encoding.spec.responses or response_names(vectors.get("y"))
     schema = Schema(
-        rows.n_features, encoding.feature_names, encoding, (), encoding.classes, responses
-    )
+        rows.n_features, encoding.feature_names, encoding, (), encoding.classes, responses,
+        data_name=table.short_name,
+    )  # fmt: skip
     monotone = encoding.monotone_names
     return Design(rows, schema, encoding.groups, encoding.always_kept, monotone=monotone)
 
@@ -195,9 +213,17 @@ def new_rows(
 
     y, the folds, the units and the strata are read only if they are among the ``wanted``.
     """
-    encoding = schema.encoding or _numeric_encoding(
-        [*map(str, schema.feature_names or table.columns)]
-    )
+    encoding = schema.encoding or numeric_encoding(schema.feature_names or table.columns)
+    encoding = with_roles(encoding, table, vectors, wanted).for_new_rows(classes=schema.classes)
+    set_weightless_rows(table, vectors.get("weight"))
+    encoded = encode(table, encoding, training="y" in wanted, strata=strata)
+    return _with_vectors(encoded, encoding, vectors, strata)
+
+
+def with_roles(
+    encoding: Encoding, table: Table, vectors: Mapping[str, Any], wanted: Collection[str]
+) -> Encoding:
+    """The encoding with the columns that serve as y, the weights and so on in these new rows."""
     # A vector that is given, or not wanted, is not read from its training column.
     roles = {ROLE_OF[name]: None for name, vector in vectors.items() if vector is not None}
     roles |= {ROLE_OF[name]: None for name in ("fold", "unit", "stratum") if name not in wanted}
@@ -207,15 +233,37 @@ def new_rows(
         if (name := getattr(encoding.spec, role)) and not table.names.get(name):
             roles[role] = None
     spec = encoding.spec.model_copy(update=roles | roles_named(vectors))
-    encoding = encoding.for_new_rows(spec=spec, classes=schema.classes, fitted_to=None)
-    set_weightless_rows(table, vectors.get("weight"))
-    encoded = encode(table, encoding, training="y" in wanted, strata=strata)
-    return _with_vectors(encoded, encoding, vectors, strata)
+    return encoding.for_new_rows(spec=spec, fitted_to=None)
 
 
-def _numeric_encoding(names: list[str]) -> Encoding:
+def with_vectors_as_columns(
+    table: Table, vectors: Mapping[str, Any]
+) -> tuple[Table, dict[str, Any]]:
+    """Add the vectors that came beside a table as its columns, and return their names instead."""
+    named = dict(vectors)
+    for role, vector in vectors.items():
+        if vector is None or is_named(vector):
+            continue
+        if np.isscalar(vector):
+            raise InputError(f"{ARGUMENTS[role]} must be a column's name, or a value for each row.")
+        values = np.asarray(as_vector(vector, ARGUMENTS[role]))
+        columns = values.reshape(len(values), -1).T
+        names = [
+            spare_name(table, role if len(columns) == 1 else f"{role}{k}")
+            for k in range(len(columns))
+        ]
+        arrays = (
+            from_pandas(pd.Series(column.astype(object) if column.dtype.kind in "ST" else column))
+            for column in columns
+        )
+        table = table.with_columns(dict(zip(names, arrays, strict=True)), ARGUMENTS[role])
+        named[role] = RoleNames(names) if len(names) > 1 else names[0]
+    return table, named
+
+
+def numeric_encoding(names: Sequence[Any]) -> Encoding:
     """An encoding that takes these columns as plain numbers, for a model fitted to an array."""
-    bases = [Numeric(name, None) for name in names]
+    bases = [Numeric(str(name), None) for name in names]
     terms = [[j] for j in range(len(names))]
     return Encoding(
         TableSpec(), [*bases], terms, groups={}, always_kept=[], classes=None, ranges={},
@@ -241,7 +289,12 @@ def _with_vectors(
     for name, vector in beside.items():
         if kept is not None and not np.isscalar(vector):
             beside[name] = kept_rows(as_vector(vector, ARGUMENTS[name]), kept, ARGUMENTS[name])
-    return with_vectors(replace(rows, feature_names=encoding.feature_names), beside, strata)
+    rows = with_vectors(replace(rows, feature_names=encoding.feature_names), beside, strata)
+    if encoding.spec.cap is None or rows.y is None:
+        return rows
+    if encoding.classes or rows.y.ndim > 1:
+        raise InputError("--cap (cap) applies to one target that is a number.")
+    return replace(rows, y=by_rows(partial(np.minimum, encoding.spec.cap), numeric(rows.y, "y")))
 
 
 def kept_rows(vector: Any, kept: Any, name: str) -> Any:

@@ -154,6 +154,13 @@ class Matrix(ABC):
             out[rows] = tile.times(coef, np.arange(len(coef)))
         return out
 
+    def transposed_times(self, right: np.ndarray) -> np.ndarray:
+        """Return ``X.T @ right`` for a ``right`` of shape (n, k)."""
+        out = np.zeros((self.shape[1], right.shape[1]))
+        for rows, tile in self.tiles(width=right.shape[1]):
+            tile.add_transposed_times(np.ascontiguousarray(right[rows]), out)
+        return out
+
     def toarray(self, dtype: Any = np.float64) -> np.ndarray:
         """Return X as a dense array of shape (n, p)."""
         out = np.empty(self.shape, dtype)

@@ -7,7 +7,7 @@ Neither the chunks nor the workers decide which rows the sample has.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -148,16 +148,27 @@ JOURNALLED = (Survey, Block, Dense, PassSums, LossSums, AdditiveFit, FittedTable
 """The classes that an additive fit keeps in a checkpoint."""
 
 
-def as_packed(rows: Rows, variables: Sequence[Variable]) -> Rows:
-    """The rows with a byte for each code, or more for a variable that has over 256."""
+def as_packed(
+    rows: Rows, variables: Sequence[Variable], recoding: Mapping[int, np.ndarray] | None = None
+) -> Rows:
+    """The rows with a byte for each code, or more for a variable that has over 256.
+
+    If the ``variables`` are only some columns of the codes, ``recoding`` maps the position of each
+    to the new value of each of its codes.
+    """
     sizes = [variable.size for variable in variables]
     like = Dense(packed(np.zeros((0, len(sizes)), int), sizes))
-    return rows.with_matrices(partial(_pack_codes, sizes), like)
+    return rows.with_matrices(partial(_pack_codes, sizes, recoding), like)
 
 
-def _pack_codes(sizes: Sequence[int], X: Matrix) -> Dense:
+def _pack_codes(
+    sizes: Sequence[int], recoding: Mapping[int, np.ndarray] | None, X: Matrix
+) -> Dense:
     assert isinstance(X, CategoricalMatrix)
-    return Dense(packed(X.codes, sizes))
+    codes = X.codes
+    if recoding:
+        codes = np.column_stack([new[codes[:, column]] for column, new in recoding.items()])
+    return Dense(packed(codes, sizes))
 
 
 def fit_additive(

@@ -42,7 +42,7 @@ class Evaluation:
 
 
 @dataclass(frozen=True)
-class _RankedSums:
+class RankedSums:
     """Sums over the rows of each distinct prediction, in rising order.
 
     Unlike bins of equal width, ranks lose no resolution to an outlier.
@@ -53,18 +53,30 @@ class _RankedSums:
     sums: np.ndarray
 
     @classmethod
-    def of(cls, keys: np.ndarray, dropped_bits: int, values: np.ndarray) -> _RankedSums:
+    def of_values(cls, rank: np.ndarray, values: np.ndarray) -> RankedSums:
+        """Sum ``values``, of shape (n_sums, n_rows), by ``rank``. The first are the weights."""
+        return cls.of(ordered_keys(rank) >> _ROUNDING_BITS, _ROUNDING_BITS, values)
+
+    @classmethod
+    def of(cls, keys: np.ndarray, dropped_bits: int, values: np.ndarray) -> RankedSums:
         order = np.argsort(keys, kind="stable")
         keys, starts, more_bits = coarsened(keys[order], _MOST_RANKS)
         return cls(keys, dropped_bits + more_bits, np.add.reduceat(values[:, order], starts, 1))
 
-    def __add__(self, other: _RankedSums) -> _RankedSums:
+    def __add__(self, other: RankedSums) -> RankedSums:
         bits = max(self.dropped_bits, other.dropped_bits)
         keys = np.concatenate([side.keys >> (bits - side.dropped_bits) for side in (self, other)])
         return self.of(keys, bits, np.hstack([self.sums, other.sums]))
 
     def __sizeof__(self) -> int:
         return self.keys.nbytes + self.sums.nbytes
+
+    def in_bands(self) -> np.ndarray:
+        """The sums in up to `N_BANDS` bands of about equal weight, of shape (n_sums, n_bands)."""
+        weight = self.sums[0]
+        band = ((np.cumsum(weight) - weight / 2) / weight.sum() * N_BANDS).astype(int)
+        sums = np.array([np.bincount(band.clip(max=N_BANDS - 1), row) for row in self.sums], float)
+        return sums[:, sums[0] > 0]
 
 
 def evaluate(data: Rows, family: Family, coef: np.ndarray, intercept: Any) -> Evaluation:
@@ -97,10 +109,8 @@ def evaluate(data: Rows, family: Family, coef: np.ndarray, intercept: Any) -> Ev
     ranked = with_exposure_as_offset(predicted_rows, family).sum(_by_rank, family)
     weight, observed, _ = ranked.sums
     if family.classifies:
-        found["auc"] = np.nan if warnings else _area_under_curve(observed, weight - observed), 0.5
-    band = ((np.cumsum(weight) - weight / 2) / weight.sum() * N_BANDS).astype(int)
-    sums = np.array([np.bincount(band.clip(max=N_BANDS - 1), row) for row in ranked.sums], float)
-    sums = sums[:, sums[0] > 0]
+        found["auc"] = np.nan if warnings else area_under_curve(observed, weight - observed), 0.5
+    sums = ranked.in_bands()
     sums[1:] /= sums[0]
     return Evaluation(found, sums, confusion, warnings)
 
@@ -125,15 +135,14 @@ def _predictors(block: Block, family: Family) -> tuple[np.ndarray, np.ndarray]:
     return (eta, offset + 0 * eta) if family.takes_exposure else (eta + offset, 0 * eta)
 
 
-def _by_rank(block: Block, family: Family) -> _RankedSums:
+def _by_rank(block: Block, family: Family) -> RankedSums:
     """The weighted sums of the exposure, of y and of the predicted mean, for each prediction."""
     rank, log_exposure = _predictors(block, family)
     values = np.array([np.exp(log_exposure), block.y, family.mean(rank + log_exposure)])
-    keys = ordered_keys(rank) >> _ROUNDING_BITS
-    return _RankedSums.of(keys, _ROUNDING_BITS, values * block.weights)
+    return RankedSums.of_values(rank, values * block.weights)
 
 
-def _area_under_curve(positive: np.ndarray, negative: np.ndarray) -> float:
+def area_under_curve(positive: np.ndarray, negative: np.ndarray) -> float:
     """The area under the ROC curve, from each class's weight at each rank. Ties count half."""
     pairs = positive.sum() * negative.sum()
     return float(positive @ (np.cumsum(negative) - negative / 2) / pairs) if pairs > 0 else np.nan

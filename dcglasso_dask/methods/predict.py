@@ -163,3 +163,72 @@ def with_predictor_as_X(data: Rows, coef: np.ndarray, intercept: Any) -> Rows:
     eta = predict_linear(bare, np.atleast_2d(coef), intercept, allow_nan=False)
     rows = Rows(Dense(eta) if data.in_memory else eta, **data.vectors)
     return rows if data.in_memory else rows.kept_if_small(resources())
+
+
+def contributions(
+    data: Rows, coef: np.ndarray, base: np.ndarray, features: list[np.ndarray], means: np.ndarray
+) -> Any:
+    """For each output in turn, the ``base`` and what each set of ``features`` adds beyond its mean.
+
+    ``coef`` has the shape (n_outputs, n_features), ``base`` (n_outputs,) and ``means`` (n_outputs,
+    n_sets). The result has a row for each row, which is NaN if that has the weight 0.
+    """
+    call = Call(_contributions, coef, base, features, means, data.feature_names)
+    if data.in_memory:
+        return call.function(data.block, 0, *call.args)
+    data = replace(data, X=whole_rows(data.X))
+    return data.on_chunks(
+        "explain", call, "ik", adjust_chunks={"i": data.X.chunks[0]},
+        new_axes={"k": base.size + means.size}, meta=np.empty((0, 0)),
+    )  # fmt: skip
+
+
+def _contributions(
+    block: Block,
+    start: float,
+    coef: np.ndarray,
+    base: np.ndarray,
+    features: list[np.ndarray],
+    means: np.ndarray,
+    names: Any,
+) -> np.ndarray:
+    added = np.empty((len(block), len(coef), 1 + len(features)))
+    added[:, :, 0] = base
+    for term, columns in enumerate(features):
+        of_term = block.X.select(columns) @ coef[:, columns].T if len(columns) else 0.0
+        added[:, :, 1 + term] = of_term - means[:, term]
+    if not np.isfinite(added).all() and (found := bad_values(block, start, names)):
+        raise InputError(found[0])
+    if block.weight is not None:
+        added[~(block.weight > 0)] = np.nan
+    return added.reshape(len(block), base.size + means.size)
+
+
+def largest_columns(names: list[str], count: int, values: np.ndarray) -> np.ndarray:
+    """Name each row's ``count`` columns of the largest size. A row of NaN gets None."""
+    largest = np.array(names, object)[np.argsort(-np.abs(values), axis=1, kind="stable")[:, :count]]
+    largest[np.isnan(values).any(axis=1)] = None
+    return largest
+
+
+def added_by_column(places: list[list[int]], *tables: np.ndarray) -> np.ndarray:
+    """Add up tables of the same rows, each of which has the columns at its ``places``."""
+    total = np.zeros((len(tables[0]), max(map(max, places)) + 1))
+    for columns, table in zip(places, tables, strict=True):
+        total[:, columns] += table
+    total[np.isnan(total).any(axis=1)] = np.nan
+    return total
+
+
+def weights_by_feature(
+    block: Block, family: Family, coef: np.ndarray, intercept: Any, n_features: int
+) -> np.ndarray:
+    """For each of the first dummies, its rows' weight times their exposure, and their curvature."""
+    exposure = np.ones(len(block)) if block.exposure is None else block.exposure
+    eta = (block.predictor(coef, intercept).T + np.log(exposure)).T
+    if family.counts_events:
+        curvature = block.y[:, 1]
+    else:
+        curvature = family.expected_curvature(eta[:, None]).reshape(len(block), -1).mean(axis=1)
+    by_row = np.array([exposure, curvature * exposure**family.exposure_weight_power])
+    return block.X.select(np.arange(n_features)).transposed_times((by_row * block.weights).T)

@@ -172,3 +172,11 @@ def chunked_like(vector: Any, X: da.Array) -> da.Array:
             for future, part in zip(sent, pieces, strict=True)
         ]
     )
+
+
+def on_same_chunks(arrays: Sequence[Any]) -> list[Any]:
+    """Give arrays of the same rows the first one's chunks. Unknown ones must agree already."""
+    first = arrays[0]
+    if not is_lazy(first) or np.isnan(first.shape[0]):
+        return list(arrays)
+    return [first, *(chunked_like(array, first) for array in arrays[1:])]

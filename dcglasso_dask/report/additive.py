@@ -39,10 +39,6 @@ class AdditiveEffects(Effects):
         by_term = (coef[:, at] @ self.means[at] for _, at in self._related(variables))
         return sum(by_term, np.zeros(len(coef)))
 
-    def grid(self, variable: str) -> Grid:
-        basis, at = self._mains[variable]
-        return basis.grid({"rows": self.result["feature_rows"].values[at]}, self.means[at], {}, 0)
-
     def _interaction(self, variables: Sequence[str]) -> tuple[list[Basis], slice] | None:
         """The bases and features of the interaction of just these variables, if there is one."""
         return next(

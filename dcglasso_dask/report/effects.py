@@ -51,8 +51,8 @@ class Effect:
     band: tuple[np.ndarray, ...] | None = None
 
     @property
-    def shown(self) -> tuple[np.ndarray, ...]:
-        """The refit's estimate and interval, or else the model's effect and its band, if any."""
+    def checked(self) -> tuple[np.ndarray, ...]:
+        """The estimate that has an interval, and its ends: the refit, or else the model."""
         if self.refit:
             return self.refit[:3]
         return self.fitted, *(self.band or (self.fitted, self.fitted))
@@ -90,16 +90,14 @@ class Effects:
         self.means = result["feature_mean"].values
         self.support = result["support"].values
         self.coef = np.atleast_2d(result["coef"].values)
-        # Each variable's first main effect, and the positions of its features.
-        self._mains: dict[str, tuple[Basis, slice]] = {}
+        self._mains = encoding.main_effects
         self._indicated = set()
         # The selected terms that use each variable.
         self._terms: dict[str, list[int]] = defaultdict(list)
         for number, (bases, at) in enumerate(encoding.term_features):
             if bases[0].is_indicator:
                 self._indicated.add(bases[0].variable)
-            elif len(bases) == 1:
-                self._mains.setdefault(bases[0].variable, (bases[0], at))
+
             if self.support[at].any():
                 for basis in bases:
                     self._terms[basis.variable].append(number)
@@ -149,9 +147,7 @@ class Effects:
 
     def grid(self, variable: str) -> Grid:
         """Return the grid of a variable's main effect."""
-        basis, at = self._mains[variable]
-        row_counts = self.encoding.census.get("variables", {}).get(variable, {})
-        return basis.grid(row_counts, self.means[at], self.encoding.ranges, self.encoding.n_rows)
+        return self.encoding.grid(variable, self.result)
 
     def of(self, variables: Sequence[str], inference: xr.Dataset | None = None) -> Effect:
         """Return the effect of one or two variables, with intervals if ``inference`` is given.
@@ -162,7 +158,8 @@ class Effects:
         grids = self._grids(variables)
         rows = self._rows(grids)
         reference = tuple(grid.reference for grid in grids)
-        if len(grids) > 1 and np.isfinite(rows).all() and self._needs_fullest_cell(grids, rows):
+        is_free = len(grids) > 1 and not any(grid.is_chosen for grid in grids)
+        if is_free and np.isfinite(rows).all() and self._needs_fullest_cell(grids, rows):
             reference = tuple(map(int, np.unravel_index(rows.argmax(), rows.shape)))
         features = self.features(grids)
         base = features[np.full(rows.size, np.ravel_multi_index(reference, rows.shape))]

@@ -6,7 +6,7 @@ import math
 import unicodedata
 from collections.abc import Hashable
 from enum import StrEnum
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -59,6 +59,11 @@ class Fitted(Protocol):
     encoding_: Encoding | None
     evaluation_: xr.Dataset | None
     inference_: xr.Dataset | None
+    _training_totals: xr.Dataset | None
+    _schema: Any
+    _assessed: bytes
+
+    def _coefficient_bytes(self) -> bytes: ...
 
     def _fitted_result(self) -> xr.Dataset: ...
 
@@ -84,6 +89,11 @@ def fitted_result(model: Fitted) -> xr.Dataset:
     if not hasattr(model, "result_"):
         raise InputError(f"A report needs a fitted model; got {model!r}. Call fit or load_model.")
     return model._fitted_result()  # noqa: SLF001 (part of Fitted)
+
+
+def parts_of(model: Any) -> list[Any]:
+    """The factors of a product of models, or else the model alone."""
+    return list(getattr(model, "models_", [model]))
 
 
 def is_sharded(result: xr.Dataset) -> bool:

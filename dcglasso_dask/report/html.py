@@ -13,7 +13,7 @@ import xarray as xr
 from .._version import __version__
 from ..core.locations import Location
 from ..stores.atomic import refuse_existing, write_file
-from .groups import Fitted, number, printable
+from .groups import Fitted, number, parts_of, printable
 from .summary import ModelSummary, p_value_text
 from .tables import coefficient_table
 
@@ -25,7 +25,7 @@ PAGE_ROWS = 2000
 def model_card(model: Fitted) -> str:
     """Return the HTML that a notebook shows for a fitted model, in the notebook's colours."""
     summary = ModelSummary(model)
-    return _render("card.html", summary, title=summary.estimator_name, limit=CARD_ROWS)
+    return _of_model("card.html", summary, title=summary.estimator_name, limit=CARD_ROWS)
 
 
 def write_page(
@@ -58,40 +58,59 @@ def write_page(
     >>> data = simulate(1, 2000)
     >>> report.write_page(GroupLasso(data.groups).fit(data.X, data.y), "report.html")
     """
+    summaries = [ModelSummary(part) for part in parts_of(model)]
+    refuse_existing(path, overwrite=overwrite)
+    first = summaries[0]
+    targets = " times ".join(summary.target for summary in summaries)
+    default_title = f"A model of {targets}" if first.encoding else first.estimator_name
+    bodies = [_page_body(summary, metrics or {}, len(summaries) > 1) for summary in summaries]
+    write_bodies(path, title or default_title, bodies, overwrite=overwrite)
+
+
+def _page_body(summary: ModelSummary, metrics: Mapping[str, float | None], is_part: bool) -> str:
     # Imported here, because it loads Matplotlib.
     from .illustrations import fit_figures, quality_figures, term_sections
 
-    summary = ModelSummary(model)
-    refuse_existing(path, overwrite=overwrite)
-    default_title = f"A model of {summary.target}" if summary.encoding else summary.estimator_name
     refit = []
     if summary.refit is not None:
         refit = coefficient_table(summary.result, summary.refit).to_dict("records")
-    page = _render(
+        fitted = coefficient_table(summary.result)["coef"]
+        refit = [row | {"fitted": coef} for row, coef in zip(refit, fitted, strict=True)]
+    return _of_model(
         "page.html",
         summary,
-        title=title or default_title,
+        is_part=is_part,
         limit=PAGE_ROWS,
-        metrics=metrics or {},
+        metrics=metrics,
         quality=quality_figures(summary),
         sections=term_sections(summary),
         figures=fit_figures(summary.result),
         coefficients=[] if summary.is_additive else _coefficients(summary.result),
         refit=refit,
         data=summary.encoding.describe() if summary.encoding else None,
-        version=__version__,
     )
+
+
+def write_bodies(path: Location, title: str, bodies: list[str], *, overwrite: bool) -> None:
+    """Write rendered pieces of HTML as one page."""
+    page = render("document.html", title=title, bodies=bodies, version=__version__)
     write_file(path, page.encode(), overwrite=overwrite)
 
 
-def _render(template: str, summary: ModelSummary, **context: Any) -> str:
-    shared = {
-        "summary": summary,
-        "has_tests": summary.inference is not None,
-        "has_refit": summary.refit is not None,
-        "has_intervals": summary.interval_level is not None,
-    }
-    return _templates().get_template(template).render(shared | context)
+def render(template: str, **context: Any) -> str:
+    """Fill a template. Every value is escaped."""
+    return _templates().get_template(template).render(context)
+
+
+def _of_model(template: str, summary: ModelSummary, **context: Any) -> str:
+    return render(
+        template,
+        summary=summary,
+        has_tests=summary.inference is not None,
+        has_refit=summary.refit is not None,
+        has_intervals=summary.interval_level is not None,
+        **context,
+    )
 
 
 def _coefficients(result: xr.Dataset) -> list[tuple[Any, Any, float | None]]:

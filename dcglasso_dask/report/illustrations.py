@@ -18,6 +18,7 @@ from matplotlib.figure import Figure
 from ..parallel.threads import SETTINGS_LOCK
 from ..terms.transforms import WEEKDAYS
 from .effects import Effect
+from .experience import experience_texts, members_of_sets
 from .groups import is_additive, is_sharded
 from .plots import canvas, plot_coefficients, plot_criterion, plot_path, plot_votes
 from .plots.canvas import MAX_NAMES
@@ -27,7 +28,7 @@ from .summary import ModelSummary, label_texts
 from .tables import RankedTerm
 
 # In inches, such that the labels can still be read at the width of a phone.
-_SMALL = (4.8, 3.2)
+SMALL = (4.8, 3.2)
 # Text stays text, so that the browser finds a font for any script. The salt fixes the ids.
 _STYLE = {"svg.fonttype": "none", "svg.hashsalt": "dcglasso", "savefig.dpi": 150}
 # Matplotlib only measures the text. It would warn of each letter that its fonts lack, unless its
@@ -65,7 +66,7 @@ def fit_figures(result: xr.Dataset) -> list[Picture]:
         ),
         (plot_criterion, result.attrs["criterion"] != "none", "Lower is better."),
     ]
-    return [_picture(partial(plot, result), caption) for plot, applies, caption in plots if applies]
+    return [picture(partial(plot, result), caption) for plot, applies, caption in plots if applies]
 
 
 def quality_figures(summary: ModelSummary) -> list[Picture]:
@@ -74,10 +75,10 @@ def quality_figures(summary: ModelSummary) -> list[Picture]:
     if evaluation is None or "band" not in evaluation.dims:
         return []
     lift = partial(draw_lift, evaluation, summary.mean_name)
-    figures = [_picture(lift, "A good model's bars rise steeply, and meet its dots.", _SMALL)]
+    figures = [picture(lift, "A good model's bars rise steeply, and meet its dots.", SMALL)]
     if summary.classes:
         caption = "On the dotted line, things happen as often as predicted."
-        figures.append(_picture(partial(draw_calibration, evaluation), caption, _SMALL))
+        figures.append(picture(partial(draw_calibration, evaluation), caption, SMALL))
     return figures
 
 
@@ -92,16 +93,16 @@ def effect_figure(summary: ModelSummary, name: str, effect: Effect) -> Picture:
         return ax
 
     n_names = max(len(grid.levels or ()) for grid in effect.grids) + len(summary.outputs or ())
-    size = _SMALL[0], max(_SMALL[1], 1.4 + 0.11 * n_names)
-    picture = _picture(draw, size=(2 * size[0], 2 * _SMALL[1]) if len(effect.grids) > 2 else size)
+    size = SMALL[0], max(SMALL[1], 1.4 + 0.11 * n_names)
+    drawn = picture(draw, size=(2 * size[0], 2 * SMALL[1]) if len(effect.grids) > 2 else size)
     is_map = len(effect.grids) > 1 and not has_curves(effect.grids)
     caption = (
         "The model's effects. A hatched cell has no rows, and a faded one few." if is_map else ""
     )
-    return replace(picture, title=f"Effect of {name}", caption=caption)
+    return replace(drawn, title=f"Effect of {name}", caption=caption)
 
 
-def _picture(
+def picture(
     draw: Callable[[Axes], Axes], caption: str = "", size: tuple[float, float] = canvas.SIZE
 ) -> Picture:
     # Without pyplot, so that no window opens and a notebook shows nothing.
@@ -159,6 +160,9 @@ def _section(summary: ModelSummary, term: RankedTerm) -> dict[str, Any]:
         "figure": effect_figure(summary, str(term.name), drawable(effect)) if plotted else None,
         "has_rows": is_short,
         "n_omitted": max(len(axis.levels or ()) - MAX_NAMES for axis in effect.grids),
+        "sets": [] if is_pair else members_of_sets(summary, grid.variable),
+        "experience": {} if is_pair else experience_texts(summary, grid.variable),
+        "has_levels": bool(grid.levels),
         **(_table(summary, listed) if listed else {"lines": [], "reasons": []}),
     }
 
@@ -166,7 +170,7 @@ def _section(summary: ModelSummary, term: RankedTerm) -> dict[str, Any]:
 def _table(summary: ModelSummary, effect: Effect) -> dict[str, Any]:
     """Lay out one variable's effect as a forest plot. Places are percentages of its width."""
     grid = effect.grids[0]
-    values, low, high = effect.shown
+    values, (checks, low, high) = effect.fitted, effect.checked
     # One wild interval must not squeeze the others, so bars may run off their scale.
     widths = np.nan_to_num(high - low)
     tame = widths <= 3 * np.median(widths) + 1e-12
@@ -177,7 +181,7 @@ def _table(summary: ModelSummary, effect: Effect) -> dict[str, Any]:
         return round(float(np.clip(100 * (value - least) / span, 0, 100)), 1)
 
     def cell(output: int, at: int) -> dict[str, Any]:
-        known = np.isfinite(values[output, at])
+        known = np.isfinite(checks[output, at])
         sure = low[output, at] > 0 or high[output, at] < 0
         interval = (
             f"{summary.effect_text(low[output, at])} to {summary.effect_text(high[output, at])}"
@@ -187,10 +191,9 @@ def _table(summary: ModelSummary, effect: Effect) -> dict[str, Any]:
         return {
             "value": summary.effect_text(values[output, at]),
             "interval": "reference" if at == effect.reference[0] else interval,
-            "fitted": summary.effect_text(effect.fitted[output, at]),
-            "places": [place(array[output, at]) for array in (low, values, high)]
-            if known
-            else None,
+            "check": summary.effect_text(checks[output, at]),
+            "dot": place(values[output, at]),
+            "span": [place(end[output, at]) for end in (low, high)] if known else None,
             "sure": bool(sure),
         }
 

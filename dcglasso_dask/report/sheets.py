@@ -12,9 +12,11 @@ import pandas as pd
 import pyarrow as pa
 
 from ..core.locations import Location, innermost_path
+from ..errors import InputError
 from ..stores.atomic import write_file
 from ..stores.predictions import escape_formulas
-from .groups import Fitted, labels, printable
+from .experience import experience_of
+from .groups import Fitted, labels, parts_of, printable
 from .summary import ModelSummary, label_texts
 from .tables import RankedTerm, as_table, coefficient_table
 
@@ -28,6 +30,8 @@ def write_tables(model: Fitted, path: Location, *, overwrite: bool = False) -> N
     A path that ends in ``.csv`` gets one file, whose column ``table`` tells the tables apart. Any
     other gets a workbook with a sheet for each table.
     """
+    if len(parts_of(model)) > 1:
+        raise InputError("For the tables of a product, use `dcglasso export` with an .xlsx file.")
     tables = {name: _with_text(table) for name, table in _tables(ModelSummary(model)).items()}
     is_csv = innermost_path(str(path)).lower().endswith(".csv")
     content = _as_csv(tables) if is_csv else _as_workbook(tables)
@@ -64,6 +68,9 @@ def _effects(summary: ModelSummary, term: RankedTerm) -> pd.DataFrame:
     names: dict[str, Any] = {"output": [key.pop(0) for key in keys]} if summary.outputs else {}
     names |= {"term": term.name, "level": [" : ".join(label_texts(key, 15)) for key in keys]}
     table = pd.DataFrame(names).join(fitted.reset_index(drop=True))
+    experience = experience_of(summary, term.variables[0]) if len(term.variables) == 1 else None
+    if experience is not None and effect.grids[0].levels:
+        table = table.join(experience.reindex(fitted.index).reset_index(drop=True))
     if summary.refit is None:
         return table
     refit = as_table(summary.result, effect).drop(columns="rows").reset_index(drop=True)

@@ -15,7 +15,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..errors import list_some
+from ..errors import InputError, list_some
+from ..export.description import describe
 from ..families import FAMILIES_WITH, get_family
 from .additive import BAND_LEVEL, effects_of
 from .effects import Effect, is_inference_of
@@ -320,7 +321,13 @@ class ModelSummary:
     def header_lines(self) -> list[Line]:
         """What the model predicts, and how many rows were fitted, held out and dropped."""
         rows = f"{count(self.result.attrs['n_rows'], 'row')}, by the {self.family.name} family"
-        lines = [self.prediction_line, ("Fitted on", rows)]
+        schema = self.model._schema  # noqa: SLF001 (part of Fitted)
+        lines = [self.prediction_line, *self.tariff_lines, ("Fitted on", rows)]
+        lines += [
+            line
+            for line in [("Data", schema.data_name), ("Date of the fit", schema.fitted_on)]
+            if line[1]
+        ]
         if self.evaluation is not None:
             n_units = self.inference is not None and self.inference.attrs["n_units"]
             of_units = f" of {count(n_units, 'unit')}" if n_units else ""
@@ -332,8 +339,48 @@ class ModelSummary:
 
     @property
     def fit_lines(self) -> list[Line]:
-        """How the model was fitted."""
-        return overview(self.result)
+        """How the model was fitted. An adjustment outdates the fit's deviance."""
+        is_adjusted = "adjustments" in self.result.attrs
+        return [line for line in overview(self.result) if not (is_adjusted and line[0] == "Fit")]
+
+    @property
+    def tariff_lines(self) -> list[Line]:
+        """The base rate, any cap, and what was simplified or fixed by hand."""
+        lines, attrs = [], self.result.attrs
+        if (base := self._base) is not None:
+            name = {"log": "Base rate", "logit": "Base chance"}.get(self._link_name, "Base value")
+            lines.append((name, f"{number(base)}, with every column at its reference"))
+        if self.encoding and self.encoding.spec.cap is not None:
+            lines.append(
+                ("Capped", f"{self.target} counts as at most {self.encoding.spec.cap:,.12g}")
+            )
+        if simplified := attrs.get("simplified"):
+            after, before = (100 * simplified[f"explained_{when}"] for when in ("after", "before"))
+            entries = "relativities" if self.as_ratio else "effects"
+            cost = f"explain {after:.2f} % of the training deviance; before, {before:.2f} %"
+            lines.append(
+                ("Simplified", f"to {simplified['n_relativities']:,} {entries}, which {cost}")
+            )
+        for entry in attrs.get("adjustments", ()):
+            level = label_texts([entry["level"]], 6)[0]
+            change = f"fixed at {entry['value']:.6g} by hand; the fit gave {entry['was']:.3g}"
+            lines.append(("Adjusted", f"{entry['term']} = {level}: {change}"))
+        return lines
+
+    @property
+    def _link_name(self) -> str:
+        return self.family.link_name
+
+    @cached_property
+    def _base(self) -> float | None:
+        """The prediction of the reference row, if there is one such number."""
+        if not self.encoding or self.outputs or not self.family.predicts_mean:
+            return None
+        try:
+            (base,) = describe(self.result, self.encoding, self.family, None)["base"]
+        except InputError:  # A kind of term that has no export.
+            return None
+        return float(self.family.mean(np.array(base)))
 
     @property
     def warnings(self) -> list[str]:
@@ -386,6 +433,26 @@ class ModelSummary:
                     " So it tells groups of rows apart, though one row's outcome is mostly chance."
                 )
         return text
+
+    @property
+    def totals_sentence(self) -> str:
+        """The held-out total against the expected one. Empty if there is not just one."""
+        totals = None if self.evaluation is None else self.evaluation.get("total")
+        if totals is None or len(totals) > 1:
+            return ""
+        _, actual, expected, ratio, low, high = totals.values[0].tolist()
+        text = f"The held-out total is {number(actual)}, where {number(expected)} was expected"
+        return (
+            f"{text}: a ratio of {ratio:.3f} ({low:.3f} to {high:.3f})." if low >= 0 else f"{text}."
+        )
+
+    @cached_property
+    def level_totals(self) -> xr.Dataset | None:
+        """The sums by level of the held-out rows, or else of the training rows, if any are kept."""
+        totals = self.evaluation
+        if totals is None and self.model._assessed == self.model._coefficient_bytes():  # noqa: SLF001
+            totals = self.model._training_totals  # noqa: SLF001
+        return totals if totals is not None and "level_sums" in totals else None
 
     @property
     def interval_level(self) -> float | None:
@@ -492,24 +559,31 @@ class ModelSummary:
         return effect.take(0, np.unique([*places, *effect.reference, *np.flatnonzero(~is_number)]))
 
     def effect_sentence(self, effect: Effect) -> str:
-        """Name one variable's largest rise and fall, among those whose intervals exclude zero."""
+        """Name the model's largest rise and fall. If it has a band, that must exclude zero."""
         grid = effect.grids[0]
         labels = label_texts(grid.labels)
-        values, low, high = (by_output[0] for by_output in effect.shown)
+        values = effect.fitted[0]
+        checks, low, high = (by_output[0] for by_output in effect.checked)
 
         def clause(verb: str, at: Any) -> str:
             size = ("to ×" if self.as_ratio else "by ") + self.effect_text(values[at])
-            if effect.refit or effect.band:
-                size += f" ({self.effect_text(low[at])} to {self.effect_text(high[at])})"
-            return f"{verb} {size} {'for' if grid.levels else 'at'} {labels[at]}"
+            interval = f"{self.effect_text(low[at])} to {self.effect_text(high[at])}"
+            place = f"{'for' if grid.levels else 'at'} {labels[at]}"
+            if effect.refit and np.isfinite(checks[at]):
+                return f"{verb} {size} {place} (held-out check: {interval})"
+            return (
+                f"{verb} {size} ({interval}) {place}" if effect.band else f"{verb} {size} {place}"
+            )
 
-        directions = ("rises", low > 0, values), ("falls", high < 0, -values)
+        least, most = (low, high) if effect.band else (values, values)
+        directions = ("rises", least > 1e-12, values), ("falls", most < -1e-12, -values)
         clauses = [
             clause(verb, np.where(is_clear, sizes, -np.inf).argmax())
             for verb, is_clear, sizes in directions
             if is_clear.any()
         ]
-        against = f"{labels[effect.reference[0]]}, the {'commonest' if grid.levels else 'median'}"
+        role = "reference" if grid.is_chosen else "commonest" if grid.levels else "median"
+        against = f"{labels[effect.reference[0]]}, the {role}"
         if not clauses:
             return f"Nothing differs clearly from {against}."
         return f"Against {against}, {self.quantity} {', and '.join(clauses)}."

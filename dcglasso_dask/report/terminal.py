@@ -2,7 +2,7 @@
 
 from typing import IO, Any
 
-from .groups import Fitted, count, printable
+from .groups import Fitted, count, parts_of, printable
 from .summary import ModelSummary
 
 
@@ -28,11 +28,19 @@ def print_summary(
     GroupLasso...
     No group was selected.
     """
+    for position, part in enumerate(parts_of(model)):
+        if position:
+            print("\ntimes\n", file=file)
+        _print_model(ModelSummary(part), file, limit, warnings)
+
+
+def _print_model(
+    summary: ModelSummary, file: IO[str] | None, limit: int | None, warnings: bool
+) -> None:
     from rich import box
     from rich.console import Console
     from rich.table import Column, Table
 
-    summary = ModelSummary(model)
     console = Console(file=file, markup=False, emoji=False, highlight=False, force_jupyter=False)
 
     def encodable(text: object) -> str:
@@ -40,7 +48,7 @@ def print_summary(
 
     console.print(summary.estimator_name, style="bold")
     lines = Table.grid(Column(style="dim"), Column(overflow="fold"), padding=(0, 2))
-    for line in (summary.prediction_line, *summary.fit_lines):
+    for line in (summary.prediction_line, *summary.tariff_lines, *summary.fit_lines):
         lines.add_row(*map(encodable, line))
     console.print(lines)
     for warning in summary.warnings if warnings else ():
@@ -54,6 +62,8 @@ def print_summary(
             scores.add_row(*map(encodable, (metric.title, metric.model, metric.null)))
         console.print()
         console.print(scores)
+        if summary.totals_sentence:
+            console.print(f"\n{encodable(summary.totals_sentence)}")
 
     selected = summary.selected_groups
     if not selected:

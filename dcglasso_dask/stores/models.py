@@ -15,7 +15,7 @@ from ..errors import InputError
 from ..terms import Encoding
 from .arrays import member
 from .reading import OpenStore, open_node, read_header
-from .writing import NewStore, new_store
+from .writing import NewStore, arrays_of, new_store
 
 _LABELLED = ("feature", "group", "output")
 
@@ -40,6 +40,9 @@ class Schema:
     strata_by_value: bool = False
     # For each group, the spread of what it adds to the linear predictor over its norm, if known.
     spreads_over_norms: list[float] | None = None
+    # What the training table is called, and the day of the fit in ISO form, if they are known.
+    data_name: str | None = None
+    fitted_on: str | None = None
 
 
 @dataclass(frozen=True)
@@ -55,8 +58,26 @@ class StoredModel:
     held_out: Mapping[str, xr.Dataset]
 
 
-def write_model(path: Location, model: StoredModel, *, overwrite: bool) -> None:
-    """Write a model store at a path or URL. ``overwrite`` allows replacing a model store."""
+def write_model(path: Location, parts: Sequence[StoredModel], *, overwrite: bool) -> None:
+    """Write a model store at a path or URL. ``overwrite`` allows replacing a model store.
+
+    Several ``parts`` are the factors of a product.
+    """
+    with new_store(path, "model", overwrite=overwrite, small=True) as store:
+        if len(parts) == 1:
+            store.header.update(_write_model(store, "", parts[0]))
+            return
+        headers = [_write_model(store, _prefix(k), part) for k, part in enumerate(parts)]
+        arrays = [_prefix(k) + name for k, part in enumerate(headers) for name in arrays_of(part)]
+        store.header.update(estimator="Product", parts=headers, arrays=arrays)
+
+
+def _prefix(number: int) -> str:
+    return f"part{number}_"
+
+
+def _write_model(store: NewStore, prefix: str, model: StoredModel) -> dict[str, Any]:
+    """Write a model's arrays with ``prefix`` before their names, and return its header."""
     result, schema, classes = model.result, model.schema, model.classes
     header = {
         "estimator": model.estimator,
@@ -71,19 +92,20 @@ def write_model(path: Location, model: StoredModel, *, overwrite: bool) -> None:
         "feature_dims": to_plain(list(schema.feature_dims)),
         "ranges": schema.ranges,
         "spreads_over_norms": schema.spreads_over_norms,
+        "data_name": schema.data_name,
+        "fitted_on": schema.fitted_on,
         "strata_by_value": schema.strata_by_value,
         "encoding": schema.encoding and schema.encoding.to_dict(),
     }
-    with new_store(path, "model", overwrite=overwrite, small=True) as store:
-        for name, variable in result.variables.items():
-            values = variable.values
-            if values.dtype.kind == "O":
-                values = label_array(map(str, values))
-            store.write(str(name), variable.dims, values)
-        parts = {
-            name: _write_part(store, name, dataset) for name, dataset in model.held_out.items()
-        }
-        store.header.update(header | {"held_out": parts})
+    for name, variable in result.variables.items():
+        values = variable.values
+        if values.dtype.kind == "O":
+            values = label_array(map(str, values))
+        store.write(f"{prefix}{name}", [f"{prefix}{dim}" for dim in variable.dims], values)
+    held_out = {
+        name: _write_part(store, prefix + name, dataset) for name, dataset in model.held_out.items()
+    }
+    return header | {"held_out": held_out}
 
 
 def _write_part(store: NewStore, part: str, dataset: xr.Dataset) -> dict[str, Any]:
@@ -115,41 +137,51 @@ def _read_part(group: Any, store: OpenStore, part: str, about: Mapping[str, Any]
     return xr.Dataset(variables, attrs=about["attrs"])
 
 
-def read_model(path: Location) -> StoredModel:
-    """Read a model store of this format or an earlier one. A damaged one raises `InputError`."""
+def read_model(path: Location) -> list[StoredModel]:
+    """Read a model store of this format or an earlier one. A damaged one raises `InputError`.
+
+    The list has one model, or the factors of a product.
+    """
     group, store = open_node(path)
     header = read_header(group, store, "model")
     try:
-        variables = {}
-        for name in header["arrays"]:
-            stored = member(group, store, name)
-            values = (
-                label_array(from_plain(header["labels"][name]))
-                if name in _LABELLED
-                else stored[...]
-            )
-            variables[name] = (
-                getattr(stored.array.metadata, "dimension_names", None) or (),
-                values,
-            )
-        result = xr.Dataset(variables, attrs=header["attrs"])
-        names = result.feature.values.tolist() if header["named_features"] else None
-        encoding = header["encoding"] and Encoding.from_dict(header["encoding"])
-        schema = Schema(
-            result.sizes["feature"],
-            names,
-            encoding,
-            from_plain(header["feature_dims"]),
-            ranges=header.get("ranges"),
-            spreads_over_norms=header.get("spreads_over_norms"),
-            strata_by_value=header.get("strata_by_value", header["format"] < 3),
-        )
-        classes = header["classes"] and np.array(
-            header["classes"]["values"], header["classes"]["dtype"]
-        )
-        params = {name: from_plain(value) for name, value in header["params"].items()}
-        parts = header.get("held_out", {})
-        held_out = {name: _read_part(group, store, name, about) for name, about in parts.items()}
-        return StoredModel(header["estimator"], params, result, schema, classes, held_out)
+        if "parts" not in header:
+            return [_read_model(group, store, "", header)]
+        parts = enumerate(header["parts"])
+        return [_read_model(group, store, _prefix(k), header | part) for k, part in parts]
     except (KeyError, TypeError, AttributeError) as error:
         raise InputError(f"The model store {store.name} is damaged: {error!r}") from error
+
+
+def _read_model(
+    group: Any, store: OpenStore, prefix: str, header: Mapping[str, Any]
+) -> StoredModel:
+    variables = {}
+    for name in header["arrays"]:
+        stored = member(group, store, prefix + name)
+        values = (
+            label_array(from_plain(header["labels"][name])) if name in _LABELLED else stored[...]
+        )
+        dims = getattr(stored.array.metadata, "dimension_names", None) or ()
+        variables[name] = [dim.removeprefix(prefix) for dim in dims], values
+    result = xr.Dataset(variables, attrs=header["attrs"])
+    schema = Schema(
+        result.sizes["feature"],
+        result.feature.values.tolist() if header["named_features"] else None,
+        header["encoding"] and Encoding.from_dict(header["encoding"]),
+        from_plain(header["feature_dims"]),
+        ranges=header.get("ranges"),
+        strata_by_value=header.get("strata_by_value", header["format"] < 3),
+        spreads_over_norms=header.get("spreads_over_norms"),
+        data_name=header.get("data_name"),
+        fitted_on=header.get("fitted_on"),
+    )
+    classes = header["classes"] and np.array(
+        header["classes"]["values"], header["classes"]["dtype"]
+    )
+    params = {name: from_plain(value) for name, value in header["params"].items()}
+    held_out = {
+        name: _read_part(group, store, prefix + name, about)
+        for name, about in header.get("held_out", {}).items()
+    }
+    return StoredModel(header["estimator"], params, result, schema, classes, held_out)

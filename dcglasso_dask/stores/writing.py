@@ -210,15 +210,19 @@ def _kind(fs: AbstractFileSystem, path: str) -> str | None:
     return _header(fs, path).get("kind")
 
 
+def arrays_of(header: Mapping[str, Any]) -> list[str]:
+    """The names of the arrays that a header describes."""
+    held_out = header.get("held_out", {}).items()
+    of_parts = [f"{part}_{name}" for part, about in held_out for name in about["variables"]]
+    return [*header.get("arrays", ()), *of_parts]
+
+
 def foreign_files(fs: AbstractFileSystem, path: str) -> list[str]:
     """The files in a store that this package did not write, relative to ``path``.
 
     If the header lists no arrays, the files of any Zarr array count as the store's.
     """
-    header = _header(fs, path)
-    ours = set(header.get("arrays", ()))
-    for part, about in header.get("held_out", {}).items():
-        ours |= {f"{part}_{name}" for name in about["variables"]}
+    ours = set(arrays_of(_header(fs, path)))
 
     def is_ours(name: str) -> bool:
         if name == ROOT_METADATA or name.rpartition("/")[2] in LEFT_BY_FILE_BROWSERS:

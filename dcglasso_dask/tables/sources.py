@@ -38,8 +38,8 @@ class TableSource:
     ----------
     source, options
         The arguments for `open_table`.
-    dropped, used, event_value
-        What the user gave as ``drop``, ``use`` and ``event_value``.
+    dropped, used, event_value, cap
+        What the user gave as ``drop``, ``use``, ``event_value`` and ``cap``.
     name, columns
         The table's name and columns when it was first opened.
     """
@@ -51,6 +51,7 @@ class TableSource:
     name: str
     columns: list[str]
     event_value: tuple[str, ...] = ()
+    cap: float | None = None
 
     def __repr__(self) -> str:
         return f"<Table of {len(self.columns)} columns from {self.name}>"

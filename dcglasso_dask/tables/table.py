@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from itertools import chain
@@ -88,6 +90,12 @@ class Batch:
         """The named column as `Cells`, which interpret it as numbers, labels or dates."""
         return Cells(name, self.arrays[name], self.spelling, self.where, name in self.typed)
 
+    def renamed(self, columns: Mapping[str, str]) -> Batch:
+        """Some of the columns. ``columns`` maps each new name to the name here."""
+        arrays = {new: self.arrays[old] for new, old in columns.items()}
+        typed = frozenset(new for new, old in columns.items() if old in self.typed)
+        return replace(self, arrays=arrays, typed=typed)
+
 
 class Partition(ABC):
     """Consecutive rows of a table, which one task can read."""
@@ -125,6 +133,44 @@ class WithWeightless(Partition):
 
     def read(self, wanted: Wanted) -> Batch:
         return replace(self.source.read(wanted), weightless=self.weightless)
+
+
+@dataclass(frozen=True)
+class WithColumns(Partition):
+    """A partition with further columns, which came as vectors."""
+
+    source: Partition
+    columns: pa.RecordBatch
+
+    def read(self, wanted: Wanted) -> Batch:
+        added = {k: v for k, v in wanted.columns.items() if v in self.columns.schema.names}
+        rest = {k: v for k, v in wanted.columns.items() if k not in added}
+        batch = self.source.read(replace(wanted, columns=rest, numeric=wanted.numeric - {*added}))
+        arrays = batch.arrays | {name: self.columns[column] for name, column in added.items()}
+        return replace(batch, arrays=arrays, typed=batch.typed | {*added})
+
+
+@dataclass(frozen=True)
+class Filtered(Partition):
+    """The rows of a partition that a mask marks."""
+
+    source: Partition
+    mask: np.ndarray
+
+    def read(self, wanted: Wanted) -> Batch:
+        batch, rows = self.source.read(wanted), np.flatnonzero(self.mask)
+        return replace(
+            batch,
+            arrays={name: array.take(rows) for name, array in batch.arrays.items()},
+            n_rows=len(rows),
+            where=partial(_where_among, batch.where, rows),
+            n_footer=int(np.count_nonzero(rows >= batch.n_rows - batch.n_footer)),
+            weightless=None if batch.weightless is None else batch.weightless[rows],
+        )
+
+
+def _where_among(where: Callable[[int], object], rows: np.ndarray, row: int) -> object:
+    return where(int(rows[row]))
 
 
 class BadCut(InputError):
@@ -193,6 +239,8 @@ class Table:
         The column names, tidied.
     names
         Finds a column by its name, in any letter case.
+    added
+        The columns that came as vectors beside the table.
     not_data
         The columns that are not predictors unless the user asks for them, each with the reason.
     options
@@ -223,6 +271,7 @@ class Table:
         self.name = name
         self.columns = list(columns)
         self.names = Names(columns, name)
+        self.added: list[str] = []
         self.not_data = {column: "it has no name" for column in columns if is_unnamed(column)}
         for column in [*index_columns, *filter(is_unnamed, columns[:1])]:
             self.not_data[column] = "it is a saved index"
@@ -238,6 +287,11 @@ class Table:
 
     def __repr__(self) -> str:
         return f"<Table of {len(self.columns)} columns from {self.name}>"
+
+    @property
+    def short_name(self) -> str:
+        """The name without folders or the rest of a URL, which a report should not give away."""
+        return re.sub(r"\S*[/\\]|\?\S*", "", self.name.rstrip("/\\"))
 
     @cached_property
     def partitions(self) -> Sequence[Any]:
@@ -256,16 +310,47 @@ class Table:
 
         This takes one pass, to count the rows of each partition.
         """
-        counts = self.reduce(_count_rows, {self.columns[0]: self.columns[0]}, np.concatenate)
-        if counts.sum() != len(weightless):
-            raise InputError(
-                f"X has {counts.sum():,} rows, but sample_weight has {len(weightless):,}."
-            )
-        masks = np.split(weightless, np.cumsum(counts)[:-1])
-        self.partitions = [
-            (opaque(WithWeightless) if isinstance(part, Delayed) else WithWeightless)(part, mask)
-            for part, mask in zip(self.partitions, masks, strict=True)
+        self.partitions = self._paired(WithWeightless, weightless, "sample_weight")
+
+    def where(self, mask: np.ndarray) -> Table:
+        """A table of just the rows that a mask marks."""
+        return self._with_partitions(self._paired(Filtered, mask, "the mask"))
+
+    def with_columns(self, columns: Mapping[str, pa.Array], name: str) -> Table:
+        """A table with further columns, which messages call ``name``."""
+        table = self._with_partitions(self._paired(WithColumns, pa.record_batch(columns), name))
+        table.columns = [*self.columns, *columns]
+        table.names, table.added = Names(table.columns, self.name), [*self.added, *columns]
+        return table
+
+    def count_rows(self) -> np.ndarray:
+        """The number of rows in each partition. That takes a pass, unless one has counted them."""
+        if self.row_counts is None:
+            first = {self.columns[0]: self.columns[0]}
+            self.row_counts = self.reduce(_count_rows, first, np.concatenate).tolist()
+        return np.array(self.row_counts)
+
+    def _paired(self, wrapper: Any, vector: Any, name: str) -> list[Any]:
+        """Wrap each partition with its part of a vector that has a value for each row."""
+        counts = self.count_rows()
+        if counts.sum() != len(vector):
+            raise InputError(f"X has {counts.sum():,} rows, but {name} has {len(vector):,}.")
+        # Slices of Arrow arrays would each carry the whole when they are sent.
+        pieces = (
+            vector.take(np.arange(end - n, end))
+            for n, end in zip(counts, np.cumsum(counts), strict=True)
+        )
+        return [
+            opaque(wrapper)(part, opaque(piece))
+            if isinstance(part, Delayed)
+            else wrapper(part, piece)
+            for part, piece in zip(self.partitions, pieces, strict=True)
         ]
+
+    def _with_partitions(self, partitions: list[Any]) -> Table:
+        table = copy(self)
+        table.partitions, table.token, table.row_counts = partitions, uuid4().hex, None
+        return table
 
     def map(
         self,

@@ -19,8 +19,8 @@ from dask.utils import natural_sort_key
 from scipy import sparse
 
 from ..core.binning import heaviest
-from ..core.labels import is_number_label, number_label
-from ..errors import DataWarning, list_some
+from ..core.labels import as_known, is_number_label, label_of, number_label
+from ..errors import DataWarning, InputError, list_some, suggest
 from ..tables.cells import Cells
 from ..tables.names import warn_of_lookalikes
 from ..tables.options import option
@@ -39,12 +39,31 @@ class Setting:
     """An argument that follows the column in a formula's function, as ``df`` in ``spline``.
 
     Its ``value_type`` is ``int`` for a whole number of at least ``least``, ``float`` for any
-    number, or ``list`` for a list of rising numbers.
+    number, ``list`` for a list of rising numbers, or ``str`` for a level.
     """
 
     value_type: type
     default: Any = None
     least: int = 1
+
+
+@dataclass(frozen=True)
+class Pieces:
+    """A basis's features as piecewise polynomials of its transformed column, for exports.
+
+    Attributes
+    ----------
+    coef : ndarray of shape (n_pieces, degree + 1, n_features)
+        The coefficient of each power of the distance from the piece's origin.
+    origins : list of length n_pieces
+    edges, thresholds : list of length n_pieces - 1
+        Where each further piece begins: as it is shown, and exactly.
+    """
+
+    coef: np.ndarray
+    origins: list[float]
+    edges: tuple[float, ...] = ()
+    thresholds: list[float] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -149,6 +168,11 @@ class Basis:
         return self.is_binned
 
     @property
+    def band_edges(self) -> tuple[float, ...]:
+        """Where the bands begin that its effect is shown by; empty if it has no such bands."""
+        return getattr(self, "edges", ()) if self.compares_decimals else ()
+
+    @property
     def is_curve(self) -> bool:
         """Whether it is a smooth function of a number, which may depend on the training rows."""
         return self.function is not None and not (self.is_categorical or self.is_binned)
@@ -220,6 +244,15 @@ class Basis:
         """Return the features at each value of a grid, (n_values, n_features); maybe sparse."""
         raise NotImplementedError
 
+    def reference_value(self, grid: Grid) -> float | str | None:
+        """A number or a level of the variable at its grid's reference; None for a missing value."""
+        value = float(grid.values[grid.reference])
+        return None if np.isnan(value) else value
+
+    def pieces(self) -> Pieces:
+        """Its features as piecewise polynomials, if it is not categorical."""
+        raise InputError(f"The term {self.form} is no piecewise polynomial, so it has no export.")
+
     def _grid_of_levels(
         self,
         levels: list[str],
@@ -262,6 +295,11 @@ class Numeric(Basis):
 
     def expand(self, values: np.ndarray) -> np.ndarray:
         return (-values if self.sign < 0 else values)[:, None]
+
+    def pieces(self) -> Pieces:
+        if self.function:  # A curve must give its own.
+            return super().pieces()
+        return Pieces(np.array([[[0.0], [self.sign or 1.0]]]), [0.0])
 
     def count_rows(self, statistics: ColumnStatistics, n_missing: int) -> dict[str, Any] | None:
         histogram = statistics.histogram
@@ -324,6 +362,9 @@ class Boolean(Numeric):
         commonest = float(statistics.levels["True"] > statistics.levels["False"])
         return cls(transform.column, commonest if impute else None)
 
+    def pieces(self) -> Pieces:
+        return Pieces(np.array([[[0.0]], [[1.0]]]), [0.0, 1.0], (0.5,), [0.5])
+
     def count_rows(self, statistics: ColumnStatistics, n_missing: int) -> dict[str, Any] | None:
         rows = [statistics.levels["False"], statistics.levels["True"]]
         if self.fill is not None:
@@ -360,6 +401,10 @@ class Indicator(Boolean):
     def read(self, cells: Cells) -> np.ndarray:
         return cells.missing.astype(np.float64)
 
+    def pieces(self) -> Pieces:
+        """No number reaches the second piece, which is that of a missing value."""
+        return Pieces(super().pieces().coef, [0.0, 1.0])
+
     def features_on(self, grid: Grid) -> Any:
         return 1.0 * np.isnan(grid.values)[:, None]
 
@@ -370,7 +415,11 @@ class Factor(Basis):
 
     kind = "factor"
     function: ClassVar[str | None] = "factor"
-    settings: ClassVar = {"max_levels": Setting(int, least=2), "min_count": Setting(int)}
+    settings: ClassVar = {
+        "max_levels": Setting(int, least=2),
+        "min_count": Setting(int),
+        "reference": Setting(str),
+    }
     column_type = "categorical"
     is_categorical = True
     is_binary = True
@@ -380,6 +429,8 @@ class Factor(Basis):
     pooled: tuple[str, ...]
     # Whether the levels were numbers, which new rows may then give as text in any spelling.
     of_numbers: bool = field(default=False, kw_only=True)
+    # The level that the user wants effects to be measured against.
+    reference: str | None = field(default=None, kw_only=True)
 
     @classmethod
     def fit(
@@ -401,7 +452,10 @@ class Factor(Basis):
         if are_numbers:
             # In place, because `count_rows` looks the levels up in these statistics.
             statistics.levels = _without_padding(statistics.levels)
-        factor = cls._from_counts(transform, statistics.levels, impute, **settings)
+        pooling = {name: value for name, value in settings.items() if name != "reference"}
+        factor = cls._from_counts(transform, statistics.levels, impute, **pooling)
+        if "reference" in settings:
+            factor = replace(factor, reference=factor.find_level(settings["reference"]))
         if are_numbers and all(map(is_number_label, factor.levels)):
             factor = replace(factor, of_numbers=True)
         warn_of_lookalikes(factor.levels, f"levels of {column!r}")
@@ -436,6 +490,23 @@ class Factor(Basis):
         pooled = tuple(sorted(ranked[n_kept:]))
         return cls(transform.column, fill, tuple(levels), pooled, steps=transform.steps)
 
+    def find_level(self, given: Any) -> str:
+        """The label of the dummy that the user means, or an `InputError` if there is none."""
+        level = as_known(label_of(given), self.labels)
+        if level not in self.labels:
+            hint = suggest(level, self.labels) or f" It has {list_some(self.labels)}."
+            raise InputError(f"{self.variable!r} has no level {level!r} of its own.{hint}")
+        return level
+
+    def reference_code(self, shares: np.ndarray) -> int:
+        """The code that effects are measured against, given each code's share of the weight."""
+        return heaviest(shares) if self.reference is None else self.labels.index(self.reference)
+
+    def reference_value(self, grid: Grid) -> float | str | None:
+        code = int(grid.values[grid.reference])
+        level = next(level for level, of_level in self.code_of.items() if of_level == code)
+        return None if level == MISSING else level
+
     def with_missing_level(self) -> Factor:
         return replace(self, fill=MISSING, levels=tuple(dict.fromkeys([*self.levels, MISSING])))
 
@@ -469,6 +540,11 @@ class Factor(Basis):
         unseen = self.code_of_new_levels
         lookup = [self.code_of.get(label, unseen) for label in [*labels, self.fill or ""]]
         return np.array(lookup, dtype=np.int32).take(codes)
+
+    def is_unseen(self, cells: Cells) -> np.ndarray:
+        """Mask the cells whose label training did not have."""
+        codes, labels = cells.labels_among(self.code_of, self.of_numbers)
+        return np.array([label not in self.code_of for label in labels] + [False])[codes]
 
     def unseen(self, cells: Cells, rows: np.ndarray) -> list[str]:
         codes, labels = cells.labels_among(self.code_of, self.of_numbers)
@@ -506,7 +582,10 @@ class Factor(Basis):
         ranges: Mapping[str, list[float]],
         n_rows: int,
     ) -> Grid:
-        return self._grid_of_levels(self.labels, np.arange(len(means)), means, row_counts, n_rows)
+        grid = self._grid_of_levels(self.labels, np.arange(len(means)), means, row_counts, n_rows)
+        return replace(
+            grid, reference=self.reference_code(means), is_chosen=self.reference is not None
+        )
 
     def features_on(self, grid: Grid) -> Any:
         return sparse.eye_array(len(self.names), format="csr")[grid.values]

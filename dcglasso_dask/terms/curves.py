@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from decimal import ROUND_FLOOR, Context, Decimal
 from itertools import pairwise
+from math import factorial
 from typing import Any, ClassVar, Self, cast
 
 import numpy as np
@@ -14,7 +15,7 @@ from scipy.linalg import null_space
 from ..core.labels import number_text
 from ..errors import InputError, list_some
 from ..tables.cells import Cells
-from .bases import Basis, Factor, Numeric, Setting
+from .bases import Basis, Factor, Numeric, Pieces, Setting
 from .column_statistics import ColumnStatistics, Histogram
 from .grids import Grid, counts_by_bin
 from .transforms import Transform
@@ -76,6 +77,14 @@ class Polynomial(Numeric):
         for centre, norm, before in zip(self.centres, self.norms, (0, *self.norms), strict=False):
             p.append(((values - centre) * p[-1] - before * p[-2]) / norm)
         return np.column_stack(p[2:])
+
+    def pieces(self) -> Pieces:
+        """The same recurrence, on the coefficients of the powers of the distance from the mean."""
+        size, origin = len(self.norms) + 1, self.centres[0]
+        p = [np.zeros(size), np.eye(size)[0]]
+        for centre, norm, before in zip(self.centres, self.norms, (0, *self.norms), strict=False):
+            p.append((np.roll(p[-1], 1) + (origin - centre) * p[-1] - before * p[-2]) / norm)
+        return Pieces(np.column_stack(p[2:])[None], [origin])
 
 
 @dataclass(frozen=True)
@@ -176,6 +185,14 @@ class Spline(Numeric):
     def expand(self, values: np.ndarray) -> np.ndarray:
         # Unlike BLAS, einsum rounds a row alike however many come with it.
         return np.einsum("ij,kj->ik", self._b_splines(values), self.mixtures)
+
+    def pieces(self) -> Pieces:
+        """Each piece is its Taylor series at its lower knot. The two outer ones are lines."""
+        origins, splines = [self.knots[0], *self.knots], self._functions()
+        taylor = [splines(origins, nu=power) / factorial(power) for power in range(self.degree + 1)]
+        coef = np.stack(taylor, axis=1) @ np.transpose(self.mixtures)
+        coef[[0, -1], 2:] = 0.0
+        return Pieces(coef, origins, self.knots, list(self.knots))
 
     def _functions(self) -> Any:
         """Return all B-splines as one vector-valued `scipy.interpolate.BSpline`."""
@@ -359,6 +376,9 @@ class Bins(Factor):
         codes[cells.missing] = self.code_of.get(self.fill, -1)
         return codes
 
+    def reference_value(self, grid: Grid) -> float | str | None:
+        return _value_in_bin(self.transform, self.edges, grid.reference)
+
     def unseen(self, cells: Cells, rows: np.ndarray) -> list[str]:
         return []
 
@@ -393,6 +413,14 @@ class Steps(Numeric):
     def expand(self, values: np.ndarray) -> np.ndarray:
         return self.sign * (values[:, None] >= thresholds(self.edges))
 
+    def pieces(self) -> Pieces:
+        size = len(self.edges)
+        coef = self.sign * np.tri(size + 1, size, -1)[:, None]
+        return Pieces(coef, [0.0] * (size + 1), self.edges, thresholds(self.edges).tolist())
+
+    def reference_value(self, grid: Grid) -> float | str | None:
+        return _value_in_bin(self.transform, self.edges, grid.reference)
+
     def count_rows(self, statistics: ColumnStatistics, n_missing: int) -> dict[str, Any] | None:
         if statistics.histogram is None:
             return None
@@ -417,8 +445,24 @@ class Steps(Numeric):
         return self._grid_of_levels(levels, lower_edges, shares, row_counts, n_rows)
 
 
+def _value_in_bin(transform: Transform, edges: tuple[float, ...], code: int) -> float | None:
+    """A value of the untransformed variable in one of the bins, or None for the missing value."""
+    if code > len(edges):
+        return None
+    return float(transform.invert(np.array(value_in_bin(edges, code))))
+
+
+def value_in_bin(edges: tuple[float, ...], code: int) -> float:
+    """A number in one of the bins: the lower edge, or one just below the first."""
+    if code or not edges:
+        return edges[code - 1] if edges else 1.0
+    return edges[0] - (min(1.0, abs(edges[0]) / 10) if edges[0] % 1 else 1.0)
+
+
 def bin_labels(edges: tuple[float, ...]) -> tuple[str, ...]:
     """Label the ``len(edges) + 1`` intervals, as in ``25 to below 40``."""
+    if not edges:
+        return ("any",)
     texts = [*map(number_text, edges)]
     inner = (f"{low} to below {high}" for low, high in pairwise(texts))
     return f"below {texts[0]}", *inner, f"{texts[-1]} or more"
@@ -430,10 +474,10 @@ def _quantile_edges(histogram: Histogram, count: int) -> tuple[float, ...]:
     last = np.searchsorted(np.cumsum(histogram.counts), ranks, side="right")
     last = np.unique(last.clip(max=len(histogram.bins) - 2))
     values = histogram.values.tolist()
-    return tuple(_shortest(values[k], values[k + 1]) for k in last)
+    return tuple(roundest(values[k], values[k + 1]) for k in last)
 
 
-def _shortest(above: float, at_most: float) -> float:
+def roundest(above: float, at_most: float) -> float:
     """Return the number in the interval (above, at_most] that has the fewest digits."""
     exact = Decimal(repr(at_most))
     rounded = (float(Context(digits, ROUND_FLOOR).plus(exact)) for digits in range(1, 18))

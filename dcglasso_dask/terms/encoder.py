@@ -155,6 +155,10 @@ class RowEncoder:
 
     def read(self, batch: Batch) -> ReadRows:
         """Check a partition's cells and turn them into numbers and level codes."""
+        return self.read_with_cells(batch)[0]
+
+    def read_with_cells(self, batch: Batch) -> tuple[ReadRows, list[Cells]]:
+        """As `read`, and also give the transformed cells that each basis read."""
         batch = replace(
             batch, spelling=replace(batch.spelling, labels_by_value=self.labels_by_value)
         )
@@ -192,7 +196,7 @@ class RowEncoder:
             measured = [name for name in columns if name in self.numeric]
             numbers = {name: read(self._in_unit, name).values for name in measured}
             notes.tails = [Tail.of(numbers, batch)]
-        return ReadRows(inputs, vectors, complete, notes)
+        return ReadRows(inputs, vectors, complete, notes), transformed
 
     def _column(self, cells: Cells) -> Cells:
         if zone := self.zones.get(cells.name, {}).get("zone"):
@@ -337,7 +341,7 @@ def encode(
     seek_totals = not checked and (training or not table.lazy)
     encoder = RowEncoder(encoding, training, seek_totals, are_new=not checked, strata=strata)
     n_weightless = sum(complete) - encoding.n_rows
-    columns = _match_columns(table, encoder.columns)
+    columns = match_columns(table, encoder.columns)
 
     if table.in_memory:
         partitions = table.map(encoder.read, columns)
@@ -345,7 +349,7 @@ def encode(
             notes = EncodingNotes.merge([partition.notes for partition in partitions])
             if warn_of_totals(table, notes.tails, set_aside=training):
                 return encode(table, encoding, training=training)
-            _report(notes, encoder, table)
+            report_notes(notes, encoder, table)
         return _in_memory(encoder, partitions)
     if table.lazy and not training:
         # One chunk a partition, so that predictions can be assigned to their dataframe.
@@ -359,7 +363,7 @@ def encode(
         )
         if warn_of_totals(table, notes.tails, set_aside=training):
             return encode(table, encoding, training=training)
-        _report(notes, encoder, table)
+        report_notes(notes, encoder, table)
         table.row_counts = notes.tally.rows
         n_weightless = notes.tally.n_weightless
         complete = notes.tally.complete if training else notes.tally.rows
@@ -379,7 +383,7 @@ def encode(
     return Encoded(replace(rows, source_row=chunked_like(places, rows.X)), kept)
 
 
-def _match_columns(table: Table, needed: list[str]) -> dict[str, str]:
+def match_columns(table: Table, needed: list[str]) -> dict[str, str]:
     found = table.names.match(needed)
     absent = [name for name in needed if name not in found]
     if absent:
@@ -391,7 +395,7 @@ def _match_columns(table: Table, needed: list[str]) -> dict[str, str]:
     return found
 
 
-def _report(notes: EncodingNotes, encoder: RowEncoder, table: Table) -> None:
+def report_notes(notes: EncodingNotes, encoder: RowEncoder, table: Table) -> None:
     notes.tally.refuse_missing()
     fate = "were dropped" if encoder.training else "get no prediction"
     warn_of_missing(notes.tally, fate, encoder.indicated)

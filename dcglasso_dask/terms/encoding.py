@@ -19,6 +19,7 @@ from ..matrices.categorical import CategoricalMatrix, Operand, Slots
 from ..matrices.dense import Dense
 from ..tables.options import NO_OPTIONS, ReadOptions
 from .bases import Basis
+from .grids import Grid
 from .registry import BASES
 from .spec import TableSpec, columns_by_role
 
@@ -171,6 +172,23 @@ class Encoding:
             [0, *(prod(len(basis.names) for basis in term) for term in bases)]
         ).tolist()
         return [(term, slice(*at)) for term, at in zip(bases, pairwise(ends), strict=True)]
+
+    @cached_property
+    def main_effects(self) -> dict[str, tuple[Basis, slice]]:
+        """Each variable's first main effect, and the positions of its features."""
+        mains: dict[str, tuple[Basis, slice]] = {}
+        for (basis, *others), span in self.term_features:
+            if not others and not basis.is_indicator:
+                mains.setdefault(basis.variable, (basis, span))
+        return mains
+
+    def grid(self, variable: str, result: Any) -> Grid:
+        """The grid of a variable's main effect, in a model whose ``result_`` is given."""
+        basis, span = self.main_effects[variable]
+        row_counts = self.census.get("variables", {}).get(variable, {})
+        if "feature_rows" in result:  # An additive model counts its rows itself.
+            row_counts = {"rows": result["feature_rows"].values[span]}
+        return basis.grid(row_counts, result["feature_mean"].values[span], self.ranges, self.n_rows)
 
     def empty_matrix(self) -> Matrix:
         """Return a matrix of no rows, with the class and layout that encoded rows have."""

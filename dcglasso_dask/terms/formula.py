@@ -7,7 +7,9 @@ term     = wrapper "(" term ("," term)* ")" | product ("*" product)*
 product  = factor (":" factor)*
 factor   = column | basis "(" column ("," [keyword "="] value)* ")"
 column   = name | transform "(" column ("," [keyword "="] number)* ")"
-value    = number | "[" number ("," number)* "]"
+value    = number | "[" number ("," number)* "]" | level
+
+A level may stand in quotes or backticks.
 """
 
 import math
@@ -40,7 +42,8 @@ _TRANSFORMS: dict[str, dict[str, Setting]] = {
 }
 _SIGNS = {"increasing": 1, "decreasing": -1}
 _WRAPPERS = ["pairwise", "keep", *_SIGNS]
-_TOKEN = re.compile(rf"`(?:[^`]|``)+`|{PLAIN_NAME}|\S")
+_QUOTED_LEVEL = r"""(?:(?<=reference=)|(?<=reference = ))(?:"[^"]*"|'[^']*')"""
+_TOKEN = re.compile(rf"`(?:[^`]|``)+`|{_QUOTED_LEVEL}|{PLAIN_NAME}|\S")
 
 
 @dataclass(frozen=True)
@@ -91,6 +94,17 @@ def parse_term(text: str) -> list[FormulaTerm]:
     if parser.peek():
         parser.unexpected("the end of the term")
     return parsed_terms
+
+
+def find_variable(table: Table, text: str, purpose: str) -> Transform:
+    """The table's column of this name, or else a function of one, such as ``month(sold)``."""
+    if table.names.get(text) or "(" not in text:
+        return Transform(table.names.find(text, purpose))
+    parser = _Parser(text)
+    transform = parser.transform()
+    if parser.peek():
+        parser.unexpected("the end of the term")
+    return replace(transform, column=table.names.find(transform.column, purpose))
 
 
 class _Parser:
@@ -252,6 +266,9 @@ class _Parser:
         ):
             text += " " + self.tokens.pop(0)
         text = text.replace(" + ", "+").strip()  # as in 1e+3
+        if setting.value_type is str:
+            is_quoted = len(text) > 1 and text[0] == text[-1] and text[0] in "\"'`"
+            return text[1:-1].replace("``", "`") if is_quoted else text
         if setting.value_type is float:
             return self.number(text, f"{key} must be a number.")
         if setting.value_type is not list:

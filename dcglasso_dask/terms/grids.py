@@ -35,7 +35,9 @@ class Grid:
     levels
         The label of each value, or None for a curve.
     is_log
-        Whether the values are evenly spaced on a logarithmic scale.
+        Whether the values are best shown on a logarithmic scale.
+    is_chosen
+        Whether the user chose the reference.
     """
 
     variable: str
@@ -44,6 +46,7 @@ class Grid:
     reference: int
     levels: list[str] | None = None
     is_log: bool = False
+    is_chosen: bool = False
 
     @property
     def labels(self) -> list[Any]:

@@ -71,7 +71,7 @@ class Quantised(Bins):
             edges = banded.edges
         else:
             edges = _automatic_edges(histogram)
-        levels, fill = _labels(edges), None
+        levels, fill = bin_labels(edges), None
         if impute:
             mean = histogram.values @ (histogram.counts / histogram.counts.sum())
             fill = levels[int(np.searchsorted(edges, mean, "right"))]
@@ -130,6 +130,9 @@ class Quantised(Bins):
         values = self.transform.invert(np.array(self.centres))
         return np.append(values, np.nan) if MISSING in self.levels else values
 
+    def reference_value(self, grid: Grid) -> float | str | None:
+        return Basis.reference_value(self, grid)
+
     def codes_at(self, values: np.ndarray) -> np.ndarray:
         """The code of each value of the untransformed variable."""
         return self._codes(self.transform.apply(values))
@@ -145,7 +148,7 @@ class Quantised(Bins):
         running = np.cumsum(weights[:n_bins] + 1e-9)
         totals = np.add.reduceat(weights[:n_bins] + 1e-9, firsts)
         medians = np.searchsorted(running, np.cumsum(totals) - totals * (0.5 + 1e-9))
-        levels = (*_labels(edges), *self.levels[n_bins:])
+        levels = (*bin_labels(edges), *self.levels[n_bins:])
         fill = self.fill and levels[codes[self.code_of[self.fill]]]
         centres = tuple(self.centres[median] for median in medians)
         return replace(self, fill=fill, levels=levels, edges=edges, centres=centres)
@@ -204,6 +207,7 @@ class Sets(Factor):
             factor.column, factor.fill, tuple(labels), (), tuple(map(tuple, members)),
             -1 if of_new < 0 else int(codes[of_new]), steps=factor.steps,
             of_numbers=factor.of_numbers,
+            reference=factor.reference and labels[codes[factor.labels.index(factor.reference)]],
         )  # fmt: skip
 
     @cached_property
@@ -245,10 +249,6 @@ def codes_in(coarse: Basis, fine: Basis) -> np.ndarray:
     for level, code in fine.code_of.items():
         codes[code] = coarse.code_of[level]
     return codes
-
-
-def _labels(edges: tuple[float, ...]) -> tuple[str, ...]:
-    return bin_labels(edges) if edges else ("any",)
 
 
 def _automatic_edges(histogram: Histogram) -> tuple[float, ...]:

@@ -2,9 +2,9 @@
 
 import re
 from numbers import Real
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, field_validator, model_validator
+from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
 from ..core.labels import label_of
 
@@ -29,6 +29,8 @@ class TableSpec(BaseModel):
         The labels of the event's column that mean an event, where they do not show it.
     weight, offset, exposure, strata, unit, fold
         The columns that stand for these arguments of ``fit``.
+    cap
+        The largest value that the target counts as, in the fit and when rows are scored.
     use, drop
         The predictors by name or glob, by default all other columns; and those to leave out.
     terms
@@ -50,6 +52,7 @@ class TableSpec(BaseModel):
     strata: str | None = None
     unit: str | None = None
     fold: str | None = None
+    cap: Annotated[float, Field(strict=True, allow_inf_nan=False)] | None = None
     use: tuple[str, ...] = ()
     drop: tuple[str, ...] = ()
     terms: tuple[str, ...] = ()
@@ -77,6 +80,8 @@ class TableSpec(BaseModel):
     def _one_time(self) -> Self:
         if self.event is not None and isinstance(self.target, tuple):
             raise ValueError("--event (event) goes with one --target (target), the time.")
+        if self.cap is not None and len(self.responses) > 1:
+            raise ValueError("--cap (cap) applies to one --target (target) that is a number.")
         return self
 
     @property

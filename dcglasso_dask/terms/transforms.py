@@ -11,7 +11,7 @@ import pyarrow as pa
 from ..core.labels import number_text
 from ..errors import InputError
 from ..tables.cells import Cells, Fault
-from ..tables.dates import FIELDS, ORDERS, Order, example_format
+from ..tables.dates import FIELDS, ORDERS, Order, example_format, looks_like_date
 from ..tables.numerals import is_currency
 from ..tables.options import option
 
@@ -43,7 +43,8 @@ class Transform:
         return Transform(self.column, self.steps[:1] if self.field else ())
 
     @property
-    def _numeric_steps(self) -> tuple[Step, ...]:
+    def numeric_steps(self) -> tuple[Step, ...]:
+        """The functions that follow any field of a date."""
         return self.steps[1:] if self.field else self.steps
 
     @property
@@ -63,13 +64,13 @@ class Transform:
 
     def apply(self, values: np.ndarray) -> np.ndarray:
         """Apply the numeric functions to values of the `variable`."""
-        for step in self._numeric_steps:
+        for step in self.numeric_steps:
             values = _apply(step, values)
         return values
 
     def invert(self, values: np.ndarray) -> np.ndarray:
         """Return values of the `variable` that `apply` turns into these."""
-        for function, *_ in reversed(self._numeric_steps):
+        for function, *_ in reversed(self.numeric_steps):
             if function != "clip":
                 values = np.exp(values) if function == "log" else np.expm1(values)
         return values
@@ -89,7 +90,7 @@ class Transform:
             values, fault = _of_dates(cells, *self.steps[0])
         else:
             values, fault = cells.values, cells.first_word() or cells.bad_number()
-        for step in self._numeric_steps:
+        for step in self.numeric_steps:
             least, advice = _DOMAINS.get(step[0], (-np.inf, ""))
             if (outside := values <= least).any():
                 rule = f"but {step[0]}() needs a number above {least}.{advice}"
@@ -136,6 +137,18 @@ def _of_dates(
         return values, cells.fault(row, f"which is not a date. {advice}")
     stated = option("date_format", "%d/%m/%Y")
     return values, cells.fault(row, f"which is not a date. Correct it, or give a form: {stated}.")
+
+
+def calendar_days(cells: Cells) -> np.ndarray | None:
+    """Each date as a number such as 20241231, or NaN if missing. None if they are not dates."""
+    if not (cells.temporal or any(map(looks_like_date, cells.first_texts(20)))):
+        return None
+    year, month, day = (_of_dates(cells, field) for field in ("year", "month", "day"))
+    if year[1]:
+        return None
+    if month[1]:
+        raise InputError(str(month[1]))
+    return 10_000 * year[0] + 100 * month[0] + np.nan_to_num(day[0], nan=1)
 
 
 def ambiguous_date(cells: Cells, by_day: np.ndarray, by_month: np.ndarray) -> Fault | None:

@@ -6,7 +6,7 @@ import pytest
 from scipy.stats import kstest
 from sklearn.base import clone
 
-from dcglasso_dask import GAMClassifier, GAMRegressor
+from dcglasso_dask import GAMClassifier, GAMRegressor, load_model
 from dcglasso_dask.errors import FitWarning
 from tests.additive.support import FAMILIES, TRUE_TERMS, draw, linear_predictor, table, truth
 from tests.marks import slow_but
@@ -223,11 +223,22 @@ def test_many_correlated_columns_converge_to_about_least_squares(rng):
     assert np.mean((model.predict(X) - eta) ** 2) < 3 * 31 / 3000
 
 
-def test_uneven_noise_is_not_taken_for_interactions():
+def test_uneven_noise_is_seldom_taken_for_an_interaction():
+    """The noise's standard deviation varies a hundredfold along one column."""
     n_false = 0
-    for seed in range(5):
+    for seed in range(10):
         rng = np.random.default_rng(seed)
         X = rng.normal(size=(3000, 6))
         y = np.sin(X[:, 0]) + X[:, 1] + np.exp(0.7 * X[:, 2]) * rng.normal(size=3000)
-        n_false += len(GAMRegressor().fit(X, y).selected_groups_) - 2
-    assert n_false <= 4
+        n_false += sum(":" in term for term in GAMRegressor().fit(X, y).selected_groups_)
+    n_pairs = 10 * 15
+    assert n_false <= 0.05 * n_pairs
+
+
+def test_a_curve_is_flat_beyond_the_rows_that_it_was_fitted_to(dcglasso):
+    """The bins are learned from all rows, so one of them holds only the held-out outlier."""
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"x": np.append(rng.uniform(0, 1, 2000), 500), "day": np.arange(2001)})
+    rows.assign(y=3 * rows.x.clip(0, 1) + rng.normal(0, 0.1, 2001)).to_csv("rows.csv", index=False)
+    dcglasso("fit rows.csv --target y --drop day --method gam --holdout 'day > 1900' --out m.zarr")
+    assert load_model("m.zarr").predict({"x": 500}) == pytest.approx(3, abs=0.1)

@@ -16,7 +16,7 @@ from ...inputs.reading import read_training
 from ...inputs.tables import fit_design
 from ...parallel.spill import kept
 from ...stores.models import Schema
-from ...tables import open_table
+from ...tables import Table, open_table
 from ...tables.options import option
 from ...tables.sources import is_table
 from ...terms.spec import ROLES, VECTOR_OF, TableSpec, columns_by_role
@@ -64,6 +64,13 @@ def design_from(
             f"columns {list_some(table.columns, 30)}."
         )
     return fit_design(table, source.table_spec, groups, {}, classifies, is_additive)
+
+
+def table_of(source: DataSpec | SimulationSpec, purpose: str) -> Table:
+    """Open a source that must be a table, because a ``purpose`` needs its raw columns."""
+    if isinstance(source, SimulationSpec) or not is_table(source.location):
+        raise InputError(f"{purpose} needs the raw columns of a table, but the data is no table.")
+    return open_table(source.location, source.read_options)
 
 
 def _simulated(source: SimulationSpec) -> Design:

@@ -1,4 +1,4 @@
-"""Splitting off a holdout lazily, so that neither rows nor their indices reach the client."""
+"""Splitting off a holdout lazily. Only a holdout by a comparison sends its mask to the client."""
 
 from dataclasses import replace
 from functools import partial
@@ -15,7 +15,8 @@ from ...parallel.chunks import by_rows, chunked_like
 from ...parallel.graphs import Call, gather, run, run_and_keep, tasks
 from ...parallel.rows import Rows
 from ...parallel.splits import by_unit, random_positions
-from .records import assess
+from ...tables import Table
+from .conditions import Condition
 from .spec import HoldoutSpec
 
 # The split is drawn in blocks of its own, so that it does not depend on how the rows are stored.
@@ -30,26 +31,64 @@ def numbered(design: Design) -> Design:
     return replace(design, rows=replace(rows, source_row=chunked_like(places, rows.X)))
 
 
-def split_rows(design: Design, spec: HoldoutSpec) -> tuple[Design, Design]:
-    """The training rows and the holdout rows, both lazy and in the design's order."""
+def split_rows(
+    design: Design, spec: HoldoutSpec, table: Table | None = None
+) -> tuple[Design, Design]:
+    """The training rows and the holdout rows, both lazy and in the design's order.
+
+    A holdout by a comparison needs a `numbered` design, and the ``table`` that it is of.
+    """
     rows = design.rows
-    n_rows, chunks = rows.n_rows, rows.X.chunks[0]
-    if min(spec.fraction, 1 - spec.fraction) * n_rows < 2:
+    if spec.where is not None:
+        assert table is not None
+        return split_by_mask(design, Condition.parse(spec.where).rows_of(table), spec.where)
+    if min(spec.fraction, 1 - spec.fraction) * rows.n_rows < 2:
         raise InputError(
-            f"A holdout fraction of {spec.fraction} leaves fewer than 2 of the {n_rows:,} rows "
-            "on one side. Change the fraction."
+            f"A holdout fraction of {spec.fraction} leaves fewer than 2 of the {rows.n_rows:,} "
+            "rows on one side. Change the fraction."
         )
     if rows.unit is not None:
         held = _of_whole_units(rows, spec)
     else:
-        held = _stratified(rows.y, spec) if spec.stratify else _at_random(n_rows, spec)
-    held = held.rechunk((chunks,))
+        held = _stratified(rows.y, spec) if spec.stratify else _at_random(rows.n_rows, spec)
+    return _split(design, held.rechunk((rows.X.chunks[0],)))
+
+
+def split_as_fit_does(
+    model: Any, design: Design, spec: HoldoutSpec, table: Table | None
+) -> tuple[Design, Design]:
+    """`split_rows`, stratified for a classifier unless there are units or a class has one row."""
+    may_stratify = is_classifier(model) and design.rows.unit is None and spec.where is None
+    if may_stratify and find_classes(design.rows.y)[1] >= 2:
+        spec = spec.model_copy(update={"stratify": True})
+    return split_rows(design, spec, table)
+
+
+def split_by_mask(design: Design, mask: np.ndarray, rule: str = "") -> tuple[Design, Design]:
+    """Split a `numbered` design by a mask of its table's held-out rows, which meet a ``rule``."""
+    held = mask[np.asarray(design.rows.source_row)]
+    if min(n_held := int(held.sum()), len(held) - n_held) < 2:
+        raise InputError(
+            f"{n_held:,} of the {len(held):,} rows meet the holdout's rule {rule!r}, which leaves "
+            "fewer than 2 on one side."
+        )
+    return _split(design, chunked_like(held, design.rows.X))
+
+
+def mask_of_table(part: Design, table: Table) -> np.ndarray:
+    """Mark the rows of a table that are in a part of its `numbered` design."""
+    mask = np.zeros(table.count_rows().sum(), bool)
+    mask[np.asarray(part.rows.source_row)] = True
+    return mask
+
+
+def _split(design: Design, held: da.Array) -> tuple[Design, Design]:
+    rows = design.rows
     counted = gather("count", tasks("count", Call(np.count_nonzero), held.to_delayed(False)))
     # Every later pass needs the mask, which takes a byte a row.
     (counts,), held = run_and_keep("split", counted, held)
-    training = rows.where(~held, np.subtract(chunks, counts).tolist())
-    holdout = rows.where(held, counts)
-    return replace(design, rows=training), replace(design, rows=holdout)
+    training = rows.where(~held, np.subtract(rows.X.chunks[0], counts).tolist())
+    return replace(design, rows=training), replace(design, rows=rows.where(held, counts))
 
 
 def _of_whole_units(rows: Rows, spec: HoldoutSpec) -> da.Array:
@@ -106,14 +145,3 @@ def _held_of_chunk(
         )
         held[in_class] = places < min(max(round(spec.fraction * total), 1), total - 1)
     return held
-
-
-def fit_and_assess(model: Any, design: Design, spec: HoldoutSpec) -> None:
-    """Fit the model to the training rows, and assess it on the holdout.
-
-    A classifier's split is stratified, unless there are units or a class has only one row.
-    """
-    if is_classifier(model) and design.rows.unit is None and find_classes(design.rows.y)[1] >= 2:
-        spec = spec.model_copy(update={"stratify": True})
-    training, holdout = split_rows(numbered(design), spec)
-    assess(model.fit(training), holdout)

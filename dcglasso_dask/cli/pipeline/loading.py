@@ -76,6 +76,8 @@ _PATHS = [
     ("data", "path"),
     ("data", "groups"),
     ("model", "checkpoint"),
+    ("validate", "against"),
+    ("multiply", "by"),
     ("output", "folder"),
     ("store", "path"),
 ]

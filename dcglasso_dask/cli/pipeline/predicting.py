@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -10,12 +11,30 @@ import pyarrow as pa
 import xarray as xr
 
 from ...errors import DataWarning, InputError, list_some
+from ...estimators.explanation import explained
 from ...estimators.prediction import likeliest
+from ...export.description import plain_class
 from ...inputs.labelled_arrays import open_arrays
 from ...inputs.tables import open_new_rows
 from ...parallel.chunks import by_rows
-from ...tables import ReadOptions, is_table
+from ...report.groups import parts_of
+from ...tables import ReadOptions, Table, is_table
 from ...tables.table import take_column
+from ...validation.result import Validation
+
+_UNKNOWN_OUTCOME = "The model does not know the name of its outcome. Give it with --target."
+# The vector of each role that a fit records having had.
+_ROLES = {"exposure": "exposure", "offset": "offset", "strata": "stratum"}
+
+
+@dataclass(frozen=True)
+class Extras:
+    """What a file of predictions has beside them."""
+
+    # The times at which a Cox model predicts survival.
+    times: Sequence[float] = ()
+    has_contributions: bool = False
+    n_reasons: int = 0
 
 
 def predict_source(
@@ -23,18 +42,19 @@ def predict_source(
     paths: Sequence[str],
     options: ReadOptions,
     id_columns: Sequence[str],
-    times: Sequence[float] = (),
+    extras: Extras,
 ) -> dict[str, Any]:
     """Return the lazy columns of a predictions file, by name, for table files or a store.
 
     The columns that identify the rows come first: ``id_columns`` of a table, or a store's row
-    numbers. ``times`` are those at which a Cox model predicts survival.
+    numbers.
     """
+    encoding = parts_of(model)[0].encoding_
     if len(paths) > 1 or is_table(paths):
-        table = open_new_rows(list(paths), model.encoding_, options)
+        table = open_new_rows(list(paths), encoding, options)
         ids = [table.names.find(name, "given as --id") for name in id_columns]
-        columns = predicted_columns(model, table, times)
-        exposure = model.encoding_ and model.encoding_.spec.exposure
+        columns = predicted_columns(model, table, extras)
+        exposure = encoding and encoding.spec.exposure
         if exposure and not table.names.get(exposure):
             message = f"{table.name} has no column {exposure!r}, so the predictions are rates."
             warnings.warn(message, DataWarning, stacklevel=2)
@@ -48,32 +68,64 @@ def predict_source(
     rows = _open_arrays(paths[0], table_options)
     if isinstance(rows, xr.Dataset) and "row" in rows.coords:
         places = {name: rows[name].data for name in ("row", "source_row") if name in rows.coords}
-        return places | predicted_columns(model, rows, times)
-    return predicted_columns(model, rows, times)
+        return places | predicted_columns(model, rows, extras)
+    return predicted_columns(model, rows, extras)
 
 
-def evaluate_source(
-    model: Any, paths: Sequence[str], options: ReadOptions, target: Sequence[str]
-) -> xr.Dataset:
-    """Return a model's metrics on table files or a store.
+def outcome_of(model: Any, target: Sequence[str]) -> list[str] | None:
+    """The y of a table whose outcome has the columns ``target``, or else those of training."""
+    spec = model.encoding_ and model.encoding_.spec
+    if not target and not (spec and spec.target):
+        raise InputError(_UNKNOWN_OUTCOME)
+    return [*target, spec.event] if len(target) == 1 and spec and spec.event else [*target] or None
 
-    ``target`` names the outcome's columns, or the path of y. If it is empty, the outcome is found
-    as in training.
+
+def score_source(
+    model: Any,
+    paths: Sequence[str],
+    options: ReadOptions,
+    target: Sequence[str],
+    by: Sequence[str],
+    rival: Any,
+    *,
+    needs_validation: bool,
+) -> tuple[xr.Dataset | None, Validation | None]:
+    """Return a model's metrics on table files or a store, and its validation on a table.
+
+    ``target`` names the outcome's columns, or the path of y. A product has no family, and so no
+    metrics. ``by`` and ``rival`` are as `validate` takes them, and require a validation.
     """
-    y: Any = list(target) or None
+    first, *others = parts_of(model)
+    needs_validation = bool(needs_validation or by or rival or others)
+    validation = None
     if len(paths) > 1 or is_table(paths):
-        rows = open_new_rows(list(paths), model.encoding_, options)
-        spec = model.encoding_ and model.encoding_.spec
-        if len(target) == 1 and spec and spec.event:
-            y = [*y, spec.event]
-        known = spec and spec.target
+        rows, y = open_new_rows(list(paths), first.encoding_, options), outcome_of(first, target)
+        if others:
+            return None, model.validate(rows, y if target else None, by=by, against=rival)
+    elif needs_validation:
+        raise InputError(
+            f"--by, --against, --out and products need a table, and {paths[0]} is none."
+        )
     else:
         rows = _open_arrays(paths[0], list(options.model_dump(exclude_none=True)))
-        if not (known := isinstance(rows, xr.Dataset)):
-            y = open_arrays(y[0]) if y else None
-    if y is None and not known:
-        raise InputError("The model does not know the name of its outcome. Give it with --target.")
-    return model._evaluate(model._read(rows, y=y, stratum=None))  # noqa: SLF001
+        if isinstance(rows, xr.Dataset):
+            y = [*target] or None
+        else:
+            if not target:
+                raise InputError(_UNKNOWN_OUTCOME)
+            y = open_arrays(target[0])
+    data = model._read(rows, y=y, stratum=None, unit=None)  # noqa: SLF001
+    evaluation = model._evaluate(data)  # noqa: SLF001
+    # A table that lacks a role of the fit has been scored with a warning, but has no valid totals.
+    has_roles = all(
+        getattr(data, v) is not None or not model.result_.attrs.get(role)
+        for role, v in _ROLES.items()
+    )
+    if needs_validation or (
+        isinstance(rows, Table) and model.encoding_ and has_roles and "total" in evaluation
+    ):
+        validation = model.validate(rows, y, by=by, against=rival)
+    return evaluation, validation
 
 
 def _open_arrays(path: str, table_options: list[str]) -> Any:
@@ -85,12 +137,28 @@ def _open_arrays(path: str, table_options: list[str]) -> Any:
     return open_arrays(path)
 
 
-def predicted_columns(model: Any, rows: Any, times: Sequence[float] = ()) -> dict[str, Any]:
+def predicted_columns(model: Any, rows: Any, extras: Extras) -> dict[str, Any]:
+    """The predictions, followed by any contributions and reasons."""
+    columns = _predictions(model, rows, extras.times)
+    if not (extras.has_contributions or extras.n_reasons):
+        return columns
+    found = explained(parts_of(model), rows)  # type: ignore[arg-type]
+    for key, values in found.columns(extras.n_reasons).items():
+        is_reason = values.dtype == object
+        name = f"{key[1]}_{plain_class(key[0])}" if found.outputs else str(key)
+        if name in columns:
+            raise InputError(f"The term {name!r} has the name of another column of the output.")
+        if is_reason or extras.has_contributions:
+            columns[name] = (values, pa.string()) if is_reason else values
+    return columns
+
+
+def _predictions(model: Any, rows: Any, times: Sequence[float]) -> dict[str, Any]:
     """``prediction`` or one for each response, with any probabilities of classes or of survival."""
     if times and not hasattr(model, "predict_survival"):
         raise InputError("--time applies only to a model of the cox family.")
     if not hasattr(model, "classes_"):
-        outputs = model.result_.coords.get("output")
+        outputs = parts_of(model)[0].result_.coords.get("output")
         names = None if outputs is None else outputs.values.tolist()
         columns = split_columns("prediction", model.predict(rows), names)
         if times:
@@ -98,11 +166,7 @@ def predicted_columns(model: Any, rows: Any, times: Sequence[float] = ()) -> dic
             columns |= split_columns("survival", model.predict_survival(rows, times), names)
         return columns
     probabilities = da.asarray(model.predict_proba(rows))
-    # A table's 0 and 1 were read as floats.
-    classes = [
-        int(label) if isinstance(label, float) and label.is_integer() else label
-        for label in model.classes_.tolist()
-    ]
+    classes = [*map(plain_class, model.classes_.tolist())]
     labels = by_rows(partial(likeliest, classes), probabilities, dtype=object)
     prediction = {"prediction": (labels, pa.array(classes).type)}
     return prediction | split_columns("probability", probabilities, classes)

@@ -8,14 +8,18 @@ from dataclasses import asdict
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from ...errors import FitWarning, InputError
 from ...families import FAMILIES_WITH
 from ...inputs.design import Design
+from ...validation.result import Validation
 
 # Beyond this many coefficients, their dense covariance takes minutes and gigabytes.
 MOST_INFERRED = 3000
+# The indexes of a validation's tables that are not the levels of a user's column.
+_INDEXES = ("output", "band", "column")
 
 
 def evaluation_of(model: Any, design: Design) -> xr.Dataset:
@@ -40,6 +44,48 @@ def assess(model: Any, holdout: Design) -> None:
         message = f"The model gets no intervals. {error}"
         model.evaluation_.attrs["warnings"].append(message)
         warnings.warn(message, FitWarning, stacklevel=2)
+
+
+def record_training_totals(model: Any, design: Design) -> None:
+    """Sum the training rows by level for the model's report, if it has levels. That is one pass."""
+    bases = model.encoding_.bases if model.encoding_ else ()
+    if "output" not in model.result_.dims and any(b.has_levels or b.is_categorical for b in bases):
+        with model._judged(model._read(design, y=None)) as rows:  # noqa: SLF001
+            model._training_totals = model._totals(rows)  # noqa: SLF001
+
+
+def explained_in(evaluation: xr.Dataset) -> float:
+    """The share of the deviance that is explained, which for least squares is R²."""
+    metrics = evaluation["model"].to_series()
+    return float(metrics.get("explained", metrics.get("r2")))
+
+
+def totals_in(evaluation: xr.Dataset) -> pd.Series | pd.DataFrame:
+    """An evaluation's totals, in the form of a validation's ``total``."""
+    totals = evaluation["total"].to_pandas().rename_axis(index="output", columns=None)
+    return totals.iloc[0] if len(totals) == 1 else totals
+
+
+def score_record(evaluation: xr.Dataset | None, validation: Validation | None) -> dict[str, Any]:
+    """Return what ``score --json`` prints."""
+    record = {}
+    if evaluation is not None:
+        record = as_record(evaluation) | {"intercept_alone": as_record(evaluation, "null")}
+        record |= {"total": _plain(totals_in(evaluation))} if "total" in evaluation else {}
+    if validation is not None:
+        names = ("n_rows", "total", "gini", "lift", "double_lift", "drift", "findings")
+        record |= {name: _plain(getattr(validation, name)) for name in names}
+        record["by"] = {name: _plain(table) for name, table in validation.by.items()}
+    return record
+
+
+def _plain(value: Any) -> Any:
+    """A dataframe as a list of rows, each with its label, and a series as a mapping."""
+    if isinstance(value, pd.DataFrame):
+        labels = ["output", "level"][-value.index.nlevels :]
+        labels[-1] = value.index.names[-1] if value.index.names[-1] in _INDEXES else "level"
+        return value.rename_axis(index=labels).reset_index().to_dict("records")
+    return value.to_dict() if isinstance(value, pd.Series) else value
 
 
 def as_record(evaluation: xr.Dataset, side: str = "model") -> dict[str, Any]:
@@ -72,6 +118,8 @@ def design_record(design: Design) -> dict[str, Any]:
 
 def model_record(model: Any) -> dict[str, Any]:
     """Return what ``--json`` prints of a fitted model."""
+    if hasattr(model, "models_"):
+        return {"method": "product", "models": [*map(model_record, model.models_)]}
     result = model.result_
     record = {name: result.attrs[name] for name in ("method", "family", "n_rows")}
     record |= {
@@ -88,7 +136,8 @@ def model_record(model: Any) -> dict[str, Any]:
         del record["coef"]
     else:
         record |= {"alpha": model.alpha_, "dual_gap": model.dual_gap_}
-    record |= {name: result.attrs[name] for name in FAMILIES_WITH if name in result.attrs}
+    optional = (*FAMILIES_WITH, "simplified", "adjustments")
+    record |= {name: result.attrs[name] for name in optional if name in result.attrs}
     if "output" in result.coords:
         record["outputs"] = result["output"].values.tolist()
     if hasattr(model, "classes_"):

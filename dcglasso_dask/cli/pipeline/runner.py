@@ -7,22 +7,27 @@ from dataclasses import dataclass
 from importlib.metadata import version
 from typing import Any
 
+import numpy as np
 import tomli_w
 from sklearn.base import is_classifier
 
 from ..._version import __version__
 from ...core.locations import inside, resolve
 from ...errors import InputError, list_some
+from ...estimators import load_model, multiply
+from ...export import SUFFIXES
 from ...inputs.design import Design
 from ...report import write_page
 from ...stores.atomic import staged
 from ...stores.predictions import FORMATS, write_predictions
 from ...stores.writing import LEFT_BY_FILE_BROWSERS, foreign_files
+from ...tables import Table
+from ...validation.result import Validation
 from .cluster import computing_on
-from .designs import design_from, design_to_fit, store_design
-from .holdout import numbered, split_rows
+from .designs import design_from, design_to_fit, store_design, table_of
+from .holdout import mask_of_table, numbered, split_by_mask, split_rows
 from .outputs import destination
-from .predicting import predicted_columns, split_columns
+from .predicting import Extras, predicted_columns, split_columns
 from .records import (
     as_json,
     as_record,
@@ -30,8 +35,11 @@ from .records import (
     design_record,
     evaluation_of,
     model_record,
+    record_training_totals,
     recovery,
+    score_record,
 )
+from .revising import design_for
 from .spec import DataSpec, Pipeline, StoreSpec
 
 _LIBRARIES = (
@@ -43,7 +51,9 @@ _SIGNATURE_FILES = {"resolved.toml", "versions.json"}
 _WRITTEN = {
     *_SIGNATURE_FILES,
     *("design.zarr", "model.zarr", "metrics.json", "report.html", "performance.html"),
+    *("product.zarr", "validation.html", "validation.json"),
     *(f"predictions{suffix}" for suffix in FORMATS),
+    *(f"model{suffix}" for suffix in SUFFIXES),
 }
 
 
@@ -54,6 +64,7 @@ class Run:
     model: Any
     data: dict[str, Any]
     metrics: dict[str, dict[str, Any]]
+    validation: Validation | None
     folder: str
     files: list[str]
 
@@ -61,6 +72,8 @@ class Run:
     def record(self) -> dict[str, Any]:
         """What ``dcglasso run --json`` prints."""
         of_run = {"data": self.data, "metrics": self.metrics, "out": self.folder}
+        if self.validation is not None:
+            of_run["validation"] = score_record(None, self.validation)
         return model_record(self.model) | of_run
 
 
@@ -78,6 +91,14 @@ def run_pipeline(
     """
     out = pipeline.output.folder
     pipeline = pipeline.model_copy(update={"data": pipeline.model.with_its_defaults(pipeline.data)})
+    # A fault in these should show before the fit.
+    rival = (
+        pipeline.validation
+        and pipeline.validation.against
+        and load_model(pipeline.validation.against)
+    )
+    factor = pipeline.multiply and load_model(pipeline.multiply.by)
+    table = _raw_table(pipeline)
     with (
         destination(out, overwrite, pipeline.inputs, _refuse_foreign),
         staged(out, overwrite=overwrite) as folder,
@@ -93,41 +114,100 @@ def run_pipeline(
             data = design_record(design)
             if on_read:
                 on_read(data)
-            metrics = _fit_and_evaluate(pipeline, model, numbered(design), folder)
+            training, holdout = _split(pipeline, model, numbered(design), table)
+            model.fit(training)
             resolved = pipeline.model_copy(update={"model": pipeline.model.resolved(model, design)})
+            validation = None
+            if table is not None:
+                is_held = mask_of_table(holdout, table) if holdout else None
+                if pipeline.simplify or pipeline.adjust:
+                    model, training, holdout = _revised(pipeline, model, table, is_held)
+                if pipeline.validation:
+                    judged = table if is_held is None else table.where(is_held)
+                    validation = model.validate(judged, by=pipeline.validation.by, against=rival)
+            metrics = _predict_and_evaluate(pipeline, model, training, holdout, folder)
         if "true_groups" in data:
             metrics["groups"] = recovery(model.selected_groups_, data["true_groups"])
         _write_results(resolved, model, metrics, folder)
+        _write_for_decisions(pipeline, model, factor, validation, folder)
         files = _names_in(folder)
-    return Run(model, data, metrics, out, files)
+    return Run(model, data, metrics, validation, out, files)
 
 
-def _fit_and_evaluate(
-    pipeline: Pipeline, model: Any, design: Design, folder: str
+def _raw_table(pipeline: Pipeline) -> Table | None:
+    """The data as a table, if a step needs its raw columns."""
+    steps = {
+        "holdout.where": pipeline.holdout and pipeline.holdout.where,
+        "[simplify]": pipeline.simplify,
+        "[adjust]": pipeline.adjust,
+        "[validate]": pipeline.validation,
+    }
+    purpose = next((name for name, step in steps.items() if step), None)
+    return None if purpose is None else table_of(pipeline.source, purpose)
+
+
+def _split(
+    pipeline: Pipeline, model: Any, design: Design, table: Table | None
+) -> tuple[Design, Design | None]:
+    if pipeline.holdout is None:
+        return design, None
+    if pipeline.holdout.stratify and not is_classifier(model):
+        raise InputError(
+            "holdout.stratify splits each class apart, but this model is no classifier. For a "
+            'target of 0 and 1, set family = "binomial" in [model].'
+        )
+    return split_rows(design, pipeline.holdout, table)
+
+
+def _revised(
+    pipeline: Pipeline, model: Any, table: Table, is_held: np.ndarray | None
+) -> tuple[Any, Design, Design | None]:
+    """Simplify and then adjust. Return the new model, and the split as that reads it."""
+    rows = table if is_held is None else table.where(~is_held)
+    if pipeline.simplify:
+        model = model.simplify(rows, **pipeline.simplify.model_dump())
+    if pipeline.adjust:
+        model = model.adjust(rows, fixed=pipeline.adjust.fixed)
+    design = design_for(model, table)
+    return (model, design, None) if is_held is None else (model, *split_by_mask(design, is_held))
+
+
+def _predict_and_evaluate(
+    pipeline: Pipeline, model: Any, training: Design, holdout: Design | None, folder: str
 ) -> dict[str, dict[str, Any]]:
-    """Fit, write the predictions, and return the metrics of the training rows and any holdout.
+    """Write the predictions, and return the metrics of the training rows and any holdout.
 
     The predictions are those of the holdout, or of all rows if there is none.
     """
-    training = predicted = design
-    if pipeline.holdout:
-        if pipeline.holdout.stratify and not is_classifier(model):
-            raise InputError(
-                "holdout.stratify splits each class apart, but this model is no classifier. For a "
-                'target of 0 and 1, set family = "binomial" in [model].'
-            )
-        training, predicted = split_rows(design, pipeline.holdout)
-    model.fit(training)
-    observed = split_columns("observed", predicted.rows.y, design.schema.responses)
-    columns = {"row": predicted.rows.source_row} | observed | predicted_columns(model, predicted)
-    write_predictions(
-        inside(folder, f"predictions.{pipeline.output.predictions}"), columns, overwrite=False
-    )
+    predicted, output = holdout or training, pipeline.output
+    columns = {"row": predicted.rows.source_row}
+    columns |= split_columns("observed", predicted.rows.y, predicted.schema.responses)
+    extras = Extras((), bool(output.explain), output.reasons or 0)
+    columns |= predicted_columns(model, predicted, extras)
+    write_predictions(inside(folder, f"predictions.{output.predictions}"), columns, overwrite=False)
     metrics = {"training": as_record(evaluation_of(model, training))}
-    if pipeline.holdout:
-        assess(model, predicted)
+    if holdout:
+        assess(model, holdout)
         metrics["holdout"] = as_record(model.evaluation_)
+    else:
+        record_training_totals(model, training)
     return metrics
+
+
+def _write_for_decisions(
+    pipeline: Pipeline, model: Any, factor: Any, validation: Validation | None, folder: str
+) -> None:
+    """Write any validation, any product with another ``factor``, and the exports of the result."""
+    if validation is not None:
+        validation.write_page(inside(folder, "validation.html"))
+        fs, path = resolve(inside(folder, "validation.json"))
+        fs.pipe_file(path, f"{as_json(score_record(None, validation))}\n".encode())
+    if factor is not None:
+        model = multiply(model, factor)
+        model.save(inside(folder, "product.zarr"))
+    of_sql = pipeline.output.model_dump(include={"dialect", "table"}, exclude_none=True)
+    for suffix in dict.fromkeys(pipeline.output.export or ()):
+        model.export(inside(folder, f"model.{suffix}"), **(of_sql if suffix == "sql" else {}))
 
 
 def _write_results(
@@ -140,7 +220,9 @@ def _write_results(
     versions = {"dcglasso-dask": __version__, "python": platform.python_version()}
     versions |= {name: version(name) for name in _LIBRARIES}
     # The output folder is left out, so that running resolved.toml does not replace this run.
-    resolved = pipeline.model_dump(mode="json", exclude_none=True, exclude={"output": {"folder"}})
+    resolved = pipeline.model_dump(
+        mode="json", by_alias=True, exclude_none=True, exclude={"output": {"folder"}}
+    )
     fs, path = resolve(folder)
     fs.pipe_file(f"{path}/metrics.json", f"{as_json(metrics)}\n".encode())
     fs.pipe_file(f"{path}/versions.json", f"{as_json(versions)}\n".encode())

@@ -2,7 +2,15 @@
 
 from typing import Annotated, Any, Literal, Self, TypeVar
 
-from pydantic import BaseModel, Field, StrictBool, create_model, field_validator, model_validator
+from pydantic import (
+    BaseModel,
+    Field,
+    StrictBool,
+    create_model,
+    field_validator,
+    model_serializer,
+    model_validator,
+)
 
 from ...core.parameter_table import PARAMETERS
 from ...core.settings import Count, Seed, Strict, Text, one_of
@@ -11,6 +19,7 @@ from ...errors import InputError, list_some
 from ...estimators import estimator_for
 from ...estimators.parameters import CROSS_VALIDATED, ModelSettings, pydantic_fields
 from ...estimators.response import family_for
+from ...estimators.simplification import Simplicity
 from ...families import FAMILIES, FAMILIES_WITH, get_family
 from ...families.base import Family
 from ...inputs.design import Design
@@ -18,6 +27,7 @@ from ...inputs.ingest import Storage
 from ...tables import ReadOptions
 from ...terms import TableSpec
 from .cluster import ClusterSpec
+from .conditions import Condition
 
 # The version of the format of pipeline files.
 FORMAT = 1
@@ -227,11 +237,50 @@ class SimulationSpec(Strict):
 
 
 class HoldoutSpec(Strict):
-    """The share of the rows that the fit does not see, and is judged on."""
+    """The rows that the fit does not see, and is judged on: a share, or those ``where`` says."""
 
     fraction: Annotated[float, Field(strict=True, gt=0, lt=1)] = 0.2
     seed: Seed = 0
     stratify: StrictBool = False
+    where: Text | None = None
+
+    @model_validator(mode="after")
+    def _nothing_is_ignored(self) -> Self:
+        if self.where is not None:
+            Condition.parse(self.where)
+            if others := sorted(self.model_fields_set - {"where"}):
+                raise ValueError(f"where names the rows, so {list_some(others)} cannot apply.")
+        return self
+
+    @model_serializer(mode="wrap")
+    def _without_idle_defaults(self, serialise: Any) -> Any:
+        return serialise(self) if self.where is None else {"where": self.where}
+
+
+class AdjustSpec(Strict):
+    """The relativities to fix, by column and level."""
+
+    fixed: Annotated[
+        dict[str, dict[str, Annotated[float, Field(strict=True)]]], Field(min_length=1)
+    ]
+
+
+class MultiplySpec(Strict):
+    """The saved model that the run's model is multiplied by."""
+
+    by: Text
+
+
+class ValidateSpec(Strict):
+    """The columns to break the totals down by, and a saved model to compare with."""
+
+    by: tuple[Text, ...] = ()
+    against: Text | None = None
+
+    @field_validator("by", mode="before")
+    @classmethod
+    def _one_or_many(cls, value: Any) -> Any:
+        return (value,) if isinstance(value, str) else value
 
 
 class OutputSpec(Strict):
@@ -241,6 +290,17 @@ class OutputSpec(Strict):
     title: str | None = None
     predictions: Literal["csv", "tsv", "parquet", "zarr"] = "csv"
     performance_report: StrictBool = False
+    explain: StrictBool | None = None
+    reasons: Count | None = None
+    export: tuple[Literal["sql", "py", "xlsx", "json"], ...] | None = None
+    dialect: Literal["postgresql", "duckdb", "sqlite"] | None = None
+    table: Text | None = None
+
+    @model_validator(mode="after")
+    def _nothing_is_ignored(self) -> Self:
+        if (self.dialect or self.table) and "sql" not in (self.export or ()):
+            raise ValueError('dialect and table apply only with export = ["sql"].')
+        return self
 
 
 class StoreSpec(Storage):
@@ -292,6 +352,11 @@ class Pipeline(_Job):
 
     holdout: HoldoutSpec | None = None
     model: ModelSpec = ModelSpec()
+    simplify: Simplicity | None = None
+    adjust: AdjustSpec | None = None
+    # A pydantic model has a method called validate.
+    validation: ValidateSpec | None = Field(None, alias="validate")
+    multiply: MultiplySpec | None = None
     output: OutputSpec
 
     @model_validator(mode="after")
@@ -304,4 +369,5 @@ class Pipeline(_Job):
 
     @property
     def inputs(self) -> list[str]:
-        return [*super().inputs, *filter(None, [self.model.checkpoint])]
+        models = self.validation and self.validation.against, self.multiply and self.multiply.by
+        return [*super().inputs, *filter(None, [self.model.checkpoint, *models])]  # type: ignore[list-item]

@@ -208,8 +208,8 @@ def draw_effect(
         _draw_panels(ax, effect, scale, as_ratio)
         return
     grids, rows = _with_few_values_as_levels(effect.grids), effect.rows
-    # The four layers are the effect shown, its lower and upper bounds, and the model's effect.
-    layers = np.array([*effect.shown, effect.fitted])
+    # The four layers are the estimate that has an interval, its two ends, and the model's effect.
+    layers = np.array([*effect.checked, effect.fitted])
     if outputs:  # Outputs are drawn like the levels of a second variable.
         grids = [*grids, Grid("", np.arange(len(outputs)), np.ones(len(outputs)), 0, outputs)]
         layers, rows = layers.swapaxes(1, 2), rows[:, None].repeat(len(outputs), axis=1)
@@ -220,7 +220,7 @@ def draw_effect(
     first, last = grids[0], grids[-1]
     spread = spread if spread is not None and len(spread) else None
     if len(grids) == 1 and first.levels:
-        draw_dots(ax, first.levels, layers[0], spread, layers[1:3] if effect.band else None)
+        draw_dots(ax, first.levels, layers[3], spread, layers[1:3] if effect.band else None)
         ax.set_xlabel(scale, **canvas.LITERAL)
     elif len(grids) == 1 or has_curves(grids):
         columns = layers.reshape(len(layers), len(rows), -1)
@@ -290,11 +290,12 @@ def _draw_curves(
     strength = _strength(rows)
     keys = []
     solid = strength >= min(0.5, strength.max())
-    strength = strength * solid if is_refit else strength
     for k, colour in zip(range(values.shape[1]), canvas.PALETTE, strict=False):
-        # Where rows are few, an unpenalised refit swings, and only the model's curve goes on.
         ax.plot(x, fitted[:, k], color=colour, alpha=_FAINTEST, zorder=3)
-        points = np.column_stack([x, values[:, k]])
+        if is_refit:  # Where rows are few, an unpenalised refit swings, so it is left out there.
+            refit = np.where(solid[:, k], values[:, k], np.nan)
+            (dashed,) = ax.plot(x, refit, "--", color=colour, linewidth=0.8, zorder=3)
+        points = np.column_stack([x, fitted[:, k]])
         opacities = np.minimum(strength[:-1, k], strength[1:, k])
         shades = [to_rgba(colour, opacity) for opacity in opacities]
         pieces = list(np.stack([points[:-1], points[1:]], axis=1))
@@ -317,10 +318,7 @@ def _draw_curves(
             bounds = low[:, k], high[:, k]
             band = ax.fill_between(x, *bounds, solid[:, k], color=colour, alpha=0.18, linewidth=0)
         if is_refit and not levels:
-            (dashed,) = ax.plot(
-                x, np.where(solid, fitted, np.nan), "--", color=canvas.RED, linewidth=1.1, zorder=5
-            )
-            canvas.legend(ax, [((band, keys[0]), "held-out rows"), (dashed, "the model")])  # type: ignore[list-item]
+            canvas.legend(ax, [(keys[0], "the model"), ((band, dashed), "held-out check")])  # type: ignore[list-item]
     span = np.ptp(ends) or 1.0
     ax.set_ylim(ends.min() - span * (0.08 + 1.4 * _HISTOGRAM_HEIGHT), ends.max() + 0.12 * span)
     if np.isfinite(rows).all() and len(x) > 1:

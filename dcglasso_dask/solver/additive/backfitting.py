@@ -27,6 +27,8 @@ _TILE_ROWS = 2**15
 _MOST_SHORTENINGS = 20
 # A step is kept if the loss bends by at most this share of what would undo the step's gain.
 _ACCEPTED_BEND = 0.8
+# In screening, a residual of least squares counts as at most so many standard deviations.
+_LARGEST_RESIDUAL = 4.0
 
 
 class Backfitting:
@@ -122,6 +124,20 @@ class Backfitting:
     def histograms(self, terms: Sequence[Term]) -> list[np.ndarray]:
         """Each term's residuals and curvatures by cell, of shape (2, n_outputs, *cells)."""
         of_term = partial(self.codes.histograms, residual=self.residual, curvature=self.curvature)
+        return self.on_threads(of_term, terms)
+
+    def screening_histograms(self, terms: Sequence[Term]) -> list[np.ndarray]:
+        """The `histograms` by which candidates are judged.
+
+        Least squares caps its residuals for this. Otherwise any pair could earn its place by giving
+        a cell to each of a few outliers.
+        """
+        residual = self.residual
+        if self.family.quadratic:
+            weights = self.curvature if self.as_repeats else np.sqrt(self.curvature)
+            limit = _LARGEST_RESIDUAL * np.sqrt(self.dispersion) * weights
+            residual = residual.clip(-limit, limit)
+        of_term = partial(self.codes.histograms, residual=residual, curvature=self.curvature)
         return self.on_threads(of_term, terms)
 
     # How much the rows tell.

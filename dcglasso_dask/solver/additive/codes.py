@@ -37,6 +37,8 @@ class Variable:
         Whether its curve may have no steps or spikes.
     is_banded
         Whether it is a number whose bins are shown as levels.
+    chosen_reference
+        The code that the user wants effects to be shown against.
     """
 
     size: int
@@ -45,6 +47,7 @@ class Variable:
     is_kept: bool = False
     is_smooth: bool = False
     is_banded: bool = False
+    chosen_reference: int | None = None
 
     @property
     def has_missing(self) -> bool:
@@ -53,6 +56,8 @@ class Variable:
 
     def reference(self, weights: np.ndarray) -> int:
         """The code against which its effects are shown: a curve's median, or else the heaviest."""
+        if self.chosen_reference is not None:
+            return self.chosen_reference
         if self.values is None or self.is_banded:
             return heaviest(weights)
         return median_bin(weights[: len(self.values)])

@@ -94,6 +94,10 @@ class Curve(Smoother):
         n_bins = len(table) - (self.missing >= 0)
         if (self.sign * np.diff(table[:n_bins]) < 0).any():
             table = self._monotone(centred, curvature)
+        # The encoding may have bins beyond these rows, which are then a sample or leave out a
+        # holdout. A line to a far outlier would be wild, so the curve is flat out there.
+        if len(with_rows := np.flatnonzero(curvature[:n_bins])):
+            table[:n_bins] = table[np.arange(n_bins).clip(with_rows[0], with_rows[-1])]
         return table + mean
 
     def allow_for_doubt(self, score: np.ndarray, curvature: np.ndarray, dispersion: float) -> None:

@@ -104,6 +104,10 @@ class Refinement(Backfitting):
             self._of_all_rows |= dict(zip(new, found.histograms, strict=True))
         return [self._of_all_rows[term] for term in terms]
 
+    def screening_histograms(self, terms: Sequence[Term]) -> list[np.ndarray]:
+        """Among so many rows, a few outliers gain less than the tolerance asks of a term."""
+        return self.histograms(terms)
+
     def reestimate_family(self) -> None:
         """The sample has settled the family's parameter."""
 

@@ -227,7 +227,7 @@ def _gain(fit: Backfitting, term: Term, histograms: np.ndarray, order: int | Non
 
 
 def _gains(fit: Backfitting, terms: Sequence[Term]) -> np.ndarray:
-    histograms = fit.histograms(terms)
+    histograms = fit.screening_histograms(terms)
     gains = [_gain(fit, *pair) for pair in zip(terms, histograms, strict=True)]
     # In single precision, equal gains stay tied whatever their rounding errors.
     return np.array(gains, np.float32)

@@ -1,0 +1,46 @@
+"""Simplifying or adjusting a model on the training rows of a table, and judging it on the rest."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from ...errors import InputError
+from ...inputs.design import Design
+from ...inputs.reading import read_rows
+from ...inputs.tables import open_new_rows
+from ...tables import ReadOptions, Table, is_table
+from .holdout import mask_of_table, numbered, split_as_fit_does, split_by_mask
+from .predicting import outcome_of
+from .records import assess, evaluation_of, explained_in, record_training_totals
+from .spec import HoldoutSpec
+
+
+def design_for(model: Any, table: Table, y: Any = None) -> Design:
+    """A table's rows as a fitted model reads them, each with its place in the table."""
+    schema = model._schema  # noqa: SLF001
+    rows = read_rows(table, schema, type(model).__name__, y=y, unit=None, stratum=None)
+    return numbered(Design(rows, schema))
+
+
+def revise_on_files(
+    revise: Callable[[Any, Any, Any], Any],
+    model: Any,
+    paths: Sequence[str],
+    options: ReadOptions,
+    target: Sequence[str],
+    holdout: HoldoutSpec | None,
+) -> tuple[Any, float | None]:
+    """Return ``revise(model, training rows, y)``, and what ``model`` explains of any holdout."""
+    if hasattr(model, "models_"):
+        return revise(model, paths, None)  # A product refuses, and says what to do instead.
+    if not is_table(paths):
+        raise InputError(f"This command reads the raw columns, but {paths[0]} is not a table.")
+    table, y = open_new_rows(list(paths), model.encoding_, options), outcome_of(model, target)
+    if holdout is None:
+        revised = revise(model, table, y)
+        record_training_totals(revised, design_for(revised, table, y))
+        return revised, None
+    _, held = split_as_fit_does(model, design_for(model, table, y), holdout, table)
+    mask = mask_of_table(held, table)
+    revised = revise(model, table.where(~mask), y)
+    assess(revised, split_by_mask(design_for(revised, table, y), mask)[1])
+    return revised, explained_in(evaluation_of(model, held))
