@@ -16,6 +16,7 @@ PARTS = {
     "additive": "additive",
     "additive_at_scale": "additive",
     "additive_and_shards": "additive",
+    "exports": "exports",
     "grpnet": "in_memory",
     "floor": "in_memory",
     "other_peers": "in_memory",

@@ -39,7 +39,9 @@ def test_links_lead_somewhere(page):
 
 PUBLIC = [getattr(dcglasso_dask, name) for name in dcglasso_dask.__all__ if name != "__version__"]
 PUBLIC += [datasets.simulate, report.print_summary, report.write_page]
-PUBLIC += [getattr(GroupLasso, name) for name in ("infer", "assess", "effects", "coefficients")]
+METHODS = ["infer", "assess", "effects", "coefficients", "importance"]
+METHODS += ["explain", "validate", "simplify", "adjust", "export"]
+PUBLIC += [getattr(GroupLasso, name) for name in METHODS]
 
 
 @pytest.mark.parametrize("public", PUBLIC, ids=lambda public: public.__name__)

@@ -171,7 +171,7 @@ def describe(
 @click.command(cls=Command)
 @click.argument("data", nargs=-1, required=True)
 @click.option("--out", metavar="MODEL", help="Save the model here, such as model.zarr.")
-@holdout_options
+@holdout_options("Keep rows out of the fit, to give the model its scores, intervals and p-values")
 @overwrite_option
 @json_option
 @column_options
@@ -328,6 +328,7 @@ def predict(
     metavar="COL",
     help="Break the totals down by any column, or by a field such as 'month(sold)'. Repeatable.",
 )
+@holdout_options("Score only the rows that `fit` would hold out")
 @click.option("--against", metavar="MODEL", help="Compare with another model, by a double lift.")
 @click.option("--out", metavar="FILE", help="Also write the validation as a page, in .html.")
 @overwrite_option
@@ -361,12 +362,13 @@ def score(
     from ..tables import ReadOptions
     from .pipeline.cluster import ClusterSpec, computing_on
     from .pipeline.outputs import file_destination
-    from .pipeline.predicting import score_source
+    from .pipeline.predicting import Scoring, score_source
     from .pipeline.records import score_record
     from .views import show_score
 
     reading = settings(ReadOptions, options)
     cluster = settings(ClusterSpec, options)
+    holdout = holdout_of(options)
     inputs = [model, *data, *filter(None, [against])]
     with (
         nullcontext()
@@ -376,9 +378,8 @@ def score(
         fitted = load_model(model)
         rival = None if against is None else load_model(against)
         with computing_on(cluster, log):
-            evaluation, validation = score_source(
-                fitted, data, reading, target, by, rival, needs_validation=out is not None
-            )
+            scoring = Scoring(target, holdout, by, rival, has_page=out is not None)
+            evaluation, validation = score_source(fitted, data, reading, scoring)
         if validation is not None and out is not None:
             validation.write_page(out, overwrite=overwrite)
     if as_json:

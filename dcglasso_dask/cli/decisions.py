@@ -27,7 +27,7 @@ _refitting_options = together(
     click.option(
         "--target", multiple=True, metavar="COL", help="The outcome, if training had another name."
     ),
-    holdout_options,
+    holdout_options("Keep rows out of the refit, to give the new model its scores and intervals"),
     overwrite_option,
     json_option,
     cluster_options,

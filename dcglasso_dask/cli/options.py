@@ -174,17 +174,20 @@ def _number_or_word(text: str) -> int | float | str:
     return text
 
 
-holdout_options = together(
-    click.option(
-        "--holdout",
-        "fraction",
-        type=_number_or_word,
-        metavar="SHARE|RULE",
-        help="Keep rows out of the fit, to give the model its scores, intervals and p-values: a "
-        "share such as 0.2, or those that meet one comparison, such as 'month > 9'.",
-    ),
-    click.option("--holdout-seed", type=int, metavar="N", help="Of a share's draw. Default: 0."),
-)
+def holdout_options(purpose: str) -> Any:
+    """The flags that choose held-out rows. Their help begins with the ``purpose``."""
+    return together(
+        click.option(
+            "--holdout",
+            "fraction",
+            type=_number_or_word,
+            metavar="SHARE|RULE",
+            help=f"{purpose}: a share such as 0.2, or one comparison such as 'month > 9'.",
+        ),
+        click.option(
+            "--holdout-seed", type=int, metavar="N", help="Of a share's draw. Default: 0."
+        ),
+    )
 
 
 def holdout_of(options: dict[str, Any]) -> HoldoutSpec | None:

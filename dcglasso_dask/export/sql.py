@@ -6,7 +6,6 @@ linear predictors, and the predictions. Users' text stands only in quoted names 
 
 from __future__ import annotations
 
-import json
 import unicodedata
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -270,13 +269,15 @@ def as_sql(model: Description, dialect: str, table: str) -> str:
     statement = sql.statement(".".join(map(name, table.split("."))), stages, outputs)
     return (
         f"-- Predictions of {_remark(model['target'])}, for one unit of exposure and no offset.\n"
-        f"-- Written by dcglasso-dask for {sql.title}.\n{statement}\n"
+        f"-- Written by dcglasso-dask for {sql.title}.\n"
+        "-- An edge such as 25 is written a hair lower, so that rounding cannot keep 25 below it.\n"
+        f"{statement}\n"
     )
 
 
 def _remark(text: str) -> str:
     """A name for a comment: on one line, with nothing that could end a comment or a statement."""
-    return "".join(c if c.isalnum() or c in " _:()=,." else "_" for c in json.dumps(text)[1:-1])
+    return "".join(c if c.isalnum() or c in " _:()=,.+-" else "_" for c in text.replace("--", "-_"))
 
 
 def _cell(sql: Dialect, variable: dict[str, Any]) -> str:
@@ -366,13 +367,17 @@ def _with_other_spellings(codes: dict[Any, int]) -> dict[Any, int]:
     return others | codes
 
 
-def _choose(sql: Dialect, values: Sequence[float], position: str) -> str:
+def _choose(
+    sql: Dialect, values: Sequence[float], position: str, labels: Sequence[str] = ()
+) -> str:
+    """The value at a position. A few values are written out, each beside any label."""
     if len(set(values)) == 1:
         return number(values[0])
     if len(values) > _FEW:
         return sql.entry(values, f"({position})")
-    choices = [(str(k), number(value)) for k, value in enumerate(values[:-1])]
-    return _case(position, choices, number(values[-1]))
+    remarks = [f" /* {_remark(label)} */" for label in labels] or [""] * len(values)
+    texts = [number(value) + remark for value, remark in zip(values, remarks, strict=True)]
+    return _case(position, [(str(k), text) for k, text in enumerate(texts[:-1])], texts[-1])
 
 
 def _distance(sql: Dialect, position: int, axis: dict[str, Any]) -> str:
@@ -391,7 +396,7 @@ def _term(sql: Dialect, model: Description, term: dict[str, Any], output: int) -
         for k, position in enumerate(term["axes"])
     )
     monomials = list(product(*(range(axis["degree"] + 1) for axis in axes)))
-    parts = []
+    parts, labels = [], axes[0]["labels"] if len(axes) == 1 else ()
     for k, powers in enumerate(monomials):
         values = term["values"][output][k :: len(monomials)]
         if any(values):
@@ -399,7 +404,7 @@ def _term(sql: Dialect, model: Description, term: dict[str, Any], output: int) -
                 f" * {_PREFIX}distance_{position}" * power
                 for position, power in zip(term["axes"], powers, strict=True)
             ]
-            parts.append(f"({_choose(sql, values, cell)}){''.join(factors)}")
+            parts.append(f"({_choose(sql, values, cell, labels)}){''.join(factors)}")
     return f"/* {_remark(term['name'])} */ ({' + '.join(parts) or '0'})"
 
 

@@ -37,6 +37,8 @@ def experience_of(summary: ModelSummary, variable: str) -> pd.DataFrame | None:
         n_bins = len(basis.centres)
         starts = np.flatnonzero(np.diff(even_bins(sums[:n_bins, 0], _N_BANDS), prepend=-1))
         edges = basis.transform.invert(np.array(basis.edges)[starts[1:] - 1])
+        if not (basis.points[:n_bins] % 1).any():  # Of whole numbers, below 50.5 is below 51.
+            edges = np.ceil(edges)
         labels = [*bin_labels(tuple(float(f"{edge:.10g}") for edge in edges)), *labels[n_bins:]]
         sums = np.add.reduceat(sums, [*starts, *range(n_bins, len(sums))])
     exposure, events, expected = sums.round(9).T

@@ -510,6 +510,12 @@ class ModelSummary:
                 term.name: [self.spread_text(term), f"{groups[term.name]['df']:,.1f}"]
                 for term in self.terms
             }
+        elif "simplified" in self.result.attrs:  # Nothing was selected by a path.
+            headings = ["Term", "Columns", "Norm"]
+            rows = {
+                name: [number(row["size"]), number(row["norm"])] for name, row in groups.items()
+            }
+            groups = {name: row | {"remark": ""} for name, row in groups.items()}
         else:
             headings = ["Group", "Columns", "Norm", self.evidence_heading]
             figures = ("size", "norm", self.evidence_column)

@@ -36,6 +36,8 @@ def test_from_a_file_to_a_tariff_in_sql(dcglasso, rows):
     assert simple["explained_before"] == pytest.approx(fitted["metrics"]["holdout"]["explained"])
     assert simple["n_rows"] == fitted["n_rows"] == 4500
     assert simple["inference"]["p_value"]["age"] < 0.001
+    scored = dcglasso.json("score t.zarr rows.csv --holdout 0.25")
+    assert scored["explained"] == pytest.approx(simple["metrics"]["holdout"]["explained"])
     printed = dcglasso("adjust t.zarr rows.csv --fix diesel True 1.05 --out final.zarr").stdout
     assert "diesel = True: fixed at 1.05 by hand" in printed
     assert "Simplified" in printed
@@ -89,7 +91,7 @@ def test_score_always_shows_the_totals(dcglasso, rows):
     assert dcglasso.json("score old.zarr design.zarr")["total"]["ratio"] == pytest.approx(
         1, abs=1e-3
     )
-    assert "need a table" in dcglasso.refuses("score old.zarr design.zarr --by age")
+    assert "products need a table" in dcglasso.refuses("score old.zarr design.zarr --by age")
 
     later = rows.assign(
         claims=np.random.default_rng(0).poisson(1.31 * rows.claims), power=2 * rows.power

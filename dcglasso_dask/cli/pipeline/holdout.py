@@ -11,6 +11,7 @@ from sklearn.base import is_classifier
 from ...errors import InputError
 from ...inputs.classes import find_classes, to_codes
 from ...inputs.design import Design
+from ...inputs.reading import read_rows
 from ...parallel.chunks import by_rows, chunked_like
 from ...parallel.graphs import Call, gather, run, run_and_keep, tasks
 from ...parallel.rows import Rows
@@ -29,6 +30,13 @@ def numbered(design: Design) -> Design:
     places = design.row if design.row is not None else rows.source_row
     places = da.arange(rows.n_rows, chunks=rows.X.chunks[:1]) if places is None else places
     return replace(design, rows=replace(rows, source_row=chunked_like(places, rows.X)))
+
+
+def design_for(model: Any, table: Table, y: Any = None) -> Design:
+    """A table's rows as a fitted model reads them, `numbered`."""
+    schema = model._schema  # noqa: SLF001
+    rows = read_rows(table, schema, type(model).__name__, y=y, unit=None, stratum=None)
+    return numbered(Design(rows, schema))
 
 
 def split_rows(

@@ -18,9 +18,11 @@ from ...inputs.labelled_arrays import open_arrays
 from ...inputs.tables import open_new_rows
 from ...parallel.chunks import by_rows
 from ...report.groups import parts_of
-from ...tables import ReadOptions, Table, is_table
+from ...tables import ReadOptions, is_table
 from ...tables.table import take_column
 from ...validation.result import Validation
+from .holdout import design_for, mask_of_table, split_as_fit_does
+from .spec import HoldoutSpec
 
 _UNKNOWN_OUTCOME = "The model does not know the name of its outcome. Give it with --target."
 # The vector of each role that a fit records having had.
@@ -80,52 +82,71 @@ def outcome_of(model: Any, target: Sequence[str]) -> list[str] | None:
     return [*target, spec.event] if len(target) == 1 and spec and spec.event else [*target] or None
 
 
+@dataclass(frozen=True)
+class Scoring:
+    """What to score on, and what a validation is to show.
+
+    Attributes
+    ----------
+    target
+        The outcome's columns, or the path of y. If it is empty, the outcome is as in training.
+    holdout
+        The rows to score, or None for all.
+    by, rival
+        As `validate` takes ``by`` and ``against``.
+    """
+
+    target: Sequence[str]
+    holdout: HoldoutSpec | None
+    by: Sequence[str]
+    rival: Any
+    has_page: bool
+
+    @property
+    def needs_validation(self) -> bool:
+        return bool(self.by or self.rival or self.has_page)
+
+
 def score_source(
-    model: Any,
-    paths: Sequence[str],
-    options: ReadOptions,
-    target: Sequence[str],
-    by: Sequence[str],
-    rival: Any,
-    *,
-    needs_validation: bool,
+    model: Any, paths: Sequence[str], options: ReadOptions, scoring: Scoring
 ) -> tuple[xr.Dataset | None, Validation | None]:
     """Return a model's metrics on table files or a store, and its validation on a table.
 
-    ``target`` names the outcome's columns, or the path of y. A product has no family, and so no
-    metrics. ``by`` and ``rival`` are as `validate` takes them, and require a validation.
+    A product has no family, and so no metrics.
     """
     first, *others = parts_of(model)
-    needs_validation = bool(needs_validation or by or rival or others)
-    validation = None
-    if len(paths) > 1 or is_table(paths):
-        rows, y = open_new_rows(list(paths), first.encoding_, options), outcome_of(first, target)
-        if others:
-            return None, model.validate(rows, y if target else None, by=by, against=rival)
-    elif needs_validation:
-        raise InputError(
-            f"--by, --against, --out and products need a table, and {paths[0]} is none."
-        )
-    else:
-        rows = _open_arrays(paths[0], list(options.model_dump(exclude_none=True)))
-        if isinstance(rows, xr.Dataset):
-            y = [*target] or None
-        else:
-            if not target:
-                raise InputError(_UNKNOWN_OUTCOME)
-            y = open_arrays(target[0])
-    data = model._read(rows, y=y, stratum=None, unit=None)  # noqa: SLF001
-    evaluation = model._evaluate(data)  # noqa: SLF001
-    # A table that lacks a role of the fit has been scored with a warning, but has no valid totals.
-    has_roles = all(
-        getattr(data, v) is not None or not model.result_.attrs.get(role)
-        for role, v in _ROLES.items()
-    )
-    if needs_validation or (
-        isinstance(rows, Table) and model.encoding_ and has_roles and "total" in evaluation
-    ):
-        validation = model.validate(rows, y, by=by, against=rival)
-    return evaluation, validation
+    if len(paths) == 1 and not is_table(paths):
+        if scoring.needs_validation or scoring.holdout or others:
+            raise InputError(
+                f"--by, --against, --out, --holdout and products need a table. {paths[0]} is none."
+            )
+        return _evaluate_arrays(model, paths[0], options, scoring.target), None
+    table = open_new_rows(list(paths), first.encoding_, options)
+    y = outcome_of(first, scoring.target)
+    if scoring.holdout:
+        _, held = split_as_fit_does(first, design_for(first, table, y), scoring.holdout, table)
+        table = table.where(mask_of_table(held, table))
+    validate = partial(model.validate, table, by=scoring.by, against=scoring.rival)
+    if others:
+        return None, validate(y if scoring.target else None)
+    rows = model._read(table, y=y, stratum=None, unit=None)  # noqa: SLF001
+    evaluation = model._evaluate(rows)  # noqa: SLF001
+    # Rows that lack a role of the fit are scored with a warning, but a validation refuses them.
+    fitted = [vector for role, vector in _ROLES.items() if model.result_.attrs.get(role)]
+    can_validate = model.encoding_ and "total" in evaluation and rows.vectors.keys() >= {*fitted}
+    return evaluation, validate(y) if scoring.needs_validation or can_validate else None
+
+
+def _evaluate_arrays(
+    model: Any, path: str, options: ReadOptions, target: Sequence[str]
+) -> xr.Dataset:
+    rows = _open_arrays(path, list(options.model_dump(exclude_none=True)))
+    y: Any = list(target) or None
+    if not isinstance(rows, xr.Dataset):
+        if not target:
+            raise InputError(_UNKNOWN_OUTCOME)
+        y = open_arrays(target[0])
+    return model._evaluate(model._read(rows, y=y, stratum=None, unit=None))  # noqa: SLF001
 
 
 def _open_arrays(path: str, table_options: list[str]) -> Any:

@@ -4,21 +4,12 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from ...errors import InputError
-from ...inputs.design import Design
-from ...inputs.reading import read_rows
 from ...inputs.tables import open_new_rows
-from ...tables import ReadOptions, Table, is_table
-from .holdout import mask_of_table, numbered, split_as_fit_does, split_by_mask
+from ...tables import ReadOptions, is_table
+from .holdout import design_for, mask_of_table, split_as_fit_does, split_by_mask
 from .predicting import outcome_of
 from .records import assess, evaluation_of, explained_in, record_training_totals
 from .spec import HoldoutSpec
-
-
-def design_for(model: Any, table: Table, y: Any = None) -> Design:
-    """A table's rows as a fitted model reads them, each with its place in the table."""
-    schema = model._schema  # noqa: SLF001
-    rows = read_rows(table, schema, type(model).__name__, y=y, unit=None, stratum=None)
-    return numbered(Design(rows, schema))
 
 
 def revise_on_files(

@@ -25,7 +25,7 @@ from ...tables import Table
 from ...validation.result import Validation
 from .cluster import computing_on
 from .designs import design_from, design_to_fit, store_design, table_of
-from .holdout import mask_of_table, numbered, split_by_mask, split_rows
+from .holdout import design_for, mask_of_table, numbered, split_by_mask, split_rows
 from .outputs import destination
 from .predicting import Extras, predicted_columns, split_columns
 from .records import (
@@ -39,7 +39,6 @@ from .records import (
     recovery,
     score_record,
 )
-from .revising import design_for
 from .spec import DataSpec, Pipeline, StoreSpec
 
 _LIBRARIES = (
