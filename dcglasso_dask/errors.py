@@ -1,11 +1,30 @@
 """The package's exceptions and warnings, and the wording that their messages share."""
 
 import difflib
+import re
 from collections.abc import Iterable
+
+# A URL's password, before the host or as a parameter. People leave "@" and "/" in it unescaped, so
+# the first form runs to the last "@" before the parameters.
+PASSWORD = re.compile(
+    r"://[^\s/:@]*:(?!\d+[/\s]|[/\\])(?P<password>[^\s?]*|.*?)(?=@)"
+    r"|[?&](?:ssl)?password=(?P<value>[^\s&]*)",
+    re.IGNORECASE,
+)
+
+
+def without_password(text: str) -> str:
+    """The text with stars in the place of the password of each URL in it."""
+    return PASSWORD.sub(
+        lambda found: found[0][: found.start(found.lastgroup or 0) - found.start()] + "***", text
+    )
 
 
 class InputError(ValueError):
-    """The data or a setting cannot be used. The message names the cause."""
+    """The data or a setting cannot be used. The message names the cause, and shows no password."""
+
+    def __init__(self, *args: object) -> None:
+        super().__init__(*(without_password(arg) if isinstance(arg, str) else arg for arg in args))
 
 
 class DataWarning(UserWarning):

@@ -14,6 +14,7 @@ from distributed import Client, LocalCluster
 from hypothesis import settings
 from matplotlib import pyplot
 
+from benchmarks.postgresql import find_programs, running_server
 from dcglasso_dask.cli import main
 from dcglasso_dask.tables import ReadOptions, open_table, text_stream
 from dcglasso_dask.terms import Encoding, TableSpec, encode, fit_encoding
@@ -42,6 +43,13 @@ def data_dir():
     if not os.environ.get("DCGLASSO_DATA"):
         pytest.skip("set DCGLASSO_DATA to the folder of public data sets")
     return Path(os.environ["DCGLASSO_DATA"])
+
+
+@pytest.fixture(scope="session")
+def postgresql():
+    """The URL of a PostgreSQL server of our own."""
+    with running_server(find_programs() or pytest.skip("PostgreSQL is not installed")) as url:
+        yield url
 
 
 class Terminal:

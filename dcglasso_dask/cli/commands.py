@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from contextlib import nullcontext
+from contextlib import ExitStack, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -183,7 +183,8 @@ def fit(
 ) -> None:
     """Fit a model to a table or a design store.
 
-    DATA is a CSV, TSV, Parquet or .xlsx file, a glob or folder of them, or a design store.
+    DATA is a CSV, TSV, Parquet or .xlsx file, a glob or folder of them, a Delta Lake table, a
+    database with --query, or a design store.
 
     \b
     Examples:
@@ -200,7 +201,7 @@ def fit(
         raise click.UsageError(f"{data[0]} is not data. For a pipeline, use `dcglasso run`.")
     from .pipeline.cluster import ClusterSpec, computing_on
     from .pipeline.designs import design_to_fit, table_of
-    from .pipeline.holdout import numbered, split_as_fit_does
+    from .pipeline.holdout import numbered, record_holdout, split_as_fit_does
     from .pipeline.outputs import store_destination
     from .pipeline.records import assess, design_record, model_record, record_training_totals
     from .pipeline.spec import DataSpec, ModelSpec
@@ -217,17 +218,14 @@ def fit(
     is_reused = holdout is not None or out is not None
     inputs = [*source.inputs, *filter(None, [spec.checkpoint])]
     checked = nullcontext() if out is None else store_destination(out, "model", overwrite, inputs)
-    with (
-        checked,
-        computing_on(cluster, log),
-        design_to_fit(source, spec, is_reused=is_reused) as design,
-    ):
+    with checked, computing_on(cluster, log), ExitStack() as stack:
+        table = table_of(source, "A holdout by a comparison") if holdout and holdout.where else None
+        design = stack.enter_context(design_to_fit(source, spec, table, is_reused=is_reused))
         model = spec.estimator(design)
         data_record = design_record(design)
         if not as_json:
             show_design(data_record)
         if holdout:
-            table = table_of(source, "A holdout by a comparison") if holdout.where else None
             training, held = split_as_fit_does(model, numbered(design), holdout, table)
             assess(model.fit(training), held)
         else:
@@ -235,6 +233,7 @@ def fit(
             if out is not None:
                 record_training_totals(model, design)
         if out is not None:
+            record_holdout(model, holdout)
             model.save(out, overwrite=overwrite)
     if as_json:
         print_json(model_record(model) | {"data": data_record, "out": out})

@@ -95,6 +95,7 @@ read_options = together(
     _file("--header-row", type=int, metavar="LINE", help="The line of the column names, from 1."),
     _file("--columns", metavar="A,B,C", help="The names of the columns, if there is no header."),
     _file("--date-format", metavar="FORMAT", help="Such as %d/%m/%Y."),
+    _file("--query", metavar="SQL", help="For a database: a SELECT, or a table's name."),
     _file("--sheet", metavar="NAME", help="The sheet to read, if a workbook has several."),
     _file(
         "--na-value",

@@ -53,6 +53,10 @@ def folder_of(location: str) -> str:
 def anchored(location: str, base: Path) -> str:
     """The location with its local path, if it has one, made absolute from ``base``."""
     *chain, last = location.split("::") if "://" in location else [location]
+    # A database's file follows three slashes, as in SQLAlchemy.
+    if database := re.fullmatch(r"((?:sqlite|duckdb)[\w+]*:///)(.+)", last):
+        file = base / Path(database[2]).expanduser()
+        return database[1] + str(file.resolve()) if file.exists() else location
     if "://" in last:
         return location
     return "::".join([*chain, str((base / Path(last).expanduser()).resolve())])

@@ -2,24 +2,27 @@
 
 from __future__ import annotations
 
+import re
+import warnings
 from collections.abc import Mapping
 from copy import copy
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from ..core.labels import as_known, label_of
-from ..errors import InputError, list_some, suggest
+from ..errors import DataWarning, FitWarning, InputError, list_some, suggest
 from ..inputs.design import Design
+from ..matrices.block import Block
 from ..methods.additive import AdditiveSettings, as_packed, fit_additive
 from ..methods.exact import exact_path
 from ..methods.predict import null_fit, predict_linear
 from ..methods.responses import naming_bad_responses, with_offset_taken_off
 from ..parallel.chunks import by_rows
-from ..parallel.rows import Rows
+from ..parallel.rows import ARGUMENTS, Rows
 from ..parallel.spill import kept
 from ..parallel.splits import as_seed
 from ..report.additive import effects_of
@@ -27,6 +30,7 @@ from ..report.wording import wording_of
 from ..solver.additive.screening import Search
 from ..terms import Encoding
 from ..terms.bases import Factor
+from ..terms.curves import thresholds
 from ..terms.grids import Grid
 from ..terms.lookups import Quantised
 from ..terms.missing import MISSING
@@ -35,6 +39,7 @@ from .assessment import without_unseen_levels
 from .parameters import groups_for_solver
 from .response import Response, prepare_response
 from .results import groups_of, with_coefficients
+from .validating import require_fitted_roles
 
 if TYPE_CHECKING:
     from .base import Model
@@ -61,6 +66,15 @@ class Fixed:
     span: slice
 
 
+class _Wish(NamedTuple):
+    """A value for one level of a term, from this call or from an earlier adjustment."""
+
+    term: Any
+    level: Any
+    value: Any
+    is_new: bool
+
+
 def adjusted(model: Model, X: Any, vectors: Mapping[str, Any], fixed: Any) -> Any:
     """Return the adjusted model. `Model.adjust` describes the arguments."""
     result, encoding, family = model._fitted_result(), model.encoding_, model._fitted_family
@@ -77,13 +91,16 @@ def adjusted(model: Model, X: Any, vectors: Mapping[str, Any], fixed: Any) -> An
 
     # Earlier adjustments stay in force, unless they are given anew.
     earlier = result.attrs.get("adjustments", [])
-    wanted = [(entry["term"], entry["level"], entry["value"]) for entry in earlier]
-    wanted += [(term, *item) for term, values in fixed.items() for item in values.items()]
+    wanted = [_Wish(entry["term"], entry["level"], entry["value"], False) for entry in earlier]
+    for term, values in fixed.items():
+        wanted += [_Wish(term, level, value, True) for level, value in values.items()]
     result, entries = _entries(result, encoding, wanted)
+    _warn_of_interactions(result, encoding, entries)
     before = np.array(result["coef"].values)
     coef = _meeting(entries, before, encoding)
 
     data = model._read(X, **vectors)
+    require_fitted_roles(model, [ARGUMENTS[name] for name in data.vectors])
     data = without_unseen_levels(data, result, encoding)[0].without_zero_weights()
     with (
         kept(data) as data,
@@ -94,6 +111,7 @@ def adjusted(model: Model, X: Any, vectors: Mapping[str, Any], fixed: Any) -> An
         response = prepare_response(design, family)
         if family.classifies and response.classes.tolist() != model.classes_.tolist():  # type: ignore[union-attr]
             raise InputError(f"y must hold the model's classes, {model.classes_.tolist()}.")
+        _warn_of_absent_levels(result, encoding, response.data)
         if encoding.is_additive:
             result = _additive_refit(model, result, response, coef, entries)
         else:
@@ -121,17 +139,23 @@ def adjusted(model: Model, X: Any, vectors: Mapping[str, Any], fixed: Any) -> An
 
 
 def _entries(
-    result: xr.Dataset, encoding: Encoding, wanted: list[tuple[Any, Any, Any]]
+    result: xr.Dataset, encoding: Encoding, wanted: list[_Wish]
 ) -> tuple[xr.Dataset, list[Fixed]]:
-    """Find each ``(term, level, value)`` in the effects. The result has those terms selected."""
+    """Find each wish in the effects. The result has those terms selected."""
     effects, by_variable = effects_of(result, encoding), {}  # type: ignore[var-annotated]
-    for term, level, value in wanted:
+    for wish in wanted:
+        term = wish.term
+        if why := encoding.left_out.get(as_known(term, encoding.left_out)):
+            raise InputError(
+                f"The model leaves out {term!r}, as {why}. A term keep({term}) keeps a column, "
+                "also through simplify."
+            )
         variable, *others = effects.variables_of(term)
         if others or not effects.can_show([variable]):
             raise InputError(
                 f"Only the effect of one column can be fixed, and {term!r} is not one."
             )
-        by_variable.setdefault(variable, []).append((level, value))
+        by_variable.setdefault(variable, []).append(wish)
     is_fixed = np.zeros(result.sizes["feature"])
     for variable in by_variable:
         is_fixed[encoding.main_effects[variable][1]] = 1.0
@@ -142,10 +166,20 @@ def _entries(
     )
 
     effects, entries = effects_of(result, encoding), []
-    for variable, items in by_variable.items():
+    for variable, wishes in by_variable.items():
         grid = effects.of([variable]).grids[0]
         basis, span = encoding.main_effects[variable]
-        values = {_place(grid, basis, level): _on_link(result, value) for level, value in items}
+        by_place: dict[int, _Wish] = {}
+        for wish in wishes:
+            place = _place(grid, basis, wish.level)
+            other = by_place.get(place, wish)
+            if other.is_new and other.value != wish.value:
+                raise InputError(
+                    f"{other.level!r} and {wish.level!r} of {variable!r} are both in "
+                    f"{grid.labels[place]!r}, which has one value. Give them the same."
+                )
+            by_place[place] = wish
+        values = {place: _on_link(result, wish.value) for place, wish in by_place.items()}
         if values.pop(grid.reference, 0.0):
             raise InputError(
                 f"{grid.labels[grid.reference]!r} is the reference of {variable!r}, against which "
@@ -164,6 +198,8 @@ def _place(grid: Grid, basis: Any, level: Any) -> int:
         codes = {label: place for place, label in enumerate(grid.labels)}
         codes = (basis.code_of if isinstance(basis, Factor) and grid.levels else {}) | codes
         label = as_known(label_of(level), codes)
+        if label not in codes and basis.band_edges and re.fullmatch(r"-?\d+(\.\d+)?", label):
+            return int(np.searchsorted(thresholds(basis.band_edges), float(label), side="right"))
         if label not in codes:
             hint = suggest(label, codes) or f" It has {list_some(grid.labels)}."
             raise InputError(f"{grid.variable!r} has no level {label!r}.{hint}")
@@ -181,6 +217,45 @@ def _place(grid: Grid, basis: Any, level: Any) -> int:
             f"{grid.values[place]:.6g}."
         )
     return place
+
+
+def _warn_of_interactions(result: xr.Dataset, encoding: Encoding, entries: list[Fixed]) -> None:
+    for entry in entries:
+        names = [
+            ":".join(basis.variable for basis in bases)
+            for bases, span in encoding.term_features
+            if len(bases) > 1
+            and entry.variable in [basis.variable for basis in bases]
+            and result["coef"].values[span].any()
+        ]
+        if names:
+            warnings.warn(
+                f"{entry.variable!r} also acts through {list_some(names)}, so its ratio between "
+                "two like rows is not just the fixed one. Simplify the model first, or fit it "
+                "without those interactions.",
+                FitWarning,
+                stacklevel=4,
+            )
+
+
+def _warn_of_absent_levels(result: xr.Dataset, encoding: Encoding, rows: Rows) -> None:
+    """The refit knows nothing of a level that has no rows. Finding those is one pass."""
+    counts = rows.sum(_weighted_sums)
+    for variable, (basis, span) in encoding.main_effects.items():
+        is_absent = (counts[span] == 0) & (result["coef"].values[span] != 0)
+        is_absent &= result["feature_mean"].values[span] > 0
+        if isinstance(basis, Factor) and not isinstance(basis, Quantised) and is_absent.any():
+            labels = [basis.labels[place] for place in np.flatnonzero(is_absent)]
+            warnings.warn(
+                f"These rows have no {variable!r} of {list_some(labels)}, whose effect is then "
+                "lost in the refit. Adjust on rows that hold every level.",
+                DataWarning,
+                stacklevel=4,
+            )
+
+
+def _weighted_sums(block: Block) -> np.ndarray:
+    return block.X.transposed_times(block.weights[:, None])[:, 0]
 
 
 def _on_link(result: xr.Dataset, value: Any) -> float:

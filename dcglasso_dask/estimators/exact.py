@@ -13,7 +13,7 @@ from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
 from ..core.groups import Groups
-from ..errors import DataWarning, InputError
+from ..errors import DataWarning, FitWarning, InputError
 from ..families.base import Family
 from ..methods.cross_validation import choose_by_cross_validation
 from ..methods.dispersion import alternate_with_dispersion
@@ -136,6 +136,9 @@ class _Exact(GroupLassoModel):
                 f"The path has no alpha {float(alpha):.6g}; the nearest is {alphas[step]:.9g}. "
                 "result_.alpha lists them all."
             )
+        if "adjustments" in self.result_.attrs:
+            message = "The path is that of the fit, so the copy lacks the adjustments."
+            warnings.warn(message, FitWarning, stacklevel=2)
         model = clone(self).set_params(alpha=float(alphas[step]))
         model._adopt(at_step(self.result_, step), self._schema, getattr(self, "classes_", None))  # noqa: SLF001
         return model

@@ -37,6 +37,7 @@ from ..terms.tariff import as_candidates, merged, n_digits, tariff_encoding, ter
 from .exact import GLMGroupLasso
 from .prediction import GeneralisedRegressor
 from .registry import estimator_for
+from .validating import require_fitted_roles
 
 if TYPE_CHECKING:
     from .base import Model
@@ -83,6 +84,7 @@ def simplified(model: Model, X: Any, vectors: Mapping[str, Any], simplicity: Sim
     assert schema.encoding is not None
     table, vectors = read_table(X, schema.encoding, **vectors)
     known = with_roles(schema.encoding, table, vectors, ("unit", "stratum"))
+    require_fitted_roles(model, [role for role, _ in columns_by_role(known.spec)])
     interactions = _leading_interactions(model, known, simplicity.interactions)
     candidates = _candidate_encoding(model, known, table)
     design = encoded_design(table, candidates, {})

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from ..core.labels import as_known, label_of
-from ..errors import InputError
+from ..errors import DataWarning, InputError
 from ..inputs.reading import read_table, with_stated_roles
 from ..inputs.tables import with_roles
 from ..methods.responses import require_log_link
@@ -40,6 +41,11 @@ def validate_parts(
         )
     if rivals and _outcome_of(rivals[0]) != _outcome_of(first):
         raise InputError("The model to compare with must predict the same kind of outcome.")
+    if len(rivals) == len(parts) == 1:
+        ours, theirs = (model._table_encoding().spec.target for model in (first, rivals[0]))
+        if ours and theirs and ours != theirs:
+            message = f"This model predicts {ours!r}, but the one to compare with {theirs!r}."
+            warnings.warn(message, DataWarning, stacklevel=3)
     table, vectors = read_table(X, first._table_encoding(), **vectors)
     reader = _outcome_reader(first, X, table, vectors, is_factor=bool(others))
     readers = [reader, *(_reader(part, None, has_drift=True) for part in others)]
@@ -52,7 +58,7 @@ def validate_parts(
     outcome = spec.event_column if reader.comparison.baseline else ", ".join(spec.responses)
     if hasattr(first, "classes_") and not outputs:
         outcome = f"{outcome} = {label_of(first.classes_.tolist()[1])}"
-    return summarise(
+    validation = summarise(
         sum_table(table, validator),
         validator,
         outputs,
@@ -60,6 +66,24 @@ def validate_parts(
         weight_name=spec.exposure or ("weight" if spec.weight else "rows"),
         data_name=table.short_name,
     )
+    for factor in (part._table_encoding().spec for part in parts if others):
+        if factor.cap is not None:
+            validation.findings.append(
+                f"The model of {factor.target!r} was capped at {factor.cap:,.12g}, so the expected "
+                "total lacks the excess. The actual one has it."
+            )
+    return validation
+
+
+def require_fitted_roles(model: Model, present: Collection[str]) -> None:
+    """Refuse rows without a role whose lack makes rates wrong, and not just less precise."""
+    fitted = model.result_.attrs
+    for role, other in ("exposure", "offset"), ("offset", "exposure"), ("strata", "strata"):
+        stands_in = other in present and not fitted.get(other)
+        if fitted.get(role) and role not in present and not stands_in:
+            column = model.encoding_ and getattr(model.encoding_.spec, role)
+            advice = f"Add the column {column!r}." if column else f"Pass {role}."
+            raise InputError(f"The model was fitted with {role}, which these rows lack. {advice}")
 
 
 def _outcome_of(model: Model) -> tuple[Any, ...]:
@@ -86,13 +110,7 @@ def _outcome_reader(
         require_log_link(family)
     if spec.strata and not fitted.get("strata"):
         raise InputError("The model was fitted without strata, so it cannot use them.")
-    # Without these the totals would be wrong, and not just less precise.
-    for role, other in ("exposure", "offset"), ("offset", "exposure"), ("strata", "strata"):
-        stands_in = getattr(spec, other) and not fitted.get(other)
-        if fitted.get(role) and not getattr(spec, role) and not stands_in:
-            column = getattr(stated.spec, role)
-            advice = f"Add the column {column!r}." if column else f"Pass {role}."
-            raise InputError(f"The model was fitted with {role}, which these rows lack. {advice}")
+    require_fitted_roles(model, [role for role in ROLES if getattr(spec, role)])
     encoder = RowEncoder(encoding, training=True, seek_totals=True, strata=model._strata())
     return Reader(encoder, model._predictor(), model._comparison(), _references(model, encoding))
 

@@ -144,6 +144,8 @@ class _Builder:
                 axis = _axis_of_levels(basis, variable["type"] != "text")
             else:
                 axis = _axis_of_pieces(basis, basis.pieces())
+            if basis.column in self.encoding.single_precision:
+                axis = _also_widened(axis)
             self._axis_of[basis] = len(self.axes)
             self.axes.append({"variable": self.variables.index(variable), "degree": 0} | axis)
         return self._axis_of[basis]
@@ -193,6 +195,18 @@ class _Builder:
 
 def _level_as_number(level: str) -> float:
     return WEEKDAYS.index(level) + 1.0 if level in WEEKDAYS else float(level)
+
+
+def _also_widened(axis: dict[str, Any]) -> dict[str, Any]:
+    """Let a float32 meet its level or edge even after a program has made it a double.
+
+    The 0.7 of single precision is then 0.699999988.
+    """
+    if "edges" in axis:
+        return axis | {"edges": [min(edge, float(np.float32(edge))) for edge in axis["edges"]]}
+    codes = dict(axis["levels"])
+    widened = {float(np.float32(k)): code for k, code in codes.items() if isinstance(k, float)}
+    return axis | {"levels": [*map(list, (widened | codes).items())]}
 
 
 def _axis_of_bins(basis: Bins) -> dict[str, Any]:

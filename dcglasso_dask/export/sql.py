@@ -6,7 +6,9 @@ linear predictors, and the predictions. Users' text stands only in quoted names 
 
 from __future__ import annotations
 
+import re
 import unicodedata
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from itertools import product
@@ -14,7 +16,7 @@ from math import prod
 from textwrap import indent
 from typing import Any
 
-from ..errors import InputError, suggest
+from ..errors import DataWarning, InputError, suggest
 from .description import Description
 
 # The prefix of the stages' columns, which no column of the user's table is likely to have.
@@ -24,6 +26,8 @@ _FEW = 24
 # What counts as a space in a level: tab, line feed, vertical tab, form feed, return, and the
 # no-break, narrow and ideographic spaces.
 _SPACES = (9, 10, 11, 12, 13, 160, 8239, 12288)
+# DuckDB reads such a file in the place of a table.
+_FILE = re.compile(r"/|\.(csv|tsv|parquet|json|gz|zst)$", re.IGNORECASE)
 _PLACE_IN_ISO = {"year": (1, 4), "month": (6, 2), "day": (9, 2)}
 
 Stage = dict[str, str]
@@ -237,7 +241,8 @@ def as_sql(model: Description, dialect: str, table: str) -> str:
         raise InputError(
             f"dialect must be one of {known}; got {dialect!r}.{suggest(dialect, DIALECTS)}"
         )
-    if not isinstance(table, str) or not all(table.split(".")):
+    is_file = isinstance(table, str) and dialect == "duckdb" and bool(_FILE.search(table))
+    if not isinstance(table, str) or not (is_file or all(table.split("."))):
         raise InputError(f'table must be a name, such as "input" or "sales.quotes"; got {table!r}.')
     sql = DIALECTS[dialect]
     variables, axes = model["variables"], model["axes"]
@@ -266,7 +271,16 @@ def as_sql(model: Description, dialect: str, table: str) -> str:
                 f"The column {variable['column']!r} has the name of an output. Rename it."
             )
     stages = [stage for stage in (cells, values, codes, distances, predictors) if stage]
-    statement = sql.statement(".".join(map(name, table.split("."))), stages, outputs)
+    source = sql.text(table) if is_file else ".".join(map(name, table.split(".")))
+    statement = sql.statement(source, stages, outputs)
+    for variable in variables:
+        if variable.get("date_order") or variable.get("date_format"):
+            warnings.warn(
+                f"The dates of {variable['column']!r} were text in another form than 2024-12-31. "
+                "The SQL needs that form or a column of dates, and gives NULL for other text.",
+                DataWarning,
+                stacklevel=4,
+            )
     return (
         f"-- Predictions of {_remark(model['target'])}, for one unit of exposure and no offset.\n"
         f"-- Written by dcglasso-dask for {sql.title}.\n"

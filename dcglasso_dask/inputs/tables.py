@@ -20,6 +20,7 @@ from ..stores.models import Schema
 from ..tables.arrow_types import from_pandas
 from ..tables.frames import as_pandas
 from ..tables.groups_file import ListedGroups
+from ..tables.sources import queried
 from ..tables.table import Table
 from ..terms import encode
 from ..terms.bases import Numeric
@@ -51,16 +52,18 @@ def open_table(
     date_format: str | None = None,
     event_value: Any = (),
     cap: float | None = None,
+    query: str | None = None,
 ) -> tables.TableSource:
     """Open table files as an X for ``fit``, ``predict`` or `write_design`, reading only headers.
 
     A plain path serves as X too. This is for files that need one of the options, each of which is
-    detected if it is None.
+    detected if it is None. The result's ``persist()`` parses the rows once, for many fits.
 
     Parameters
     ----------
     source : path, fsspec URL, glob, folder, or a list of those
-        CSV, TSV, Parquet or ``.xlsx`` files; or a pandas, Dask, Polars or Arrow table.
+        CSV, TSV, Parquet or ``.xlsx`` files; a Delta Lake table; a pandas, Dask, Polars or Arrow
+        table; or a database: ``postgresql://...``, ``sqlite:///...``, ``duckdb:///...`` or a file.
     use, drop : list of str
         The predictors, by name or by a glob such as ``"gene_*"``; and columns that are not to be
         any. Columns that a term names are used too, and no others are parsed.
@@ -85,6 +88,9 @@ def open_table(
     cap : float
         A larger target counts as this, so that a few large losses do not decide a fit. A model
         remembers it, and caps the rows that it scores too.
+    query : str
+        For a database, a ``SELECT`` or a table's name. It is run now, once and read-only, and its
+        rows are kept in scratch files.
 
     Examples
     --------
@@ -98,7 +104,7 @@ def open_table(
     given = {
         "delimiter": delimiter, "encoding": encoding, "decimal": decimal, "thousands": thousands,
         "header_row": header_row, "sheet": sheet, "na_values": na_values, "columns": columns,
-        "date_format": date_format,
+        "date_format": date_format, "query": query,
     }  # fmt: skip
     options = from_arguments(tables.ReadOptions, given)
     used = (use,) if isinstance(use, str) else tuple(use)
@@ -112,7 +118,7 @@ def open_table(
         dropped = source.dropped + dropped
         used = source.used + used
         source = source.source
-    source = as_pandas(source)
+    source, options = queried(as_pandas(source), options)
     table = tables.open_table(source, options)
     return tables.TableSource(
         source, options, dropped, used, table.name, table.columns, events, cap

@@ -6,8 +6,7 @@ import math
 import sys
 import warnings
 from collections.abc import Callable, Iterator
-from concurrent.futures import CancelledError
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache
 from typing import TYPE_CHECKING, TypeVar
@@ -36,6 +35,10 @@ _Result = TypeVar("_Result")
 _checked: WeakKeyDictionary[Client, set[str]] = WeakKeyDictionary()
 
 
+class LostInputError(InputError):
+    """A worker died with data that was scattered to it, of which Dask has no copy."""
+
+
 def inside_task() -> bool:
     """Whether this code runs on a worker, as a fit inside dask-ml's search does."""
     if "distributed" not in sys.modules:
@@ -61,6 +64,12 @@ def active_client() -> Client | None:
     _require_connection(owner)
     check_installation(owner)
     return owner
+
+
+def seen_by_workers(client: Client, exists: Callable[[str], bool], path: str) -> bool:
+    """Whether there are workers, and each finds that a path ``exists``."""
+    answers = client.run(exists, path, on_error="return")
+    return bool(answers) and all(answer is True for answer in answers.values())
 
 
 @dataclass(frozen=True)
@@ -170,26 +179,24 @@ def _require_connection(client: Client) -> None:
 
 @contextmanager
 def explaining_failures(client: Client) -> Iterator[None]:
-    """Explain a failure by a lost scheduler or a worker of another version, if either is found."""
+    """Explain a failure by a lost scheduler, a worker of another version, or lost input."""
     try:
         yield
     except InputError:
         raise
-    except Exception:
+    except Exception as error:
         _require_connection(client)
         check_installation(client)
+        if lost_its_input(error):
+            raise LostInputError(
+                "A worker died with rows that the client had sent to it. Run the step again."
+            ) from error
         raise
 
 
 def resending_lost_input(attempt: Callable[[], _Result]) -> _Result:
-    """Call ``attempt``, and again if a worker died with data that was scattered to it.
-
-    Dask recomputes anything else that a dead worker held, but it has no copy of scattered data.
-    """
+    """Call ``attempt``, and again after a `LostInputError`."""
     for _ in range(dask.config.get("distributed.scheduler.allowed-failures", 3)):
-        try:
+        with suppress(LostInputError):
             return attempt()
-        except CancelledError as error:
-            if not lost_its_input(error):
-                raise
     return attempt()

@@ -57,7 +57,10 @@ def sharded(
     else:
         parts = math.ceil(data.n_bytes / count / CHUNK_BYTES) if reduction else 1
         finish = Call(_finish_part, reduction)
-        with regrouped(data, Call(_route, split, parts), count * parts, available, finish) as found:
+        route = Call(_route, split, parts)
+        with regrouped(
+            data, route, count * parts, available, finish, is_reused=not reduction
+        ) as found:
             yield [tree_sum("shard", found[k * parts : (k + 1) * parts]) for k in range(count)]
 
 

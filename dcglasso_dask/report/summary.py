@@ -358,6 +358,7 @@ class ModelSummary:
             after, before = (100 * simplified[f"explained_{when}"] for when in ("after", "before"))
             entries = "relativities" if self.as_ratio else "effects"
             cost = f"explain {after:.2f} % of the training deviance; before, {before:.2f} %"
+            cost = f"until adjusted {cost}" if "adjustments" in attrs else cost
             lines.append(
                 ("Simplified", f"to {simplified['n_relativities']:,} {entries}, which {cost}")
             )

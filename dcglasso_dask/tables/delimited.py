@@ -21,7 +21,7 @@ from .dialect import Dialect, detect_dialect, ragged_error, records
 from .opening import File
 from .options import ReadOptions, option
 from .reader import Reader
-from .scratch import load_copy, save_copy
+from .scratch import Copy, load_copy, save_copy
 from .table import BadCut, Batch, Partition, Wanted
 from .text_stream import QUOTED, TextStream, Undecodable, last_row_end, unicode_encoding
 
@@ -36,7 +36,7 @@ class DelimitedFile(Reader):
     stream: TextStream
     dialect: Dialect
 
-    used_options = frozenset(ReadOptions.model_fields) - {"sheet"}
+    used_options = frozenset(ReadOptions.model_fields) - {"sheet", "query"}
     is_text = True
 
     @classmethod
@@ -103,7 +103,7 @@ def _scan_for_rows(dialect: Dialect, scratch: str, stream: TextStream) -> list[T
 
 @dataclass(frozen=True)
 class TextPartition(Partition):
-    """The rows between two byte offsets of a stream. ``copy`` is the path of their scratch copy.
+    """The rows between two byte offsets of a stream. ``copy`` is their scratch copy.
 
     If ``unscanned``, the offsets are arbitrary, and the partition holds the lines that begin
     between them. Those lines are whole rows unless a quoted cell spans the last line end, or the
@@ -114,7 +114,7 @@ class TextPartition(Partition):
     dialect: Dialect
     start: int
     stop: int
-    copy: str | None
+    copy: Copy | None
     unscanned: bool = False
 
     def read(self, wanted: Wanted) -> Batch:

@@ -171,6 +171,11 @@ class _Listing:
             names = self.fs.ls(f"{folder}/metadata", detail=False)
             if any(".metadata.json" in name for name in names):
                 kind = "an Iceberg table"
+        if kind == _LOGS["_delta_log"]:
+            raise InputError(
+                f"{folder} is {kind}, which may keep superseded files beside the live ones. Name "
+                "just that folder, to read its current version."
+            )
         if kind:
             raise InputError(
                 f"{folder} is {kind}, which may keep superseded files beside the live ones. Read "

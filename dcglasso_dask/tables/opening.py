@@ -13,9 +13,11 @@ from pathlib import PurePosixPath
 from typing import IO, Any
 
 import pyarrow as pa
+from fsspec.implementations.local import LocalFileSystem
 
 from ..core.locations import innermost_path, version
 from ..errors import InputError, list_some
+from ..parallel.cluster import inside_task
 
 _COMPRESSED_SUFFIXES = {".gz", ".gzip", ".bz2", ".xz", ".zst", ".lz4", ".zip"}
 _COMPRESSION_SIGNATURES = {
@@ -77,7 +79,7 @@ class File:
             finally:
                 self._require_unchanged()
         except _READ_ERRORS as error:
-            raise InputError(f"Cannot read {self.name}: {error}") from error
+            raise unreadable(self.name, error, isinstance(self.fs, LocalFileSystem)) from error
 
     def _require_unchanged(self) -> None:
         if self.version not in (None, version(self.fs, self.path)):
@@ -115,6 +117,17 @@ class File:
                     )
                 unpacked = archive.open(members[0])
             yield stack.enter_context(unpacked)
+
+
+def unreadable(name: str, error: Exception, is_local: bool) -> InputError:
+    """The error for a file that was there when it was listed."""
+    if is_local and isinstance(error, FileNotFoundError) and inside_task():
+        return InputError(
+            f"The client can see {name}, but a worker cannot. Put it in a folder or at a URL that "
+            "all workers share, or have its rows sent to them: in Python, fit "
+            "open_table(path).persist()."
+        )
+    return InputError(f"Cannot read {name}: {error}")
 
 
 def _compression(first_bytes: bytes) -> str | None:

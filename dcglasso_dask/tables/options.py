@@ -35,6 +35,8 @@ class ReadOptions(BaseModel):
         The column names, for a file without a header or to replace those in ``header_row``.
     date_format
         How dates are written, in the codes of ``strptime``.
+    query
+        For a database, a ``SELECT`` or a table's name. It is never stored with a model.
     """
 
     model_config = ConfigDict(frozen=True, extra="forbid")
@@ -48,6 +50,7 @@ class ReadOptions(BaseModel):
     na_values: tuple[str, ...] | None = None
     columns: tuple[str, ...] | None = None
     date_format: str | None = None
+    query: str | None = None
 
     @field_validator("columns", mode="before")
     @classmethod

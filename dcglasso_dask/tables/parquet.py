@@ -15,7 +15,7 @@ from .names import column_names
 from .opening import File
 from .options import ReadOptions
 from .reader import Reader
-from .scratch import load_copy, save_copy, serialised
+from .scratch import Copy, load_copy, save_copy, serialised
 from .table import PARTITION_BYTES, Batch, Partition, Wanted
 
 
@@ -83,14 +83,14 @@ class ParquetPartition(Partition):
     """Whole row groups, or one piece of a large row group.
 
     ``piece`` holds the number of rows in each piece, and this piece's position among them. ``copy``
-    is the path of the piece's scratch copy.
+    is the piece's scratch copy.
     """
 
     source: ParquetFile
     row_groups: list[int]
     first_row: int
     piece: tuple[int, int] | None = None
-    copy: str | None = None
+    copy: Copy | None = None
 
     def read(self, wanted: Wanted) -> Batch:
         stored = {name: self.source.stored[column] for name, column in wanted.columns.items()}

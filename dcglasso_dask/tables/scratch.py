@@ -1,6 +1,7 @@
 """Temporary copies of data that is slow to read again.
 
-The copies are only a cache: a worker that cannot see the folder reads the source instead.
+The copies are only a cache. A worker that cannot see one asks the worker that made it, and failing
+that reads the source.
 """
 
 import atexit
@@ -8,11 +9,14 @@ import os
 import shutil
 import tempfile
 import weakref
+from contextlib import suppress
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask
 import pyarrow as pa
+
+from ..parallel.cluster import inside_task
 
 
 @cache
@@ -32,23 +36,56 @@ def scratch_folder() -> str:
     return folder
 
 
-def save_copy(folder: Any, data: bytes | pa.Buffer) -> str | None:
-    """Keep bytes in the scratch folder. Return their path, or ``None`` if it is out of reach."""
+class Copy(NamedTuple):
+    """A scratch file, with the address of its worker if it is on that worker's own disk."""
+
+    path: str
+    owner: str | None = None
+
+
+def save_copy(folder: Any, data: bytes | pa.Buffer, *, is_costly: bool = True) -> Copy | None:
+    """Keep bytes in the client's scratch folder, or return None if that is out of reach.
+
+    What ``is_costly`` to read again then goes to the worker's own folder, until the worker ends.
+    """
+    owner = None
     if not os.path.isdir(folder):
-        return None
+        if not (is_costly and inside_task()):
+            return None
+        from distributed import get_worker
+
+        folder, owner = get_worker().local_directory, get_worker().address
     handle, path = tempfile.mkstemp(suffix=".lz4", dir=os.fspath(folder))
     os.close(handle)
     with pa.output_stream(path) as stream:
         stream.write(data)
-    return path
+    return Copy(path, owner)
 
 
-def load_copy(path: str | None) -> bytes | None:
-    """The bytes that `save_copy` kept, or ``None`` on a machine that does not have them."""
-    if path is None or not os.path.exists(path):
+def load_copy(copy: Copy | None) -> bytes | None:
+    """The bytes that `save_copy` kept, or None if they cannot be had."""
+    packed = copy and (_packed(copy.path) or _from_owner(copy))
+    if not packed:
         return None
-    with pa.input_stream(path) as stream:
+    with pa.input_stream(pa.py_buffer(packed), compression="lz4") as stream:
         return stream.read()
+
+
+def _packed(path: str) -> bytes | None:
+    with suppress(OSError), open(path, "rb") as file:
+        return file.read()
+    return None
+
+
+def _from_owner(copy: Copy) -> bytes | None:
+    if copy.owner is None or not inside_task():
+        return None
+    from distributed import get_client
+
+    client = get_client()
+    if copy.owner not in client.nthreads():  # It has died.
+        return None
+    return client.run(_packed, copy.path, workers=[copy.owner], on_error="ignore").get(copy.owner)
 
 
 def serialised(batch: pa.RecordBatch) -> pa.Buffer:

@@ -8,12 +8,16 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+import pandas as pd
 import pyarrow as pa
 
+from ..core.library_shims import DASK_FRAME_LOCK
 from ..core.locations import exists, identity, inside
-from ..errors import DataWarning, InputError, list_some
+from ..errors import DataWarning, InputError, list_some, without_password
 from ..parallel.graphs import gather, run
 from .cells import is_code
+from .databases import find_database, query_batches
+from .delta import delta_table, is_delta
 from .files import TABLE_SUFFIXES, NoTablesFound, find_files
 from .formats import inspect_file
 from .frames import frame_table, is_frame
@@ -22,6 +26,7 @@ from .opening import File, suffix_of
 from .options import ANY_SOURCE, NO_OPTIONS, ReadOptions, option
 from .reader import Reader, warn_of_assumed_encoding
 from .scratch import scratch_folder
+from .snapshots import Snapshot
 from .table import Batch, Partition, Table, Wanted, attempt, opaque, unwrap
 
 _ARRAY_SUFFIXES = {".zarr", ".npy", ".npz", ".nc"}
@@ -56,6 +61,32 @@ class TableSource:
     def __repr__(self) -> str:
         return f"<Table of {len(self.columns)} columns from {self.name}>"
 
+    def persist(self) -> "TableSource":
+        """Read and parse all columns now, so that no fit has to, whatever its terms.
+
+        The rows are kept in scratch files, for as long as the result or a lazy array made from it
+        is in use. Workers that cannot see those files are sent the rows.
+        """
+        if isinstance(self.source, Snapshot | pd.DataFrame):
+            return self
+        if is_frame(self.source):
+            with DASK_FRAME_LOCK:
+                return replace(self, source=self.source.persist())
+        return replace(self, source=Snapshot.of_table(open_table(self)))
+
+
+def queried(source: Any, options: ReadOptions) -> tuple[Any, ReadOptions]:
+    """If the source is a database, run its query. Return the result, and the other options."""
+    paths = _as_paths(source)
+    if not any(map(find_database, paths)):
+        return source, options
+    if len(paths) > 1:
+        raise InputError("A database must be the only source. Join its tables in the query.")
+    others = options.model_copy(update={"query": None})
+    _refuse_unused_options(others, [], "a database")
+    name = without_password(paths[0])
+    return Snapshot.of_batches(name, query_batches(paths[0], options.query)), others
+
 
 def _as_paths(source: Any) -> list[str]:
     """The paths that a source consists of, or an empty list if it is not made of paths."""
@@ -73,11 +104,15 @@ def is_table(source: Any) -> bool:
 
 def _names_tables(path: str) -> bool:
     """Whether a path, glob or folder holds tables. The suffix decides, or else the contents."""
+    if find_database(path):
+        return True
     suffix = suffix_of(path.rstrip("/"))
     if suffix in TABLE_SUFFIXES or suffix in _ARRAY_SUFFIXES:
         return suffix in TABLE_SUFFIXES
     if any(exists(inside(path, root)) for root in _ZARR_ROOTS):
         return False
+    if is_delta(path):
+        return True
     try:
         return not any(suffix_of(file.path) in _ARRAY_SUFFIXES for file in find_files(path))
     except NoTablesFound:
@@ -90,13 +125,13 @@ def open_table(
     usual: ReadOptions = NO_OPTIONS,
     known: Sequence[str] = (),
 ) -> Table:
-    """Open a table, reading no more than each file's header.
+    """Open a table, reading no more than each file's header. A database's query is run at once.
 
     Parameters
     ----------
     source
         A path, fsspec URL, glob or folder of CSV, TSV, Parquet or ``.xlsx`` files, a list of
-        those, or a pandas or Dask dataframe.
+        those, a Delta Lake table, a database's URL or file, or a pandas or Dask dataframe.
     options
         Whatever cannot be detected about text files and workbooks.
     usual, known
@@ -115,6 +150,9 @@ def open_table(
     options = options.model_copy(
         update={name: getattr(usual, name) for name in ANY_SOURCE if getattr(options, name) is None}
     )
+    source, options = queried(source, options)
+    if isinstance(source, Snapshot):
+        return source.table(options)
     if is_frame(source):
         _refuse_unused_options(options, [], "a dataframe")
         return frame_table(source, options)
@@ -123,6 +161,9 @@ def open_table(
         raise InputError(
             f"Expected a dataframe or the paths of table files; got {type(source).__name__}."
         )
+    if len(paths) == 1 and suffix_of(paths[0]) not in TABLE_SUFFIXES and is_delta(paths[0]):
+        _refuse_unused_options(options, [], "a Delta Lake table")
+        return delta_table(paths[0], options)
     files = _without_repeats([file for path in paths for file in find_files(path)])
     readers = [inspect_file(file, options, usual, known) for file in files]
     _refuse_unused_options(options, readers, f"a file of the format of {paths[0]}")

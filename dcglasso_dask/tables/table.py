@@ -20,11 +20,11 @@ from dask.delayed import Delayed
 from ..errors import InputError
 from ..parallel.chunks import from_tasks
 from ..parallel.cluster import resources
-from ..parallel.graphs import as_array, run_and_keep
+from ..parallel.graphs import as_array, gather, run, run_and_keep
 from .cells import Cells, Spelling, is_text, trim
 from .names import Names, is_unnamed
 from .options import ANY_SOURCE, NO_OPTIONS, ReadOptions
-from .scratch import ScratchFolder, load_copy, save_copy, serialised
+from .scratch import Copy, ScratchFolder, load_copy, save_copy, serialised
 from .text_stream import BLOCK_BYTES
 
 PARTITION_BYTES = 64 * 2**20
@@ -188,7 +188,7 @@ class Parsed(Partition):
     source: Partition
     wanted: Wanted
     batch: Batch
-    copy: str | None
+    copy: Copy | None
 
     @classmethod
     def of(cls, wanted: Wanted, scratch: Any, part: Partition) -> tuple[Batch, Partition]:
@@ -200,7 +200,7 @@ class Parsed(Partition):
         source = part.source if isinstance(part, cls) else part
         if scratch is None:
             return batch, cls(source, wanted, batch, None)
-        copy = save_copy(scratch, serialised(pa.record_batch(batch.arrays)))
+        copy = save_copy(scratch, serialised(pa.record_batch(batch.arrays)), is_costly=False)
         return batch, cls(source, wanted, replace(batch, arrays={}), copy)
 
     def __sizeof__(self) -> int:
@@ -410,6 +410,19 @@ class Table:
         except BadCut:
             self.partitions = self._split(True)
             return self.reduce(function, columns, merge, numeric, keep)
+
+    def reduce_partitions(
+        self, function: Callable[[Wanted, Partition], Any], columns: Mapping[str, str]
+    ) -> list[Any]:
+        """Compute ``function(wanted, partition)`` for each partition, not yet read."""
+        of_partition = partial(attempt, function, Wanted(columns, frozenset(), self.options))
+        results = self._each(of_partition)
+        results = results if self.in_memory else run("read table", gather("read", *results))
+        try:
+            return [*map(unwrap, results)]
+        except BadCut:
+            self.partitions = self._split(True)
+            return self.reduce_partitions(function, columns)
 
     def _reduce(self, function: Any, wanted: Wanted, merge: Any, keep: bool) -> Any:
         if not keep:

@@ -19,7 +19,7 @@ from .text_stream import TextStream
 class WorkbookFile(DelimitedFile):
     """The reader of one sheet of an ``.xlsx`` or ``.xlsm`` workbook."""
 
-    used_options = frozenset(ReadOptions.model_fields) - {"delimiter", "encoding"}
+    used_options = frozenset(ReadOptions.model_fields) - {"delimiter", "encoding", "query"}
 
     @classmethod
     def inspect(

@@ -140,6 +140,7 @@ class ColumnStatistics:
     declared_text: bool = False
     temporal: bool = False
     stored_as_text: bool = False
+    single_precision: bool = False
     levels: Counter[str] = field(default_factory=Counter)
     too_many_levels: bool = False  # If so, `levels` holds only a few examples.
     levels_skipped: bool = False  # Some partition held only numbers, and was not counted.
@@ -168,6 +169,7 @@ class ColumnStatistics:
             units={"": None} if n_numbers else {},
         )  # fmt: skip
         statistics.stored_as_text = cells.are_stored_as_text
+        statistics.single_precision = cells.are_float32
         if n_words:
             statistics.first_word = cells.first_word()
             bare = statistics._without_units(cells)
@@ -253,4 +255,5 @@ _FIRST_FOUND = (
     *("first_word", "bad_number", "unreadable", "ambiguous", "unclear_quantity"),
     *("first_non_quantity", "stored_as_text"),
     *("categorical", "declared_text", "temporal", "too_many_levels", "levels_skipped", "fractions"),
+    "single_precision",
 )

@@ -106,6 +106,8 @@ class Encoding:
         The warnings that validation gave about the training table.
     zones
         For each column of dates, its time zones: see `DateNotes.stored_zones`.
+    single_precision
+        The predictors that were float32.
     labels_by_value
         Whether text that is a number counts as that number, as it did before format 3.
     is_additive
@@ -129,6 +131,7 @@ class Encoding:
     census: dict[str, Any] = field(default_factory=dict)
     doubts: list[str] = field(default_factory=list)
     zones: dict[str, dict[str, Any]] = field(default_factory=dict)
+    single_precision: list[str] = field(default_factory=list)
     labels_by_value: bool = False
     is_additive: bool = False
     # The training table's token and complete rows by partition, which save `encode` a pass.
@@ -298,6 +301,7 @@ class Encoding:
             )
         data = {"reading": {}, "folds": None, "units": {}, "census": {}, "doubts": [], **data}
         data = {"zones": {}, "labels_by_value": data["format"] < 3, "is_additive": False, **data}
+        data = {"single_precision": [], **data}
         try:
             values = {f.name: data[f.name] for f in fields(cls) if f.compare}
             values["spec"] = TableSpec.model_validate(data["spec"])

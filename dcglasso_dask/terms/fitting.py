@@ -89,6 +89,11 @@ def fit_encoding(
         census=count_rows_along_terms(validation),
         doubts=messages,
         zones={name: notes.stored_zones() for name, notes in validation.statistics.dates.items()},
+        single_precision=[
+            name
+            for name in dict.fromkeys(basis.column for basis in bases)
+            if validation.statistics_of(name).single_precision
+        ],
         is_additive=is_additive,
         fitted_to=(table.token, tally.complete),
         interactions=formula.interactions,

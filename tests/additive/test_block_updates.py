@@ -63,9 +63,10 @@ def test_a_curve_is_the_posterior_mean_and_its_gain_the_marginal_likelihood(rng,
     assert curve.gain > 20
     smoother = np.linalg.solve(np.eye(40) + prior * curvature, prior)
     assert curve.df == pytest.approx(np.trace(smoother * curvature) - 1, rel=0.01)
-    # A bin without rows follows its neighbours.
+    # A bin without rows follows its neighbours, and the curve is flat beyond the last with rows.
     score[[0, 7]] = curvature[[0, 7]] = 0.0
     expected = np.linalg.solve(np.eye(40) + prior * curvature, prior @ score)
+    expected[0] = expected[1]
     np.testing.assert_allclose(curve.solve(score, curvature), expected, atol=1e-5)
 
 

@@ -5,7 +5,7 @@ import pytest
 import statsmodels.api as sm
 
 import dcglasso_dask as dc
-from dcglasso_dask.errors import DataWarning, InputError
+from dcglasso_dask.errors import DataWarning, FitWarning, InputError
 from tests.decisions.support import KINDS, fit, fitted, linear_predictor, policies
 
 SINGLE = [kind for kind in KINDS if kind[0] not in ("three classes", "two responses")]
@@ -115,3 +115,24 @@ def test_lazy_rows_give_the_same(method, rows, client):
 def test_mistakes_are_named(fixed, message, rows):
     with pytest.raises(InputError, match=message):
         fitted().adjust(rows, fixed=fixed)
+
+
+def test_what_would_mislead_is_warned_of_or_refused(rows):
+    model, fixed = fitted(), {"town": {"Bath": 1.1}}
+    with pytest.warns(FitWarning, match="'diesel' also acts through 'age:diesel'"):
+        adjusted = model.adjust(rows, fixed={"diesel": {True: 1}})
+    with pytest.warns(FitWarning, match="lacks the adjustments"):
+        adjusted.at_alpha(adjusted.alpha_)
+    with pytest.warns(DataWarning, match="no 'town' of 'Très loin'"):
+        model.adjust(rows[rows.town != "Très loin"], fixed=fixed)
+    for revise in model.simplify, lambda rows: model.adjust(rows, fixed=fixed):
+        with pytest.raises(InputError, match="exposure, which these rows lack"):
+            revise(rows.drop(columns="years"))
+
+
+def test_a_band_is_found_by_any_of_its_numbers_and_has_one_value(rows):
+    model = fit(rows.drop(columns="sold"), terms=["bins(age, edges=[25, 70])"])
+    adjusted = model.adjust(rows, fixed={"age": {20: 1.5, 24.5: 1.5, 70: 1.2}})
+    assert adjusted.effects("age").ratio.tolist() == pytest.approx([1.5, 1, 1.2])
+    with pytest.raises(InputError, match="20 and 22 of 'age' are both in 'below 25'"):
+        model.adjust(rows, fixed={"age": {20: 1.5, 22: 1.6}})

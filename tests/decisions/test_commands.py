@@ -220,3 +220,11 @@ def test_a_pipeline_does_all_of_it_and_can_be_repeated(dcglasso, rows, no_page):
     Path("run/resolved.toml").touch()
     dcglasso("run again.toml --out run --overwrite")
     pd.testing.assert_frame_equal(pd.read_csv("run/predictions.csv"), predicted)
+
+
+def test_a_holdout_that_the_model_has_seen_is_warned_of(dcglasso, rows):
+    dcglasso(f"{FIT} --holdout 'age > 60' --out model.zarr")
+    assert "flatter" not in dcglasso("score model.zarr rows.csv --holdout 'age>60'").stderr
+    assert "flatter" in dcglasso("score model.zarr rows.csv --holdout 0.2").stderr
+    dcglasso("simplify model.zarr rows.csv --out tariff.zarr")
+    assert "held out none" in dcglasso("score tariff.zarr rows.csv --holdout 'age > 60'").stderr

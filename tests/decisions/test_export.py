@@ -14,7 +14,7 @@ import pandas as pd
 import pytest
 
 import dcglasso_dask as dc
-from dcglasso_dask.errors import InputError
+from dcglasso_dask.errors import DataWarning, InputError
 from tests.decisions.support import KINDS, PREDICTORS, fit, fitted, policies
 
 pytestmark = pytest.mark.filterwarnings("ignore::dcglasso_dask.errors.DataWarning")
@@ -247,3 +247,38 @@ def test_names_of_columns_and_tables_stay_names(tmp_path):
         connection.execute('INSERT INTO "my ""table""" VALUES (30)')
         ((_, found),) = connection.execute((tmp_path / "model.sql").read_text())
     assert found == pytest.approx(model.predict({name: 30})[0])
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        dc.GroupLasso(terms=["factor(dose)", "increasing(bins(share, edges=[0.7, 0.9]))"]),
+        dc.GAMRegressor(terms=["factor(dose)"]),
+    ],
+)
+def test_single_precision_meets_its_levels_and_edges_as_a_double(model, rng, tmp_path):
+    columns = {"dose": rng.choice([0.1, 1.1, 2.7], 900), "share": rng.integers(5, 11, 900) / 10}
+    rows = pd.DataFrame(columns, dtype=np.float32)
+    model.fit(rows, rows.dose + (rows.share > 0.65) + (rows.share > 0.85) + rng.normal(0, 0.1, 900))
+    model.export(tmp_path / "model.py")
+    predict = runpy.run_path(str(tmp_path / "model.py"))["predict"]
+    found = [*map(predict, rows.to_dict("records"))]
+    np.testing.assert_allclose(found, model.predict(rows), rtol=1e-9)
+    model.export(tmp_path / "model.sql", "sqlite")
+    with sqlite3.connect(":memory:") as connection:
+        rows.to_sql("input", connection)
+        found = pd.read_sql((tmp_path / "model.sql").read_text(), connection).prediction
+    np.testing.assert_allclose(found, model.predict(rows), rtol=1e-9)
+
+
+def test_duckdb_reads_a_file_and_dates_of_another_form_are_warned_of(tmp_path):
+    rows = policies()[["sold", "y"]]
+    written = rows.assign(sold=rows.sold.dt.strftime("%d/%m/%Y"))
+    model = dc.GroupLasso(terms=["month(sold)"], alpha=0.001).fit(written, "y")
+    rows.to_parquet(tmp_path / "it's.parquet")
+    with pytest.warns(DataWarning, match="dates of 'sold' were text"):
+        model.export(
+            tmp_path / "model.sql", "duckdb", f"{tmp_path}/../{tmp_path.name}/it's.parquet"
+        )
+    found = pytest.importorskip("duckdb").sql((tmp_path / "model.sql").read_text()).df()
+    np.testing.assert_allclose(found.prediction, model.predict(written), rtol=1e-9)

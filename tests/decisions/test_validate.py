@@ -234,3 +234,11 @@ def test_the_page_keeps_text_as_text(new, tmp_path):
         assert "&lt;script&gt;" in html
         assert "<script" not in html
     assert page.count("<img") == 4
+
+
+def test_another_outcome_and_the_cap_of_a_factor_are_remarked_on(new):
+    with pytest.warns(DataWarning, match="predicts 'claims', but the one to compare with 'cost'"):
+        fitted().validate(new, against=fitted("gamma"))
+    table = dc.open_table(new, use=["age"], cap=2000)
+    product = dc.multiply(fitted(), dc.GLMGroupLasso(family="gamma").fit(table, "cost"))
+    assert "'cost' was capped at 2,000" in product.validate(new, "loss").findings[-1]

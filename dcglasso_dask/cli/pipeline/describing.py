@@ -7,7 +7,7 @@ from typing import Any
 import tomli_w
 
 from ...core.locations import anchored
-from ...errors import InputError
+from ...errors import InputError, without_password
 from ...stores.atomic import write_file
 from ...tables import is_table, open_table
 from ...terms.bases import Basis
@@ -137,5 +137,5 @@ def _from_folder_of(file: str, path: str) -> str:
     """Return ``path`` relative to a pipeline file's folder. An absolute path stays absolute."""
     absolute = anchored(path, Path.cwd())
     if absolute == path or "://" in file + path:
-        return absolute
+        return without_password(absolute)
     return os.path.relpath(absolute, os.path.dirname(os.path.realpath(file)))

@@ -24,16 +24,20 @@ from .spec import DataSpec, ModelSpec, SimulationSpec, StoreSpec
 
 
 @contextmanager
-def design_to_fit(source: DataSpec, model: ModelSpec, *, is_reused: bool) -> Iterator[Design]:
+def design_to_fit(
+    source: DataSpec, model: ModelSpec, table: Table | None, *, is_reused: bool
+) -> Iterator[Design]:
     """Yield the design of a source, as the method of ``model`` takes it.
+
+    ``table`` is the source if that is open already, so that a query is not run again.
 
     An additive model's codes are small, so they are kept if the design ``is_reused`` after the fit.
     """
     if not model.is_additive:
-        yield design_from(source, model.classifies)
+        yield design_from(source, model.classifies, table=table)
         return
     if is_table(source.location):
-        design = design_from(source, model.classifies, is_additive=True)
+        design = design_from(source, model.classifies, is_additive=True, table=table)
     else:
         stored = design_from(source.model_copy(update={"terms": (), "missing": "error"}))
         design = read_training(stored, terms=source.terms, missing=source.missing, is_additive=True)
@@ -45,7 +49,10 @@ def design_to_fit(source: DataSpec, model: ModelSpec, *, is_reused: bool) -> Ite
 
 
 def design_from(
-    source: DataSpec | SimulationSpec, classifies: bool | None = None, is_additive: bool = False
+    source: DataSpec | SimulationSpec,
+    classifies: bool | None = None,
+    is_additive: bool = False,
+    table: Table | None = None,
 ) -> Design:
     """Return the lazy design of a table, a store, arrays or a simulation.
 
@@ -57,7 +64,7 @@ def design_from(
     groups = as_listed(source.groups, source.skip_unknown)
     if not is_table(source.location):
         return _from_arrays(source, groups)
-    table = open_table(source.location, source.read_options)
+    table = table or open_table(source.location, source.read_options)
     if source.target is None:
         raise InputError(
             f"Name the column to predict with {option('target', 'NAME')}. {table.name} has the "

@@ -1,5 +1,6 @@
 """Splitting off a holdout lazily. Only a holdout by a comparison sends its mask to the client."""
 
+import warnings
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -8,7 +9,7 @@ import dask.array as da
 import numpy as np
 from sklearn.base import is_classifier
 
-from ...errors import InputError
+from ...errors import DataWarning, InputError
 from ...inputs.classes import find_classes, to_codes
 from ...inputs.design import Design
 from ...inputs.reading import read_rows
@@ -70,6 +71,36 @@ def split_as_fit_does(
     if may_stratify and find_classes(design.rows.y)[1] >= 2:
         spec = spec.model_copy(update={"stratify": True})
     return split_rows(design, spec, table)
+
+
+def record_holdout(model: Any, spec: HoldoutSpec | None) -> None:
+    """Note with a fitted model which rows of its data it has not seen."""
+    model.result_.attrs["held_out"] = _rule(spec)
+
+
+def is_unseen(model: Any, spec: HoldoutSpec | None, table: Table) -> bool:
+    """Whether a holdout of a table is new to a model, as far as that recorded. If not, warn."""
+    recorded = model.result_.attrs.get("held_out")
+    if recorded in (None, _rule(spec)) or model._schema.data_name != table.short_name:  # noqa: SLF001
+        return True
+    if spec is not None:
+        warnings.warn(
+            f"The model held out {recorded} of {table.short_name}, and not {_rule(spec)}. So it "
+            "has seen rows that are held out here, and its figures on them flatter it.",
+            DataWarning,
+            stacklevel=2,
+        )
+    return False
+
+
+def _rule(spec: HoldoutSpec | None) -> str:
+    if spec is None:
+        return "none"
+    return (
+        f"the rows with {''.join(spec.where.split())}"
+        if spec.where
+        else f"{spec.fraction:g} (seed {spec.seed})"
+    )
 
 
 def split_by_mask(design: Design, mask: np.ndarray, rule: str = "") -> tuple[Design, Design]:

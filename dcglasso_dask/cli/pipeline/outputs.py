@@ -15,6 +15,7 @@ from ...errors import InputError
 from ...stores.atomic import LIVE, REPLACED, abandon, refuse_existing, staged_copies
 from ...stores.predictions import format_of
 from ...stores.writing import refuse_to_replace
+from ...tables.databases import find_database
 from ...tables.files import TABLE_SUFFIXES, find_files, suffix_of
 from ...tables.sources import is_table
 
@@ -93,6 +94,10 @@ def _refuse_input(out: str, given: str) -> None:
 
     An input may be a folder or a glob, or lie in an archive, or be reached by a link.
     """
+    if database := find_database(given):
+        kind, given = database
+        if not kind.signature:  # A server is no file.
+            return
     target = identity(*resolve(outermost(out)))
     inputs = [(given, *resolve(outermost(given)))]
     # A fault in an input is reported later, when the input is read.

@@ -21,7 +21,7 @@ from ...report.groups import parts_of
 from ...tables import ReadOptions, is_table
 from ...tables.table import take_column
 from ...validation.result import Validation
-from .holdout import design_for, mask_of_table, split_as_fit_does
+from .holdout import design_for, is_unseen, mask_of_table, split_as_fit_does
 from .spec import HoldoutSpec
 
 _UNKNOWN_OUTCOME = "The model does not know the name of its outcome. Give it with --target."
@@ -124,6 +124,8 @@ def score_source(
     table = open_new_rows(list(paths), first.encoding_, options)
     y = outcome_of(first, scoring.target)
     if scoring.holdout:
+        for judged in (first, *(parts_of(scoring.rival)[:1] if scoring.rival else ())):
+            is_unseen(judged, scoring.holdout, table)
         _, held = split_as_fit_does(first, design_for(first, table, y), scoring.holdout, table)
         table = table.where(mask_of_table(held, table))
     validate = partial(model.validate, table, by=scoring.by, against=scoring.rival)

@@ -6,7 +6,14 @@ from typing import Any
 from ...errors import InputError
 from ...inputs.tables import open_new_rows
 from ...tables import ReadOptions, is_table
-from .holdout import design_for, mask_of_table, split_as_fit_does, split_by_mask
+from .holdout import (
+    design_for,
+    is_unseen,
+    mask_of_table,
+    record_holdout,
+    split_as_fit_does,
+    split_by_mask,
+)
 from .predicting import outcome_of
 from .records import assess, evaluation_of, explained_in, record_training_totals
 from .spec import HoldoutSpec
@@ -26,12 +33,16 @@ def revise_on_files(
     if not is_table(paths):
         raise InputError(f"This command reads the raw columns, but {paths[0]} is not a table.")
     table, y = open_new_rows(list(paths), model.encoding_, options), outcome_of(model, target)
+    # The terms come from the model, so the new one has seen whatever that has.
+    unseen = holdout if is_unseen(model, holdout, table) else None
     if holdout is None:
         revised = revise(model, table, y)
+        record_holdout(revised, None)
         record_training_totals(revised, design_for(revised, table, y))
         return revised, None
     _, held = split_as_fit_does(model, design_for(model, table, y), holdout, table)
     mask = mask_of_table(held, table)
     revised = revise(model, table.where(~mask), y)
+    record_holdout(revised, unseen)
     assess(revised, split_by_mask(design_for(revised, table, y), mask)[1])
     return revised, explained_in(evaluation_of(model, held))

@@ -13,7 +13,7 @@ from sklearn.base import is_classifier
 
 from ..._version import __version__
 from ...core.locations import inside, resolve
-from ...errors import InputError, list_some
+from ...errors import InputError, list_some, without_password
 from ...estimators import load_model, multiply
 from ...export import SUFFIXES
 from ...inputs.design import Design
@@ -25,7 +25,7 @@ from ...tables import Table
 from ...validation.result import Validation
 from .cluster import computing_on
 from .designs import design_from, design_to_fit, store_design, table_of
-from .holdout import design_for, mask_of_table, numbered, split_by_mask, split_rows
+from .holdout import design_for, mask_of_table, numbered, record_holdout, split_by_mask, split_rows
 from .outputs import destination
 from .predicting import Extras, predicted_columns, split_columns
 from .records import (
@@ -108,7 +108,9 @@ def run_pipeline(
                 store = StoreSpec(path=inside(folder, "design.zarr"), shuffle=False)
                 store_design(drawn, store)
             source = pipeline.data or pipeline.model.with_its_defaults(DataSpec(path=(store.path,)))
-            design = stack.enter_context(design_to_fit(source, pipeline.model, is_reused=True))
+            design = stack.enter_context(
+                design_to_fit(source, pipeline.model, table, is_reused=True)
+            )
             model = pipeline.model.estimator(design)
             data = design_record(design)
             if on_read:
@@ -124,6 +126,7 @@ def run_pipeline(
                 if pipeline.validation:
                     judged = table if is_held is None else table.where(is_held)
                     validation = model.validate(judged, by=pipeline.validation.by, against=rival)
+            record_holdout(model, pipeline.holdout)
             metrics = _predict_and_evaluate(pipeline, model, training, holdout, folder)
         if "true_groups" in data:
             metrics["groups"] = recovery(model.selected_groups_, data["true_groups"])
@@ -222,6 +225,8 @@ def _write_results(
     resolved = pipeline.model_dump(
         mode="json", by_alias=True, exclude_none=True, exclude={"output": {"folder"}}
     )
+    if "data" in resolved:
+        resolved["data"]["path"] = [*map(without_password, resolved["data"]["path"])]
     fs, path = resolve(folder)
     fs.pipe_file(f"{path}/metrics.json", f"{as_json(metrics)}\n".encode())
     fs.pipe_file(f"{path}/versions.json", f"{as_json(versions)}\n".encode())
