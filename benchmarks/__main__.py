@@ -23,6 +23,7 @@ PARTS = {
     "text": "tables",
     "pairs": "tables",
     "levels": "tables",
+    "assess": "tables",
     "genes": "tables",
     "passes": "likelihoods",
     "counts": "likelihoods",
@@ -34,14 +35,18 @@ PARTS = {
     "which_penalty": "penalties",
     "dask_ml": "lasso",
     "one_pass": "out_of_core",
+    "vote": "out_of_core",
     "wide": "out_of_core",
     "storage": "storage",
+    "postgresql": "databases",
+    "network": "network",
+    "ingest": "scaling",
     "csv": "scaling",
     "scaling": "scaling",
 }
 
 
-@click.command(help=f"{__doc__} `scaling` needs 62 GB of disk.")
+@click.command(help=f"{__doc__} `ingest` needs 62 GB of disk.")
 @click.argument("parts", nargs=-1, type=click.Choice(list(PARTS)))
 @click.option(
     "--scratch",

@@ -9,7 +9,14 @@ import dask.array as da
 import numpy as np
 from distributed import Client
 
-from dcglasso_dask import DCGroupLasso, GroupLasso, write_design
+from dcglasso_dask import (
+    DCGroupLasso,
+    DCLogisticGroupLasso,
+    GroupLasso,
+    LogisticGroupLasso,
+    open_design,
+    write_design,
+)
 from dcglasso_dask.parallel.graphs import EVENT_TOPIC
 
 from .cluster import cost_of, small_cluster
@@ -34,6 +41,27 @@ def bare_pass(X: da.Array) -> np.ndarray:
         lambda block: (block.T @ block)[None], new_axis=0, chunks=(1, 1, p), dtype=float
     )
     return grams.sum(axis=1).compute()
+
+
+def vote(folder: Path) -> Iterator[Table]:
+    design = open_design(make_store(folder / "tall.zarr", 1_000_000))
+    works = {
+        "`DCGroupLasso()`": lambda: DCGroupLasso().fit(design),
+        "`DCLogisticGroupLasso()`": lambda: DCLogisticGroupLasso().fit(design.X, design.y > 0),
+        "`LogisticGroupLasso()`": lambda: LogisticGroupLasso().fit(design.X, design.y > 0),
+    }
+    runs = [{name: cost_of(work) for name, work in works.items()} for _ in range(2)]
+    costs = {
+        name: min((run[name] for run in runs), key=lambda cost: cost.seconds) for name in works
+    }
+    squares, _, exact = (cost.seconds for cost in costs.values())
+    header = ["Fit", "Time", "Over the least-squares vote", "Over the exact logistic fit"]
+    table = Table("vote", [*header, "Peak memory: worker / client", "False groups"])
+    for name, cost in costs.items():
+        ratios = (f"{cost.seconds / other:.2f}×" for other in (squares, exact))
+        false = set(cost.result.selected_groups_) ^ set(true_groups(300))
+        table.add(name, duration(cost.seconds), *ratios, cost.memory, len(false))
+    yield table
 
 
 def one_pass(folder: Path) -> Iterator[Table]:

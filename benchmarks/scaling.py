@@ -42,7 +42,7 @@ def _leave_the_file_cache(folder: Path) -> None:
 
 def _costs_at(gigabytes: float, folder: Path) -> dict[str, Cost]:
     n_rows, costs = int(gigabytes * ROWS_A_GIGABYTE), {}
-    tables, store = folder / "tables", folder / "design.zarr"
+    store = folder / "design.zarr"
 
     def measure(name: str, work: Callable[[], Any]) -> Any:
         _leave_the_file_cache(folder)
@@ -58,13 +58,7 @@ def _costs_at(gigabytes: float, folder: Path) -> dict[str, Cost]:
             raise AssertionError(f"{name} selected {model.selected_groups_}.")
         return model
 
-    with small_cluster():
-        write_parquet_folder(sorted_rows(n_rows), tables)
-    measure(
-        "Ingest Parquet, with the shuffle",
-        lambda: write_design(store, tables, "y", groups=labels(300)),
-    )
-    shutil.rmtree(tables)
+    make_store(store, n_rows)
     model = fit("Gaussian fit", DCGroupLasso)
     measure(
         "Predict to Parquet",
@@ -79,6 +73,25 @@ def _costs_at(gigabytes: float, folder: Path) -> dict[str, Cost]:
     fit("Logistic fit, store sorted by y", DCLogisticGroupLasso)
     shutil.rmtree(store)
     return costs
+
+
+def ingest(folder: Path) -> Iterator[Table]:
+    def cost_at(gigabytes: float) -> dict[str, Cost]:
+        tables, store = folder / "tables", folder / "design.zarr"
+        with small_cluster():
+            write_parquet_folder(sorted_rows(int(gigabytes * ROWS_A_GIGABYTE)), tables)
+        _leave_the_file_cache(folder)
+
+        def work() -> None:
+            write_design(store, tables, "y", groups=labels(300))
+            os.sync()  # Or else only the small store could wait in memory.
+
+        cost = cost_of(work)
+        shutil.rmtree(tables)
+        shutil.rmtree(store)
+        return {"Ingest Parquet, with the shuffle": cost}
+
+    yield _growth_table("ingest", ["2 GB", "20 GB"], [cost_at(2), cost_at(20)])
 
 
 def scaling(folder: Path) -> Iterator[Table]:

@@ -150,6 +150,17 @@ def levels(folder: Path) -> Iterator[Table]:
     yield table
 
 
+def assess(folder: Path) -> Iterator[Table]:
+    table = Table("assess", ["Work", "200 levels", "2,000 levels", "Ratio"])
+    times = []
+    for count in 200, 2000:
+        rows = factor_table(400_000, [count, 12], 2)
+        model = GroupLasso().fit(rows[:200_000], "y")
+        times.append(best_of(partial(model.assess, rows[200_000:]))[0])
+    table.add("`assess` of 200,000 rows", *map(duration, times), f"{times[1] / times[0]:.1f}×")
+    yield table
+
+
 def genes(folder: Path) -> Iterator[Table]:
     rng, source = np.random.default_rng(0), folder / "genes.csv"
     X = pd.DataFrame(rng.normal(size=(50, 4300)).round(4)).add_prefix("G")

@@ -14,6 +14,7 @@ from scipy import sparse
 
 from ..matrices.base import Tile
 from ..matrices.block import Block, Summable
+from .formulas import Formula, terms_by
 
 # The loss, the residual and the curvature of each row.
 LossTerms = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -43,7 +44,8 @@ class Family(ABC):
 
     - Subclass `DispersedFamily` for amounts in some unit, `LogLinkFamily` for counts, or
       `MeanFamily` for another link, which then also needs `mean`, `link` and ``link_name``.
-    - Set ``name`` and write `terms`. If the link is not canonical, set ``canonical = False``.
+    - Set ``name``, and write either `terms` in NumPy or a `formula`, which is faster.
+    - If the link is not canonical, set ``canonical = False``.
     - If y is restricted further than in the base class, override `outside` and ``domain``.
     - List the class in ``families.FAMILIES``.
     """
@@ -144,7 +146,15 @@ class Family(ABC):
     def link(self, mean: np.ndarray) -> Any:
         """Return the intercept of the model without features, from the means of y's columns."""
 
-    @abstractmethod
+    @property
+    def formula(self) -> Formula | None:
+        """The `terms` as compiled code, with which a pass is several times as fast."""
+        return None
+
+    def for_formula(self, y: np.ndarray) -> tuple[np.ndarray, Any]:
+        """What the `formula` takes for y, and the part of each row's loss that it leaves out."""
+        return y, 0.0
+
     def terms(self, y: np.ndarray, eta: np.ndarray) -> LossTerms:
         """Return each row's loss, residual and curvature, each with the shape of ``eta``.
 
@@ -154,6 +164,13 @@ class Family(ABC):
         The curvature must not be negative. Where the second derivative can be, return its
         expectation over y instead, as Fisher scoring does.
         """
+        if self.formula is None:
+            raise NotImplementedError("A family needs a formula, or terms of its own.")
+        y, constant = self.for_formula(y)
+        loss, residual, curvature = terms_by(self.formula, y, eta)
+        if np.ndim(constant):
+            loss += constant
+        return loss, residual, curvature
 
     @property
     def couplings(self) -> sparse.csr_array:

@@ -1,13 +1,14 @@
 """Two classes, or shares of trials, with the logit link."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import expit, logit, xlogy
 
-from ..core.numba_options import compiled
-from .base import ClassFamily, Family, LossTerms, MeanFamily
-from .elementary import by_value, exp, log1p
+from ..core.numba_options import inlined
+from .base import ClassFamily, Family, MeanFamily
+from .elementary import exp, log1p
+from .formulas import Formula
 
 
 class Binomial(ClassFamily):
@@ -25,8 +26,9 @@ class Binomial(ClassFamily):
     def link(self, mean: np.ndarray) -> Any:
         return logit(np.clip(mean, 1e-12, 1 - 1e-12))
 
-    def terms(self, y: np.ndarray, eta: np.ndarray) -> LossTerms:
-        return by_value(_terms, y, eta)
+    @property
+    def formula(self) -> Formula:
+        return _Logistic()
 
     def metric_terms(self, y: np.ndarray, eta: np.ndarray, offset: np.ndarray) -> list[np.ndarray]:
         loss, residual, _ = self.terms(y, eta)
@@ -48,10 +50,8 @@ class Shares(MeanFamily, Binomial):
     classifies, domain, wider = False, "from 0 to 1", ("poisson", "gaussian")
     known_dispersion, weights_are_trials = False, True
 
-    def terms(self, y: np.ndarray, eta: np.ndarray) -> LossTerms:
-        loss, residual, curvature = super().terms(y, eta)
-        loss += xlogy(y, y) + xlogy(1 - y, 1 - y)
-        return loss, residual, curvature
+    def for_formula(self, y: np.ndarray) -> tuple[np.ndarray, Any]:
+        return y, xlogy(y, y) + xlogy(1 - y, 1 - y)
 
     def outside(self, y: np.ndarray) -> np.ndarray:
         return (y < 0) | (y > 1)
@@ -60,14 +60,24 @@ class Shares(MeanFamily, Binomial):
         return np.inf
 
 
-@compiled
-def _terms(
-    y: np.ndarray, eta: np.ndarray, loss: np.ndarray, residual: np.ndarray, curvature: np.ndarray
-) -> None:
-    for i in range(len(eta)):
-        small = exp(-abs(eta[i]))
-        likely = 1 / (1 + small)
-        unlikely = small * likely
-        loss[i] = max(eta[i], 0.0) - y[i] * eta[i] + log1p(small)
-        residual[i] = y[i] - 1 + unlikely if eta[i] > 0 else y[i] - unlikely
-        curvature[i] = likely * unlikely
+@inlined
+def logistic_terms(y: float, eta: float) -> tuple[float, float, float]:
+    """The loss, residual and curvature of one trial."""
+    small = exp(-abs(eta))
+    likely = 1 / (1 + small)
+    unlikely = small * likely
+    residual = y - 1 + unlikely if eta > 0 else y - unlikely
+    return max(eta, 0.0) - y * eta + log1p(small), residual, likely * unlikely
+
+
+class _Logistic(NamedTuple):
+    def write_terms(
+        self,
+        y: np.ndarray,
+        eta: np.ndarray,
+        loss: np.ndarray,
+        residual: np.ndarray,
+        curvature: np.ndarray,
+    ) -> None:
+        for i in range(len(eta)):
+            loss[i], residual[i], curvature[i] = logistic_terms(y[i], eta[i])

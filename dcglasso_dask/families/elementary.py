@@ -1,15 +1,13 @@
-"""exp and log1p in a form that compiles to vector instructions.
+"""exp and logarithms in a form that compiles to vector instructions.
 
 Without AVX-512, NumPy calls the C library for each value, which was half the time of a pass.
 """
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
 from ..core.numba_options import inlined
-from .base import LossTerms
 
 _LN2_HIGH, _LN2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
 # Adding this rounds a float to a whole number, which then stands in its lowest bits.
@@ -39,10 +37,9 @@ def log1p(x: float) -> float:
     return total * ratio
 
 
-def by_value(kernel: Callable[..., None], y: np.ndarray, eta: np.ndarray) -> LossTerms:
-    """Run ``kernel(y, eta, loss, residual, curvature)`` on flat arrays in the order of ``eta``."""
-    eta = np.asarray(eta, np.float64, order="F" if eta.flags.f_contiguous else "C")
-    spread, loss, residual, curvature = (np.empty_like(eta) for _ in range(4))
-    spread[...] = y
-    kernel(*(array.ravel("K") for array in (spread, eta, loss, residual, curvature)))
-    return loss, residual, curvature
+@inlined
+def log(x: float) -> float:
+    """For x of 1 or more, from its exponent and its mantissa."""
+    bits = np.float64(x).view(np.int64)
+    mantissa = np.int64((bits & (2**52 - 1)) | (1023 << 52)).view(np.float64)
+    return ((bits >> 52) - 1023) * math.log(2) + log1p(mantissa - 1.0)

@@ -1,12 +1,13 @@
 """Positive amounts whose spread grows with their mean, such as costs, with the log link."""
 
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..core.numba_options import compiled
-from .base import LARGEST_ETA, DispersedFamily, LossTerms
-from .elementary import by_value, exp
+from .base import LARGEST_ETA, DispersedFamily
+from .elementary import exp
+from .formulas import Formula
 
 
 @dataclass(frozen=True)
@@ -15,20 +16,30 @@ class Gamma(DispersedFamily):
 
     name, domain, wider = "gamma", "above 0", ("tweedie", "gaussian")
 
-    def terms(self, y: np.ndarray, eta: np.ndarray) -> LossTerms:
-        return by_value(_terms, np.log(y), eta)
+    @property
+    def formula(self) -> Formula:
+        return _Gamma()
+
+    def for_formula(self, y: np.ndarray) -> tuple[np.ndarray, Any]:
+        return np.log(y), 0.0
 
     def outside(self, y: np.ndarray) -> np.ndarray:
         return y <= 0
 
 
-@compiled
-def _terms(
-    log_y: np.ndarray, eta: np.ndarray, loss: np.ndarray, residual: np.ndarray, ratio: np.ndarray
-) -> None:
-    for i in range(len(eta)):
-        excess = log_y[i] - eta[i]
-        excess = LARGEST_ETA if excess > LARGEST_ETA else excess
-        ratio[i] = exp(excess)
-        residual[i] = ratio[i] - 1.0
-        loss[i] = residual[i] - excess
+class _Gamma(NamedTuple):
+    """It takes the logarithm of y."""
+
+    def write_terms(
+        self,
+        y: np.ndarray,
+        eta: np.ndarray,
+        loss: np.ndarray,
+        residual: np.ndarray,
+        curvature: np.ndarray,
+    ) -> None:
+        for i in range(len(eta)):
+            excess = y[i] - eta[i]
+            excess = LARGEST_ETA if excess > LARGEST_ETA else excess
+            ratio = exp(excess)
+            loss[i], residual[i], curvature[i] = ratio - 1.0 - excess, ratio - 1.0, ratio

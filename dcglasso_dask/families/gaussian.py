@@ -1,11 +1,12 @@
 """Least squares, for one response or several."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .base import Family, LossTerms, share_explained
+from .base import Family, share_explained
+from .formulas import Formula
 
 # Below this share of the null loss, rounding error in the moments outweighs the residuals.
 _LEAST_LOSS = 1e-12
@@ -38,9 +39,9 @@ class Gaussian(Family):
     def link(self, mean: np.ndarray) -> Any:
         return mean
 
-    def terms(self, y: np.ndarray, eta: np.ndarray) -> LossTerms:
-        residual = y - eta
-        return 0.5 * residual**2, residual, np.ones_like(residual)
+    @property
+    def formula(self) -> Formula:
+        return _Squares()
 
     def metric_terms(self, y: np.ndarray, eta: np.ndarray, offset: np.ndarray) -> list[np.ndarray]:
         return [(y - eta) ** 2, np.abs(y - eta), (y.T - offset).T]
@@ -57,3 +58,17 @@ class Gaussian(Family):
         """The responses share one variance, which is profiled out."""
         least = _LEAST_LOSS * null_loss + np.finfo(float).tiny
         return n * self.n_responses * np.log(2 * np.maximum(loss, least))
+
+
+class _Squares(NamedTuple):
+    def write_terms(
+        self,
+        y: np.ndarray,
+        eta: np.ndarray,
+        loss: np.ndarray,
+        residual: np.ndarray,
+        curvature: np.ndarray,
+    ) -> None:
+        for i in range(len(eta)):
+            error = y[i] - eta[i]
+            loss[i], residual[i], curvature[i] = 0.5 * error * error, error, 1.0

@@ -2,16 +2,16 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.special import softmax
 
-from ..core.numba_options import compiled
 from ..errors import InputError, list_some
 from .base import ClassFamily, Family, LossTerms
-from .elementary import exp
+from .elementary import exp, log
+from .formulas import Formula
 
 # A target with more is far likelier to be an id than a classification.
 MAX_CLASSES = 100
@@ -42,20 +42,13 @@ class Multinomial(ClassFamily):
         logs = np.log(np.maximum(mean, 1e-12))
         return logs - logs.mean()
 
+    @property
+    def formula(self) -> Formula:
+        return _Softmax(self.n_classes)
+
     def terms(self, y: np.ndarray, eta: np.ndarray) -> LossTerms:
-        # With the rows innermost, each loop runs on vectors of them.
-        loss = np.array(np.moveaxis(eta, 0, -1), np.float64, order="C")
-        shape, marks = loss.shape, np.ascontiguousarray(y.reshape(len(y), self.n_classes).T, float)
-        loss = loss.reshape(np.prod(shape[:-2], dtype=int), *shape[-2:])
-        loss -= loss.max(axis=1, keepdims=True)
-        odds, curvature = np.empty_like(loss), np.empty_like(loss)
-        _exponentials(loss.ravel(), odds.ravel())
-        totals = odds.sum(axis=1)
-        _terms(marks, totals, np.log(totals), loss, odds, curvature)
-        loss, residual, curvature = (
-            np.moveaxis(term.reshape(shape), -1, 0) for term in (loss, odds, curvature)
-        )
-        return loss, residual, curvature
+        # In this order each class has a run of its own.
+        return super().terms(y, np.asfortranarray(eta))
 
     @property
     def couplings(self) -> sparse.csr_array:
@@ -104,26 +97,41 @@ def too_many_classes(target: str, some: Iterable[Any]) -> InputError:
     )
 
 
-@compiled
-def _exponentials(values: np.ndarray, out: np.ndarray) -> None:
-    for i in range(len(values)):
-        out[i] = exp(values[i])
+class _Softmax(NamedTuple):
+    n_classes: int
 
-
-@compiled
-def _terms(
-    y: np.ndarray,
-    totals: np.ndarray,
-    logs: np.ndarray,
-    eta: np.ndarray,
-    odds: np.ndarray,
-    curvature: np.ndarray,
-) -> None:
-    """Overwrite ``eta`` with the loss, and its exponential ``odds`` with the residual."""
-    for point in range(eta.shape[0]):
-        for k in range(eta.shape[1]):
-            for i in range(eta.shape[2]):
-                chance = odds[point, k, i] / totals[point, i]
-                eta[point, k, i] = y[k, i] * (logs[point, i] - eta[point, k, i])
-                odds[point, k, i] = y[k, i] - chance
-                curvature[point, k, i] = chance * (1.0 - chance)
+    def write_terms(
+        self,
+        y: np.ndarray,
+        eta: np.ndarray,
+        loss: np.ndarray,
+        residual: np.ndarray,
+        curvature: np.ndarray,
+    ) -> None:
+        # The runs of the first class hold the largest predictor and the sum of the odds at first.
+        size = len(eta) // self.n_classes
+        if not size:
+            return
+        largest, total = loss[:size], curvature[:size]
+        for i in range(size):
+            largest[i], total[i] = eta[i], 0.0
+        for start in range(size, len(eta), size):
+            of_class = eta[start : start + size]
+            for i in range(size):
+                largest[i] = of_class[i] if of_class[i] > largest[i] else largest[i]
+        for start in range(0, len(eta), size):
+            of_class, odds = eta[start : start + size], residual[start : start + size]
+            for i in range(size):
+                odds[i] = exp(of_class[i] - largest[i])
+                total[i] += odds[i]
+        for i in range(size):
+            largest[i] += log(total[i])
+        for start in range(len(eta) - size, -1, -size):
+            run = slice(start, start + size)
+            of_class, marks, losses = eta[run], y[run], loss[run]
+            for i in range(size):
+                losses[i] = marks[i] * (largest[i] - of_class[i])
+            odds, curvatures = residual[run], curvature[run]
+            for i in range(size):
+                chance = odds[i] / total[i]
+                odds[i], curvatures[i] = marks[i] - chance, chance * (1.0 - chance)

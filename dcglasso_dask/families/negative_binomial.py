@@ -1,15 +1,17 @@
 """Counts that vary more than Poisson's, with the log link."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.special import digamma, xlogy
 
-from .base import Family, LogLinkFamily, LossTerms
-from .binomial import Binomial
+from .base import Family, LogLinkFamily
+from .binomial import logistic_terms
+from .formulas import Formula
 
 # At the upper end the family is Poisson's for all purposes.
 LEAST_THETA, MOST_THETA = 1e-6, 1e6
@@ -37,14 +39,12 @@ class NegativeBinomial(LogLinkFamily):
     def estimates_dispersion(self) -> bool:
         return self.estimated
 
-    def terms(self, y: np.ndarray, eta: np.ndarray) -> LossTerms:
-        """Those of y successes in ``y + theta`` trials, at odds of ``mu / theta``."""
-        theta = self.theta
-        loss, residual, curvature = Binomial().terms(y / (y + theta), eta - np.log(theta))
-        for term in (loss, residual, curvature):
-            term *= y + theta
-        loss += xlogy(y, y / (y + theta)) - theta * np.log1p(y / theta)
-        return loss, residual, curvature
+    @property
+    def formula(self) -> Formula:
+        return _NegativeBinomial(float(self.theta))
+
+    def for_formula(self, y: np.ndarray) -> tuple[np.ndarray, Any]:
+        return y, xlogy(y, y / (y + self.theta)) - self.theta * np.log1p(y / self.theta)
 
     def reestimated(self, total: Callable[..., float]) -> Family:
         from scipy.optimize import brentq
@@ -60,6 +60,30 @@ class NegativeBinomial(LogLinkFamily):
                 return replace(self, theta=float(np.exp(brentq(slope, near, far, xtol=1e-7))))
             near, step = far, 4 * step
         return replace(self, theta=float(np.exp(near)))
+
+
+class _NegativeBinomial(NamedTuple):
+    """The terms of y successes in ``y + theta`` trials, at odds of ``mu / theta``."""
+
+    theta: float
+
+    def write_terms(
+        self,
+        y: np.ndarray,
+        eta: np.ndarray,
+        loss: np.ndarray,
+        residual: np.ndarray,
+        curvature: np.ndarray,
+    ) -> None:
+        log_theta = math.log(self.theta)
+        for i in range(len(eta)):
+            trials = y[i] + self.theta
+            terms = logistic_terms(y[i] / trials, eta[i] - log_theta)
+            loss[i], residual[i], curvature[i] = (
+                trials * terms[0],
+                trials * terms[1],
+                trials * terms[2],
+            )
 
 
 def _slope_in_theta(y: np.ndarray, eta: np.ndarray, theta: float) -> np.ndarray:

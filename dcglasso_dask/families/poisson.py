@@ -1,11 +1,13 @@
 """Counts, with the log link."""
 
+from typing import Any, NamedTuple
+
 import numpy as np
 from scipy.special import xlogy
 
-from ..core.numba_options import compiled
-from .base import LARGEST_ETA, LogLinkFamily, LossTerms, share_explained
-from .elementary import by_value, exp
+from .base import LARGEST_ETA, LogLinkFamily, share_explained
+from .elementary import exp
+from .formulas import Formula
 
 
 class Poisson(LogLinkFamily):
@@ -13,10 +15,12 @@ class Poisson(LogLinkFamily):
 
     name = "poisson"
 
-    def terms(self, y: np.ndarray, eta: np.ndarray) -> LossTerms:
-        loss, residual, mean = by_value(_terms, y, eta)
-        loss += xlogy(y, y) - y
-        return loss, residual, mean
+    @property
+    def formula(self) -> Formula:
+        return _Poisson()
+
+    def for_formula(self, y: np.ndarray) -> tuple[np.ndarray, Any]:
+        return y, xlogy(y, y) - y
 
     def metric_terms(self, y: np.ndarray, eta: np.ndarray, offset: np.ndarray) -> list[np.ndarray]:
         of_null = [y, self.mean(offset), xlogy(y, y) - y * offset]
@@ -30,11 +34,16 @@ class Poisson(LogLinkFamily):
         return super().metrics(means, variances) | {"score": score}
 
 
-@compiled
-def _terms(
-    y: np.ndarray, eta: np.ndarray, loss: np.ndarray, residual: np.ndarray, mean: np.ndarray
-) -> None:
-    for i in range(len(eta)):
-        bounded = LARGEST_ETA if eta[i] > LARGEST_ETA else eta[i]
-        mean[i] = exp(bounded)
-        loss[i], residual[i] = mean[i] - y[i] * bounded, y[i] - mean[i]
+class _Poisson(NamedTuple):
+    def write_terms(
+        self,
+        y: np.ndarray,
+        eta: np.ndarray,
+        loss: np.ndarray,
+        residual: np.ndarray,
+        curvature: np.ndarray,
+    ) -> None:
+        for i in range(len(eta)):
+            bounded = LARGEST_ETA if eta[i] > LARGEST_ETA else eta[i]
+            mean = exp(bounded)
+            loss[i], residual[i], curvature[i] = mean - y[i] * bounded, y[i] - mean, mean

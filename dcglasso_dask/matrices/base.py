@@ -53,6 +53,14 @@ class Tile(ABC):
     def gram(self, weight: np.ndarray | None, first: int = 0) -> np.ndarray:
         """Return ``X' W X`` from its row ``first`` on, of shape (p - first, p)."""
 
+    def grams(self, weights: np.ndarray) -> list[np.ndarray]:
+        """The `gram` for each row of ``weights``."""
+        return [*map(self.gram, weights)]
+
+    def parts(self) -> tuple[Tile | None, Any, Any]:
+        """Its dense columns as a tile, their positions, and the rest as a `Sparse`, or None."""
+        return self, slice(None), None
+
     def rounded(self) -> Tile:
         """A tile whose `gram` may be quicker, and good only to float32."""
         return self

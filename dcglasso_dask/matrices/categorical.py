@@ -70,6 +70,9 @@ class SplitTile(Tile):
     positions: np.ndarray  # of the dense columns
     rest: Sparse  # as wide as the whole, and zero at those positions
 
+    def parts(self) -> tuple[Tile, np.ndarray, Sparse]:
+        return self.dense, self.positions, self.rest
+
     def times(self, coef: np.ndarray, used: np.ndarray) -> np.ndarray:
         out = self.rest.times(coef, used)
         out += self.dense.times(coef[self.positions], np.flatnonzero(np.isin(self.positions, used)))
@@ -92,10 +95,16 @@ class SplitTile(Tile):
         return out
 
     def gram(self, weight: np.ndarray | None, first: int = 0) -> np.ndarray:
-        out, border = self.rest.gram(weight), self._border(weight)
-        out[:, self.positions] += border
-        out[self.positions] += border.T
-        return out[first:]
+        return self._bordered(self.rest.gram(weight), weight)[first:]
+
+    def grams(self, weights: np.ndarray) -> list[np.ndarray]:
+        return [*map(self._bordered, self.rest.grams(weights), weights)]
+
+    def _bordered(self, gram: np.ndarray, weight: np.ndarray | None) -> np.ndarray:
+        border = self._border(weight)
+        gram[:, self.positions] += border
+        gram[self.positions] += border.T
+        return gram
 
     def sparse_gram(self, weight: np.ndarray | None) -> sparse.csr_array:
         placing = sparse.eye_array(self.rest.n_columns, format="csr")[self.positions]

@@ -10,12 +10,14 @@ import numpy as np
 from scipy import sparse
 
 from ..core.numba_options import compiled
-from .base import Matrix, Tile, gram_tile_rows, row_slices
+from .base import TILE_BYTES, Matrix, Tile, gram_tile_rows, row_slices
 
 # With fewer nonzeros than this share, sparse products beat BLAS.
 SPARSE_DENSITY = 0.08
 # Few columns are nonzero in more than this share of the rows.
 _COMMON = 0.02
+# How many Gram matrices `_interleaved_grams` forms at once.
+_LANES = 4
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,10 @@ class Sparse(Matrix, Tile):
             csr = csr.copy()
             csr.sum_duplicates()
         return cls(csr.data, csr.indices, csr.indptr, csr.shape[1])
+
+    @classmethod
+    def zeros(cls, n_rows: int, n_columns: int) -> Sparse:
+        return cls(np.zeros(0), np.zeros(0, np.int32), np.zeros(n_rows + 1, np.int64), n_columns)
 
     def tocsr(self) -> sparse.csr_array:
         # SciPy would copy the indices to match the type of the row pointers.
@@ -100,6 +106,9 @@ class Sparse(Matrix, Tile):
             common, self.n_columns, 1 + common.sum() + met * (n_rows / max(n_sampled, 1))
         )
 
+    def parts(self) -> tuple[None, None, Sparse]:
+        return None, None, self
+
     def times(self, coef: np.ndarray, used: np.ndarray) -> np.ndarray:
         out = np.zeros((self.shape[0], coef.shape[1]))
         self._multiply(coef, out, False)
@@ -124,13 +133,34 @@ class Sparse(Matrix, Tile):
     def gram(self, weight: np.ndarray | None, first: int = 0) -> np.ndarray:
         n_rows, width = self.shape
         out, weight = np.zeros((width, width)), self._or_ones(weight)
-        if len(self.values) <= 2 * SPARSE_DENSITY * n_rows * width:
+        if self._has_few_entries:
             _gram(self.indptr, self.indices, self.values, weight, out)
+            _add_mirror(out)
             return out[first:]
         for rows in row_slices(n_rows, width, gram_tile_rows(width)):
             rooted = self[rows].toarray() * np.sqrt(weight[rows, None])
             out += rooted.T @ rooted
         return out[first:]
+
+    @property
+    def _has_few_entries(self) -> bool:
+        return len(self.values) <= 2 * SPARSE_DENSITY * self.shape[0] * self.n_columns
+
+    def grams(self, weights: np.ndarray) -> list[np.ndarray]:
+        """Several matrices that are interleaved share the search for each entry's place."""
+        width = self.n_columns
+        if len(weights) < 2 or not self._has_few_entries or 8 * _LANES * width**2 > TILE_BYTES:
+            return super().grams(weights)
+        grams = []
+        for first in range(0, len(weights), _LANES):
+            some = weights[first : first + _LANES]
+            lanes, out = np.zeros((self.shape[0], _LANES)), np.zeros((width, width, _LANES))
+            lanes[:, : len(some)] = some.T
+            _interleaved_grams(self.indptr, self.indices, self.values, lanes, out)
+            for lane in range(len(some)):
+                grams.append(out[:, :, lane].copy())
+                _add_mirror(grams[-1])
+        return grams
 
     def sparse_gram(self, weight: np.ndarray | None) -> sparse.csr_array:
         values = self.values * np.repeat(self._or_ones(weight), np.diff(self.indptr))
@@ -164,12 +194,40 @@ def _add_product(
 def _gram(
     indptr: np.ndarray, indices: np.ndarray, values: np.ndarray, weight: np.ndarray, out: np.ndarray
 ) -> None:
-    """Write ``X' diag(weight) X`` into zeros. SciPy would keep it sparse, which it is not."""
+    """Add ``X' diag(weight) X``, with each pair of columns on just one side of the diagonal.
+
+    SciPy would keep it sparse, which it is not.
+    """
     for row in range(len(weight)):
         for i in range(max(indptr[row], 0), indptr[row + 1]):
             scaled, line = weight[row] * values[i], out[max(indices[i], 0)]
             for j in range(i, indptr[row + 1]):
                 line[max(indices[j], 0)] += scaled * values[j]
+
+
+@compiled
+def _interleaved_grams(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    values: np.ndarray,
+    weights: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """As `_gram`, for each of the four columns of ``weights``, along the last axis of ``out``."""
+    for row in range(len(weights)):
+        a, b, c, d = weights[row, 0], weights[row, 1], weights[row, 2], weights[row, 3]
+        for i in range(max(indptr[row], 0), indptr[row + 1]):
+            value, line = values[i], out[max(indices[i], 0)]
+            for j in range(i, indptr[row + 1]):
+                product, column = value * values[j], max(indices[j], 0)
+                line[column, 0] += a * product
+                line[column, 1] += b * product
+                line[column, 2] += c * product
+                line[column, 3] += d * product
+
+
+@compiled
+def _add_mirror(out: np.ndarray) -> None:
     # Tiles keep the transposed accesses in cache.
     for top in range(0, len(out), 32):
         for j in range(top, len(out)):

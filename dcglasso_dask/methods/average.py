@@ -19,6 +19,7 @@ import dask.array as da
 import numpy as np
 
 from ..parallel.graphs import Call, run, tree_sum, unique
+from ..parallel.shards import loaded
 from ..solver.losses import local_loss
 from ..solver.moments import Coordinates, Moments, predictor_at
 from ..solver.refit import Refit, refit
@@ -143,7 +144,7 @@ def refit_shard(
 ) -> Refits:
     """Step 4: fit the coefficients ``features`` on the shard ``number``, without a penalty."""
     family, columns = settings.family, columns_of(features, settings.family.n_outputs)
-    loss = local_loss(shard.select(columns), settings.select(columns))
+    loss = local_loss(loaded(shard.select(columns)), settings.select(columns))
     fit = refit(loss, np.arange(len(features)))
     coef = np.where(loss.size > 0, fit.coef * loss.factor, np.nan)
     too_few_rows = loss.moments.count < len(columns) + settings.fit_intercept

@@ -15,6 +15,8 @@ from ..solver.solutions import Path, WarmStart
 EBIC_GAMMA = 0.5
 # A criterion that has not fallen over this many more degrees of freedom seldom does later.
 _PATIENCE_DF = 50.0
+# See `Selector.sparsest_near_best`.
+_SLACK_DF = 3
 
 
 @dataclass(frozen=True)
@@ -87,12 +89,16 @@ def scored_path(
 class Selector:
     """Scores each solution as the path grows, and ends the path once the best is well behind.
 
-    With ``judge_refits`` a solution is scored by the unpenalised fit of its support. ``scores`` has
+    With ``judge_refits`` a solution is scored by the unpenalised fit of its support. With
+    ``only_best`` the path may keep to a coarse grid where it is far from the best. ``scores`` has
     the criterion of each solution so far, or NaN for a saturated one, and ``best`` is the index of
     the least.
     """
 
-    def __init__(self, *, judge_refits: bool = False, stop_early: bool = True) -> None:
+    def __init__(
+        self, *, judge_refits: bool = False, stop_early: bool = True, only_best: bool = False
+    ) -> None:
+        self.only_best = only_best and not judge_refits
         self.judge_refits, self.stop_early = judge_refits, stop_early
         self.scores: list[float] = []
         self.best = 0
@@ -112,6 +118,19 @@ class Selector:
         rough = Selector(stop_early=self.stop_early and not self.judge_refits)
         past = (k for k, step in enumerate(steps.tolist()) if rough.is_past_best(path, step))
         return int(steps[min(next(past, len(steps)), len(steps) - 1)]) + 1
+
+    def needless(self, path: Path, steps: np.ndarray) -> np.ndarray:
+        """The positions between two rough solutions that both score far above the best."""
+        if not self.only_best or len(steps) < 2:
+            return steps[:0]
+        rough = Selector(stop_early=False)
+        for step in steps.tolist():
+            rough.is_past_best(path, step)
+        margin = Criterion.of(path.loss, path.groups)(2 * _SLACK_DF, 0)
+        is_far = np.array(rough.scores) > rough.scores[rough.best] + margin
+        between = np.setdiff1d(np.arange(steps[0], steps[-1]), steps)
+        after = np.searchsorted(steps, between)
+        return between[is_far[after - 1] & is_far[after]]
 
     def is_past_best(self, path: Path, step: int) -> bool:
         """Score the solution at ``step``, and return whether the path should end there."""
@@ -150,7 +169,7 @@ class Selector:
         """
         scores = np.array(self.scores)
         best = scores[self.best]
-        slack = min(Criterion.of(path.loss, path.groups)(3, 0), 0.02 * (scores[0] - best))
+        slack = min(Criterion.of(path.loss, path.groups)(_SLACK_DF, 0), 0.02 * (scores[0] - best))
         return self.best if self.judge_refits else int(np.argmax(scores <= best + slack))
 
     def _refit_of(self, loss: Loss, columns: np.ndarray) -> Refit:

@@ -31,7 +31,7 @@ from ..solver.losses import Loss, MomentLoss, RowLoss, merged_for
 from ..solver.moments import Moments, by_output
 from ..solver.passes import deviances
 from ..solver.path import default_alphas, further_alphas, solve_path
-from ..solver.proximal_newton import coarse_grid_of
+from ..solver.proximal_newton import near_start
 from ..solver.settings import SolverSettings
 from ..solver.solutions import Path, WarmStart
 from .criteria import still_falls
@@ -208,7 +208,7 @@ class _FoldsInMemory(_Folds):
         whole = self._path(-1, loss, alphas, warm_start)
         fold = self.split.of(block, 0)
         if warm_start:
-            warm_start = WarmStart.of(whole, coarse_grid_of(whole.alphas))
+            warm_start = near_start(whole)
         self.passes = loss.passes
         for k in range(self.split.n_shards):
             loss = problem.loss_in_memory(_without(block, fold == k))

@@ -22,7 +22,7 @@ from __future__ import annotations
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from operator import attrgetter
+from operator import attrgetter, getitem
 from typing import Any
 
 import dask.array as da
@@ -41,12 +41,23 @@ from ..solver.losses import Loss, MomentLoss, RowLoss
 from ..solver.moments import Coordinates
 from ..solver.refit import Refit, refit
 from ..solver.settings import SolverSettings
+from ..solver.summaries import SummaryLoss, pooled_summary
 from .average import CommonScale, ShardRefit, average, refit_each, shard_weights
 from .cross_validation import choose_by_cross_validation
 from .exact import Choice
 from .refine import Round, SelectionDiagnostics, diagnose_selection, refine
 from .resume import resumed
-from .vote import Ballot, count_votes, local_fit, plan_shards, pooled_moments
+from .vote import (
+    Ballot,
+    count_votes,
+    following_fit,
+    leading_fit,
+    local_fit,
+    plan_shards,
+    pooled_moments,
+    summary_bytes,
+    summary_limit,
+)
 
 N_FOLDS = 5
 # The path of `shrunken_fit` is coarse and short, and goes on only while the held-out loss falls.
@@ -197,6 +208,14 @@ def refitted(outcome: Outcome, data: Rows, groups: Groups, settings: SolverSetti
     return replace(outcome, estimate=replace(estimate, intercept=intercept, coef=coef))
 
 
+def _can_stand_in(
+    ballots: list[Ballot], refits: list[ShardRefit], settings: SolverSettings
+) -> bool:
+    """Whether the shards' summaries can spare a likelihood its pass for the diagnostics."""
+    are_sound = not any(fit.separated or fit.too_few_events or fit.too_few_rows for fit in refits)
+    return are_sound and not settings.family.quadratic and all(ballot.summary for ballot in ballots)
+
+
 @dataclass
 class _ShardedFit:
     """One run of DC-gLasso. `dc_glasso` is the algorithm, and the other methods are its steps.
@@ -216,6 +235,10 @@ class _ShardedFit:
         """The groups of the coefficients, of which each column has one for each output."""
         return self.column_groups.for_outputs(self.settings.family.n_outputs)
 
+    @property
+    def summary_bytes(self) -> float:
+        return summary_bytes(self.plan.n_shards, self.settings, self.data.n_features)
+
     def dc_glasso(self, rarest: int) -> Outcome:
         """Algorithm 1. Steps 1 and 2 build Dask tasks, which the vote then computes."""
         shards = self.split(rarest)  # step 1
@@ -228,6 +251,9 @@ class _ShardedFit:
             estimate = self.pooled_refit(pooled, voted)
         else:
             estimate = self.refit_and_average(kept_shards, ballots, pooled, voted)  # steps 4 and 5
+            if _can_stand_in(ballots, estimate.refits, self.settings):
+                summaries = [ballot.summary for ballot in ballots if ballot.summary]
+                pooled = SummaryLoss(pooled_summary(summaries, self.settings), self.settings)
         return Outcome(ballots, voted, estimate, self.diagnose(pooled, estimate))
 
     def split(self, rarest: int) -> list[Delayed]:
@@ -259,8 +285,21 @@ class _ShardedFit:
 
         With a checkpoint, the tasks of finished shards load their results instead.
         """
+        summarises = self.summary_bytes <= summary_limit()
         if self.options.checkpoint is None:
-            return shards, tasks("local-fit", Call(local_fit, self.groups, self.settings), shards)
+            arguments = self.groups, self.settings, summarises
+            # Shards that must wait for a thread in any case may as well wait for the first shard.
+            n_first = self.available.n_threads
+            if self.settings.family.quadratic or len(shards) <= n_first:
+                return shards, tasks("local-fit", Call(local_fit, *arguments), shards)
+            (led,) = tasks("local-fit", Call(leading_fit, *arguments), shards[:1])
+            first, leader = tasks("lead", Call(getitem), [led, led], [0, 1])
+            beside = tasks("local-fit", Call(local_fit, *arguments), shards[1:n_first])
+            later = shards[n_first:]
+            after = tasks(
+                "local-fit", Call(following_fit, *arguments), later, [leader] * len(later)
+            )
+            return shards, [first, *beside, *after]
         return resumed(
             self.options.checkpoint,
             self.data,
@@ -269,6 +308,7 @@ class _ShardedFit:
             self.settings,
             shards,
             as_moments=bool(self.plan.moments),
+            summarises=summarises,
         )
 
     def vote(

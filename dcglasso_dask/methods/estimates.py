@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.linalg.lapack import dpstrf
 from scipy.special import fdtrc, stdtrit
 
 if TYPE_CHECKING:
@@ -24,7 +26,7 @@ _TOLERANCES = (1e-6, 3e-3, 3e-3)
 # Two equal units give an error one degree of freedom. With clearly less, it rests on one of them.
 _LEAST_DF = 0.8
 _ONE_UNIT = "it rests almost wholly on one row or unit, so its error is unknown"
-# Below this, an eigenvalue of the estimates' correlations is zero but for rounding.
+# Below this, a pivot of the estimates' correlations is zero but for rounding.
 _SINGULAR = 1e-12
 # The name and dimensions of each field of `Estimates` in an xarray dataset, in the fields' order.
 _LABELS = {
@@ -145,12 +147,14 @@ class Estimates:
             return GroupTest(np.nan, 0, reason or "it has only a reference level")
         if (self.df[tested] < _LEAST_DF).all():
             return GroupTest(np.nan, 0, _ONE_UNIT)
-        covariance = basis.T @ self.covariance[np.ix_(tested, tested)] @ basis
+        covariance = self.covariance[np.ix_(tested, tested)]
+        covariance = basis.T @ covariance @ basis if df < len(tested) else covariance
         errors = np.sqrt(covariance.diagonal().clip(np.finfo(float).tiny))
-        variances, axes = np.linalg.eigh(covariance / errors / errors[:, None])
-        if variances[0] < _SINGULAR:
+        upper, order, rank, _ = dpstrf(covariance / errors / errors[:, None], tol=_SINGULAR)
+        if rank < df:
             return GroupTest(np.nan, df, "there are too few units for so many columns")
-        statistic = np.sum((self.values[tested] @ basis / errors @ axes) ** 2 / variances)
+        ratios = (self.values[tested] @ basis / errors)[order - 1]
+        statistic = np.sum(solve_triangular(upper, ratios, trans="T") ** 2)
         # For one column this agrees with the interval. Infinite ones are of aliased columns.
         residual_df = self.df[tested][np.isfinite(self.df[tested])].sum()
         p_value = float(fdtrc(df, residual_df, statistic / df))

@@ -8,7 +8,9 @@ from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import eigh, orth
+from scipy.linalg.lapack import dpotrf
 
 from ..errors import InputError
 from ..families.base import Family
@@ -331,11 +333,12 @@ def _solved(
 
     Last come the directions that the rows leave unknown, as columns, by their kind.
     """
-    factor, axes = PivotedCholesky(hessians[0][np.ix_(free, free)]), np.eye(len(values))
-    values = axes[:, free] @ factor.solve((hessians[0] @ values)[free])
-    unknown = {ALIASED: axes[:, free] @ factor.null_space}
+    factor = PivotedCholesky(hessians[0][np.ix_(free, free)])
+    axes = sparse.eye_array(len(values), format="csc")[:, free]
+    values = axes @ factor.solve((hessians[0] @ values)[free])
+    unknown = {ALIASED: axes @ factor.null_space}
     # The outer product of this is the inverse of the Hessian.
-    root = axes[:, free] @ factor.whiten(np.eye(len(free))).T
+    root = axes @ factor.whiten(np.eye(len(free))).T
     for later in hessians[1:]:
         kept, directions = eigh(root.T @ later @ root)
         root, bounded = root @ directions, kept > _KEPT_CURVATURE
@@ -353,8 +356,12 @@ def _matched_exactly(
     parts = [root.T @ meat[np.ix_(firsts + k, firsts + k)] @ root for k in outputs]
     # Responses may differ in scale, which is no lack of residuals.
     pooled = sum((part / (part.trace() or 1.0) for part in parts), np.zeros((root.shape[1],) * 2))
-    variances, directions = eigh(pooled)
-    exact = root @ directions[:, variances * len(variances) <= _NO_VARIANCE * variances.sum()]
+    least = _NO_VARIANCE * pooled.trace() / max(len(pooled), 1)
+    exact = root[:, :0]
+    # A Cholesky factor shows at a tenth of the cost that there is no such direction.
+    if len(pooled) and dpotrf(pooled - least * np.eye(len(pooled)))[1]:
+        variances, directions = eigh(pooled)
+        exact = root @ directions[:, variances <= least]
     by_column = np.zeros((len(hessian) // n_outputs, exact.shape[1]))
     by_column[firsts // n_outputs] = exact
     return np.kron(by_column, np.eye(n_outputs)[:, outputs])

@@ -18,13 +18,14 @@ from ..matrices.block import Block
 from ..parallel.checkpoint import Checkpoint, digest
 from ..parallel.graphs import Call, tasks
 from ..parallel.rows import Rows
-from ..parallel.shards import Pieces
+from ..parallel.shards import Pieces, loaded
 from ..parallel.splits import Split
 from ..solver.hessians import HessianSums
 from ..solver.moments import Moments
 from ..solver.passes import Sums
 from ..solver.settings import GramBudget, SolverSettings
 from ..solver.solutions import WarmStart
+from ..solver.summaries import Summary
 from .first_pass import Found
 from .vote import Ballot, Shard, local_fit
 
@@ -55,6 +56,7 @@ def resumed(
     settings: SolverSettings,
     shards: list[Delayed],
     as_moments: bool,
+    summarises: bool,
 ) -> tuple[list[Delayed], list[Delayed]]:
     """The tasks for the shards and for their ballots, with finished ones read from ``location``.
 
@@ -63,10 +65,18 @@ def resumed(
     # The budget follows from the workers' memory, which may differ when the fit resumes.
     numerics = replace(settings, budget=GramBudget())
     has_fingerprint = data.fingerprint is not None
-    files = Checkpoint.open(location, (Ballot, Moments), data.fingerprint, numerics, split, groups)
+    files = Checkpoint.open(
+        location,
+        (Ballot, Moments, Summary),
+        data.fingerprint,
+        numerics,
+        split,
+        groups,
+        summarises,
+    )
     ballots = tasks(
         "local-fit",
-        Call(_fit, files, has_fingerprint, groups, settings),
+        Call(_fit, files, has_fingerprint, groups, settings, summarises),
         shards,
         range(len(shards)),
     )
@@ -107,15 +117,17 @@ def _fit(
     has_fingerprint: bool,
     groups: Groups,
     settings: SolverSettings,
+    summarises: bool,
 ) -> Ballot:
     """Fit a shard and save its ballot, under its number or else under the hash of its contents.
 
     A ballot that is saved under a hash can only be looked for here, once the shard has been read.
     """
     files.require_shared()
+    shard = loaded(shard)
     name = f"{number if has_fingerprint else digest(shard)}.shard"
     if has_fingerprint or (ballot := files.load(name)) is None:
-        ballot = local_fit(shard, groups, settings)
+        ballot = local_fit(shard, groups, settings, summarises)
         files.save(
             name,
             replace(ballot, moments=shard)

@@ -19,6 +19,8 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.linalg.lapack import dpstrf
 from scipy.special import chdtrc
 
 from ..families.base import CoupledFamily, LossTerms
@@ -245,6 +247,9 @@ def _corrected_meat(
 
 def row_meat(block: Block, scorer: Scorer) -> Meat:
     """One chunk's term of the meat, where each row is independent of the others (HC2)."""
+    family = scorer.models.family
+    if family.separable and not family.shape and block.X.tile_width(None) < scorer.width / 4:
+        return _compact_row_meat(block, scorer)
     total = Meat()
     for found in scorer.scores(block):
         total += replace(
@@ -254,6 +259,57 @@ def row_meat(block: Block, scorer: Scorer) -> Meat:
             curvature=float(found.curvatures.sum()),
         )
     return total
+
+
+def _compact_row_meat(block: Block, scorer: Scorer) -> Meat:
+    """`row_meat` for rows with few nonzeros, in time that is linear in the number of columns.
+
+    A row's corrected score is a number times its projected X. So their products are those of X
+    itself, which are sparse, between two projections.
+    """
+    unscaled = scorer.projection[:-1] * scorer.factor[:, None]
+    constant = scorer.projection[-1] - scorer.centre @ unscaled
+    level, everything = constant[: scorer.width - 1], np.arange(len(unscaled))
+    reported = np.vstack([unscaled, constant])[:, scorer.reported]
+    squared_scores, matched, total = np.empty(len(block)), [], Meat()
+    for span in row_slices(len(block), 8 * scorer.width):
+        part, done = block[span], squared_scores[span]
+        for rows, tile, eta in scorer.models.predictors(part):
+            terms = scorer.models.family.terms(part.y[rows, None], eta)
+            residuals, curvatures = (term[:, 0] * part.weights[rows] for term in terms[1:])
+            projected = tile.times(unscaled, everything)
+            projected += constant
+            by_column = projected[:, : len(level)]
+            leverages = np.einsum("ij,ij,j->i", tile.toarray(), by_column, scorer.factor)
+            leverages += projected[:, len(level)] - by_column @ (scorer.centre * scorer.factor)
+            leverages *= curvatures
+            is_matched = np.abs(leverages - 1) < _MATCHED
+            inflation = 1 / (1 - np.where(is_matched, 0.0, leverages.clip(0, _MOST_LEVERAGE)))
+            if not scorer.is_test:
+                matched += list(projected[is_matched] * np.sqrt(curvatures[is_matched, None]))
+            done[rows] = residuals**2 * inflation
+            squares = np.square(projected[:, scorer.reported])
+            norms, expected = squares.sum(axis=1), curvatures @ squares
+            squares *= squares
+            total += Meat(
+                count=int(np.count_nonzero(part.weights[rows])),
+                fourths=done[rows] ** 2 @ squares,
+                expected=expected,
+                expected_squares=(inflation * curvatures**2) @ squares,
+                diagonal=float(np.sum((done[rows] * norms) ** 2)),
+                expected_diagonal=float(np.sum((curvatures * norms) ** 2)) * scorer.is_test,
+                within_squares=float(residuals @ residuals),
+                curvature=float(curvatures.sum()),
+            )
+    # Columns that lie far from zero are centred first, as their products would lose digits.
+    shift = scorer.centre * block.X.shiftable
+    reported[-1] += shift @ reported[:-1]
+    gram = np.zeros((len(reported),) * 2)
+    for rows, tile in block.X.tiles(None, shift):
+        gram[:-1, :-1] += tile.gram(squared_scores[rows])
+        tile.add_transposed_times(squared_scores[rows, None], gram[:-1, -1:])
+    gram[-1] = np.append(gram[:-1, -1], squared_scores.sum())
+    return replace(total, products=reported.T @ gram @ reported, matched=matched)
 
 
 def influential_units(data: Rows, scorer: Scorer) -> np.ndarray:
@@ -395,11 +451,15 @@ def projection_for_test(hessian: np.ndarray, others: np.ndarray, tested: np.ndar
     factor = PivotedCholesky(hessian[np.ix_(others, others)])
     inverse[np.ix_(others, others)] = factor.solve(np.eye(len(others)))
     sizes = np.sqrt(hessian.diagonal()[tested])
-    directions = np.eye(len(hessian))[:, tested] - inverse @ hessian[:, tested]
+    directions = np.eye(len(hessian))[:, tested] - inverse[:, others] @ hessian[others][:, tested]
     directions /= np.where(sizes > 0, sizes, np.inf)
-    curvatures, axes = np.linalg.eigh(directions.T @ hessian @ directions)
-    spanned = curvatures > _REDUNDANT
-    return np.hstack([inverse, directions @ axes[:, spanned] / np.sqrt(curvatures[spanned])])
+    # The directions are orthogonal to the others, so only the tested rows count in this product.
+    curvature = (hessian[tested] @ directions) / np.where(sizes > 0, sizes, np.inf)[:, None]
+    if curvature.diagonal().max(initial=0.0) <= _REDUNDANT:
+        return inverse
+    upper, order, rank, _ = dpstrf(curvature, tol=_REDUNDANT)
+    spanned = directions[:, order[:rank] - 1]
+    return np.hstack([inverse, solve_triangular(upper[:rank, :rank], spanned.T, trans="T").T])
 
 
 def scaled_without_outcomes(data: Rows, scorer: Scorer) -> Scorer:

@@ -5,8 +5,11 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
+import dask
 import numpy as np
+from dask.utils import parse_bytes
 
 from ..core.groups import Groups
 from ..errors import InputError
@@ -14,15 +17,19 @@ from ..families.base import Family
 from ..matrices.block import Block
 from ..parallel.cluster import Resources
 from ..parallel.rows import Rows
-from ..parallel.shards import Reduction
-from ..solver.losses import local_loss
+from ..parallel.shards import Reduction, UnreadShard, loaded
+from ..solver.losses import Loss, RowLoss, local_loss
 from ..solver.moments import Moments, block_moments
-from ..solver.settings import NARROW, SolverSettings
+from ..solver.proximal_newton import near_start
+from ..solver.refit import Refit, refit
+from ..solver.settings import NARROW, SolverSettings, columns_of
+from ..solver.solutions import Path, WarmStart
+from ..solver.summaries import Summary
 from .criteria import Selector, scored_path
 from .first_pass import warm_start_in_memory
 from .refine import prune
 
-Shard = Block | Moments
+Shard = Block | Moments | UnreadShard
 
 # Below this many rows a shard's vote means little.
 MIN_AUTO_ROWS = 1000
@@ -112,21 +119,85 @@ class Ballot:
     cut_short: bool
     sweeps: int
     moments: Moments
+    # The loss on all columns, around the unpenalised fit of the chosen groups. See `summary_bytes`.
+    summary: Summary | None = None
 
 
-def local_fit(shard: Shard, groups: Groups, settings: SolverSettings) -> Ballot:
+def summary_bytes(n_shards: int, settings: SolverSettings, n_columns: int) -> float:
+    """What the shards' summaries would take together; infinite if their Hessians are sparse."""
+    size = settings.family.n_outputs
+    features = np.arange(n_columns * size)
+    if settings.budget.is_sparse(features) or not settings.budget.allows(features):
+        return math.inf
+    return 8 * n_shards * (len(features) + size) ** 2
+
+
+def summary_limit() -> int:
+    """The most bytes of summaries that a fit keeps."""
+    return parse_bytes(dask.config.get("dcglasso.summary-limit", "50MB"))
+
+
+def summarised(loss: Loss, features: np.ndarray, intercept: Any, coef: np.ndarray) -> Summary:
+    """Summarise a shard around its unpenalised fit of some features, from a start near that."""
+    if loss.family.quadratic:
+        return Summary.of(loss, loss.first_intercept, np.zeros(loss.n_features))
+    assert loss.block is not None
+    columns = columns_of(features, loss.n_outputs)
+    narrow = RowLoss(
+        loss.block.select(columns), loss.settings.select(columns), loss.moments.select(columns)
+    )
+    everything = np.arange(len(features))
+    fit = refit(narrow, everything, Refit(everything, intercept, coef[features], 0.0, 0, None))
+    coef = np.zeros(loss.n_features)
+    coef[features] = fit.coef
+    return Summary.of(loss, fit.intercept, coef)
+
+
+def local_fit(
+    shard: Shard, groups: Groups, settings: SolverSettings, summarises: bool = False
+) -> Ballot:
     """Step 2: solve one shard's path, and choose its groups by the criterion."""
-    loss = local_loss(shard, settings)
+    return _ballot_and_path(shard, None, groups, settings, summarises)[0]
+
+
+def leading_fit(shard: Shard, *arguments: Any) -> tuple[Ballot, WarmStart | None]:
+    """`local_fit`, and its path as a start for other shards, which beats that of a sample."""
+    ballot, path = _ballot_and_path(shard, None, *arguments)
+    return ballot, path.hessians and near_start(path, for_many=True)
+
+
+def following_fit(shard: Shard, leader: WarmStart | None, *arguments: Any) -> Ballot:
+    """`local_fit`, from the start that `leading_fit` gave."""
+    return _ballot_and_path(shard, leader, *arguments)[0]
+
+
+def _ballot_and_path(
+    shard: Shard,
+    warm_start: WarmStart | None,
+    groups: Groups,
+    settings: SolverSettings,
+    summarises: bool,
+) -> tuple[Ballot, Path]:
+    loss = local_loss(loaded(shard), settings)
     # Overlapping groups shrink each other's columns unevenly, which misleads a shrunken fit.
-    selector = Selector(judge_refits=groups.overlap)
-    warm_start = warm_start_in_memory(loss.block, groups, settings) if loss.block else None
+    selector = Selector(judge_refits=groups.overlap, only_best=True)
+    if warm_start is None and loss.block:
+        warm_start = warm_start_in_memory(loss.block, groups, settings)
     path = scored_path(loss, groups, selector, warm_start)
     step = selector.sparsest_near_best(path)
     norms = groups.norms(path.latent)
     entered = np.flatnonzero(norms.any(axis=0))
     chosen = (norms[step] > 0) | groups.unpenalised
-    return Ballot(
-        groups=groups.closed(prune(loss, groups, chosen)) if groups.overlap else chosen,
+    if groups.overlap:
+        chosen = groups.closed(prune(loss, groups, chosen))
+    summary = None
+    if summarises:
+        features = np.flatnonzero(groups.union(chosen))
+        point = loss.from_user_scale(*(part[0] for part in path.on_user_scale([step])))
+        summary = summarised(loss, features, *point)
+    ballot = Ballot(
+        groups=chosen,
+        summary=summary,
         step=step,
         alphas=path.alphas,
         scores=np.array(selector.scores),
@@ -139,6 +210,7 @@ def local_fit(shard: Shard, groups: Groups, settings: SolverSettings) -> Ballot:
         sweeps=int(path.sweeps.max()),
         moments=loss.moments,
     )
+    return ballot, path
 
 
 def pooled_moments(ballots: list[Ballot]) -> Moments:

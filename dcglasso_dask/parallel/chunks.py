@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import pairwise
 from typing import Any, cast
+from weakref import WeakValueDictionary
 
 import dask.array as da
 import numpy as np
@@ -31,6 +32,8 @@ CHUNK_BYTES = 32 * 2**20
 _LEAST_ROW_BYTES = 64
 # A vector larger than this is sent to the workers apart from any graph.
 _INLINE_BYTES = 2**20
+STORED: WeakValueDictionary[str, Any] = WeakValueDictionary()
+"""The stored array behind a Dask array's name. Any operation on a Dask array changes its name."""
 
 
 def is_lazy(array: Any) -> bool:

@@ -1,6 +1,6 @@
 """The graph that builds each shard from the storage chunks.
 
-A shard is a `Block` of rows, or a `Reduction` of more of them than memory need hold.
+A shard is a `Block` of rows, an `UnreadShard`, or a `Reduction` of more rows than memory need hold.
 """
 
 from __future__ import annotations
@@ -10,20 +10,23 @@ import operator
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial, reduce
 from itertools import pairwise
 from typing import Any, NamedTuple
 
+import dask.array as da
 import numpy as np
 from dask.delayed import Delayed
 
 from ..matrices.base import row_slices
 from ..matrices.block import Block, concatenate
-from .chunks import CHUNK_BYTES
+from ..matrices.dense import Dense
+from .chunks import CHUNK_BYTES, STORED
 from .cluster import Resources, active_client
 from .graphs import Call, scatter, tasks, tree_sum
 from .rows import Rows
-from .shuffle import regrouped
+from .shuffle import fits_in_memory, regrouped
 from .splits import Split
 
 # A tree of sums holds about this many of all shards' reductions at once.
@@ -48,9 +51,11 @@ def sharded(
     count = split.n_shards
     if data.in_memory:
         yield _from_memory(data.block, split, reduction)
+    elif split.seed is None and not reduction and data.like is None and data.X.name in STORED:
+        yield _from_store(data, split)
     elif split.seed is None:
         yield _from_neighbouring_chunks(data, split, reduction)
-    elif reduction and _REDUCTION_COPIES * count * reduction.n_bytes <= available.task_bytes:
+    elif reduction and _reduces_in_place(data, count * reduction.n_bytes, available):
         # No row moves: each chunk gives its part of every shard's reduction.
         summed = tree_sum("add-moments", data.map("moments", Call(_cut, split, reduction, True)))
         yield tasks("shard", Call(operator.getitem), [summed] * count, range(count))
@@ -62,6 +67,13 @@ def sharded(
             data, route, count * parts, available, finish, is_reused=not reduction
         ) as found:
             yield [tree_sum("shard", found[k * parts : (k + 1) * parts]) for k in range(count)]
+
+
+def _reduces_in_place(data: Rows, n_bytes: int, available: Resources) -> bool:
+    """Whether each chunk should give the ``n_bytes`` of all shards' reductions, or its rows."""
+    # Moving rows within memory is cheaper than adding up reductions that are larger than they are.
+    is_dearer = n_bytes * data.X.numblocks[0] > data.n_bytes and fits_in_memory(data, available)
+    return not is_dearer and _REDUCTION_COPIES * n_bytes <= available.task_bytes
 
 
 def reductions(data: Rows, split: Split, reduction: Reduction, n_threads: int) -> list[Any]:
@@ -131,6 +143,45 @@ def _from_neighbouring_chunks(
     if reduction:
         return [tree_sum("add-moments", pieces) for pieces in by_shard]
     return tasks("shard", Call(concatenate), by_shard)
+
+
+class UnreadShard(NamedTuple):
+    """A shard whose dense X is still in a store. The X of ``vectors`` has its rows' numbers.
+
+    The task that needs X reads it into one array. Chunks that came as tasks of their own would
+    cross between workers, and take twice the room while they are joined.
+    """
+
+    vectors: Block
+    stored: Any
+    chunk_starts: np.ndarray
+    columns: np.ndarray | None = None
+
+    def select(self, columns: np.ndarray) -> UnreadShard:
+        return self._replace(columns=columns)
+
+
+def loaded(shard: Any) -> Any:
+    """The shard with its X, if that was still to be read."""
+    if not isinstance(shard, UnreadShard):
+        return shard
+    rows, stored = shard.vectors.X.toarray(np.int64)[:, 0], shard.stored
+    width = stored.shape[1] if shard.columns is None else len(shard.columns)
+    X = np.empty((len(rows), width), stored.dtype)
+    spans = pairwise(np.searchsorted(rows, shard.chunk_starts).tolist())
+    for (start, stop), (first, last) in zip(pairwise(shard.chunk_starts), spans, strict=True):
+        if last > first:
+            chunk = stored[start:stop]
+            chunk = chunk if shard.columns is None else chunk.take(shard.columns, axis=1)
+            # Only in this mode does NumPy write straight into X.
+            chunk.take(rows[first:last] - start, axis=0, out=X[first:last], mode="clip")
+    return replace(shard.vectors, X=Dense(X))
+
+
+def _from_store(data: Rows, split: Split) -> list[Delayed]:
+    numbers = da.arange(data.n_rows, chunks=data.X.chunks[:1])[:, None]
+    vectors = _from_neighbouring_chunks(Rows(numbers, **data.vectors), split, None)
+    return tasks("shard", Call(UnreadShard, STORED[data.X.name], data.chunk_starts), vectors)
 
 
 def _from_memory(block: Block, split: Split, reduction: Reduction | None) -> list[Delayed]:

@@ -39,6 +39,11 @@ _HEADER = np.dtype([("length", np.int64), ("dtype", "S8")])
 Router = Callable[[Block, int], np.ndarray]
 
 
+def fits_in_memory(data: Rows, available: Resources) -> bool:
+    """Whether one task has room to regroup all the rows."""
+    return 3 * data.n_bytes <= available.task_bytes
+
+
 @contextmanager
 def regrouped(
     data: Rows,
@@ -57,7 +62,7 @@ def regrouped(
     ``beside``, or else to the temporary directory. If the rows cross the network and the result
     ``is_reused``, the workers keep that, so that the rows cross only once.
     """
-    if 3 * data.n_bytes <= available.task_bytes:
+    if fits_in_memory(data, available):
         chunks = gather("sort-rows", *data.map("sort-rows", Call(_sort, route, count)))
         yield tasks("collect-rows", Call(_collect, finish), [chunks] * count, range(count))
         return
@@ -155,6 +160,12 @@ def _joined(pieces: list[tuple[np.ndarray, Block]]) -> tuple[Block, np.ndarray]:
 def _read(destination: int, fs: AbstractFileSystem, files: Sequence[_File], finish: Call) -> Any:
     """Read one destination's rows from every scratch file, and ``finish`` them."""
     wanted = [file for file in files if file.bounds[destination + 1] > file.bounds[destination]]
+    if isinstance(fs, LocalFileSystem) and hasattr(os, "posix_fadvise"):
+        # A disk that knows all the ranges fetches them at once, and reads no further ahead.
+        for file in wanted:
+            start, stop = file.bounds[destination : destination + 2].tolist()
+            with open(file.name, "rb", buffering=0) as opened:
+                os.posix_fadvise(opened.fileno(), start, stop - start, os.POSIX_FADV_WILLNEED)
     pieces = [(np.arange(0), files[0].empty)]
     for first in range(0, len(wanted), _RANGES_AT_ONCE):
         batch = wanted[first : first + _RANGES_AT_ONCE]

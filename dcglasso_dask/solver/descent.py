@@ -84,6 +84,84 @@ def _violation(
     return net2 / threshold**2
 
 
+# A factor's update is solved tightly, by secant steps. The cap only bounds their loop.
+_BLOCK_TOL = 1e-7
+_MAX_SECANT_STEPS = 50
+
+
+@internal
+def update_factor(
+    penalty: Penalty,
+    g: int,
+    diagonal: np.ndarray,
+    means: np.ndarray,
+    old: np.ndarray,
+    target: np.ndarray,
+    new: np.ndarray,
+) -> None:
+    """Minimise over a group whose block is a diagonal less the outer product of its ``means``.
+
+    ``target`` holds the negative gradient at ``old``, and is overwritten. The optimum b is the
+    update on the diagonal alone, towards a target that is moved by ``shift * means``, where
+    ``shift = means'b``. Secant steps inside a bracket find the shift.
+    """
+    size, shift, norm = len(old), 0.0, 0.0
+    for i in range(size):
+        shift += means[i] * old[i]
+        norm += old[i] * old[i]
+    old_norm, start = math.sqrt(norm), shift
+    for i in range(size):
+        target[i] += diagonal[i] * old[i] - means[i] * shift
+    low, high, last_shift, last_error = -math.inf, math.inf, shift, 0.0
+    for attempt in range(_MAX_SECANT_STEPS):
+        for i in range(size):
+            new[i] = target[i] + shift * means[i]
+        penalty.update(g, new[:size], diagonal, old_norm, _BLOCK_TOL)
+        error, norm, moved = shift, 0.0, 0.0
+        for i in range(size):
+            error -= means[i] * new[i]
+            norm += new[i] * new[i]
+            moved += diagonal[i] * (new[i] - old[i]) ** 2
+        if abs(error) <= _BLOCK_TOL * math.sqrt(moved) + 1e-14 * (abs(start) + math.sqrt(norm)):
+            break
+        low, high = (low, shift) if error > 0.0 else (shift, high)
+        slope = (error - last_error) / (shift - last_shift) if attempt else 1.0
+        last_shift, last_error = shift, error
+        shift -= error / min(max(slope, _BLOCK_TOL), 1.0)
+        if not low < shift < high:
+            shift = 0.5 * (low + high)
+        if not low < shift < high:
+            break
+
+
+@inlined
+def _update_in_basis(
+    penalty: Penalty,
+    g: int,
+    values: np.ndarray,
+    vectors: np.ndarray,
+    old: np.ndarray,
+    neg_grad: np.ndarray,
+    columns: np.ndarray,
+    target: np.ndarray,
+    new: np.ndarray,
+) -> None:
+    """Minimise over a group in the basis ``vectors``, in which its block is at most ``values``."""
+    size, size2 = len(old), 0.0
+    for i in range(size):
+        size2 += old[i] * old[i]
+        value, projected = values[i], 0.0
+        if value > 0.0:
+            for j in range(size):
+                projected += vectors[i * size + j] * (neg_grad[max(columns[j], 0)] + value * old[j])
+        target[i], new[i] = projected, 0.0
+    penalty.update(g, target[:size], values, math.sqrt(size2), NORM_TOL)
+    for i in range(size):
+        if target[i] != 0.0:
+            for j in range(size):
+                new[j] += vectors[i * size + j] * target[i]
+
+
 @with_long_sums
 def read_factored_neg_grad(
     rows: np.ndarray,
@@ -128,7 +206,7 @@ def sweep(
     change: np.ndarray,
     negligible: float,
 ) -> float:
-    """Minimise over each group in turn, in a basis in which its block is, or is below, a diagonal.
+    """Minimise over each group in turn. A group's ``vectors`` are a basis, or a factor's means.
 
     Groups of ``negligible`` violation are passed over. Returns the mean violation that was met.
     """
@@ -152,22 +230,16 @@ def sweep(
             if violation <= negligible:
                 continue
 
-        size2 = 0.0
-        for i in range(size):
-            size2 += latent[first + i] * latent[first + i]
-            value, projected = values[first + i], 0.0
-            if value > 0.0:
-                at = max(vector_starts[g], 0) + i * size
-                for j in range(size):
-                    partial = neg_grad[max(columns[first + j], 0)] + value * latent[first + j]
-                    projected += vectors[at + j] * partial
-            target[i], change[i] = projected, 0.0
-        penalty.update(g, target[:size], values[part], math.sqrt(size2), NORM_TOL)
-        for i in range(size):
-            if target[i] != 0.0:
-                at = max(vector_starts[g], 0) + i * size
-                for j in range(size):
-                    change[j] += vectors[at + j] * target[i]
+        of_group = vectors[max(vector_starts[g], 0) : vector_starts[g + 1]]
+        if len(of_group) < size * size:
+            for i in range(size):
+                target[i] = neg_grad[max(columns[first + i], 0)]
+            update_factor(penalty, g, values[part], of_group, latent[part], target, change)
+        else:
+            _update_in_basis(
+                penalty, g, values[part], of_group, latent[part], neg_grad, columns[part],
+                target, change,
+            )  # fmt: skip
         for j in range(size):
             change[j], latent[first + j] = change[j] - latent[first + j], change[j]
 

@@ -12,10 +12,11 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import sparse
 from scipy.linalg import solve_triangular
+from scipy.linalg.blas import dgemm
 from scipy.linalg.lapack import dpstrf
 
 from ..families.base import Family
-from ..matrices.base import gram_tile_rows
+from ..matrices.base import Tile, gram_tile_rows
 from ..matrices.block import Block
 
 # Relative to the right side, a residual this small is at the level of rounding error.
@@ -248,6 +249,8 @@ LEAST_VARIANCE = 1e-100
 _MOST_CURVATURE = 1e18
 # A column is wholly absorbed if less than this share of its curvature is left.
 _ABSORBED = 1e-11
+# A tile forms this many Gram matrices together, which is quicker and takes that much more memory.
+_GRAMS_AT_ONCE = 4
 
 
 @dataclass(frozen=True)
@@ -331,14 +334,13 @@ def hessian_sums(
             eta[::step],
             curvature[::step],
         )
-        grams = {number: [empty((k, k)) for _ in range(n_couplings)] for number in numbers}
+        grams: list[Any] = []  # by Hessian point, and then by coupling
         totals = np.zeros((k + 1, len(numbers) * n_couplings))
         tallied: dict[int, Any] = dict.fromkeys(numbers, 0.0)
         for rows, tile in sample.X.tiles(
             request.columns, shift, totals.shape[1], gram_tile_rows(k)
         ):
             rounded = tile.rounded() if request.every else tile
-            gram = rounded.sparse_gram if request.sparse else rounded.gram
             weights = np.empty((len(numbers), n_couplings, rows.stop - rows.start))
             for number, weight in zip(numbers, weights, strict=True):
                 at = etas[rows, number], curvatures[rows, number]
@@ -347,15 +349,28 @@ def hessian_sums(
                     weight *= sample.weight[rows]
                 point = request.hessian_points[number]
                 tallied[number] += family.tallied(sample, rows, tile, at, point, k + 1)
-                for coupling in range(n_couplings if k else 0):
-                    grams[number][coupling] += gram(weight[coupling])
             weights = weights.reshape(totals.shape[1], -1)
             totals[k] += weights.sum(axis=1)
             if k:
                 tile.add_transposed_times(weights.T, totals[:k])
-        by_point = dict(zip(numbers, np.hsplit(totals, len(numbers)), strict=True))
-        found |= {n: HessianSums(grams[n], by_point[n], tallied[n]) for n in numbers}
+                _add_grams(grams, rounded, weights, request.sparse)
+        grams = grams or [empty((k, k)) for _ in range(totals.shape[1])]
+        for place, number in enumerate(numbers):
+            span = slice(place * n_couplings, (place + 1) * n_couplings)
+            found[number] = HessianSums(grams[span], totals[:, span], tallied[number])
     return [found[number] for number in range(len(steps))]
+
+
+def _add_grams(grams: list[Any], tile: Tile, weights: np.ndarray, is_sparse: bool) -> None:
+    """Add the tile's Gram matrix for each row of ``weights``. The first tile's fill the list."""
+    for first in range(0, len(weights), _GRAMS_AT_ONCE):
+        some = weights[first : first + _GRAMS_AT_ONCE]
+        formed = map(tile.sparse_gram, some) if is_sparse else tile.grams(some)
+        for place, gram in enumerate(formed, first):
+            if place < len(grams):
+                grams[place] += gram
+            else:
+                grams.append(gram.astype(np.float64, copy=False))
 
 
 def over_outputs(grams: list[Any], family: Family) -> Any:
@@ -392,6 +407,7 @@ def curvature_from(
 
     The solvers see the features of the ``sums`` less ``rest``, and times ``factor``. Both have
     shape (features,). ``variance`` is the mean curvature weight over all rows at ``point``.
+    The ``sums`` are used up.
     """
     free, size = family.n_free, family.n_outputs
     products = over_outputs(sums.grams, family)
@@ -413,9 +429,15 @@ def curvature_from(
     if sparse.issparse(products):
         hessian: Hessian = SparseHessian(products, means, size).scaled(root)
     else:
-        values = products - means.T @ means
-        root[values.diagonal() < _ABSORBED * products.diagonal()] = 0.0
-        values *= root  # In place, which spares a copy of the matrix.
+        # All in place, as a new matrix costs more than the arithmetic. `products` is symmetric.
+        squares = products.diagonal().copy()
+        values = (
+            dgemm(-1.0, means, means, 1.0, products.T, True, overwrite_c=True).T
+            if squares.size
+            else products
+        )
+        root[values.diagonal() < _ABSORBED * squares] = 0.0
+        values *= root
         values *= root[:, None]
         hessian = DenseHessian(values)
     shape = family.shape

@@ -277,9 +277,9 @@ class RowLoss(Loss):
         self, intercept: np.ndarray, coef: np.ndarray, features: np.ndarray, request: HessianRequest
     ) -> LossEvaluation:
         count, size, shape = len(coef), self.n_outputs, self.family.shape
-        raw = coef * self.factor
-        intercept = intercept - predictor_at(self._rest, raw, shape)
-        predictors = LinearPredictors.of(self._bound, intercept, raw, self._shift).on(self._rows)
+        intercept = intercept - predictor_at(self._rest * self.factor, coef, shape)
+        predictors = LinearPredictors.of(self._bound, intercept, coef * self.factor, self._shift)
+        predictors = predictors.on(self._rows)
         sums = self._rows.sum(loss_and_gradient, predictors, request)
         self.passes += 1 + self.family.extra_passes
 
@@ -288,7 +288,8 @@ class RowLoss(Loss):
         by_column = sums.neg_grad.reshape(-1, count, size).swapaxes(0, 1)
         neg_grad = np.divide(by_column, self.moments.weight, order="C")
         neg_grad -= mean_residual[:, None] * self._rest[::size, None]
-        neg_grad = neg_grad.reshape(count, -1) * self.factor
+        neg_grad = neg_grad.reshape(count, -1)
+        neg_grad *= self.factor
         dispersion, variance = square / np.maximum(variance, LEAST_VARIANCE), variance / size
         scaling = self._rest[features], self.factor[features], self.settings.fit_intercept
         curvatures = [

@@ -13,6 +13,8 @@ import numpy as np
 from ..families.base import Family
 from ..matrices.base import Tile, gram_tile_rows, row_slices
 from ..matrices.block import Block, Summable
+from ..matrices.sparse import Sparse
+from .fused_pass import N_SCALARS, RowValues, fused_sums
 from .hessians import LEAST_VARIANCE, HessianRequest, HessianSums, hessian_sums
 
 # Room in a tile for each point's arrays, such that they stay in cache.
@@ -92,13 +94,24 @@ def loss_and_gradient(block: Block, points: LinearPredictors, request: HessianRe
 
 def _sums(block: Block, points: LinearPredictors, request: HessianRequest) -> Sums:
     family = points.family
-    hessian_points = request.hessian_points
-    weights = block.weights
-    width = points.intercept.size
-    scalars, neg_grad = np.zeros((5, width)), np.zeros((block.X.shape[1], width))
-    kept = np.moveaxis(np.empty((2, len(hessian_points), *family.shape, len(block))), -1, 1)
+    kept = np.empty((2, len(request.hessian_points), *family.shape, len(block)))
+    add_up = _by_terms if family.formula is None else _by_formula
+    scalars, neg_grad = add_up(block, points, request.hessian_points, kept)
+    at_points = np.moveaxis(kept, -1, 1)
+    return Sums(scalars, neg_grad, hessian_sums(block, family, points.shift, request, *at_points))
+
+
+def _by_terms(
+    block: Block, points: LinearPredictors, hessian_points: list[int], kept: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the scalars and the gradient of `Sums`, for any family.
+
+    ``kept`` gets each row's linear predictor and curvature at the ``hessian_points``.
+    """
+    weights, width, kept = block.weights, points.intercept.size, np.moveaxis(kept, -1, 1)
+    scalars, neg_grad = np.zeros((N_SCALARS, width)), np.zeros((block.X.shape[1], width))
     for rows, tile, eta in points.predictors(block):
-        terms = family.terms(block.y[rows, None], eta)
+        terms = points.family.terms(block.y[rows, None], eta)
         kept[0, rows], kept[1, rows] = eta[:, hessian_points], terms[2][:, hessian_points]
         loss, residual, variance = (term.reshape(len(eta), width) for term in terms)
         scalars[[0, 2, 3]] += [weights[rows] @ term for term in (loss, variance, residual)]
@@ -108,7 +121,58 @@ def _sums(block: Block, points: LinearPredictors, request: HessianRequest) -> Su
         if block.weight is not None:
             residual *= weights[rows, None]
         tile.add_transposed_times(residual, neg_grad)
-    return Sums(scalars, neg_grad, hessian_sums(block, family, points.shift, request, *kept))
+    return scalars, neg_grad
+
+
+def _by_formula(
+    block: Block,
+    points: LinearPredictors,
+    hessian_points: list[int],
+    kept: np.ndarray,
+    with_gradient: bool = True,
+) -> tuple[np.ndarray, np.ndarray]:
+    """As `_by_terms`, in the fused loop. That has the points innermost, and not the outputs."""
+    family, n_columns = points.family, block.X.shape[1]
+    assert family.formula is not None
+    shape = n_outputs, n_points = family.n_outputs, len(points.intercept)
+    width = n_outputs * n_points
+    intercept = np.ascontiguousarray(points.intercept.reshape(n_points, n_outputs).T, np.float64)
+    is_used = np.zeros(n_columns, bool)
+    is_used[points.used] = True
+    coef = np.ascontiguousarray(points.coef.reshape(-1, n_points, n_outputs).swapaxes(1, 2))
+    if not is_used.all():
+        coef, of_used = np.zeros((n_columns, *shape)), coef
+        coef[points.used] = of_used
+    scalars, neg_grad = np.zeros((N_SCALARS, *shape)), np.zeros((n_columns * with_gradient, *shape))
+    numbers = np.array(hessian_points, np.int64)
+    kept = kept.reshape(2, len(numbers), n_outputs, len(block))
+    weights = block.weights
+    for rows, tile in block.X.tiles(
+        None, points.shift, 2 * width if block.X.shiftable.any() else 0
+    ):
+        n_rows = rows.stop - rows.start
+        y, constant = family.for_formula(block.y[rows])
+        offset = 0.0 if block.offset is None else block.offset[rows]
+        vectors = (
+            np.full(n_rows, vector, np.float64) for vector in (constant, weights[rows], offset)
+        )
+        values = RowValues(np.array(y.reshape(n_rows, n_outputs), np.float64, order="C"), *vectors)
+        dense, positions, rest = tile.parts()
+        of_dense = np.empty((0, width))
+        if dense:
+            used = np.flatnonzero(is_used[positions])
+            of_dense = np.ascontiguousarray(dense.times(coef.reshape(-1, width)[positions], used))
+        at_points = np.empty((*kept.shape[:3], n_rows))
+        scalars += fused_sums(
+            family.formula, values, rest or Sparse.zeros(n_rows, n_columns),
+            of_dense.reshape(-1, *shape), intercept, coef, neg_grad, numbers, at_points,
+        )  # fmt: skip
+        kept[..., rows] = at_points
+        if dense and with_gradient:
+            dense_rows = neg_grad.reshape(-1, width)[positions]
+            dense.add_transposed_times(of_dense, dense_rows)
+            neg_grad.reshape(-1, width)[positions] = dense_rows
+    return scalars.swapaxes(1, 2).reshape(-1, width), neg_grad.swapaxes(1, 2).reshape(-1, width)
 
 
 def deviances(rows: Summable, family: Family, intercept: np.ndarray, coef: np.ndarray) -> Any:
@@ -126,6 +190,9 @@ def deviances(rows: Summable, family: Family, intercept: np.ndarray, coef: np.nd
 
 def deviance(block: Block, points: LinearPredictors) -> np.ndarray:
     """Return one block's share of `deviances`."""
+    if points.family.formula is not None:
+        losses = _by_formula(block, points, [], np.empty(0), with_gradient=False)[0][0]
+        return 2 * losses.reshape(len(points.intercept), -1).sum(axis=1)
     total, weights = np.zeros(points.intercept.size), block.weights
     for rows, _, eta in points.predictors(block):
         loss = points.family.terms(block.y[rows, None], eta)[0]

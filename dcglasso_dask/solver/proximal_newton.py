@@ -28,7 +28,7 @@ from .hessians import LEAST_VARIANCE, Curvature
 from .losses import ROUNDING_RISE, Loss, LossEvaluation
 from .quadratic import Iterate, Quadratic
 from .settings import NARROW
-from .solutions import Path, WarmStart, WorkingSet
+from .solutions import Hessians, Path, WarmStart, WorkingSet
 from .sparse_descent import quadratic_on
 
 # When the working set grows, it takes in the groups whose KKT ratio is above this. The margin
@@ -378,6 +378,8 @@ NEAR_ENOUGH = 1e5
 SETTLED = 1e4
 # Passes on the coarse grid, and then on all alphas. What is open after them goes to another route.
 MAX_COARSE_PASSES, MAX_PASSES = 4, 15
+# Alphas that are opened at a time, if a path is to go on beyond its expected end.
+_FURTHER_ALPHAS = 5
 # No optimum has a higher loss than the null model. This share is allowed for rounding error.
 _NULL_LOSS_SLACK = 1e-9
 
@@ -386,6 +388,21 @@ def coarse_grid_of(alphas: np.ndarray) -> np.ndarray:
     """Return the positions of a coarse grid of decreasing ``alphas``, with both their ends."""
     bands = np.floor(np.log(alphas[0] / alphas) / np.log(COARSE_SPACING))
     return np.union1d(np.unique(bands, return_index=True)[1], [len(alphas) - 1])
+
+
+def near_start(path: Path, *, for_many: bool = False) -> WarmStart:
+    """A solved path as the start for like rows. ``for_many`` of them, better Hessians pay."""
+    # Its null model would be worse on those rows than their own.
+    steps, hessians = coarse_grid_of(path.alphas)[1:], path.hessians
+    if hessians and for_many and len(steps) and path.loss.settings.budget.fill is None:
+        coef = path.groups.collapse(path.latent[steps])
+        rows = _spaced_points(coef * path.loss.size, HESSIAN_SPACING, len(hessians.at_points))
+        at = path.loss.evaluate(
+            path.intercept[steps], coef, hessians.features, rows, [1] * len(rows)
+        )
+        at_points = list(zip(path.latent[steps[rows]], at.curvatures, strict=True))
+        hessians = hessians._replace(at_points=at_points)
+    return WarmStart.of(path, steps, hessians)
 
 
 def _spaced_points(coef: np.ndarray, spacing: float, most: int) -> list[int]:
@@ -421,18 +438,25 @@ class Corrector(_NewtonLoop):
     ) -> None:
         super().__init__(WorkingSet(groups, loss.settings.budget), stale=False)
         self.loss, self.groups = loss, groups
-        self.warm_alphas = warm_start.alphas
+        self.warm_alphas, self.is_near = warm_start.alphas, warm_start.hessians is not None
         intercepts, latents = warm_start.in_coordinates(loss, groups)
+        # By the row of its pass: the point at which each Hessian was formed, and its model.
+        self.models: dict[int, tuple[np.ndarray, NewtonModel]] = {}
+        if warm_start.hessians:
+            for chosen in warm_start.hessians.chosen[1:]:
+                self.working.add(chosen)
+            for row, (formed_at, curvature) in enumerate(warm_start.hessians.at_points):
+                self.models[row] = formed_at, NewtonModel(curvature, self.working)
         self.working.add(np.flatnonzero(groups.norms(latents).any(axis=0) & ~self.working.holds))
         if loss.settings.budget.whole_is_cheap(loss.n_columns) and loss.n_features <= NARROW:
             self.working.add(np.flatnonzero(~self.working.holds))
         intercepts = np.concatenate([[intercept], intercepts])
         latents = np.vstack([latent, latents])
-        # By the row of its pass: the point at which each Hessian was formed, and its model.
-        self.models: dict[int, tuple[np.ndarray, NewtonModel]] = {}
+        self.solved: dict[int, Point] = {}
+        self.ends_at_horizon = False
         self.worst_loss = np.inf
         self.spacing = HESSIAN_SPACING
-        at = self._evaluate(intercepts, latents, True, ROWS_AT_WARM_START)
+        at = self._evaluate(intercepts, latents, not self.is_near, ROWS_AT_WARM_START)
         self.null_point, *self.warm_points = _points(intercepts, latents, at)
         self.null = at.first()
 
@@ -463,7 +487,7 @@ class Corrector(_NewtonLoop):
             _spaced_points(coef * self.loss.size, spacing, most) if with_hessians else []
         )
         # A sparse or categorical X has a cheap Hessian, and a sample would miss its rare levels.
-        if rows_each and self.loss.settings.budget.fill is None:
+        if hessian_points and rows_each and self.loss.settings.budget.fill is None:
             every = self._row_strides(coef, hessian_points, rows_each)
         at = self.loss.evaluate(intercepts, coef, self.working.features, hessian_points, every)
         # The null model is the first point of the first pass.
@@ -501,14 +525,27 @@ class Corrector(_NewtonLoop):
         if not self.models:
             return
         self.path = path
-        first = path.done
         known, stop = self._solve_coarse_grid()
-        if stop > first:
-            self._start(np.arange(first, stop), *known)
+        while stop > path.done:
+            self._start(np.arange(path.done, stop), *known)
             # A first step that does worse than the null model is taken again from the null model.
             null = replace(self.null_point, objective=self.worst_loss)
-            self.open = dict.fromkeys(range(first, stop), null)
+            self.open = dict.fromkeys(range(path.done, stop), null)
             self.run()
+            if path.finished or path.done < stop or not self.ends_at_horizon:
+                break
+            # The watcher wants more alphas than the coarse grid suggested.
+            known = path.alphas[[stop - 1]], [self.solved[stop - 1]]
+            stop = min(stop + _FURTHER_ALPHAS, len(path.alphas))
+        width = len(self.working.features)
+        whole = [
+            (at, model.curvature)
+            for at, model in self.models.values()
+            if len(model.features) == width
+        ]
+        path.hessians = (
+            Hessians(self.working.additions, self.working.features, whole) if whole else None
+        )
 
     def _solve_coarse_grid(self) -> tuple[tuple[np.ndarray, list[Point]], int]:
         """Roughly solve a coarse grid of the alphas, from the warm start.
@@ -523,26 +560,38 @@ class Corrector(_NewtonLoop):
         )
         grid = path.done + coarse_grid_of(path.alphas[path.done :])
         settled: list[Point] = []
+        # A near start is as good as a coarse grid, and so are its Hessians.
+        has_hessians = self.is_near and len(points) > len(below)
+        if has_hessians and not path.watcher and alphas[-1] <= path.alphas[-1]:
+            return (alphas, points), len(path.alphas)
         for _ in range(MAX_COARSE_PASSES):
             self._start(grid[len(settled) :], alphas, points)
             # Without a group in the Hessian, a step could not bring it in.
             if self._grow(path.kkt_ratio(points[-1].neg_grad, path.alphas[grid[-1]])):
-                settled = []
+                settled, has_hessians = [], False
             steps = grid[len(settled) :]
             intercepts, latents = path.intercept[steps], path.latent[steps]
-            at = self._evaluate(intercepts, latents, True, ROWS_AT_COARSE_GRID, len(settled))
+            at = self._evaluate(
+                intercepts, latents, not has_hessians, ROWS_AT_COARSE_GRID, len(settled)
+            )
+            has_hessians = False
             _, targets = path.certify(steps, at)
             far = steps[path.gap[steps] > NEAR_ENOUGH * targets]
             unsettled = steps[path.gap[steps] > SETTLED * targets]
             stop = path.watcher.horizon(path, grid) if path.watcher else grid[-1] + 1
             evaluated = settled + _points(intercepts, latents, at)
             alphas, points = self._known(largest, path.alphas[grid], evaluated)
-            if len(points) <= len(grid):  # A step has overshot, and would do so again.
+            self.ends_at_horizon = len(points) > len(grid)
+            if not self.ends_at_horizon:  # A step has overshot, and would do so again.
                 stop = min(stop, grid[len(points) - 1])
             if not (far < stop).any():
                 break
             settled = points[1 : 1 + np.sum(grid < unsettled[0])] if self.loss.in_memory else []
             grid = grid[grid < stop]
+        if path.watcher:
+            needless = path.watcher.needless(path, grid[grid < stop])
+            path.skip(needless)
+            stop -= len(needless)
         return (alphas, points), stop
 
     def _known(
@@ -556,7 +605,14 @@ class Corrector(_NewtonLoop):
         return np.append(largest, alphas[: len(points)]), [self.null_point, *points]
 
     def _evaluate_open(self, steps: np.ndarray) -> LossEvaluation:
-        return self._evaluate(self.path.intercept[steps], self.path.latent[steps], self.stale)
+        # In memory, Hessians from all rows cost several passes, so rough ones get one more try.
+        is_first_slowdown = self.spacing == HESSIAN_SPACING * CLOSER and self.loss.in_memory
+        rows_each = ROWS_AT_COARSE_GRID if is_first_slowdown else 0
+        path = self.path
+        return self._evaluate(path.intercept[steps], path.latent[steps], self.stale, rows_each)
+
+    def _accept(self, point: Point, step: int) -> None:
+        self.open[step] = self.solved[step] = point
 
     def _rose(self, objective: float, last: Point) -> bool:
         return math.isnan(objective) or super()._rose(objective, last)

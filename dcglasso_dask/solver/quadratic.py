@@ -139,10 +139,14 @@ FLAT_IN_FLOAT32 = 1e-5
 # so the cost grows by one sweep for every so many columns.
 _LEAST_SWEEPS_A_STEP = 40
 _COLUMNS_A_SWEEP = 8
+# From this many levels on, `update_factor` is quicker than finding and using an eigenbasis.
+_LARGE_FACTOR = 40
 
 
 class DenseQuadratic(Quadratic):
     """A `Quadratic` on a dense Hessian. Each group is updated in the eigenbasis of its block.
+
+    A large factor needs none.
 
     With ``factored``, ``hessian`` is a float32 matrix F that stands for ``F @ F.T``. ``earlier`` is
     the same problem with only the first groups, whose eigenbases are then reused.
@@ -161,23 +165,50 @@ class DenseQuadratic(Quadratic):
         self.factored, self.approximate = factored, hessian.dtype == np.float32
         self._rotates = penalty.kinks is None
         self.sweeps_a_step = _LEAST_SWEEPS_A_STEP + len(groups.columns) // _COLUMNS_A_SWEEP
-        vector_starts = np.concatenate([[0], np.cumsum(groups.sizes**2)])
-        self.values, self.vectors = np.empty(len(groups.columns)), np.empty(vector_starts[-1])
-        known = 0
+        known, self.vector_starts = 0, np.zeros(1, np.int64)
         if isinstance(earlier, DenseQuadratic) and earlier.approximate == self.approximate:
-            known = len(earlier.groups)
+            known, self.vector_starts = len(earlier.groups), earlier.vector_starts
+        large = known + np.flatnonzero(groups.sizes[known:] >= _LARGE_FACTOR)
+        factors = {g: found for g in large.tolist() if (found := self._as_factor(groups[g]))}
+        is_factor = np.isin(np.arange(len(groups)), list(factors))
+        lengths = np.where(is_factor, groups.sizes, groups.sizes**2)[known:]
+        starts = np.append(self.vector_starts, self.vector_starts[-1] + np.cumsum(lengths))
+        self.values, self.vectors = np.empty(len(groups.columns)), np.empty(starts[-1])
+        if known:
             self.values[: len(earlier.values)] = earlier.values
             self.vectors[: len(earlier.vectors)] = earlier.vectors
-        for size in np.unique(groups.sizes[known:]):
-            alike = known + np.flatnonzero(groups.sizes[known:] == size)
+        for g, (diagonal, means) in factors.items():
+            self.values[groups.starts[g] : groups.starts[g + 1]] = diagonal
+            self.vectors[starts[g] : starts[g + 1]] = means
+        others = known + np.flatnonzero(~is_factor[known:])
+        for size in np.unique(groups.sizes[others]):
+            alike = others[groups.sizes[others] == size]
             positions = groups.starts[alike, None] + np.arange(size)
             self.values[positions], basis = self._eigenbases(groups.columns[positions])
-            slots = vector_starts[alike, None] + np.arange(size**2)
+            slots = starts[alike, None] + np.arange(size**2)
             self.vectors[slots] = basis.transpose(0, 2, 1).reshape(len(alike), -1)
+        self.vector_starts = starts
         self._arrays = (
-            self.hessian, factored, groups.columns, groups.starts,
-            self.values, self.vectors, vector_starts,
+            self.hessian, factored, groups.columns, groups.starts, self.values, self.vectors, starts
         )  # fmt: skip
+
+    def _as_factor(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        """Write a block as ``diag(diagonal) - outer(means, means)``, if it is a factor's."""
+        if self.approximate:
+            return None
+        block = self.hessian[columns].take(columns, axis=1)
+        # Three entries off the diagonal tell one mean, and its row then tells the others.
+        a, b, c = np.argsort(block.diagonal())[-3:]
+        if max(block[a, b], block[a, c], block[b, c]) >= 0:
+            return None
+        mean = np.sqrt(-block[a, b] * block[a, c] / block[b, c])
+        means = -block[a] / mean
+        means[a] = mean
+        block += np.outer(means, means)
+        diagonal = block.diagonal().copy()
+        np.fill_diagonal(block, 0.0)
+        root = np.sqrt(diagonal.clip(0))
+        return (diagonal, means) if (np.abs(block) <= FLAT * np.outer(root, root)).all() else None
 
     def _eigenbases(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The eigenvalues and eigenvectors of the diagonal block of each row of ``columns``."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from ..core.groups import Groups
 from ..errors import InputError
 from ..penalties.base import N_SUMS, Penalty
 from .descent import ROUNDING, gap_and_penalty, gap_target
-from .hessians import LEAST_VARIANCE
+from .hessians import LEAST_VARIANCE, Curvature
 from .losses import Loss, LossEvaluation
 from .moments import Coordinates, predictor_at
 from .settings import GramBudget
@@ -30,6 +30,7 @@ class WorkingSet:
         self.budget = budget
         self.chosen = self.features = np.zeros(0, dtype=np.int64)
         self.holds = np.zeros(len(groups), dtype=bool)
+        self.additions: list[np.ndarray] = []
         self._place = np.full(groups.n_features, -1)
         self.add(np.flatnonzero(groups.unpenalised))
 
@@ -37,6 +38,7 @@ class WorkingSet:
         """Add the groups with these numbers. Raise `InputError` if the Gram matrix won't fit."""
         groups = self.groups
         self.holds[new] = True
+        self.additions.append(new)
         self.chosen = np.concatenate([self.chosen, new])
         self.positions = groups.latent_positions(self.chosen)
         columns = groups.columns[self.positions]
@@ -70,6 +72,14 @@ class WorkingSet:
         self.add(np.sort(outside[:count]))
 
 
+class Hessians(NamedTuple):
+    """The Hessians with which a path was solved, each with the latent vector that it is at."""
+
+    chosen: list[np.ndarray]  # the groups of their working set, as they were added
+    features: np.ndarray
+    at_points: list[tuple[np.ndarray, Curvature]]
+
+
 @dataclass(frozen=True)
 class WarmStart:
     """Rough solutions at decreasing alphas, on the user's scale, from which a path starts.
@@ -80,12 +90,16 @@ class WarmStart:
     alphas: np.ndarray
     intercept: np.ndarray
     latent: np.ndarray
+    # Set if the solutions are of about as many rows, and of like ones, and not of a small sample.
+    hessians: Hessians | None = None
 
     @classmethod
-    def of(cls, path: Path, steps: Any = slice(None)) -> WarmStart:
+    def of(
+        cls, path: Path, steps: Any = slice(None), hessians: Hessians | None = None
+    ) -> WarmStart:
         """Take the solutions at these positions of a path."""
         latent = path.loss.parts_on_user_scale(path.latent[steps], path.groups)
-        return cls(path.alphas[steps], path.on_user_scale(steps)[0], latent)
+        return cls(path.alphas[steps], path.on_user_scale(steps)[0], latent, hessians)
 
     def in_coordinates(self, loss: Coordinates, groups: Groups) -> tuple[np.ndarray, np.ndarray]:
         """Return the intercepts and latent vectors on the scale of ``loss``."""
@@ -107,6 +121,9 @@ class Watcher(Protocol):
 
     def horizon(self, path: Path, steps: np.ndarray) -> int:
         """How many alphas it will likely want, from rough solutions at a few ``steps``."""
+
+    def needless(self, path: Path, steps: np.ndarray) -> np.ndarray:
+        """The positions between those rough solutions that it has no use for."""
 
 
 @dataclass
@@ -132,6 +149,8 @@ class Path:
     start_converged: bool = True  # whether the fit of the unpenalised columns converged
     # Its criterion or held-out loss still fell at the last alpha.
     cut_short: bool = False
+    # Left by the route from a warm start, for the paths of like rows.
+    hessians: Hessians | None = None
     latent: np.ndarray = field(init=False)
     intercept: np.ndarray = field(init=False)
     losses: np.ndarray = field(init=False)
@@ -167,6 +186,11 @@ class Path:
         for name in _BY_STEP:
             setattr(self, name, getattr(self, name)[steps])
         self.done = len(steps)
+
+    def skip(self, steps: np.ndarray) -> None:
+        """Take out these alphas, which are not done."""
+        for name in _BY_STEP:
+            setattr(self, name, np.delete(getattr(self, name), steps, axis=0))
 
     def append(self, alphas: np.ndarray) -> None:
         """Make room for more alphas, which start from the last solution."""

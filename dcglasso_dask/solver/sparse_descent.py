@@ -7,7 +7,6 @@ levels × levels values.
 
 from __future__ import annotations
 
-import math
 from typing import cast
 
 import numpy as np
@@ -15,7 +14,7 @@ import numpy as np
 from ..core.groups import Groups
 from ..core.numba_options import compiled
 from ..penalties.base import N_SUMS, Penalty
-from .descent import ROUNDING, gap_and_penalty, gap_target
+from .descent import ROUNDING, gap_and_penalty, gap_target, update_factor
 from .hessians import Hessian, SparseHessian, conjugate_gradients
 from .quadratic import DenseQuadratic, Iterate, NewtonSystem, Quadratic
 
@@ -23,9 +22,6 @@ from .quadratic import DenseQuadratic, Iterate, NewtonSystem, Quadratic
 _SWEEPS_A_STEP = 6
 # The Newton equations are solved only roughly, as more steps follow.
 _NEWTON_TOL = 1e-2
-# The update of one group is solved tightly, by secant steps. The cap only bounds their loop.
-_BLOCK_TOL = 1e-7
-_MAX_SECANT_STEPS = 50
 
 
 class SparseQuadratic(Quadratic):
@@ -51,11 +47,11 @@ class SparseQuadratic(Quadratic):
         self, at: Iterate, penalty: Penalty, tol: float, max_sweeps: int
     ) -> tuple[int, bool]:
         groups = self.groups
-        room, sums = np.empty((2, groups.sizes.max())), np.empty((len(groups), N_SUMS))
+        room, sums = np.empty((3, groups.sizes.max())), np.empty((len(groups), N_SUMS))
         for sweeps in range(1, max_sweeps + 1):
             _sweep(
                 *self._rows, self._means, self._diagonal, groups.columns, groups.starts,
-                penalty, at.latent, at.neg_grad, room[0], room[1], np.zeros(len(self._means)),
+                penalty, at.latent, at.neg_grad, *room, np.zeros(len(self._means)),
             )  # fmt: skip
             explained = at.latent @ (at.neg_grad_at_zero + at.neg_grad)[groups.columns]
             loss = max(at.loss_at_zero - 0.5 * explained, 0.0)
@@ -120,49 +116,19 @@ def _sweep(
     neg_grad: np.ndarray,
     target: np.ndarray,
     new: np.ndarray,
+    of_group: np.ndarray,
     drift: np.ndarray,
 ) -> None:
-    """Minimise over each group in turn.
-
-    With m its means, the group's optimum b is the update on the diagonal alone, towards
-    ``target + shift * m``, where ``shift = m'b``. Secant steps inside a bracket find the shift.
-    """
+    """Minimise over each group in turn."""
     means = all_means[0]  # The gradient lacks `drift` times all of them until the sweep ends.
     for g in range(len(starts) - 1):
         first, size = starts[g], starts[g + 1] - starts[g]
         members, old = columns[first : first + size], latent[first : first + size]
-        shift, norm = 0.0, 0.0
         for i in range(size):
-            shift += means[members[i]] * old[i]
-            norm += old[i] * old[i]
-        old_norm, start = math.sqrt(norm), shift
-        for i in range(size):
-            target[i] = (
-                neg_grad[members[i]] - means[members[i]] * shift + diagonal[first + i] * old[i]
-            )
+            target[i], of_group[i] = neg_grad[members[i]], means[members[i]]
             for k in range(len(drift)):
                 target[i] += all_means[k, members[i]] * drift[k]
-        low, high, last_shift, last_error = -math.inf, math.inf, shift, 0.0
-        for attempt in range(_MAX_SECANT_STEPS):
-            for i in range(size):
-                new[i] = target[i] + shift * means[members[i]]
-            penalty.update(g, new[:size], diagonal[first : first + size], old_norm, _BLOCK_TOL)
-            error, norm, moved = shift, 0.0, 0.0
-            for i in range(size):
-                error -= means[members[i]] * new[i]
-                norm += new[i] * new[i]
-                moved += diagonal[first + i] * (new[i] - old[i]) ** 2
-            norm = math.sqrt(norm)
-            if abs(error) <= _BLOCK_TOL * math.sqrt(moved) + 1e-14 * (abs(start) + norm):
-                break
-            low, high = (low, shift) if error > 0.0 else (shift, high)
-            slope = (error - last_error) / (shift - last_shift) if attempt else 1.0
-            last_shift, last_error = shift, error
-            shift -= error / min(max(slope, _BLOCK_TOL), 1.0)
-            if not low < shift < high:
-                shift = 0.5 * (low + high)
-            if not low < shift < high:
-                break
+        update_factor(penalty, g, diagonal[first : first + size], of_group, old, target, new)
         for i in range(size):
             change, old[i] = new[i] - old[i], new[i]
             if change != 0.0:

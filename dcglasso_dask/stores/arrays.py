@@ -10,7 +10,6 @@ import hashlib
 from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any
-from weakref import WeakValueDictionary
 
 import dask.array as da
 import numpy as np
@@ -19,6 +18,7 @@ import zarr
 from ..core.locations import resolve, version_of
 from ..errors import InputError
 from ..matrices.base import Matrix
+from ..parallel.chunks import STORED
 from ..parallel.graphs import unique
 from ..parallel.rows import first_rows
 from .reading import OpenStore
@@ -57,7 +57,7 @@ class StoredArray:
         """A dask array with chunks of ``sizes`` rows. By default they are the stored chunks."""
         name = unique("read")
         meta = np.empty((0,) * self.ndim, self.dtype)
-        _LAZY[name] = self
+        STORED[name] = self
         chunks = (sizes or self.array.chunks[0], *self.shape[1:])
         return da.from_array(self, chunks, name=name, meta=meta, fancy=False, asarray=False)
 
@@ -146,13 +146,9 @@ class StoredMatrix(StoredArray):
         return list(self.members)
 
 
-# The stored array behind each dask array's name. Any operation on a dask array changes its name.
-_LAZY: WeakValueDictionary[str, StoredArray] = WeakValueDictionary()
-
-
 def stored_array(array: Any) -> StoredArray | None:
     """The `StoredArray` behind a dask array that is unmodified since it was opened, or None."""
-    return _LAZY.get(array.name) if isinstance(array, da.Array) else None
+    return STORED.get(array.name) if isinstance(array, da.Array) else None
 
 
 def fingerprint(*arrays: Any) -> str | None:

@@ -176,6 +176,8 @@ WORTH_COMPRESSING = 0.7
 # The default limit on a compact chunk's rows. The expanded X is read in pieces, and each piece
 # reads a whole compact chunk.
 MAX_COMPACT_ROWS = 2**17
+# A shuffle leaves each thread at least this many tasks that write.
+_LEAST_RUNS = 32
 _COLUMNS_OF = {"X": "feature", "y": "response"}
 
 
@@ -203,19 +205,23 @@ class _Target:
         """The position in the store of each of these source rows."""
         return rows if self.seed is None else random_positions(rows, self.n_rows, self.seed)
 
-    def route(self, block: Block, start: int) -> np.ndarray:
-        """The stored chunk of each row of ``block``, which begins at the source row ``start``."""
-        return self.positions(start + np.arange(len(block))) // self.step
+    def route(self, block: Block, start: int, span: int = 1) -> np.ndarray:
+        """The run of ``span`` stored chunks for each row of a block that begins at ``start``."""
+        return self.positions(start + np.arange(len(block))) // (self.step * span)
 
     def count_entries(self, block: Block, start: int) -> np.ndarray:
         """The number of sparse entries that ``block`` adds to each stored chunk."""
         return np.bincount(self.route(block, start), block.arrays()["row_length"], self.n_chunks)
 
-    def write(self, block: Block, rows: np.ndarray, number: int) -> None:
-        """Write the source rows ``rows``, which ``block`` holds in any order, as one chunk."""
+    def write_run(self, block: Block, rows: np.ndarray, run: int, span: int) -> None:
+        """Write the source rows ``rows``, which ``block`` holds in any order, as their chunks."""
         order = np.argsort(self.positions(rows))
-        if (np.diff(order) < 0).any():
-            block, rows = block[order], rows[order]
+        for number, first in enumerate(range(0, len(rows), self.step), run * span):
+            of_chunk = order[first : first + self.step]
+            self.write(block[of_chunk], rows[of_chunk], number)
+
+    def write(self, block: Block, rows: np.ndarray, number: int) -> None:
+        """Write the source rows ``rows``, which ``block`` holds in order, as one chunk."""
         found = block.arrays() | {"row": rows}
         for name, array in self.arrays.items():
             values = found[name] if name in found else block.X.toarray(array.dtype)
@@ -371,6 +377,11 @@ def _fill(data: Rows, target: _Target, folder: str) -> None:
         data = replace(data, X=in_row_chunks(data.X, np.diff(cuts).tolist())).with_vectors_like_X()
         run("write", gather("write", data.map("write", Call(target.write_in_place))))
     else:
-        finish = Call(target.write)
-        with regrouped(data, target.route, target.n_chunks, resources(), finish, folder) as written:
+        # Every task reads a piece of each source chunk, and a disk is slow with small pieces.
+        available = resources()
+        room = available.task_bytes / (4 * target.step * max(data.sample.row_bytes, 1))
+        span = max(int(min(room, target.n_chunks / _LEAST_RUNS / available.n_threads)), 1)
+        route, finish = Call(target.route, span), Call(target.write_run, span)
+        count = -(-target.n_chunks // span)
+        with regrouped(data, route, count, available, finish, folder) as written:
             run("write", gather("write", written))
