@@ -17,6 +17,7 @@ PARTS = {
     "additive_at_scale": "additive",
     "additive_and_shards": "additive",
     "exports": "exports",
+    "studies": "studies",
     "grpnet": "in_memory",
     "floor": "in_memory",
     "other_peers": "in_memory",

@@ -69,7 +69,7 @@ def _namespaces() -> Iterator[list[str]]:
                 "link set wire up",
             ):
                 subprocess.run(["ip", "-n", name, *command.split()], check=True)
-            switch = ["vde_switch", "--nostdin", "--tap", "wire", "--sock", f"{sockets}/{k}"]
+            switch = ["vde_switch", "--tap", "wire", "--sock", f"{sockets}/{k}"]
             stack.enter_context(_running(["ip", "netns", "exec", name, *switch]))
             while not (sockets / str(k) / "ctl").exists():
                 time.sleep(0.05)

@@ -6,7 +6,7 @@ import click
 
 from .._version import __version__
 from .commands import describe, fit, ingest, predict, report, run, score, simulate
-from .decisions import adjust, export, multiply, simplify
+from .decisions import adjust, export, multiply, simplify, update
 
 __all__ = ["main", "start"]
 
@@ -14,7 +14,7 @@ __all__ = ["main", "start"]
 @click.group(
     commands=[
         *(describe, fit, predict, score, report),
-        *(simplify, adjust, multiply, export, ingest, simulate, run),
+        *(update, simplify, adjust, multiply, export, ingest, simulate, run),
     ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )

@@ -19,6 +19,9 @@ from .options import (
     overwrite_option,
     read_options,
     settings,
+    shard_options,
+    study_options,
+    time_option,
     together,
 )
 
@@ -175,7 +178,9 @@ def describe(
 @overwrite_option
 @json_option
 @column_options
+@shard_options
 @model_options
+@study_options
 @cluster_options
 @read_options
 def fit(
@@ -204,7 +209,8 @@ def fit(
     from .pipeline.holdout import numbered, record_holdout, split_as_fit_does
     from .pipeline.outputs import store_destination
     from .pipeline.records import assess, design_record, model_record, record_training_totals
-    from .pipeline.spec import DataSpec, ModelSpec
+    from .pipeline.spec import DataSpec, ModelSpec, StudySpec
+    from .pipeline.studying import check_study, study
     from .views import show_design, show_saved
 
     if options["standardize_by"] and options["standardize"] is False:
@@ -213,23 +219,25 @@ def fit(
     source = settings(DataSpec, options, path=data)
     spec = settings(ModelSpec, options)
     source = spec.with_its_defaults(source)
-    cluster = settings(ClusterSpec, options)
+    cluster, wanted = settings(ClusterSpec, options), settings(StudySpec, options)
     # The rows are read again for the holdout, or for the totals that a saved model's report shows.
-    is_reused = holdout is not None or out is not None
+    is_reused = holdout is not None or out is not None or wanted != StudySpec()
     inputs = [*source.inputs, *filter(None, [spec.checkpoint])]
     checked = nullcontext() if out is None else store_destination(out, "model", overwrite, inputs)
     with checked, computing_on(cluster, log), ExitStack() as stack:
         table = table_of(source, "A holdout by a comparison") if holdout and holdout.where else None
         design = stack.enter_context(design_to_fit(source, spec, table, is_reused=is_reused))
         model = spec.estimator(design)
+        check_study(wanted, model, has_holdout=holdout is not None)
         data_record = design_record(design)
         if not as_json:
             show_design(data_record)
         if holdout:
             training, held = split_as_fit_does(model, numbered(design), holdout, table)
             assess(model.fit(training), held)
+            study(wanted, model, training, held)
         else:
-            model.fit(design)
+            study(wanted, model.fit(design), design, None)
             if out is not None:
                 record_training_totals(model, design)
         if out is not None:
@@ -327,6 +335,7 @@ def predict(
     metavar="COL",
     help="Break the totals down by any column, or by a field such as 'month(sold)'. Repeatable.",
 )
+@time_option()
 @holdout_options("Score only the rows that `fit` would hold out")
 @click.option("--against", metavar="MODEL", help="Compare with another model, by a double lift.")
 @click.option("--out", metavar="FILE", help="Also write the validation as a page, in .html.")
@@ -377,7 +386,7 @@ def score(
         fitted = load_model(model)
         rival = None if against is None else load_model(against)
         with computing_on(cluster, log):
-            scoring = Scoring(target, holdout, by, rival, has_page=out is not None)
+            scoring = Scoring(target, holdout, by, rival, out is not None, options["times"])
             evaluation, validation = score_source(fitted, data, reading, scoring)
         if validation is not None and out is not None:
             validation.write_page(out, overwrite=overwrite)

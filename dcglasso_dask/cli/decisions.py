@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 import click
@@ -16,6 +17,7 @@ from .options import (
     overwrite_option,
     read_options,
     settings,
+    shard_options,
     together,
 )
 
@@ -112,6 +114,57 @@ def _refit(
         print_json(model_record(revised) | {"explained_before": before, "out": out})
     else:
         show_saved(revised, out, before)
+
+
+@click.command(cls=Command)
+@click.argument("model")
+@click.argument("data", nargs=-1, required=True)
+@click.option("--out", metavar="MODEL", help="Save the new model here, such as updated.zarr.")
+@click.option(
+    "--target", multiple=True, metavar="COL", help="The outcome, if training had another name."
+)
+@overwrite_option
+@json_option
+@shard_options
+@cluster_options
+@read_options
+def update(
+    model: str,
+    data: tuple[str, ...],
+    out: str | None,
+    overwrite: bool,
+    as_json: bool,
+    **options: Any,
+) -> None:
+    """Add a site or a month to a model of shards, without its earlier rows.
+
+    The shards vote anew, the winners are refitted, and the summary says what changed.
+
+    \b
+    Example:
+      dcglasso update study.zarr sites/leeds.csv --out study-2.zarr
+    """
+    if overwrite and out is None:
+        raise click.UsageError("--overwrite applies only with --out.")
+    from ..estimators import load_model
+    from ..tables import ReadOptions
+    from .pipeline.cluster import ClusterSpec, computing_on
+    from .pipeline.outputs import store_destination
+    from .pipeline.records import model_record
+    from .pipeline.studying import update_on_files
+    from .views import show_saved
+
+    reading, inputs = settings(ReadOptions, options), [model, *data]
+    with nullcontext() if out is None else store_destination(out, "model", overwrite, inputs):
+        fitted = load_model(model)
+        with computing_on(settings(ClusterSpec, options), log):
+            updated = update_on_files(fitted, data, reading, options["target"], options["shard"])
+        if out is not None:
+            updated.save(out, overwrite=overwrite)
+    if as_json:
+        print_json(model_record(updated) | {"out": out})
+    else:
+        show_saved(updated, out)
 
 
 @click.command(cls=Command)

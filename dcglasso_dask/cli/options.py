@@ -153,8 +153,12 @@ column_options = together(
     _column("--weight", metavar="COL", help="The column of sample weights."),
     _column("--offset", metavar="COL", help="A column added to the linear predictor."),
     _column("--exposure", metavar="COL", help="For a log link: each row's time or size at risk."),
+    _column("--entry", metavar="COL", help="For cox: the time after which a row is at risk."),
     _column(
-        "--strata", metavar="COL", help="For cox: each label has a baseline hazard of its own."
+        "--strata",
+        multiple=True,
+        metavar="COL",
+        help="For cox: each label has a baseline hazard of its own. Repeatable.",
     ),
     _column("--unit", metavar="COL", help="Rows of one label stay in one shard, fold or holdout."),
     _column("--fold", metavar="COL", help="Each row's fold, for cross-validation."),
@@ -164,6 +168,28 @@ column_options = together(
         help="What a missing value does: stop (the default), drop its row, get filled in, or get a "
         "level or an indicator of its own (the default of --method gam).",
     ),
+)
+
+
+shard_options = together(
+    _column("--shard", metavar="COL", help="Each row's site or month, in place of random shards."),
+    _column("--shard-by-file", is_flag=True, help="Make each file a shard, named after the file."),
+)
+
+_study = section("Study")
+time_option = partial(
+    _study, "--time", "times", type=float, multiple=True, metavar="T",
+    help="For cox: judge the predicted survival beyond this time. Repeatable.",
+)  # fmt: skip
+study_options = together(
+    _study(
+        "--fdr",
+        type=float,
+        metavar="RATE",
+        help="Test every group, and list the discoveries at this false discovery rate.",
+    ),
+    _study("--check-hazards", is_flag=True, help="For cox: test for proportional hazards."),
+    time_option(),
 )
 
 

@@ -15,8 +15,10 @@ from rich.text import Text
 from ..errors import list_some
 from ..report import overview, print_summary
 from ..report.groups import count, number, printable
+from ..report.studies import calibration_finding
 from ..report.summary import METRICS, label_texts, metric_rows
 from ..tables.options import as_flags
+from ..terms.spec import LABEL_ROLES
 from ..validation.display import totals_as_text
 from .command import say, write
 from .pipeline.records import explained_in, totals_in
@@ -48,7 +50,7 @@ def _column_rows(data: dict[str, Any]) -> list[list[str]]:
     """Return a line of name, type and group for each column of a `design_record`."""
     rows = []
     for role, names in data["roles"].items():
-        kind = "labels" if role in ("strata", "unit", "fold") else "numeric"
+        kind = "labels" if role in (*LABEL_ROLES, "fold") else "numeric"
         if role == "target" and data["classes"]:
             kind = f"labels {list_some(data['classes'])}"
         rows.append([names if isinstance(names, str) else _few(names, 3), kind, f"({role})"])
@@ -167,6 +169,10 @@ def _show_evaluation(evaluation: Any) -> None:
     rows = [cells for *cells, _ in metric_rows(evaluation)]
     header = [f"On {count(evaluation.attrs['n_rows'], 'row')}", "model", "intercept alone"]
     _print_table(header, rows, right=[1, 2])
+    if "brier" in evaluation:
+        finding = calibration_finding(evaluation)
+        say(f"\n{textwrap.fill(finding.sentence, 80)}\n")
+        _print_table(finding.headings, finding.rows, right=range(1, len(finding.headings)))
     if "confusion" in evaluation:
         names = label_texts(evaluation["observed"].values.tolist())
         counts = ([f"{total:,.10g}" for total in row] for row in evaluation["confusion"].values)

@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 from sklearn.utils.validation import check_is_fitted
 
+from ..checks.intervals import warnings_of_intervals
 from ..errors import InputError
 from ..families.base import Family
 from ..inputs.design import Design
@@ -39,12 +40,12 @@ from ..terms.additive import Recoder, find_interaction, with_interactions
 from ..terms.bases import Factor
 from ..terms.lookups import Quantised
 from ..terms.roles import Numbering
-from .assessment import inference_by_term
+from .assessment import inference_by_term, with_terms_as_columns
 from .base import Model, parameters
 from .diagnostics import warnings_of_labels, warnings_of_offset, warnings_of_total
 from .docstrings import FAMILY_DOC, TIES_DOC, documented
 from .prediction import Classifier, GeneralisedRegressor
-from .response import Response, prepare_response
+from .response import ONLY_DC_HAS_SHARDS, Response, prepare_response
 from .results import additive_result
 from .survival import Survival
 
@@ -117,6 +118,8 @@ class _Additive(Model):
                 X, **vectors, terms=self.terms, missing=self.missing,
                 classifies=family.classifies, is_additive=True,
             )  # fmt: skip
+            if design.rows.shard is not None:
+                raise InputError(ONLY_DC_HAS_SHARDS)
             encoding = design.schema.encoding
             assert encoding is not None
             variables = variables_of(encoding)
@@ -132,6 +135,7 @@ class _Additive(Model):
                     _refuse_several_outputs(response, variables)
                     result, encoding = self._solve(response, rows, variables, settings)
                 messages = [*warnings_of_offset(rows, family), *warnings_of_labels(design, family)]
+                messages += warnings_of_intervals(design, family)
         names = encoding.feature_names
         schema = replace(
             design.schema, n_features=len(names), feature_names=names, encoding=encoding
@@ -200,6 +204,11 @@ class _Additive(Model):
         return inference_by_term(
             *self._predicting(rows)[:2], self._fitted_result(), self.encoding_, family, level
         )
+
+    def _selected_columns(self, rows: Rows) -> tuple[Rows, list[np.ndarray]]:
+        result, family = self._fitted_result(), self._fitted_family
+        rows = with_terms_as_columns(*self._predicting(rows)[:2], result, self.encoding_, family)
+        return rows, list(np.arange(rows.n_features).reshape(-1, family.n_free))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -65,14 +65,8 @@ def inference_on(
     columns = np.flatnonzero(result["support"].values)
     chosen = data.select(columns) if len(columns) else data.only_vectors()
     chosen = replace(chosen, feature_names=result["feature"].values[columns].tolist())
-    # Each selected feature's position among the selected features.
-    place = np.cumsum(result["support"].values) - 1
-    codings = [
-        Coding(variables, *(place[indices[np.isin(indices, columns)]] for indices in features))
-        for variables, *features in _codings(result, encoding)
-    ]
     groups = np.flatnonzero(result["selected"].values)
-    members = [place[_members(result, group)] for group in groups.tolist()]
+    codings, members = selected_codings(result, encoding), selected_members(result)
     found = infer(chosen, family, fit_intercept, codings, members)
     estimates = found.estimates
 
@@ -111,6 +105,40 @@ def inference_on(
     return xr.Dataset(variables, coords, attrs)
 
 
+def selected_codings(result: xr.Dataset, encoding: Encoding | None) -> list[Coding]:
+    """The codings of the selected terms, by position among the selected features."""
+    support = result["support"].values
+    place = np.cumsum(support) - 1
+    return [
+        Coding(variables, *(place[indices[support[indices]]] for indices in features))
+        for variables, *features in _codings(result, encoding)
+    ]
+
+
+def selected_members(result: xr.Dataset) -> list[np.ndarray]:
+    """The features of each selected group, by position among the selected features."""
+    place = np.cumsum(result["support"].values) - 1
+    groups = np.flatnonzero(result["selected"].values)
+    return [place[_members(result, group)] for group in groups.tolist()]
+
+
+def with_terms_as_columns(
+    data: Rows, coef: np.ndarray, result: xr.Dataset, encoding: Encoding | None, family: Family
+) -> Rows:
+    """Replace X by what each selected term of an additive model adds to each free output."""
+    assert encoding is not None
+    has_spare_levels = coef.shape[-1] > result.sizes["feature"]
+    terms = (encoding.with_spare_levels if has_spare_levels else encoding).term_features
+    spans = [terms[group][1] for group in np.flatnonzero(result["selected"].values)]
+    return with_contributions(data, spans, np.atleast_2d(coef)[: family.n_free])
+
+
+def with_contributions(data: Rows, spans: list[slice], coef: np.ndarray) -> Rows:
+    """Replace X by what each span of features adds to each row of ``coef``."""
+    like = Dense(np.empty((0, len(spans) * len(coef))))
+    return data.with_matrices(partial(_contributions, spans, coef), like)
+
+
 def inference_by_term(
     data: Rows,
     coef: np.ndarray,
@@ -124,22 +152,13 @@ def inference_by_term(
     The coefficient is about 1 where the rows confirm the table, and 0 where the term adds nothing
     to the others. With several classes, each class's table but the last is a feature.
     """
-    assert encoding is not None
-    groups = np.flatnonzero(result["selected"].values)
-    has_spare_levels = coef.shape[-1] > result.sizes["feature"]
-    spans = [
-        span
-        for _, span in (encoding.with_spare_levels if has_spare_levels else encoding).term_features
-    ]
-    names = result["group"].values[groups].tolist()
+    names = result["group"].values[result["selected"].values].tolist()
     features = names
     if family.shape:
         features = [
             f"{name} ({output})" for name in names for output in result["output"].values[:-1]
         ]
-    tables = np.atleast_2d(coef)[: family.n_free]
-    contributions = partial(_contributions, [spans[group] for group in groups], tables)
-    data = data.with_matrices(contributions, Dense(np.empty((0, len(features)))))
+    data = with_terms_as_columns(data, coef, result, encoding, family)
     # Each term has a mean of 0 over the training rows, which tells those rows from others.
     of_terms = xr.Dataset(
         {
@@ -335,6 +354,7 @@ class Assessment(ABC):
         offset: Any = None,
         exposure: Any = None,
         strata: Any = None,
+        entry: Any = None,
     ) -> xr.Dataset:
         """Refit the selected groups on other rows with no penalty, for intervals and p-values.
 
@@ -344,7 +364,7 @@ class Assessment(ABC):
 
         Parameters
         ----------
-        X, y, sample_weight, offset, exposure, strata
+        X, y, sample_weight, offset, exposure, strata, entry
             As `fit` takes them. A row is one observation, whatever its weight.
         unit : array of shape (n_samples,), or a column's name
             Rows of one unit may be correlated. A table or design brings the one of the fit.
@@ -382,7 +402,7 @@ class Assessment(ABC):
         >>> bool(1.9 < found.low < 2 < found.high < 2.1)
         True
         """
-        vectors = {"weight": sample_weight, "offset": offset, "exposure": exposure}
+        vectors = {"weight": sample_weight, "offset": offset, "exposure": exposure, "entry": entry}
         return self._infer(self._read(X, y=y, unit=unit, stratum=strata, **vectors), level)
 
     def assess(
@@ -396,6 +416,7 @@ class Assessment(ABC):
         offset: Any = None,
         exposure: Any = None,
         strata: Any = None,
+        entry: Any = None,
     ) -> Self:
         """Judge the model on held-out rows, and keep that for its report and for `save`.
 
@@ -413,28 +434,24 @@ class Assessment(ABC):
         >>> bool(model.evaluation_.model.sel(metric="r2") > 0.7)
         True
         """
-        vectors = {"weight": sample_weight, "offset": offset, "exposure": exposure}
-        data = self._read(X, y=y, unit=unit, stratum=strata, **vectors)
+        vectors = {"weight": sample_weight, "offset": offset, "exposure": exposure, "entry": entry}
+        return self._assess(self._read(X, y=y, unit=unit, stratum=strata, **vectors), level)
+
+    def _assess(self, data: Rows, level: float) -> Self:
         self.inference_, self.evaluation_ = self._infer(data, level), self._evaluate(data)
         self._assessed = self._coefficient_bytes()
         if self.inference_.attrs["in_sample"]:
             message = "These are the rows that the model was fitted on, so its metrics flatter it."
             self.evaluation_.attrs["warnings"].append(message)
-            warnings.warn(message, FitWarning, stacklevel=2)
+            warnings.warn(message, FitWarning, stacklevel=3)
         return self
 
     def _infer(self, data: Rows, level: float) -> xr.Dataset:
         if not isinstance(level, Real) or not 0 < level < 1:
             raise InputError(f"level must be between 0 and 1, such as 0.95; got {level!r}.")
-        result, family = self._fitted_result(), self._fitted_family
-        fitted = result.attrs
-        if fitted.get("strata") and data.stratum is None:
-            raise InputError("The model was fitted with strata, so it needs those of these rows.")
-        with self._judged(data) as rows:
-            rows = with_exposure_as_offset(with_exposure_in_weights(rows, family), family)
-            rows = with_offset_taken_off(rows) if family.quadratic else rows
-            found = self._inference_on(rows, family, float(level))
-        if fitted.get("unit") and data.unit is None:
+        with self._refitted(data) as rows:
+            found = self._inference_on(rows, self._fitted_family, float(level))
+        if self.result_.attrs.get("unit") and data.unit is None:
             found.attrs["warnings"].append(
                 "The model was fitted with units, but these rows have none. If a unit's rows are "
                 "alike, the intervals are too narrow."
@@ -457,6 +474,11 @@ class Assessment(ABC):
             )
         return found
 
+    def _selected_columns(self, rows: Rows) -> tuple[Rows, list[np.ndarray]]:
+        """The rows with the columns that a refit takes, and each selected group's among them."""
+        result = self._fitted_result()
+        return rows.select(np.flatnonzero(result["support"].values)), selected_members(result)
+
     def _evaluate(self, data: Rows) -> xr.Dataset:
         with self._judged(data) as rows:
             predicted, coef, intercept = self._predicting(rows)
@@ -471,6 +493,16 @@ class Assessment(ABC):
         if not (self._fitted_family.predicts_mean or "baseline_time" in self.result_):
             return xr.Dataset()
         return totals_of(rows, self._predictor(), self._comparison())
+
+    @contextmanager
+    def _refitted(self, data: Rows) -> Iterator[Rows]:
+        """Yield the rows as the solver takes them: `_judged`, with any exposure in the offset."""
+        family = self._fitted_family
+        if self.result_.attrs.get("strata") and data.stratum is None:
+            raise InputError("The model was fitted with strata, so it needs those of these rows.")
+        with self._judged(data) as rows:
+            rows = with_exposure_as_offset(with_exposure_in_weights(rows, family), family)
+            yield with_offset_taken_off(rows) if family.quadratic else rows
 
     @contextmanager
     def _judged(self, data: Rows) -> Iterator[Rows]:

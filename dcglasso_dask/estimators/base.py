@@ -65,6 +65,7 @@ class Model(Display, Assessment, Decisions, BaseEstimator, ABC):
         *,
         fold: Any = None,
         unit: Any = None,
+        shard: Any = None,
     ) -> Self:
         """Fit on the active Dask client, or on local threads if there is none.
 
@@ -81,8 +82,11 @@ class Model(Display, Assessment, Decisions, BaseEstimator, ABC):
             Each row's fold for cross-validation, in the place of random ones.
         unit : array of shape (n_samples,), or a column's name
             Each row's customer, patient or other unit, whose rows stay in one fold or shard.
+        shard : array of shape (n_samples,), or a column's name
+            For divide and conquer, each row's hospital, month or other shard, in the place of
+            random ones.
         """
-        return self._fit(X, y=y, weight=sample_weight, fold=fold, unit=unit)
+        return self._fit(X, y=y, weight=sample_weight, fold=fold, unit=unit, shard=shard)
 
     @abstractmethod
     def _fit(self, X: Any, **vectors: Any) -> Self:
@@ -110,6 +114,8 @@ class Model(Display, Assessment, Decisions, BaseEstimator, ABC):
     ) -> Self:
         """Record which roles the training rows had, adopt the result, and issue its warnings."""
         result.attrs |= {name: name in data.vectors for name in ("offset", "exposure", "unit")}
+        if "stratum" in result:
+            result.attrs |= {"strata": data.stratum is not None, "entry": data.entry is not None}
         schema = replace(schema, fitted_on=date.today().isoformat())
         self._adopt(result.assign_attrs(warnings=messages), schema, classes)
         for message in messages:
@@ -125,6 +131,8 @@ class Model(Display, Assessment, Decisions, BaseEstimator, ABC):
         self._schema = schema
         self.encoding_ = schema.encoding
         self.evaluation_ = self.inference_ = self._training_totals = None
+        # What `discoveries` and `check_hazards` last found, for the report and for `save`.
+        self._findings: dict[str, xr.Dataset] = {}
         self._fitted_family = family_of(result, classifies=classes is not None)
         self.coef_: np.ndarray = result["coef"].values.copy()
         self.intercept_: Any = result["intercept"].values.copy()
@@ -262,6 +270,7 @@ class Model(Display, Assessment, Decisions, BaseEstimator, ABC):
         exposure: Any = None,
         unit: Any = None,
         strata: Any = None,
+        entry: Any = None,
     ) -> Any:
         """Return a model of the same columns in a few bands and sets, refitted on these rows.
 
@@ -270,7 +279,7 @@ class Model(Display, Assessment, Decisions, BaseEstimator, ABC):
 
         Parameters
         ----------
-        X, y, sample_weight, offset, exposure, unit, strata
+        X, y, sample_weight, offset, exposure, unit, strata, entry
             A table, as `fit` takes it. Each role defaults to the column that training had.
         max_bands : int
             The most bands of a number, and the most sets of a factor's levels.
@@ -295,7 +304,7 @@ class Model(Display, Assessment, Decisions, BaseEstimator, ABC):
 
         settings = {"max_bands": max_bands, "min_share": min_share, "interactions": interactions}
         vectors = {"y": y, "weight": sample_weight, "offset": offset, "exposure": exposure}
-        vectors |= {"unit": unit, "stratum": strata}
+        vectors |= {"unit": unit, "stratum": strata, "entry": entry}
         return simplified(self, X, vectors, from_arguments(Simplicity, settings))
 
     def adjust(
@@ -309,6 +318,7 @@ class Model(Display, Assessment, Decisions, BaseEstimator, ABC):
         exposure: Any = None,
         unit: Any = None,
         strata: Any = None,
+        entry: Any = None,
     ) -> Self:
         """Return a copy in which some `effects` have given values, and the rest is refitted.
 
@@ -316,7 +326,7 @@ class Model(Display, Assessment, Decisions, BaseEstimator, ABC):
 
         Parameters
         ----------
-        X, y, sample_weight, offset, exposure, unit, strata
+        X, y, sample_weight, offset, exposure, unit, strata, entry
             As `fit` takes them. Each role defaults to the column that training had.
         fixed : mapping
             For each column, the value of some of its levels or bands: a ``ratio`` where `effects`
@@ -334,7 +344,7 @@ class Model(Display, Assessment, Decisions, BaseEstimator, ABC):
         from .adjustment import adjusted  # It needs the concrete estimators.
 
         vectors = {"y": y, "weight": sample_weight, "offset": offset, "exposure": exposure}
-        return adjusted(self, X, vectors | {"unit": unit, "stratum": strata}, fixed)
+        return adjusted(self, X, vectors | {"unit": unit, "stratum": strata, "entry": entry}, fixed)
 
     def save(self, path: Location, *, overwrite: bool = False) -> None:
         """Write the fitted model to a Zarr store, at a path or fsspec URL, for `load_model`."""
@@ -349,7 +359,7 @@ class Model(Display, Assessment, Decisions, BaseEstimator, ABC):
             kind for kind in type(self).__mro__ if kind.__module__.startswith(__package__)
         )
         held_out = {name: getattr(self, f"{name}_") for name in ("evaluation", "inference")}
-        held_out |= {"training": self._training_totals}
+        held_out |= {"training": self._training_totals} | self._findings
         held_out = {name: found for name, found in held_out.items() if found is not None}
         classes = getattr(self, "classes_", None)
         result = self._fitted_result()

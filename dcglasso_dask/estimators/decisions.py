@@ -69,12 +69,13 @@ class Decisions:
         exposure: Any = None,
         unit: Any = None,
         strata: Any = None,
+        entry: Any = None,
     ) -> Validation:
         """Set the predictions beside what happened, in one pass over a table.
 
         Parameters
         ----------
-        X, y, sample_weight, offset, exposure, unit, strata
+        X, y, sample_weight, offset, exposure, unit, strata, entry
             As `fit` takes them. Each defaults to the column that training had. One that is given
             as values costs a pass to count the rows.
         by : list of str
@@ -105,7 +106,7 @@ class Decisions:
         ['The actual total is 40 % above the expected one, which is more than chance explains.']
         """
         vectors = {"y": y, "weight": sample_weight, "offset": offset, "exposure": exposure}
-        vectors |= {"unit": unit, "stratum": strata}
+        vectors |= {"unit": unit, "stratum": strata, "entry": entry}
         if against is not None and not isinstance(against, Decisions):
             raise InputError(f"against must be a fitted model; got {type(against).__name__}.")
         rivals = () if against is None else against._parts

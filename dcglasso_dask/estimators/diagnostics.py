@@ -1,7 +1,8 @@
 """The warnings of a fit. Each function yields the messages of one check."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -31,53 +32,58 @@ _TOTAL_TOLERANCE = 0.05
 _PRIOR = "a weak prior keeps the coefficients finite, so their size means little"
 
 
-def _shards(flags: list[bool]) -> str:
-    """Name the flagged shards for a message. The text is empty if none is flagged."""
-    numbers = np.flatnonzero(flags).tolist()
-    if not numbers:
-        return ""
-    noun = "shards" if len(numbers) > 1 else "shard"
-    return f"{noun} {list_some(numbers)}"
-
-
 def warnings_of_vote(
-    outcome: Outcome, groups: Groups, family: Family, encoding: Encoding | None
+    outcome: Outcome,
+    groups: Groups,
+    family: Family,
+    encoding: Encoding | None,
+    names: Sequence[Any] | None,
 ) -> Iterator[str]:
-    """Yield the warnings of a divide-and-conquer fit: its shards, its vote and its refits."""
+    """Yield the warnings of a divide-and-conquer fit: its shards, its vote and its refits.
+
+    ``names`` are those of the shards, if they have any.
+    """
+
+    def flagged(flags: list[bool]) -> str:
+        """Name the flagged shards for a message. The text is empty if none is flagged."""
+        listed = [names[k] if names else k for k in np.flatnonzero(flags).tolist()]
+        noun = "shards" if len(listed) > 1 else "shard"
+        return f"{noun} {list_some(listed)}" if listed else ""
+
     unbounded = (
         "separate the classes, wholly or in part"
         if family.classifies
         else "mark rows whose responses are all at the end of their range, such as 0"
     )
     estimate, refits = outcome.estimate, outcome.estimate.refits
-    if shards := _shards([not ballot.converged for ballot in outcome.ballots]):
+    if shards := flagged([not ballot.converged for ballot in outcome.ballots]):
         yield f"The solver did not converge in {shards}. {_MORE_SWEEPS}"
     if not estimate.selected.any():
         yield "No group won the vote, so the model is the intercept alone."
-    if shards := _shards([ballot.cut_short for ballot in outcome.ballots]):
+    if shards := flagged([ballot.cut_short for ballot in outcome.ballots]):
         yield f"The criterion still fell at the last alpha in {shards}, {_CUT_SHORT}"
     if estimate.choice:
         yield from warnings_of_path(estimate.choice.path)
     yield from _warnings_of_selection(outcome.diagnostics, groups, encoding)
-    if len(refits) > 1 and (shards := _shards([refit.too_few_events for refit in refits])):
+    if len(refits) > 1 and (shards := flagged([refit.too_few_events for refit in refits])):
         yield (
             f"{family.rarest_name.capitalize()} has fewer than {EVENTS_PER_COEFFICIENT} rows for "
             f"each coefficient in {shards}. With so few events the average is biased. Use "
             'combine="pooled" (--combine pooled) or refine=True (--refine).'
         )
-    if shards := _shards([refit.too_few_rows for refit in refits]):
+    if shards := flagged([refit.too_few_rows for refit in refits]):
         yield (
             f"There are fewer rows than selected columns in {shards}, so the average is "
             'unreliable. Use combine="pooled" (--combine pooled).'
         )
-    if shards := _shards([refit.separated for refit in refits]):
+    if shards := flagged([refit.separated for refit in refits]):
         yield (
             f"The selected columns {unbounded}, in {shards}: {_PRIOR}. "
             'With combine="pooled" (--combine pooled) the separation may disappear.'
         )
     if estimate.separated:
         yield f"The selected columns {unbounded}: {_PRIOR}."
-    shards = _shards([not refit.converged for refit in refits])
+    shards = flagged([not refit.converged for refit in refits])
     if shards or not estimate.converged:
         yield f"The refit did not converge in {shards or 'the pooled rows'}."
 

@@ -133,11 +133,11 @@ class Display:
 
         return plot_votes(self._fitted_result(), ax)
 
-    def plot_path(self, ax: Axes | None = None, *, shard: int | None = None) -> Axes:
+    def plot_path(self, ax: Axes | None = None, *, shard: Hashable | None = None) -> Axes:
         """Each group's norm as alpha falls.
 
-        Divide and conquer keeps the paths of its first few shards, of which ``shard`` picks one.
-        The default is the first.
+        Divide and conquer keeps the paths of its first few shards, of which ``shard`` picks one by
+        its label or number. The default is the first.
         """
         from ..report.plots import plot_path
 

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import os
 import warnings
+from collections.abc import Hashable
 from dataclasses import KW_ONLY, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any, Self
 
 import xarray as xr
 
@@ -15,8 +16,9 @@ from ..families.base import Family
 from ..methods.dispersion import alternate_with_dispersion
 from ..methods.divide_and_conquer import Outcome, ShardSettings, fit_in_shards, refitted
 from ..methods.vote import votes_needed
-from ..parallel.splits import as_seed
+from ..parallel.splits import SiteSplit, as_seed
 from ..solver.settings import SolverSettings
+from .ballots import why_no_summaries
 from .base import parameters
 from .diagnostics import has_no_maximum, warnings_of_vote
 from .docstrings import FAMILY_DOC, TIES_DOC, documented
@@ -24,7 +26,13 @@ from .group_lasso import GroupLassoModel, WithIntercept
 from .prediction import Classifier, GeneralisedRegressor, Regressor
 from .response import Response
 from .results import dc_result, family_attributes
+from .sites import heterogeneity_table, shard_effects_table, sites_of
 from .survival import Survival
+from .updating import updated
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
 
 _MAJORITY = 0.5
 _PARAMETERS = """{groups}
@@ -78,22 +86,20 @@ class _DivideAndConquer(GroupLassoModel):
                 'criterion="cv" chooses on all rows, so it needs refine=True (--refine).'
             )
         settings = replace(settings, criterion="bic") if validates else settings
-        seed = as_seed(self.random_state)
-        options = ShardSettings(
-            n_shards=self.n_shards,
-            seed=seed if self.shuffle else None,
-            fold_seed=seed if validates else None,
-            vote_threshold=self.vote_threshold,
-            overlap_vote=self.overlap_vote,
-            combine=self.combine,
-            refine=self.refine,
-            checkpoint=None if self.checkpoint is None else os.fspath(self.checkpoint),
-        )
-        data = response.data
+        n_shards: int | str | SiteSplit = self.n_shards
+        data, names = response.data, None
+        if data.shard is not None:
+            if self.n_shards != "auto" or not self.shuffle:
+                raise InputError(
+                    "--shard (shard) gives each row its shard, so --shards (n_shards) and "
+                    "--no-shuffle (shuffle) cannot apply."
+                )
+            n_shards, names = sites_of(response)
+        options = self._options(n_shards)
         keeps_order = (data.shuffled and data.unit is None) or not self.shuffle
-        if keeps_order and not validates and self.random_state not in (0, None):
-            message = "random_state has no effect, as the shards take the rows in their order."
-            warnings.warn(message, DataWarning, stacklevel=4)
+        if (keeps_order or names) and not validates and self.random_state not in (0, None):
+            why = "the shards are given" if names else "the shards take the rows in their order"
+            warnings.warn(f"random_state has no effect, as {why}.", DataWarning, stacklevel=4)
         if validates and self.vote_threshold != _MAJORITY:
             message = 'vote_threshold has no effect, as under "cv" any shard may propose a group.'
             warnings.warn(message, DataWarning, stacklevel=4)
@@ -105,20 +111,133 @@ class _DivideAndConquer(GroupLassoModel):
             return fit_in_shards(data, groups, family_settings, options, response.rarest)
 
         outcome, family = alternate_with_dispersion(data, settings.family, fit)
-        choice = outcome.estimate.choice
-        return dc_result(outcome, response, settings.penalty == "lasso").assign_attrs(
+        result = self._labelled(outcome, replace(response, family=family), groups, names)
+        if names and "summary_hessian" not in result:
+            result.attrs["warnings"].append(
+                "The shards' summaries were not kept, so the model cannot compare its shards or "
+                f"be updated. {why_no_summaries(result)}"
+            )
+        return result
+
+    def _options(self, n_shards: int | str | SiteSplit) -> ShardSettings:
+        seed = as_seed(self.random_state)
+        return ShardSettings(
+            n_shards=n_shards,
+            seed=seed if self.shuffle else None,
+            fold_seed=seed if self.criterion == "cv" else None,
+            vote_threshold=self.vote_threshold,
+            overlap_vote=self.overlap_vote,
+            combine=self.combine,
+            refine=self.refine,
+            checkpoint=None if self.checkpoint is None else os.fspath(self.checkpoint),
+        )
+
+    def _labelled(
+        self, outcome: Outcome, response: Response, groups: Groups, names: list[Any] | None
+    ) -> xr.Dataset:
+        """What becomes ``result_``. ``names`` are those of the shards, if they have any."""
+        choice, family = outcome.estimate.choice, response.family
+        return dc_result(outcome, response, self.penalty == "lasso", names).assign_attrs(
             {"alpha": float(choice.path.alphas[choice.step])} if choice else {},
             method="dc",
             **family_attributes(family),
-            n_rows=data.n_rows,
+            n_rows=sum(ballot.moments.count for ballot in outcome.ballots),
             criterion=self.criterion,
             votes_needed=votes_needed(len(outcome.ballots), self.vote_threshold),
             combine="pooled" if self.refine else self.combine,
             refine=bool(self.refine),
             sweeps=max(1, *(ballot.sweeps for ballot in outcome.ballots)),
-            warnings=list(warnings_of_vote(outcome, groups, family, response.encoding)),
+            warnings=list(warnings_of_vote(outcome, groups, family, response.encoding, names)),
             separated=has_no_maximum(outcome),
         )
+
+    def update(
+        self,
+        X: Any,
+        y: Any = None,
+        *,
+        shard: Any = None,
+        sample_weight: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        strata: Any = None,
+        entry: Any = None,
+    ) -> Self:
+        """Return a new model that has these rows as further shards, without the earlier rows.
+
+        The new shards vote beside the earlier ones, and the winners are refitted from the shards'
+        summaries. For least squares that equals the fit of all shards. The terms stay as they were
+        first learned. ``result_.attrs["update"]`` says what changed.
+
+        Parameters
+        ----------
+        X, y, sample_weight, offset, exposure, strata, entry
+            As `fit` takes them. Each role defaults to the column that training had.
+        shard : array of shape (n_samples,), a column's name, or a number
+            Each row's shard. Without any, the rows are one shard, unless memory needs more.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from dcglasso_dask import DCGroupLasso
+        >>> rng = np.random.default_rng(0)
+        >>> X, month = rng.normal(size=(900, 3)), np.repeat([1, 2, 3], 300)
+        >>> y = X[:, 0] + rng.normal(size=900)
+        >>> model = DCGroupLasso().fit(X[:600], y[:600], shard=month[:600])
+        >>> model.update(X[600:], y[600:], shard=month[600:]).result_.shard.values.tolist()
+        [1, 2, 3]
+        """
+        vectors = {"y": y, "weight": sample_weight, "offset": offset, "exposure": exposure}
+        return updated(self, X, vectors | {"stratum": strata, "entry": entry, "shard": shard})
+
+    def heterogeneity(self) -> pd.DataFrame:
+        """Test whether each group's effect differs between the shards. It reads no rows.
+
+        Each shard refits all the groups that any shard chose, from its summary.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By group: Cochran's ``q``, its ``df`` and ``p_value``, and ``i2``, the share of the
+            variation between the shards' estimates that is not chance.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from dcglasso_dask import DCGroupLasso
+        >>> rng = np.random.default_rng(0)
+        >>> X, site = rng.normal(size=(900, 2)), np.repeat([*"abc"], 300)
+        >>> y = X[:, 0] + X[:, 1] * (site == "c") + rng.normal(size=900)
+        >>> (DCGroupLasso().fit(X, y, shard=site).heterogeneity().p_value < 0.001).tolist()
+        [False, True]
+        """
+        return heterogeneity_table(self)
+
+    def shard_effects(self, group: Hashable) -> pd.DataFrame:
+        """Each shard's estimates of one group, selected or not, from the refits of `heterogeneity`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By feature and shard: ``coef``, ``std_error``, and the 95 % interval ``low`` to
+            ``high``. A factor's levels are set against its reference. What a shard cannot
+            determine, such as a level that it lacks, is NaN.
+
+        Examples
+        --------
+        >>> from dcglasso_dask import DCGroupLasso
+        >>> X, y = [[0], [1], [2]] * 2, [0, 2, 2, 0, 4, 6]
+        >>> model = DCGroupLasso({"dose": [0]}).fit(X, y, shard=[*"aaabbb"])
+        >>> model.shard_effects("dose").coef.round(6).tolist()
+        [1.0, 3.0]
+        """
+        return shard_effects_table(self, group)
+
+    def plot_forest(self, group: Hashable, ax: Axes | None = None) -> Axes:
+        """The `shard_effects` of a group with their intervals, and their weighted mean."""
+        from ..report.plots.studies import plot_forest
+
+        return plot_forest(self.shard_effects(group), group, self._fitted_family, ax)
 
     def _adopt(self, result: xr.Dataset, *args: Any) -> None:  # type: ignore[override]
         super()._adopt(result, *args)

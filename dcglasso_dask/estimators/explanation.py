@@ -71,7 +71,7 @@ def _of_model(model: Model, X: Any) -> Explained:
     # An explanation has no offset, so the model must not miss one.
     data = model._read(X, offset=0.0) if model.result_.attrs.get("offset") else model._read(X)
     result, encoding = model._fitted_result(), model.encoding_
-    data = replace(data, offset=None, exposure=None, stratum=None)
+    data = replace(data, offset=None, exposure=None, stratum=None, entry=None)
     data, coef, intercept = model._predicting(data)
     groups, selected = groups_of(result), np.flatnonzero(result["selected"].values)
     # A feature of overlapping groups counts for the first that is selected.

@@ -7,15 +7,21 @@ import warnings
 from abc import abstractmethod
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import KW_ONLY, replace
+from numbers import Real
 from typing import Any, Self
 
+import numpy as np
+import pandas as pd
 import xarray as xr
+from scipy.stats import false_discovery_control
 
+from ..checks.intervals import warnings_of_intervals
 from ..checks.ranges import training_ranges
 from ..core.groups import Groups
 from ..errors import DataWarning, InputError
 from ..inputs.reading import read_training
 from ..matrices.block import VECTORS
+from ..methods.discoveries import FittedModel, group_tests
 from ..methods.responses import naming_bad_responses
 from ..parallel.progress import ProgressLine
 from ..parallel.rows import Rows
@@ -30,8 +36,8 @@ from .diagnostics import (
     warnings_of_total,
 )
 from .parameters import CROSS_VALIDATED, groups_for_solver, solver_settings
-from .response import Response, prepare_response
-from .results import penalty_attributes, spreads_over_norms
+from .response import ONLY_DC_HAS_SHARDS, Response, prepare_response
+from .results import groups_of, penalty_attributes, spreads_over_norms
 
 
 @parameters
@@ -82,13 +88,16 @@ class GroupLassoModel(Model):
             if params["checkpoint"]:
                 rows = replace(design.rows, fingerprint=_fingerprint(design.rows))
                 design = replace(design, rows=rows)
+            if design.rows.shard is not None and "n_shards" not in params:
+                raise InputError(ONLY_DC_HAS_SHARDS)
             design = design.without_zero_weights()
             data = design.rows
             names = design.schema.responses
             with data.naming_bad_values(), naming_bad_responses(data, family, names, design.row):
                 response = prepare_response(design, family, adapt=True)
                 messages = [*warnings_of_offset(data, family), *warnings_of_labels(design, family)]
-                response = replace(response, groups=groups)
+                messages += warnings_of_intervals(design, family)
+                response = replace(response, groups=groups, shard_names=design.shard_names)
                 solver_groups, settings = groups_for_solver(
                     params, groups, design, response, settings
                 )
@@ -109,6 +118,75 @@ class GroupLassoModel(Model):
             spreads_over_norms=spreads_over_norms(result, data),
         )
         return self._finish_fit(result, schema, response.classes, data, messages)
+
+    def discoveries(
+        self,
+        X: Any,
+        y: Any = None,
+        fdr: float = 0.05,
+        *,
+        sample_weight: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        unit: Any = None,
+        strata: Any = None,
+        entry: Any = None,
+    ) -> pd.DataFrame:
+        """Test every group given the other selected groups, and control the false discovery rate.
+
+        It takes a few passes, out of core. It assumes that the selected groups hold every strong
+        effect: a group that is correlated with a missed one may be discovered in its place. The
+        model keeps the result for its report.
+
+        Parameters
+        ----------
+        X, y, sample_weight, offset, exposure, unit, strata, entry
+            The training rows, as `fit` took them. Rows of one unit may be correlated.
+        fdr : float, default=0.05
+            The expected share of the discoveries that are false.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By group, selected or not: a chi-squared ``statistic`` with its ``df`` and ``p_value``,
+            Benjamini and Hochberg's ``q_value``, and whether it is ``discovered``. A group that
+            the other selected groups span has no test, and NaN.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from dcglasso_dask import GroupLasso
+        >>> rng = np.random.default_rng(0)
+        >>> X = rng.normal(size=(500, 40))
+        >>> y = X[:, 7] + rng.normal(size=500)
+        >>> GroupLasso().fit(X, y).discoveries(X, y).query("discovered").index.tolist()
+        [7]
+        """
+        if not isinstance(fdr, Real) or not 0 < fdr < 1:
+            raise InputError(f"fdr must be between 0 and 1, such as 0.05; got {fdr!r}.")
+        vectors = {"weight": sample_weight, "offset": offset, "exposure": exposure, "entry": entry}
+        data = self._read(X, y=y, unit=unit, stratum=strata, **vectors)
+        result = self._fitted_result()
+        if result.attrs.get("unit") and data.unit is None:
+            raise InputError("The model was fitted with units, so it needs those of these rows.")
+        coef, intercept = self._coefficients
+        model = FittedModel(
+            groups_of(result), result["selected"].values, intercept, np.atleast_2d(coef).T,
+            result["feature_mean"].values, result["feature_scale"].values,
+            self.get_params(deep=False).get("fit_intercept", True),
+        )  # fmt: skip
+        with self._refitted(data) as rows, ProgressLine("discoveries"):
+            found = group_tests(rows, self._fitted_family, model)
+        q_value, is_tested = found.p_value.copy(), found.df > 0
+        q_value[is_tested] = false_discovery_control(found.p_value[is_tested])
+        columns = {"statistic": found.statistic, "df": found.df, "p_value": found.p_value}
+        columns |= {"q_value": q_value, "discovered": q_value <= float(fdr)}
+        self._findings["discoveries"] = xr.Dataset(
+            {name: ("group", values) for name, values in columns.items()},
+            {"group": result["group"].values},
+            {"fdr": float(fdr), "n_rows": data.n_rows},
+        )
+        return self._findings["discoveries"].to_dataframe()
 
     def _check_splitters(self, has_fold: bool, has_unit: bool) -> None:
         """Refuse a ``fold`` argument that the fit would ignore, and warn of such a ``unit``.

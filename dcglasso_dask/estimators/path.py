@@ -40,6 +40,7 @@ def group_lasso_path(
     offset: Any = None,
     exposure: Any = None,
     strata: Any = None,
+    entry: Any = None,
     group_weights: Mapping[Hashable, float] | float | None = None,
     penalty: str = "lasso",
     concavity: float | None = None,
@@ -72,7 +73,7 @@ def group_lasso_path(
         Positive values in any order, which the result keeps. By default a geometric grid.
     l1_ratio : float, default=1.0
         Below 1, a ridge term joins the penalty, as in `GroupLasso`.
-    sample_weight, offset, exposure, strata : array of shape (n_samples,), or a column's name
+    sample_weight, offset, exposure, strata, entry : array of shape (n_samples,), or a column's name
         As the estimators' ``fit`` takes them.
     {path}
     {table}
@@ -114,7 +115,7 @@ def group_lasso_path(
             message = "n_alphas and alpha_min_ratio have no effect, as alphas lists the path."
             warnings.warn(message, DataWarning, stacklevel=2)
     design = read_training(
-        X, y, sample_weight, offset, exposure=exposure, stratum=strata,
+        X, y, sample_weight, offset, exposure=exposure, stratum=strata, entry=entry,
         groups=groups, terms=terms, missing=missing, skip_unknown=skip_unknown,
         classifies=settings.family.classifies,
     )  # fmt: skip

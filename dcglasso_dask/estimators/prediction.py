@@ -57,15 +57,15 @@ class _MeanRegressor(RegressorMixin, Model):
         *,
         fold: Any = None,
         unit: Any = None,
+        shard: Any = None,
     ) -> Self:
         """Fit as the other estimators do.
 
         ``offset``, an array or a column's name, is added to the linear predictor. With the log
         link, an ``exposure`` adds its logarithm, so that the model is one of rates.
         """
-        return self._fit(
-            X, y=y, weight=sample_weight, offset=offset, exposure=exposure, fold=fold, unit=unit
-        )
+        vectors = {"weight": sample_weight, "offset": offset, "exposure": exposure}
+        return self._fit(X, y=y, **vectors, fold=fold, unit=unit, shard=shard)
 
     def predict(self, X: Any, offset: Any = None, exposure: Any = None) -> Any:
         """Predict each row's mean. Without an exposure, that is the rate for one unit.

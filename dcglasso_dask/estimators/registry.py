@@ -11,6 +11,8 @@ from .divide_and_conquer import DCCoxGroupLasso, DCGLMGroupLasso, DCGroupLasso, 
 from .exact import CoxGroupLasso, GLMGroupLasso, GroupLasso, LogisticGroupLasso, PoissonGroupLasso
 from .product import Product
 
+# What `discoveries` and `check_hazards` keep with a model.
+FINDINGS = ("discoveries", "hazards")
 _CLASSIFIERS: dict[str, Any] = {
     "dc": DCLogisticGroupLasso,
     "exact": LogisticGroupLasso,
@@ -63,4 +65,5 @@ def _restored(stored: StoredModel, path: Location) -> Any:
     model._adopt(stored.result, stored.schema, stored.classes)  # noqa: SLF001
     model.evaluation_, model.inference_ = map(stored.held_out.get, ("evaluation", "inference"))
     model._training_totals = stored.held_out.get("training")  # noqa: SLF001
+    model._findings = {k: stored.held_out[k] for k in FINDINGS if k in stored.held_out}  # noqa: SLF001
     return model

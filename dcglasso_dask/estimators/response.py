@@ -1,7 +1,7 @@
 """The response and the vectors beside it, checked and converted for the fit and for new rows."""
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,11 @@ from ..parallel.rows import Rows
 from ..terms import Encoding
 from ..terms.spec import TableSpec
 
+ONLY_DC_HAS_SHARDS = (
+    "Only divide and conquer has shards: use --method dc, or an estimator such as DCGroupLasso. "
+    "For other fits, leave out --shard (shard), and a site's column is a predictor."
+)
+
 
 @dataclass(frozen=True)
 class Response:
@@ -39,6 +44,8 @@ class Response:
     encoding: Encoding | None = None
     # The groups as results show them. Under `hierarchy`, the solver's groups are larger.
     groups: Any = None
+    # See `Design.shard_names`.
+    shard_names: Mapping[float, Any] = field(default_factory=dict)
 
 
 def prepare_response(design: Design, family: Family, *, adapt: bool = False) -> Response:
@@ -75,9 +82,11 @@ def prepare_response(design: Design, family: Family, *, adapt: bool = False) -> 
 
 
 def refuse_unused_strata(data: Rows, family: Family) -> None:
-    """Raise an `InputError` if the rows have strata, but the family has no use for them."""
+    """Raise an `InputError` if the rows have strata or entries, and the family takes none."""
     if data.stratum is not None and not family.takes_strata:
         raise InputError(f"Strata apply to the cox family, and not to {family.name}.")
+    if data.entry is not None and not family.takes_strata:
+        raise InputError(f"--entry (entry) applies to the cox family, and not to {family.name}.")
 
 
 def family_for(design: Design, family: Family) -> Family:
@@ -102,6 +111,7 @@ _WITHOUT = {
     "offset": "an offset, but these rows have none, so it is 0",
     "exposure": "an exposure, but these rows have none, so it is 1",
     "strata": "strata, but these rows have none, so they count as one stratum",
+    "entry": "times of entry, but these rows have none, so they are at risk from the start",
 }
 
 
@@ -123,7 +133,12 @@ def warnings_of_lacking_roles(
     offset_advice : str
         The remedy to name when a prediction lacks its offset.
     """
-    vectors = {"offset": data.offset, "exposure": data.exposure, "strata": data.stratum}
+    vectors = {
+        "offset": data.offset,
+        "exposure": data.exposure,
+        "strata": data.stratum,
+        "entry": data.entry,
+    }
     # A prediction needs no strata, and without an exposure it is a rate.
     for role in vectors if scored else ["offset"]:
         if not fitted.get(role) or vectors[role] is not None:

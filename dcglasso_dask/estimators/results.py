@@ -5,6 +5,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -27,6 +28,7 @@ from ..solver.moments import Moments, by_output
 from ..solver.settings import SolverSettings
 from ..solver.solutions import Path
 from ..terms import Encoding
+from .ballots import summary_variables
 from .response import Response
 
 # The most path norms that a result holds; shards beyond that keep only their criteria.
@@ -156,10 +158,13 @@ def exact_result(choice: Choice, response: Response, alphas: np.ndarray) -> xr.D
     return xr.Dataset(variables, labels(groups, response) | {"alpha": alphas})
 
 
-def dc_result(outcome: Outcome, response: Response, convex: bool) -> xr.Dataset:
+def dc_result(
+    outcome: Outcome, response: Response, convex: bool, names: Sequence[Any] | None
+) -> xr.Dataset:
     """Return the ``result_`` of a divide-and-conquer fit.
 
     ``convex`` says whether the shards' gaps are duality gaps, or else breaches of stationarity.
+    ``names`` are those of the shards, if they have any.
     """
     groups = response.groups
     ballots, estimate, family = outcome.ballots, outcome.estimate, response.family
@@ -194,6 +199,11 @@ def dc_result(outcome: Outcome, response: Response, convex: bool) -> xr.Dataset:
         "dual_gap" if convex else "stationarity": by_step("gaps"),
         "path_norm": (("path_shard", "step", "group"), norms),
     }
+    variables |= summary_variables(ballots)
+    if outcome.voters is not None:
+        variables["can_vote"] = ("shard", "group"), np.array(outcome.voters)
+    if names is not None:
+        variables["shard"] = "shard", label_array(names)
     if estimate.refits:
         coef = np.zeros((len(ballots), len(estimate.coef)))
         support = np.repeat(groups.union(estimate.selected), family.n_outputs)

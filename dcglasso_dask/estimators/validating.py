@@ -78,7 +78,12 @@ def validate_parts(
 def require_fitted_roles(model: Model, present: Collection[str]) -> None:
     """Refuse rows without a role whose lack makes rates wrong, and not just less precise."""
     fitted = model.result_.attrs
-    for role, other in ("exposure", "offset"), ("offset", "exposure"), ("strata", "strata"):
+    for role, other in (
+        ("exposure", "offset"),
+        ("offset", "exposure"),
+        ("strata", ""),
+        ("entry", ""),
+    ):
         stands_in = other in present and not fitted.get(other)
         if fitted.get(role) and role not in present and not stands_in:
             column = model.encoding_ and getattr(model.encoding_.spec, role)

@@ -346,11 +346,18 @@ class CoupledFamily(Family):
 
     @abstractmethod
     def scores(
-        self, block: Block, eta: np.ndarray, terms: LossTerms, X: np.ndarray, centres: np.ndarray
+        self,
+        block: Block,
+        eta: np.ndarray,
+        terms: LossTerms,
+        X: np.ndarray,
+        centres: np.ndarray,
+        n_columns: int,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Each row's weighted part in the gradient, and its X.
 
-        Both are less what the profiled parameters absorb.
+        Both are less what the profiled parameters absorb. X may be some of the ``n_columns`` that
+        were tallied, if ``centres`` has the same ones.
         """
 
     @abstractmethod

@@ -6,17 +6,25 @@ from ..core.numba_options import compiled
 
 
 def concordance(
-    time: np.ndarray, event: np.ndarray, stratum: np.ndarray, risk: np.ndarray, weight: np.ndarray
+    time: np.ndarray,
+    event: np.ndarray,
+    stratum: np.ndarray,
+    risk: np.ndarray,
+    weight: np.ndarray,
+    entry: np.ndarray,
 ) -> float:
     """Of the pairs in a stratum whose order is known, the share where more risk ends first.
 
     A row that is censored at the time of an event has outlived it. Equal risks count half, and a
-    pair weighs the product of its weights. With no such pair it is NaN.
+    pair weighs the product of its weights. With no such pair it is NaN. A row is compared only
+    with events after its ``entry``.
     """
     order = np.lexsort([event, -time, stratum])
     ranks = np.unique(risk, return_inverse=True)[1][order] + 1
     tree = np.zeros(ranks.max(initial=0) + 1)
-    right, pairs = _count(time[order], event[order], stratum[order], ranks, weight[order], tree)
+    leaving = np.lexsort([-entry[order], stratum[order]])
+    vectors = (vector[order] for vector in (time, event, stratum, weight, entry))
+    right, pairs = _count(*vectors, ranks, leaving, tree)
     return right / pairs if pairs else np.nan
 
 
@@ -48,22 +56,28 @@ def _count(
     time: np.ndarray,
     event: np.ndarray,
     stratum: np.ndarray,
-    ranks: np.ndarray,
     weight: np.ndarray,
+    entry: np.ndarray,
+    ranks: np.ndarray,
+    leaving: np.ndarray,
     tree: np.ndarray,
 ) -> tuple[float, float]:
     """From the last time to the first, with the rows that outlive it in a Fenwick ``tree``."""
-    right, pairs, later, first, added = 0.0, 0.0, 0.0, 0, 0
+    right, pairs, later, first, added, left = 0.0, 0.0, 0.0, 0, 0, 0
     for i in range(len(time)):
         if stratum[i] != stratum[first]:
             for j in range(first, added):
                 _clear(tree, ranks[j])
-            later, first, added = 0.0, i, i
+            later, first, added, left = 0.0, i, i, i
         if event[i]:
             while time[added] > time[i] or not event[added]:
                 _add(tree, ranks[added], weight[added])
                 later += weight[added]
                 added += 1
+            while entry[leaving[left]] >= time[i]:
+                _add(tree, ranks[leaving[left]], -weight[leaving[left]])
+                later -= weight[leaving[left]]
+                left += 1
             right += 0.5 * weight[i] * (_up_to(tree, ranks[i] - 1) + _up_to(tree, ranks[i]))
             pairs += weight[i] * later
     return right, pairs

@@ -1,8 +1,12 @@
-"""Cox's proportional hazards. The columns of y are the time, the event, and perhaps the stratum.
+"""Cox's proportional hazards. The columns of y are the time and the event, and perhaps the stratum
+and then the time of entry.
 
 Each distinct time of an event in a stratum is a *slot*, and a row belongs to the last slot that it
 lived to see. The risk sets follow from sums by slot. Given them, the model is Poisson's with the
 cumulative baseline hazard as each row's exposure.
+
+A row that enters late counts as itself from the start, less a copy that is censored at its entry.
+Every sum over the rows is linear in them, so it takes the copies with negative weights.
 """
 
 from __future__ import annotations
@@ -129,7 +133,10 @@ class Cox(CoupledFamily):
         return 2 * last_slots(self.slots, _keys(y)) + (y[:, 1] > 0)
 
     def pool(self, block: Block, predictors: Predictors, n_points: int) -> RiskSums:
-        return RiskSums.of(self._places(block.y), block.weights, predictors, n_points)
+        places, weights = self._places(block.y)[None], block.weights[None]
+        if (copies := _at_entry(block.y)) is not None:
+            places, weights = np.vstack([places, self._places(copies)]), weights * [[1], [-1]]
+        return RiskSums.of(places, weights, predictors, n_points)
 
     def given(self, pooled: RiskSums) -> Cox:
         hazards, log_scales = np.zeros((len(pooled.values), 2 * len(self.slots))), _none()
@@ -147,7 +154,15 @@ class Cox(CoupledFamily):
 
     def terms(self, y: np.ndarray, eta: np.ndarray) -> LossTerms:
         """Only the sum of the losses has a meaning."""
-        places, loss = self._places(y[:, 0]), np.array(eta.T, order="C")
+        loss, residual, expected = self._terms_from_start(y[:, 0], eta)
+        if (copies := _at_entry(y[:, 0])) is not None:
+            before_entry = np.minimum(self._terms_from_start(copies, eta)[2], expected)
+            residual += before_entry
+            expected -= before_entry
+        return loss, residual, expected
+
+    def _terms_from_start(self, y: np.ndarray, eta: np.ndarray) -> LossTerms:
+        places, loss = self._places(y), np.array(eta.T, order="C")
         if self.log_scales.size:
             loss -= self.log_scales[:, places // 2]
         expected, residual = risks(loss), np.empty_like(loss)
@@ -194,6 +209,20 @@ class Cox(CoupledFamily):
 
         For standard errors, the risks of the rows that have their event there come third.
         """
+        if (copies := _at_entry(block.y)) is None:
+            return self._tallies_from_start(block, eta, curvature, point, n_columns)
+        places = self._places(copies)
+        risk = risks(eta - self._log_scales_at(places // 2, point))
+        before_entry = risk * self.hazards[point, places]
+        whole = self._tallies_from_start(block, eta, curvature + before_entry, point, n_columns)
+        early = self._tallies_from_start(
+            replace(block, y=copies), eta, before_entry, point, n_columns
+        )
+        return whole - early
+
+    def _tallies_from_start(
+        self, block: Block, eta: np.ndarray, curvature: np.ndarray, point: int, n_columns: int
+    ) -> Any:
         cells = self._cells(n_columns)
         slot = self._places(block.y) // 2
         cell = cells.of_slot[slot]
@@ -219,17 +248,31 @@ class Cox(CoupledFamily):
     def absorbed(self, by_intercept: np.ndarray, tallied: Any, point: int) -> np.ndarray:
         return self._risk_set_means(tallied, point).absorbed()[:, :-1]
 
+    def risk_sets_by_cell(self, tallied: np.ndarray) -> tuple[RiskSetMeans, np.ndarray]:
+        """At the first point, the means of the risk sets and the first time of each cell."""
+        times = self.slots.imag[self._cells(tallied.shape[1]).first_slots]
+        return self._risk_set_means(tallied, 0), times
+
+    def cell_of(self, y: np.ndarray, n_columns: int) -> np.ndarray:
+        return self._cells(n_columns).of_slot[self._places(y) // 2]
+
     def centres(self, tallied: np.ndarray) -> np.ndarray:
         return self._risk_set_means(tallied, 0).centres()
 
     def scores(
-        self, block: Block, eta: np.ndarray, terms: LossTerms, X: np.ndarray, centres: np.ndarray
+        self,
+        block: Block,
+        eta: np.ndarray,
+        terms: LossTerms,
+        X: np.ndarray,
+        centres: np.ndarray,
+        n_columns: int,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The score residuals of Lin and Wei (1989), with Efron's ties as in R's survival."""
-        (_, residual, expected), width = terms, X.shape[1] + 1
-        cell = self._cells(width).of_slot[self._places(block.y) // 2]
+        _, residual, expected = terms
+        cell = self.cell_of(block.y, n_columns)
         observed = residual[:, None] * X - block.y[:, 1:2] * centres[cell]
-        under_hazard = self.tallies(block, eta, expected, 0, width).T @ centres
+        under_hazard = self.tallies(block, eta, expected, 0, n_columns).T @ centres
         hazard = block.weights * expected
         centred = X - under_hazard / np.where(hazard > 0, hazard, 1.0)[:, None]
         return block.weights[:, None] * observed + under_hazard, centred
@@ -241,9 +284,8 @@ class Cox(CoupledFamily):
         y, weights = block.y, block.weights
         if not weights @ y[:, 1]:
             raise InputError("These rows hold no event, so there is nothing to judge a model by.")
-        keys, places = np.unique(_keys(y), return_inverse=True)
-        time_ranks = np.cumsum(_starts_a_time(keys), dtype=float)[places]
-        found = concordance(time_ranks, y[:, 1], _keys(y).real, eta, weights)
+        time_ranks, entry_ranks = ranks_of_times(y)
+        found = concordance(time_ranks, y[:, 1], _keys(y).real, eta, weights, entry_ranks)
         centred, bound = (eta - np.average(eta, weights=weights))[:, None], self.bound_to(block)
         given = bound.given(bound.pool(block, [(slice(None), centred)], 1))
         loss = np.average(given.terms(y[:, None], centred)[0][:, 0], weights=weights)
@@ -301,6 +343,20 @@ def _keys(y: np.ndarray) -> np.ndarray:
     return keys
 
 
+def _at_entry(y: np.ndarray) -> np.ndarray | None:
+    """The y of copies of the rows that are censored at their entry; None if they have none."""
+    return np.column_stack([y[:, 3], np.zeros(len(y)), y[:, 2]]) if y.shape[1] > 3 else None
+
+
+def ranks_of_times(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Number the rows' times and entries by stratum and then time, with one number for a tie."""
+    copies = _at_entry(y)
+    keys = _keys(y) if copies is None else np.append(_keys(y), _keys(copies))
+    distinct, places = np.unique(keys, return_inverse=True)
+    ranks = np.cumsum(_starts_a_time(distinct), dtype=float)[places]
+    return ranks[: len(y)], np.zeros(len(y)) if copies is None else ranks[len(y) :]
+
+
 def event_times(block: Block) -> KeyedSums:
     keys, weights = _keys(block.y), block.weights
     ended = (block.y[:, 1] > 0) & (weights > 0)
@@ -338,7 +394,7 @@ def _accumulate(
         sums, later, logs = table[point], 0.0, 0.0
         for slot in range(len(counts) - 1, -1, -1):
             count, ended = counts[slot], sums[2 * slot + 1]
-            later += sums[2 * slot]
+            later = max(later + sums[2 * slot], 0.0)  # Late entries leave rounding error.
             steps = int(count) if efron else min(int(count), 1)
             of_others, of_ended, each = 0.0, 0.0, weights[slot] / max(steps, 1)
             for step in range(steps):

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -55,7 +56,9 @@ class RiskSums:
     def of(
         cls, row_keys: np.ndarray, weights: np.ndarray, predictors: Predictors, n_points: int
     ) -> RiskSums:
+        """``row_keys`` and ``weights`` have the shape (copies, rows): a row may count twice."""
         keys, places = np.unique(row_keys, return_inverse=True)
+        places = places.reshape(row_keys.shape)
         values, log_scales = np.zeros((n_points, len(keys))), None
         weights = np.ascontiguousarray(weights)
         for rows, eta in predictors:
@@ -64,14 +67,16 @@ class RiskSums:
                 log_scales = cls(keys, values).explicit_log_scales()
             if log_scales is None:
                 _exponentiate(by_point.ravel())
-                _add_risks(by_point, weights[rows], places[rows], values)
-            else:
-                _add_scaled_risks(by_point, weights[rows], places[rows], values, log_scales)
+            for weight, place in zip(weights, places, strict=True):
+                if log_scales is None:
+                    _add_risks(by_point, weight[rows], place[rows], values)
+                else:
+                    _add_scaled_risks(by_point, weight[rows], place[rows], values, log_scales)
         return cls(keys, values, log_scales)
 
     def explicit_log_scales(self) -> np.ndarray:
         if self.log_scales is None:
-            return np.where(self.values > 0, 0.0, NO_SCALE)
+            return np.where(self.values != 0, 0.0, NO_SCALE)
         return self.log_scales
 
     def __add__(self, other: RiskSums) -> RiskSums:
@@ -251,10 +256,14 @@ class RiskSetMeans:
             drift = (ended - ended[:, -1:] * means) / (1 + ended[:, -1:] * moments[:, :1])
         return cls(expected, means, drift, moments, hazard_steps, rescaling)
 
-    def absorbed(self) -> np.ndarray:
-        """An A such that ``A'A`` is the sum, over the events, of their risk sets' squared means."""
-        has_events, spread = self.expected > 0, self.drift_moments[:, 1]
-        of_means = self.means[has_events] * np.sqrt(self.expected[has_events, None])
+    def absorbed(self, weights: Any = 1.0) -> np.ndarray:
+        """An A such that ``A'A`` is the sum, over the events, of their risk sets' squared means.
+
+        The events of each cell count with its entry of ``weights``, which are not negative.
+        """
+        expected, spread = weights * self.expected, weights * self.drift_moments[:, 1]
+        has_events = expected > 0
+        of_means = self.means[has_events] * np.sqrt(expected[has_events, None])
         return np.vstack([of_means, self.drift[spread > 0] * np.sqrt(spread[spread > 0, None])])
 
     def centres(self) -> np.ndarray:

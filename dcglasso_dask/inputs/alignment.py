@@ -30,7 +30,7 @@ _COMPARED_ROWS = 1000
 
 
 class RoleNames(tuple[str, ...]):
-    """The names of the columns of a y that has several, as distinct from a tuple of labels."""
+    """The names of several columns of y or of strata, as distinct from a tuple of labels."""
 
 
 def is_named(vector: Any) -> bool:
@@ -219,7 +219,7 @@ def with_incomplete_vectors_as_columns(X: Any, vectors: _Vectors) -> tuple[Any, 
         return X, vectors
     for role, vector in vectors.items():
         in_memory = isinstance(vector, np.ndarray | pd.Series | pd.DataFrame | list)
-        max_ndim = 2 if role == "y" else 1
+        max_ndim = 2 if role in ("y", "stratum") else 1
         fits = in_memory and np.shape(vector)[:1] == (len(X),) and np.ndim(vector) <= max_ndim
         if (
             fits

@@ -29,14 +29,14 @@ from ..core.locations import resolve, version
 from ..errors import DataWarning, InputError, list_some
 from ..matrices.base import Matrix
 from ..matrices.block import as_matrix
-from ..parallel.chunks import by_rows, chunk_rows, is_lazy, with_known_chunks
+from ..parallel.chunks import by_rows, chunk_rows, is_lazy, on_same_chunks, with_known_chunks
 from ..parallel.graphs import unique
 from ..parallel.rows import ARGUMENTS, Rows
 from ..parallel.threads import NPY_HEADER_LOCK
 from ..stores.arrays import stored_array
 from ..tables.cells import Cells
 from ..tables.frames import is_dask_frame, is_frame
-from ..terms.roles import LABELLED, Numbering, in_order_of_folds, read_events
+from ..terms.roles import LABELLED, Numbering, in_order_of_folds, joint_numbers, read_events
 
 # The attributes of the CF conventions, by which xarray packs values and denotes missing ones.
 _PACKING = ("scale_factor", "add_offset", "_Unsigned")
@@ -174,7 +174,11 @@ def with_vectors(rows: Rows, vectors: Mapping[str, Any], strata: Numbering | Non
             full = partial(da.full, chunks=X.chunks[:1]) if is_lazy(X) else np.full
             rows = replace(rows, X=X)
             given[name] = full(X.shape[:1], float(vector))
+        elif name == "stratum" and len(columns := _columns_of(vector)) > 1:
+            numbers = (by_rows(Numbering().of_vector, as_vector(one, "strata")) for one in columns)
+            given[name] = by_rows(_joint, *on_same_chunks(list(numbers)))
         elif vector is not None:
+            vector = columns[0] if name == "stratum" else vector
             vector = as_vector(vector, ARGUMENTS[name])
             if name in LABELLED:
                 numbering = strata if strata and name == "stratum" else Numbering()
@@ -185,11 +189,27 @@ def with_vectors(rows: Rows, vectors: Mapping[str, Any], strata: Numbering | Non
     return replace(rows, **given, all_have_weight=rows.all_have_weight and "weight" not in given)
 
 
+def _columns_of(vector: Any) -> list[Any]:
+    """The columns of a dataframe or a matrix, or else just the vector."""
+    if is_frame(vector):
+        with DASK_FRAME_LOCK:
+            return [vector[name] for name in vector.columns]
+    return list(vector.T) if getattr(vector, "ndim", 1) == 2 else [vector]
+
+
+def _joint(*columns: np.ndarray) -> np.ndarray:
+    return joint_numbers(columns)
+
+
+def labels_in(vector: Any) -> set[str]:
+    """The distinct labels of a vector, less any missing one. A lazy vector takes a pass."""
+    parts = map(dask.delayed(pd.unique), vector.to_delayed()) if is_lazy(vector) else [vector]
+    return Cells.of_vector("labels", np.concatenate(dask.compute(*parts))).present_labels()
+
+
 def _numbers_of_folds(vector: Any) -> dict[str, float]:
     """Map each label in a vector of folds to a number, in the order of the folds."""
-    parts = map(dask.delayed(pd.unique), vector.to_delayed()) if is_lazy(vector) else [vector]
-    codes, labels = Cells.of_vector("fold", np.concatenate(dask.compute(*parts))).labels
-    present = [*{labels[code] for code in np.unique(codes[codes >= 0])}]
+    present = list(labels_in(vector))
     if (ordered := in_order_of_folds(present)) is None:
         return {label: float(label) for label in present}
     return {label: float(place) for place, label in enumerate(ordered)}

@@ -43,6 +43,8 @@ class Design:
         For a store, each row's position before the shuffle.
     monotone : sequence
         The names of the features whose coefficients may not be negative.
+    shard_names : mapping
+        If the rows have a ``shard``, the label that each of its numbers stands for.
     """
 
     rows: Rows
@@ -52,6 +54,7 @@ class Design:
     attrs: Mapping[str, Any] = field(default_factory=dict)
     row: Any = None
     monotone: Sequence[Hashable] = ()
+    shard_names: Mapping[float, Any] = field(default_factory=dict)
 
     def without_zero_weights(self) -> Design:
         """The design without its rows of weight 0, which a fit treats as absent."""

@@ -42,6 +42,7 @@ def write_design(
     strata: Any = None,
     unit: Any = None,
     fold: Any = None,
+    entry: Any = None,
     terms: Sequence[str] | None = None,
     missing: str = "error",
     skip_unknown: bool = False,
@@ -62,7 +63,9 @@ def write_design(
     ----------
     path : path or fsspec URL
         Nothing appears there until the store is whole.
-    X, y, groups, sample_weight, offset, exposure, strata, unit, fold, terms, missing, skip_unknown
+    X, y, groups, sample_weight, offset, exposure, strata, unit, fold, entry
+        As ``fit`` takes them.
+    terms, missing, skip_unknown
         As the estimators take them.
     shuffle : bool
         Store the rows in random order, and record that. A fit then reads each shard from
@@ -91,8 +94,10 @@ def write_design(
     from_arguments(Storage, {"shuffle": shuffle, "chunk_rows": chunk_rows, "dense": dense})
     design = read_training(
         X, y, sample_weight, offset, exposure=exposure, stratum=strata, unit=unit, fold=fold,
-        groups=groups, terms=terms, missing=missing, skip_unknown=skip_unknown,
+        entry=entry, groups=groups, terms=terms, missing=missing, skip_unknown=skip_unknown,
     )  # fmt: skip
+    if design.rows.shard is not None:
+        raise InputError("A design store does not keep the rows' shards. Fit the table itself.")
     attrs = _as_json(design.attrs if attrs is None and y is None else attrs or {})
     data, schema = design.rows, design.schema
     classes = None

@@ -97,7 +97,7 @@ def open_design(path: Location | Store) -> xr.Dataset:
     -------
     xarray.Dataset
         ``X(sample, feature)`` and ``y(sample)`` as dask arrays of whole rows, with ``weight``,
-        ``offset``, ``exposure``, ``stratum``, ``unit`` and ``fold`` if they were stored. A y of
+        ``offset``, ``exposure``, ``stratum``, ``unit``, ``fold`` and ``entry``, if stored. A y of
         several columns is ``y(sample, response)``. ``row(sample)`` is each row's place before
         the shuffle. If rows of a table were dropped, ``source_row`` is its place among all of them.
         X carries its groups, so an estimator needs no ``groups``. It is expanded only where it

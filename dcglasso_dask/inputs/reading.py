@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import xarray as xr
 from scipy import sparse
 
@@ -26,7 +27,7 @@ from ..errors import DataWarning, InputError, list_some, suggest
 from ..parallel.rows import ARGUMENTS, Rows
 from ..stores.designs import carried_encoding, carried_groups, carried_vectors
 from ..stores.models import Schema
-from ..tables import open_table
+from ..tables import ReadOptions, open_table
 from ..tables.frames import as_pandas, is_frame
 from ..tables.sources import TableSource, is_table
 from ..tables.table import Table
@@ -48,7 +49,7 @@ from .as_table import additive_design, additive_rows
 from .design import Design, as_listed, covering, regrouped
 from .labelled_arrays import feature_dimensions, flatten, open_arrays
 from .provenance import in_random_order, matches_encoding
-from .tables import fit_design, new_rows, open_new_rows, with_vectors_as_columns
+from .tables import fit_design, new_rows, open_new_rows, shard_names, with_vectors_as_columns
 
 # A variable of a dataset with one of these names has that role.
 _IMPLIED = ("y", "weight", "offset")
@@ -107,7 +108,8 @@ def read_training(
         Whether the model is an additive one. It takes any X as a table, with a code for each
         variable, so ``terms`` and ``missing`` always apply.
     **more
-        The other vectors of `Rows`: ``exposure``, ``stratum``, ``unit`` and ``fold``.
+        The other vectors of `Rows`: ``exposure``, ``stratum``, ``unit``, ``fold``, ``entry`` and
+        ``shard``.
 
     Returns
     -------
@@ -136,6 +138,7 @@ def read_training(
     _require_target(opened.vectors["y"])
     design_of = _labelled_design if opened.kind is _Kind.LABELLED else _matrix_design
     design = design_of(opened, groups)
+    design = replace(design, shard_names=shard_names(None, opened.vectors["shard"]))
     return additive_design(design, spec) if is_additive else design
 
 
@@ -185,7 +188,8 @@ def read_rows(
         rows = new_rows(opened.X, vectors, schema, wanted, strata)
     else:
         stored = carried_encoding(opened.X) if opened.kind is _Kind.LABELLED else None
-        unused = {"fold", "unit", "stratum", *([] if scored else ["y", "weight"])} - wanted
+        unused = {"fold", "unit", "stratum", "shard"}
+        unused = (unused if scored else unused | {"y", "weight", "entry"}) - wanted
         rows = as_rows(opened.X, vectors | dict.fromkeys(unused), strata)
         if schema.encoding and schema.encoding.is_additive:
             stored = stored if stored and matches_encoding(opened.X, stored) else None
@@ -228,6 +232,38 @@ def read_table(X: Any, encoding: Encoding, **vectors: Any) -> tuple[Table, dict[
     return with_vectors_as_columns(open_new_rows(X, encoding), vectors)
 
 
+def read_further_shards(
+    X: Any, schema: Schema, vectors: dict[str, Any]
+) -> tuple[Any, dict[str, Any], dict[float, Any]]:
+    """Open the rows of an update. Return X and its vectors for `read_rows`, and the shards' names.
+
+    Under ``missing="indicate"``, a table may lack predictors.
+    """
+    X, vectors = _pair_with_vectors(X, vectors)
+    encoding, shard = schema.encoding, vectors["shard"]
+    vectors = {name: vectors[name] for name in vectors.keys() - {"fold", "unit", "source_row"}}
+    if not _is_table(X, vectors, needs_columns=encoding is not None):
+        return X, vectors, shard_names(None, shard)
+    by_file = (
+        shard is None
+        and encoding
+        and encoding.reading.shard_by_file
+        and isinstance(X, str | os.PathLike | list)
+    )
+    table = open_new_rows(X, encoding, ReadOptions(shard_by_file=True) if by_file else None)
+    trained = encoding.spec.shard if encoding else None
+    if shard is None:
+        shard = table.file_column or (trained if trained and table.names.get(trained) else None)
+    if encoding and encoding.spec.missing == "indicate":
+        lacking = [name for name in encoding.input_columns if not table.names.get(name)]
+        if lacking and len(lacking) < len(encoding.input_columns):
+            message = f"These rows lack {list_some(lacking)}, which count as missing."
+            warnings.warn(message, DataWarning, stacklevel=4)
+            nulls = pa.nulls(int(table.count_rows().sum()), pa.string())
+            table = table.with_columns(dict.fromkeys(lacking, nulls), "the lacking columns")
+    return table, vectors | {"shard": shard}, shard_names(table, shard)
+
+
 def _open_input(
     X: Any, vectors: dict[str, Any], *, needs_columns: bool, trained: Schema | None
 ) -> _Input:
@@ -241,7 +277,9 @@ def _open_input(
         if trained is not None:
             return _Input(_Kind.TABLE, open_new_rows(X, trained.encoding), vectors)
         _require_target(vectors["y"])
-        return _Input(_Kind.TABLE, open_table(X), vectors)
+        # A site may not have recorded a column.
+        may_lack_columns = needs_columns and vectors["shard"] is not None
+        return _Input(_Kind.TABLE, open_table(X, may_lack_columns=may_lack_columns), vectors)
     if trained is not None:
         _refuse_raw_array(X, trained)
     elif needs_columns:
@@ -333,7 +371,7 @@ def _pair_with_vectors(X: Any, vectors: Mapping[str, Any]) -> tuple[Any, dict[st
     X = as_pandas(X)
     vectors = dict.fromkeys(ROLE_OF) | dict(vectors)
     y = with_events_as_numbers(as_pandas(vectors["y"]))
-    return paired(X, vectors | {"y": as_names(y, X)})
+    return paired(X, vectors | {"y": as_names(y, X), "stratum": as_names(vectors["stratum"], X)})
 
 
 def _as_one_row(X: Any, schema: Schema) -> Any:

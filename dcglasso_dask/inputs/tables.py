@@ -21,17 +21,17 @@ from ..tables.arrow_types import from_pandas
 from ..tables.frames import as_pandas
 from ..tables.groups_file import ListedGroups
 from ..tables.sources import queried
-from ..tables.table import Table
+from ..tables.table import Batch, Table
 from ..terms import encode
 from ..terms.bases import Numeric
 from ..terms.encoder import Encoded
 from ..terms.encoding import Encoding
 from ..terms.fitting import fit_encoding
 from ..terms.formula import make_formula
-from ..terms.roles import Numbering
-from ..terms.spec import TableSpec
+from ..terms.roles import Numbering, named_numbers
+from ..terms.spec import TableSpec, columns_by_role
 from .alignment import ROLE_OF, RoleNames, is_named, roles_named, spare_name
-from .arrays import as_vector, numeric, response_names, with_vectors
+from .arrays import as_vector, labels_in, numeric, response_names, with_vectors
 from .classes import to_labels
 from .design import Design
 
@@ -53,6 +53,7 @@ def open_table(
     event_value: Any = (),
     cap: float | None = None,
     query: str | None = None,
+    shard_by_file: bool = False,
 ) -> tables.TableSource:
     """Open table files as an X for ``fit``, ``predict`` or `write_design`, reading only headers.
 
@@ -91,6 +92,9 @@ def open_table(
     query : str
         For a database, a ``SELECT`` or a table's name. It is run now, once and read-only, and its
         rows are kept in scratch files.
+    shard_by_file : bool
+        Make each file a shard of a divide-and-conquer fit, named after the file. A file may then
+        lack columns, whose values count as missing.
 
     Examples
     --------
@@ -104,7 +108,7 @@ def open_table(
     given = {
         "delimiter": delimiter, "encoding": encoding, "decimal": decimal, "thousands": thousands,
         "header_row": header_row, "sheet": sheet, "na_values": na_values, "columns": columns,
-        "date_format": date_format, "query": query,
+        "date_format": date_format, "query": query, "shard_by_file": shard_by_file or None,
     }  # fmt: skip
     options = from_arguments(tables.ReadOptions, given)
     used = (use,) if isinstance(use, str) else tuple(use)
@@ -150,6 +154,10 @@ def fit_design(
     is_additive : bool
         Whether it is an additive model, which takes one code for each variable.
     """
+    if table.file_column:
+        if spec.shard or vectors.get("shard") is not None:
+            raise InputError("Give --shard (shard) or --shard-by-file (shard_by_file), not both.")
+        spec = spec.model_copy(update={"shard": table.file_column})
     set_weightless_rows(table, vectors.get("weight"))
     if groups is not None and not isinstance(groups, ListedGroups):
         groups = _groups_by_name(groups, make_formula(table, spec).predictors)
@@ -167,7 +175,29 @@ def encoded_design(table: Table, encoding: Encoding, vectors: Mapping[str, Any])
         data_name=table.short_name,
     )  # fmt: skip
     monotone = encoding.monotone_names
-    return Design(rows, schema, encoding.groups, encoding.always_kept, monotone=monotone)
+    return Design(
+        rows, schema, encoding.groups, encoding.always_kept, monotone=monotone,
+        shard_names=shard_names(table, encoding.spec.shard or vectors.get("shard")),
+    )  # fmt: skip
+
+
+def shard_names(table: Table | None, shard: Any) -> dict[float, Any]:
+    """The label for each number in the rows' ``shard``, which is a column's name or a vector."""
+    if shard is None:
+        return {}
+    if is_named(shard):
+        assert table is not None
+        column = {shard: table.names.find(shard, "the shard")}
+        return named_numbers(table.reduce(partial(_labels_of, shard), column, _united))
+    return named_numbers(labels_in(as_vector([shard] if np.isscalar(shard) else shard, "shard")))
+
+
+def _labels_of(name: str, batch: Batch) -> set[str]:
+    return batch.cells(name).present_labels()
+
+
+def _united(sets: Sequence[set[str]]) -> set[str]:
+    return set().union(*sets)
 
 
 def set_weightless_rows(table: Table, weight: Any) -> None:
@@ -232,11 +262,14 @@ def with_roles(
     """The encoding with the columns that serve as y, the weights and so on in these new rows."""
     # A vector that is given, or not wanted, is not read from its training column.
     roles = {ROLE_OF[name]: None for name, vector in vectors.items() if vector is not None}
-    roles |= {ROLE_OF[name]: None for name in ("fold", "unit", "stratum") if name not in wanted}
+    roles |= {
+        ROLE_OF[name]: None for name in ("fold", "unit", "stratum", "shard") if name not in wanted
+    }
     if "target" in roles:
         roles["event"] = None
-    for role in ("weight", "exposure", "strata", "unit"):  # New rows may do without these.
-        if (name := getattr(encoding.spec, role)) and not table.names.get(name):
+    for role, name in columns_by_role(encoding.spec):
+        is_optional = role in ("weight", "exposure", "strata", "unit", "entry", "shard")
+        if is_optional and not table.names.get(name):
             roles[role] = None
     spec = encoding.spec.model_copy(update=roles | roles_named(vectors))
     return encoding.for_new_rows(spec=spec, fitted_to=None)
@@ -252,7 +285,8 @@ def with_vectors_as_columns(
             continue
         if np.isscalar(vector):
             raise InputError(f"{ARGUMENTS[role]} must be a column's name, or a value for each row.")
-        values = np.asarray(as_vector(vector, ARGUMENTS[role]))
+        is_table = role == "stratum" and np.ndim(vector) == 2
+        values = np.asarray(vector if is_table else as_vector(vector, ARGUMENTS[role]))
         columns = values.reshape(len(values), -1).T
         names = [
             spare_name(table, role if len(columns) == 1 else f"{role}{k}")
@@ -294,7 +328,9 @@ def _with_vectors(
     }
     for name, vector in beside.items():
         if kept is not None and not np.isscalar(vector):
-            beside[name] = kept_rows(as_vector(vector, ARGUMENTS[name]), kept, ARGUMENTS[name])
+            is_table = name == "stratum" and np.ndim(vector) == 2
+            vector = np.asarray(vector) if is_table else as_vector(vector, ARGUMENTS[name])
+            beside[name] = kept_rows(vector, kept, ARGUMENTS[name])
     rows = with_vectors(replace(rows, feature_names=encoding.feature_names), beside, strata)
     if encoding.spec.cap is None or rows.y is None:
         return rows

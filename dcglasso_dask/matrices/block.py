@@ -14,7 +14,10 @@ from .dense import Dense
 from .sparse import Sparse
 
 Total = TypeVar("Total")
-VECTORS = ("y", "weight", "offset", "source_row", "exposure", "stratum", "unit", "fold")
+VECTORS = (
+    *("y", "weight", "offset", "source_row", "exposure", "stratum", "unit", "fold"),
+    *("entry", "shard"),
+)
 
 
 def as_matrix(X: Any) -> Matrix:
@@ -68,6 +71,9 @@ class Block:
     # For splits of the rows.
     unit: np.ndarray | None = None
     fold: np.ndarray | None = None
+    # Like the stratum, the time of entry is part of y in a fit.
+    entry: np.ndarray | None = None
+    shard: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.y)

@@ -11,7 +11,9 @@ standardised over all rows, and the shortest solution is taken.
 
 from __future__ import annotations
 
+import operator
 from dataclasses import dataclass
+from functools import reduce
 from math import prod
 from typing import Any
 
@@ -24,6 +26,7 @@ from ..solver.losses import local_loss
 from ..solver.moments import Coordinates, Moments, predictor_at
 from ..solver.refit import Refit, refit
 from ..solver.settings import SolverSettings, columns_of
+from ..solver.summaries import Summary, SummaryLoss
 from .vote import Shard
 
 
@@ -135,7 +138,7 @@ class Refits:
 
 
 def refit_shard(
-    shard: Shard,
+    shard: Shard | Summary,
     number: int,
     weights: np.ndarray,
     features: np.ndarray,
@@ -144,7 +147,12 @@ def refit_shard(
 ) -> Refits:
     """Step 4: fit the coefficients ``features`` on the shard ``number``, without a penalty."""
     family, columns = settings.family, columns_of(features, settings.family.n_outputs)
-    loss = local_loss(loaded(shard.select(columns)), settings.select(columns))
+    narrow, settings = loaded(shard.select(columns)), settings.select(columns)
+    loss = (
+        SummaryLoss(narrow, settings)
+        if isinstance(narrow, Summary)
+        else local_loss(narrow, settings)
+    )
     fit = refit(loss, np.arange(len(features)))
     coef = np.where(loss.size > 0, fit.coef * loss.factor, np.nan)
     too_few_rows = loss.moments.count < len(columns) + settings.fit_intercept
@@ -160,20 +168,22 @@ def _on_block(call: Call, shard: Shard, block_id: tuple[int]) -> Refits:
 
 
 def refit_each(
-    shards: da.Array,
+    shards: da.Array | list[Summary],
     weights: np.ndarray,
     columns: np.ndarray,
     scale: CommonScale,
     settings: SolverSettings,
-) -> da.Array:
-    """A lazy array with the `Refits` of one shard in each block."""
-    call = Call(refit_shard, weights, columns, scale, settings).shared()
+) -> Refits:
+    """Step 4 for all shards, which are the blocks of a lazy array or else summaries at hand."""
+    call = Call(refit_shard, weights, columns, scale, settings)
+    if isinstance(shards, list):
+        return reduce(operator.add, map(call, shards, range(len(shards))))
     meta = np.empty(0, dtype=object)
-    return da.map_blocks(_on_block, call, shards, name=unique("refit"), meta=meta)
-
-
-def average(refits: da.Array, scale: CommonScale) -> tuple[Any, np.ndarray, list[ShardRefit]]:
-    """Step 5: compute the refits. Return their mean intercept and coefficients, and each refit."""
+    refits = da.map_blocks(_on_block, call.shared(), shards, name=unique("refit"), meta=meta)
     by_shard = list(refits.to_delayed(optimize_graph=False))
-    total = run("refit and average", tree_sum("average", by_shard))
-    return *scale.on_user_scale(total.terms.mean()), total.found
+    return run("refit and average", tree_sum("average", by_shard))
+
+
+def average(refits: Refits, scale: CommonScale) -> tuple[Any, np.ndarray, list[ShardRefit]]:
+    """Step 5: return the refits' mean intercept and coefficients, and each refit."""
+    return *scale.on_user_scale(refits.terms.mean()), refits.found

@@ -19,10 +19,11 @@ groups (`methods.refine`); or a cross-validated penalised fit (`shrunken_fit`).
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from operator import attrgetter, getitem
+from operator import getitem
 from typing import Any
 
 import dask.array as da
@@ -36,12 +37,12 @@ from ..parallel.graphs import Call, as_array, gather, run, run_and_keep, tasks, 
 from ..parallel.progress import ProgressLine
 from ..parallel.rows import Rows
 from ..parallel.shards import sharded
-from ..parallel.splits import by_unit, make_split
+from ..parallel.splits import SiteSplit, Split, by_unit, make_split
 from ..solver.losses import Loss, MomentLoss, RowLoss
 from ..solver.moments import Coordinates
 from ..solver.refit import Refit, refit
 from ..solver.settings import SolverSettings
-from ..solver.summaries import SummaryLoss, pooled_summary
+from ..solver.summaries import Summary, SummaryLoss, pooled_summary
 from .average import CommonScale, ShardRefit, average, refit_each, shard_weights
 from .cross_validation import choose_by_cross_validation
 from .exact import Choice
@@ -49,6 +50,7 @@ from .refine import Round, SelectionDiagnostics, diagnose_selection, refine
 from .resume import resumed
 from .vote import (
     Ballot,
+    can_vote,
     count_votes,
     following_fit,
     leading_fit,
@@ -101,8 +103,8 @@ class ShardSettings:
 
     Attributes
     ----------
-    n_shards : int or "auto"
-        The number of shards.
+    n_shards : int, str or SiteSplit
+        The number of shards, or the user's shards themselves. See `plan_shards`.
     seed : int or None
         The seed of the split. None takes consecutive rows.
     vote_threshold : float
@@ -119,7 +121,7 @@ class ShardSettings:
         If set, the fit ends with `shrunken_fit`, and this is the seed of its folds.
     """
 
-    n_shards: int | str
+    n_shards: int | str | SiteSplit
     seed: int | None
     vote_threshold: float
     overlap_vote: str
@@ -153,6 +155,8 @@ class Outcome:
     voted: np.ndarray
     estimate: Estimate
     diagnostics: SelectionDiagnostics
+    # If shards may abstain: for each, the mask of the groups that it `can_vote` on.
+    voters: list[np.ndarray] | None = None
 
     @property
     def model(self) -> tuple[Any, np.ndarray]:
@@ -161,7 +165,12 @@ class Outcome:
 
 
 def fit_in_shards(
-    data: Rows, groups: Groups, settings: SolverSettings, options: ShardSettings, rarest: int
+    data: Rows,
+    groups: Groups,
+    settings: SolverSettings,
+    options: ShardSettings,
+    rarest: int,
+    earlier: Sequence[Ballot] = (),
 ) -> Outcome:
     """Fit DC-gLasso.
 
@@ -178,6 +187,8 @@ def fit_in_shards(
     rarest : int
         The number of rows of the rarest class, or of events, or else of all rows. It limits the
         number of shards and folds.
+    earlier : sequence of Ballot
+        Those of an earlier fit, with their summaries. They vote too, and come first in the outcome.
     """
     available = resources()
     settings = replace(settings, budget=data.budget(available, settings.family))
@@ -185,7 +196,7 @@ def fit_in_shards(
     def attempt() -> Outcome:
         with ExitStack() as scratch, data.naming_bad_values():
             fit = _ShardedFit(data, groups.without_names(), settings, options, available, scratch)
-            return fit.dc_glasso(rarest)
+            return fit.update(earlier, rarest) if earlier else fit.dc_glasso(rarest)
 
     return resending_lost_input(attempt) if data.in_memory else attempt()
 
@@ -236,25 +247,47 @@ class _ShardedFit:
         return self.column_groups.for_outputs(self.settings.family.n_outputs)
 
     @property
-    def summary_bytes(self) -> float:
-        return summary_bytes(self.plan.n_shards, self.settings, self.data.n_features)
+    def has_sites(self) -> bool:
+        return isinstance(self.options.n_shards, SiteSplit)
 
     def dc_glasso(self, rarest: int) -> Outcome:
-        """Algorithm 1. Steps 1 and 2 build Dask tasks, which the vote then computes."""
+        """Algorithm 1. Steps 1 and 2 build Dask tasks, which `ballots` then computes."""
         shards = self.split(rarest)  # step 1
-        shards, ballot_tasks = self.local_fits(shards)  # step 2
-        kept_shards, ballots, voted = self.vote(shards, ballot_tasks)  # step 3
+        n_bytes = summary_bytes(len(shards), self.settings, self.data.n_features)
+        shards, ballot_tasks = self.local_fits(shards, n_bytes <= summary_limit())  # step 2
+        kept_shards, ballots = self.ballots(shards, ballot_tasks)
+        voters = [can_vote(ballot, self.groups) for ballot in ballots] if self.has_sites else None
+        voted = self.vote(ballots, voters)  # step 3
         if self.options.fold_seed is not None and (estimate := self.shrunken(ballots, rarest)):
-            return Outcome(ballots, voted, estimate, SelectionDiagnostics())
+            return Outcome(ballots, voted, estimate, SelectionDiagnostics(), voters)
         pooled = self.pooled_loss(kept_shards, ballots)
-        if self.options.refine or self.options.combine == "pooled" or not voted.any():
+        if self.pools(voted):
             estimate = self.pooled_refit(pooled, voted)
         else:
             estimate = self.refit_and_average(kept_shards, ballots, pooled, voted)  # steps 4 and 5
             if _can_stand_in(ballots, estimate.refits, self.settings):
                 summaries = [ballot.summary for ballot in ballots if ballot.summary]
                 pooled = SummaryLoss(pooled_summary(summaries, self.settings), self.settings)
-        return Outcome(ballots, voted, estimate, self.diagnose(pooled, estimate))
+        return Outcome(ballots, voted, estimate, self.diagnose(pooled, estimate, ballots), voters)
+
+    def update(self, earlier: Sequence[Ballot], rarest: int) -> Outcome:
+        """Steps 1 and 2 for these rows, and the others for all shards, from their summaries."""
+        _, ballot_tasks = self.local_fits(self.split(rarest), summarises=True)
+        (later,) = run("local fits", gather("vote", ballot_tasks))
+        ballots = [*earlier, *later]
+        voters = [can_vote(ballot, self.groups) for ballot in ballots]
+        voted = self.vote(ballots, voters)
+        summaries = [ballot.summary for ballot in ballots if ballot.summary]
+        pooled = SummaryLoss(pooled_summary(summaries, self.settings), self.settings)
+        if self.pools(voted):
+            estimate = self.pooled_refit(pooled, voted)
+        else:
+            estimate = self.refit_and_average(summaries, ballots, pooled, voted)
+        return Outcome(ballots, voted, estimate, self.diagnose(pooled, estimate, ballots), voters)
+
+    def pools(self, voted: np.ndarray) -> bool:
+        """Whether one refit on all rows takes the place of steps 4 and 5."""
+        return self.options.refine or self.options.combine == "pooled" or not voted.any()
 
     def split(self, rarest: int) -> list[Delayed]:
         """Step 1: settle the number of shards, and return a task that builds each shard.
@@ -269,7 +302,9 @@ class _ShardedFit:
         n_shards = self.plan.n_shards
         seed = self.options.seed
         n_strata = self.settings.family.n_strata
-        if self.data.unit is None or n_shards == 1:
+        if isinstance(self.options.n_shards, SiteSplit):
+            self.shard_split: Split = self.options.n_shards
+        elif self.data.unit is None or n_shards == 1:
             self.shard_split = make_split(self.data, n_shards, seed, stratify=n_strata)
         elif seed is None:
             raise InputError(
@@ -280,17 +315,17 @@ class _ShardedFit:
         building = sharded(self.data, self.shard_split, self.plan.moments, self.available)
         return self.scratch.enter_context(building)
 
-    def local_fits(self, shards: list[Delayed]) -> tuple[list[Delayed], ...]:
+    def local_fits(self, shards: list[Delayed], summarises: bool) -> tuple[list[Delayed], ...]:
         """Step 2: return the tasks of the shards, and a task for each shard's `Ballot`.
 
         With a checkpoint, the tasks of finished shards load their results instead.
         """
-        summarises = self.summary_bytes <= summary_limit()
         if self.options.checkpoint is None:
             arguments = self.groups, self.settings, summarises
             # Shards that must wait for a thread in any case may as well wait for the first shard.
+            # A site's path is no guide to another's, and stays with it.
             n_first = self.available.n_threads
-            if self.settings.family.quadratic or len(shards) <= n_first:
+            if self.settings.family.quadratic or self.has_sites or len(shards) <= n_first:
                 return shards, tasks("local-fit", Call(local_fit, *arguments), shards)
             (led,) = tasks("local-fit", Call(leading_fit, *arguments), shards[:1])
             first, leader = tasks("lead", Call(getitem), [led, led], [0, 1])
@@ -311,34 +346,34 @@ class _ShardedFit:
             summarises=summarises,
         )
 
-    def vote(
+    def ballots(
         self, shards: list[Delayed], ballot_tasks: list[Delayed]
-    ) -> tuple[da.Array, list[Ballot], np.ndarray]:
-        """Step 3: compute the local fits, and count their votes.
-
-        Return the shards as a Dask array with one in each block, the ballots, and the mask of the
-        groups that won.
-        """
-        options = self.options
-        choices = tasks("ballot", Call(attrgetter("groups")), ballot_tasks)
-        count = Call(count_votes, self.groups, options.vote_threshold, options.overlap_vote)
-        result = gather("vote", ballot_tasks, *tasks("vote", count, [choices]))
-        kept_shards = as_array("shard", shards)
+    ) -> tuple[da.Array, list[Ballot]]:
+        """Compute the local fits. Return the shards, one in each block, and their ballots."""
+        result, kept_shards = gather("vote", ballot_tasks), as_array("shard", shards)
         # Keeping each shard's moments spares the refits from reading the data again.
         if self.plan.moments and self.available.can_keep(
             len(shards) * self.plan.moments.n_bytes / 4
         ):
-            (ballots, voted), kept_shards = run_and_keep("local fits and vote", result, kept_shards)
+            (ballots,), kept_shards = run_and_keep("local fits and vote", result, kept_shards)
         else:
-            ballots, voted = run("local fits and vote", result)
+            (ballots,) = run("local fits and vote", result)
+        return kept_shards, ballots
+
+    def vote(self, ballots: list[Ballot], voters: list[np.ndarray] | None) -> np.ndarray:
+        """Step 3: the mask of the groups that win."""
+        options, choices = self.options, [ballot.groups for ballot in ballots]
+        voted = count_votes(
+            choices, self.groups, options.vote_threshold, options.overlap_vote, voters
+        )
         columns = np.flatnonzero(self.groups.union(voted))
         self.available.require(
             self.settings.budget.bytes_for(columns),
             f"The refit of the {len(columns):,} selected columns",
             "Raise vote_threshold or alpha_min_ratio",
-            len(shards),
+            len(ballots),
         )
-        return kept_shards, ballots, voted
+        return voted
 
     def pooled_loss(self, shards: da.Array, ballots: list[Ballot]) -> Loss:
         """The loss on all rows, from the sum of the shards' moments or else by passes."""
@@ -348,7 +383,11 @@ class _ShardedFit:
         return RowLoss(self.data.summable(), self.settings, pooled_moments(ballots))
 
     def refit_and_average(
-        self, shards: da.Array, ballots: list[Ballot], pooled: Coordinates, voted: np.ndarray
+        self,
+        shards: da.Array | list[Summary],
+        ballots: list[Ballot],
+        pooled: Coordinates,
+        voted: np.ndarray,
     ) -> Estimate:
         """Steps 4 and 5: refit the ``voted`` groups on each shard, and average the refits."""
         columns = np.flatnonzero(self.groups.union(voted))
@@ -388,7 +427,9 @@ class _ShardedFit:
             groups.closed(selected | groups.unpenalised), intercept, coef, choice=choice
         )
 
-    def diagnose(self, pooled: Loss, estimate: Estimate) -> SelectionDiagnostics:
+    def diagnose(
+        self, pooled: Loss, estimate: Estimate, ballots: list[Ballot]
+    ) -> SelectionDiagnostics:
         """Look on all rows for groups that were missed, are unsupported or are collinear."""
         point = pooled.from_user_scale(estimate.intercept, estimate.coef)
         with ProgressLine("check on all rows", "steps"):
@@ -396,4 +437,4 @@ class _ShardedFit:
                 pooled, self.groups, estimate.selected, *point, not self.options.refine
             )
         # One shard has made its choice on all rows already.
-        return diagnostics if self.plan.n_shards > 1 else replace(diagnostics, unsupported=[])
+        return diagnostics if len(ballots) > 1 else replace(diagnostics, unsupported=[])

@@ -184,7 +184,7 @@ def infer(
 def _infer(problem: _Problem, codings: Sequence[Coding], groups: Sequence[np.ndarray]) -> Inferred:
     loss, family, size = problem.loss, problem.bound_family, problem.loss.n_outputs
     intercept, coef, curvatures, converged = _maximum(loss)
-    references = _references(curvatures[0].hessian[::size, ::size], codings)
+    references = reference_columns(curvatures[0].hessian[::size, ::size], codings)
     # Classes are fitted against the last, and reported against their mean, as in the model.
     is_free_output = np.arange(size) < family.n_free
     free = np.append(~references, problem.has_intercept)[:, None] & is_free_output
@@ -300,7 +300,7 @@ def _with_intercept(curvature: Curvature, has_intercept: bool) -> np.ndarray:
     return np.block([[curvature.hessian + centre.T @ border, border.T], [border, corner]])
 
 
-def _references(hessian: np.ndarray, codings: Sequence[Coding]) -> np.ndarray:
+def reference_columns(hessian: np.ndarray, codings: Sequence[Coding]) -> np.ndarray:
     """The mask of the reference columns, which are held at zero.
 
     They are the candidates that the other columns of their term, and of related terms, make

@@ -14,6 +14,7 @@ import numpy as np
 from ..errors import InputError
 from ..families import get_family
 from ..families.base import Family
+from ..families.cox import TIME_TOLERANCE
 from ..matrices.block import Block
 from ..parallel.chunks import by_rows
 from ..parallel.graphs import Call
@@ -83,7 +84,7 @@ def _log_exposure(exposure: np.ndarray, offset: Any = 0.0) -> np.ndarray:
 
 
 def with_checked_numbers(data: Rows, family: Family) -> Rows:
-    """Check the shape and the range of y, and append any strata to y as its last column.
+    """Check the shape and the range of y, and append any strata and then any entry to its columns.
 
     A lazy y is checked as it is read.
     """
@@ -94,14 +95,27 @@ def with_checked_numbers(data: Rows, family: Family) -> Rows:
     if not family.quadratic:  # Least squares takes any number.
         y = by_rows(partial(_checked, family), y, shape=y.shape[1:], dtype=y.dtype)
     if data.stratum is not None:
-        y = by_rows(_side_by_side, y, data.stratum, shape=(y.shape[1] + 1,))
-    return replace(data, y=y, stratum=None)
+        y = by_rows(_with_stratum, y, data.stratum, shape=(3,))
+    if data.entry is not None:
+        y = by_rows(_with_entry, y, data.entry, shape=(4,))
+    return replace(data, y=y, stratum=None, entry=None)
 
 
-def _side_by_side(y: np.ndarray, stratum: np.ndarray) -> np.ndarray:
+def _with_stratum(y: np.ndarray, stratum: np.ndarray) -> np.ndarray:
     if np.isnan(stratum).any():
         raise OutOfRangeError("strata has a missing label.")
     return np.column_stack([y, stratum])
+
+
+def _with_entry(y: np.ndarray, entry: np.ndarray) -> np.ndarray:
+    if _is_too_late(entry, y[:, 0]).any():
+        raise OutOfRangeError("Each entry must be a number below the row's time.")
+    return np.column_stack([y, *[np.zeros(len(y))] * (3 - y.shape[1]), entry])
+
+
+def _is_too_late(entry: np.ndarray, time: np.ndarray) -> np.ndarray:
+    """Times within the tolerance of each other are tied, so the row would never be at risk."""
+    return ~np.isfinite(entry) | (entry * (1 + 2 * TIME_TOLERANCE) >= time)
 
 
 def _checked(family: Family, y: np.ndarray) -> np.ndarray:
@@ -155,6 +169,9 @@ def _faults(
     if block.stratum is not None:
         rule = "but every row needs a stratum"
         checks.append(("strata", block.stratum, np.isnan(block.stratum), rule, []))
+    if block.entry is not None:
+        rule = "but it must be below the row's time. Leave out rows that were never at risk"
+        checks.append(("entry", block.entry, _is_too_late(block.entry, block.y[:, 0]), rule, []))
     found = []
     for name, values, wrong, rule, tags in checks:
         if wrong.any():

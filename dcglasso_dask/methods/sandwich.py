@@ -93,7 +93,7 @@ class Scorer:
         """The scorer of the fit ``models`` on ``data``. A coupled family takes passes for this."""
         scorer = cls(models.on(data.summable()), centre, factor, projection)
         if isinstance(family := scorer.models.family, CoupledFamily):
-            return replace(scorer, centres=family.centres(data.sum(_tallies, scorer)))
+            return replace(scorer, centres=family.centres(data.sum(risk_tallies, scorer)))
         return scorer
 
     @property
@@ -136,7 +136,9 @@ class Scorer:
             weights = rows.weights[:, None]
             residuals, curvatures = (term.reshape(len(X), size) * weights for term in terms[1:])
             if isinstance(family, CoupledFamily) and self.centres is not None:
-                scores, X[:, :-1] = family.scores(rows, eta, terms, X[:, :-1], self.centres)
+                scores, X[:, :-1] = family.scores(
+                    rows, eta, terms, X[:, :-1], self.centres, X.shape[1]
+                )
                 projected_X = (X @ by_column)[:, None]
                 projected_scores = np.hstack([scores, residuals]) @ by_column
             else:
@@ -151,7 +153,8 @@ class Scorer:
             yield RowScores(rows, roots, projected_roots, projected_scores, residuals, curvatures)
 
 
-def _tallies(block: Block, scorer: Scorer) -> np.ndarray:
+def risk_tallies(block: Block, scorer: Scorer) -> np.ndarray:
+    """A coupled family's `tallies` times the standardised columns and a column of ones."""
     family = scorer.models.family
     assert isinstance(family, CoupledFamily)
     total = None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -18,6 +19,7 @@ from ..matrices.block import Block
 from ..parallel.cluster import Resources
 from ..parallel.rows import Rows
 from ..parallel.shards import Reduction, UnreadShard, loaded
+from ..parallel.splits import SiteSplit
 from ..solver.losses import Loss, RowLoss, local_loss
 from ..solver.moments import Moments, block_moments
 from ..solver.proximal_newton import near_start
@@ -60,10 +62,15 @@ class ShardPlan:
 
 
 def plan_shards(
-    data: Rows, n_shards: int | str, settings: SolverSettings, available: Resources, rarest: int
+    data: Rows,
+    n_shards: int | str | SiteSplit,
+    settings: SolverSettings,
+    available: Resources,
+    rarest: int,
 ) -> ShardPlan:
-    """Settle ``n_shards="auto"``, and refuse shards that cannot fit or cannot vote.
+    """Settle ``n_shards``, and refuse shards that cannot fit or cannot vote.
 
+    It is a number, the user's sites, "auto", or "fewest" for one shard unless memory needs more.
     ``rarest`` counts the rows of the rarest class, or the events, or else all rows.
     """
     n, p = data.n_rows, data.n_features
@@ -73,8 +80,16 @@ def plan_shards(
         tall = n / count >= (p if p <= NARROW else 4 * p)
         return settings.family.quadratic and tall and settings.budget.holds_whole(p)
 
+    if isinstance(sites := n_shards, SiteSplit):
+        if are_moments(sites.n_shards):
+            return ShardPlan(sites.n_shards, as_moments(data))
+        work = f"The largest shard, of {sites.sizes.max():,.0f} rows and {p:,} columns,"
+        available.require(2 * n_bytes * sites.largest_share, work, "Split it", sites.n_shards)
+        return ShardPlan(sites.n_shards, None)
+    assert not isinstance(n_shards, SiteSplit)
     if isinstance(n_shards, str):
         meaningful = min(n // max(MIN_AUTO_ROWS, 2 * p), rarest // MIN_AUTO_ROWS_OF_A_CLASS)
+        meaningful = 1 if n_shards == "fewest" else meaningful
         n_shards = min(
             available.n_workers * math.ceil(MIN_VOTERS / available.n_workers), meaningful
         )
@@ -218,22 +233,39 @@ def pooled_moments(ballots: list[Ballot]) -> Moments:
     return sum((ballot.moments for ballot in ballots[1:]), start=ballots[0].moments)
 
 
-def votes_needed(n_shards: int, threshold: float) -> int:
-    """How many shards must choose a group: the share ``threshold`` of them, rounded up."""
+def votes_needed(n_voters: Any, threshold: float) -> Any:
+    """How many of the voters must choose a group: the share ``threshold`` of them, rounded up."""
     # The allowance keeps 0.3 * 10 from asking for four.
-    return max(int(np.ceil(threshold * n_shards - 1e-9)), 1)
+    return np.ceil(threshold * np.asarray(n_voters) - 1e-9).clip(1).astype(int).tolist()
+
+
+def can_vote(ballot: Ballot, groups: Groups) -> np.ndarray:
+    """The mask of the groups of which a shard can tell: some column varies there, or is chosen."""
+    varies = ballot.moments.spread[: ballot.moments.n_columns] > 0
+    varies = np.repeat(varies, groups.n_features // len(varies))
+    return ballot.groups | (groups.column_norms(1.0 * varies) > 0)
 
 
 def count_votes(
-    choices: list[np.ndarray], groups: Groups, threshold: float, overlap_vote: str
+    choices: Sequence[np.ndarray],
+    groups: Groups,
+    threshold: float,
+    overlap_vote: str,
+    voters: Sequence[np.ndarray] | None = None,
 ) -> np.ndarray:
     """Step 3: the mask of the groups that win, from each shard's mask of shape (n_groups,).
 
     "select-in-groups" counts the votes for each group, and "select-and-discard" those for each
-    column. They differ only where groups overlap.
+    column. They differ only where groups overlap. With ``voters``, which are masks too, a shard
+    abstains on the groups outside its mask.
     """
-    needed = votes_needed(len(choices), threshold)
-    if overlap_vote == "select-in-groups":
-        return np.sum(choices, axis=0) >= needed
-    # Vote on each column, then discard the columns that complete no group.
-    return groups.inside(np.sum([groups.union(choice) for choice in choices], axis=0) >= needed)
+    by_column = overlap_vote == "select-and-discard"
+
+    def total(masks: Sequence[np.ndarray]) -> np.ndarray:
+        return np.sum([groups.union(mask) if by_column else mask for mask in masks], axis=0)
+
+    wins = total(choices) >= votes_needed(
+        len(choices) if voters is None else total(voters), threshold
+    )
+    # Columns that complete no group are discarded.
+    return groups.inside(wins) if by_column else wins

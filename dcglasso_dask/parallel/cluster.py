@@ -16,6 +16,7 @@ import dask
 from dask.base import get_scheduler
 from dask.system import CPU_COUNT
 from dask.utils import format_bytes
+from fsspec import AbstractFileSystem
 
 from .._version import __version__
 from ..core.library_shims import lost_its_input
@@ -66,10 +67,15 @@ def active_client() -> Client | None:
     return owner
 
 
-def seen_by_workers(client: Client, exists: Callable[[str], bool], path: str) -> bool:
-    """Whether there are workers, and each finds that a path ``exists``."""
-    answers = client.run(exists, path, on_error="return")
+def seen_by_workers(client: Client, fs: AbstractFileSystem, path: str) -> bool:
+    """Whether there are workers, and each finds a path on the file system."""
+    answers = client.run(_exists, fs, path, on_error="return")
     return bool(answers) and all(answer is True for answer in answers.values())
+
+
+def _exists(fs: AbstractFileSystem, path: str) -> bool:
+    # Sent by itself, a remote file system's method arrives as a coroutine, on the wrong event loop.
+    return fs.exists(path)
 
 
 @dataclass(frozen=True)

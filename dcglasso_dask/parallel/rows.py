@@ -88,6 +88,10 @@ class Rows:
     stratum: Any = None
     unit: Any = None
     fold: Any = None
+    # For survival times, when each row came to be at risk.
+    entry: Any = None
+    # A number for the label of each row's site, if the user chooses the shards.
+    shard: Any = None
     feature_names: Sequence[Hashable] | None = None
     # A few rows or none, in the form of a lazy X's chunks, unless those are NumPy arrays.
     like: Matrix | None = None

@@ -60,7 +60,7 @@ def sharded(
         summed = tree_sum("add-moments", data.map("moments", Call(_cut, split, reduction, True)))
         yield tasks("shard", Call(operator.getitem), [summed] * count, range(count))
     else:
-        parts = math.ceil(data.n_bytes / count / CHUNK_BYTES) if reduction else 1
+        parts = math.ceil(data.n_bytes * split.largest_share / CHUNK_BYTES) if reduction else 1
         finish = Call(_finish_part, reduction)
         route = Call(_route, split, parts)
         with regrouped(

@@ -68,7 +68,7 @@ def regrouped(
         return
     with _scratch_folder(beside) as (fs, folder):
         client = active_client()
-        if client is None or seen_by_workers(client, fs.exists, f"{folder}/shared"):
+        if client is None or seen_by_workers(client, fs, f"{folder}/shared"):
             _require_room(fs, folder, data.n_bytes + 32 * data.n_rows)
             written = data.map("shuffle", Call(_write, route, count, fs, folder))
             files = run("shuffle", gather("shuffle", *written))

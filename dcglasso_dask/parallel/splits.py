@@ -6,13 +6,15 @@ positions. So the split depends on the number of rows, the number of shards and 
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, list_some
+from ..families.base import Family
 from ..families.risk_sets import KeyedSums
 from ..matrices.block import Block
 from ..solver.moments import NonFiniteError
@@ -21,6 +23,8 @@ from .rows import Rows
 
 # Stratified cuts are placed to within this share of the rows.
 BINS = 2**14
+# More labels than this are likelier people than sites.
+_MOST_SITES = 10_000
 
 
 def as_seed(random_state: Any) -> int:
@@ -78,6 +82,11 @@ class Split:
         """The number of shards, or of folds."""
         return self.cuts.shape[1] + 1
 
+    @property
+    def largest_share(self) -> float:
+        """About what share of the rows the largest shard has."""
+        return 1 / self.n_shards
+
     def positions(self, start: int, count: int) -> np.ndarray:
         """The positions of the ``count`` rows from ``start`` on."""
         rows = np.arange(start, start + count)
@@ -98,7 +107,7 @@ class Split:
             shards[in_class] = np.searchsorted(cuts, positions[in_class], side="right")
         return shards
 
-    def reached_by(self, start: int, stop: int) -> range:
+    def reached_by(self, start: int, stop: int) -> Sequence[int]:
         """The shards that may get some of these rows."""
         if self.seed is not None:
             return range(self.n_shards)
@@ -158,6 +167,70 @@ class UnitSplit(Split):
         return np.searchsorted(self.cuts[0], scrambled(unit, self.seed or 0), side="right")
 
 
+@dataclass(frozen=True)
+class SiteSplit(Split):
+    """The user's shards. ``seed`` is None if each one's rows are consecutive."""
+
+    # For each shard: its number in the rows' ``shard``, its rows, and its first and last row.
+    numbers: np.ndarray
+    sizes: np.ndarray
+    firsts: np.ndarray
+    lasts: np.ndarray
+
+    @property
+    def largest_share(self) -> float:
+        return self.sizes.max() / self.n_rows
+
+    def of(self, block: Block, start: int) -> np.ndarray:
+        assert block.shard is not None
+        order = np.argsort(self.numbers)
+        return order[np.searchsorted(self.numbers[order], block.shard)]
+
+    def reached_by(self, start: int, stop: int) -> Sequence[int]:
+        return np.flatnonzero((self.firsts < stop) & (self.lasts >= start)).tolist()
+
+
+def by_site(data: Rows, family: Family, names: Mapping[float, Any]) -> SiteSplit:
+    """The split that the rows' ``shard`` gives, in the order of its ``names``. It takes a pass."""
+    numbers, sizes, firsts, lasts, *outcomes = np.hstack(
+        data.only_vectors().add_up("sites", Call(_site_tallies, family))
+    )
+    distinct = np.array(sorted(np.unique(numbers).tolist(), key=names.__getitem__))
+    if len(distinct) > _MOST_SITES or (len(distinct) > 1 and 2 * len(distinct) > data.n_rows):
+        raise InputError(
+            f"shard has {len(distinct):,} labels for {data.n_rows:,} rows, but each shard fits a "
+            "model of its own. To keep each label's rows together, give it as unit (--unit)."
+        )
+    order = np.argsort(distinct)
+    site = order[np.searchsorted(distinct[order], numbers)]
+    is_lacking = np.zeros(len(distinct), bool)
+    for counts in outcomes:
+        is_lacking |= np.bincount(site, counts) == 0
+    if is_lacking.any():
+        lack = "a class" if family.classifies else "any event or any outcome above 0"
+        raise InputError(
+            f"The rows of the shard {list_some(names[k] for k in distinct[is_lacking].tolist())} "
+            f"lack {lack}, so they cannot be fitted alone. Merge such a shard with another."
+        )
+    first, last = np.full(len(distinct), np.inf), np.zeros(len(distinct))
+    np.minimum.at(first, site, firsts)
+    np.maximum.at(last, site, lasts)
+    sizes = np.bincount(site, sizes)
+    seed = None if (last - first + 1 == sizes).all() else 0
+    return SiteSplit(data.n_rows, seed, np.cumsum(sizes)[None, :-1], distinct, sizes, first, last)
+
+
+def _site_tallies(block: Block, start: int, family: Family) -> list[np.ndarray]:
+    """A column for each site in a block: its number, rows, first and last row, and outcomes."""
+    assert block.shard is not None
+    if np.isnan(block.shard).any():
+        raise NonFiniteError("shard has a missing label.")
+    numbers, firsts, site = np.unique(block.shard, return_index=True, return_inverse=True)
+    lasts = len(block) - 1 - np.unique(block.shard[::-1], return_index=True)[1]
+    outcomes = [np.bincount(site, marks) for marks in family.needed_outcomes(block.y).T]
+    return [np.array([numbers, np.bincount(site), start + firsts, start + lasts, *outcomes])]
+
+
 def by_fold(data: Rows) -> FoldSplit:
     """The split that the rows' ``fold`` vector gives. Finding its labels takes a pass."""
     labels = data.only_vectors().add_up("folds", Call(_distinct, "fold", None)).keys
@@ -166,13 +239,15 @@ def by_fold(data: Rows) -> FoldSplit:
     return FoldSplit(data.n_rows, 0, labels[None, 1:])
 
 
-def by_unit(data: Rows, parts: int | float, seed: int) -> UnitSplit:
+def by_unit(data: Rows, parts: int | float, seed: int, *, at_most: bool = False) -> UnitSplit:
     """Split the rows at random by their ``unit``, which takes a pass.
 
-    A whole number of ``parts`` gives that many, with equally many units. A fraction gives two
-    parts, of which the first has that share of the units.
+    A whole number of ``parts`` gives that many, or ``at_most`` that many, with equally many units.
+    A fraction gives two parts, of which the first has that share of the units.
     """
-    cuts = data.only_vectors().add_up("units", Call(_distinct, "unit", seed), Call(_cuts, parts))
+    cuts = data.only_vectors().add_up(
+        "units", Call(_distinct, "unit", seed), Call(_cuts, parts, at_most)
+    )
     return UnitSplit(data.n_rows, seed, cuts[None])
 
 
@@ -193,8 +268,9 @@ def _distinct(block: Block, start: int, vector: str, seed: int | None) -> KeyedS
     return KeyedSums(keys, np.zeros((0, len(keys))))
 
 
-def _cuts(units: KeyedSums, parts: int | float) -> np.ndarray:
+def _cuts(units: KeyedSums, parts: int | float, at_most: bool) -> np.ndarray:
     count = len(units.keys)
+    parts = min(parts, count) if at_most else parts
     needed = 2 if parts < 1 else parts
     if count < needed:
         raise InputError(f"The rows cannot be split {needed} ways, as they have {count} units.")

@@ -14,6 +14,7 @@ from .._version import __version__
 from ..core.locations import Location
 from ..stores.atomic import refuse_existing, write_file
 from .groups import Fitted, number, parts_of, printable
+from .studies import findings, update_lines
 from .summary import ModelSummary, p_value_text
 from .tables import coefficient_table
 
@@ -69,7 +70,7 @@ def write_page(
 
 def _page_body(summary: ModelSummary, metrics: Mapping[str, float | None], is_part: bool) -> str:
     # Imported here, because it loads Matplotlib.
-    from .illustrations import fit_figures, quality_figures, term_sections
+    from .illustrations import fit_figures, quality_figures, study_figures, term_sections
 
     refit = []
     if summary.refit is not None:
@@ -83,6 +84,10 @@ def _page_body(summary: ModelSummary, metrics: Mapping[str, float | None], is_pa
         limit=PAGE_ROWS,
         metrics=metrics,
         quality=quality_figures(summary),
+        update=update_lines(summary.result),
+        findings=[
+            (finding, study_figures(summary, finding)) for finding in findings(summary.model)
+        ],
         sections=term_sections(summary),
         figures=fit_figures(summary.result),
         coefficients=[] if summary.is_additive else _coefficients(summary.result),

@@ -24,11 +24,14 @@ from .plots import canvas, plot_coefficients, plot_criterion, plot_path, plot_vo
 from .plots.canvas import MAX_NAMES
 from .plots.effect import draw_effect, drawable, has_curves
 from .plots.quality import draw_calibration, draw_lift
+from .plots.studies import draw_survival_calibration
+from .studies import Finding
 from .summary import ModelSummary, label_texts
 from .tables import RankedTerm
 
 # In inches, such that the labels can still be read at the width of a phone.
 SMALL = (4.8, 3.2)
+_MOST_STUDY_PLOTS = 4
 # Text stays text, so that the browser finds a font for any script. The salt fixes the ids.
 _STYLE = {"svg.fonttype": "none", "svg.hashsalt": "dcglasso", "savefig.dpi": 150}
 # Matplotlib only measures the text. It would warn of each letter that its fonts lack, unless its
@@ -80,6 +83,18 @@ def quality_figures(summary: ModelSummary) -> list[Picture]:
         caption = "On the dotted line, things happen as often as predicted."
         figures.append(picture(partial(draw_calibration, evaluation), caption, SMALL))
     return figures
+
+
+def study_figures(summary: ModelSummary, finding: Finding) -> list[Picture]:
+    """Draw a finding's plot, for each of its leading groups if it has any."""
+    model: Any = summary.model
+    if finding.plot == "calibration":
+        caption = "On the dotted line, rows survive as often as predicted."
+        return [picture(partial(draw_survival_calibration, model.evaluation_), caption, SMALL)]
+    groups = finding.groups[:_MOST_STUDY_PLOTS]
+    if finding.plot == "forest":
+        return [picture(partial(model.plot_forest, group), size=(5.6, 4)) for group in groups]
+    return [picture(partial(model.plot_hazards, group), size=SMALL) for group in groups]
 
 
 def effect_figure(summary: ModelSummary, name: str, effect: Effect) -> Picture:

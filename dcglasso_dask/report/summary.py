@@ -101,9 +101,10 @@ def _shard_lines(result: xr.Dataset) -> list[Line]:
     spread = f"{rows.min():,} to " if rows.min() < rows.max() else ""
     criterion = "BIC" if "cv_loss" in result else result.attrs["criterion"].upper()
     needed = result.attrs["votes_needed"]
+    fewer = "" if np.all(result.get("can_vote", True)) else ", or fewer where shards abstain"
     return [
         ("Shards", f"{n_shards:,} of {spread}{count(rows.max(), 'row')}"),
-        ("Vote", f"by {criterion}, {needed:,} of {count(n_shards, 'vote')} needed"),
+        ("Vote", f"by {criterion}, {needed:,} of {count(n_shards, 'vote')} needed{fewer}"),
         ("Estimate", _estimate_text(result)),
         ("Converged", f"{int(result['converged'].sum()):,} of {count(n_shards, 'shard')}"),
     ]

@@ -3,6 +3,7 @@
 from typing import IO, Any
 
 from .groups import Fitted, count, parts_of, printable
+from .studies import findings, update_lines
 from .summary import ModelSummary
 
 
@@ -48,7 +49,12 @@ def _print_model(
 
     console.print(summary.estimator_name, style="bold")
     lines = Table.grid(Column(style="dim"), Column(overflow="fold"), padding=(0, 2))
-    for line in (summary.prediction_line, *summary.tariff_lines, *summary.fit_lines):
+    for line in (
+        summary.prediction_line,
+        *summary.tariff_lines,
+        *summary.fit_lines,
+        *update_lines(summary.result),
+    ):
         lines.add_row(*map(encodable, line))
     console.print(lines)
     for warning in summary.warnings if warnings else ():
@@ -65,20 +71,26 @@ def _print_model(
         if summary.totals_sentence:
             console.print(f"\n{encodable(summary.totals_sentence)}")
 
-    selected = summary.selected_groups
-    if not selected:
+    def print_table(headings: list[str], rows: list[list[str]], noun: str) -> None:
+        """A cell beyond the ``headings`` is a remark."""
+        table = Table(
+            Column(encodable(headings[0]), overflow="fold"),
+            *(Column(encodable(name), justify="right", no_wrap=True) for name in headings[1:]),
+            Column(style="dim"),
+            **plain,
+        )
+        for row in rows[:limit]:
+            table.add_row(*map(encodable, row))
+        console.print()
+        console.print(table)
+        if rest := len(rows) - table.row_count:
+            console.print(f"And {count(rest, noun)}.", style="dim")
+
+    if summary.selected_groups:
+        print_table(*summary.group_listing, "weaker group")
+    else:
         console.print("\nNo group was selected.")
-        return
-    headings, rows = summary.group_listing
-    table = Table(
-        Column(headings[0], overflow="fold"),
-        *(Column(name, justify="right", no_wrap=True) for name in headings[1:]),
-        Column(style="dim"),
-        **plain,
-    )
-    for row in rows[:limit]:
-        table.add_row(*map(encodable, row))
-    console.print()
-    console.print(table)
-    if rest := len(selected) - table.row_count:
-        console.print(f"And {count(rest, 'weaker group')}.", style="dim")
+    for finding in findings(summary.model):
+        console.print(f"\n{finding.title}", style="bold")
+        console.print(encodable(finding.sentence))
+        print_table(finding.headings, finding.rows, "more row")

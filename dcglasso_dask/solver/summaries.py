@@ -41,7 +41,10 @@ class Summary:
         loss.use_precise_hessians()
         at = loss.evaluate(np.array([intercept]), coef[None], np.arange(len(coef)), [0])
         curvature, size = at.curvatures[0], loss.n_outputs
-        corner = curvature.variance * np.linalg.pinv(np.reshape(curvature.inverse, (size, size)))
+        # Responses that share one curvature have a number in place of its matrix.
+        shared = np.ndim(curvature.inverse) == 0
+        inverse = curvature.inverse * np.eye(size) if shared else curvature.inverse
+        corner = curvature.variance * np.linalg.pinv(np.reshape(inverse, (size, size)))
         centre = curvature.centre.reshape(size, -1)
         border = corner @ centre
         hessian = np.block([[corner, border], [border.T, curvature.hessian + centre.T @ border]])

@@ -36,7 +36,7 @@ from .arrays import RAGGED, StoredArray, StoredMatrix, member
 from .reading import KEY, OpenStore, read_header
 from .writing import new_store
 
-_CARRIED = ("weight", "offset", "exposure", "stratum", "unit", "fold")
+_CARRIED = ("weight", "offset", "exposure", "stratum", "unit", "fold", "entry")
 
 
 def row_coordinates(vectors: dict[str, Any]) -> dict[str, Any]:

@@ -17,7 +17,7 @@ from .arrays import member
 from .reading import OpenStore, open_node, read_header
 from .writing import NewStore, arrays_of, new_store
 
-_LABELLED = ("feature", "group", "output")
+_LABELLED = ("feature", "group", "output", "shard")
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,9 @@ def _write_model(store: NewStore, prefix: str, model: StoredModel) -> dict[str, 
         "params": {name: to_plain(value) for name, value in model.params.items()},
         "arrays": list(result.variables),
         "attrs": result.attrs,
-        "labels": {name: to_plain(result[name].values) for name in _LABELLED if name in result},
+        "labels": {
+            name: to_plain(result[name].values) for name in _LABELLED if name in result.coords
+        },
         "classes": None
         if classes is None
         else {"values": to_plain(classes), "dtype": classes.dtype.str},

@@ -1,4 +1,4 @@
-"""Read CSV, Excel and Parquet files and dataframes as one kind of partitioned table.
+"""Read files, databases and dataframes as one kind of partitioned table.
 
 How a CSV file becomes a column of `Cells`
 ------------------------------------------
@@ -28,8 +28,10 @@ Each pass, `Table.map` or `Table.reduce`, runs one task for each partition:
 Other sources
 -------------
 A workbook joins at step 3, as `workbooks.SheetStream` writes a sheet as CSV. `parquet.ParquetFile`
-replaces steps 3, 5 and 6, and `frames.frame_table` replaces steps 1 to 6 for a dataframe. Step 7
-is the same for every source. `formats` says how to add a file format.
+replaces steps 3, 5 and 6. Steps 1 to 6 are replaced by `frames.frame_table` for a dataframe, by
+`delta.delta_table` for Delta Lake, and by `snapshots.Snapshot` for a persisted table and for the
+result of a query in one of the `databases`. Step 7 is the same for every source. `formats` says how
+to add a file format.
 """
 
 from .groups_file import read_groups

@@ -311,6 +311,11 @@ class Cells:
         """A copy with the times that state a zone or offset converted to the time zone ``zone``."""
         return self._copy_with(_entries=in_zone(self._entries, zone))
 
+    def present_labels(self) -> set[str]:
+        """The `labels` that some cell has."""
+        codes, labels = self.labels
+        return {labels[code] for code in np.unique(codes[codes >= 0])}
+
     def distinct_entries(self) -> pa.Array:
         """The distinct texts that are not missing.
 

@@ -65,7 +65,7 @@ def delta_table(location: str, options: ReadOptions) -> Table:
         dataset = log.to_pyarrow_dataset()
         added = pa.table(log.get_add_actions()).select(["path", "modification_time"]).to_pylist()
     except (deltalake.exceptions.DeltaError, OSError) as error:
-        raise InputError(f"Cannot read {location}: {error}") from error
+        raise InputError(f"Cannot read the Delta Lake table {location}: {error}") from error
     written_at = {unquote(file["path"]): file["modification_time"] for file in added}
     fragments = sorted(
         dataset.get_fragments(), key=lambda f: (written_at.get(unquote(f.path), 0), f.path)

@@ -37,6 +37,8 @@ class ReadOptions(BaseModel):
         How dates are written, in the codes of ``strptime``.
     query
         For a database, a ``SELECT`` or a table's name. It is never stored with a model.
+    shard_by_file
+        Whether to add a column with the name of each row's file, as that row's shard.
     """
 
     model_config = ConfigDict(frozen=True, extra="forbid")
@@ -51,6 +53,7 @@ class ReadOptions(BaseModel):
     columns: tuple[str, ...] | None = None
     date_format: str | None = None
     query: str | None = None
+    shard_by_file: bool | None = None
 
     @field_validator("columns", mode="before")
     @classmethod

@@ -14,6 +14,7 @@ import dask
 import numpy as np
 import pyarrow as pa
 
+from ..core.locations import resolve
 from ..errors import InputError
 from ..parallel.cluster import active_client, seen_by_workers
 from ..parallel.graphs import scatter
@@ -114,6 +115,7 @@ class Snapshot:
         self, like: Table, folder: ScratchFolder, partitions: Sequence[KeptPartition]
     ) -> None:
         self.name, self.columns, self.markers = like.name, like.columns, like.markers
+        self.file_column = like.file_column
         self.index_columns = [name for name, why in like.not_data.items() if "index" in why]
         self.folder = folder
         starts = np.cumsum([0, *(partition.n_rows for partition in partitions)]).tolist()
@@ -148,14 +150,16 @@ class Snapshot:
 
     def table(self, options: ReadOptions) -> Table:
         """The rows as a new `Table`."""
-        return Table(
+        table = Table(
             self.name, self.columns, self._split, options,
             index_columns=self.index_columns, markers=self.markers,
         )  # fmt: skip
+        table.file_column = self.file_column
+        return table
 
     def _split(self, carefully: bool) -> Sequence[Any]:
         client = active_client()
-        if client is None or seen_by_workers(client, os.path.exists, self.folder.path):
+        if client is None or seen_by_workers(client, *resolve(self.folder.path)):
             return self.partitions
         return [scatter(client, partition.in_buffer()) for partition in self.partitions]
 

@@ -1,11 +1,13 @@
 """Opening any source of tabular data, whether paths or a dataframe, as a `Table`."""
 
 import os
+import posixpath
 import re
 import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import count
 from typing import Any
 
 import pandas as pd
@@ -30,6 +32,7 @@ from .snapshots import Snapshot
 from .table import Batch, Partition, Table, Wanted, attempt, opaque, unwrap
 
 _ARRAY_SUFFIXES = {".zarr", ".npy", ".npz", ".nc"}
+_SUFFIXES = re.compile(r"\.[a-z]+(\.(gz|bz2|xz|zst|lz4|zip))?$", re.IGNORECASE)
 _ZARR_ROOTS = ("zarr.json", ".zgroup", ".zarray")
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 _NUMBER = re.compile(r"-?[0-9]{1,18}(\.[0-9]+)?([eE][-+]?[0-9]+)?|nan")
@@ -124,6 +127,8 @@ def open_table(
     options: ReadOptions | None = None,
     usual: ReadOptions = NO_OPTIONS,
     known: Sequence[str] = (),
+    *,
+    may_lack_columns: bool = False,
 ) -> Table:
     """Open a table, reading no more than each file's header. A database's query is run at once.
 
@@ -137,6 +142,8 @@ def open_table(
     usual, known
         The options and the columns of a model's training table. They decide what ``options``
         and the files themselves leave open.
+    may_lack_columns
+        Whether a column that a file lacks counts as missing there, as under ``shard_by_file``.
 
     Returns
     -------
@@ -174,6 +181,15 @@ def open_table(
     ]
     keys = _typed_keys(keys, readers[0].noted_as_text)
     headers = [[*reader.columns, *extra] for reader, extra in zip(readers, keys, strict=True)]
+    file_column = None
+    if options.shard_by_file:
+        taken = {name.casefold() for header in headers for name in header}
+        file_column = next(name for n in count() if (name := "file" + "_" * n) not in taken)
+        for extra, header, label in zip(keys, headers, _labels_of_files(files), strict=True):
+            extra[file_column] = pa.scalar(label)
+            header.append(file_column)
+    if may_lack_columns or options.shard_by_file:
+        _add_lacking_columns(files, headers, keys)
     columns, renames = _align(files, headers)
 
     def split(carefully: bool) -> list[Partition]:
@@ -188,7 +204,7 @@ def open_table(
         ]
 
     name = paths[0] + (f" and {len(paths) - 1} more" if len(paths) > 1 else "")
-    return Table(
+    table = Table(
         name,
         columns,
         split,
@@ -197,6 +213,34 @@ def open_table(
         is_text=any(reader.is_text for reader in readers),
         markers=sorted({marker for reader in readers for marker in reader.markers}),
     )
+    table.file_column = file_column
+    return table
+
+
+def _labels_of_files(files: Sequence[File]) -> list[str]:
+    """Each file's name without its suffixes, or its path below the others' if two are the same."""
+    paths = [_SUFFIXES.sub("", file.path) for file in files]
+    names = [posixpath.basename(path) for path in paths]
+    if len(set(names)) == len(names):
+        return names
+    paths = paths if len(set(paths)) == len(paths) else [file.path for file in files]
+    common = posixpath.commonpath([posixpath.dirname(path) for path in paths])
+    return [path.removeprefix(common).lstrip("/") for path in paths]
+
+
+def _add_lacking_columns(
+    files: Sequence[File], headers: list[list[str]], keys: list[dict[str, Any]]
+) -> None:
+    """Give each file the named columns that only others have, as constants that are missing."""
+    by_folded = {name.casefold(): name for header in reversed(headers) for name in header}
+    columns = [name for name in by_folded.values() if not is_unnamed(name)]
+    for file, header, extra in zip(files, headers, keys, strict=True):
+        found = Names(header, file.name).match(columns)
+        if lacking := [name for name in columns if name not in found]:
+            message = f"{file.name} lacks {list_some(lacking)}, whose values count as missing."
+            warnings.warn(message, DataWarning, stacklevel=4)
+            extra.update(dict.fromkeys(lacking, pa.scalar(None)))
+            header += lacking
 
 
 def _without_repeats(files: Sequence[File]) -> list[File]:
@@ -216,6 +260,7 @@ def _without_repeats(files: Sequence[File]) -> list[File]:
 def _refuse_unused_options(options: ReadOptions, readers: Sequence[Reader], name: str) -> None:
     """Raise an error for an option that none of the readers uses, as it must be a mistake."""
     unused = set(options.model_dump(exclude_none=True, exclude=ANY_SOURCE))
+    unused -= {"shard_by_file"} if readers else set()
     for reader in readers:
         unused -= reader.used_options
     if unused:

@@ -241,6 +241,8 @@ class Table:
         Finds a column by its name, in any letter case.
     added
         The columns that came as vectors beside the table.
+    file_column
+        The column that ``shard_by_file`` added.
     not_data
         The columns that are not predictors unless the user asks for them, each with the reason.
     options
@@ -272,6 +274,7 @@ class Table:
         self.columns = list(columns)
         self.names = Names(columns, name)
         self.added: list[str] = []
+        self.file_column: str | None = None
         self.not_data = {column: "it has no name" for column in columns if is_unnamed(column)}
         for column in [*index_columns, *filter(is_unnamed, columns[:1])]:
             self.not_data[column] = "it is a saved index"

@@ -30,12 +30,12 @@ from ..tables.table import Batch
 from .bases import Basis, Factor
 from .encoding import Encoding
 from .missing import MISSING, Tally, by_column, complete_rows, warn_of_missing, weightless_rows
-from .roles import LABELLED, Numbering, read_events
+from .roles import LABELLED, Numbering, joint_numbers, read_events
 from .spec import VECTOR_OF, columns_by_role
 from .transforms import in_unit
 
 _UNSEEN_SHOWN = 6
-_TRAINING_ONLY = ("y", "weight", "unit", "fold")
+_TRAINING_ONLY = ("y", "weight", "unit", "fold", "entry", "shard")
 
 
 @dataclass
@@ -144,7 +144,7 @@ class RowEncoder:
 
         spelt = {basis.column for basis in self.bases if _needs_text(basis)}
         labels = [*(self.spec.responses if self.classes else ()), self.folds and self.spec.fold]
-        labels += [self.spec.strata, self.spec.unit]
+        labels += self.spec.label_columns
         labels += [self.spec.event_column] if self.spec.event_value else []
         self.numeric = set(self.columns) - spelt - set(labels)
         self.dtypes: dict[str, Any] = dict.fromkeys(self.roles, np.float64)
@@ -250,9 +250,11 @@ class RowEncoder:
     def width(self, vector: str) -> tuple[int, ...]:
         """Return the shape of a role's vector after the axis of rows."""
         count = len(self.roles.get(vector, ()))
-        return (count,) if count > 1 else ()
+        return (count,) if count > 1 and vector == "y" else ()
 
     def _read_vector(self, vector: str, counted: np.ndarray, *columns: Cells) -> np.ndarray:
+        if len(columns) > 1 and vector == "stratum":
+            return joint_numbers([*map(Numbering().of, columns)])
         if len(columns) > 1:
             return np.column_stack([*map(self._read_response, columns)])
         (cells,) = columns

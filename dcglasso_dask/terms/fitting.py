@@ -131,7 +131,7 @@ def _units(validation: TableValidation, bases: Collection[Basis]) -> dict[str, s
     """Return the unit of each column that is read as numbers and has one."""
     spec = validation.spec
     numeric = {basis.column for basis in bases if basis.column_type != "categorical" or basis.steps}
-    labelled = {*(spec.responses if validation.classes else ()), spec.strata, spec.unit}
+    labelled = {*(spec.responses if validation.classes else ()), *spec.label_columns}
     numeric |= set(role_columns(spec)) - labelled
     units = {name: validation.statistics_of(name).unit for name in sorted(numeric)}
     return {name: unit for name, unit in units.items() if unit is not None}

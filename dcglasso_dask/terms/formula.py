@@ -369,8 +369,8 @@ def make_formula(table: Table, spec: TableSpec) -> Formula:
     find = table.names.find
     found = [(role, find(name, f"the {role}")) for role, name in columns_by_role(spec)]
     roles: dict[str, Any] = dict(found)
-    if isinstance(spec.target, tuple):
-        roles["target"] = tuple(name for role, name in found if role == "target")
+    for several in (role for role in roles if isinstance(getattr(spec, role), tuple)):
+        roles[several] = tuple(name for role, name in found if role == several)
     drop = tuple(find(name, "to drop") for name in spec.drop)
     for name, count in Counter([*(name for _, name in found), *set(drop)]).items():
         if count > 1:

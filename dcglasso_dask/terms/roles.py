@@ -1,8 +1,8 @@
-"""The columns beside the predictors, as numbers: events, strata, units and folds."""
+"""The columns beside the predictors, as numbers: events, strata, units, sites and folds."""
 
 import hashlib
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -63,7 +63,7 @@ def read_events(cells: Cells, event_values: Sequence[str] = ()) -> np.ndarray:
 
 
 # The vectors that hold labels, as the numbers that `label_number` gives them.
-LABELLED = ("stratum", "unit")
+LABELLED = ("stratum", "unit", "shard")
 
 
 def label_number(label: str, by_value: bool = False) -> float:
@@ -105,6 +105,25 @@ class Numbering:
         if self.by_value and labels.dtype.kind == "f":
             return labels.astype(np.float64)
         return self.of(Cells.of_vector("labels", labels))
+
+
+def joint_numbers(columns: Sequence[np.ndarray]) -> np.ndarray:
+    """One number for each combination of several columns' `label_number`. Stores hold these."""
+    mixed = np.zeros(len(columns[0]), np.uint64)
+    for numbers in columns:
+        mixed = (mixed ^ (numbers + 0.0).view(np.uint64)) * 0x9E3779B97F4A7C15
+        mixed = (mixed ^ (mixed >> 32)) * 0xBF58476D1CE4E5B9
+        mixed ^= mixed >> 29
+    return np.where(np.isnan(columns).any(axis=0), np.nan, -(mixed >> 11).astype(np.float64))
+
+
+def named_numbers(labels: Iterable[str]) -> dict[float, Any]:
+    """Map each `label_number` to its label, which is a number if all labels are plain ones."""
+    found = {label_number(label): label for label in labels}
+    if any(number_label(number) != label for number, label in found.items()):
+        return found
+    are_whole = all(number.is_integer() for number in found)
+    return {number: int(number) if are_whole else number for number in found}
 
 
 def in_order_of_folds(labels: list[str]) -> list[str] | None:

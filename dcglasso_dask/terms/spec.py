@@ -11,9 +11,10 @@ from ..core.labels import label_of
 # The vector that each role's column goes to.
 VECTOR_OF = {
     "target": "y", "event": "y", "weight": "weight", "offset": "offset", "exposure": "exposure",
-    "strata": "stratum", "unit": "unit", "fold": "fold",
+    "strata": "stratum", "unit": "unit", "fold": "fold", "entry": "entry", "shard": "shard",
 }  # fmt: skip
 ROLES = tuple(VECTOR_OF)
+LABEL_ROLES = ("strata", "unit", "shard")
 # A column's name that needs no backticks in a term.
 PLAIN_NAME = r"[^\s`():,=*+~^]+"
 
@@ -27,7 +28,7 @@ class TableSpec(BaseModel):
         The column of the response, or several; and for a survival time, whether it was observed.
     event_value
         The labels of the event's column that mean an event, where they do not show it.
-    weight, offset, exposure, strata, unit, fold
+    weight, offset, exposure, strata, unit, fold, entry, shard
         The columns that stand for these arguments of ``fit``.
     cap
         The largest value that the target counts as, in the fit and when rows are scored.
@@ -49,9 +50,11 @@ class TableSpec(BaseModel):
     weight: str | None = None
     offset: str | None = None
     exposure: str | None = None
-    strata: str | None = None
+    strata: str | tuple[str, ...] | None = None
     unit: str | None = None
     fold: str | None = None
+    entry: str | None = None
+    shard: str | None = None
     cap: Annotated[float, Field(strict=True, allow_inf_nan=False)] | None = None
     use: tuple[str, ...] = ()
     drop: tuple[str, ...] = ()
@@ -69,7 +72,7 @@ class TableSpec(BaseModel):
         values = (value,) if isinstance(value, str | Real) else value
         return tuple(map(label_of, values)) if isinstance(values, list | tuple) else values
 
-    @field_validator("target", mode="before")
+    @field_validator("target", "strata", mode="before")
     @classmethod
     def _one_is_plain(cls, value: Any) -> Any:
         if isinstance(value, list | tuple) and len(value) < 2:
@@ -88,6 +91,11 @@ class TableSpec(BaseModel):
     def responses(self) -> list[str]:
         """The columns of y."""
         return [name for role, name in columns_by_role(self) if VECTOR_OF[role] == "y"]
+
+    @property
+    def label_columns(self) -> list[str]:
+        """The columns whose cells are labels that only tell rows apart."""
+        return [name for role, name in columns_by_role(self) if role in LABEL_ROLES]
 
     @property
     def event_column(self) -> str | None:

@@ -30,7 +30,7 @@ from .formula import FormulaFactor, make_formula
 from .lookups import Quantised
 from .missing import by_column
 from .roles import event_of, in_order_of_folds, unclear_events
-from .spec import TableSpec, columns_by_role, role_columns
+from .spec import LABEL_ROLES, TableSpec, columns_by_role, role_columns
 from .table_statistics import gather_statistics
 from .transforms import Transform
 
@@ -136,7 +136,7 @@ class TableValidation:
             require_numbers_or_truth(statistics, _SEVERAL)
         elif role == "fold":
             self.folds = in_order_of_folds([*statistics.levels])
-        elif role not in ("strata", "unit"):
+        elif role not in LABEL_ROLES:
             require_numbers(statistics, f" The {role} must be numeric.")
 
     def _check_events(self, name: str, statistics: ColumnStatistics) -> None:

@@ -80,9 +80,11 @@ class Comparison:
         weight = block.weights
         exposure = np.ones(len(block)) if block.exposure is None else block.exposure
         if self.baseline is not None:
-            time, event, *stratum = block.y.T
-            log_hazard = self.baseline.log_hazard(stratum[0] if stratum else 0 * time, time)
-            actual, expected = event[None], np.exp(eta.T + log_hazard)
+            time, event, *others = block.y.T
+            stratum = others[0] if others else 0 * time
+            actual, expected = event[None], np.exp(eta.T + self.baseline.log_hazard(stratum, time))
+            for entry in others[1:]:
+                expected -= np.exp(eta.T + self.baseline.log_hazard(stratum, entry))
         else:
             actual, expected = block.responses.T, self.family.mean(eta).T * exposure
         is_known = np.isfinite(expected).all(axis=0)

@@ -78,6 +78,7 @@ _PATHS = [
     ("model", "checkpoint"),
     ("validate", "against"),
     ("multiply", "by"),
+    ("update", "of"),
     ("output", "folder"),
     ("store", "path"),
 ]

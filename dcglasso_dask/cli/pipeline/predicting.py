@@ -17,6 +17,7 @@ from ...export.description import plain_class
 from ...inputs.labelled_arrays import open_arrays
 from ...inputs.tables import open_new_rows
 from ...parallel.chunks import by_rows
+from ...parallel.rows import Rows
 from ...report.groups import parts_of
 from ...tables import ReadOptions, is_table
 from ...tables.table import take_column
@@ -26,7 +27,7 @@ from .spec import HoldoutSpec
 
 _UNKNOWN_OUTCOME = "The model does not know the name of its outcome. Give it with --target."
 # The vector of each role that a fit records having had.
-_ROLES = {"exposure": "exposure", "offset": "offset", "strata": "stratum"}
+_ROLES = {"exposure": "exposure", "offset": "offset", "strata": "stratum", "entry": "entry"}
 
 
 @dataclass(frozen=True)
@@ -94,6 +95,8 @@ class Scoring:
         The rows to score, or None for all.
     by, rival
         As `validate` takes ``by`` and ``against``.
+    times
+        At which to judge a Cox model's survival curves.
     """
 
     target: Sequence[str]
@@ -101,6 +104,7 @@ class Scoring:
     by: Sequence[str]
     rival: Any
     has_page: bool
+    times: Sequence[float]
 
     @property
     def needs_validation(self) -> bool:
@@ -115,12 +119,14 @@ def score_source(
     A product has no family, and so no metrics.
     """
     first, *others = parts_of(model)
+    if scoring.times and not hasattr(model, "predict_survival"):
+        raise InputError("--time applies only to a model of the cox family.")
     if len(paths) == 1 and not is_table(paths):
         if scoring.needs_validation or scoring.holdout or others:
             raise InputError(
                 f"--by, --against, --out, --holdout and products need a table. {paths[0]} is none."
             )
-        return _evaluate_arrays(model, paths[0], options, scoring.target), None
+        return _evaluate_arrays(model, paths[0], options, scoring), None
     table = open_new_rows(list(paths), first.encoding_, options)
     y = outcome_of(first, scoring.target)
     if scoring.holdout:
@@ -131,24 +137,29 @@ def score_source(
     validate = partial(model.validate, table, by=scoring.by, against=scoring.rival)
     if others:
         return None, validate(y if scoring.target else None)
-    rows = model._read(table, y=y, stratum=None, unit=None)  # noqa: SLF001
-    evaluation = model._evaluate(rows)  # noqa: SLF001
+    rows, evaluation = _evaluated(model, table, y, scoring.times)
     # Rows that lack a role of the fit are scored with a warning, but a validation refuses them.
     fitted = [vector for role, vector in _ROLES.items() if model.result_.attrs.get(role)]
     can_validate = model.encoding_ and "total" in evaluation and rows.vectors.keys() >= {*fitted}
     return evaluation, validate(y) if scoring.needs_validation or can_validate else None
 
 
-def _evaluate_arrays(
-    model: Any, path: str, options: ReadOptions, target: Sequence[str]
-) -> xr.Dataset:
+def _evaluate_arrays(model: Any, path: str, options: ReadOptions, scoring: Scoring) -> xr.Dataset:
+    target = scoring.target
     rows = _open_arrays(path, list(options.model_dump(exclude_none=True)))
     y: Any = list(target) or None
     if not isinstance(rows, xr.Dataset):
         if not target:
             raise InputError(_UNKNOWN_OUTCOME)
         y = open_arrays(target[0])
-    return model._evaluate(model._read(rows, y=y, stratum=None, unit=None))  # noqa: SLF001
+    return _evaluated(model, rows, y, scoring.times)[1]
+
+
+def _evaluated(model: Any, X: Any, y: Any, times: Sequence[float]) -> tuple[Rows, xr.Dataset]:
+    """The rows as the model reads them, and its metrics on them."""
+    rows = model._read(X, model._strata(), y=y, stratum=None, unit=None)  # noqa: SLF001
+    evaluation = model._evaluate(rows)  # noqa: SLF001
+    return rows, evaluation.assign(model._calibration(rows, times)) if times else evaluation  # noqa: SLF001
 
 
 def _open_arrays(path: str, table_options: list[str]) -> Any:

@@ -14,12 +14,13 @@ import xarray as xr
 from ...errors import FitWarning, InputError
 from ...families import FAMILIES_WITH
 from ...inputs.design import Design
+from ...report.studies import heterogeneity_of
 from ...validation.result import Validation
 
 # Beyond this many coefficients, their dense covariance takes minutes and gigabytes.
 MOST_INFERRED = 3000
 # The indexes of a validation's tables that are not the levels of a user's column.
-_INDEXES = ("output", "band", "column")
+_INDEXES = ("output", "band", "column", "group")
 
 
 def evaluation_of(model: Any, design: Design) -> xr.Dataset:
@@ -90,7 +91,11 @@ def _plain(value: Any) -> Any:
 
 def as_record(evaluation: xr.Dataset, side: str = "model") -> dict[str, Any]:
     """Return the metrics of the model, or with ``side="null"`` those of an intercept alone."""
-    return {"n_rows": evaluation.attrs["n_rows"]} | evaluation[side].to_series().to_dict()
+    record = {"n_rows": evaluation.attrs["n_rows"]} | evaluation[side].to_series().to_dict()
+    if side == "model" and "brier" in evaluation:
+        by_time = [name for name, values in evaluation.variables.items() if "time" in values.dims]
+        record["survival"] = {name: evaluation[name].values.tolist() for name in by_time}
+    return record
 
 
 def recovery(found: Sequence[Hashable], true: Sequence[Hashable]) -> dict[str, Any]:
@@ -136,7 +141,7 @@ def model_record(model: Any) -> dict[str, Any]:
         del record["coef"]
     else:
         record |= {"alpha": model.alpha_, "dual_gap": model.dual_gap_}
-    optional = (*FAMILIES_WITH, "simplified", "adjustments")
+    optional = (*FAMILIES_WITH, "simplified", "adjustments", "update")
     record |= {name: result.attrs[name] for name in optional if name in result.attrs}
     if "output" in result.coords:
         record["outputs"] = result["output"].values.tolist()
@@ -147,6 +152,12 @@ def model_record(model: Any) -> dict[str, Any]:
     if model.inference_ is not None:
         names = ("coef", "std_error", "low", "high", "p_value", "df")
         record["inference"] = {name: _by_label(model.inference_[name]) for name in names}
+    if "shard" in result.coords:
+        record["shards"] = result["shard"].values.tolist()
+    tables = {"heterogeneity": heterogeneity_of(model)}
+    for name, found in model._findings.items():  # noqa: SLF001
+        tables[name] = found.drop_dims("period", errors="ignore").to_dataframe()
+    record |= {name: _plain(table) for name, table in tables.items() if table is not None}
     return record | {"warnings": result.attrs["warnings"]}
 
 

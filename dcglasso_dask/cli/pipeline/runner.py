@@ -27,7 +27,7 @@ from .cluster import computing_on
 from .designs import design_from, design_to_fit, store_design, table_of
 from .holdout import design_for, mask_of_table, numbered, record_holdout, split_by_mask, split_rows
 from .outputs import destination
-from .predicting import Extras, predicted_columns, split_columns
+from .predicting import Extras, outcome_of, predicted_columns, split_columns
 from .records import (
     as_json,
     as_record,
@@ -39,7 +39,8 @@ from .records import (
     recovery,
     score_record,
 )
-from .spec import DataSpec, Pipeline, StoreSpec
+from .spec import DataSpec, Pipeline, StoreSpec, StudySpec
+from .studying import check_study, study, update_on_files
 
 _LIBRARIES = (
     *("dask", "dask-ml", "distributed", "numba", "numpy", "pandas", "pyarrow"),
@@ -103,21 +104,12 @@ def run_pipeline(
         staged(out, overwrite=overwrite) as folder,
     ):
         with computing_on(pipeline.cluster, log), _profiled(pipeline, folder), ExitStack() as stack:
-            if pipeline.simulation:
-                drawn = design_from(pipeline.simulation)
-                store = StoreSpec(path=inside(folder, "design.zarr"), shuffle=False)
-                store_design(drawn, store)
-            source = pipeline.data or pipeline.model.with_its_defaults(DataSpec(path=(store.path,)))
-            design = stack.enter_context(
-                design_to_fit(source, pipeline.model, table, is_reused=True)
-            )
-            model = pipeline.model.estimator(design)
-            data = design_record(design)
-            if on_read:
-                on_read(data)
-            training, holdout = _split(pipeline, model, numbered(design), table)
-            model.fit(training)
-            resolved = pipeline.model_copy(update={"model": pipeline.model.resolved(model, design)})
+            if pipeline.update:
+                model, data, training, holdout = _updated(pipeline, table)
+            else:
+                model, data, training, holdout = _fitted(pipeline, table, folder, stack, on_read)
+                settled = pipeline.model.resolved(model, training)
+                pipeline = pipeline.model_copy(update={"model": settled})
             validation = None
             if table is not None:
                 is_held = mask_of_table(holdout, table) if holdout else None
@@ -128,12 +120,47 @@ def run_pipeline(
                     validation = model.validate(judged, by=pipeline.validation.by, against=rival)
             record_holdout(model, pipeline.holdout)
             metrics = _predict_and_evaluate(pipeline, model, training, holdout, folder)
+            study(pipeline.study or StudySpec(), model, training, holdout)
         if "true_groups" in data:
             metrics["groups"] = recovery(model.selected_groups_, data["true_groups"])
-        _write_results(resolved, model, metrics, folder)
+        _write_results(pipeline, model, metrics, folder)
         _write_for_decisions(pipeline, model, factor, validation, folder)
         files = _names_in(folder)
     return Run(model, data, metrics, validation, out, files)
+
+
+def _fitted(
+    pipeline: Pipeline,
+    table: Table | None,
+    folder: str,
+    stack: ExitStack,
+    on_read: Callable[[dict[str, Any]], None] | None,
+) -> tuple[Any, dict[str, Any], Design, Design | None]:
+    """Return the fitted model, the `design_record`, the training rows and any holdout."""
+    if pipeline.simulation:
+        store = StoreSpec(path=inside(folder, "design.zarr"), shuffle=False)
+        store_design(design_from(pipeline.simulation), store)
+    source = pipeline.data or pipeline.model.with_its_defaults(DataSpec(path=(store.path,)))
+    design = stack.enter_context(design_to_fit(source, pipeline.model, table, is_reused=True))
+    model = pipeline.model.estimator(design)
+    check_study(pipeline.study or StudySpec(), model, has_holdout=pipeline.holdout is not None)
+    data = design_record(design)
+    if on_read:
+        on_read(data)
+    training, holdout = _split(pipeline, model, numbered(design), table)
+    return model.fit(training), data, training, holdout
+
+
+def _updated(pipeline: Pipeline, table: Table | None) -> tuple[Any, dict[str, Any], Design, None]:
+    """As `_fitted`, for an update. The new rows stand for the training rows."""
+    data = pipeline.data
+    assert pipeline.update
+    assert data
+    assert table
+    earlier = load_model(pipeline.update.of)
+    model = update_on_files(earlier, data.path, data.read_options, data.responses, data.shard)
+    design = design_for(model, table, outcome_of(model, data.responses))
+    return model, {"n_rows": design.rows.n_rows}, design, None
 
 
 def _raw_table(pipeline: Pipeline) -> Table | None:
@@ -143,6 +170,7 @@ def _raw_table(pipeline: Pipeline) -> Table | None:
         "[simplify]": pipeline.simplify,
         "[adjust]": pipeline.adjust,
         "[validate]": pipeline.validation,
+        "[update]": pipeline.update,
     }
     purpose = next((name for name, step in steps.items() if step), None)
     return None if purpose is None else table_of(pipeline.source, purpose)

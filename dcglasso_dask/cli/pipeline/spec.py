@@ -147,8 +147,9 @@ class ModelSpec(_ModelFields):
         parameters = model.get_params()
         settings = {key: parameters.get(row.python_name) for key, row in PARAMETERS.items()}
         settings |= {name: model.result_.attrs[name] for name in ("family", "method")}
+        is_split = settings["method"] == "dc" and design.rows.shard is None
         # The automatic number of shards depends on the cluster, and the result depends on it.
-        settings["shards"] = int(model.n_shards_) if settings["method"] == "dc" else None
+        settings["shards"] = int(model.n_shards_) if is_split else None
         for name, families in FAMILIES_WITH.items():
             if settings["family"] not in families:
                 settings[name] = None
@@ -156,7 +157,8 @@ class ModelSpec(_ModelFields):
             settings["combine"] = "pooled"
         if settings["alpha"] not in CROSS_VALIDATED or design.rows.fold is not None:
             settings["folds"] = None
-        if not self._is_random or self._keeps_stored_order(design):
+        has_sites = design.rows.shard is not None and not self._validates
+        if not self._is_random or self._keeps_stored_order(design) or has_sites:
             settings["seed"] = None
         return ModelSpec(**settings)
 
@@ -283,6 +285,20 @@ class ValidateSpec(Strict):
         return (value,) if isinstance(value, str) else value
 
 
+class StudySpec(Strict):
+    """The tests to make after the fit, and the times at which to judge survival curves."""
+
+    fdr: Annotated[float, Field(strict=True, gt=0, lt=1)] | None = None
+    check_hazards: StrictBool = False
+    times: tuple[Annotated[float, Field(strict=True, allow_inf_nan=False)], ...] = ()
+
+
+class UpdateSpec(Strict):
+    """The saved model that takes the run's rows as further shards, in the place of a fit."""
+
+    of: Text
+
+
 class OutputSpec(Strict):
     """Where a run's results go, and in which form."""
 
@@ -357,6 +373,8 @@ class Pipeline(_Job):
     # A pydantic model has a method called validate.
     validation: ValidateSpec | None = Field(None, alias="validate")
     multiply: MultiplySpec | None = None
+    study: StudySpec | None = None
+    update: UpdateSpec | None = None
     output: OutputSpec
 
     @model_validator(mode="after")
@@ -367,7 +385,27 @@ class Pipeline(_Job):
             )
         return self
 
+    @model_validator(mode="after")
+    def _an_update_has_its_settings(self) -> Self:
+        if self.update is None:
+            return self
+        tables = {"simulation", "holdout", "simplify", "adjust", "study"} & self.model_fields_set
+        tables |= {"model"} if self.model != ModelSpec() else set()
+        of_data = (
+            self.data.table_spec.model_fields_set - {"target", "shard"} if self.data else set()
+        )
+        of_data |= {"groups"} if self.data and self.data.groups else set()
+        if idle := [*sorted(tables), *(f"data.{name}" for name in sorted(of_data))]:
+            raise ValueError(
+                f"An update keeps its model's settings, so {list_some(idle)} cannot apply."
+            )
+        return self
+
     @property
     def inputs(self) -> list[str]:
-        models = self.validation and self.validation.against, self.multiply and self.multiply.by
-        return [*super().inputs, *filter(None, [self.model.checkpoint, *models])]  # type: ignore[list-item]
+        models: list[Any] = [
+            self.validation and self.validation.against,
+            self.multiply and self.multiply.by,
+        ]
+        models.append(self.update and self.update.of)
+        return [*super().inputs, *filter(None, [self.model.checkpoint, *models])]

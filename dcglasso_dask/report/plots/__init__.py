@@ -1,4 +1,4 @@
-"""The five plots. Each draws on ``ax``, or on a new pyplot figure, and returns the axes."""
+"""The plots of a fit. Each draws on ``ax``, or on a new pyplot figure, and returns the axes."""
 
 from .coefficients import plot_coefficients
 from .effect import plot_effect

@@ -1,6 +1,7 @@
 """Plots along the path: each group's norm, and the curve that chose alpha."""
 
 from numbers import Integral
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -8,19 +9,20 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 
-from ...errors import InputError
+from ...core.labels import as_known
+from ...errors import InputError, list_some
 from ..groups import count, is_additive, is_sharded, labels
 from ..wording import wording_of
 from . import canvas
 
 
-def plot_path(result: xr.Dataset, ax: Axes | None = None, *, shard: int | None = None) -> Axes:
-    """Plot each group's norm against alpha. A sharded fit shows one ``shard``, by default 0."""
+def plot_path(result: xr.Dataset, ax: Axes | None = None, *, shard: Any = None) -> Axes:
+    """Plot each group's norm against alpha. Of several shards, it shows ``shard`` or the first."""
     _require_path(result)
     if is_sharded(result):
-        shard = 0 if shard is None else shard
+        shard = result["shard"].values.tolist()[0] if shard is None else shard
         alphas, norms, chosen, alpha = _shard_path(result, shard)
-        title = f"Path of the group norms in shard {shard}"
+        title = f"Path of the group norms in shard {canvas.short(shard)}"
     else:
         alphas, norms, chosen, alpha = _exact_path(result, shard)
         title = "Path of the group norms"
@@ -64,9 +66,14 @@ def plot_path(result: xr.Dataset, ax: Axes | None = None, *, shard: int | None =
 _Path = tuple[np.ndarray, np.ndarray, np.ndarray, float]
 
 
-def _shard_path(result: xr.Dataset, shard: int) -> _Path:
+def _shard_path(result: xr.Dataset, shard: Any) -> _Path:
     kept, n_shards = result.sizes["path_shard"], result.sizes["shard"]
-    if not isinstance(shard, Integral) or not 0 <= shard < kept:
+    if "shard" in result.coords:
+        names = result["shard"].values.tolist()[:kept]
+        if (shard := as_known(shard, names)) not in names:
+            raise InputError(f"The shards with a path are {list_some(names)}; got {shard!r}.")
+        shard = names.index(shard)
+    if not isinstance(shard, Integral) or not 0 <= int(shard) < kept:
         why = ""
         if kept < n_shards:
             why = f" Of the {n_shards:,} shards, only these keep their paths."

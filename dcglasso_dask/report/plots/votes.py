@@ -49,7 +49,17 @@ def plot_votes(result: xr.Dataset, ax: Axes | None = None) -> Axes:
         title += f" ({len(order) - len(shown):,} without a vote not shown)"
     ax = canvas.axes(ax, title)
     n_named, edges = _rows(status[shown])
-    _draw_map(ax, result["votes"].values.T[shown], colours, n_named, edges)
+    cells = np.where(
+        result["votes"].values.T[shown, :, None], colours[:, None], to_rgb(canvas.FAINT)
+    )
+    if "can_vote" in result:
+        cells[~result["can_vote"].values.T[shown]] = to_rgb("white")
+    _draw_map(ax, cells, n_named, edges)
+    names = [canvas.short(name, 14) for name in result["shard"].values]
+    is_named = "shard" in result.coords and len(names) <= canvas.MAX_NAMES
+    is_crowded = is_named and len(names) * max(map(len, names)) > 50
+    if is_named:
+        canvas.name_ticks(ax.xaxis, names, rotation=90 * is_crowded)
     # A stub shows the colour of a group that matters without a vote.
     stub = 0.02 * result.sizes["shard"] * (status[shown] != Status.LEFT_OUT)
     threshold = _draw_counts(ax, result, np.maximum(counts[shown], stub), colours, n_named, edges)
@@ -59,7 +69,7 @@ def plot_votes(result: xr.Dataset, ax: Axes | None = None) -> Axes:
         (Patch(color=_COLOURS[kind]), f"{kind} ({np.sum(status == kind):,})") for kind in present
     ]
     # At a fixed distance under the labels of the shards, however tall the axes are.
-    under = ax.get_xaxis_text1_transform(28)[0]
+    under = ax.get_xaxis_text1_transform(28 + 5 * is_crowded * max(map(len, names)))[0]
     middle = np.mean(ax.get_xlim())
     canvas.legend(
         ax, [*keys, threshold], loc="upper center", ncols=3,
@@ -98,11 +108,8 @@ def _label_rows(ax: Axes, names: np.ndarray, n_named: int, edges: np.ndarray) ->
     canvas.name_ticks(ax.yaxis, shown, places)
 
 
-def _draw_map(
-    ax: Axes, votes: np.ndarray, colours: np.ndarray, n_named: int, edges: np.ndarray
-) -> None:
-    n_groups, n_shards = votes.shape
-    cells = np.where(votes[..., None], colours[:, None], to_rgb(canvas.FAINT))
+def _draw_map(ax: Axes, cells: np.ndarray, n_named: int, edges: np.ndarray) -> None:
+    n_groups, n_shards, _ = cells.shape
     for first, stop in [(0, n_named), (n_named, n_groups)]:
         if stop > first:
             _draw_cells(ax, cells[first:stop], edges[first], edges[stop], np.ptp(edges))
