@@ -7,6 +7,9 @@ ON_LOWEST_VERSIONS := tests/stores tests/tables tests/terms tests/inputs/test_la
 	tests/cli/test_local_cluster.py tests/report/test_page.py tests/report/test_plots.py \
 	tests/test_docs.py
 
+# Idle BLAS threads spin for a while, which takes a core from the other process of the tests.
+test test-slow test-lowest: export OPENBLAS_THREAD_TIMEOUT = 10
+
 .PHONY: demo test test-slow test-lowest lint benchmarks
 
 demo: .venv/.installed

@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import shlex
@@ -22,6 +23,12 @@ from tests.oracles import expanded
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector its walks over the libraries and the collected tests."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(scope="session")

@@ -41,7 +41,7 @@ def test_an_estimator_takes_the_parameters_of_its_method_and_family(estimator):
 
 
 def test_the_path_takes_the_parameters_that_do_not_choose_a_model():
-    data = {"X", "y", "sample_weight", "offset", "exposure", "strata"}
+    data = {"X", "y", "sample_weight", "offset", "exposure", "strata", "entry"}
     choosing = {"alpha", "n_folds", "random_state", "checkpoint"}
     expected = (names_for("exact") - choosing) | READING | data | {"family", "alphas"}
     assert set(defaults_of(group_lasso_path)) == expected

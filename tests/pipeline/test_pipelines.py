@@ -138,7 +138,7 @@ def write(text, encoding="utf-8"):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        (f"{SHOPS}[model]\nshard = 2", "Unknown key 'model.shard'. Did you mean 'shards'?"),
+        (f"{SHOPS}[model]\nshrds = 2", "Unknown key 'model.shrds'. Did you mean 'shards'?"),
         (f"{SHOPS}[modle]\nshards = 2", "Unknown key 'modle'. Did you mean 'model'?"),
         (f"{SHOPS}shards = 2", "It belongs in [model]."),
         (f"{SHOPS}[model]\nshards = true", "model.shards: must be"),
