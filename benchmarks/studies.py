@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from scipy.signal import lfilter
+from scipy.stats import beta, false_discovery_control
 
 import dcglasso_dask as dc
 
@@ -40,24 +41,33 @@ def discovery_trial(
     correlation: float = 0.0,
     shape: tuple[int, int] = (2000, 150),
     n_true: int = 15,
-    strength: float = 4.3,
+    strength: float = 4.4,
+    spaced: bool = True,
+    alone: bool = False,
 ) -> tuple[float, float]:
     """The share of the discoveries at ``fdr=0.1`` that are false, and of the true groups found.
 
     ``shape`` has the rows and the groups of three. A column is correlated with the same column of
     the next group. A true group's norm is ``strength`` standard errors of an independent column.
+    The true groups are evenly ``spaced``, or else anywhere. ``alone`` takes each group's F test.
     """
     rng, (n_rows, n_groups) = np.random.default_rng(seed), shape
     noise = rng.normal(size=(n_rows, n_groups, 3))
     noise[:, 1:] *= np.sqrt(1 - correlation**2)
     X = lfilter([1], [1, -correlation], noise, axis=1).reshape(n_rows, -1)
-    is_true = rng.permutation(n_groups) < n_true
+    places = (np.arange(n_true) + 0.5) * n_groups // max(n_true, 1)
+    is_true = np.isin(np.arange(n_groups) if spaced else rng.permutation(n_groups), places)
     coef = rng.normal(size=(n_groups, 3))
     information = n_rows * {"gaussian": 1, "binomial": 1 / 4, "cox": 2 / 3}[family]
     coef *= (is_true * strength / np.sqrt(information) / np.linalg.norm(coef, axis=1))[:, None]
     y = outcome(family, X @ coef.ravel(), rng)
-    model = _EXACT[family](np.arange(3 * n_groups) // 3).fit(X, y)
-    is_found = model.discoveries(X, y, fdr=0.1)["discovered"].to_numpy()
+    if alone:
+        bases = np.linalg.qr((X - X.mean(axis=0)).reshape(n_rows, -1, 3).swapaxes(0, 1)).Q
+        explained = np.square(y @ bases).sum(axis=1) / (n_rows * y.var())
+        is_found = false_discovery_control(beta.sf(explained, 1.5, (n_rows - 4) / 2)) <= 0.1
+    else:
+        model = _EXACT[family](np.arange(3 * n_groups) // 3).fit(X, y)
+        is_found = model.discoveries(X, y, fdr=0.1)["discovered"].to_numpy()
     return (is_found & ~is_true).sum() / max(is_found.sum(), 1), is_found[is_true].sum() / max(
         n_true, 1
     )
@@ -94,6 +104,7 @@ def studies(folder: Path) -> Iterator[Table]:
     cases: dict[str, tuple[int, dict[str, Any]]] = {
         "Least squares, independent groups": (200, {}),
         "Neighbours correlated 0.7": (200, {"correlation": 0.7}),
+        "The same, with true groups anywhere": (100, {"correlation": 0.7, "spaced": False}),
         "Logistic, independent": (60, {"family": "binomial"}),
         "Logistic, correlated": (60, {"family": "binomial", "correlation": 0.7}),
         "Cox, independent": (60, {"family": "cox"}),
@@ -102,6 +113,8 @@ def studies(folder: Path) -> Iterator[Table]:
         "No true group": (400, {"n_true": 0}),
         "No true group, logistic": (100, {"n_true": 0, "family": "binomial"}),
         "No true group, 500 × 3,000": (100, {"n_true": 0, "shape": (500, 1000)}),
+        "For comparison, each group tested alone: independent": (200, {"alone": True}),
+        "Tested alone: correlated": (200, {"alone": True, "correlation": 0.7}),
     }
     for name, (n_runs, case) in cases.items():
         false, power = np.transpose([discovery_trial(seed, **case) for seed in range(n_runs)])

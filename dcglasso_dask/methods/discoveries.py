@@ -6,7 +6,8 @@ flattering it:
 
 - The residuals are those of the *firm* groups alone, which are the selected groups that pass a
   criterion that charges for the number of candidates. A false group was selected because it fits
-  the noise, so with many of those the residuals would be too small.
+  the noise, so with many of those the residuals would be too small. What the few that remain
+  are expected to absorb is added back.
 - In every direction the variance is the larger of the sandwich's and the family's own. The first
   allows for units and a wrong variance, and the second for levels with few events.
 """
@@ -18,7 +19,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import fdtrc
+from scipy.special import chdtrc, fdtrc
 
 from ..core.groups import Groups
 from ..errors import InputError
@@ -69,6 +70,14 @@ class _FirmCriterion(Criterion):
     def __call__(self, df: float, n_groups: float) -> float:
         return 2 * df + 2 * math.log(math.comb(self.total, min(int(n_groups), self.total // 2)))
 
+    def absorbed(self, df: np.ndarray, n_groups: int) -> float:
+        """The expected fall in deviance by the groups of noise that join a model of this size.
+
+        ``df`` has each candidate's. Of a chi-squared variable, that is the mean beyond the charge.
+        """
+        charges = 2 * df + self(0, n_groups) - self(0, n_groups - 1)
+        return float(df @ chdtrc(df + 2, charges))
+
 
 def group_tests(data: Rows, family: Family, model: FittedModel) -> GroupTests:
     """Test every group of a model on its training rows, whose y is as the solver takes it."""
@@ -81,7 +90,7 @@ def group_tests(data: Rows, family: Family, model: FittedModel) -> GroupTests:
             f"{available.max_columns:,}. Pool rare levels, or select fewer groups."
         )
     data = data.kept_if_small(available)
-    given, firm, n_parameters = _firm_fit(data, family.precise(), model, available)
+    given, firm, n_parameters, optimism = _firm_fit(data, family.precise(), model, available)
     support = groups.union(given)
     holders = np.bincount(groups.columns[np.repeat(given, groups.sizes)], minlength=len(support))
     # A group is tested on the columns that no other selected group has.
@@ -101,7 +110,7 @@ def group_tests(data: Rows, family: Family, model: FittedModel) -> GroupTests:
         spare = sums.n_units - (n_parameters if data.unit is None else 1)
         if spare < 1:
             raise InputError("There are too few rows or units to test the groups.")
-        tester = _Tester(sums, scorer, sums.n_units / spare)
+        tester = _Tester(sums, scorer, sums.n_units / spare / (1 - optimism))
         for g, found in zip(members, tester.of_outside(), strict=True):
             statistic[g], df[g] = found
     for g in np.flatnonzero(given).tolist():
@@ -113,8 +122,11 @@ def group_tests(data: Rows, family: Family, model: FittedModel) -> GroupTests:
 
 def _firm_fit(
     data: Rows, family: Family, model: FittedModel, available: Resources
-) -> tuple[np.ndarray, NullFit, int]:
-    """Return the groups that the tests are given, the firm ones' fit, and that fit's rank."""
+) -> tuple[np.ndarray, NullFit, int, float]:
+    """Return the groups that the tests are given, and the fit of the firm ones.
+
+    Then come that fit's rank, and the share of the noise that its false groups likely absorb.
+    """
     size, given = family.n_outputs, model.selected.copy()
     columns = np.flatnonzero(model.groups.union(given))
     narrow = data.select(columns) if len(columns) else data.only_vectors()
@@ -124,7 +136,7 @@ def _firm_fit(
     loss = RowLoss(narrow.summable(), settings)
     if loss.constant_response:
         raise InputError("These rows all have the same outcome, so there is nothing to test.")
-    features, start = columns[:0], None
+    features, start, optimism = columns[:0], None, 0.0
     if len(columns):
         groups = model.groups.subset(given).for_outputs(size)
         level, coef = loss.from_user_scale(model.intercept, model.coef[columns].ravel())
@@ -133,6 +145,9 @@ def _firm_fit(
         criterion = _FirmCriterion("aic", loss.n, len(given))
         firm = search(around, groups.unpenalised, criterion, room_for_df(loss))
         features, start = np.flatnonzero(firm.support), firm.as_refit()
+        if n_firm := int((firm.selected & ~groups.unpenalised).sum()):
+            absorbed = criterion.absorbed(model.groups.sizes * family.n_free, n_firm)
+            optimism = min(absorbed / (loss.moments.count * family.n_free), 0.5)
         if len(coef) > room_for_df(loss) / 2:  # So many columns would leave little to test.
             given[given] = firm.selected
     fit = refit(loss, features, start)
@@ -144,7 +159,12 @@ def _firm_fit(
     n_parameters = fit.rank // family.n_free + model.fit_intercept
     whitener = _whitener(family, *narrow.sum(_residual_products, models))
     has_intercept = model.fit_intercept and family.has_intercept
-    return given, NullFit(models.family, level, whole, has_intercept, whitener), n_parameters
+    return (
+        given,
+        NullFit(models.family, level, whole, has_intercept, whitener),
+        n_parameters,
+        optimism,
+    )
 
 
 def _residual_products(block: Block, models: LinearPredictors) -> np.ndarray:

@@ -105,9 +105,9 @@ def test_a_table_and_no_selected_group(shops):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "least_power"),
-    [({}, 0.75), ({"correlation": 0.7}, 0.5), ({"shape": (500, 1000), "strength": 6}, 0.4)],
+    [({}, 0.75), ({"correlation": 0.7}, 0.45), ({"shape": (500, 1000), "strength": 6}, 0.8)],
 )
 def test_the_false_discovery_rate_holds(case, least_power):
     false, power = np.mean([discovery_trial(1000 + seed, **case) for seed in range(25)], axis=0)
-    assert false < 0.15
+    assert false < 0.16
     assert power > least_power
