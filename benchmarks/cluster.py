@@ -17,9 +17,9 @@ from .timing import timed
 
 
 @contextmanager
-def small_cluster() -> Iterator[Client]:
+def small_cluster(memory_limit: str = "1GB") -> Iterator[Client]:
     """Fresh workers that have imported the package and loaded its kernels."""
-    settings = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": "1GB"}
+    settings = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": memory_limit}
     with (
         LocalCluster(host="127.0.0.1", dashboard_address=None, **settings) as cluster,
         Client(cluster) as client,
@@ -42,10 +42,10 @@ class Cost:
         return f"{self.worker_bytes / 1e6:.0f} / {self.client_bytes / 1e6:.0f} MB"
 
 
-def cost_of(work: Callable[[], Any]) -> Cost:
+def cost_of(work: Callable[[], Any], memory_limit: str = "1GB") -> Cost:
     """Run on a fresh cluster. Memory is the highest resident size, sampled 50 times a second."""
 
-    with small_cluster() as client:
+    with small_cluster(memory_limit) as client:
         before = set(client.run(os.getpid).values())
         processes = [psutil.Process(pid) for pid in (os.getpid(), *before)]
         peaks, done = np.zeros(len(processes), dtype=int), threading.Event()

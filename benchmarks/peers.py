@@ -8,7 +8,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
-from itertools import combinations
+from itertools import combinations, product
 from pathlib import Path
 from typing import Any
 
@@ -187,8 +187,43 @@ def sparse_group(X: np.ndarray, problem: Any, threads: int) -> Candidates:
     yield "warm starts", partial(solve, problem["alphas"])
 
 
+def snp_unphased(folder: Path) -> None:
+    """adelie on its own matrix of genotypes. Its settings are compared on the first alphas."""
+    import adelie
+
+    problem = dict(np.load(folder / "problem.npz"))
+    calls = adelie.io.snp_unphased(str(folder / "calls.snpdat"))
+    calls.write(np.load(folder / "calls.npy", mmap_mode="r"), n_threads=2)
+
+    def solve(threads: int, dtype: Any, alphas: np.ndarray) -> Any:
+        matrix = adelie.matrix.snp_unphased(calls, n_threads=threads, dtype=dtype)
+        settings = _adelie_settings(problem, threads, 1) | {"lmda_path": alphas.astype(dtype)}
+        return adelie.grpnet(matrix, adelie.glm.gaussian(problem["y"].astype(dtype)), **settings)
+
+    calls.read()
+    alphas, settings = (
+        problem["alphas"],
+        product(problem["threads"].tolist(), ["float32", "float64"]),
+    )
+    threads, dtype = min(
+        settings, key=lambda s: timed(partial(solve, s[0], np.dtype(s[1]).type, alphas[:30]))[0]
+    )
+    seconds, state = timed(partial(solve, threads, np.dtype(dtype).type, alphas))
+    how = f"{dtype}, {threads} thread{'s' * (threads > 1)}"
+    np.savez(
+        folder / "peer.npz",
+        seconds=seconds,
+        how=how,
+        intercept=state.intercepts,
+        coef=state.betas.toarray(),
+    )
+
+
 def main(name: str, folder: Path) -> None:
     warnings.simplefilter("ignore")
+    if name == "snp_unphased":
+        snp_unphased(folder)
+        return
     problem = dict(np.load(folder / "problem.npz"))
     X = sparse.load_npz(folder / "X.npz") if "codes" in problem else np.load(folder / "X.npy")
     peer = {

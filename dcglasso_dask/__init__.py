@@ -23,6 +23,7 @@ if TYPE_CHECKING:
         load_model,
         multiply,
     )
+    from .genotypes.design import open_genotypes
     from .inputs.ingest import write_design
     from .inputs.labelled_arrays import open_design
     from .inputs.tables import open_table
@@ -45,11 +46,13 @@ __all__ = [
     "load_model",
     "multiply",
     "open_design",
+    "open_genotypes",
     "open_table",
     "write_design",
 ]
 _HOMES = {
     "open_design": ".inputs.labelled_arrays",
+    "open_genotypes": ".genotypes.design",
     "write_design": ".inputs.ingest",
     "open_table": ".inputs.tables",
 }

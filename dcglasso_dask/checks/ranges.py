@@ -97,7 +97,10 @@ def with_range_check(
         # No value of n rows lies beyond the root of n standard deviations (Samuelson, 1968).
         reach = spread * min(np.sqrt(result.attrs["n_rows"]), _FAR_DEVIATIONS)
         usual = far = np.where(are_dummies(mean, spread), [[-1], [2]], [mean - reach, mean + reach])
-    columns = np.flatnonzero(used & (spread > 0))
+    # A call is never far, and reading the calls twice would be slow.
+    columns = np.flatnonzero(
+        used & (spread > 0) & (data.sample.shiftable | (not data.sample.is_streamed))
+    )
     if not len(columns):
         return data
     names = result["feature"].values[columns].tolist()

@@ -12,11 +12,13 @@ from .command import Command, log, print_json, say
 from .options import (
     cluster_options,
     column_options,
+    genotype_options,
     holdout_of,
     holdout_options,
     json_option,
     model_options,
     overwrite_option,
+    phenotypes_option,
     read_options,
     settings,
     shard_options,
@@ -181,6 +183,7 @@ def describe(
 @shard_options
 @model_options
 @study_options
+@genotype_options
 @cluster_options
 @read_options
 def fit(
@@ -189,7 +192,7 @@ def fit(
     """Fit a model to a table or a design store.
 
     DATA is a CSV, TSV, Parquet or .xlsx file, a glob or folder of them, a Delta Lake table, a
-    database with --query, or a design store.
+    database with --query, a design store, a grid that xarray wrote to Zarr, or genotypes.
 
     \b
     Examples:
@@ -271,6 +274,10 @@ def fit(
     metavar="N",
     help="Add the names of each row's N largest contributions.",
 )
+@click.option(
+    "--grid", is_flag=True, help="Write the predictions of a grid on that grid, as .zarr."
+)
+@phenotypes_option
 @overwrite_option
 @json_option
 @cluster_options
@@ -283,6 +290,7 @@ def predict(
     times: tuple[float, ...],
     explain: bool,
     reasons: int | None,
+    grid: bool,
     overwrite: bool,
     as_json: bool,
     **options: Any,
@@ -298,21 +306,31 @@ def predict(
       dcglasso predict model.zarr new.csv --id customer --out predictions.csv
     """
     from ..estimators import load_model
-    from ..stores.predictions import write_predictions
+    from ..stores.predictions import write_grid, write_predictions
     from ..tables import ReadOptions
     from .pipeline.cluster import ClusterSpec, computing_on
     from .pipeline.outputs import predictions_destination
-    from .pipeline.predicting import Extras, predict_source
+    from .pipeline.predicting import Extras, predict_on_grid, predict_source
 
     reading = settings(ReadOptions, options)
     cluster = settings(ClusterSpec, options)
+    if grid and (
+        ids or times or explain or reasons or options["phenotypes"] or reading != ReadOptions()
+    ):
+        raise click.UsageError(
+            "--grid writes just the predictions, so it goes with no such option."
+        )
     with predictions_destination(out, overwrite, [model, *data]):
         fitted = load_model(model)
         with computing_on(cluster, log):
-            columns = predict_source(
-                fitted, data, reading, ids, Extras(times, explain, reasons or 0)
-            )
-            n_rows = write_predictions(out, columns, overwrite=overwrite)
+            if grid:
+                predicted = predict_on_grid(fitted, data)
+                write_grid(out, predicted, overwrite=overwrite)
+                n_rows, columns = predicted.size, {"prediction": predicted}
+            else:
+                extras = Extras(times, explain, reasons or 0)
+                columns = predict_source(fitted, data, reading, ids, extras, options["phenotypes"])
+                n_rows = write_predictions(out, columns, overwrite=overwrite)
     if as_json:
         print_json({"n_rows": n_rows, "columns": list(columns), "out": out})
     else:
@@ -336,6 +354,7 @@ def predict(
     help="Break the totals down by any column, or by a field such as 'month(sold)'. Repeatable.",
 )
 @time_option()
+@phenotypes_option
 @holdout_options("Score only the rows that `fit` would hold out")
 @click.option("--against", metavar="MODEL", help="Compare with another model, by a double lift.")
 @click.option("--out", metavar="FILE", help="Also write the validation as a page, in .html.")
@@ -386,7 +405,9 @@ def score(
         fitted = load_model(model)
         rival = None if against is None else load_model(against)
         with computing_on(cluster, log):
-            scoring = Scoring(target, holdout, by, rival, out is not None, options["times"])
+            scoring = Scoring(
+                target, holdout, by, rival, out is not None, options["times"], options["phenotypes"]
+            )
             evaluation, validation = score_source(fitted, data, reading, scoring)
         if validation is not None and out is not None:
             validation.write_page(out, overwrite=overwrite)

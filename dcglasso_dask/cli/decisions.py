@@ -195,7 +195,9 @@ def multiply(frequency: str, severity: str, out: str, overwrite: bool, as_json: 
 
 @click.command(cls=Command)
 @click.argument("model")
-@click.option("--out", metavar="FILE", required=True, help="Ends in .sql, .py, .xlsx or .json.")
+@click.option(
+    "--out", metavar="FILE", required=True, help="Ends in .sql, .py, .xlsx, .json or .score."
+)
 @click.option(
     "--dialect",
     type=click.Choice(["postgresql", "duckdb", "sqlite"], case_sensitive=False),
@@ -205,7 +207,7 @@ def multiply(frequency: str, severity: str, out: str, overwrite: bool, as_json: 
 @overwrite_option
 @json_option
 def export(model: str, out: str, overwrite: bool, as_json: bool, **options: Any) -> None:
-    """Write a model as SQL, Python, a workbook or JSON.
+    """Write a model as SQL, Python, a workbook, JSON or weights for plink2.
 
     Each predicts without this package, for one unit of exposure and no offset.
 

@@ -176,6 +176,23 @@ shard_options = together(
     _column("--shard-by-file", is_flag=True, help="Make each file a shard, named after the file."),
 )
 
+_genotypes = section("Genotypes (DATA is a PLINK .bed, several, or a VCF Zarr store)")
+phenotypes_option = _genotypes(
+    "--phenotypes", metavar="FILE", help="A table with the column IID, the target and covariates."
+)
+genotype_options = together(
+    phenotypes_option,
+    _genotypes(
+        "--covariate", "covariates", multiple=True, metavar="COL",
+        help="A column of the phenotypes, without a penalty. Repeatable.",
+    ),
+    _genotypes("--genes", metavar="FILE", help="A BED file of named intervals, each a group."),
+    _genotypes("--min-maf", type=float, metavar="X", help="Leave out variants that are rarer."),
+    _genotypes(
+        "--max-missing", type=float, metavar="X", help="Leave out variants with more missing calls."
+    ),
+)  # fmt: skip
+
 _study = section("Study")
 time_option = partial(
     _study, "--time", "times", type=float, multiple=True, metavar="T",

@@ -15,7 +15,7 @@ _FAST = {"contract", "arcp", "nsz"}
 _njit = partial(njit, fastmath=_FAST, error_model="numpy", no_cfunc_wrapper=True)
 
 
-def _cached(**options: bool) -> Callable[[Callable[..., Any]], Any]:
+def _cached(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     def compile_on_first_call(function: Callable[..., Any]) -> Any:
         try:
             return _njit(cache=True, nogil=True, **options)(function)
@@ -28,9 +28,11 @@ def _cached(**options: bool) -> Callable[[Callable[..., Any]], Any]:
 allocating = _cached()
 # The others may make no array. In return they count no references, which costs a third of a sweep.
 compiled = _cached(_nrt=False)
+with_long_sums = _cached(_nrt=False, fastmath=_FAST | {"reassoc"})
 # These are for kernels to call. Python cannot, which saves compiling time.
 _internal = partial(_njit, _nrt=False, no_cpython_wrapper=True)
 internal = _internal()
 inlined = _internal(forceinline=True)
-with_long_sums = _internal(fastmath=_FAST | {"reassoc"})
+inlined_in_long_sums = _internal(forceinline=True, fastmath=_FAST | {"reassoc"})
 METHOD_OPTIONS = {"fastmath": _FAST, "error_model": "numpy", "_nrt": False, "forceinline": True}
+LONG_SUM_OPTIONS: Any = METHOD_OPTIONS | {"fastmath": _FAST | {"reassoc"}, "forceinline": False}

@@ -210,12 +210,6 @@ class _Additive(Model):
         rows = with_terms_as_columns(*self._predicting(rows)[:2], result, self.encoding_, family)
         return rows, list(np.arange(rows.n_features).reshape(-1, family.n_free))
 
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = self.missing != "error"
-
-        return tags
-
 
 def variables_of(encoding: Encoding) -> list[Variable]:
     """What the solver must know of each variable of an additive encoding."""

@@ -7,6 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import date
+from functools import partial
 from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
 import numpy as np
@@ -19,6 +20,7 @@ from ..core.locations import Location
 from ..core.settings import from_arguments
 from ..errors import DataWarning, FitWarning, InputError
 from ..families.base import Family
+from ..genotypes.matching import matched_rows
 from ..inputs.reading import read_rows
 from ..inputs.tables import numeric_encoding
 from ..methods.predict import metrics_with_score, predict_linear, with_offsets_added
@@ -37,6 +39,7 @@ from ..validation.totals import Comparison
 from .assessment import Assessment
 from .decisions import Decisions
 from .display import Display
+from .grids import predicted_grid
 from .parameters import checked_family
 from .response import warnings_of_lacking_roles, with_numeric_y
 from .results import family_of, required_baseline, with_coefficients
@@ -127,6 +130,9 @@ class Model(Display, Assessment, Decisions, BaseEstimator, ABC):
         labels = [] if classes is None else classes.tolist()
         are_words = labels and all(isinstance(label, str | bool) for label in labels)
         schema = replace(schema, classes=labels if are_words else None)
+        if variants := schema.variants:
+            alleles = {"allele": variants.allele, "other_allele": variants.other_allele}
+            result = result.assign({name: ("feature", values) for name, values in alleles.items()})
         self.result_ = result
         self._schema = schema
         self.encoding_ = schema.encoding
@@ -145,8 +151,9 @@ class Model(Display, Assessment, Decisions, BaseEstimator, ABC):
         self.selected_groups_ = result["group"].values[result["selected"].values].tolist()
         self.n_iter_ = result.attrs["sweeps"]
         self._assessed = self._coefficient_bytes()
-        names = schema.encoding.input_columns if schema.encoding else schema.feature_names
-        self.n_features_in_ = schema.n_features if names is None else len(names)
+        given = schema.before_filling
+        names = schema.encoding.input_columns if schema.encoding else given.feature_names
+        self.n_features_in_ = given.n_features if names is None else len(names)
         if names is not None and all(isinstance(name, str) for name in names):
             self.feature_names_in_ = np.array(names, dtype=object)
         elif hasattr(self, "feature_names_in_"):
@@ -167,7 +174,17 @@ class Model(Display, Assessment, Decisions, BaseEstimator, ABC):
             }
             ranges = {name: ends for name, ends in encoding.ranges.items() if name in variables}
             schema = replace(schema, encoding=encoding.for_new_rows(ranges=ranges))
-        data = read_rows(X, schema, type(self).__name__, strata, **vectors)
+        match = None
+        if schema.variants:
+            means = self.result_["feature_mean"].values
+            match = partial(
+                matched_rows,
+                names=schema.feature_names or (),
+                trained=schema.variants,
+                means=means,
+                is_used=used,
+            )
+        data = read_rows(X, schema, type(self).__name__, strata, match, **vectors)
         fitted = self.result_.attrs
         spec = encoding.spec if encoding else None
         for message in warnings_of_lacking_roles(data, fitted, spec, scored, self._offset_advice):
@@ -220,7 +237,7 @@ class Model(Display, Assessment, Decisions, BaseEstimator, ABC):
         check_is_fitted(self)
         if self.encoding_ is not None:
             return self.encoding_
-        if self._schema.feature_names is None:
+        if self._schema.feature_names is None or self._schema.filling:
             raise InputError(
                 "This model was fitted on an array, so it knows no columns. Fit it on a table."
             )
@@ -232,12 +249,36 @@ class Model(Display, Assessment, Decisions, BaseEstimator, ABC):
             encoding, ranges=dict(zip(encoding.input_columns, ends.tolist(), strict=True))
         )
 
+    @property
+    def _missing_rule(self) -> str:
+        """What the fit did with a missing value."""
+        if self.encoding_ is not None:
+            return self.encoding_.spec.missing
+        return self._schema.filling.rule if self._schema.filling else "error"
+
+    def predict_grid(self, dataset: xr.Dataset) -> xr.DataArray:
+        """Predict each cell of an xarray dataset, on its own grid, lazily if the dataset is lazy.
+
+        A masked cell is NaN, or None for a class. Where the fit filled missing values in, only a
+        cell that lacks all its variables counts as masked.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import xarray as xr
+        >>> from dcglasso_dask import GroupLasso
+        >>> rain = xr.DataArray([[1, 2], [np.nan, 4]], dims=["lat", "lon"])
+        >>> grid = xr.Dataset({"rain": rain, "crop": 10 * rain})
+        >>> GroupLasso(alpha=0).fit(grid, "crop").predict_grid(grid).values.round(6)
+        array([[10., 20.],
+               [nan, 40.]])
+        """
+        return predicted_grid(self, dataset)
+
     def _linear(self, data: Rows) -> Any:
         """Return each row's linear predictor, with any offset and log exposure added."""
-        encoding = self.encoding_
-        allow_nan = encoding is not None and encoding.spec.missing == "drop"
         bare = replace(data, offset=None, exposure=None, stratum=None)
-        eta = predict_linear(*self._predicting(bare), allow_nan)
+        eta = predict_linear(*self._predicting(bare), allow_nan=self._missing_rule == "drop")
         return with_offsets_added(eta, data, self._fitted_family)
 
     def _metrics(self, data: Rows) -> dict[str, float]:
@@ -372,6 +413,7 @@ class Model(Display, Assessment, Decisions, BaseEstimator, ABC):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
+        tags.input_tags.allow_nan = self.get_params(deep=False)["missing"] != "error"
         return tags
 
 

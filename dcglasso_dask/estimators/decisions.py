@@ -7,8 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 from ..core.locations import Location
 from ..errors import InputError
-from ..export import DEFAULT_DIALECT, DEFAULT_TABLE, write_export
+from ..export import DEFAULT_DIALECT, DEFAULT_TABLE, suffix_of_export, write_export
 from ..export.description import describe, multiplied
+from ..export.weights import as_score_file
+from ..stores.atomic import write_file
 from ..validation.result import Validation
 from .explanation import explanation
 from .validating import validate_parts
@@ -129,7 +131,8 @@ class Decisions:
         path : path or fsspec URL
             Its suffix chooses the form. ``.sql`` is one ``SELECT``. ``.py`` is a module that needs
             only the standard library. ``.xlsx`` has the base rate, the rating tables and a quote
-            that formulas price. ``.json`` has the tables for other programs.
+            that formulas price. ``.json`` has the tables for other programs. ``.score`` has the
+            variants of a model of genotypes, for ``plink2 --score``.
         dialect : {"postgresql", "duckdb", "sqlite"}
         table : str
             The table that the ``SELECT`` reads.
@@ -146,6 +149,12 @@ class Decisions:
         >>> round(runpy.run_path("scoring.py")["predict"]({"dose": 1, "sex": "m"}), 6)
         6.0
         """
+        if suffix_of_export(path, dialect, table) == ".score":
+            if len(self._parts) > 1:
+                raise InputError("A .score file holds the variants of one model, not of a product.")
+            content = as_score_file(self._parts[0]._fitted_result())
+            write_file(path, content.encode(), overwrite=overwrite)
+            return
         descriptions = [
             describe(
                 part._fitted_result(),

@@ -60,7 +60,7 @@ TIES_DOC = """ties : {{"efron", "breslow"}}, default="efron"
 TABLE_DOC = """terms : list of str or None
         How a table's columns expand into groups, such as ``["spline(age)", "sex:region"]``.
     missing : {"error", "drop", "impute", "indicate"}, default="error"
-        What a missing value in a table leads to.
+        What a missing value leads to. A masked cell of a grid is dropped by default.
     skip_unknown : bool, default=False
         Skip the features that ``groups`` names and X lacks, as is always done for a GMT file."""
 

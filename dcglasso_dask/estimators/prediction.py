@@ -174,7 +174,7 @@ class Classifier(ClassifierMixin, Model):
         """Return each row's likeliest class; None for a row that ``missing="drop"`` leaves out."""
         eta = self.decision_function(X)
         spec = self.encoding_.spec if self.encoding_ else None
-        drops = spec is not None and (spec.missing == "drop" or spec.offset is not None)
+        drops = self._missing_rule == "drop" or (spec is not None and spec.offset is not None)
         if drops and (is_lazy(eta) or np.isnan(eta).any()):
             return by_rows(partial(likeliest, self.classes_.tolist()), eta, dtype=object)
         return to_labels(by_rows(_likeliest_code, eta, dtype=np.uint8), self.classes_)

@@ -2,7 +2,8 @@
 
 `description.describe` turns a model into variables, axes and lookup tables. `scoring.py` evaluates
 such a description with the standard library alone, and is the exported Python module. `sql.py` and
-`workbook.py` translate it. No writer knows of bases, families or estimators.
+`workbook.py` translate it. No writer knows of bases, families or estimators. `weights.py` stands
+apart: it writes the variants of a model of genotypes.
 """
 
 from __future__ import annotations
@@ -16,19 +17,25 @@ from ..errors import InputError
 from ..stores.atomic import refuse_existing, write_file
 from .description import Description
 
-SUFFIXES = (".sql", ".py", ".xlsx", ".json")
+SUFFIXES = (".sql", ".py", ".xlsx", ".json", ".score")
 DEFAULT_DIALECT, DEFAULT_TABLE = "postgresql", "input"
+
+
+def suffix_of_export(path: Location, dialect: str, table: str) -> str:
+    """The suffix that names an export's format, if the format takes the other settings."""
+    suffix = PurePosixPath(innermost_path(str(path))).suffix.lower()
+    if suffix not in SUFFIXES:
+        raise InputError(f"End the export's name in {', '.join(SUFFIXES)}; got {str(path)!r}.")
+    if suffix != ".sql" and (dialect, table) != (DEFAULT_DIALECT, DEFAULT_TABLE):
+        raise InputError(f"dialect and table apply to a .sql file, and not to {suffix}.")
+    return suffix
 
 
 def write_export(
     description: Description, path: Location, dialect: str, table: str, *, overwrite: bool
 ) -> None:
     """Write a description in the format that the path's suffix names."""
-    suffix = PurePosixPath(innermost_path(str(path))).suffix.lower()
-    if suffix not in SUFFIXES:
-        raise InputError(f"End the export's name in {', '.join(SUFFIXES)}; got {str(path)!r}.")
-    if suffix != ".sql" and (dialect, table) != (DEFAULT_DIALECT, DEFAULT_TABLE):
-        raise InputError(f"dialect and table apply to a .sql file, and not to {suffix}.")
+    suffix = suffix_of_export(path, dialect, table)
     refuse_existing(path, overwrite=overwrite)
     if suffix == ".sql":
         from .sql import as_sql

@@ -27,6 +27,7 @@ from scipy import sparse
 from ..core.library_shims import DASK_FRAME_LOCK, is_loaded
 from ..core.locations import resolve, version
 from ..errors import DataWarning, InputError, list_some
+from ..genotypes.design import genotypes_behind
 from ..matrices.base import Matrix
 from ..matrices.block import as_matrix
 from ..parallel.chunks import by_rows, chunk_rows, is_lazy, on_same_chunks, with_known_chunks
@@ -147,6 +148,8 @@ def as_rows(X: Any, vectors: Mapping[str, Any], strata: Numbering | None = None)
         meta = np.empty((0, X.shape[1]), X.dtypes.iloc[0] if plain else np.float64)
         with DASK_FRAME_LOCK:
             X = X.map_partitions(_frame_values, list(X.columns), meta=meta)
+    if packed := genotypes_behind(X):
+        return with_vectors(replace(packed, feature_names=names), vectors, strata)
     X = _as_array(X)
     like = None
     if stored := stored_array(X):

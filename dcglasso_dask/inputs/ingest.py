@@ -98,6 +98,8 @@ def write_design(
     )  # fmt: skip
     if design.rows.shard is not None:
         raise InputError("A design store does not keep the rows' shards. Fit the table itself.")
+    if design.rows.sample.is_streamed:
+        raise InputError("Genotypes are fitted from their own files, and need no design store.")
     attrs = _as_json(design.attrs if attrs is None and y is None else attrs or {})
     data, schema = design.rows, design.schema
     classes = None

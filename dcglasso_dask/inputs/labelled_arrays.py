@@ -133,6 +133,24 @@ def open_arrays(path: Location, names: Mapping[str, str] | None = None) -> Any:
     return foreign_design(node, store.name, names or ({"y": "y"} if "y" in node else {}))
 
 
+def open_grid(paths: Sequence[str]) -> xr.Dataset | None:
+    """Open the dataset that xarray wrote to a Zarr store. It is None for any other source."""
+    if len(paths) != 1 or suffix_of(paths[0].rstrip("/")) != ".zarr":
+        return None
+    node, _ = open_node(paths[0])
+    if not isinstance(node, zarr.Group) or KEY in node.attrs or "X" in node:
+        return None
+    arrays = [array for _, array in node.arrays() if array.ndim]
+    are_labelled = arrays and all(map(_has_dimensions, arrays))
+    return _open_with_xarray(node) if are_labelled else None
+
+
+def _has_dimensions(array: zarr.Array) -> bool:
+    return "_ARRAY_DIMENSIONS" in array.attrs or bool(
+        getattr(array.metadata, "dimension_names", None)
+    )
+
+
 def foreign_design(group: zarr.Group, store: str, names: Mapping[str, str]) -> xr.Dataset:
     """Lay out another tool's Zarr group, which must have an array ``X``, like a design store.
 
@@ -145,7 +163,7 @@ def foreign_design(group: zarr.Group, store: str, names: Mapping[str, str]) -> x
             raise InputError(f"{store} is not a design store, and has no array {name!r}.{hint}")
     X = arrays["X"]
     vectors = [arrays[name] for name in names.values()]
-    if "_ARRAY_DIMENSIONS" in X.attrs or getattr(X.metadata, "dimension_names", None):
+    if _has_dimensions(X):
         labelled = _open_with_xarray(group)
         X = labelled["X"]
         vectors = [labelled[name] for name in names.values()]

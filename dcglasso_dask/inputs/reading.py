@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from itertools import chain
@@ -24,16 +24,19 @@ from ..checks.leakage import warn_of_leakage
 from ..core.labels import as_known
 from ..core.settings import from_arguments
 from ..errors import DataWarning, InputError, list_some, suggest
+from ..genotypes.cohorts import is_genotypes
+from ..genotypes.design import open_genotypes
+from ..genotypes.matching import carried_variants
 from ..parallel.rows import ARGUMENTS, Rows
 from ..stores.designs import carried_encoding, carried_groups, carried_vectors
-from ..stores.models import Schema
+from ..stores.models import Schema, Variants
 from ..tables import ReadOptions, open_table
 from ..tables.frames import as_pandas, is_frame
 from ..tables.sources import TableSource, is_table
 from ..tables.table import Table
 from ..terms.encoding import Encoding
 from ..terms.roles import Numbering
-from ..terms.spec import TableSpec
+from ..terms.spec import TableSpec, role_columns
 from .alignment import (
     ROLE_OF,
     as_names,
@@ -47,12 +50,11 @@ from .alignment import (
 from .arrays import as_rows, is_numeric_frame, response_names, with_events_as_numbers
 from .as_table import additive_design, additive_rows
 from .design import Design, as_listed, covering, regrouped
+from .grids import IMPLIED_ROLES, coordinates_in, grid_table, is_grid
 from .labelled_arrays import feature_dimensions, flatten, open_arrays
+from .missing_values import complete_rows, filled, with_missing_values_handled
 from .provenance import in_random_order, matches_encoding
 from .tables import fit_design, new_rows, open_new_rows, shard_names, with_vectors_as_columns
-
-# A variable of a dataset with one of these names has that role.
-_IMPLIED = ("y", "weight", "offset")
 
 
 class _Kind(Enum):
@@ -100,7 +102,7 @@ def read_training(
         It may be None if X is a store or a dataset that holds y.
     weight, offset : array of shape (n_rows,), number or name of a column, optional
     groups, terms, missing, skip_unknown
-        As the estimators take them. ``terms`` and ``missing`` apply only to tables.
+        As the estimators take them. ``terms`` apply only to tables and grids.
     classifies : bool, optional
         Whether the model is a classifier, if that is known. It decides whether a table's target
         is read as classes.
@@ -122,6 +124,9 @@ def read_training(
         return additive_design(X, spec) if is_additive and not is_coded else X
     groups = as_listed(groups, skip_unknown)
     X, vectors = _pair_with_vectors(X, {"y": y, "weight": weight, "offset": offset} | more)
+    if is_grid(X, vectors["y"]):
+        X, vectors, _ = grid_table(X, vectors, coordinates_in(spec.terms, X))
+        spec = spec.model_copy(update={"missing": "drop"}) if missing == "error" else spec
     if missing != "error":
         X, vectors = with_incomplete_vectors_as_columns(X, vectors)
     needs_columns = is_frame(X) if is_additive else spec != TableSpec()
@@ -134,16 +139,29 @@ def read_training(
         design = fit_design(opened.X, spec, groups, vectors, classifies, is_additive)
         warn_of_leakage(X, vectors["y"], with_ids=False)
         return design
+    if spec.terms and not is_additive:
+        raise InputError(
+            "terms apply to tables, dataframes and grids, but X is an array or a design."
+        )
     warn_of_leakage(X, vectors["y"], with_ids=True)
     _require_target(opened.vectors["y"])
     design_of = _labelled_design if opened.kind is _Kind.LABELLED else _matrix_design
     design = design_of(opened, groups)
     design = replace(design, shard_names=shard_names(None, opened.vectors["shard"]))
-    return additive_design(design, spec) if is_additive else design
+    if is_additive:
+        return additive_design(design, spec)
+    if missing != "error" and (design.schema.encoding or design.schema.variants):
+        raise InputError("missing does not apply to this design, whose missing values are settled.")
+    return design if missing == "error" else with_missing_values_handled(design, missing)
 
 
 def read_rows(
-    X: Any, schema: Schema, model: str, strata: Numbering | None = None, **vectors: Any
+    X: Any,
+    schema: Schema,
+    model: str,
+    strata: Numbering | None = None,
+    match_variants: Callable[[Rows, Variants], Rows] | None = None,
+    **vectors: Any,
 ) -> Rows:
     """Read rows to predict or to score, with the features that a model was trained on.
 
@@ -157,6 +175,8 @@ def read_rows(
         The model's name, for error messages.
     strata : Numbering, optional
         Turns the labels of strata into numbers.
+    match_variants : callable, optional
+        For a model of genotypes, turns another cohort's rows into those of the model's features.
     **vectors
         The vectors of `Rows`. ``y``, ``unit`` and ``stratum`` are read only if their keyword is
         passed, and None then stands for the input's own column. Passing ``y`` means that the
@@ -174,7 +194,13 @@ def read_rows(
         return X.rows if scored else replace(X.rows, y=None, weight=None, source_row=None)
     if not scored:
         warn_of_changing_order(X)
+    names, schema = schema.feature_names, schema.before_filling
     X, vectors = _pair_with_vectors(_as_one_row(X, schema), vectors)
+    chunk_sizes = None
+    if schema.encoding and is_grid(X):
+        columns = [*schema.encoding.input_columns, *role_columns(schema.encoding.spec)]
+        X, of_grid, chunk_sizes = grid_table(X, vectors, columns)
+        vectors = of_grid if scored else of_grid | {"y": None, "weight": None}
     if not scored:
         _warn_of_missing_roles(vectors)
     elif schema.encoding and schema.encoding.spec.missing != "error":
@@ -186,6 +212,7 @@ def read_rows(
     vectors = opened.vectors
     if opened.kind is _Kind.TABLE:
         rows = new_rows(opened.X, vectors, schema, wanted, strata)
+        rows = rows.with_chunk_sizes(chunk_sizes) if chunk_sizes and not scored else rows
     else:
         stored = carried_encoding(opened.X) if opened.kind is _Kind.LABELLED else None
         unused = {"fold", "unit", "stratum", "shard"}
@@ -194,6 +221,12 @@ def read_rows(
         if schema.encoding and schema.encoding.is_additive:
             stored = stored if stored and matches_encoding(opened.X, stored) else None
             rows = additive_rows(rows, stored, schema.encoding, model, scored=scored)
+        elif (
+            match_variants
+            and opened.kind is _Kind.LABELLED
+            and (found := carried_variants(opened.X))
+        ):
+            rows = match_variants(rows, found)
         else:
             _require_same_curves(stored, schema.encoding)
             rows = _match_features(rows, schema)
@@ -204,7 +237,12 @@ def read_rows(
         )
     if scored:
         _require_target(rows.y)
-        return rows.aligned()
+        rows = rows.aligned()
+    if filling := schema.filling:
+        rows = filled(complete_rows(rows, filling.rule) if scored else rows, filling)
+        rows = replace(rows, feature_names=names)
+    if scored:
+        return rows
     # Vectors read from a table's columns are chunked like X already, in sizes that may be unknown.
     has_separate_vectors = any(
         vectors.get(name) is not None and not is_named(vectors[name]) for name in rows.vectors
@@ -273,19 +311,22 @@ def _open_input(
     even a dataframe of numbers is a table. ``trained`` is the schema of the model that the rows
     are for, or None for training data. Input of the wrong kind is refused before it is opened.
     """
+    if is_genotypes(X):
+        if trained is None or any(map(is_named, vectors.values())):
+            raise InputError(
+                "Genotypes need their phenotypes: use open_genotypes, or --phenotypes."
+            )
+        X = open_genotypes(X)
     if _is_table(X, vectors, needs_columns):
         if trained is not None:
             return _Input(_Kind.TABLE, open_new_rows(X, trained.encoding), vectors)
         _require_target(vectors["y"])
         # A site may not have recorded a column.
         may_lack_columns = needs_columns and vectors["shard"] is not None
-        return _Input(_Kind.TABLE, open_table(X, may_lack_columns=may_lack_columns), vectors)
+        table = X if isinstance(X, Table) else open_table(X, may_lack_columns=may_lack_columns)
+        return _Input(_Kind.TABLE, table, vectors)
     if trained is not None:
         _refuse_raw_array(X, trained)
-    elif needs_columns:
-        raise InputError(
-            "terms and missing apply to tables and dataframes, but X is an array or a design."
-        )
 
     if isinstance(X, str | os.PathLike):
         X = open_arrays(X)
@@ -349,8 +390,16 @@ def _labelled_design(opened: _Input, groups: Any) -> Design:
         classes=getattr(vectors["y"], "attrs", {}).get("classes"),
         responses=responses,
         strata_by_value=bool(X.attrs.get("strata_by_value")),
+        variants=carried_variants(X),
     )
     design = Design(rows, schema, carried_groups(X), attrs=opened.attrs, row=positions.get("row"))
+    if schema.variants:
+        design = replace(design, always_kept=schema.variants.covariates)
+        return (
+            design
+            if groups is None
+            else replace(design, groups=covering(groups, schema, design.groups))
+        )
     # The terms' groups and sign constraints hold even if features were selected or rescaled.
     if encoding:
         design = replace(design, always_kept=encoding.always_kept, monotone=encoding.monotone_names)
@@ -424,7 +473,7 @@ def _split_dataset(
     """
     variables_of = {}
     for role, given in vectors.items():
-        implied = given is None and role in _IMPLIED and role in dataset.data_vars
+        implied = given is None and role in IMPLIED_ROLES and role in dataset.data_vars
         names = role if implied else given
         if is_named(names):
             variables_of[role] = [names] if isinstance(names, str) else list(names)

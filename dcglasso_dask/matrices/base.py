@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from math import prod
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy import sparse
@@ -77,6 +77,9 @@ class Tile(ABC):
 class Matrix(ABC):
     """Rows of X, of shape (n, p), in a compact form and in the type that they came in."""
 
+    # Whether its products read the values a few at a time, until it is `compacted`.
+    is_streamed: ClassVar[bool] = False
+
     @property
     @abstractmethod
     def shape(self) -> tuple[int, int]: ...
@@ -134,6 +137,10 @@ class Matrix(ABC):
     def compacted(self) -> Matrix:
         """The same values, in the form that is quickest for many passes."""
         return self
+
+    def by_columns(self) -> Iterator[Matrix]:
+        """Runs of the columns, in order. Each is in memory, so it may be visited many times."""
+        yield self
 
     def row_keys(self) -> np.ndarray | None:
         """Return a key for each row that only equal rows share, or None if that would be costly."""

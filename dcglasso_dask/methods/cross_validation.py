@@ -1,15 +1,15 @@
 """The choice of alpha by K-fold cross-validation of the deviance.
 
-The path is solved once without each fold, and once on all rows. The three subclasses of `_Folds`
-give the same results, and differ in how they reach the rows: through each fold's moments (least
-squares), in memory, or in passes that all folds share.
+The path is solved once without each fold, and once on all rows. The subclasses of `_Folds` give
+the same results, and differ in how they reach the rows: through each fold's moments (least
+squares), in memory, in passes that all folds share, or by screening wide rows. The last also ends
+the path once the held-out loss has clearly turned.
 """
 
 from __future__ import annotations
 
 import operator
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property, partial, reduce
 from typing import Any
@@ -28,7 +28,7 @@ from ..parallel.shared_passes import side_by_side
 from ..parallel.splits import Split, by_fold, by_unit, make_split
 from ..parallel.threads import threaded
 from ..solver.losses import Loss, MomentLoss, RowLoss, merged_for
-from ..solver.moments import Moments, by_output
+from ..solver.moments import Moments, all_but_each, by_output
 from ..solver.passes import deviances
 from ..solver.path import default_alphas, further_alphas, solve_path
 from ..solver.proximal_newton import near_start
@@ -37,6 +37,7 @@ from ..solver.solutions import Path, WarmStart
 from .criteria import still_falls
 from .exact import Choice, PathProblem, set_up_path
 from .first_pass import Found, first_pass
+from .screening import ScreenedPaths, held_out_deviance, is_screened
 from .vote import as_moments, scarcity
 
 # Of shape (n_folds, 1 + n_alphas): each fold's total weight, then its deviance at each alpha.
@@ -45,6 +46,10 @@ HeldOut = np.ndarray
 _WORTH_COPYING_BYTES = 128
 # Ten folds and the fit on all rows share their passes. More fits are made in batches.
 _FITS_AT_ONCE = 11
+# A wide path goes on until alpha is below this share of the best one.
+_PAST_THE_BEST = 0.9
+# Adding fewer columns than this is cheap, and may just be a bad stretch of the path.
+_MANY_COLUMNS = 500
 
 
 def choose_by_cross_validation(
@@ -84,7 +89,9 @@ def choose_by_cross_validation(
         split = _split(data, settings.family, n_folds, seed, rarest)
         n_folds = split.n_shards
         folds: _Folds
-        if problem.has_room_for_moments(n_folds):
+        if is_screened(data, settings):
+            folds = _WideFolds(problem, split, line)
+        elif problem.has_room_for_moments(n_folds):
             folds = _MomentFolds(problem, split, line)
         elif problem.is_in_memory:
             folds = _FoldsInMemory(problem, split, line)
@@ -94,7 +101,7 @@ def choose_by_cross_validation(
         while True:
             path, held_out = folds.solve(alphas)
             weights = held_out[:, :1]
-            mean = held_out[:, 1:].sum(axis=0) / weights.sum()
+            mean, errors = _mean_and_error(weights[:, 0], held_out[:, 1:])
             scale = path.null_loss, path.loss.n, path.dispersion[-1]
             deviance = path.loss.family.minus_twice_log_likelihood(mean / 2, *scale)
             path.cut_short = still_falls(deviance, path.alphas)
@@ -104,9 +111,16 @@ def choose_by_cross_validation(
     scores = held_out[:, 1:] / np.where(weights > 0, weights, 1.0)
     step = int(np.argmin(mean))
     if one_error:
-        variance = np.average((scores[:, step] - mean[step]) ** 2, weights=weights[:, 0])
-        step = int(np.argmax(mean <= mean[step] + np.sqrt(variance / (n_folds - 1))))
+        step = int(np.argmax(mean <= mean[step] + errors[step]))
     return Choice(path, step, folds.passes, scores)
+
+
+def _mean_and_error(weights: np.ndarray, deviances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean held-out deviance at each alpha, and its standard error between the folds."""
+    mean = deviances.sum(axis=0) / weights.sum()
+    scores = deviances / np.where(weights > 0, weights, 1.0)[:, None]
+    variance = np.average((scores - mean) ** 2, axis=0, weights=weights)
+    return mean, np.sqrt(variance / (len(weights) - 1))
 
 
 def _split(data: Rows, family: Family, n_folds: int, seed: int, rarest: int) -> Split:
@@ -146,26 +160,35 @@ class _Folds(ABC):
         return solve_path(loss, self.problem.groups, alphas, report=report, warm_start=warm_start)
 
 
-def _all_but_each(moments: list[Moments], rest: Moments | None = None) -> Iterator[Moments]:
-    """For each fold the sum of the others, and of ``rest``. Halving keeps many folds cheap."""
-    if len(moments) == 1 and rest is not None:
-        yield rest
-        return
-    first, second = moments[: len(moments) // 2], moments[len(moments) // 2 :]
-    for half, others in (first, second), (second, first):
-        yield from _all_but_each(half, reduce(operator.add, [*others, rest] if rest else others))
+class _WideFolds(_Folds):
+    """Wide rows: all fits advance together on screened groups, until the held-out loss turns."""
 
+    @cached_property
+    def paths(self) -> ScreenedPaths:
+        return ScreenedPaths(self.problem, self.split, self.line.update)
 
-def _held_out(path: Path, deviance: np.ndarray) -> np.ndarray:
-    """A fold's held-out deviance at each alpha, from the ``deviance`` of the rows that were scored.
+    def solve(self, alphas: np.ndarray | None) -> tuple[Path, HeldOut]:
+        alphas = self.paths.default_alphas if alphas is None else alphas
+        path, deviances = self.paths.solve(alphas, self._turn)
+        self.passes = self.paths.passes
+        return path, np.column_stack([self.paths.fold_weights, deviances])
 
-    A separable family is scored on the fold alone. A coupled one (Cox) is scored on all rows, less
-    the deviance of the training rows, because a fold may be too small. That is Verweij and van
-    Houwelingen's cross-validated likelihood.
-    """
-    if path.loss.family.separable:
-        return deviance
-    return deviance - 2 * path.losses * path.loss.moments.weight
+    def _turn(self, path: Path, deviances: np.ndarray) -> int | None:
+        """The number of alphas until the held-out loss has clearly turned.
+
+        It has once it is a standard error above its least, or has not fallen while the model grew
+        to twice the size and more.
+        """
+        weights = self.paths.fold_weights
+        mean, errors = _mean_and_error(weights, deviances)
+        sizes = np.count_nonzero(path.latent[: len(mean)], axis=1)
+        for step in range(len(mean)):
+            best = int(np.argmin(mean[: step + 1]))
+            is_past = path.alphas[step] < _PAST_THE_BEST * path.alphas[best] and step > best + 1
+            has_grown = sizes[step] > 2 * sizes[best] + _MANY_COLUMNS
+            if is_past and (has_grown or mean[step] > mean[best] + errors[best]):
+                return step + 1
+        return None
 
 
 class _MomentFolds(_Folds):
@@ -183,7 +206,7 @@ class _MomentFolds(_Folds):
         whole = fit(-1, reduce(operator.add, self.moments), alphas)
         held_out = []
         for k, (fold, rest) in enumerate(
-            zip(self.moments, _all_but_each(self.moments), strict=True)
+            zip(self.moments, all_but_each(self.moments), strict=True)
         ):
             intercept, coef = fit(k, rest, whole.alphas).on_user_scale()
             count, size = len(coef), fold.n_responses
@@ -220,7 +243,7 @@ class _FoldsInMemory(_Folds):
             deviance = deviances(
                 threaded(scored_rows, problem.n_threads), family, *path.on_user_scale()
             )
-            held_out.append([block.weights[fold == k].sum(), *_held_out(path, deviance)])
+            held_out.append([block.weights[fold == k].sum(), *held_out_deviance(path, deviance)])
             self.passes += loss.passes + 1
         return whole, np.array(held_out)
 
@@ -239,7 +262,7 @@ class _SharedFolds(_Folds):
     def solve(self, alphas: np.ndarray | None) -> tuple[Path, HeldOut]:
         settings = self.problem.settings
         moments, warm_start = self.first.moments, self.first.warm_start
-        training_moments = [*_all_but_each(moments), reduce(operator.add, moments)]
+        training_moments = [*all_but_each(moments), reduce(operator.add, moments)]
         if alphas is None:
             whole = RowLoss(self.data, settings, training_moments[-1])
             alphas = default_alphas(whole, self.problem.groups)
@@ -249,7 +272,7 @@ class _SharedFolds(_Folds):
             return self._path(k, RowLoss(rows, settings, training_moments[k]), alphas, warm_start)
 
         def score(path: Path, rows: Summable) -> np.ndarray:
-            return _held_out(path, deviances(rows, settings.family, *path.on_user_scale()))
+            return held_out_deviance(path, deviances(rows, settings.family, *path.on_user_scale()))
 
         held_out: list[np.ndarray] = []
         for first in range(0, len(training_moments), _FITS_AT_ONCE):

@@ -9,6 +9,7 @@ each such sum costs one *pass*: every chunk is read once, and only small results
 - Least squares depends on the rows only through their means and cross-products. If those fit in
   memory, one pass collects them and the whole path is solved from them.
 - Rows in memory are visited directly, on several threads if they are many.
+- Wide rows out of core are screened: see `methods.screening`.
 - Otherwise the path is solved out of core.
 
 Out of core, `first_pass` sums the moments that standardise the columns. For a likelihood such as
@@ -35,11 +36,12 @@ from ..parallel.rows import Rows
 from ..parallel.threads import blas_threads, one_blas_thread, threaded, useful_threads
 from ..solver.losses import Loss, MomentLoss, RowLoss, loss_in_memory
 from ..solver.moments import block_moments
-from ..solver.path import solve_path
+from ..solver.path import bridged, further_alphas, solve_path
 from ..solver.settings import NARROW, SolverSettings
 from ..solver.solutions import Path, WarmStart
-from .criteria import Selector, scored_path
+from .criteria import Selector, scored_path, still_falls
 from .first_pass import first_pass, warm_start_in_memory
+from .screening import ScreenedPaths, is_screened
 
 # On fewer values than this, waking BLAS's threads costs more than they save.
 SMALL = 200_000
@@ -133,7 +135,7 @@ def set_up_path(data: Rows, groups: Groups, settings: SolverSettings) -> Iterato
     available = local_resources() if data.in_memory else resources()
     in_memory = data.in_memory and not data.journal
     small = data.in_memory and data.n_rows * data.n_features < SMALL
-    n_threads = useful_threads(data.X, blas_threads()) if in_memory else 1
+    n_threads = useful_threads(data.X, blas_threads(), data.n_rows) if in_memory else 1
     settings = replace(
         settings,
         budget=data.budget(available, settings.family),
@@ -165,6 +167,8 @@ def exact_path(
         number.
     """
     with set_up_path(data, groups, settings) as problem, ProgressLine("path", "alphas") as line:
+        if is_screened(data, settings) and not data.in_memory:
+            return _screened_path(ScreenedPaths(problem, None, line.update), alphas)
         last_alpha = 0.0 if alphas is None else float(np.min(alphas))
         loss, warm_start = problem.loss(last_alpha)
         path = solve_path(loss, problem.groups, alphas, report=line.update, warm_start=warm_start)
@@ -182,6 +186,36 @@ def choose_by_criterion(data: Rows, groups: Groups, settings: SolverSettings) ->
     )
     selector = Selector(stop_early=not whole_path_is_cheap)
     with set_up_path(data, groups, settings) as problem, ProgressLine("path", "alphas") as line:
+        if is_screened(data, settings) and not data.in_memory:
+            return _screened_choice(ScreenedPaths(problem, None, line.update))
         loss, warm_start = problem.loss()
         path = scored_path(loss, problem.groups, selector, warm_start, line.update)
     return Choice(path, selector.best, path.loss.passes, np.array(selector.scores))
+
+
+def _screened_path(paths: ScreenedPaths, alphas: np.ndarray | float | None) -> Choice:
+    """`exact_path` for wide rows."""
+    grid = paths.default_alphas
+    if not isinstance(alphas, np.ndarray):
+        alphas = grid if alphas is None else np.append(grid[grid > alphas], alphas)
+    path, _ = paths.solve(bridged(alphas, grid[0]))
+    if len(path.alphas) > len(alphas):
+        path.keep(np.flatnonzero(np.isin(path.alphas, alphas)))
+    return Choice(path, len(alphas) - 1, paths.passes)
+
+
+def _screened_choice(paths: ScreenedPaths) -> Choice:
+    """`choose_by_criterion` for wide rows."""
+
+    def past_best(path: Path, held_out: np.ndarray) -> int | None:
+        rough = Selector()
+        return next((k + 1 for k in range(path.done) if rough.is_past_best(path, k)), None)
+
+    alphas = paths.default_alphas
+    while True:
+        path, selector = paths.solve(alphas, past_best)[0], Selector()
+        selector(path)
+        path.cut_short = still_falls(np.array(selector.scores), path.alphas)
+        if not path.cut_short or not (further := further_alphas(path)).size:
+            return Choice(path, selector.best, paths.passes, np.array(selector.scores))
+        alphas = np.append(path.alphas, further)

@@ -385,6 +385,8 @@ def first_rows(chunk: Any) -> Matrix:
 
 def require_room_for_chunks(n_rows: int, like: Matrix, count: int) -> None:
     """Refuse ``count`` chunks of ``n_rows`` rows like ``like``, if a worker could not hold one."""
+    if like.is_streamed:
+        return
     resources().require(
         n_rows * like.row_bytes,
         f"A chunk of {n_rows:,} rows and {like.shape[1]:,} columns",

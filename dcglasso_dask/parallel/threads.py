@@ -71,9 +71,8 @@ def one_blas_thread() -> Iterator[None]:
 MIN_VALUES, MIN_ROWS = 500_000, 500
 
 
-def useful_threads(X: Matrix, available: int) -> int:
-    """How many of the ``available`` threads a pass over X can keep busy."""
-    n_rows = X.shape[0]
+def useful_threads(X: Matrix, available: int, n_rows: int) -> int:
+    """How many of the ``available`` threads a pass over so many rows like X can keep busy."""
     return max(min(available, n_rows * X.tile_width(None) // MIN_VALUES, n_rows // MIN_ROWS), 1)
 
 

@@ -10,6 +10,7 @@ Hessian in one of two forms, and ``moved`` is the change in ``b`` times ``rows``
 
 * Plain: ``rows`` is the Hessian, and ``moved`` is what the negative gradient has lost.
 * ``factored``: the Hessian is ``rows @ rows.T``, and each gradient takes a product with ``moved``.
+  Such ``rows`` may be packed genotypes (see `factor_rows`).
 
 So the rounding of a float32 ``rows`` touches only the change, which is small.
 """
@@ -19,8 +20,9 @@ from typing import Any
 
 import numpy as np
 
-from ..core.numba_options import allocating, compiled, inlined, internal, with_long_sums
+from ..core.numba_options import allocating, compiled, inlined, internal
 from ..penalties.base import N_SUMS, Penalty
+from .factor_rows import add_rows, products
 
 # A gap below this share of the null loss cannot be told from rounding error.
 ROUNDING = 1e-14
@@ -162,7 +164,7 @@ def _update_in_basis(
                 new[j] += vectors[i * size + j] * target[i]
 
 
-@with_long_sums
+@internal
 def read_factored_neg_grad(
     rows: np.ndarray,
     moved: np.ndarray,
@@ -175,11 +177,7 @@ def read_factored_neg_grad(
     """Bring the gradient up to date at ``columns[first:stop]``."""
     for j in range(first, stop, 3):
         a, b, c = columns[j], columns[min(j + 1, stop - 1)], columns[min(j + 2, stop - 1)]
-        da = db = dc = rows.dtype.type(0)
-        for i in range(len(moved)):
-            da += rows[a, i] * moved[i]
-            db += rows[b, i] * moved[i]
-            dc += rows[c, i] * moved[i]
+        da, db, dc = products(rows, a, b, c, moved)
         neg_grad[a], neg_grad[b], neg_grad[c] = (
             first_neg_grad[a] - da,
             first_neg_grad[b] - db,
@@ -243,15 +241,15 @@ def sweep(
         for j in range(size):
             change[j], latent[first + j] = change[j] - latent[first + j], change[j]
 
-        # Three rows at a time, as loads and stores of `moved` are the limit. Spare ones add zero.
-        real, last = rows.dtype.type, first + size - 1
+        # Of the three rows at a time, spare ones add zero.
+        real, last = moved.dtype.type, first + size - 1
         change[size] = change[size + 1] = 0.0
         for j in range(0, size, 3):
             at = first + j
             a, b, c = columns[at], columns[min(at + 1, last)], columns[min(at + 2, last)]
-            da, db, dc = real(change[j]), real(change[j + 1]), real(change[j + 2])
-            for i in range(len(moved)):
-                moved[i] += da * rows[a, i] + db * rows[b, i] + dc * rows[c, i]
+            add_rows(
+                rows, a, b, c, (real(change[j]), real(change[j + 1]), real(change[j + 2])), moved
+            )
     return total / max(count, 1)
 
 
@@ -319,6 +317,7 @@ def descend(
     values: np.ndarray,
     vectors: np.ndarray,
     vector_starts: np.ndarray,
+    moved: np.ndarray,
     penalty: Penalty,
     latent: np.ndarray,
     neg_grad: np.ndarray,
@@ -331,14 +330,14 @@ def descend(
 
     Only the live groups are swept, and the others are checked when the gap of those has closed.
     Each sweep takes a new order: a fixed one is far slower when all columns share a common
-    factor. Momentum builds up between sweeps, and restarts when the objective rises.
+    factor. Momentum builds up between sweeps, and restarts when the objective rises. ``moved``
+    must be zeros.
     """
     order, sums = np.empty(len(starts) - 1, np.int64), np.empty((len(starts) - 1, N_SUMS))
     for g in range(len(order)):
         order[g] = g
     target, change = np.empty(len(neg_grad)), np.empty(len(neg_grad) + 2)
     first_latent, last_latent, first_neg_grad = latent.copy(), latent.copy(), neg_grad.copy()
-    moved = np.zeros(rows.shape[1], rows.dtype)
     last_moved = moved.copy()
     first_loss = loss_at_zero
     for i in range(len(latent)):

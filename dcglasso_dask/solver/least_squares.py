@@ -1,14 +1,19 @@
 """The Gaussian path: solve a batch of alphas on a working set, then check them in one pass."""
 
+import sys
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from ..matrices.genotypes import Genotypes
 from ..penalties.base import on_groups
 from .descent import extrapolate
-from .losses import LossEvaluation, RowLoss
+from .factor_rows import PackedRows
+from .losses import Loss, LossEvaluation, RowLoss
 from .quadratic import DenseQuadratic, Iterate, Quadratic
-from .settings import NARROW
+from .settings import NARROW, GramBudget
 from .solutions import Path, WorkingSet
 from .sparse_descent import quadratic_on
 
@@ -52,6 +57,8 @@ def follow_least_squares(path: Path, start: LossEvaluation, working: WorkingSet)
         batch = len(path.alphas) if path.watcher is None else _BATCH_WATCHED
 
     descent = _Descent(path, start, working)
+    if descent.is_packed:  # A check then costs many sweeps, so none should fail.
+        margin, least, batch = MARGIN_IN_MEMORY, len(groups.columns), _BATCH
     last = min(path.done + batch, len(path.alphas)) - 1
     kkt_ratio = path.kkt_ratio(start.neg_grad[-1], path.alphas[last])
     while not path.finished:
@@ -83,6 +90,11 @@ class _Descent:
         self.factor: np.ndarray = np.zeros((0, 0), np.float32)
         self.model: Quadratic | None = None
 
+    @property
+    def is_packed(self) -> bool:
+        """Whether the descent works on two-bit calls."""
+        return _has_genotypes(self.path.loss) and self.gram.dtype == np.float32
+
     def solve(self, steps: np.ndarray) -> LossEvaluation:
         """Solve ``steps`` and certify them."""
         path, model = self.path, self.model
@@ -94,8 +106,10 @@ class _Descent:
             model is not None
             and model.approximate
             and (model.stalled or self.failures > _FLOAT32_FAILURES)
+            and path.loss.settings.budget.allows(self.working.features)
         ):
             self.gram = self.factor = np.zeros((0, 0))
+            self.working.budget = path.loss.settings.budget
             outdated = True
         if model is None or outdated:
             self.model = model = self._new_model()
@@ -110,7 +124,7 @@ class _Descent:
         """Set up the quadratic on the working set: sparse, factored, or a dense Gram matrix.
 
         It is factored if there are more columns than rows, as the columns are then less to read
-        than their Gram matrix.
+        than their Gram matrix. Genotypes are their own factor.
         """
         loss, working, penalty = self.path.loss, self.working, self.path.penalty
         if loss.settings.budget.is_sparse(working.features):
@@ -118,6 +132,10 @@ class _Descent:
             zero = self.path.intercept[:1], np.zeros((1, loss.n_features))
             at = loss.evaluate(*zero, working.features, [0])
             return quadratic_on(at.curvatures[0].matrix, working.local, penalty)
+        if self.is_packed:
+            block: Any = loss.block
+            rows = PackedRows.of(block.X, block.weights, working.features, loss)
+            return DenseQuadratic(rows, working.local, penalty, factored=True, earlier=self.model)
         wide = loss.moments.count < len(working.features)
         if wide and self.gram.dtype == np.float32 and isinstance(loss, RowLoss):
             new = loss.gram_factor(working.features[len(self.factor) :])
@@ -192,8 +210,23 @@ def _float32_will_do(path: Path) -> bool:
         and not settings.family.shape
         and settings.tol >= _FLOAT32_LEAST_TOL
         and in_range
-        and not path.groups.unpenalised.any()
+        and (_has_genotypes(path.loss) or not path.groups.unpenalised.any())
     )
+
+
+def budget_of(path: Path) -> GramBudget:
+    """What limits a path's working set. A descent on packed genotypes needs no Gram matrix."""
+    loss = path.loss
+    is_packed = loss.family.quadratic and _has_genotypes(loss) and _float32_will_do(path)
+    return (
+        replace(loss.settings.budget, max_columns=sys.maxsize)
+        if is_packed
+        else loss.settings.budget
+    )
+
+
+def _has_genotypes(loss: Loss) -> bool:
+    return loss.block is not None and isinstance(loss.block.X, Genotypes)
 
 
 def _forecast(path: Path, steps: np.ndarray, at: LossEvaluation, ahead: int) -> np.ndarray:

@@ -43,8 +43,7 @@ def scaled_columns(
     factor = coordinates.factor[features] / np.sqrt(coordinates.moments.weight)
     out: np.ndarray = np.empty((len(block), len(columns)), dtype)
     for rows, raw_tile in block.X.tiles(columns, width=24 * len(columns)):
-        tile = raw_tile.toarray()
-        tile -= centre
+        tile = raw_tile.toarray() - centre
         if block.weight is not None:
             tile *= np.sqrt(block.weight[rows, None])
         np.multiply(tile, factor, out=out[rows])

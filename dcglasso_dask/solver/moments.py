@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import operator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -86,6 +89,16 @@ class Moments:
         scatter = self.scatter[np.ix_(*[kept] * self.scatter.ndim)]
         return replace(self, mean=self.mean[kept], scatter=scatter)
 
+    @staticmethod
+    def side_by_side(parts: Sequence[Moments]) -> Moments:
+        """Join the diagonal moments of the same rows and y, for several runs of columns."""
+        ends = [*(part.n_columns for part in parts[:-1]), None]
+        mean = np.concatenate([part.mean[:end] for part, end in zip(parts, ends, strict=True)])
+        scatter = np.concatenate(
+            [part.scatter[:end] for part, end in zip(parts, ends, strict=True)]
+        )
+        return replace(parts[0], mean=mean, scatter=scatter)
+
     def diagonal(self) -> Moments:
         if self.scatter.ndim == 1:
             return self
@@ -96,6 +109,16 @@ class Moments:
         """Standard deviations, with exact zeros for columns that are constant but for rounding."""
         spread = np.sqrt(np.maximum(self.diagonal().scatter, 0) / self.weight)
         return np.where(spread > 1e-14 * np.abs(self.mean), spread, 0.0)
+
+
+def all_but_each(moments: list[Moments], rest: Moments | None = None) -> Iterator[Moments]:
+    """For each fold the sum of the others, and of ``rest``. Halving keeps many folds cheap."""
+    if len(moments) == 1 and rest is not None:
+        yield rest
+        return
+    first, second = moments[: len(moments) // 2], moments[len(moments) // 2 :]
+    for half, others in (first, second), (second, first):
+        yield from all_but_each(half, reduce(operator.add, [*others, rest] if rest else others))
 
 
 def are_dummies(mean: np.ndarray, spread: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from ..core.groups import Groups
 from ..errors import InputError
 from ..penalties import make_penalty
 from ..penalties.base import Penalty
-from .least_squares import follow_least_squares
+from .least_squares import budget_of, follow_least_squares
 from .losses import Loss, LossEvaluation
 from .proximal_newton import Corrector, follow_proximal_newton
 from .refit import refit
@@ -149,18 +149,15 @@ def solve_path(
     else:
         null = loss.evaluate(np.array([intercept]), coef[None])
 
-    penalty = make_penalty(
-        groups.weights, groups.inside(loss.positive), settings.penalty, settings.concavity,
-        settings.l1_ratio, settings.within_ratio,
-    )  # fmt: skip
+    penalty = penalty_of(groups, loss)
     largest = _largest_alpha(loss, groups, penalty, null)
     if not isinstance(alphas, np.ndarray):
-        grid = _grid(loss, largest)
+        grid = grid_from(loss, largest)
         alphas = grid if alphas is None else np.append(grid[grid > alphas], alphas)
 
     wanted = alphas
     if watcher is None and not loss.family.quadratic:
-        alphas = _bridged(wanted, largest)
+        alphas = bridged(wanted, largest)
     null_loss = _null_loss(loss, null.loss[0])
     path = Path(loss, groups, penalty, alphas, null_loss, watcher, report, separated=separated)
     path.start_converged = start_converged
@@ -189,13 +186,22 @@ def solve_path(
     return path
 
 
+def penalty_of(groups: Groups, loss: Loss) -> Penalty:
+    """The penalty that the settings of a loss describe, at an alpha of 1."""
+    settings = loss.settings
+    return make_penalty(
+        groups.weights, groups.inside(loss.positive), settings.penalty, settings.concavity,
+        settings.l1_ratio, settings.within_ratio,
+    )  # fmt: skip
+
+
 def default_alphas(loss: Loss, groups: Groups) -> np.ndarray:
     """Return the alphas that `solve_path` would take by default. It costs about one pass."""
     first = copy(loss)
     first.settings = replace(loss.settings, n_alphas=1)
     largest = solve_path(first, groups).alphas[0]
     loss.passes = first.passes
-    return _grid(loss, largest)
+    return grid_from(loss, largest)
 
 
 def extend_path(path: Path, alphas: np.ndarray) -> None:
@@ -219,7 +225,7 @@ def _follow(path: Path, last: LossEvaluation) -> None:
     """Solve what is left, given the evaluation of the last one or two solutions."""
     if path.finished:
         return
-    working = WorkingSet(path.groups, path.loss.settings.budget)
+    working = WorkingSet(path.groups, budget_of(path))
     nonzero = path.groups.norms(path.latent[: path.done]).any(axis=0)
     working.add(np.flatnonzero(nonzero & ~working.holds))
     if choose_route(path.loss) is Route.LEAST_SQUARES:
@@ -238,7 +244,7 @@ def _largest_alpha(loss: Loss, groups: Groups, penalty: Penalty, null: LossEvalu
     return largest
 
 
-def _bridged(alphas: np.ndarray, largest: float) -> np.ndarray:
+def bridged(alphas: np.ndarray, largest: float) -> np.ndarray:
     """Insert alphas wherever the next one is too far below for Newton steps to reach it."""
     bridges = [
         np.geomspace(high, low, int(np.log(high / low) / np.log(BRIDGING_STEP)) + 2)[1:-1]
@@ -248,7 +254,7 @@ def _bridged(alphas: np.ndarray, largest: float) -> np.ndarray:
     return np.sort(np.concatenate([alphas, *bridges]))[::-1].copy()
 
 
-def _grid(loss: Loss, largest: float) -> np.ndarray:
+def grid_from(loss: Loss, largest: float) -> np.ndarray:
     """The default alphas, which fall geometrically from ``largest``."""
     usual = _TALL_RATIO if loss.n > loss.n_columns else _WIDE_RATIO
     ratio = loss.settings.alpha_min_ratio or max(usual, loss.settings.first_ratio or 0.0)

@@ -11,8 +11,10 @@ import numpy as np
 from scipy.linalg import LinAlgError, cho_factor, cho_solve
 
 from ..core.groups import Groups
+from ..matrices.base import row_slices
 from ..penalties.base import Penalty, on_groups
 from .descent import descend
+from .factor_rows import PackedRows
 
 # A Newton step that stops short to zero a group is followed by another, up to this many in a row.
 _MAX_NEWTON_STEPS = 5
@@ -161,7 +163,8 @@ class DenseQuadratic(Quadratic):
         factored: bool = False,
         earlier: Any = None,
     ) -> None:
-        super().__init__(np.ascontiguousarray(hessian), groups)
+        is_packed = isinstance(hessian, PackedRows)
+        super().__init__(hessian if is_packed else np.ascontiguousarray(hessian), groups)
         self.factored, self.approximate = factored, hessian.dtype == np.float32
         self._rotates = penalty.kinks is None
         self.sweeps_a_step = _LEAST_SWEEPS_A_STEP + len(groups.columns) // _COLUMNS_A_SWEEP
@@ -213,8 +216,11 @@ class DenseQuadratic(Quadratic):
     def _eigenbases(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The eigenvalues and eigenvectors of the diagonal block of each row of ``columns``."""
         if self.factored:
-            factors = self.hessian[columns]
-            blocks = factors @ factors.transpose(0, 2, 1)
+            rows = self.hessian
+            take = rows.decoded if isinstance(rows, PackedRows) else rows.__getitem__
+            batches = row_slices(len(columns), 4 * columns.shape[1] * rows.shape[1], 1)
+            factors = (take(columns[batch]) for batch in batches)
+            blocks = np.concatenate([factor @ factor.transpose(0, 2, 1) for factor in factors])
         else:
             blocks = self.hessian[columns[:, :, None], columns[:, None, :]]
         if not self._rotates:
@@ -228,7 +234,8 @@ class DenseQuadratic(Quadratic):
         self, at: Iterate, penalty: Penalty, tol: float, max_sweeps: int
     ) -> tuple[int, bool]:
         state = at.latent, at.neg_grad, at.neg_grad_at_zero, at.loss_at_zero
-        return descend(*self._arrays, penalty, *state, tol, max_sweeps)
+        moved = np.zeros(self.hessian.shape[1], self.hessian.dtype)
+        return descend(*self._arrays, moved, penalty, *state, tol, max_sweeps)
 
     def _newton_direction(self, system: NewtonSystem) -> np.ndarray | None:
         matrix = self.hessian[system.columns].take(system.columns, axis=1)

@@ -187,6 +187,12 @@ class Path:
             setattr(self, name, getattr(self, name)[steps])
         self.done = len(steps)
 
+    def take_over(self, steps: np.ndarray, part: Path, of_part: Any, positions: np.ndarray) -> None:
+        """Copy solutions from the path of a ``part`` of the groups, at these latent positions."""
+        self.latent[steps[:, None], positions] = part.latent[of_part]
+        for name in set(_BY_STEP) - {"alphas", "latent"}:
+            getattr(self, name)[steps] = getattr(part, name)[of_part]
+
     def skip(self, steps: np.ndarray) -> None:
         """Take out these alphas, which are not done."""
         for name in _BY_STEP:

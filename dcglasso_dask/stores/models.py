@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -18,6 +18,26 @@ from .reading import OpenStore, open_node, read_header
 from .writing import NewStore, arrays_of, new_store
 
 _LABELLED = ("feature", "group", "output", "shard")
+
+
+class Variants(NamedTuple):
+    """What a design of genotypes knows of its features. A covariate's alleles are empty."""
+
+    allele: np.ndarray
+    other_allele: np.ndarray
+    # The columns of the table of phenotypes.
+    target: list[str]
+    covariates: list[str]
+
+
+class Filling(NamedTuple):
+    """How a model of arrays treats missing values."""
+
+    rule: str
+    # Each column's mean, unless the rule is "drop".
+    means: list[float]
+    # The columns that have an indicator. Those follow all the columns among the features.
+    indicated: list[int]
 
 
 @dataclass(frozen=True)
@@ -43,6 +63,17 @@ class Schema:
     # What the training table is called, and the day of the fit in ISO form, if they are known.
     data_name: str | None = None
     fitted_on: str | None = None
+    variants: Variants | None = None
+    filling: Filling | None = None
+
+    @property
+    def before_filling(self) -> Schema:
+        """The schema of the columns that the user gives, without any indicators."""
+        if not (self.filling and self.filling.indicated and self.feature_names):
+            return self
+        names = list(self.feature_names[: -len(self.filling.indicated)])
+        given = None if names == list(range(len(names))) else names
+        return replace(self, n_features=len(names), feature_names=given)
 
 
 @dataclass(frozen=True)
@@ -97,6 +128,9 @@ def _write_model(store: NewStore, prefix: str, model: StoredModel) -> dict[str, 
         "data_name": schema.data_name,
         "fitted_on": schema.fitted_on,
         "strata_by_value": schema.strata_by_value,
+        "filling": schema.filling and schema.filling._asdict(),
+        "phenotypes": schema.variants
+        and {"target": schema.variants.target, "covariates": schema.variants.covariates},
         "encoding": schema.encoding and schema.encoding.to_dict(),
     }
     for name, variable in result.variables.items():
@@ -177,7 +211,15 @@ def _read_model(
         spreads_over_norms=header.get("spreads_over_norms"),
         data_name=header.get("data_name"),
         fitted_on=header.get("fitted_on"),
+        filling=header.get("filling") and Filling(**header["filling"]),
     )
+    if header.get("phenotypes"):
+        alleles = {name: result[name].astype(object) for name in ("allele", "other_allele")}
+        result = result.assign(alleles)
+        variants = Variants(
+            result["allele"].values, result["other_allele"].values, **header["phenotypes"]
+        )
+        schema = replace(schema, variants=variants)
     classes = header["classes"] and np.array(
         header["classes"]["values"], header["classes"]["dtype"]
     )

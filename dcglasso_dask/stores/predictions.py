@@ -89,6 +89,25 @@ def write_predictions(
     return n_rows
 
 
+def write_grid(path: str, predicted: Any, *, overwrite: bool) -> None:
+    """Write an `xarray.DataArray` of predictions as a Zarr store, with its coordinates."""
+    if format_of(path) != ".zarr":
+        raise InputError(f"A grid is written as a Zarr store, so end {path} in .zarr.")
+    if predicted.dtype == object:  # Zarr has no None, so a masked cell's class is empty text.
+        predicted = predicted.copy(
+            data=da.map_blocks(_as_text, da.asarray(predicted.data), dtype=np.dtypes.StringDType())
+        )
+    dataset = predicted.to_dataset().drop_encoding()
+    refuse_to_replace(path, "predictions", overwrite=overwrite)
+    with staged(path, overwrite=overwrite) as temporary:
+        dataset.to_zarr(temporary, mode="w-", zarr_format=3, consolidated=False)
+        write_root(temporary, {KEY: {"kind": "predictions", "arrays": list(dataset.variables)}})
+
+
+def _as_text(labels: np.ndarray) -> np.ndarray:
+    return np.where(np.equal(labels, np.array(None)), "", labels).astype(np.dtypes.StringDType())
+
+
 def _window() -> int:
     """How many chunks of a column to compute at once: a few for each thread."""
     from distributed import default_client

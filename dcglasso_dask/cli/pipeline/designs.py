@@ -9,9 +9,12 @@ import xarray as xr
 
 from ...datasets import simulate
 from ...errors import InputError, list_some
+from ...genotypes.cohorts import is_genotypes
+from ...genotypes.design import open_genotypes
 from ...inputs.design import Design, as_listed, regrouped
+from ...inputs.grids import coordinates_in, grid_table
 from ...inputs.ingest import Storage, write_design
-from ...inputs.labelled_arrays import open_arrays
+from ...inputs.labelled_arrays import open_arrays, open_grid
 from ...inputs.reading import read_training
 from ...inputs.tables import fit_design
 from ...parallel.spill import kept
@@ -19,7 +22,7 @@ from ...stores.models import Schema
 from ...tables import Table, open_table
 from ...tables.options import option
 from ...tables.sources import is_table
-from ...terms.spec import ROLES, VECTOR_OF, TableSpec, columns_by_role
+from ...terms.spec import ROLES, VECTOR_OF, TableSpec, columns_by_role, role_columns
 from .spec import DataSpec, ModelSpec, SimulationSpec, StoreSpec
 
 
@@ -36,7 +39,7 @@ def design_to_fit(
     if not model.is_additive:
         yield design_from(source, model.classifies, table=table)
         return
-    if is_table(source.location):
+    if is_table(source.location) or open_grid(source.path) is not None:
         design = design_from(source, model.classifies, is_additive=True, table=table)
     else:
         stored = design_from(source.model_copy(update={"terms": (), "missing": "error"}))
@@ -62,7 +65,19 @@ def design_from(
     if isinstance(source, SimulationSpec):
         return _simulated(source)
     groups = as_listed(source.groups, source.skip_unknown)
-    if not is_table(source.location):
+    if is_genotypes(source.path):
+        return _from_genotypes(source, groups)
+    if source.genotype_options:
+        raise InputError(f"{list_some(source.genotype_options)} can apply only to genotypes.")
+    if (grid := open_grid(source.path)) is not None:
+        if options := source.read_options.model_dump(exclude_none=True):
+            raise InputError(f"{source.path[0]} is a grid, so {list_some(options)} cannot apply.")
+        columns = [*coordinates_in(source.terms, grid), *source.use, *role_columns(source)]
+        table = grid_table(grid, {}, columns)[0]
+        source = (
+            source.model_copy(update={"missing": "drop"}) if source.missing == "error" else source
+        )
+    elif not is_table(source.location):
         return _from_arrays(source, groups)
     table = table or open_table(source.location, source.read_options)
     if source.target is None:
@@ -78,6 +93,18 @@ def table_of(source: DataSpec | SimulationSpec, purpose: str) -> Table:
     if isinstance(source, SimulationSpec) or not is_table(source.location):
         raise InputError(f"{purpose} needs the raw columns of a table, but the data is no table.")
     return open_table(source.location, source.read_options)
+
+
+def _from_genotypes(source: DataSpec, groups: Any) -> Design:
+    usable = {"path", "target", "event", "groups", "skip_unknown", *source.genotype_options}
+    if unusable := source.model_dump(exclude=usable, exclude_defaults=True):
+        raise InputError(
+            f"{source.path[0]} holds genotypes, so {list_some(unusable)} cannot apply."
+        )
+    if not source.responses:
+        raise InputError("Name the outcome with --target, and its table with --phenotypes.")
+    opened = open_genotypes(source.path, target=source.responses, **source.genotype_options)
+    return replace(read_training(opened, groups=groups), attrs={"event": source.event})
 
 
 def _simulated(source: SimulationSpec) -> Design:
@@ -106,12 +133,12 @@ def _from_arrays(source: DataSpec, groups: Any) -> Design:
     has_several_targets = len(source.responses) > 1
     X = open_arrays(path, {"y": "y"} | ({} if has_several_targets else named))
     unusable = source.model_dump(
-        exclude={"path", "groups", "skip_unknown", *ROLES}, exclude_defaults=True
+        exclude={"path", "groups", "skip_unknown", "missing", *ROLES}, exclude_defaults=True
     )
     if unusable:
         raise InputError(f"{path} is not a table, so {list_some(unusable)} cannot apply to it.")
     if isinstance(X, xr.Dataset):
-        design = read_training(X)
+        design = read_training(X, missing=source.missing)
         if design.row is not None:
             _require_stored_roles(design, roles, path)
     elif not has_several_targets:
@@ -122,7 +149,7 @@ def _from_arrays(source: DataSpec, groups: Any) -> Design:
             raise InputError(
                 f"With the array {path}, the target must be an array too, not a group."
             )
-        design = read_training(X, **vectors)
+        design = read_training(X, **vectors, missing=source.missing)
     if has_several_targets and (not isinstance(X, xr.Dataset) or design.row is None):
         raise InputError(
             f"{path} is not a table, so --target must name one array, which may have several "

@@ -75,6 +75,8 @@ def _hint(text: str, error: tomllib.TOMLDecodeError) -> str:
 _PATHS = [
     ("data", "path"),
     ("data", "groups"),
+    ("data", "phenotypes"),
+    ("data", "genes"),
     ("model", "checkpoint"),
     ("validate", "against"),
     ("multiply", "by"),

@@ -14,9 +14,11 @@ from ...errors import DataWarning, InputError, list_some
 from ...estimators.explanation import explained
 from ...estimators.prediction import likeliest
 from ...export.description import plain_class
-from ...inputs.labelled_arrays import open_arrays
-from ...inputs.tables import open_new_rows
-from ...parallel.chunks import by_rows
+from ...genotypes.cohorts import is_genotypes
+from ...genotypes.design import open_genotypes
+from ...inputs.labelled_arrays import open_arrays, open_grid
+from ...inputs.tables import open_new_rows, open_table
+from ...parallel.chunks import by_rows, chunked_like
 from ...parallel.rows import Rows
 from ...report.groups import parts_of
 from ...tables import ReadOptions, is_table
@@ -46,13 +48,20 @@ def predict_source(
     options: ReadOptions,
     id_columns: Sequence[str],
     extras: Extras,
+    phenotypes: str | None = None,
 ) -> dict[str, Any]:
     """Return the lazy columns of a predictions file, by name, for table files or a store.
 
-    The columns that identify the rows come first: ``id_columns`` of a table, or a store's row
-    numbers.
+    The columns that identify the rows come first: ``id_columns`` of a table, a store's row
+    numbers, or the ids of genotyped people.
     """
     encoding = parts_of(model)[0].encoding_
+    if (people := _open_cohort(model, paths, options, phenotypes, ())) is not None:
+        if id_columns:
+            raise InputError("--id does not apply to genotypes, whose output has the column IID.")
+        columns = predicted_columns(model, people, extras)
+        ids_by_chunk = chunked_like(people["sample"].to_numpy().astype(object), people["X"].data)
+        return {"IID": (ids_by_chunk, pa.string())} | columns
     if len(paths) > 1 or is_table(paths):
         table = open_new_rows(list(paths), encoding, options)
         ids = [table.names.find(name, "given as --id") for name in id_columns]
@@ -73,6 +82,40 @@ def predict_source(
         places = {name: rows[name].data for name in ("row", "source_row") if name in rows.coords}
         return places | predicted_columns(model, rows, extras)
     return predicted_columns(model, rows, extras)
+
+
+def _open_cohort(
+    model: Any,
+    paths: Sequence[str],
+    options: ReadOptions,
+    phenotypes: str | None,
+    target: Sequence[str] | None,
+) -> xr.Dataset | None:
+    """Open genotypes with a model's covariates, and a ``target`` that defaults to the model's.
+
+    It is None if the paths are of anything else.
+    """
+    if not is_genotypes(paths):
+        if phenotypes:
+            raise InputError("--phenotypes applies only to genotypes.")
+        return None
+    trained = parts_of(model)[0]._schema.variants  # noqa: SLF001
+    if trained is None:
+        raise InputError(f"{paths[0]} holds genotypes, but the model was not fitted on any.")
+    table = (
+        phenotypes
+        if options == ReadOptions()
+        else phenotypes and open_table(phenotypes, **options.model_dump(exclude_none=True))
+    )
+    target = trained.target if target is None else target
+    return open_genotypes(paths, table, target, covariates=trained.covariates)
+
+
+def predict_on_grid(model: Any, paths: Sequence[str]) -> xr.DataArray:
+    """A model's lazy ``predict_grid`` of a Zarr store."""
+    if (grid := open_grid(paths)) is None or not hasattr(model, "predict_grid"):
+        raise InputError("--grid takes a single model, and a dataset that xarray wrote to Zarr.")
+    return model.predict_grid(grid)
 
 
 def outcome_of(model: Any, target: Sequence[str]) -> list[str] | None:
@@ -105,6 +148,7 @@ class Scoring:
     rival: Any
     has_page: bool
     times: Sequence[float]
+    phenotypes: str | None
 
     @property
     def needs_validation(self) -> bool:
@@ -121,11 +165,14 @@ def score_source(
     first, *others = parts_of(model)
     if scoring.times and not hasattr(model, "predict_survival"):
         raise InputError("--time applies only to a model of the cox family.")
-    if len(paths) == 1 and not is_table(paths):
+    people = _open_cohort(model, paths, options, scoring.phenotypes, scoring.target or None)
+    if people is not None or (len(paths) == 1 and not is_table(paths)):
         if scoring.needs_validation or scoring.holdout or others:
             raise InputError(
                 f"--by, --against, --out, --holdout and products need a table. {paths[0]} is none."
             )
+        if people is not None:
+            return _evaluated(model, people, None, scoring.times)[1], None
         return _evaluate_arrays(model, paths[0], options, scoring), None
     table = open_new_rows(list(paths), first.encoding_, options)
     y = outcome_of(first, scoring.target)
@@ -168,7 +215,8 @@ def _open_arrays(path: str, table_options: list[str]) -> Any:
         raise InputError(
             f"{path} is not a table, so {list_some(table_options)} cannot apply to it."
         )
-    return open_arrays(path)
+    grid = open_grid([path])
+    return open_arrays(path) if grid is None else grid
 
 
 def predicted_columns(model: Any, rows: Any, extras: Extras) -> dict[str, Any]:

@@ -22,6 +22,7 @@ from ...estimators.response import family_for
 from ...estimators.simplification import Simplicity
 from ...families import FAMILIES, FAMILIES_WITH, get_family
 from ...families.base import Family
+from ...genotypes.cohorts import is_genotypes
 from ...inputs.design import Design
 from ...inputs.ingest import Storage
 from ...tables import ReadOptions
@@ -108,6 +109,8 @@ class ModelSpec(_ModelFields):
 
     def with_its_defaults(self, source: "_Source") -> "_Source":
         """Return the data's settings as this method takes them, or refuse those it cannot."""
+        if self.is_additive and isinstance(source, DataSpec) and is_genotypes(source.path):
+            raise InputError("--method gam does not take genotypes. Use --method exact.")
         if not (self.is_additive and isinstance(source, DataSpec)):
             return source
         if source.groups or source.skip_unknown:
@@ -165,7 +168,7 @@ class ModelSpec(_ModelFields):
     def _family_for(self, design: Design) -> Family:
         """Return the family that was given or that the design implies, if it suits the target."""
         classes, encoding = design.schema.classes, design.schema.encoding
-        has_event = encoding is not None and encoding.spec.event is not None
+        has_event = (encoding.spec.event if encoding else design.attrs.get("event")) is not None
         implied = "cox" if has_event else "binomial" if classes else "gaussian"
         family = get_family(self.family or implied)
         if has_event and family.name != implied:
@@ -178,7 +181,17 @@ class ModelSpec(_ModelFields):
         return family if classes else family_for(design, family)
 
 
-class DataSpec(TableSpec, ReadOptions):
+class GenotypeSpec(BaseModel):
+    """The arguments of `open_genotypes`, beside the path and the target."""
+
+    phenotypes: Text | None = None
+    covariates: tuple[Text, ...] = ()
+    genes: Text | None = None
+    min_maf: Annotated[float, Field(strict=True, ge=0, le=0.5)] | None = None
+    max_missing: Annotated[float, Field(strict=True, ge=0, le=1)] | None = None
+
+
+class DataSpec(TableSpec, ReadOptions, GenotypeSpec):
     """Where the rows are, how to read them, and what their columns mean."""
 
     path: Annotated[
@@ -199,7 +212,7 @@ class DataSpec(TableSpec, ReadOptions):
     @property
     def inputs(self) -> list[str]:
         """The paths that are read, which no output may replace."""
-        return [*self.path, *filter(None, [self.groups])]
+        return [*self.path, *filter(None, [self.groups, self.phenotypes, self.genes])]
 
     @property
     def table_spec(self) -> TableSpec:
@@ -208,6 +221,10 @@ class DataSpec(TableSpec, ReadOptions):
     @property
     def read_options(self) -> ReadOptions:
         return ReadOptions(**self._given(ReadOptions))
+
+    @property
+    def genotype_options(self) -> dict[str, Any]:
+        return self._given(GenotypeSpec)
 
     def _given(self, part: type[BaseModel]) -> dict[str, Any]:
         """Return the fields of the base class ``part`` that differ from their defaults."""
@@ -308,7 +325,7 @@ class OutputSpec(Strict):
     performance_report: StrictBool = False
     explain: StrictBool | None = None
     reasons: Count | None = None
-    export: tuple[Literal["sql", "py", "xlsx", "json"], ...] | None = None
+    export: tuple[Literal["sql", "py", "xlsx", "json", "score"], ...] | None = None
     dialect: Literal["postgresql", "duckdb", "sqlite"] | None = None
     table: Text | None = None
 
