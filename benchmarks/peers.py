@@ -198,7 +198,11 @@ def snp_unphased(folder: Path) -> None:
     def solve(threads: int, dtype: Any, alphas: np.ndarray) -> Any:
         matrix = adelie.matrix.snp_unphased(calls, n_threads=threads, dtype=dtype)
         settings = _adelie_settings(problem, threads, 1) | {"lmda_path": alphas.astype(dtype)}
-        return adelie.grpnet(matrix, adelie.glm.gaussian(problem["y"].astype(dtype)), **settings)
+        # Its usual tolerance for a group's update cannot be met in float32.
+        settings |= {"newton_tol": 1e-5} if dtype == np.float32 else {}
+        state = adelie.grpnet(matrix, adelie.glm.gaussian(problem["y"].astype(dtype)), **settings)
+        assert len(state.lmdas) == len(alphas), "adelie gave up."
+        return state
 
     calls.read()
     alphas, settings = (

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from dcglasso_dask.matrices.block import as_matrix, stacked
 from dcglasso_dask.matrices.categorical import CategoricalMatrix, Operand, Slots
+from dcglasso_dask.matrices.genotypes import CallsInMemory, Genotypes
 
 N = 150
 
@@ -50,7 +51,23 @@ def selected(rng):
     return X.select(np.array([9, 0, 2, 5])), values[:, [9, 0, 2, 5]]
 
 
+def calls(rng):
+    """Some people of a cohort, in another order, with two covariates among the variants."""
+    codes, people = rng.integers(4, size=(7, 208)), rng.permutation(np.arange(20, 201))[:N]
+    words = (codes.reshape(7, -1, 16) << 2 * np.arange(16)).sum(axis=2).astype(np.uint32)
+    covariates, table = rng.normal(size=(N, 2)), rng.normal(size=(8, 4))
+    sources = np.array([~1, 6, 0, 1, ~0, 2, 3, 4])
+    columns = [
+        covariates[:, ~source] if source < 0 else values[codes[source, people]]
+        for source, values in zip(sources, table, strict=True)
+    ]
+    return Genotypes(CallsInMemory(words), people, covariates, sources, table), np.transpose(
+        columns
+    )
+
+
 KINDS = {
+    "genotypes": calls,
     "dense": dense,
     "sparse": thin,
     "sparse but full": partial(thin, density=0.6),
