@@ -222,7 +222,8 @@ class Genotypes(Matrix, Tile):
         """The variants' products are in float32 if ``right`` is, which is twice as fast."""
         out[self.shiftable] += self._dense_columns.T @ right
         if right.shape[1] == 1 and (right == 1).all():
-            out[:, 0] += np.einsum("jc,jc->j", self.code_counts(), self.table)
+            sums = np.einsum("jc,jc->j", self.code_counts(), self.table)
+            out[~self.shiftable, 0] += sums[~self.shiftable]
             return
         # Other people in the span get zeros.
         vectors = np.zeros((right.shape[1], self._span_length), right.dtype)

@@ -67,7 +67,7 @@ def test_a_store_whose_chunks_would_be_too_large(client, tmp_path):
 
 
 def test_a_gram_matrix_that_is_too_large(client):
-    X = da.random.default_rng(0).normal(size=(60, 3000), chunks=(30, -1))
+    X = da.random.default_rng(0).normal(size=(3100, 3000), chunks=(310, -1))
     with pytest.raises(InputError, match=r"Gram matrix of 3,000 columns.*more memory"):
         GroupLasso(np.zeros(3000)).fit(X, X.sum(axis=1))
 
