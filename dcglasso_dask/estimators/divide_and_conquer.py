@@ -18,6 +18,7 @@ from ..methods.divide_and_conquer import Outcome, ShardSettings, fit_in_shards, 
 from ..methods.vote import votes_needed
 from ..parallel.splits import SiteSplit, as_seed
 from ..solver.settings import SolverSettings
+from ..terms import Encoding
 from .ballots import why_no_summaries
 from .base import parameters
 from .diagnostics import has_no_maximum, warnings_of_vote
@@ -26,7 +27,7 @@ from .group_lasso import GroupLassoModel, WithIntercept
 from .prediction import Classifier, GeneralisedRegressor, Regressor
 from .response import Response
 from .results import dc_result, family_attributes
-from .sites import heterogeneity_table, shard_effects_table, sites_of
+from .sites import heterogeneity_table, shard_effects_table, sites_of, warnings_of_baselines
 from .survival import Survival
 from .updating import updated
 
@@ -137,7 +138,7 @@ class _DivideAndConquer(GroupLassoModel):
     ) -> xr.Dataset:
         """What becomes ``result_``. ``names`` are those of the shards, if they have any."""
         choice, family = outcome.estimate.choice, response.family
-        return dc_result(outcome, response, self.penalty == "lasso", names).assign_attrs(
+        result = dc_result(outcome, response, self.penalty == "lasso", names).assign_attrs(
             {"alpha": float(choice.path.alphas[choice.step])} if choice else {},
             method="dc",
             **family_attributes(family),
@@ -150,6 +151,16 @@ class _DivideAndConquer(GroupLassoModel):
             warnings=list(warnings_of_vote(outcome, groups, family, response.encoding, names)),
             separated=has_no_maximum(outcome),
         )
+        # The average finds each slope within a shard, and is not misled.
+        if not outcome.estimate.refits or outcome.diagnostics.missed:
+            result.attrs["warnings"] += self._doubts_of_pooling(result, family, response.encoding)
+        return result
+
+    def _doubts_of_pooling(
+        self, result: xr.Dataset, family: Family, encoding: Encoding | None
+    ) -> list[str]:
+        has_intercept = self.get_params(deep=False).get("fit_intercept")
+        return [*warnings_of_baselines(result, family, encoding)] if has_intercept else []
 
     def update(
         self,

@@ -18,7 +18,8 @@ from scipy.stats import false_discovery_control
 from ..checks.intervals import warnings_of_intervals
 from ..checks.ranges import training_ranges
 from ..core.groups import Groups
-from ..errors import DataWarning, InputError
+from ..errors import DataWarning, FitWarning, InputError
+from ..families.base import Family
 from ..inputs.reading import read_training
 from ..matrices.block import VECTORS
 from ..methods.discoveries import FittedModel, group_tests
@@ -27,6 +28,7 @@ from ..parallel.progress import ProgressLine
 from ..parallel.rows import Rows
 from ..solver.settings import SolverSettings
 from ..stores.arrays import fingerprint
+from ..terms import Encoding
 from .base import Model, parameters
 from .diagnostics import (
     warnings_of_labels,
@@ -169,6 +171,14 @@ class GroupLassoModel(Model):
         result = self._fitted_result()
         if result.attrs.get("unit") and data.unit is None:
             raise InputError("The model was fitted with units, so it needs those of these rows.")
+        for message in self._doubts_of_pooling(result, self._fitted_family, self.encoding_):
+            warnings.warn(message, FitWarning, stacklevel=2)
+        if "update" in result.attrs and data.n_rows < result.attrs["n_rows"]:
+            message = (
+                f"The tests use just these {data.n_rows:,} rows, and not all "
+                f"{result.attrs['n_rows']:,} of the model's shards."
+            )
+            warnings.warn(message, DataWarning, stacklevel=2)
         coef, intercept = self._coefficients
         model = FittedModel(
             groups_of(result), result["selected"].values, intercept, np.atleast_2d(coef).T,
@@ -187,6 +197,12 @@ class GroupLassoModel(Model):
             {"fdr": float(fdr), "n_rows": data.n_rows},
         )
         return self._findings["discoveries"].to_dataframe()
+
+    def _doubts_of_pooling(
+        self, result: xr.Dataset, family: Family, encoding: Encoding | None
+    ) -> list[str]:
+        """The warnings for a step that takes all rows as one sample."""
+        return []
 
     def _check_splitters(self, has_fold: bool, has_unit: bool) -> None:
         """Refuse a ``fold`` argument that the fit would ignore, and warn of such a ``unit``.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from typing import Any
 
 import numpy as np
@@ -13,21 +13,43 @@ from scipy.special import stdtrit
 
 from ..core.labels import as_known
 from ..errors import FitWarning, InputError, suggest
-from ..methods.heterogeneity import ShardFit, cochran
+from ..families.base import Family
+from ..methods.heterogeneity import ShardFit, cochran, equal_baselines_p_value
 from ..methods.inference import reference_columns
 from ..parallel.splits import SiteSplit, by_site
 from ..solver.settings import SolverSettings
+from ..terms import Encoding
+from ..terms.spec import quote
 from .assessment import selected_codings, selected_members
 from .ballots import summaries_of
 from .base import Model
 from .response import Response
 from .results import groups_of
 
+# A p-value below this is worth a warning.
+_CLEARLY = 1e-4
+
 
 def sites_of(response: Response) -> tuple[SiteSplit, list[Any]]:
     """The split that the rows' ``shard`` gives, and its shards' names."""
     split = by_site(response.data, response.family, response.shard_names)
     return split, [response.shard_names[number] for number in split.numbers.tolist()]
+
+
+def warnings_of_baselines(
+    result: xr.Dataset, family: Family, encoding: Encoding | None
+) -> Iterator[str]:
+    """Warn if the sites' baselines differ, for a step that takes all rows to have one intercept."""
+    if "can_vote" not in result or "summary_hessian" not in result or not family.has_intercept:
+        return
+    coef, intercept = np.atleast_2d(result["coef"].values), result["intercept"].values
+    if equal_baselines_p_value(summaries_of(result, ""), family, intercept, coef) < _CLEARLY:
+        site = encoding.spec.shard if encoding else None
+        term = f"the term keep(factor({quote(site)}))" if site else "a factor of the shards"
+        yield (
+            "The shards' baselines differ, so on all rows any column that differs between them "
+            f"can seem to matter. To give each its own baseline, add {term}."
+        )
 
 
 def _shard_fits(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator, Sequence
+from copy import copy
 from dataclasses import replace
 from datetime import date
 from typing import TYPE_CHECKING, Any
@@ -19,8 +20,9 @@ from ..methods.divide_and_conquer import Outcome, fit_in_shards
 from ..methods.responses import count_rarest
 from ..methods.vote import Ballot, pooled_moments
 from ..parallel.progress import ProgressLine
+from ..parallel.rows import Rows
 from ..solver.moments import Moments
-from ..terms import Encoding
+from ..terms.new_levels import with_shares_at_unknown_levels
 from .ballots import ballots_of
 from .parameters import groups_for_solver
 from .response import Response
@@ -43,7 +45,7 @@ def updated(model: _DivideAndConquer, X: Any, vectors: dict[str, Any]) -> Any:
     earlier = ballots_of(before, "An update")
     with ProgressLine("update"):
         X, vectors, shard_names = read_further_shards(X, schema, vectors)
-        data = model._read(X, model._strata(), **vectors)
+        data, new_levels = _further_rows(model, X, vectors)
         _require_roles(before, data.vectors)
         groups = replace(groups_of(before), names=tuple(before["group"].values.tolist()))
         groups = replace(groups, by_size=np.isclose(groups.weights**2, groups.sizes))
@@ -52,6 +54,11 @@ def updated(model: _DivideAndConquer, X: Any, vectors: dict[str, Any]) -> Any:
             rarest = rows.n_rows
             if family.counts_events or family.classifies:
                 rarest = int(rows.only_vectors().sum(count_rarest, family))
+            if not rarest:
+                lack = "a class" if family.classifies else "any event or any outcome above 0"
+                raise InputError(
+                    f"These rows lack {lack}, so they cannot be a shard. Wait for more rows."
+                )
             outputs = before["output"].values.tolist() if family.shape else None
             response = Response(
                 rows, family, rarest, None, outputs, schema.encoding, groups, shard_names
@@ -78,7 +85,7 @@ def updated(model: _DivideAndConquer, X: Any, vectors: dict[str, Any]) -> Any:
     result.attrs |= penalty_attributes(settings) | {
         k: before.attrs[k] for k in _ROLES if k in before.attrs
     }
-    result.attrs["update"] = _changes(before, result, names[len(earlier) :], later, schema.encoding)
+    result.attrs["update"] = _changes(before, result, names[len(earlier) :], later, new_levels)
     for message in doubts:
         warnings.warn(message, DataWarning, stacklevel=3)
     for message in result.attrs["warnings"]:
@@ -90,6 +97,28 @@ def updated(model: _DivideAndConquer, X: Any, vectors: dict[str, Any]) -> Any:
     new_model = clone(model)
     new_model._adopt(result, schema, getattr(model, "classes_", None))
     return new_model
+
+
+def _further_rows(
+    model: _DivideAndConquer, X: Any, vectors: dict[str, Any]
+) -> tuple[Rows, dict[str, float]]:
+    """Read the rows of an update, and find each factor's share of rows at new levels.
+
+    Under ``missing="indicate"`` a missing value must say nothing of its column. Where the terms
+    have no indicator for it, it gets the training rows' average features.
+    """
+    encoding, means, reader = model.encoding_, model.result_["feature_mean"].values, copy(model)
+    if encoding is None:
+        return model._read(X, model._strata(), **vectors), {}
+    if encoding.spec.missing == "indicate":
+        averages = {
+            bases[0]: means[span]
+            for bases, span in encoding.term_features
+            if len(bases) == 1 and bases[0].column not in encoding.indicated
+        }
+        reader.encoding_ = encoding.for_new_rows(averages=averages)
+    data = reader._read(X, model._strata(), **vectors)
+    return with_shares_at_unknown_levels(data, encoding, means)
 
 
 def _require_roles(before: xr.Dataset, present: Any) -> None:
@@ -175,23 +204,16 @@ def _changes(
     after: xr.Dataset,
     names: list[Any],
     later: list[Ballot],
-    encoding: Encoding | None,
+    new_levels: dict[str, float],
 ) -> dict[str, Any]:
     """What an update added, which groups came and went, and which coefficient moved most."""
     was, now, groups = before["selected"].values, after["selected"].values, after["group"].values
     old, new = np.atleast_2d(before["coef"].values), np.atleast_2d(after["coef"].values)
     moves = np.abs(new - old) * after["feature_scale"].values
     output, feature = np.unravel_index(moves.argmax(), moves.shape)
-    moments = pooled_moments(later)
-    # A row at a new level sets none of its factor's dummies.
-    shares = {
-        str(bases[0].variable): 1 - moments.mean[span].sum()
-        for bases, span in (encoding.term_features if encoding else ())
-        if len(bases) == 1 and bases[0].is_categorical
-    }
     return {
         "shards": names,
-        "n_rows": moments.count,
+        "n_rows": pooled_moments(later).count,
         "added": [*map(str, groups[now & ~was])],
         "dropped": [*map(str, groups[was & ~now])],
         "largest_move": {
@@ -199,5 +221,5 @@ def _changes(
             "from": float(old[output, feature]),
             "to": float(new[output, feature]),
         },
-        "new_levels": {name: float(share) for name, share in shares.items() if share > 1e-9},
+        "new_levels": new_levels,
     }

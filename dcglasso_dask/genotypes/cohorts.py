@@ -38,13 +38,14 @@ class Cohort:
 
 
 def is_genotypes(source: Any) -> bool:
-    """Whether a source is the path of a ``.bed`` file or a VCF Zarr store, or a list of those."""
+    """Whether a source names a ``.bed`` file, its stem or a VCF Zarr store, or lists those."""
     first = source[0] if isinstance(source, list | tuple) and source else source
     if not isinstance(first, str | os.PathLike):
         return False
     path = os.fspath(first).rstrip("/")
     is_store = path.endswith((".zarr", ".vcz")) and exists(inside(path, "call_genotype"))
-    return is_store or path.lower().endswith(".bed")
+    is_stem = not os.path.exists(path) and all(map(os.path.isfile, (f"{path}.bed", f"{path}.fam")))
+    return is_store or is_stem or path.lower().endswith(".bed")
 
 
 def open_cohort(source: Location | Sequence[Location]) -> Cohort:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import os
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -25,7 +26,7 @@ from ..parallel.chunks import CHUNK_BYTES, even_sizes, from_tasks
 from ..parallel.graphs import Call, tasks, unique
 from ..parallel.rows import Rows
 from .cohorts import open_cohort
-from .genes import members_of_genes
+from .genes import chromosome_key, members_of_genes
 from .phenotypes import match_phenotypes
 
 # A chunk has at most so many people. Each variant's calls of those fill one page of a disk.
@@ -118,9 +119,9 @@ def open_genotypes(
     Returns
     -------
     xarray.Dataset
-        ``X(sample, feature)`` and any ``y``. ``sample`` has the ids, in the order of the genotypes.
-        The covariates come first among the features. Each variant has a ``chromosome``, a
-        ``position``, its ``allele`` and ``other_allele``, and its ``frequency``.
+        ``X(sample, feature)`` and any ``y``. ``sample`` has the ids, in the order of the genotypes,
+        and ``FID`` their families. The covariates come first among the features. Each variant has a
+        ``chromosome``, a ``position``, its ``allele`` and ``other_allele``, and its ``frequency``.
 
     Examples
     --------
@@ -193,11 +194,15 @@ def open_genotypes(
     coords |= {
         "feature": features.to_numpy(),
         "sample": cohort.people["IID"].to_numpy(object)[matched.people],
+        "FID": ("sample", cohort.people["FID"].to_numpy(object)[matched.people]),
     }
-    roles = {"target": targets, "covariates": list(matched.features_of), "name": cohort.name}
+    n_filtered = int((~is_kept).sum())
+    name = os.path.basename(cohort.name.rstrip("/"))
+    name += f", less {n_filtered:,} rare or often missing variants" if n_filtered else ""
+    roles = {"target": targets, "covariates": list(matched.features_of), "name": name}
     attrs = {"groups": json.dumps(to_plain(dict(groups))), "genotypes": json.dumps(roles)}
     design = xr.Dataset({"X": (("sample", "feature"), _expanded(X), attrs)}, coords)
-    design.attrs["n_variants_filtered"] = int((~is_kept).sum())
+    design.attrs["n_variants_filtered"] = n_filtered
     return design.assign(y=_outcome(matched.y)) if targets else design
 
 
@@ -207,10 +212,14 @@ def _unique_ids(variants: pd.DataFrame, cohort: str) -> pd.Series:
     is_unclear = ids.duplicated(keep=False) | ids.isin([".", ""])
     if not is_unclear.any():
         return ids
-    parts = variants.loc[is_unclear, ["chromosome", "position", "other_allele", "allele"]].astype(
-        str
-    )
-    ids = ids.mask(is_unclear, parts.agg(":".join, axis=1))
+    unclear = variants[is_unclear]
+    place = unclear["chromosome"].map(chromosome_key) + ":" + unclear["position"].astype(str)
+    other, counted = unclear["other_allele"].str.upper(), unclear["allele"].str.upper()
+    as_listed = place + ":" + other + ":" + counted
+    # With sorted alleles, a cohort that counts the other allele has the same name. Only an
+    # insertion and a deletion at one place need the order.
+    names = as_listed.where(other <= counted, place + ":" + counted + ":" + other)
+    ids = ids.mask(is_unclear, names.mask(names.duplicated(keep=False), as_listed))
     if ids.duplicated().any():
         raise InputError(f"{cohort} has the variant {list_some(ids[ids.duplicated()])} twice.")
     warnings.warn(

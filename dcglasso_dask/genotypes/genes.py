@@ -13,6 +13,10 @@ from ..errors import DataWarning, InputError, list_some
 
 # PLINK's numbers for the human chromosomes that have letters.
 _LETTERED = {"23": "X", "24": "Y", "25": "X", "XY": "X", "26": "M", "MT": "M"}
+_LAYOUT = (
+    "Each line must begin with a chromosome, a start, an end that is no less, and a name. "
+    "Convert other layouts, such as GTF, first."
+)
 
 
 def chromosome_key(name: str) -> str:
@@ -30,27 +34,34 @@ def _intervals(location: Location) -> list[tuple[str, int, int, str]]:
     except (OSError, EOFError) as error:
         raise InputError(f"Cannot read the genes in {location}: {error}") from None
     encoding = "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-    intervals: list[tuple[str, int, int, str]] = []
-    for number, line in enumerate(content.decode(encoding, "replace").splitlines(), 1):
-        fields = (
-            [field.strip() for field in line.split("\t")] if line.count("\t") > 2 else line.split()
+    lines = {
+        number: [f.strip() for f in line.split("\t")] if line.count("\t") > 2 else line.split()
+        for number, line in enumerate(content.decode(encoding, "replace").splitlines(), 1)
+    }
+    records = [
+        (number, fields)
+        for number, fields in lines.items()
+        if any(fields) and not fields[0].startswith("#") and fields[0] not in ("track", "browser")
+    ]
+    if records and not any(field.isdecimal() for field in records[0][1]):
+        del records[0]  # It names the columns.
+    if not records:
+        raise InputError(f"{os.fspath(location)} lists no genes.")
+    for number, fields in records:
+        if not _is_interval(fields):
+            raise InputError(f"Line {number:,} of {os.fspath(location)} is no BED line. {_LAYOUT}")
+    if all(fields[3].isdecimal() and int(fields[3]) >= int(fields[2]) for _, fields in records):
+        raise InputError(
+            f"{os.fspath(location)} seems to have the start and the end in its third and fourth "
+            f"columns, as MAGMA's files do. {_LAYOUT}"
         )
-        if not any(fields) or fields[0].startswith("#") or fields[0] in ("track", "browser"):
-            continue
-        has_name = len(fields) > 3 and fields[3] not in ("", ".")
-        if (
-            has_name
-            and fields[1].isdecimal()
-            and fields[2].isdecimal()
-            and int(fields[1]) <= int(fields[2])
-        ):
-            intervals.append((chromosome_key(fields[0]), int(fields[1]), int(fields[2]), fields[3]))
-        elif intervals or not has_name or fields[1][:1].isdecimal():  # Else it names the columns.
-            raise InputError(
-                f"Line {number:,} of {os.fspath(location)} is not a named interval: a chromosome, "
-                "a start, an end that is no less, and a name."
-            )
-    return intervals
+    return [(chromosome_key(f[0]), int(f[1]), int(f[2]), f[3]) for _, f in records]
+
+
+def _is_interval(fields: list[str]) -> bool:
+    has_name = len(fields) > 3 and fields[3] not in ("", ".")
+    has_ends = has_name and fields[1].isdecimal() and fields[2].isdecimal()
+    return has_ends and int(fields[1]) <= int(fields[2])
 
 
 def members_of_genes(location: Location, variants: pd.DataFrame) -> dict[str, list[int]]:
@@ -76,6 +87,11 @@ def members_of_genes(location: Location, variants: pd.DataFrame) -> dict[str, li
             first, stop = np.searchsorted(positions, [start, end], side="right")
             members[name].update(places[first:stop].tolist())
     empty = [name for name, found in members.items() if not found]
+    if not (listed := {interval[0] for interval in intervals}) & by_chromosome.keys():
+        raise InputError(
+            f"No variant lies in a gene of {os.fspath(location)}, whose chromosomes are "
+            f"{list_some(sorted(listed), 3)}. The variants are on {list_some(by_chromosome, 3)}."
+        )
     if len(empty) == len(members):
         raise InputError(
             f"No variant lies in a gene of {os.fspath(location)}. Check that both use the same "

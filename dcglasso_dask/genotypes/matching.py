@@ -33,6 +33,11 @@ def carried_variants(X: xr.DataArray) -> Variants | None:
     )
 
 
+def cohort_name(X: xr.DataArray) -> str:
+    """What a summary calls the genotypes behind the X of `open_genotypes`."""
+    return json.loads(X.attrs["genotypes"])["name"]
+
+
 def matched_rows(
     rows: Rows,
     found: Variants,
@@ -76,7 +81,12 @@ def matched_rows(
         )
     levels = offered[found.allele == ""].difference(pd.Index(names, dtype=object))
     if new := [name for name in levels if name.partition("=")[0] in trained.covariates]:
-        raise InputError(f"The model has no effect for the covariate {list_some(new)}.")
+        covariate = new[0].partition("=")[0]
+        known = [name for name in map(str, names) if name.partition("=")[0] == covariate]
+        raise InputError(
+            f"The covariate {covariate!r} is coded differently here. These people have "
+            f"{list_some(new)}, and the model knows {list_some(known)}."
+        )
     if not (is_same.all() and np.array_equal(place, np.arange(len(offered)))):
         slope = 1.0 * is_same - is_swapped
         recode = partial(

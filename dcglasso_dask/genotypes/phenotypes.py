@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import os
 import warnings
 from collections.abc import Sequence
@@ -16,7 +17,10 @@ from ..core.locations import resolve
 from ..errors import DataWarning, InputError, list_some
 from ..tables import open_table
 from ..tables.cells import Cells
-from ..tables.frames import as_pandas
+from ..tables.databases import find_database
+from ..tables.frames import as_pandas, frame_table
+from ..tables.opening import File
+from ..tables.options import ANY_SOURCE, NO_OPTIONS, ReadOptions
 from ..tables.table import Batch, Table
 from .cohorts import Cohort
 
@@ -24,6 +28,7 @@ from .cohorts import Cohort
 _NO_PHENOTYPE = -9
 # A column of text with more levels than this is likelier an id, or numbers with a stray word.
 _MOST_LEVELS = 200
+_HEADER_BYTES = 2**20
 
 
 @dataclass(frozen=True)
@@ -49,7 +54,7 @@ def match_phenotypes(
         return Phenotypes(nothing.index.to_numpy(), nothing, nothing, {})
     if both := set(targets) & set(covariates):
         raise InputError(f"{list_some(both)} cannot be the target and a covariate.")
-    table = _open(source)
+    table = open_phenotypes(source)
     ids = {key: table.names.get(key) or table.names.get(f"#{key}") for key in ("FID", "IID")}
     if ids["IID"] is None:
         raise InputError(
@@ -64,21 +69,29 @@ def match_phenotypes(
     rows = table.reduce(partial(_read, list(columns)), columns, _joined)
     found = _rows_of_people(cohort, rows, keys, table.name)
     values = pd.DataFrame({name: _typed(rows, name, table.name) for name in names}, rows.index)
-    for name in targets:
-        column = values[name]
-        if column.dtype.kind == "f" and (column[column < _NO_PHENOTYPE + 1] == _NO_PHENOTYPE).all():
-            values[name] = column.mask(column == _NO_PHENOTYPE)
+    if len(targets) == 1 and set(values[targets[0]].dropna()) == {0, 1, 2}:
+        warnings.warn(
+            f"{targets[0]!r} holds 0, 1 and 2, and all three are taken as data. If 0 marks an "
+            "unknown case status, as it may in PLINK, write -9 or NA for it.",
+            DataWarning,
+            stacklevel=3,
+        )
     people = np.flatnonzero(found >= 0)
     values = values.iloc[found[people]]
     is_complete = values.notna().all(axis=1).to_numpy()
     counts = {
         f"{{}} in {cohort.name} with no row in {table.name}": len(found) - len(people),
         f"{{}} in {table.name} with no genotypes": len(rows) - len(people),
-        "{} with a missing value, or a target of -9": len(people) - is_complete.sum(),
+        "{} with a missing value or -9": len(people) - is_complete.sum(),
     }
     left_out = "; ".join(text.replace("{}", f"{n:,}", 1) for text, n in counts.items() if n)
     if not is_complete.any():
-        raise InputError(f"Nobody has both genotypes and phenotypes. There are {left_out}.")
+        ids_of_both = (
+            f" The genotypes have ids such as {list_some(cohort.people['IID'][:2])}, and the table "
+            f"{list_some(rows['#IID', 'labels'][:2])}."
+        )
+        hint = "" if len(people) else ids_of_both
+        raise InputError(f"Nobody has both genotypes and phenotypes. There are {left_out}.{hint}")
     if left_out:
         warnings.warn(f"People who are left out: {left_out}.", DataWarning, stacklevel=3)
     values = values[is_complete].reset_index(drop=True)
@@ -93,22 +106,38 @@ def match_phenotypes(
     return Phenotypes(people[is_complete], values[list(targets)], expanded, features_of)
 
 
-def _open(source: Any) -> Table:
+def open_phenotypes(source: Any, options: ReadOptions = NO_OPTIONS) -> Table:
     """Open any table, or else a text file with spaces between its columns, as PLINK writes."""
-    if isinstance(source, str | os.PathLike) and (opened := resolve(source))[0].isfile(opened[1]):
-        with opened[0].open(opened[1], "rb", compression="infer") as file:
-            header = file.readline(2**20)
-            is_spaced = (
-                not set(header) & set(b",;|\t\0")
-                and b"IID" in header.upper().replace(b"#", b"").split()
-            )
-            if is_spaced:
-                file.seek(0)
-                try:
-                    source = pd.read_csv(file, sep=r"\s+", dtype=object, encoding_errors="replace")
-                except ValueError as error:
-                    raise InputError(f"Cannot read {source}: {error}") from None
-    return open_table(as_pandas(source))
+    if isinstance(source, Table):
+        return source
+    is_path = isinstance(source, str | os.PathLike)
+    if not is_path or (spaced := _read_spaced(os.fspath(source))) is None:
+        return open_table(as_pandas(source), options)
+    if unused := options.model_dump(exclude_none=True, exclude=ANY_SOURCE):
+        raise InputError(
+            f"{source} has spaces between columns, so {list_some(unused)} cannot apply."
+        )
+    return frame_table(spaced, options, os.fspath(source))
+
+
+def _read_spaced(location: str) -> pd.DataFrame | None:
+    """The cells of a file as text, if its header has IID between spaces and no other delimiter."""
+    if find_database(location):
+        return None
+    fs, path = resolve(location)
+    if not fs.isfile(path):
+        return None
+    with File(fs, path, location).open_unpacked() as file:
+        start = file.read(_HEADER_BYTES)
+        encoding = "utf-16" if start[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
+        header = start.decode(encoding, "replace").lstrip().partition("\n")[0]
+        if set(header) & set(",;|\t\0") or "IID" not in header.upper().replace("#", "").split():
+            return None
+        text = io.StringIO((start + file.read()).decode(encoding, "replace"))
+    try:
+        return pd.read_csv(text, sep=r"\s+", dtype=object)
+    except ValueError as error:
+        raise InputError(f"Cannot read {location}: {error}") from None
 
 
 def _labels(cells: Cells) -> np.ndarray:
@@ -134,9 +163,20 @@ def _joined(parts: Sequence[pd.DataFrame]) -> pd.DataFrame:
 
 
 def _typed(rows: pd.DataFrame, name: str, table: str) -> pd.Series:
-    """A column as numbers, or as labels if it holds words."""
+    """A column as numbers, or as labels if it holds words. A dot is missing, and as a rule -9."""
     labels, numbers, is_word = (rows[name, form] for form in ("labels", "numbers", "words"))
+    is_dot, is_mark = labels == ".", numbers == _NO_PHENOTYPE
+    labels, is_word = labels.mask(is_dot | is_mark), is_word & ~is_dot
     if not is_word.any():
+        if not (numbers[~is_mark] < _NO_PHENOTYPE + 1).any():
+            return numbers.mask(is_mark)
+        if is_mark.any():
+            warnings.warn(
+                f"{name!r} is -9 in {is_mark.sum():,} rows. That is taken as data, since other "
+                "values are as low. If it marks a missing value, write NA.",
+                DataWarning,
+                stacklevel=5,
+            )
         return numbers
     if (
         labels.nunique() > _MOST_LEVELS

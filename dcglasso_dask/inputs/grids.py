@@ -28,6 +28,17 @@ _NAME = "the dataset"
 IMPLIED_ROLES = ("y", "weight", "offset")
 
 
+def without_bounds(dataset: xr.Dataset) -> xr.Dataset:
+    """Make coordinates of the variables that hold the edges of cells, as CF files have them."""
+    named = {
+        {**coord.encoding, **coord.attrs}.get(key)
+        for coord in dataset.coords.values()
+        for key in ("bounds", "climatology")
+    }
+    named |= {f"{dim}_{suffix}" for dim in dataset.dims for suffix in ("bnds", "bounds")}
+    return dataset.set_coords([name for name in dataset.data_vars if name in named])
+
+
 def is_grid(X: Any, y: Any = None) -> bool:
     """Whether X is a dataset with one value of each variable for each cell of any outcome ``y``.
 
@@ -147,7 +158,9 @@ def on_grid(
     }
     cells = _on_all_cells(variables)
     # The fullest variable tells the order of the dimensions, even if the model lacks it.
-    fullest_first = sorted(grid.data_vars.values(), key=lambda variable: -variable.ndim)
+    fullest_first = sorted(
+        without_bounds(grid).data_vars.values(), key=lambda variable: -variable.ndim
+    )
     order = [dim for variable in fullest_first for dim in variable.dims]
     further = {"output": len(outputs)} if outputs else {}
     values = xr.apply_ufunc(

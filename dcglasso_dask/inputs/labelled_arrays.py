@@ -18,6 +18,7 @@ from ..stores.designs import describe_features, read_design, row_coordinates
 from ..stores.reading import KEY, open_node
 from ..tables.files import suffix_of
 from .arrays import CONVENTIONS, NpyFile, as_rows, conventions, decoded, unlabelled
+from .grids import without_bounds
 
 
 def feature_dimensions(
@@ -142,7 +143,7 @@ def open_grid(paths: Sequence[str]) -> xr.Dataset | None:
         return None
     arrays = [array for _, array in node.arrays() if array.ndim]
     are_labelled = arrays and all(map(_has_dimensions, arrays))
-    return _open_with_xarray(node) if are_labelled else None
+    return without_bounds(_open_with_xarray(node)) if are_labelled else None
 
 
 def _has_dimensions(array: zarr.Array) -> bool:

@@ -16,7 +16,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 import xarray as xr
 from scipy import sparse
 
@@ -26,11 +25,11 @@ from ..core.settings import from_arguments
 from ..errors import DataWarning, InputError, list_some, suggest
 from ..genotypes.cohorts import is_genotypes
 from ..genotypes.design import open_genotypes
-from ..genotypes.matching import carried_variants
+from ..genotypes.matching import carried_variants, cohort_name
 from ..parallel.rows import ARGUMENTS, Rows
 from ..stores.designs import carried_encoding, carried_groups, carried_vectors
 from ..stores.models import Schema, Variants
-from ..tables import ReadOptions, open_table
+from ..tables import open_table
 from ..tables.frames import as_pandas, is_frame
 from ..tables.sources import TableSource, is_table
 from ..tables.table import Table
@@ -50,11 +49,18 @@ from .alignment import (
 from .arrays import as_rows, is_numeric_frame, response_names, with_events_as_numbers
 from .as_table import additive_design, additive_rows
 from .design import Design, as_listed, covering, regrouped
-from .grids import IMPLIED_ROLES, coordinates_in, grid_table, is_grid
+from .grids import IMPLIED_ROLES, coordinates_in, grid_table, is_grid, without_bounds
 from .labelled_arrays import feature_dimensions, flatten, open_arrays
 from .missing_values import complete_rows, filled, with_missing_values_handled
 from .provenance import in_random_order, matches_encoding
-from .tables import fit_design, new_rows, open_new_rows, shard_names, with_vectors_as_columns
+from .tables import (
+    fit_design,
+    new_rows,
+    open_new_rows,
+    shard_names,
+    with_lacking_columns,
+    with_vectors_as_columns,
+)
 
 
 class _Kind(Enum):
@@ -282,23 +288,13 @@ def read_further_shards(
     vectors = {name: vectors[name] for name in vectors.keys() - {"fold", "unit", "source_row"}}
     if not _is_table(X, vectors, needs_columns=encoding is not None):
         return X, vectors, shard_names(None, shard)
-    by_file = (
-        shard is None
-        and encoding
-        and encoding.reading.shard_by_file
-        and isinstance(X, str | os.PathLike | list)
-    )
-    table = open_new_rows(X, encoding, ReadOptions(shard_by_file=True) if by_file else None)
+    table = open_new_rows(X, encoding, by_file=shard is None)
     trained = encoding.spec.shard if encoding else None
     if shard is None:
         shard = table.file_column or (trained if trained and table.names.get(trained) else None)
-    if encoding and encoding.spec.missing == "indicate":
-        lacking = [name for name in encoding.input_columns if not table.names.get(name)]
-        if lacking and len(lacking) < len(encoding.input_columns):
-            message = f"These rows lack {list_some(lacking)}, which count as missing."
-            warnings.warn(message, DataWarning, stacklevel=4)
-            nulls = pa.nulls(int(table.count_rows().sum()), pa.string())
-            table = table.with_columns(dict.fromkeys(lacking, nulls), "the lacking columns")
+    is_indicating = encoding is not None and encoding.spec.missing == "indicate"
+    if encoding and is_indicating and any(map(table.names.get, encoding.input_columns)):
+        table = with_lacking_columns(table, encoding.input_columns)
     return table, vectors | {"shard": shard}, shard_names(table, shard)
 
 
@@ -394,7 +390,8 @@ def _labelled_design(opened: _Input, groups: Any) -> Design:
     )
     design = Design(rows, schema, carried_groups(X), attrs=opened.attrs, row=positions.get("row"))
     if schema.variants:
-        design = replace(design, always_kept=schema.variants.covariates)
+        named = replace(schema, data_name=cohort_name(X))
+        design = replace(design, schema=named, always_kept=schema.variants.covariates)
         return (
             design
             if groups is None
@@ -417,7 +414,7 @@ def _warn_of_missing_roles(vectors: Mapping[str, Any]) -> None:
 
 def _pair_with_vectors(X: Any, vectors: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
     """Pair X with its vectors row by row. The result has a key for every vector, given or not."""
-    X = as_pandas(X)
+    X = without_bounds(X) if isinstance(X, xr.Dataset) else as_pandas(X)
     vectors = dict.fromkeys(ROLE_OF) | dict(vectors)
     y = with_events_as_numbers(as_pandas(vectors["y"]))
     return paired(X, vectors | {"y": as_names(y, X), "stratum": as_names(vectors["stratum"], X)})

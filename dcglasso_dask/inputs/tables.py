@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -9,18 +10,21 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from .. import tables
 from ..core.groups import make_groups
+from ..core.labels import text_label
 from ..core.settings import from_arguments
-from ..errors import InputError
+from ..errors import DataWarning, InputError, list_some
 from ..parallel.chunks import by_rows, chunked_like, is_lazy, with_known_chunks
 from ..parallel.rows import ARGUMENTS, Rows
 from ..stores.models import Schema
 from ..tables.arrow_types import from_pandas
 from ..tables.frames import as_pandas
 from ..tables.groups_file import ListedGroups
-from ..tables.sources import queried
+from ..tables.options import NO_OPTIONS
+from ..tables.sources import names_files, queried
 from ..tables.table import Batch, Table
 from ..terms import encode
 from ..terms.bases import Numeric
@@ -188,7 +192,12 @@ def shard_names(table: Table | None, shard: Any) -> dict[float, Any]:
     if is_named(shard):
         assert table is not None
         column = {shard: table.names.find(shard, "the shard")}
-        return named_numbers(table.reduce(partial(_labels_of, shard), column, _united))
+        labels = table.reduce(partial(_labels_of, shard), column, _united)
+        expected = table.file_labels if shard == table.file_column else ()
+        if empty := [label for label in expected if text_label(label) not in labels]:
+            message = f"A file with no rows is no shard: {list_some(empty)}."
+            warnings.warn(message, DataWarning, stacklevel=3)
+        return named_numbers(labels)
     return named_numbers(labels_in(as_vector([shard] if np.isscalar(shard) else shard, "shard")))
 
 
@@ -224,18 +233,37 @@ def _groups_by_name(groups: Any, columns: list[str]) -> dict[Any, list[str]]:
     }
 
 
-def open_new_rows(source: Any, encoding: Encoding | None, options: Any = None) -> Table:
+def open_new_rows(
+    source: Any, encoding: Encoding | None, options: Any = None, *, by_file: bool = True
+) -> Table:
     """Open a table to predict from, as the training table of ``encoding`` was read.
 
     ``options`` are the user's `ReadOptions` for this table. An open `Table` is returned as it is.
+    If training's files were its shards, these files are named too, unless ``by_file`` is False. A
+    site's rows may lack a column that has an indicator.
     """
     if isinstance(source, Table):
         return source
     if encoding is None:
         return tables.open_table(source, options)
-    reading = encoding.reading
+    reading, has_sites = encoding.reading, encoding.spec.shard is not None
     known = encoding.input_columns if reading.header_row or reading.columns else ()
-    return tables.open_table(source, options, reading, known)
+    if reading.shard_by_file and by_file and names_files(source):
+        options = (options or NO_OPTIONS).model_copy(update={"shard_by_file": True})
+    may_lack = has_sites and encoding.spec.missing == "indicate"
+    table = tables.open_table(source, options, reading, known, may_lack_columns=may_lack)
+    return with_lacking_columns(table, encoding.indicated) if may_lack else table
+
+
+def with_lacking_columns(table: Table, columns: Collection[str]) -> Table:
+    """Add any of these columns that a table lacks as missing values, with a warning."""
+    lacking = sorted(name for name in columns if not table.names.get(name))
+    if not lacking:
+        return table
+    message = f"These rows lack {list_some(lacking)}, which count as missing."
+    warnings.warn(message, DataWarning, stacklevel=5)
+    nulls = pa.nulls(int(table.count_rows().sum()), pa.string())
+    return table.with_columns(dict.fromkeys(lacking, nulls), "the lacking columns")
 
 
 def new_rows(

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc
 
+from ..families.base import Family
 from ..solver.settings import SolverSettings
 from ..solver.summaries import Summary, SummaryLoss
 from .partial_tests import Information, efficient_directions, ridge_inverse
@@ -112,3 +113,24 @@ def cochran(fits: Sequence[ShardFit], groups: Sequence[np.ndarray]) -> Heterogen
         df[g] -= axes.shape[1]
     q = np.where(df > 0, q.clip(np.finfo(float).tiny), np.nan)
     return Heterogeneity(q, df, chdtrc(df.clip(1), q), ((q - df) / np.maximum(q, df)).clip(0))
+
+
+def equal_baselines_p_value(
+    summaries: Sequence[Summary], family: Family, intercept: np.ndarray, coef: np.ndarray
+) -> float:
+    """The score test of a further intercept for each shard. ``coef`` is (outputs, columns)."""
+    size = len(coef)
+    scores, informations = [], []
+    for summary in summaries:
+        level = intercept + coef @ summary.moments.mean[: coef.shape[1]]
+        at_model = summary.at(np.append(level, coef.T))
+        dispersion = 2 * at_model.loss / size if family.quadratic else summary.dispersion
+        precision = summary.moments.count / max(dispersion, 1e-12 * summary.dispersion, 1e-300)
+        scores.append(precision * at_model.neg_grad[:size])
+        informations.append(precision * summary.hessian[:size, :size])
+
+    def statistic(score: Any, information: Any) -> float:
+        return score @ np.linalg.pinv(information, rtol=1e-9, hermitian=True) @ score
+
+    q = sum(map(statistic, scores, informations)) - statistic(sum(scores), sum(informations))
+    return float(chdtrc(family.n_free * max(len(summaries) - 1, 1), max(q, 0.0)))

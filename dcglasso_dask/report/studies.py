@@ -60,7 +60,8 @@ def _discoveries(found: xr.Dataset) -> Finding:
     n_found, n_untested = int(table["discovered"].sum()), int(table["p_value"].isna().sum())
     sentence = (
         f"Discovered: {n_found:,} of {count(len(table), 'group')}, at a false discovery rate of "
-        f"{100 * found.attrs['fdr']:g} %. Each is tested given the other selected groups."
+        f"{100 * found.attrs['fdr']:g} %. Each is tested on {count(found.attrs['n_rows'], 'row')}, "
+        "given the other selected groups."
     )
     if n_untested:
         sentence += f" Not tested, as those span them: {n_untested:,}."
@@ -164,7 +165,7 @@ def update_lines(result: xr.Dataset) -> list[tuple[str, str]]:
     return lines + [
         (
             "New levels",
-            f"of {column}, in {100 * share:.3g} % of the new rows; they get no effect of their own",
+            f"of {column}, in {100 * share:.3g} % of the new rows; they count as the average level",
         )
         for column, share in update["new_levels"].items()
     ]

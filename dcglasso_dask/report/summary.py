@@ -282,6 +282,8 @@ class ModelSummary:
     def target(self) -> str:
         """The name of the response, with the positive class of a binary model."""
         target = self.encoding and self.encoding.spec.target
+        if variants := self.model._schema.variants:  # noqa: SLF001 (part of Fitted)
+            target = next(iter(variants.target), None)
         if self.outputs and not self.classes:
             return "each response"
         name = target if isinstance(target, str) else "y"

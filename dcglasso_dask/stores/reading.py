@@ -105,7 +105,9 @@ def _whole_copy(location: Location) -> str:
         cut = " A write to it was cut short." if staged_copies(fs, path) else ""
         raise InputError(f"{location} does not exist.{cut}")
     if fs.isfile(path):
-        raise InputError(f"{location} is a file, but a Zarr store is a folder.")
+        is_netcdf = path.lower().endswith((".nc", ".nc4"))
+        advice = " Convert NetCDF with xarray: open_dataset, then to_zarr." if is_netcdf else ""
+        raise InputError(f"{location} is a file, but a Zarr store is a folder.{advice}")
     entries = (PurePosixPath(entry) for entry in fs.ls(path, detail=False))
     if inner := sorted(entry.name for entry in entries if entry.suffix == ".zarr"):
         raise InputError(f"{location} is not a Zarr store. The stores in it: {list_some(inner)}.")

@@ -37,15 +37,15 @@ class FramePartition(Partition):
         return f"index {self.frame.index[row]} of {self.name}"
 
 
-def frame_table(frame: Any, options: ReadOptions) -> Table:
+def frame_table(frame: Any, options: ReadOptions, name: str = _NAME) -> Table:
     """Wrap a pandas or Dask dataframe. Its index is not a column."""
-    columns = column_names(frame.columns, _NAME)
+    columns = column_names(frame.columns, name)
     labels = dict(zip(columns, frame.columns, strict=True))
 
     def slices(carefully: bool) -> list[Partition]:
         step = max(1, PARTITION_BYTES // (8 * max(8, len(columns))))
         starts = range(0, max(1, len(frame)), step)
-        return [FramePartition(frame.iloc[i : i + step], labels, _NAME) for i in starts]
+        return [FramePartition(frame.iloc[i : i + step], labels, name) for i in starts]
 
     def tasks(carefully: bool) -> list[Any]:
         wrap = dask.delayed(FramePartition)
@@ -53,13 +53,12 @@ def frame_table(frame: Any, options: ReadOptions) -> Table:
         with DASK_FRAME_LOCK:
             parts = frame.to_delayed()
         return [
-            wrap(part, shared, f"partition {number} of {_NAME}")
-            for number, part in enumerate(parts)
+            wrap(part, shared, f"partition {number} of {name}") for number, part in enumerate(parts)
         ]
 
     if isinstance(frame, pd.DataFrame):
-        return Table(_NAME, columns, slices, options, in_memory=True)
-    return Table(_NAME, columns, tasks, options, lazy=True)
+        return Table(name, columns, slices, options, in_memory=True)
+    return Table(name, columns, tasks, options, lazy=True)
 
 
 def is_dask_frame(value: Any, kind: str = "DataFrame") -> bool:

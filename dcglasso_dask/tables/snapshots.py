@@ -115,7 +115,7 @@ class Snapshot:
         self, like: Table, folder: ScratchFolder, partitions: Sequence[KeptPartition]
     ) -> None:
         self.name, self.columns, self.markers = like.name, like.columns, like.markers
-        self.file_column = like.file_column
+        self.file_column, self.file_labels = like.file_column, like.file_labels
         self.index_columns = [name for name, why in like.not_data.items() if "index" in why]
         self.folder = folder
         starts = np.cumsum([0, *(partition.n_rows for partition in partitions)]).tolist()
@@ -154,7 +154,7 @@ class Snapshot:
             self.name, self.columns, self._split, options,
             index_columns=self.index_columns, markers=self.markers,
         )  # fmt: skip
-        table.file_column = self.file_column
+        table.file_column, table.file_labels = self.file_column, self.file_labels
         return table
 
     def _split(self, carefully: bool) -> Sequence[Any]:

@@ -97,6 +97,12 @@ def _as_paths(source: Any) -> list[str]:
     return [*map(os.fspath, items)] if all(isinstance(i, str | os.PathLike) for i in items) else []
 
 
+def names_files(source: Any) -> bool:
+    """Whether a table's source is files, and not a dataframe, a database or a Delta Lake table."""
+    paths = _as_paths(source)
+    return bool(paths) and not any(find_database(path) or is_delta(path) for path in paths)
+
+
 def is_table(source: Any) -> bool:
     """Whether a source is a dataframe or names table files, rather than arrays or a store."""
     if isinstance(source, TableSource) or is_frame(source):
@@ -181,11 +187,11 @@ def open_table(
     ]
     keys = _typed_keys(keys, readers[0].noted_as_text)
     headers = [[*reader.columns, *extra] for reader, extra in zip(readers, keys, strict=True)]
-    file_column = None
+    file_column, file_labels = None, _labels_of_files(files) if options.shard_by_file else []
     if options.shard_by_file:
         taken = {name.casefold() for header in headers for name in header}
         file_column = next(name for n in count() if (name := "file" + "_" * n) not in taken)
-        for extra, header, label in zip(keys, headers, _labels_of_files(files), strict=True):
+        for extra, header, label in zip(keys, headers, file_labels, strict=True):
             extra[file_column] = pa.scalar(label)
             header.append(file_column)
     if may_lack_columns or options.shard_by_file:
@@ -213,7 +219,7 @@ def open_table(
         is_text=any(reader.is_text for reader in readers),
         markers=sorted({marker for reader in readers for marker in reader.markers}),
     )
-    table.file_column = file_column
+    table.file_column, table.file_labels = file_column, file_labels
     return table
 
 

@@ -241,8 +241,8 @@ class Table:
         Finds a column by its name, in any letter case.
     added
         The columns that came as vectors beside the table.
-    file_column
-        The column that ``shard_by_file`` added.
+    file_column, file_labels
+        The column that ``shard_by_file`` added, and its value in each file.
     not_data
         The columns that are not predictors unless the user asks for them, each with the reason.
     options
@@ -275,6 +275,7 @@ class Table:
         self.names = Names(columns, name)
         self.added: list[str] = []
         self.file_column: str | None = None
+        self.file_labels: Sequence[str] = ()
         self.not_data = {column: "it has no name" for column in columns if is_unnamed(column)}
         for column in [*index_columns, *filter(is_unnamed, columns[:1])]:
             self.not_data[column] = "it is a saved index"

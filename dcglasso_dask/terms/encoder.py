@@ -29,7 +29,8 @@ from ..tables.cells import Cells
 from ..tables.table import Batch
 from .bases import Basis, Factor
 from .encoding import Encoding
-from .missing import MISSING, Tally, by_column, complete_rows, warn_of_missing, weightless_rows
+from .missing import Tally, by_column, complete_rows, warn_of_missing, weightless_rows
+from .new_levels import UNRECORDED
 from .roles import LABELLED, Numbering, joint_numbers, read_events
 from .spec import VECTOR_OF, columns_by_role
 from .transforms import in_unit
@@ -131,9 +132,8 @@ class RowEncoder:
         self.folds = encoding.folds
         self.units = encoding.units
         self.seek_totals = seek_totals
-        self.indicated = {
-            basis.column for basis in self.bases if basis.is_indicator or basis.fill == MISSING
-        }
+        self.indicated = encoding.indicated
+        self.averages = encoding.averages
         self.empty = encoding.empty_matrix()
         # The columns of each vector.
         self.roles: dict[str, list[str]] = {}
@@ -209,7 +209,10 @@ class RowEncoder:
     def _read_basis(self, basis: Basis, cells: Cells) -> tuple[Cells, np.ndarray]:
         cells = cells if _needs_text(basis) else self._in_unit(cells)
         transformed = basis.transform.read(cells) if basis.steps else cells
-        return transformed, basis.read(transformed)
+        values = basis.read(transformed)
+        if basis in self.averages:
+            values = np.ma.masked_array(values, cells.missing)
+        return transformed, values
 
     def _compare(
         self,
@@ -293,12 +296,20 @@ class RowEncoder:
         filled = dict.fromkeys(arrays, 0)
         for basis, values in zip(self.bases, rows.inputs, strict=True):
             if basis.is_categorical:
-                name, columns = "codes", values[span, None]
+                name, columns = "codes", np.ma.filled(values[span, None], UNRECORDED)
             else:
-                name, columns = "X" if "X" in arrays else "numbers", basis.expand(values[span])
+                name, columns = (
+                    "X" if "X" in arrays else "numbers",
+                    self._expand(basis, values[span]),
+                )
             arrays[name][:, filled[name] : filled[name] + columns.shape[1]] = columns
             filled[name] += columns.shape[1]
         return self.empty.with_arrays(arrays)
+
+    def _expand(self, basis: Basis, values: Any) -> np.ndarray:
+        if basis not in self.averages:
+            return basis.expand(values)
+        return np.where(values.mask[:, None], self.averages[basis], basis.expand(values.data))
 
 
 def _needs_text(basis: Basis) -> bool:

@@ -20,6 +20,7 @@ from ..matrices.dense import Dense
 from ..tables.options import NO_OPTIONS, ReadOptions
 from .bases import Basis
 from .grids import Grid
+from .missing import MISSING
 from .registry import BASES
 from .spec import TableSpec, columns_by_role
 
@@ -138,6 +139,8 @@ class Encoding:
     fitted_to: tuple[str, list[int]] | None = field(default=None, compare=False)
     # Until an additive model is fitted, the variables of the interactions that its terms name.
     interactions: Sequence[Sequence[str]] = field(default=(), compare=False)
+    # The features that stand for a missing value of these bases, in place of those of their fill.
+    averages: Mapping[Basis, np.ndarray] = field(default_factory=dict, compare=False)
 
     def __repr__(self) -> str:
         return (
@@ -184,6 +187,11 @@ class Encoding:
             if not others and not basis.is_indicator:
                 mains.setdefault(basis.variable, (basis, span))
         return mains
+
+    @cached_property
+    def indicated(self) -> set[str]:
+        """The columns whose missing values have a feature of their own."""
+        return {basis.column for basis in self.bases if basis.is_indicator or basis.fill == MISSING}
 
     def grid(self, variable: str, result: Any) -> Grid:
         """The grid of a variable's main effect, in a model whose ``result_`` is given."""

@@ -62,7 +62,7 @@ def fit_encoding(
         raise InputError(f"{option('date_format', stated)} needs a term such as month(d).")
     terms = _products_of_bases(validation)
     _require_memory(terms, validation.memory)
-    roles = role_columns(spec)
+    roles = [name for name in role_columns(spec) if name not in formula.predictors]
     members, always_kept = assign_groups(terms, groups or {}, [*formula.left_out, *roles])
     bases = dict.fromkeys(basis for term in terms for basis in term)
     position = {basis: i for i, basis in enumerate(bases)}

@@ -372,16 +372,23 @@ def make_formula(table: Table, spec: TableSpec) -> Formula:
     for several in (role for role in roles if isinstance(getattr(spec, role), tuple)):
         roles[several] = tuple(name for role, name in found if role == several)
     drop = tuple(find(name, "to drop") for name in spec.drop)
-    for name, count in Counter([*(name for _, name in found), *set(drop)]).items():
+    # The shard's column may also be the strata or a term, to give each site its own baseline.
+    site = roles.get("shard")
+    uses = [name for role, name in found if (role, name) != ("strata", site)]
+    for name, count in Counter([*uses, *set(drop)]).items():
         if count > 1:
             raise InputError(
                 f"Column {name!r} is named twice. It can be only one of the target, the weight, "
                 "the offset, another role and a dropped column."
             )
     taken = dict.fromkeys(drop, "dropped") | {name: f"the {role}" for role, name in found}
-    parsed_terms = [term for text in spec.terms for term in _parse_with_columns(text, table, taken)]
+    barred = {name: use for name, use in taken.items() if name != site}
+    parsed_terms = [
+        term for text in spec.terms for term in _parse_with_columns(text, table, barred)
+    ]
 
     named = {factor.column for term in parsed_terms for factor in term.factors}
+    taken = barred if site in named else taken
     chosen = _chosen(table, spec.use) if spec.use else set(table.columns) - set(table.not_data)
     left_out = {
         name: table.not_data.get(name, "it is not among those to use")

@@ -6,11 +6,17 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from scipy import sparse
 
 from ..matrices.base import Matrix
+from ..matrices.block import Block
 from ..matrices.categorical import CategoricalMatrix
+from ..matrices.sparse import Sparse
 from ..parallel.rows import Rows
 from .encoding import Encoding
+
+# The code of a level that training lacked, and that of a missing value which counts as the average.
+NEW, UNRECORDED = -1, -2
 
 
 @dataclass(frozen=True)
@@ -78,6 +84,46 @@ def _at_spare_levels(
 ) -> CategoricalMatrix:
     """Recode each unknown level, whose code is negative, as its factor's spare level."""
     return replace(empty, codes=np.where(X.codes < 0, spare, X.codes), numbers=X.numbers)
+
+
+def with_shares_at_unknown_levels(
+    data: Rows, encoding: Encoding, means: np.ndarray
+) -> tuple[Rows, dict[str, float]]:
+    """Prepare rows for a fit with an earlier encoding, whose ``means`` are given.
+
+    At an unknown level, the dummies get the levels' shares. Such a row is then fitted as it is
+    predicted, and says nothing of how the levels differ. Also return each factor's share of rows at
+    new levels, if it has any.
+    """
+    empty = data.sample[:0]
+    if not isinstance(empty, CategoricalMatrix):
+        return data, {}
+    n_new, n_unrecorded = data.sum(_count_unknown)
+    if not (n_new + n_unrecorded).any():
+        return data, {}
+    factors = [basis.variable for basis in encoding.bases if basis.is_categorical]
+    shares = {name: int(n) / data.n_rows for name, n in zip(factors, n_new, strict=True) if n}
+    spared, mixing = with_average_levels(data, np.eye(len(means)), encoding, means)
+    mix = partial(_mixed, sparse.csr_array(mixing.T))
+    one_row = {
+        name: np.ones((1, a.shape[1]), a.dtype) for name, a in spared.sample.arrays().items()
+    }
+    return spared.with_matrices(mix, mix(spared.sample.with_arrays(one_row))), shares
+
+
+def _count_unknown(block: Block) -> np.ndarray:
+    codes = block.X.arrays()["codes"]
+    return np.array([(codes == NEW).sum(axis=0), (codes == UNRECORDED).sum(axis=0)])
+
+
+def _mixed(mixing: sparse.csr_array, X: Matrix) -> Sparse:
+    """The product of X and ``mixing``."""
+    dense, positions, rest = X.tile().parts()
+    assert rest is not None
+    product = rest.tocsr() @ mixing
+    if dense is not None:
+        product += sparse.csr_array(dense.toarray()) @ mixing[positions]
+    return Sparse.of(product)
 
 
 def with_average_effects(

@@ -134,7 +134,7 @@ def _needs_of(formula: Formula, max_levels: int, classifies: bool | None) -> _Ne
         categorical=categorical,
         n_bins=n_bins,
         pairs=pairs,
-        unlisted=only_dates | set(spec.label_columns),
+        unlisted=only_dates | set(spec.label_columns).difference(formula.predictors),
         listed_if_text=targets if classifies is None else set(),
         dates=formula.dates,
         binned=formula.binned,

@@ -173,6 +173,73 @@ def test_an_update_of_a_table_reports_what_is_new(wards):
     assert model.n_shards_ == 3
 
 
+def clinic(name, n, levels="ab"):
+    rng = np.random.default_rng(n)
+    rows = pd.DataFrame({"site": name, "age": rng.normal(size=n), "dose": rng.normal(size=n)})
+    rows["ward"], rows["smokes"] = rng.choice(["a", *levels], n), rng.random(n) < 0.3
+    signal = rows.age + rows.dose**2 + (rows.ward == "b") + rows.smokes
+    return rows.assign(y=signal + rng.normal(size=n))
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("refine", [False, True])
+@pytest.mark.parametrize("column", ["ward", "dose", "smokes"])
+def test_an_update_says_nothing_of_a_column_that_it_lacks(column, refine):
+    model = dc.DCGroupLasso(terms=["spline(dose)"], missing="indicate", refine=refine)
+    model.fit(pd.concat([clinic("A", 900), clinic("B", 901)]), "y", shard="site")
+    updated = model.update(clinic("C", 6000).drop(columns=column))
+    assert not updated.result_.can_vote.sel(shard="C", group=column)
+    assert not updated.result_.attrs["update"]["new_levels"]
+    assert_allclose(updated.effects(column).effect, model.effects(column).effect, 0.03, 0.03)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_new_level_leaves_the_others_as_they_were(tmp_path):
+    model = dc.DCGroupLasso().fit(
+        pd.concat([clinic("A", 900), clinic("B", 901)]), "y", shard="site"
+    )
+    clinic("C", 3000, "abz").to_csv(tmp_path / "c.csv", index=False)
+    effects = model.update(tmp_path / "c.csv").shard_effects("ward")
+    assert_allclose(effects[:2], model.shard_effects("ward"))
+    assert effects.coef["ward=b", "C"] == pytest.approx(1, abs=0.25)
+
+
+def test_sites_may_have_baselines_of_their_own(tmp_path):
+    rng = np.random.default_rng(0)
+    for level in range(3):
+        rows = pd.DataFrame({"age": rng.normal(size=800), "noise": rng.normal(level, 1, 800)})
+        rows["y"] = rows.age + level + rng.normal(size=800)
+        rows.to_csv(tmp_path / f"site{level}.csv", index=False)
+    table, advice = dc.open_table(tmp_path, shard_by_file=True), r"keep\(factor\(file\)\)"
+    with pytest.warns(FitWarning, match=advice):
+        model = dc.DCGroupLasso(refine=True).fit(table, "y")
+    with pytest.warns(FitWarning, match=advice):
+        assert model.discoveries(table).discovered["noise"]
+    for refine in False, True:
+        model = dc.DCGroupLasso(terms=["keep(factor(file))"], refine=refine).fit(table, "y")
+        assert not model.result_.attrs["warnings"]
+        assert not model.discoveries(table).discovered["noise"]
+        assert_allclose(np.diff(model.effects("file").effect), 1, atol=0.15)
+        assert model.predict(tmp_path / "site2.csv").mean().compute() == pytest.approx(
+            rows.y.mean(), abs=0.05
+        )
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_model_of_files_reads_those_files(tmp_path):
+    for name, n, lacking in ("A", 500, []), ("B", 501, ["dose"]), ("C", 0, []):
+        rows = clinic(name, n).drop(columns=["site", *lacking])
+        rows.assign(y=np.exp(-rows.y), died=True).to_csv(tmp_path / f"{name}.csv", index=False)
+    table = dc.open_table(tmp_path, shard_by_file=True)
+    with pytest.warns(DataWarning, match="no rows is no shard: 'C'"):
+        model = dc.DCCoxGroupLasso(missing="indicate").fit(table, ["y", "died"], strata="file")
+    assert model.result_.sizes["stratum"] == 2
+    assert model.score(tmp_path) == model.score(table)
+    assert_allclose(model.predict(tmp_path / "B.csv"), model.predict(table)[500:])
+    with pytest.raises(InputError, match="lack any event"):
+        model.update(pd.read_csv(tmp_path / "A.csv").assign(died=False, file="A"))
+
+
 def test_the_same_rows_twice_get_a_warning():
     X, y, site = sites(0, "gaussian", [200] * 3)
     with pytest.warns(DataWarning, match="in the model already"):

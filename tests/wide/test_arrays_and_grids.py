@@ -93,3 +93,15 @@ def test_a_grid_on_the_command_line(grid, dcglasso):
         dcglasso(f"predict m.zarr grid.zarr --grid --out p.zarr {flags}")
     found = xr.open_zarr("p.zarr", consolidated=False).prediction
     xr.testing.assert_allclose(found, grid.crop, atol=0.6)
+
+
+@pytest.mark.parametrize("name", ["lat_bnds", "edges"])
+def test_the_bounds_of_cells_are_no_predictors(name):
+    rain = xr.DataArray(np.arange(12.0).reshape(3, 4), {"lat": range(3), "lon": range(4)})
+    grid = xr.Dataset({"rain": rain, "crop": 2 * rain}).where(rain > 1)
+    grid[name] = ("lat", "nv"), np.arange(6).reshape(3, 2)
+    if name == "edges":
+        grid["lat"].attrs["bounds"] = name
+    model = dc.GroupLasso(alpha=0).fit(grid, "crop")
+    assert model.result_.feature.values.tolist() == ["rain"]
+    assert_allclose(model.predict_grid(grid), grid["crop"])

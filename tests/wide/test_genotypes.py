@@ -87,6 +87,45 @@ def test_people_are_matched_and_counted(counts):
     assert_allclose(design.X[:, 1:], imputed(counts[kept.IID.astype(int)]))
 
 
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_dot_and_minus_nine_are_missing_in_any_column(counts, encoding):
+    people = pd.read_csv("people.csv", dtype=str).rename(columns={"IID": "#IID"})
+    people.loc[0, "y"], people.loc[1, "age"], people.loc[2, "sex"] = ".", "-9", "-9"
+    people.to_csv("p.txt", sep=" ", index=False, encoding=encoding, lineterminator="\r\n")
+    with pytest.warns(DataWarning, match="3 with a missing value"):
+        design = dc.open_genotypes("study.bed", "p.txt", "y", **ROLES)
+    assert design.feature[:4].values.tolist() == ["age", "sex=f", "sex=m", "rs0"]
+
+
+@pytest.mark.parametrize(
+    ("values", "message"), [([0, 1, 2], "unknown case status"), ([-9, -20, 3], "-9 in 135 rows")]
+)
+def test_a_code_that_may_mean_missing_gets_a_warning(counts, values, message):
+    people = pd.DataFrame({"IID": IIDS, "y": np.resize(values, N)})
+    with pytest.warns(DataWarning, match=message):
+        assert_array_equal(dc.open_genotypes("study.bed", people, "y").y, people.y)
+
+
+@pytest.mark.filterwarnings("ignore:Variants with no id")
+def test_variants_without_ids_are_matched_by_place(counts):
+    write("one.bed", counts, sid=np.full(P, "."))
+    swapped = {"allele_1": np.full(P, "G"), "allele_2": np.full(P, "A")}
+    chromosome = np.where(np.arange(P) < 60, "chr1", "chrX")
+    write("two.bed", 2 - counts, sid=np.full(P, "."), chromosome=chromosome, **swapped)
+    model = dc.GroupLasso().fit(opened("one.bed", covariates=()))
+    assert_allclose(model.predict("two.bed"), model.predict("one.bed"))
+
+
+def test_families_as_units_and_a_stem_on_the_command_line(counts, dcglasso):
+    Path("study.fam").write_text("".join(f"f{k // 2} {i} 0 0 0 -9\n" for k, i in enumerate(IIDS)))
+    flags = "--phenotypes people.csv --target time --unit FID --min-maf 0.1 --na-value none"
+    dcglasso(f"fit study {flags} --shards 3 --fdr 0.1 --out m.zarr")
+    model = dc.load_model("m.zarr")
+    assert model.result_.attrs["unit"]
+    assert "study.bed, less " in model._repr_html_()
+    assert len(model.discoveries(opened(target="time", genes=None), unit="FID"))
+
+
 def test_genes_overlap_and_other_variants_stand_alone(counts):
     summary = dc.GroupLasso().fit(opened()).summary()
     assert summary["size"][:6].to_dict() == {
@@ -221,9 +260,17 @@ def test_the_weights_reproduce_predict(counts):
         ("study.bim", lambda content: content.partition(b"\n")[2], "does not go with its .bim"),
         ("study.fam", lambda content: content.replace(b"0001", b"0000"), "'0000' more than once"),
         ("people.csv", lambda content: content.replace(b"IID", b"id"), "needs a column IID"),
-        ("people.csv", lambda content: content.replace(b"\n0", b"\nx"), "Nobody has both"),
+        (
+            "people.csv",
+            lambda content: content.replace(b"\n0", b"\nx"),
+            "Nobody has both.* '0000'.* 'x402'",
+        ),
         ("genes.bed", lambda content: content + b"1\t9\t2\tC", "Line 6 of genes.bed"),
-        ("genes.bed", lambda content: b"7\t1\t2\tC", "No variant lies in a gene"),
+        ("genes.bed", lambda content: b"7\t1\t2\tC", "whose chromosomes are '7'"),
+        ("genes.bed", lambda content: b"1\t700\t800\tC", "same build"),
+        ("genes.bed", lambda content: b"79501\t1\t3\t9\t+\tC", "as MAGMA's files do"),
+        ("genes.bed", lambda content: b"1\thavana\tgene\t3\t9\t.\t+", "Line 1 .* such as GTF"),
+        ("genes.bed", lambda content: b"chrom start end name", "lists no genes"),
     ],
 )
 def test_a_bad_file_is_refused_by_name(counts, file, change, message):

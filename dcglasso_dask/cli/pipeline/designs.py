@@ -1,5 +1,6 @@
 """The design that a pipeline's data or simulation stands for, and its store."""
 
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -8,9 +9,10 @@ from typing import Any
 import xarray as xr
 
 from ...datasets import simulate
-from ...errors import InputError, list_some
+from ...errors import DataWarning, InputError, list_some
 from ...genotypes.cohorts import is_genotypes
 from ...genotypes.design import open_genotypes
+from ...genotypes.phenotypes import open_phenotypes
 from ...inputs.design import Design, as_listed, regrouped
 from ...inputs.grids import coordinates_in, grid_table
 from ...inputs.ingest import Storage, write_design
@@ -19,11 +21,11 @@ from ...inputs.reading import read_training
 from ...inputs.tables import fit_design
 from ...parallel.spill import kept
 from ...stores.models import Schema
-from ...tables import Table, open_table
+from ...tables import ReadOptions, Table, open_table
 from ...tables.options import option
 from ...tables.sources import is_table
 from ...terms.spec import ROLES, VECTOR_OF, TableSpec, columns_by_role, role_columns
-from .spec import DataSpec, ModelSpec, SimulationSpec, StoreSpec
+from .spec import DataSpec, GenotypeSpec, ModelSpec, SimulationSpec, StoreSpec
 
 
 @contextmanager
@@ -66,7 +68,7 @@ def design_from(
         return _simulated(source)
     groups = as_listed(source.groups, source.skip_unknown)
     if is_genotypes(source.path):
-        return _from_genotypes(source, groups)
+        return _from_genotypes(source, groups, classifies)
     if source.genotype_options:
         raise InputError(f"{list_some(source.genotype_options)} can apply only to genotypes.")
     if (grid := open_grid(source.path)) is not None:
@@ -95,16 +97,25 @@ def table_of(source: DataSpec | SimulationSpec, purpose: str) -> Table:
     return open_table(source.location, source.read_options)
 
 
-def _from_genotypes(source: DataSpec, groups: Any) -> Design:
-    usable = {"path", "target", "event", "groups", "skip_unknown", *source.genotype_options}
+def _from_genotypes(source: DataSpec, groups: Any, classifies: bool | None) -> Design:
+    usable = {"path", "target", "event", "groups", "skip_unknown", "unit"}
+    usable |= {*GenotypeSpec.model_fields, *ReadOptions.model_fields} - {"shard_by_file"}
     if unusable := source.model_dump(exclude=usable, exclude_defaults=True):
         raise InputError(
             f"{source.path[0]} holds genotypes, so {list_some(unusable)} cannot apply."
         )
-    if not source.responses:
+    if not source.responses or source.phenotypes is None:
         raise InputError("Name the outcome with --target, and its table with --phenotypes.")
-    opened = open_genotypes(source.path, target=source.responses, **source.genotype_options)
-    return replace(read_training(opened, groups=groups), attrs={"event": source.event})
+    if source.unit not in (None, "FID"):
+        raise InputError("The only --unit (unit) of genotypes is FID, the family in the .fam file.")
+    options = source.genotype_options
+    options["phenotypes"] = open_phenotypes(source.phenotypes, source.read_options)
+    opened = open_genotypes(source.path, target=source.responses, **options)
+    if classifies is None and opened["y"].ndim == 1 and set(opened["y"].values) == {1, 2}:
+        message = "The target holds only 1 and 2. For cases and controls, add --family binomial."
+        warnings.warn(message, DataWarning, stacklevel=2)
+    design = read_training(opened, groups=groups, unit=source.unit)
+    return replace(design, attrs={"event": source.event})
 
 
 def _simulated(source: SimulationSpec) -> Design:

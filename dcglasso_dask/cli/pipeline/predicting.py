@@ -16,8 +16,9 @@ from ...estimators.prediction import likeliest
 from ...export.description import plain_class
 from ...genotypes.cohorts import is_genotypes
 from ...genotypes.design import open_genotypes
+from ...genotypes.phenotypes import open_phenotypes
 from ...inputs.labelled_arrays import open_arrays, open_grid
-from ...inputs.tables import open_new_rows, open_table
+from ...inputs.tables import open_new_rows
 from ...parallel.chunks import by_rows, chunked_like
 from ...parallel.rows import Rows
 from ...report.groups import parts_of
@@ -102,11 +103,7 @@ def _open_cohort(
     trained = parts_of(model)[0]._schema.variants  # noqa: SLF001
     if trained is None:
         raise InputError(f"{paths[0]} holds genotypes, but the model was not fitted on any.")
-    table = (
-        phenotypes
-        if options == ReadOptions()
-        else phenotypes and open_table(phenotypes, **options.model_dump(exclude_none=True))
-    )
+    table = open_phenotypes(phenotypes, options) if phenotypes else None
     target = trained.target if target is None else target
     return open_genotypes(paths, table, target, covariates=trained.covariates)
 

@@ -45,7 +45,5 @@ def update_on_files(
         if len(paths) > 1 or shard or target or options != ReadOptions():
             raise InputError(f"{paths[0]} is not a table, so it must come alone and as it is.")
         return model.update(open_arrays(paths[0]))
-    if shard is None and model.encoding_ and model.encoding_.reading.shard_by_file:
-        options = options.model_copy(update={"shard_by_file": True})
-    table = open_new_rows(list(paths), model.encoding_, options)
+    table = open_new_rows(list(paths), model.encoding_, options, by_file=shard is None)
     return model.update(table, outcome_of(model, target), shard=shard)
