@@ -29,6 +29,9 @@ from ..solver.settings import SolverSettings, columns_of
 from ..solver.summaries import Summary, SummaryLoss
 from .vote import Shard
 
+# An intercept and the selected coefficients, on the user's scale, from which the refits start.
+Guess = tuple[Any, np.ndarray]
+
 
 @dataclass(frozen=True)
 class CommonScale:
@@ -144,6 +147,7 @@ def refit_shard(
     features: np.ndarray,
     scale: CommonScale,
     settings: SolverSettings,
+    guess: Guess | None,
 ) -> Refits:
     """Step 4: fit the coefficients ``features`` on the shard ``number``, without a penalty."""
     family, columns = settings.family, columns_of(features, settings.family.n_outputs)
@@ -153,7 +157,9 @@ def refit_shard(
         if isinstance(narrow, Summary)
         else local_loss(narrow, settings)
     )
-    fit = refit(loss, np.arange(len(features)))
+    everything = np.arange(len(features))
+    start = guess and Refit(everything, *loss.from_user_scale(*guess), 0.0, 0, None)
+    fit = refit(loss, everything, start)
     coef = np.where(loss.size > 0, fit.coef * loss.factor, np.nan)
     too_few_rows = loss.moments.count < len(columns) + settings.fit_intercept
     events = loss.moments.count * family.rarest(loss.moments.y_mean)
@@ -173,9 +179,10 @@ def refit_each(
     columns: np.ndarray,
     scale: CommonScale,
     settings: SolverSettings,
+    guess: Guess | None,
 ) -> Refits:
     """Step 4 for all shards, which are the blocks of a lazy array or else summaries at hand."""
-    call = Call(refit_shard, weights, columns, scale, settings)
+    call = Call(refit_shard, weights, columns, scale, settings, guess)
     if isinstance(shards, list):
         return reduce(operator.add, map(call, shards, range(len(shards))))
     meta = np.empty(0, dtype=object)

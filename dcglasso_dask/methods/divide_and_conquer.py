@@ -43,7 +43,7 @@ from ..solver.moments import Coordinates
 from ..solver.refit import Refit, refit
 from ..solver.settings import SolverSettings
 from ..solver.summaries import Summary, SummaryLoss, pooled_summary
-from .average import CommonScale, ShardRefit, average, refit_each, shard_weights
+from .average import CommonScale, Guess, ShardRefit, average, refit_each, shard_weights
 from .cross_validation import choose_by_cross_validation
 from .exact import Choice
 from .refine import Round, SelectionDiagnostics, diagnose_selection, refine
@@ -219,12 +219,24 @@ def refitted(outcome: Outcome, data: Rows, groups: Groups, settings: SolverSetti
     return replace(outcome, estimate=replace(estimate, intercept=intercept, coef=coef))
 
 
-def _can_stand_in(
-    ballots: list[Ballot], refits: list[ShardRefit], settings: SolverSettings
-) -> bool:
-    """Whether the shards' summaries can spare a likelihood its pass for the diagnostics."""
-    are_sound = not any(fit.separated or fit.too_few_events or fit.too_few_rows for fit in refits)
-    return are_sound and not settings.family.quadratic and all(ballot.summary for ballot in ballots)
+def _summary_loss(ballots: list[Ballot], settings: SolverSettings) -> SummaryLoss | None:
+    """The loss on all rows as the shards' summaries have it, if those were kept."""
+    summaries = [ballot.summary for ballot in ballots if ballot.summary]
+    return SummaryLoss(pooled_summary(summaries, settings), settings) if summaries else None
+
+
+def _guess(summarised: SummaryLoss | None, columns: np.ndarray) -> Guess | None:
+    """The summaries' fit of some columns, which saves each shard most of its Newton steps."""
+    if summarised is None:
+        return None
+    fit = refit(summarised, columns)
+    intercept, coef = summarised.on_user_scale(np.array(fit.intercept), fit.coef)
+    return (intercept, coef[columns]) if fit.converged and not fit.separated else None
+
+
+def _are_sound(refits: list[ShardRefit]) -> bool:
+    """Whether the shards are large enough for their summaries to stand in for the rows."""
+    return not any(fit.separated or fit.too_few_events or fit.too_few_rows for fit in refits)
 
 
 @dataclass
@@ -264,10 +276,13 @@ class _ShardedFit:
         if self.pools(voted):
             estimate = self.pooled_refit(pooled, voted)
         else:
-            estimate = self.refit_and_average(kept_shards, ballots, pooled, voted)  # steps 4 and 5
-            if _can_stand_in(ballots, estimate.refits, self.settings):
-                summaries = [ballot.summary for ballot in ballots if ballot.summary]
-                pooled = SummaryLoss(pooled_summary(summaries, self.settings), self.settings)
+            # The summaries spare a likelihood Newton steps, and the pass for its diagnostics.
+            is_quadratic = self.settings.family.quadratic
+            summarised = None if is_quadratic else _summary_loss(ballots, self.settings)
+            estimate = self.refit_and_average(  # steps 4 and 5
+                kept_shards, ballots, pooled, voted, summarised
+            )
+            pooled = summarised if summarised and _are_sound(estimate.refits) else pooled
         return Outcome(ballots, voted, estimate, self.diagnose(pooled, estimate, ballots), voters)
 
     def update(self, earlier: Sequence[Ballot], rarest: int) -> Outcome:
@@ -388,12 +403,14 @@ class _ShardedFit:
         ballots: list[Ballot],
         pooled: Coordinates,
         voted: np.ndarray,
+        summarised: SummaryLoss | None = None,
     ) -> Estimate:
         """Steps 4 and 5: refit the ``voted`` groups on each shard, and average the refits."""
         columns = np.flatnonzero(self.groups.union(voted))
         scale = CommonScale.of(pooled, columns)
         weights = shard_weights([ballot.moments for ballot in ballots])
-        refits = refit_each(shards, weights, columns, scale, self.settings)
+        guess = _guess(summarised, columns)
+        refits = refit_each(shards, weights, columns, scale, self.settings, guess)
         coef = np.zeros(self.groups.n_features)
         intercept, coef[columns], shard_refits = average(refits, scale)
         return Estimate(voted, intercept, coef, refits=shard_refits)

@@ -168,13 +168,14 @@ def loaded(shard: Any) -> Any:
     rows, stored = shard.vectors.X.toarray(np.int64)[:, 0], shard.stored
     width = stored.shape[1] if shard.columns is None else len(shard.columns)
     X = np.empty((len(rows), width), stored.dtype)
-    spans = pairwise(np.searchsorted(rows, shard.chunk_starts).tolist())
-    for (start, stop), (first, last) in zip(pairwise(shard.chunk_starts), spans, strict=True):
-        if last > first:
-            chunk = stored[start:stop]
-            chunk = chunk if shard.columns is None else chunk.take(shard.columns, axis=1)
-            # Only in this mode does NumPy write straight into X.
-            chunk.take(rows[first:last] - start, axis=0, out=X[first:last], mode="clip")
+    for first, last in pairwise(np.unique(np.searchsorted(rows, shard.chunk_starts)).tolist()):
+        start, stop = int(rows[first]), int(rows[last - 1]) + 1
+        if shard.columns is None and stop - start == last - first:
+            stored.read_into(slice(start, stop), X[first:last])
+            continue
+        part = stored[start:stop] if shard.columns is None else stored[start:stop, shard.columns]
+        # Only in this mode does NumPy write straight into X.
+        part.take(rows[first:last] - start, axis=0, out=X[first:last], mode="clip")
     return replace(shard.vectors, X=Dense(X))
 
 

@@ -7,6 +7,8 @@ stored form directly.
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any
@@ -14,6 +16,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import zarr
+from zarr.buffer import default_buffer_prototype
 
 from ..core.locations import resolve, version_of
 from ..errors import InputError
@@ -38,8 +41,20 @@ class StoredArray:
         self.dtype = self.array.dtype if self.labels is None else self.labels.dtype
 
     def __getitem__(self, index: Any) -> np.ndarray:
-        try:
+        with self._reading(index):
             values = np.asarray(self.array[index])
+        return values if self.labels is None else self.labels[values]
+
+    def read_into(self, rows: slice, out: np.ndarray) -> None:
+        """Read some rows of numbers with no array in between."""
+        with self._reading(rows):
+            buffer = default_buffer_prototype().nd_buffer.from_numpy_array(out)
+            self.array.get_basic_selection(rows, out=buffer)
+
+    @contextmanager
+    def _reading(self, index: Any) -> Iterator[None]:
+        try:
+            yield
         except (LookupError, ValueError, RuntimeError, OSError) as error:
             self.store.require_unchanged()
             first: Any = index[0] if isinstance(index, tuple) else index
@@ -51,7 +66,6 @@ class StoredArray:
             message = f"Cannot read the chunk {key} of {self.store.name}: {cause}."
             raise InputError(message) from None
         self.store.require_unchanged()
-        return values if self.labels is None else self.labels[values]
 
     def lazy(self, sizes: tuple[int, ...] | None = None) -> da.Array:
         """A dask array with chunks of ``sizes`` rows. By default they are the stored chunks."""
