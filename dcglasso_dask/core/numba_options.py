@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any
 
 from numba import njit
+from numba.extending import intrinsic
 
 # Not "reassoc": it vectorises the sums over a group, which are too short to gain from that.
 _FAST = {"contract", "arcp", "nsz"}
@@ -34,5 +35,7 @@ _internal = partial(_njit, _nrt=False, no_cpython_wrapper=True)
 internal = _internal()
 inlined = _internal(forceinline=True)
 inlined_in_long_sums = _internal(forceinline=True, fastmath=_FAST | {"reassoc"})
+# For a function that writes LLVM's instructions itself. Kernels call it without its first argument.
+vector_instructions: Callable[..., Any] = intrinsic
 METHOD_OPTIONS = {"fastmath": _FAST, "error_model": "numpy", "_nrt": False, "forceinline": True}
 LONG_SUM_OPTIONS: Any = METHOD_OPTIONS | {"fastmath": _FAST | {"reassoc"}, "forceinline": False}

@@ -227,7 +227,7 @@ class CategoricalMatrix(Matrix):
         room = len(numbers) * len(coded)
         values, indices = np.empty(room), np.empty(room, np.int32)
         indptr = np.zeros(len(numbers) + 1, np.int64)
-        _fill_rows(self.codes.astype(np.int32), numbers, coded, place, values, indices, indptr)
+        _fill_rows(np.ascontiguousarray(self.codes), numbers, coded, place, values, indices, indptr)
         rest = Sparse(values[: indptr[-1]], indices[: indptr[-1]], indptr, len(wanted))
 
         dense = self.slots.dense[place[self.slots.dense[:, 0]] >= 0]

@@ -7,9 +7,11 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from llvmlite import ir
+from numba import types
 from scipy import sparse
 
-from ..core.numba_options import compiled
+from ..core.numba_options import compiled, vector_instructions
 from .base import TILE_BYTES, Matrix, Tile, gram_tile_rows, row_slices
 
 # With fewer nonzeros than this share, sparse products beat BLAS.
@@ -215,15 +217,35 @@ def _interleaved_grams(
 ) -> None:
     """As `_gram`, for each of the four columns of ``weights``, along the last axis of ``out``."""
     for row in range(len(weights)):
-        a, b, c, d = weights[row, 0], weights[row, 1], weights[row, 2], weights[row, 3]
         for i in range(max(indptr[row], 0), indptr[row + 1]):
             value, line = values[i], out[max(indices[i], 0)]
             for j in range(i, indptr[row + 1]):
-                product, column = value * values[j], max(indices[j], 0)
-                line[column, 0] += a * product
-                line[column, 1] += b * product
-                line[column, 2] += c * product
-                line[column, 3] += d * product
+                _add_lanes(line[max(indices[j], 0)], value * values[j], weights[row])
+
+
+@vector_instructions
+def _add_lanes(typing_context: Any, total: Any, factor: Any, lanes: Any) -> Any:
+    """``total += factor * lanes`` for contiguous arrays of `_LANES` doubles, as one vector.
+
+    Numba vectorises only loops, and not one that is so short.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        vector = ir.VectorType(ir.DoubleType(), _LANES)
+
+        def address(position: int) -> Any:
+            array = context.make_array(signature.args[position])(
+                context, builder, arguments[position]
+            )
+            return builder.bitcast(array.data, vector.as_pointer())
+
+        factors = ir.Constant(vector, None)
+        for lane in range(_LANES):
+            factors = builder.insert_element(factors, arguments[1], ir.IntType(32)(lane))
+        product = builder.fmul(factors, builder.load(address(2), align=8))
+        builder.store(builder.fadd(builder.load(address(0), align=8), product), address(0), align=8)
+
+    return types.void(total, factor, lanes), generate
 
 
 @compiled

@@ -42,6 +42,7 @@ def fused_sums(
     neg_grad: np.ndarray,
     hessian_points: np.ndarray,
     kept: np.ndarray,
+    first_kept: int,
 ) -> np.ndarray:
     """Return the `Sums.scalars` of some rows, in the shape (N_SCALARS, outputs, points).
 
@@ -55,14 +56,15 @@ def fused_sums(
     intercept, coef : ndarrays of shapes (outputs, points) and (columns, outputs, points)
     neg_grad : ndarray like ``coef``
         The sparse columns' part of the negative gradient is added to it, unless it has no rows.
-    kept : ndarray of shape (2, len(hessian_points), outputs, rows)
-        Gets the linear predictor and the curvature at the ``hessian_points``.
+    kept : ndarray of shape (2, len(hessian_points), outputs, all rows)
+        From ``first_kept`` on, it gets the linear predictor and curvature at the Hessian points.
     """
     n_outputs, n_points = intercept.shape
     step = max(_VALUES_AT_ONCE // intercept.size, 1)
     work = np.zeros((_SUMS + N_SCALARS, n_outputs * step * n_points))
     sparse = X.indptr, X.indices, X.values
-    _loop(formula, *rows, *sparse, of_dense, intercept, coef, neg_grad, hessian_points, kept, work)
+    keeping = hessian_points, kept, first_kept
+    _loop(formula, *rows, *sparse, of_dense, intercept, coef, neg_grad, *keeping, work)
     return work[_SUMS:].reshape(N_SCALARS, n_outputs, step, n_points).sum(axis=2)
 
 
@@ -82,6 +84,7 @@ def _loop(
     neg_grad: np.ndarray,
     hessian_points: np.ndarray,
     kept: np.ndarray,
+    first_kept: int,
     work: np.ndarray,
 ) -> None:
     step, n_points = work.shape[1] // intercept.size, intercept.shape[1]
@@ -89,7 +92,15 @@ def _loop(
         _spread(first, step, n_points, y, constant, weight, work)
         _gather(first, step, offset, indptr, indices, values, of_dense, intercept, coef, work[_ETA])
         write_terms(formula, work[_Y], work[_ETA], work[_LOSS], work[_RESIDUAL], work[_CURVATURE])
-        _keep(first, step, n_points, hessian_points, work, kept)
+        _keep(
+            first_kept + first,
+            min(step, len(y) - first),
+            step,
+            n_points,
+            hessian_points,
+            work,
+            kept,
+        )
         _add_up(work)
         _scatter(first, step, indptr, indices, values, work[_RESIDUAL], of_dense, neg_grad)
 
@@ -159,11 +170,17 @@ def _entry(indices: np.ndarray, values: np.ndarray, i: int, last: int) -> tuple[
 
 @internal
 def _keep(
-    first: int, step: int, n_points: int, points: np.ndarray, work: np.ndarray, kept: np.ndarray
+    first: int,
+    n_rows: int,
+    step: int,
+    n_points: int,
+    points: np.ndarray,
+    work: np.ndarray,
+    kept: np.ndarray,
 ) -> None:
     for number in range(len(points)):
         for output in range(kept.shape[2]):
-            for k in range(min(step, kept.shape[3] - first)):
+            for k in range(n_rows):
                 at = max((output * step + k) * n_points + points[number], 0)
                 kept[0, number, output, max(first + k, 0)] = work[_ETA, at]
                 kept[1, number, output, max(first + k, 0)] = work[_CURVATURE, at]

@@ -162,12 +162,10 @@ def _by_formula(
         if dense:
             used = np.flatnonzero(is_used[positions])
             of_dense = np.ascontiguousarray(dense.times(coef.reshape(-1, width)[positions], used))
-        at_points = np.empty((*kept.shape[:3], n_rows))
         scalars += fused_sums(
             family.formula, values, rest or Sparse.zeros(n_rows, n_columns),
-            of_dense.reshape(-1, *shape), intercept, coef, neg_grad, numbers, at_points,
+            of_dense.reshape(-1, *shape), intercept, coef, neg_grad, numbers, kept, rows.start,
         )  # fmt: skip
-        kept[..., rows] = at_points
         if dense and with_gradient:
             dense_rows = neg_grad.reshape(-1, width)[positions]
             dense.add_transposed_times(of_dense, dense_rows)
