@@ -53,6 +53,11 @@ class Tile(ABC):
     def gram(self, weight: np.ndarray | None, first: int = 0) -> np.ndarray:
         """Return ``X' W X`` from its row ``first`` on, of shape (p - first, p)."""
 
+    def add_half_gram(self, weight: np.ndarray | None, out: np.ndarray) -> None:
+        """Add a matrix that is the `gram` once its transpose is added to it."""
+        gram = self.gram(weight)
+        out += np.multiply(gram, 0.5, out=gram)
+
     def grams(self, weights: np.ndarray) -> list[np.ndarray]:
         """The `gram` for each row of ``weights``."""
         return [*map(self.gram, weights)]

@@ -97,6 +97,10 @@ class SplitTile(Tile):
     def gram(self, weight: np.ndarray | None, first: int = 0) -> np.ndarray:
         return self._bordered(self.rest.gram(weight), weight)[first:]
 
+    def add_half_gram(self, weight: np.ndarray | None, out: np.ndarray) -> None:
+        self.rest.add_half_gram(weight, out)
+        out[:, self.positions] += self._border(weight)
+
     def grams(self, weights: np.ndarray) -> list[np.ndarray]:
         return [*map(self._bordered, self.rest.grams(weights), weights)]
 

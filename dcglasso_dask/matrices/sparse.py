@@ -144,6 +144,13 @@ class Sparse(Matrix, Tile):
             out += rooted.T @ rooted
         return out[first:]
 
+    def add_half_gram(self, weight: np.ndarray | None, out: np.ndarray) -> None:
+        if not self._has_few_entries:
+            return super().add_half_gram(weight, out)
+        diagonal = out.diagonal().copy()
+        _gram(self.indptr, self.indices, self.values, self._or_ones(weight), out)
+        np.fill_diagonal(out, 0.5 * (diagonal + out.diagonal()))
+
     @property
     def _has_few_entries(self) -> bool:
         return len(self.values) <= 2 * SPARSE_DENSITY * self.shape[0] * self.n_columns

@@ -98,7 +98,11 @@ class AverageTerms:
         if np.ndim(self.unknown) < 2:
             return self.estimate / np.maximum(self.weight - self.unknown, 1e-9 * self.weight)
         known = np.eye(len(self.estimate)) - self.unknown / self.weight
-        return np.linalg.pinv(known, rtol=1e-9, hermitian=True) @ self.estimate / self.weight
+        plain = self.estimate / self.weight
+        # As a rule all shards have the same null space, and there is nothing to solve.
+        if np.linalg.norm(known @ plain - plain) <= 1e-12 * np.linalg.norm(plain):
+            return plain
+        return np.linalg.pinv(known, rtol=1e-9, hermitian=True) @ plain
 
 
 # The usual rule of thumb. With fewer a logistic fit is biased, and an average keeps the bias.

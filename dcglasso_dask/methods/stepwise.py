@@ -132,12 +132,9 @@ class Candidate:
         null_space = np.linalg.qr(self.factor.null_space).Q
         moves = []
         for alike, columns in _by_size(lost):
-            free = null_space[columns]
-            values, vectors = np.linalg.eigh(free @ free.transpose(0, 2, 1))
-            testable = vectors * (values < 1e-12)[:, None, :]
-            blocks = testable.transpose(0, 2, 1) @ _blocks(covariance, columns) @ testable
-            contrasts = np.einsum("gij,gi->gj", testable, self.solution[columns])
-            forms, ranks = _inverse_forms(blocks, contrasts, 1e-6)
+            forms, ranks = _wald_forms(
+                _blocks(covariance, columns), self.solution[columns], null_space[columns]
+            )
             for index, form, rank in zip(alike, forms, ranks, strict=True):
                 moves.append(self._move(sets[index], 0.5 * form, -rank, -len(sets[index])))
         return moves
@@ -222,6 +219,22 @@ def _inverse_forms(
     kept = values > cutoff
     rotated = np.einsum("gij,gi->gj", basis, vectors)
     return (rotated**2 / np.where(kept, values, np.inf)).sum(axis=1), kept.sum(axis=1)
+
+
+def _wald_forms(
+    covariances: np.ndarray, estimates: np.ndarray, unknown: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Wald's statistic and its rank, for stacks, apart from the span of the columns ``unknown``."""
+    axes, lengths, _ = np.linalg.svd(unknown, full_matrices=False)
+    is_unknown = lengths >= 1e-6
+    axes = axes * is_unknown[:, None, :]
+    across = axes.transpose(0, 2, 1)
+    contrasts = estimates[..., None] - axes @ (across @ estimates[..., None])
+    covariances = covariances - axes @ (across @ covariances)
+    # The unknown directions get a variance of 1, which makes the matrix invertible.
+    covariances += (axes - covariances @ axes) @ across
+    forms = (contrasts * np.linalg.solve(covariances, contrasts)).sum(axis=(1, 2))
+    return forms, estimates.shape[1] - is_unknown.sum(axis=1)
 
 
 def search(

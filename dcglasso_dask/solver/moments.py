@@ -152,17 +152,18 @@ def block_moments(block: Block, full: bool) -> Moments:
     y = block.responses - shift[p:]
     weighted = weights * y.T
     sides = (np.vstack([weights, weighted]) if full else weights[None]).T
-    products = np.zeros((p, sides.shape[1]))
+    products, half = np.zeros((p, sides.shape[1])), np.zeros((p, p) if full else 0)
     for rows, tile in block.X.tiles(None, shift[:p], min_rows=gram_tile_rows(p if full else 0)):
         weight = None if block.weight is None else weights[rows]
         if full:
-            scatter[:p, :p] += tile.gram(weight)
+            tile.add_half_gram(weight, half)
         else:
             scatter[:p] += tile.square_sums(weight)
         tile.add_transposed_times(sides[rows], products)
     total, sums = float(weights.sum()), np.append(products[:, 0], weights @ y)
     centre = sums / (total or 1.0)
     if full:
+        np.add(half, half.T, out=scatter[:p, :p])
         scatter[:, p:] = np.vstack([products[:, 1:], weighted @ y])
         scatter[p:] = scatter[:, p:].T.copy()
     else:
