@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import csv
 import os
+import re
 import warnings
 
 import numpy as np
@@ -13,6 +15,9 @@ from ..errors import DataWarning, InputError, list_some
 
 # PLINK's numbers for the human chromosomes that have letters.
 _LETTERED = {"23": "X", "24": "Y", "25": "X", "XY": "X", "26": "M", "MT": "M"}
+_COMMENT = re.compile(r"#|(track|browser)\b")
+_SPACED_START = re.compile(r"\s*[^\s,;]+\s+[^\s,;]+\s")
+_POSITION = re.compile(r"\d+(\.0{1,2}|(\.\d+)?[eE]\+?\d+)?")
 _LAYOUT = (
     "Each line must begin with a chromosome, a start, an end that is no less, and a name. "
     "Convert other layouts, such as GTF, first."
@@ -34,34 +39,44 @@ def _intervals(location: Location) -> list[tuple[str, int, int, str]]:
     except (OSError, EOFError) as error:
         raise InputError(f"Cannot read the genes in {location}: {error}") from None
     encoding = "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-    lines = {
-        number: [f.strip() for f in line.split("\t")] if line.count("\t") > 2 else line.split()
-        for number, line in enumerate(content.decode(encoding, "replace").splitlines(), 1)
-    }
     records = [
         (number, fields)
-        for number, fields in lines.items()
-        if any(fields) and not fields[0].startswith("#") and fields[0] not in ("track", "browser")
+        for number, line in enumerate(content.decode(encoding, "replace").splitlines(), 1)
+        if any(fields := _fields(line)) and not _COMMENT.match(fields[0])
     ]
-    if records and not any(field.isdecimal() for field in records[0][1]):
+    if records and all(_position(field) is None for field in records[0][1]):
         del records[0]  # It names the columns.
     if not records:
         raise InputError(f"{os.fspath(location)} lists no genes.")
+    intervals = []
     for number, fields in records:
-        if not _is_interval(fields):
+        chromosome, first, last, name = [*fields, "", "", ""][:4]
+        start, end = _position(first), _position(last)
+        if start is None or end is None or start > end or name in ("", "."):
             raise InputError(f"Line {number:,} of {os.fspath(location)} is no BED line. {_LAYOUT}")
-    if all(fields[3].isdecimal() and int(fields[3]) >= int(fields[2]) for _, fields in records):
+        intervals.append((chromosome_key(chromosome), start, end, name))
+    if all(name.isdecimal() and int(name) >= end for _, _, end, name in intervals):
         raise InputError(
             f"{os.fspath(location)} seems to have the start and the end in its third and fourth "
             f"columns, as MAGMA's files do. {_LAYOUT}"
         )
-    return [(chromosome_key(f[0]), int(f[1]), int(f[2]), f[3]) for _, f in records]
+    return intervals
 
 
-def _is_interval(fields: list[str]) -> bool:
-    has_name = len(fields) > 3 and fields[3] not in ("", ".")
-    has_ends = has_name and fields[1].isdecimal() and fields[2].isdecimal()
-    return has_ends and int(fields[1]) <= int(fields[2])
+def _fields(line: str) -> list[str]:
+    """Split a line at tabs or spaces, or as a spreadsheet or R saves it."""
+    delimiter = next((mark for mark in "\t;," if line.count(mark) > 2), " ")
+    if delimiter != "\t" and _SPACED_START.match(
+        line
+    ):  # Later fields may list blocks, with commas.
+        delimiter = " "
+    line = " ".join(line.split()) if delimiter == " " else line
+    return [field.strip() for field in next(csv.reader([line], delimiter=delimiter), [])]
+
+
+def _position(text: str) -> int | None:
+    """A whole number of 0 or more. R writes a round one as 1e+05."""
+    return int(float(text)) if _POSITION.fullmatch(text) and float(text).is_integer() else None
 
 
 def members_of_genes(location: Location, variants: pd.DataFrame) -> dict[str, list[int]]:

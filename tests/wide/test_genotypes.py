@@ -1,3 +1,4 @@
+import json
 import shutil
 import subprocess
 from pathlib import Path
@@ -138,6 +139,19 @@ def test_genes_overlap_and_other_variants_stand_alone(counts):
     }
     assert summary.weight[:2].tolist() == [0, 0]
     assert {"B", "onX"} <= set(summary.index[summary.selected])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        '"chr","start","end","gene"\r\n"1",0,1e+01,"A"\r\n',
+        "1;0;10.0;A\n",
+        '"1"  0 10 "A" 0 + 0 10 0,0,0 2 3,3, 0,7,\n',
+    ],
+)
+def test_genes_as_people_save_them(counts, text):
+    Path("genes.bed").write_text(text)
+    assert dict(json.loads(opened().X.groups)["mapping"])["A"] == IDS[:10].tolist()
 
 
 def test_filters(counts):
