@@ -151,6 +151,10 @@ class Family(ABC):
         """The `terms` as compiled code, with which a pass is several times as fast."""
         return None
 
+    def null_step(self, newton_step: Any) -> Any:
+        """The step for a model of just an intercept, if the family knows a better one."""
+        return newton_step
+
     def for_formula(self, y: np.ndarray) -> tuple[np.ndarray, Any]:
         """What the `formula` takes for y, and the part of each row's loss that it leaves out."""
         return y, 0.0

@@ -22,6 +22,10 @@ class Poisson(LogLinkFamily):
     def for_formula(self, y: np.ndarray) -> tuple[np.ndarray, Any]:
         return y, xlogy(y, y) - y
 
+    def null_step(self, newton_step: Any) -> Any:
+        """Newton's step is the ratio of the counts to the means, less 1. Its logarithm is exact."""
+        return np.log1p(np.maximum(newton_step, -0.99))
+
     def metric_terms(self, y: np.ndarray, eta: np.ndarray, offset: np.ndarray) -> list[np.ndarray]:
         of_null = [y, self.mean(offset), xlogy(y, y) - y * offset]
         return super().metric_terms(y, eta, offset) + of_null

@@ -286,14 +286,19 @@ def _fill_rows(
     at = 0
     for row in range(len(codes)):
         for s in range(len(slots)):
-            column, known, value = slots[s, 0], True, 1.0
-            for k in range(MAX_PARTS):
-                if slots[s, 1 + k] >= 0:
-                    code = codes[row, max(slots[s, 1 + k], 0)]
-                    column += code * slots[s, 1 + MAX_PARTS + k]
-                    known &= code >= 0
-                if slots[s, 1 + 2 * MAX_PARTS + k] >= 0:
-                    value *= numbers[row, max(slots[s, 1 + 2 * MAX_PARTS + k], 0)]
+            # Every slot has a first factor, and most have nothing else.
+            code = codes[row, max(slots[s, 1], 0)]
+            column, known, value = slots[s, 0] + code * slots[s, 1 + MAX_PARTS], code >= 0, 1.0
+            for k in range(1, MAX_PARTS):
+                if slots[s, 1 + k] < 0:
+                    break
+                code = codes[row, max(slots[s, 1 + k], 0)]
+                column += code * slots[s, 1 + MAX_PARTS + k]
+                known &= code >= 0
+            for k in range(1 + 2 * MAX_PARTS, 1 + 3 * MAX_PARTS):
+                if slots[s, k] < 0:
+                    break
+                value *= numbers[row, max(slots[s, k], 0)]
             if known and place[max(column, 0)] >= 0:
                 indices[max(at, 0)], values[max(at, 0)] = place[max(column, 0)], value
                 at += 1

@@ -150,6 +150,8 @@ def _newton(
         step = factor.solve(neg_grad)
         intercept_alone = curvature.intercept_step(mean_residual)
         intercept_step = intercept_alone - curvature.centre @ step
+        if not len(columns):
+            intercept_step = loss.family.null_step(intercept_alone)
         gain = 0.5 * (neg_grad @ step + np.dot(mean_residual, intercept_alone))
         length = max(np.abs(step * size).max(initial=0.0), np.abs(intercept_alone).max())
         moves = np.abs(step * loss.reach[columns])
