@@ -53,7 +53,9 @@ def counts(folder: Path) -> Iterator[Table]:
     solve = partial(
         group_lasso_path, X, y, family="poisson", offset=offset, alpha_min_ratio=0.01, **settings
     )
-    before, path = best_of(solve)
+    model = PoissonGroupLasso(alpha="cv", alpha_min_ratio=0.01, **settings)
+    validate = partial(model.fit, X, y, offset=offset)
+    (before, path), validated = best_of(solve), best_of(validate)[0]
     dummies = design.rows.X.tile().tocsr()
     problem = {
         "family": "poisson", "y": y.to_numpy(float), "offset": offset.to_numpy(),
@@ -65,8 +67,7 @@ def counts(folder: Path) -> Iterator[Table]:
     np.savez(folder / "problem.npz", ours=ours, threads=threads, codes=codes, **problem)
     subprocess.run([PEERS_PYTHON, "-m", "benchmarks.peers", "glum", folder], cwd=ROOT, check=True)
     theirs, seconds = np.load(folder / "peer.npz"), min(before, best_of(solve)[0])
-    model = PoissonGroupLasso(alpha="cv", alpha_min_ratio=0.01, **settings)
-    validated = best_of(partial(model.fit, X, y, offset=offset))[0]
+    validated = min(validated, best_of(validate)[0])
     table = Table("counts", [*HEADER, "Cross-validation over the path"])
     cells = versus(theirs["seconds"], seconds, ours / theirs["objective"] - 1)
     table.add("freMTPL2", theirs["how"], *cells, f"{validated / seconds:.1f}×")

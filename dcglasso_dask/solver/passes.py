@@ -19,6 +19,8 @@ from .hessians import LEAST_VARIANCE, HessianRequest, HessianSums, hessian_sums
 
 # Room in a tile for each point's arrays, such that they stay in cache.
 _TEMPORARIES = 16
+# The fused loop over sparse columns is a tenth faster if its points fill whole vectors of so many.
+_VECTOR = 4
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,12 @@ class LinearPredictors:
         used = np.flatnonzero(by_column.any(axis=(0, 2)))
         coef = by_column[:, used].swapaxes(0, 1).reshape(len(used), len(coef) * size)
         return cls(family, shift, intercept, used, coef)
+
+    def padded(self, n_more: int) -> LinearPredictors:
+        """Return a copy with further points, all of zeros."""
+        intercept = np.concatenate([self.intercept, np.zeros((n_more, *self.intercept.shape[1:]))])
+        coef = np.pad(self.coef, ((0, 0), (0, n_more * self.family.n_outputs)))
+        return replace(self, intercept=intercept, coef=coef)
 
     def predictors(self, block: Block) -> Iterator[tuple[slice, Tile, np.ndarray]]:
         """Yield each tile's rows, the tile, and ``eta`` of shape (rows, points, *family.shape)."""
@@ -132,8 +140,10 @@ def _by_formula(
     with_gradient: bool = True,
 ) -> tuple[np.ndarray, np.ndarray]:
     """As `_by_terms`, in the fused loop. That has the points innermost, and not the outputs."""
-    family, n_columns = points.family, block.X.shape[1]
+    family, n_columns, n_asked = points.family, block.X.shape[1], len(points.intercept)
     assert family.formula is not None
+    if n_asked > _VECTOR and not block.X.shiftable.all():
+        points = points.padded(-n_asked % _VECTOR)
     shape = n_outputs, n_points = family.n_outputs, len(points.intercept)
     width = n_outputs * n_points
     intercept = np.ascontiguousarray(points.intercept.reshape(n_points, n_outputs).T, np.float64)
@@ -170,7 +180,11 @@ def _by_formula(
             dense_rows = neg_grad.reshape(-1, width)[positions]
             dense.add_transposed_times(of_dense, dense_rows)
             neg_grad.reshape(-1, width)[positions] = dense_rows
-    return scalars.swapaxes(1, 2).reshape(-1, width), neg_grad.swapaxes(1, 2).reshape(-1, width)
+
+    def by_point(sums: np.ndarray) -> np.ndarray:
+        return sums[..., :n_asked].swapaxes(1, 2).reshape(-1, n_asked * n_outputs)
+
+    return by_point(scalars), by_point(neg_grad)
 
 
 def deviances(rows: Summable, family: Family, intercept: np.ndarray, coef: np.ndarray) -> Any:
