@@ -21,7 +21,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..matrices.block import Block, concatenate
+from ..matrices.block import Block
 from ..parallel.cluster import local_resources
 from ..parallel.graphs import Call
 from ..parallel.rows import Rows
@@ -49,7 +49,7 @@ _STAGE_COLUMNS = 500
 _STAGE_ALPHAS = 2, 20
 # The pass may round to float32, so a gradient this near to its threshold counts as above it.
 _ROUNDING = 1e-4
-# A worker holds about this many copies of a pass's products.
+# A worker holds about this many copies of a pass's residuals or products.
 _COPIES = 6
 
 # From the path on all rows and each fold's held-out deviances, as far as those are solved: the
@@ -164,12 +164,12 @@ class ScreenedPaths:
         self.held, self.positions = held, self.groups.latent_positions(np.flatnonzero(held))
         self.held_groups = self.groups.subset(held)
         self.columns = columns_of(np.flatnonzero(self.groups.union(held)), self.loss.n_outputs)
-        rows = replace(self.data if held.all() else self.data.select(self.columns), journal=None)
+        rows = self.data if held.all() else self.data.select(self.columns)
         local_resources().require(
             2 * rows.n_bytes, f"Holding the {len(self.columns):,} screened columns",
             "Raise alpha_min_ratio (or alpha)", 1,
         )  # fmt: skip
-        self.block = concatenate(rows.add_up("read-columns", Call(_listed))).compacted()
+        self.block = rows.fetched("read-columns", self.available).compacted()
         self.fold = self.split.of(self.block, 0) if self.split else None
         # Streamed calls are read by variant, so a few of them are no pass over the file.
         self.passes += bool(not rows.in_memory and (held.all() or not rows.sample.is_streamed))
@@ -297,9 +297,8 @@ class ScreenedPaths:
         points = [(fit, step) for fit in self.fits for step in range(len(steps))]
         residuals = np.concatenate([self._residuals(fit, steps) for fit in self.fits], axis=1)
         found = np.zeros((len(steps), len(self.groups)))
-        most = max(
-            int(self.available.task_bytes / (_COPIES * residuals.itemsize * size * n_columns)), 1
-        )
+        point_bytes = residuals.itemsize * size * max(n_columns, len(residuals))
+        most = max(int(self.available.task_bytes / (_COPIES * point_bytes)), 1)
         for first in range(0, len(points), most):
             some = residuals[:, first : first + most]
             products = self.data.add_up(
@@ -360,10 +359,6 @@ def _fold_moments(block: Block, start: int, split: Split | None) -> Pieces:
         for run in block.X.by_columns()
     ]
     return Pieces(enumerate(map(Moments.side_by_side, zip(*by_run, strict=True))))
-
-
-def _listed(block: Block, start: int) -> list[Block]:
-    return [block]
 
 
 def _products(block: Block, start: int, residuals: np.ndarray) -> np.ndarray:

@@ -39,7 +39,7 @@ from dask.delayed import Delayed
 from ..errors import InputError
 from ..families.base import Family
 from ..matrices.base import Matrix, row_slices
-from ..matrices.block import VECTORS, Block, Summable, Total, as_matrix
+from ..matrices.block import VECTORS, Block, Summable, Total, as_matrix, concatenate
 from ..matrices.dense import Dense
 from ..solver.moments import NonFiniteError
 from ..solver.settings import GramBudget
@@ -341,6 +341,18 @@ class Rows:
         _, *kept = run_and_keep("read", gather("read"), *arrays.values())
         return replace(self, **dict(zip(arrays, kept, strict=True)))
 
+    def fetched(self, label: str, available: Resources) -> Block:
+        """All rows, brought here a few chunks at a time so that no worker holds them all."""
+        if self.in_memory:
+            return self.block
+        chunks = self.map(label, Call(_itself))
+        step = max(int(len(chunks) * available.task_bytes / (8 * self.n_bytes)), 1)
+        batches = (chunks[first : first + step] for first in range(0, len(chunks), step))
+        stage = label.replace("-", " ")
+        return concatenate(
+            [block for some in batches for block in run(stage, gather(label, *some))]
+        )
+
     def in_memory_if_tiny(self) -> Rows:
         """Without a cluster, compute one small chunk: the graph of each pass would cost more."""
         if (
@@ -417,6 +429,10 @@ def _on_chunk(call: Call, X: Any, place: Any, *vectors: Any) -> Any:
                 f"{part.shape[0]:,}. Its size was misstated, or the data changed between passes."
             )
     return call(make_block(X, *vectors), start)
+
+
+def _itself(block: Block, start: int) -> Block:
+    return block
 
 
 def _without_start(block: Block, start: int, function: Callable[..., Any], *args: Any) -> Any:

@@ -20,7 +20,8 @@ from .hessians import LEAST_VARIANCE, HessianRequest, HessianSums, hessian_sums
 # Room in a tile for each point's arrays, such that they stay in cache.
 _TEMPORARIES = 16
 # The fused loop over sparse columns is a tenth faster if its points fill whole vectors of so many.
-_VECTOR = 4
+# With more than a few columns, the padded copy of the coefficients would cost memory.
+_VECTOR, _FEW_COLUMNS = 4, 5000
 
 
 @dataclass(frozen=True)
@@ -142,7 +143,7 @@ def _by_formula(
     """As `_by_terms`, in the fused loop. That has the points innermost, and not the outputs."""
     family, n_columns, n_asked = points.family, block.X.shape[1], len(points.intercept)
     assert family.formula is not None
-    if n_asked > _VECTOR and not block.X.shiftable.all():
+    if n_asked > _VECTOR and n_columns <= _FEW_COLUMNS and not block.X.shiftable.all():
         points = points.padded(-n_asked % _VECTOR)
     shape = n_outputs, n_points = family.n_outputs, len(points.intercept)
     width = n_outputs * n_points

@@ -9,6 +9,8 @@ from distributed import Client
 
 from dcglasso_dask import DCGroupLasso, DCLogisticGroupLasso, GroupLasso, write_design
 from dcglasso_dask.errors import InputError
+from dcglasso_dask.parallel.cluster import resources
+from dcglasso_dask.parallel.rows import Rows
 from tests.faults.support import estimator, local_cluster, make_rows, names_in
 
 
@@ -47,6 +49,15 @@ def test_a_gaussian_shard_may_be_larger_than_a_worker(client):
     workers = client.nthreads()
     model = DCGroupLasso(n_shards=1, n_alphas=5).fit(X, 3 * X[:, 0] + X[:, 1] ** 2)
     assert model.coef_[0] == pytest.approx(3, abs=1e-3)
+    assert client.nthreads() == workers
+
+
+def test_screened_columns_may_be_larger_than_a_worker(client):
+    X = da.arange(100_000.0, chunks=1000)[:, None] * da.ones(900)
+    assert X.nbytes > 700e6
+    workers = client.nthreads()
+    block = Rows(X, X[:, 0]).aligned().fetched("read-columns", resources())
+    assert (block.X.values[:, -1] == np.arange(100_000)).all()
     assert client.nthreads() == workers
 
 
